@@ -1,0 +1,127 @@
+import { type Digest, isDigest } from './digest.ts';
+
+/** A repository, normalised: `docker.io` and `library/nginx`. */
+export interface RepositoryName {
+  /** Host and port, in lower case. */
+  readonly registry: string;
+  readonly repository: string;
+}
+
+/** An image reference. It holds only the tag and digest that were written: `latest` is not filled in. */
+export interface Reference extends RepositoryName {
+  readonly tag?: string;
+  readonly digest?: Digest;
+}
+
+export class InvalidReferenceError extends Error {
+  override readonly name = 'InvalidReferenceError';
+
+  constructor(text: string, cause: string) {
+    super(`${JSON.stringify(text.slice(0, 300))} is not an image reference: ${cause}`);
+  }
+}
+
+export const DOCKER_HUB = 'docker.io';
+const HUB_ALIASES = new Set(['index.docker.io', 'registry-1.docker.io']);
+export const MAX_NAME_LENGTH = 255;
+
+const LABEL = '[a-z0-9](?:[a-z0-9-]*[a-z0-9])?';
+const HOST = new RegExp(`^(?:${LABEL}(?:\\.${LABEL})*|\\[[0-9a-f:]+\\])(?::\\d{1,5})?$`, 'i');
+const COMPONENT = /^[a-z0-9]+(?:(?:[._]|__|-+)[a-z0-9]+)*$/;
+const TAG = /^\w[\w.-]{0,127}$/;
+
+export function isTag(text: string): boolean {
+  return TAG.test(text);
+}
+
+export function isRegistry(text: string): boolean {
+  return text.length <= MAX_NAME_LENGTH && HOST.test(text);
+}
+
+export function isRepositoryPath(text: string): boolean {
+  return text.length <= MAX_NAME_LENGTH && text.split('/').every((component) => COMPONENT.test(component));
+}
+
+/** Lower-cases a host, and folds Docker Hub's other names into `docker.io`. */
+export function normalizeRegistry(host: string): string {
+  const lower = host.toLowerCase();
+  return HUB_ALIASES.has(lower) ? DOCKER_HUB : lower;
+}
+
+/** Reads a reference by the distribution grammar, with the defaults that container runtimes apply. */
+export function parseReference(text: string): Reference {
+  const at = text.indexOf('@');
+  const digest = at < 0 ? undefined : text.slice(at + 1);
+  const tagged = at < 0 ? text : text.slice(0, at);
+  const colon = tagged.lastIndexOf(':');
+  const tag = colon > tagged.lastIndexOf('/') ? tagged.slice(colon + 1) : undefined;
+  const name = tag === undefined ? tagged : tagged.slice(0, colon);
+
+  if (text.includes('://')) throw new InvalidReferenceError(text, 'it must not start with a scheme');
+  // Runtimes take both forms for the ID of an image that is already on the node.
+  if (/^(?:sha256:)?[0-9a-f]{64}$/.test(text)) throw new InvalidReferenceError(text, 'it is an image ID');
+  if (digest !== undefined && !isDigest(digest)) {
+    throw new InvalidReferenceError(text, 'a digest is sha256: and 64 lower-case hex digits');
+  }
+  if (tag !== undefined && !isTag(tag)) {
+    throw new InvalidReferenceError(text, 'a tag is up to 128 letters, digits, "_", "." and "-"');
+  }
+  return { ...parseName(name, text), ...(tag && { tag }), ...(digest && { digest }) };
+}
+
+function parseName(name: string, text: string): RepositoryName {
+  const [first = '', ...rest] = name.split('/');
+  const hasHost = rest.length > 0 && (first === 'localhost' || /[.:A-Z]/.test(first));
+  const path = hasHost ? rest.join('/') : name;
+  if (hasHost && !isRegistry(first)) throw new InvalidReferenceError(text, 'its registry is not a host name');
+
+  const registry = hasHost ? normalizeRegistry(first) : DOCKER_HUB;
+  const repository = registry === DOCKER_HUB && !path.includes('/') ? `library/${path}` : path;
+  if (repository.length > MAX_NAME_LENGTH) {
+    throw new InvalidReferenceError(text, `its repository is longer than ${MAX_NAME_LENGTH} characters`);
+  }
+  if (!isRepositoryPath(repository)) {
+    throw new InvalidReferenceError(
+      text,
+      'a repository is lower-case letters and digits, joined by "/", ".", "_" or "-"',
+    );
+  }
+  return { registry, repository };
+}
+
+/** As `parseReference`, for callers to whom a bad reference is no error. */
+export function tryParseReference(text: string): Reference | undefined {
+  try {
+    return parseReference(text);
+  } catch {
+    return undefined;
+  }
+}
+
+export function formatRepository({ registry, repository }: RepositoryName): string {
+  return `${registry}/${repository}`;
+}
+
+export function formatReference(reference: Reference): string {
+  return formatRepository(reference) + formatVersion(reference);
+}
+
+/** The `:tag@digest` end of a reference. */
+export function formatVersion({ tag, digest }: Reference): string {
+  return (tag ? `:${tag}` : '') + (digest ? `@${digest}` : '');
+}
+
+/** What a registry is asked for: the digest wins over the tag, and neither means `latest`. */
+export function selectorOf({ tag, digest }: Reference): string {
+  return digest ?? tag ?? 'latest';
+}
+
+/** The reference to a tag or digest of a repository. */
+export function withSelector({ registry, repository }: RepositoryName, selector: string): Reference {
+  return isDigest(selector) ? { registry, repository, digest: selector } : { registry, repository, tag: selector };
+}
+
+/** The one spelling shared by all references that pull the same thing: `repository:tag` or `repository@digest`. */
+export function canonicalImage(reference: Reference): string {
+  return formatReference(withSelector(reference, selectorOf(reference)));
+}

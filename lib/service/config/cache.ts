@@ -1,0 +1,39 @@
+import Type from 'typebox';
+import { List, Section, Text } from './fields.ts';
+
+export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
+  freshFor: Text('duration', 'How long a tag is served without asking upstream where it points.', '5s'),
+  platforms: List("Platforms that are always stored, beside the nodes' (or this machine's).", Text('platform')),
+  maxSize: Type.Optional(Text('size', 'Cap on the store. The least recently pulled images are evicted first.')),
+  expireAfter: Text('duration', 'How long an image that nothing claims is kept after its last pull.', '720h'),
+  supersededFor: Text('duration', 'How long the old image of a moved tag is kept for pulls under way.', '5m'),
+  verifyEvery: Text('duration', 'How often the store is checked for lost and corrupt blobs.', '10m'),
+  maxDownloads: Type.Integer({
+    minimum: 1,
+    default: 64,
+    description: 'Downloads at once. More pass through unstored.',
+  }),
+  maxSpool: Text('size', 'Disk for downloads in progress. What does not fit passes through unstored.', '20Gi'),
+  access: Section('Who may pull what.', {
+    recheckAfter: Text(
+      'duration',
+      'How long a verdict on a login or repository is used before upstream is asked again.',
+      '1m',
+    ),
+    grantFor: Text('duration', "How long a login works in an outage, from upstream's last approval.", '720h'),
+    public: List(
+      'Registries or repositories whose stored images anyone may pull, whatever upstream says.',
+      Type.String(),
+    ),
+    maxRefusalsPerSecond: Type.Number({
+      exclusiveMinimum: 0,
+      default: 10,
+      description: 'Wrong logins per repository, above which logins not seen before get a 429.',
+    }),
+  }),
+});
+
+export const GarbageCollection = Section('Freeing the bytes that no image uses.', {
+  schedule: Text('cron', 'When to collect. Empty leaves collections on demand and under pressure.', '0 0 * * 0'),
+  deadline: Text('duration', 'A collection that takes longer is stopped.', '10m'),
+});

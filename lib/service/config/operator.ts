@@ -1,0 +1,12 @@
+import Type from 'typebox';
+import { Section, Text } from './fields.ts';
+
+export const Operator = Section('The operator.', {
+  expiryDelay: Text('duration', 'How long an image is kept after its last use.', '720h'),
+  maxConcurrentFills: Type.Integer({ minimum: 1, default: 3, description: 'Images that it has filled at once.' }),
+  checkEvery: Text('duration', 'How often each image in use is looked for upstream.', '1h'),
+  secretAccess: Type.Boolean({
+    default: true,
+    description: 'Whether Larder may read pull secrets. Without, pods that have one are not rewritten.',
+  }),
+});

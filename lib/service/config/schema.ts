@@ -1,0 +1,26 @@
+import Type, { type Static } from 'typebox';
+import { Cache, GarbageCollection } from './cache.ts';
+import { Choice, Section } from './fields.ts';
+import { Operator } from './operator.ts';
+import { Proxy } from './proxy.ts';
+import { Upstreams } from './upstreams.ts';
+import { Rewrite, Webhook } from './webhook.ts';
+
+/** The one configuration file, which every part reads. */
+export const ConfigSchema = Type.Object(
+  {
+    log: Section('Logging.', {
+      level: Choice('The least severe lines to write.', ['trace', 'debug', 'info', 'warn', 'error'], 'info'),
+    }),
+    upstreams: Upstreams,
+    cache: Cache,
+    garbageCollection: GarbageCollection,
+    proxy: Proxy,
+    webhook: Webhook,
+    rewrite: Rewrite,
+    operator: Operator,
+  },
+  { additionalProperties: false },
+);
+
+export type Config = Static<typeof ConfigSchema>;

@@ -1,0 +1,49 @@
+import Type from 'typebox';
+import { Choice, Entry, List, Section, Text } from './fields.ts';
+
+const Pattern = Type.String({ minLength: 1 });
+
+const Mirror = Entry({
+  host: Type.String({ description: 'Host and port of the mirror.' }),
+  pathPrefix: Type.String({ default: '', description: 'Put before the repository on the mirror.' }),
+  loginFile: Type.Optional(Type.String({ description: "A Docker `config.json` with the mirror's login." })),
+  shared: Type.Boolean({
+    default: false,
+    description: "Lets every client pull what the mirror's login can read, unless the origin has called it private.",
+  }),
+});
+
+const Registry = Entry({
+  host: Type.String({ description: 'Host and port as in image names. `*` stands for any text.' }),
+  plainHttp: Type.Boolean({ default: false, description: 'Speaks HTTP.' }),
+  insecure: Type.Boolean({ default: false, description: 'Accepts any certificate, and HTTP where there is no TLS.' }),
+  requestsPerSecond: Type.Optional(Type.Number({ exclusiveMinimum: 0, description: 'Paces requests.' })),
+  mirrors: List('Tried in order when the registry itself fails.', Mirror),
+});
+
+const SharedLogin = Entry({
+  name: Type.String({ pattern: '^[a-z0-9]([a-z0-9-]{0,38}[a-z0-9])?$', description: 'Names the login in logs.' }),
+  match: Type.String({ description: 'The registries or repositories that it is for, such as `docker.io`.' }),
+  file: Type.Optional(Type.String({ description: 'A Docker `config.json` with the login.' })),
+  cloud: Type.Optional(Choice("Takes the login from the process's cloud identity.", ['aws', 'google', 'azure'])),
+  namespaceSelector: Type.Optional(
+    Type.Unsafe<LabelSelector>({
+      type: 'object',
+      description: 'Namespaces whose pods may pull private images with it: `{}` for all. By default, none.',
+    }),
+  ),
+});
+
+export interface LabelSelector {
+  readonly matchLabels?: Readonly<Record<string, string>>;
+  readonly matchExpressions?: readonly { key: string; operator: string; values?: readonly string[] }[];
+}
+
+export const Upstreams = Section('How registries are reached.', {
+  allow: List('When not empty, the only registries or repositories that may be pulled.', Pattern),
+  deny: List('Registries or repositories that may not be pulled.', Pattern),
+  denyAddresses: List('Networks never dialled, beside link-local, metadata and loopback addresses.', Text('cidr')),
+  caFiles: List("PEM files with certificate authorities to trust beside the system's.", Type.String()),
+  registries: List('Settings per registry. The first match applies.', Registry),
+  logins: List('Logins that belong to Larder rather than to a pod.', SharedLogin),
+});

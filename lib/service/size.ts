@@ -1,0 +1,14 @@
+const PREFIXES = 'KMGTP';
+
+/** Reads a size as Kubernetes writes it (`20Gi`, `500M`, `1024`), and gives bytes. */
+export function parseSize(text: string): number {
+  const [, count, prefix = '', binary] = /^(\d+(?:\.\d+)?)(?:([kKMGTP])(i)?)?B?$/.exec(text) ?? [];
+  if (count === undefined) throw new SyntaxError(`${JSON.stringify(text)} is not a size: write it like 500Mi or 20Gi`);
+  const power = prefix ? PREFIXES.indexOf(prefix.toUpperCase()) + 1 : 0;
+  return Math.floor(Number(count) * (binary ? 1024 : 1000) ** power);
+}
+
+export function formatSize(bytes: number): string {
+  const power = bytes < 1024 ? 0 : Math.min(PREFIXES.length, Math.floor(Math.log2(bytes) / 10));
+  return power === 0 ? `${bytes} B` : `${(bytes / 1024 ** power).toFixed(1)} ${PREFIXES[power - 1]}iB`;
+}
