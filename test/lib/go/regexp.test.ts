@@ -15,7 +15,7 @@ test.each([
 });
 
 test('testWhole applies to every alternative', () => {
-  expect(['a', 'ab', 'abc'].map(compileRegexp('a|ab').testWhole)).toEqual([true, true, false]);
+  expect(['a', 'ab', 'abc'].map((text) => compileRegexp('a|ab').testWhole(text))).toEqual([true, true, false]);
 });
 
 test('find gives numbered and named groups', () => {
