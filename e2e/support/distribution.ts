@@ -1,0 +1,120 @@
+import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { type CertificateFiles, makeCertificates } from './certificates.ts';
+import { freePort, isListening } from './ports.ts';
+import { Daemon, run } from './program.ts';
+
+export interface Login {
+  readonly username: string;
+  readonly password: string;
+}
+
+export interface DistributionOptions {
+  /** Serves HTTPS, with a certificate that `caFile` vouches for. */
+  readonly tls?: boolean;
+  /** Requires Basic authentication with one of these. */
+  readonly logins?: readonly Login[];
+  /** Top-level keys of Distribution's configuration, which replace the defaults. */
+  readonly config?: Record<string, unknown>;
+  /** `docker-registry` is Distribution 2.8. */
+  readonly program?: 'registry' | 'docker-registry';
+}
+
+/** A real CNCF Distribution on loopback. `await using` or `close()` ends it and removes its files. */
+export class Distribution implements AsyncDisposable {
+  readonly port: number;
+  /** `127.0.0.1:port`, as in an image's name. */
+  readonly host: string;
+  readonly url: string;
+  readonly configFile: string;
+  /** The root of its filesystem storage. */
+  readonly storage: string;
+  /** With `tls`, the authority to trust. */
+  readonly caFile: string;
+  readonly #folder: string;
+  readonly #program: string;
+  #daemon?: Daemon;
+
+  static async start(options: DistributionOptions = {}): Promise<Distribution> {
+    const folder = await mkdtemp(join(tmpdir(), 'larder-distribution-'));
+    const registry = new Distribution(folder, await freePort(), options);
+    await mkdir(registry.storage);
+    if (options.logins) await registry.setLogins(options.logins);
+    const certificates = options.tls ? await makeCertificates(folder) : undefined;
+    await writeFile(registry.configFile, JSON.stringify(registry.#config(options, certificates)));
+    await registry.start();
+    return registry;
+  }
+
+  private constructor(folder: string, port: number, options: DistributionOptions) {
+    this.#folder = folder;
+    this.#program = options.program ?? 'registry';
+    this.port = port;
+    this.host = `127.0.0.1:${port}`;
+    this.url = `${options.tls ? 'https' : 'http'}://${this.host}`;
+    this.configFile = join(folder, 'config.yaml');
+    this.storage = join(folder, 'storage');
+    this.caFile = join(folder, 'ca.crt');
+  }
+
+  #config(options: DistributionOptions, tls?: CertificateFiles) {
+    return {
+      version: '0.1',
+      log: { level: 'warn' },
+      storage: { filesystem: { rootdirectory: this.storage }, delete: { enabled: true } },
+      validation: { disabled: true },
+      http: { addr: this.host, secret: 'test', ...(tls && { tls: { certificate: tls.certFile, key: tls.keyFile } }) },
+      ...(options.logins && { auth: { htpasswd: { realm: 'test', path: join(this.#folder, 'htpasswd') } } }),
+      ...options.config,
+    };
+  }
+
+  /** Its output since the last start, with an access line per request. */
+  get log(): string {
+    return this.#daemon?.log ?? '';
+  }
+
+  /** Replaces the accepted logins, with effect from the next request. */
+  async setLogins(logins: readonly Login[]): Promise<void> {
+    // Distribution takes bcrypt alone. Node has none, and Perl's crypt is the system's.
+    const bcrypt = (password: string) =>
+      run('perl', ['-e', 'print crypt(<STDIN>, q($2b$04$abcdefghijklmnopqrstuu))'], { input: password });
+    const lines = logins.map(async ({ username, password }) => `${username}:${await bcrypt(password)}\n`);
+    await writeFile(join(this.#folder, 'htpasswd'), (await Promise.all(lines)).join(''));
+  }
+
+  /** Starts it again after `stop`, on the same port and storage. */
+  async start(): Promise<void> {
+    this.#daemon = new Daemon(this.#program, ['serve', this.configFile]);
+    await this.#daemon.until(() => isListening(this.port));
+  }
+
+  /** Kills it, so that connections are refused. */
+  async stop(): Promise<void> {
+    await this.#daemon?.stop();
+  }
+
+  async restart(): Promise<void> {
+    await this.stop();
+    await this.start();
+  }
+
+  /** Connections are still accepted, and get no answer until `thaw`. */
+  freeze(): void {
+    this.#daemon?.signal('SIGSTOP');
+  }
+
+  thaw(): void {
+    this.#daemon?.signal('SIGCONT');
+  }
+
+  async close(): Promise<void> {
+    await this.stop();
+    await rm(this.#folder, { recursive: true, force: true });
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+}
