@@ -1,0 +1,96 @@
+import { type Digest, digestTag } from '../digest.ts';
+import { unlessMissing } from '../errors.ts';
+import { type Descriptor, isIndex, type Manifest } from '../manifest.ts';
+import type { ImageTarget } from '../repository.ts';
+import type { Ledger } from './ledger.ts';
+import { allEnded, type Place } from './place.ts';
+import { hidden, Transfer, type TransferOptions } from './transfer.ts';
+
+/** Signatures, attestations and the like: they point at an image, so a copy of the image alone leaves them behind. */
+export interface Attachments {
+  /** Copies the tags that are named after a digest, such as cosign's `sha256-<hex>.sig`. */
+  readonly digestTags?: boolean;
+  readonly referrers?: {
+    readonly accept?: (referrer: Descriptor) => boolean;
+    /** Where referrers are kept, when that is not beside the image. */
+    readonly source?: Place;
+    readonly target?: Place<ImageTarget>;
+  };
+}
+
+/** Copies what is attached to an image, to its children, and to those attachments in turn. */
+export class AttachmentCopy {
+  /** How many attachments the target lacked. */
+  copied = 0;
+  readonly #seen = new Set<Digest>();
+  readonly #transfers: Transfer[] = [];
+  readonly #ledger: Ledger;
+  readonly #options: Attachments & TransferOptions;
+
+  constructor(ledger: Ledger, options: Attachments & TransferOptions) {
+    this.#ledger = ledger;
+    this.#options = options;
+  }
+
+  get uploadedBytes(): number {
+    return this.#transfers.reduce((sum, transfer) => sum + transfer.uploadedBytes, 0);
+  }
+
+  async run(source: Place, target: Place<ImageTarget>, subject: Descriptor | Manifest): Promise<void> {
+    if (this.#seen.has(subject.digest)) return;
+    this.#seen.add(subject.digest);
+    await allEnded([
+      this.#children(source, target, subject),
+      this.#referrers(source, target, subject.digest),
+      this.#digestTags(source, target, subject.digest),
+    ]);
+  }
+
+  async #children(source: Place, target: Place<ImageTarget>, subject: Descriptor | Manifest): Promise<void> {
+    if (!isIndex(subject)) return;
+    // The target has the index by now, and reading it there spends no pull quota.
+    const index = 'children' in subject ? subject : await target.images.manifest(subject.digest, this.#options);
+    await allEnded(index.children.map((child) => this.run(source, target, child)));
+  }
+
+  async #referrers(beside: Place, besideTarget: Place<ImageTarget>, digest: Digest): Promise<void> {
+    const { referrers, signal } = this.#options;
+    if (!referrers) return;
+    const { source = beside, target = besideTarget, accept = () => true } = referrers;
+    const wanted = (await source.images.referrers(digest, { signal })).filter(accept);
+    if (wanted.length === 0) return;
+    const listed = await hidden(unlessMissing(target.images.referrers(digest, { signal })));
+    // In turn: a registry with no referrers API keeps the list in one tag, which each push rewrites.
+    for (const referrer of wanted) {
+      if (!listed?.some((other) => other.digest === referrer.digest)) {
+        await this.#copy(source, target, referrer, referrer.digest);
+      }
+      await this.run(source, target, referrer);
+    }
+  }
+
+  async #digestTags(source: Place, target: Place<ImageTarget>, digest: Digest): Promise<void> {
+    const { digestTags, referrers, signal } = this.#options;
+    if (!digestTags) return;
+    const bare = digestTag(digest);
+    // The bare tag is the list of referrers, which the target keeps for itself when referrers are copied.
+    const tags = (await this.#ledger.tags(source, signal)).filter(
+      (tag) => tag.startsWith(`${bare}.`) || (tag === bare && !referrers),
+    );
+    await allEnded(
+      tags.map(async (tag) => {
+        const attached = await source.images.resolve(tag, { signal });
+        const held = await hidden(unlessMissing(target.images.resolve(tag, { signal })));
+        if (held?.digest !== attached.digest) await this.#copy(source, target, attached, tag);
+        await this.run(source, target, attached);
+      }),
+    );
+  }
+
+  async #copy(source: Place, target: Place<ImageTarget>, { digest }: Descriptor, selector: string): Promise<void> {
+    const transfer = new Transfer(source, target, this.#ledger, this.#options);
+    this.#transfers.push(transfer);
+    await transfer.image(await source.images.manifest(digest, this.#options), selector);
+    this.copied += 1;
+  }
+}

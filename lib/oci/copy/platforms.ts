@@ -1,0 +1,135 @@
+import { type Descriptor, isIndex, isPlatform, type Manifest, MediaType, parseManifest } from '../manifest.ts';
+import { formatPlatform, matchesPlatform, type Platform } from '../platform.ts';
+import type { ImageSource } from '../repository.ts';
+import { readConfig } from './config.ts';
+import { override } from './place.ts';
+
+export type PlatformChoice =
+  /** That platform's manifest in place of the index. An index without it is an error. */
+  | { readonly one: Platform }
+  /**
+   * A new index of the children that pass. `strict` also tests a lone Docker manifest, and skips an image with nothing
+   * left where the default is to fail.
+   */
+  | { readonly keep: (platform: Platform | undefined) => boolean; readonly strict?: boolean };
+
+export class MissingPlatformError extends Error {
+  override readonly name = 'MissingPlatformError';
+}
+
+/** An image cut down to the chosen platforms, and a source that also has the indexes made for it. */
+export interface Narrowed {
+  readonly manifest: Manifest;
+  readonly images: ImageSource;
+}
+
+/** BuildKit's mark on an attestation: the digest of the child that it describes. */
+const ATTESTS = 'vnd.docker.reference.digest';
+
+export function anyOf(wanted: readonly Platform[]): PlatformChoice {
+  return { keep: (offered) => offered !== undefined && wanted.some((one) => matchesPlatform(offered, one)) };
+}
+
+/** Undefined when a strict choice leaves nothing. An index that loses no child keeps its bytes. */
+export async function narrow(
+  images: ImageSource,
+  manifest: Manifest,
+  choice: PlatformChoice | undefined,
+  signal?: AbortSignal,
+): Promise<Narrowed | undefined> {
+  if (!choice) return { manifest, images };
+  if (!isIndex(manifest)) {
+    if ('one' in choice || !choice.strict || manifest.mediaType !== MediaType.dockerManifest)
+      return { manifest, images };
+    const config = await readConfig(images, manifest, signal);
+    return choice.keep(isPlatform(config) ? config : undefined) ? { manifest, images } : undefined;
+  }
+  const read = (child: Descriptor): Promise<Manifest> => images.manifest(child.digest, { signal });
+  const made = new Map<string, Manifest>();
+  const chosen =
+    'one' in choice ? await pick(manifest, choice.one, read) : await trim(manifest, choice.keep, read, made);
+  if (chosen) return { manifest: chosen, images: withManifests(images, made) };
+  if ('keep' in choice && choice.strict) return undefined;
+  const wish = 'one' in choice ? `no ${formatPlatform(choice.one)} image` : 'none of the chosen platforms';
+  throw new MissingPlatformError(`the index has ${wish}: it has ${listedPlatforms(manifest).join(', ') || 'none'}`);
+}
+
+type Read = (child: Descriptor) => Promise<Manifest>;
+
+async function pick(index: Manifest, wanted: Platform, read: Read): Promise<Manifest | undefined> {
+  const matching = index.children.filter(({ platform }) => platform && matchesPlatform(platform, wanted));
+  // `linux/arm` means v7 and `linux/amd64` v1, if the index has several variants.
+  const best =
+    matching.find(({ platform }) => [undefined, 'v1', 'v7', 'v8'].includes(platform?.variant)) ?? matching[0];
+  if (best && !isIndex(best)) return read(best);
+  for (const nested of index.children.filter(isIndex)) {
+    const found = await pick(await read(nested), wanted, read);
+    if (found) return found;
+  }
+  return undefined;
+}
+
+async function trim(
+  index: Manifest,
+  keep: (platform: Platform | undefined) => boolean,
+  read: Read,
+  made: Map<string, Manifest>,
+): Promise<Manifest | undefined> {
+  const kept = new Map<number, Descriptor>();
+  for (const [at, child] of index.children.entries()) {
+    if (child.annotations?.[ATTESTS]) continue;
+    const left = isIndex(child) && !child.platform ? await trim(await read(child), keep, read, made) : undefined;
+    if (left) kept.set(at, left);
+    else if (keep(child.platform)) kept.set(at, child);
+  }
+  if (kept.size === 0) return undefined;
+  const digests = new Set<string | undefined>([...kept.values()].map(({ digest }) => digest));
+  for (const [at, child] of index.children.entries())
+    if (digests.has(child.annotations?.[ATTESTS])) kept.set(at, child);
+  if (index.children.every(({ digest }, at) => kept.get(at)?.digest === digest)) return index;
+
+  // Editing the JSON keeps the fields that Larder does not know.
+  const body = JSON.parse(index.bytes.toString()) as { manifests: object[] };
+  body.manifests = body.manifests.flatMap((entry, at) => {
+    const child = kept.get(at);
+    return child ? [{ ...entry, digest: child.digest, size: child.size }] : [];
+  });
+  const trimmed = parseManifest(Buffer.from(JSON.stringify(body)), index.mediaType);
+  made.set(trimmed.digest, trimmed);
+  return trimmed;
+}
+
+function withManifests(images: ImageSource, made: ReadonlyMap<string, Manifest>): ImageSource {
+  return override(images, {
+    manifest: async (selector, call) => made.get(selector) ?? images.manifest(selector, call),
+  });
+}
+
+/** The children of an index that run somewhere: no attestations. */
+export function runnableChildren({ children }: Manifest): (Descriptor & { readonly platform: Platform })[] {
+  return children.flatMap((child) =>
+    child.platform && child.platform.os !== 'unknown' ? [{ ...child, platform: child.platform }] : [],
+  );
+}
+
+function listedPlatforms(index: Manifest): string[] {
+  return [...new Set(runnableChildren(index).map(({ platform }) => formatPlatform(platform)))];
+}
+
+/** What an image runs on, from its index or else its configuration. */
+export async function platformsOf(images: ImageSource, manifest: Manifest, signal?: AbortSignal): Promise<string[]> {
+  if (isIndex(manifest)) {
+    const nested = manifest.children.filter(isIndex).map(({ digest }) => images.manifest(digest, { signal }));
+    return [...new Set([manifest, ...(await Promise.all(nested))].flatMap(listedPlatforms))];
+  }
+  const config = await readConfig(images, manifest, signal);
+  return isPlatform(config) ? [formatPlatform(config)] : [];
+}
+
+/** Platforms that two children of an index claim. A runtime takes the first, which may be the wrong one. */
+export function contestedPlatforms(index: Manifest): string[] {
+  const claims = Map.groupBy(runnableChildren(index), ({ platform }) =>
+    `${formatPlatform(platform)} ${platform['os.version'] ?? ''}`.trim(),
+  );
+  return [...claims].filter(([, children]) => children.length > 1).map(([platform]) => platform);
+}

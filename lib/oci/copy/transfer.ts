@@ -1,0 +1,115 @@
+import { verified } from '../digest.ts';
+import { failedWith, unlessMissing } from '../errors.ts';
+import { type Descriptor, InvalidManifestError, MAX_INDEX_DEPTH, type Manifest } from '../manifest.ts';
+import type { ImageTarget } from '../repository.ts';
+import type { Ledger } from './ledger.ts';
+import { allEnded, type Place } from './place.ts';
+
+/** Told of bytes as they become due and as they go out. Both may be negative, when an upload starts over. */
+export type ProgressListener = (change: { readonly due: number; readonly sent: number }) => void;
+
+export interface TransferOptions {
+  readonly signal?: AbortSignal;
+  /** Looks inside manifests that the target already has, to mend what is missing below them. */
+  readonly recursive?: boolean;
+  /** Downloads a foreign layer from one of its URLs. Without this, such layers stay where they are. */
+  readonly fetchForeign?: (url: string, signal?: AbortSignal) => Promise<AsyncIterable<Uint8Array>>;
+  readonly onProgress?: ProgressListener;
+}
+
+/** Moves content from one repository to another, byte for byte. Nothing is written before all that it points to. */
+export class Transfer {
+  uploadedBytes = 0;
+  readonly #source: Place;
+  readonly #target: Place<ImageTarget>;
+  readonly #ledger: Ledger;
+  readonly #options: TransferOptions;
+
+  constructor(source: Place, target: Place<ImageTarget>, ledger: Ledger, options: TransferOptions) {
+    this.#source = source;
+    this.#target = target;
+    this.#ledger = ledger;
+    this.#options = options;
+  }
+
+  /** Copies a manifest with all below it, and puts it under `selector`. */
+  async image(manifest: Manifest, selector: string): Promise<void> {
+    await this.contents(manifest);
+    await this.#target.images.putManifest(selector, manifest, this.#options);
+  }
+
+  /** Copies what a manifest points to, but not the manifest. */
+  async contents(manifest: Manifest, depth = 0): Promise<void> {
+    if (depth > MAX_INDEX_DEPTH) throw new InvalidManifestError(`indexes are nested more than ${MAX_INDEX_DEPTH} deep`);
+    await allEnded([
+      ...manifest.children.map((child) => this.child(child, depth + 1)),
+      ...manifest.blobs.map((blob) => this.#blob(blob)),
+    ]);
+  }
+
+  /** Copies a manifest with all below it under its digest, unless the target has it. */
+  async child(child: Descriptor, depth = 0): Promise<void> {
+    // BuildKit's cache indexes list layers among their manifests.
+    if (/\.layer\.|\.rootfs\.|\.cacheconfig\./.test(child.mediaType)) return this.#blob(child);
+    const { signal, recursive } = this.#options;
+    const { name, images } = this.#target;
+    // The key differs from a blob's: some artifacts hold a manifest as a layer as well.
+    return this.#ledger.place({ ...name, registry: `${name.registry} manifests` }, child.digest, async () => {
+      const present = await hidden(unlessMissing(images.resolve(child.digest, { signal })));
+      if (present && !recursive) return;
+      const manifest = await this.#source.images.manifest(child.digest, { signal });
+      await this.contents(manifest, depth);
+      if (!present) await images.putManifest(child.digest, manifest, { signal });
+    });
+  }
+
+  async #blob(blob: Descriptor): Promise<void> {
+    const { signal, fetchForeign } = this.#options;
+    if (blob.urls && !fetchForeign) return;
+    const { name, images } = this.#target;
+    const neighbour = this.#source.name.registry === name.registry ? this.#source.name.repository : undefined;
+    await this.#ledger.place(name, blob.digest, async (holder) => {
+      if ((await hidden(images.blobSize(blob.digest, { signal }))) !== undefined) return;
+      await this.#upload(blob, holder ?? neighbour);
+    });
+  }
+
+  async #upload(blob: Descriptor, mountFrom: string | undefined): Promise<void> {
+    const { signal, onProgress } = this.#options;
+    const read = (): Promise<AsyncIterable<Uint8Array>> => this.#read(blob);
+    let sent = 0;
+    async function* open(): AsyncGenerator<Uint8Array> {
+      onProgress?.({ due: 0, sent: -sent });
+      sent = 0;
+      for await (const chunk of await read()) {
+        sent += chunk.length;
+        onProgress?.({ due: 0, sent: chunk.length });
+        yield chunk;
+      }
+    }
+    onProgress?.({ due: blob.size, sent: 0 });
+    const how = await this.#ledger.transfers(() => this.#target.images.putBlob(blob, open, { signal, mountFrom }));
+    if (how === 'uploaded') this.uploadedBytes += blob.size;
+    else onProgress?.({ due: -blob.size, sent: 0 });
+  }
+
+  async #read({ digest, size, urls = [] }: Descriptor): Promise<AsyncIterable<Uint8Array>> {
+    const { signal, fetchForeign } = this.#options;
+    let reading = this.#source.images.blob(digest, { signal }).then(({ chunks }) => chunks);
+    if (fetchForeign) {
+      for (const url of urls)
+        reading = reading.catch(async () => verified(await fetchForeign(url, signal), digest, size));
+    }
+    return reading;
+  }
+}
+
+/** Some registries refuse to say anything of a repository until the first push has made it. */
+export async function hidden<T>(answer: Promise<T>): Promise<T | undefined> {
+  try {
+    return await answer;
+  } catch (error) {
+    if (failedWith(error, 'LoginRefused')) return undefined;
+    throw error;
+  }
+}
