@@ -1,0 +1,55 @@
+import type { ECR } from '@aws-sdk/client-ecr';
+import { decodeLogin } from '../login.ts';
+import { formatRepository, type RepositoryName } from '../reference.ts';
+import { type CloudOptions, cloudFailure, DEADLINE_MS, ECR_HOST, type IssuedLogin } from './provider.ts';
+
+export function issueEcrLogin(registry: string, options: CloudOptions, signal: AbortSignal): Promise<IssuedLogin> {
+  return withEcr(registry, options, async (ecr) => {
+    const [answer] = (await ecr.getAuthorizationToken({}, { abortSignal: signal })).authorizationData ?? [];
+    const login = decodeLogin(answer?.authorizationToken ?? '');
+    if (!login) throw new Error('the answer holds no token');
+    return { login, expiresAt: answer?.expiresAt?.getTime() };
+  });
+}
+
+/** ECR takes no push into a repository that does not exist. This asks first, as many may describe but not create. */
+export async function ensureEcrRepository(
+  name: RepositoryName,
+  options: CloudOptions = {},
+): Promise<'created' | 'present'> {
+  const registryId = ECR_HOST.exec(name.registry)?.groups?.account;
+  const call = { abortSignal: AbortSignal.timeout(DEADLINE_MS) };
+  try {
+    return await withEcr(name.registry, options, async (ecr) => {
+      const described = ecr.describeRepositories({ registryId, repositoryNames: [name.repository] }, call);
+      if (await succeeds(described, 'RepositoryNotFoundException')) return 'present';
+      const created = ecr.createRepository({ registryId, repositoryName: name.repository }, call);
+      return (await succeeds(created, 'RepositoryAlreadyExistsException')) ? 'created' : 'present';
+    });
+  } catch (error) {
+    throw cloudFailure(`cannot create ${formatRepository(name)}`, error);
+  }
+}
+
+async function withEcr<T>(registry: string, options: CloudOptions, use: (ecr: ECR) => Promise<T>): Promise<T> {
+  const { region, fips } = ECR_HOST.exec(registry)?.groups ?? {};
+  if (!region) throw new Error('its host is not like ACCOUNT.dkr.ecr.REGION.amazonaws.com');
+  const { ECR } = await import('@aws-sdk/client-ecr');
+  const { endpoint, awsCredentials: credentials } = options;
+  const ecr = new ECR({ region, endpoint, credentials, ...(fips && !endpoint && { useFipsEndpoint: true }) });
+  try {
+    return await use(ecr);
+  } finally {
+    ecr.destroy();
+  }
+}
+
+async function succeeds(attempt: Promise<unknown>, expectedFailure: string): Promise<boolean> {
+  try {
+    await attempt;
+    return true;
+  } catch (error) {
+    if (error instanceof Error && error.name === expectedFailure) return false;
+    throw error;
+  }
+}

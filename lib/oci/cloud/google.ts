@@ -1,0 +1,37 @@
+import type { AuthClient } from 'google-auth-library';
+import type { CloudOptions, IssuedLogin } from './provider.ts';
+
+const SCOPE = 'https://www.googleapis.com/auth/cloud-platform';
+
+export async function issueGoogleLogin(_registry: string, options: CloudOptions): Promise<IssuedLogin> {
+  const client = options.googleClient ?? (await createClient(options));
+  const { token } = await client.getAccessToken();
+  if (!token) throw new Error('the answer holds no token');
+  return {
+    login: { username: 'oauth2accesstoken', password: token },
+    expiresAt: client.credentials.expiry_date ?? undefined,
+  };
+}
+
+async function createClient({ googleKey, endpoint }: CloudOptions): Promise<AuthClient> {
+  const { GoogleAuth, JWT } = await import('google-auth-library');
+  if (googleKey === undefined) return new GoogleAuth({ scopes: SCOPE }).getClient();
+  // The library has no setting for this endpoint.
+  const fetchImplementation: typeof fetch | undefined = endpoint ? (_, request) => fetch(endpoint, request) : undefined;
+  return new JWT({ ...readKey(googleKey), scopes: SCOPE, transporterOptions: { fetchImplementation } });
+}
+
+/** Takes the two fields alone: other kinds of Google credential file can name URLs to call and programs to run. */
+function readKey(json: string): { email: string; key: string } {
+  let fields: Record<string, unknown> | null;
+  try {
+    fields = JSON.parse(json) as typeof fields;
+  } catch {
+    throw new Error("the service account's key is not JSON");
+  }
+  const { client_email: email, private_key: key } = fields ?? {};
+  if (typeof email !== 'string' || typeof key !== 'string') {
+    throw new Error("the service account's key lacks client_email or private_key");
+  }
+  return { email, key };
+}

@@ -1,0 +1,45 @@
+import { RegistryError } from '../errors.ts';
+import type { LoginSource } from '../login.ts';
+import { issueAzureLogin } from './azure.ts';
+import { issueEcrLogin } from './ecr.ts';
+import { issueGoogleLogin } from './google.ts';
+import {
+  type CloudOptions,
+  type CloudProvider,
+  cloudFailure,
+  cloudOf,
+  DEADLINE_MS,
+  type IssuedLogin,
+} from './provider.ts';
+import { renewing } from './renewal.ts';
+
+export { type CloudOptions, type CloudProvider, cloudOf } from './provider.ts';
+
+const ISSUERS = { aws: issueEcrLogin, google: issueGoogleLogin, azure: issueAzureLogin };
+
+/**
+ * A login from a cloud identity, renewed before it expires. Keep one per registry. The provider's SDK is loaded on
+ * first use. It fails with a `RegistryError`: Forbidden for a host that is not the provider's, so that a loose pattern
+ * cannot hand the identity's token to a stranger.
+ */
+export function cloudLogin(provider: CloudProvider, registry: string, options: CloudOptions = {}): LoginSource {
+  const attempt = `no ${provider} login for ${registry}`;
+
+  async function issue(): Promise<IssuedLogin> {
+    if (cloudOf(registry) !== provider) {
+      throw new RegistryError('Forbidden', `${attempt}: that is not one of the provider's registries`);
+    }
+    const signal = AbortSignal.timeout(DEADLINE_MS);
+    // Not every step of an SDK's search for an identity heeds a signal.
+    const late = new Promise<never>((_, reject) => {
+      signal.addEventListener('abort', () => reject(new Error(`no answer in ${DEADLINE_MS / 1000} s`)));
+    });
+    try {
+      return await Promise.race([ISSUERS[provider](registry, options, signal), late]);
+    } catch (error) {
+      throw cloudFailure(attempt, error);
+    }
+  }
+
+  return renewing(issue, options.now ?? Date.now);
+}
