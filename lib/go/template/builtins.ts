@@ -17,7 +17,10 @@ import {
 export const BUILTINS: TemplateFunctions = {
   not: exact((value) => !isTrue(value)),
   len: exact((value) => (isList(value) ? value.length : Buffer.byteLength(asText(value)))),
-  index: (value, ...keys) => keys.reduce(element, value),
+  index(value, ...keys) {
+    if (keys.length === 0) throw new TypeError('wants at least 2 arguments');
+    return keys.reduce(element, value);
+  },
   slice,
   eq(value, ...others) {
     if (others.length === 0) throw new TypeError('wants at least 2 arguments');

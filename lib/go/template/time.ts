@@ -7,7 +7,7 @@ const DAY = 24 * 60 * MINUTE;
 
 /** The elements of Go's reference time, longest first. */
 const ELEMENT =
-  /(January|Jan(?![a-z])|Monday|Mon(?![a-z])|MST|2006|002|0[1-6]|_2(?!006)|15|[1-5]|PM|pm|[Z-]07(?::?00)?|[.,](?:0+|9+)(?!\d))/;
+  /(January|Jan(?![a-z])|Monday|Mon(?![a-z])|MST|2006|002|0[1-6]|__2|_2(?!006)|15|[1-5]|PM|pm|[Z-]07(?::?00)?|[.,](?:0+|9+)(?!\d))/;
 
 const pad = (value: number, width = 2): string => String(value).padStart(width, '0');
 const yearDay = (clock: Date): number => Math.floor((clock.getTime() - Date.UTC(clock.getUTCFullYear(), 0)) / DAY) + 1;
@@ -25,6 +25,7 @@ const WRITERS: Readonly<Record<string, (clock: Date) => string | number>> = {
   '002': (clock) => pad(yearDay(clock), 3),
   '1': (clock) => clock.getUTCMonth() + 1,
   '2': (clock) => clock.getUTCDate(),
+  __2: (clock) => String(yearDay(clock)).padStart(3),
   _2: (clock) => String(clock.getUTCDate()).padStart(2),
   '15': (clock) => pad(clock.getUTCHours()),
   '3': (clock) => clock.getUTCHours() % 12 || 12,

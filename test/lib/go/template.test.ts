@@ -76,6 +76,7 @@ test.each([
   ['{{ .Ref.tag }}', 'there is no field tag, only Registry, Repository, Tag, Digest'],
   ['{{ .Ref.Tag 1 }}', 'the field Tag takes no arguments'],
   ['{{ index .List 2 }}', 'index 2 is outside a list of 2'],
+  ['{{ index }}', 'index wants at least 2 arguments'],
   ['{{ lower 1 }}', 'lower wants a string, not a number'],
   ['{{ split "a" }}', 'split wants 2 arguments, not 1'],
   ['{{ eq 1 "1" }}', 'eq cannot compare a number with a string'],
