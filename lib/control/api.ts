@@ -1,6 +1,7 @@
 /** The cache's control API: JSON over its pull port, for those who hold the token. */
 import type { Digest } from '../oci/digest.ts';
 import type { FailureReason } from '../oci/errors.ts';
+import type { Quota } from '../oci/http/headers.ts';
 import type { PasswordLogin } from '../oci/login.ts';
 
 /**
@@ -47,11 +48,6 @@ export type FillResult =
 
 /** What one HEAD request upstream found. */
 export type CheckResult = ({ readonly digest: Digest } | { readonly failure: Failure }) & { readonly quota?: Quota };
-
-export interface Quota {
-  readonly limit?: number;
-  readonly remaining: number;
-}
 
 /** What the cluster needs. Until a replica has been told, it evicts and expires nothing. */
 export interface Needs {

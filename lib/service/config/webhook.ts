@@ -1,17 +1,48 @@
 import Type from 'typebox';
-import { List, Section, Text } from './fields.ts';
+import { Choice, Entry, List, Section, Text } from './fields.ts';
+
+const Requirement = Entry({
+  key: Type.String({ minLength: 1, description: 'The name of a label.' }),
+  operator: Choice('How the label is tested.', ['In', 'NotIn', 'Exists', 'DoesNotExist']),
+  values: List('For `In` and `NotIn`.', Type.String()),
+});
+
+function TextMap(description: string): Type.TUnsafe<Record<string, string>> {
+  return Type.Unsafe({ type: 'object', additionalProperties: { type: 'string' }, description, default: {} });
+}
 
 export const Webhook = Section('Which images the webhook sends through the cache.', {
   caching: Type.Boolean({ default: true, description: 'Off, the webhook applies the rewrite rules alone.' }),
   ignoredNamespaces: List("Left alone, as are kube-system and Larder's own namespace.", Type.String()),
+  objectSelector: Section('Pods that do not match are left alone.', {
+    matchLabels: TextMap('Labels that a pod must have.'),
+    matchExpressions: List('Tests that its labels must pass.', Requirement),
+  }),
   ignoredImages: List('Images that one of these RE2 patterns matches are not cached.', Text('regexp')),
   acceptedImages: List(
     'When not empty, only images that one of these RE2 patterns matches are cached.',
     Text('regexp'),
   ),
   ignorePullPolicyAlways: Type.Boolean({ default: false, description: 'Skips containers with pull policy Always.' }),
+  cacheSystemPods: Type.Boolean({
+    default: false,
+    description: "Also rewrites pods of a system priority class, and DaemonSets on the host's network.",
+  }),
+});
+
+const MappingEntry = Entry({
+  pattern: Text('regexp', 'An RE2 pattern for the whole of `registry/repository:tag`.'),
+  replacement: Type.String({ minLength: 1, description: 'The new image, with `$1` or `${repository}` filled in.' }),
 });
 
 export const Rewrite = Section('Rules that map one image to another, before caching.', {
-  registry: Type.Optional(Type.String({ description: 'Sends every image to this registry.' })),
+  mapping: List('Patterns and their replacements. The first match wins.', MappingEntry),
+  registry: Type.String({ default: '', description: 'Gets every image that no mapping takes. It may have a path.' }),
+  dropSourceHost: Type.Boolean({
+    default: false,
+    description: "Leaves the image's own registry out of its path under `registry`. Names may then collide.",
+  }),
+  exempt: List('Registries or repositories that no rule touches.', Type.String({ minLength: 1 })),
+  labelsAddedIfModified: TextMap('Labels for each pod in which a rule changed an image.'),
+  annotationsAddedIfModified: TextMap('Annotations for each pod in which a rule changed an image.'),
 });

@@ -1,0 +1,63 @@
+# Every target installs what it needs. Node 24 comes from npm, so the machine's own may be older.
+export PATH := $(CURDIR)/node_modules/.bin:$(PATH)
+# Make searches its own PATH for a plain command, so recipes go through the shell.
+SHELL := /usr/bin/env bash
+INSTALLED := node_modules/.installed
+E2E := vitest run --config e2e/vitest.config.ts
+
+.PHONY: help install run build test lint format generate image deploy demo e2e chaos soak bench
+
+help: ## List the targets
+	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile
+
+install: $(INSTALLED) ## Install the dependencies
+
+$(INSTALLED): package-lock.json
+	npm ci --loglevel=error
+	@[[ $$(node --version) == v24.* ]] || { echo "Node 24 was not installed: npm must run the install script of the node package" >&2; exit 1; }
+	@touch $@
+
+run: build ## Start the cache on its embedded store
+	bin/larder serve --store .larder $(ARGS)
+
+build: install ## Build bin/larder and the bundles in dist/
+	node scripts/build.ts
+
+test: install ## Run the tests that need Node alone
+	vitest run
+
+lint: install ## Check format, lint rules, types and generated files
+	biome ci .
+	oxlint --type-aware --deny-warnings
+	tsc
+	node scripts/generate.ts --check
+
+format: install ## Format the code
+	biome check --write .
+
+generate: install ## Write the CRDs and the configuration reference
+	node scripts/generate.ts
+
+image: build ## Build the container image, without Docker
+	node scripts/image.ts
+
+deploy: build ## Build the image and install the chart on the current cluster
+	node scripts/deploy.ts
+
+demo: build ## Start a cluster, stop the upstream registry, and start a pod anyway
+	node scripts/demo.ts
+
+e2e: build ## Run the tests against real programs and a real cluster
+	e2e/support/tools
+	$(E2E)
+
+chaos: build ## Run the full chaos test on a real cluster
+	e2e/support/tools
+	FULL=1 $(E2E) --project cluster chaos
+
+soak: build ## Run the full soak test
+	FULL=1 $(E2E) --project programs soak
+
+bench: build ## Measure speed and memory against their targets
+	e2e/support/tools
+	node bench/main.ts $(ARGS)

@@ -1,0 +1,51 @@
+import { Command, CommanderError } from 'commander';
+import { messageOf } from '../lib/service/log.ts';
+import { VERSION } from '../lib/service/version.ts';
+import { type Context, ReportedFailure, type Tool, UsageError } from './context.ts';
+
+/** Each adds its commands. Their actions import what they need, so that one command does not pay for all. */
+const COMMANDS: ((program: Command, context: Context) => void)[] = [];
+
+/** The tools that `larder as` stands in for. */
+const TOOLS = new Map<string, () => Promise<Tool>>([]);
+
+/** Runs the command line and gives its exit code. Called by a tool's name, through a symlink, it is that tool. */
+export async function run(name: string, args: string[], context: Context): Promise<number> {
+  try {
+    const [tool = '', ...rest] = args[0] === 'as' && !TOOLS.has(name) ? args.slice(1) : [name, ...args];
+    const load = TOOLS.get(tool);
+    if (load) return await (await load())(rest, context);
+    await createProgram(name, context).parseAsync(args, { from: 'user' });
+    return 0;
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+    if (!(error instanceof ReportedFailure)) context.stderr.write(`larder: ${messageOf(error)}\n`);
+    return error instanceof UsageError ? 2 : 1;
+  }
+}
+
+function createProgram(name: string, context: Context): Command {
+  const program = new Command(name === 'kubectl-larder' ? 'kubectl larder' : 'larder')
+    .description('Keeps, mirrors and rewrites container images.')
+    .version(VERSION)
+    .exitOverride()
+    .showHelpAfterError('Add --help to see the usage.')
+    .configureOutput({
+      writeOut: (text) => context.stdout.write(text),
+      writeErr: (text) => context.stderr.write(text),
+    });
+  for (const add of COMMANDS) add(program, context);
+
+  const tools = [...TOOLS.keys()].sort().join(', ');
+  program
+    .command('as')
+    .description("run as another tool, with that tool's flags, environment and exit codes")
+    .argument('<tool>', tools)
+    .argument('[arguments...]')
+    .allowUnknownOption()
+    .addHelpText('after', '\nExample:\n  larder as regsync once -c regsync.yaml')
+    .action((tool: string) => {
+      throw new UsageError(`${JSON.stringify(tool)} is not a tool that Larder replaces; those are ${tools}`);
+    });
+  return program;
+}

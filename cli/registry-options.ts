@@ -1,0 +1,65 @@
+import { existsSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import type { Command } from 'commander';
+import type { HostSettings, RegistryClient } from '../lib/oci/client.ts';
+import type { DockerConfig } from '../lib/oci/docker-config.ts';
+import { normalizeRegistry, type RepositoryName } from '../lib/oci/reference.ts';
+import type { RemoteRepository } from '../lib/oci/remote.ts';
+import { VERSION } from '../lib/service/version.ts';
+import type { Context } from './context.ts';
+
+export interface RegistryOptions {
+  readonly plainHttp?: readonly string[];
+  readonly ca?: readonly string[];
+}
+
+/** Registries as the user's flags, environment and Docker logins reach them. */
+export interface Registries {
+  readonly client: RegistryClient;
+  readonly docker: DockerConfig;
+  readonly settingsFor: (registry: string) => HostSettings;
+  readonly repository: (name: RepositoryName) => RemoteRepository;
+}
+
+/** Gathers the values of an option that may be repeated. */
+export function repeatable(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+export function addRegistryOptions(command: Command): Command {
+  return command
+    .option('--plain-http <host>', 'speak HTTP to this registry (repeatable)', repeatable)
+    .option('--ca <file>', 'also trust the certificate authorities in this PEM file (repeatable)', repeatable);
+}
+
+export function dockerFolder(env: NodeJS.ProcessEnv): string {
+  return env.DOCKER_CONFIG || join(env.HOME || homedir(), '.docker');
+}
+
+export async function openRegistries(
+  { plainHttp = [], ca = [] }: RegistryOptions,
+  { env }: Context,
+): Promise<Registries> {
+  const [{ RegistryClient }, { DockerConfig }, { DataFile }, { readCertificates }] = await Promise.all([
+    import('../lib/oci/client.ts'),
+    import('../lib/oci/docker-config.ts'),
+    import('../lib/service/input.ts'),
+    import('../lib/service/certificates.ts'),
+  ]);
+  const file = join(dockerFolder(env), 'config.json');
+  const docker = new DockerConfig(
+    existsSync(file) ? (await DataFile.read(file, { duplicateKeys: true })).value : {},
+    env,
+  );
+  const shared = { ca: await Promise.all(ca.map(readCertificates)), env, userAgent: `larder/${VERSION}` };
+  const plain = new Set(plainHttp.map(normalizeRegistry));
+  const settingsFor = (registry: string): HostSettings => ({ ...shared, plainHttp: plain.has(registry) });
+  const client = new RegistryClient(settingsFor);
+  return {
+    client,
+    docker,
+    settingsFor,
+    repository: (name) => client.repository(name, () => docker.login(name.registry)),
+  };
+}

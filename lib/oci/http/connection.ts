@@ -1,0 +1,116 @@
+import { setTimeout } from 'node:timers/promises';
+import { LRUCache } from 'lru-cache';
+import { asRegistryError, RegistryError } from '../errors.ts';
+import { DOCKER_HUB } from '../reference.ts';
+import { Authorizer, type Claim, isRedirect } from './authorizer.ts';
+import { parseQuota, type Quota } from './headers.ts';
+import type { Reply } from './reply.ts';
+import { codeOf, type HttpRequest, Transport, type TransportOptions } from './transport.ts';
+
+/** How to reach one registry. */
+export interface HostSettings extends TransportOptions {
+  /** The host and port to dial, when they are not the registry's name. */
+  readonly endpoint?: string;
+  /** With `fallback`, HTTP is used once the host turns out not to speak TLS. */
+  readonly plainHttp?: boolean | 'fallback';
+  readonly requestsPerSecond?: number;
+  /** Sent to the registry's own origin alone. */
+  readonly headers?: Readonly<Record<string, string>>;
+  readonly userAgent?: string;
+  /** Reads manifests with GET where HEAD would do. */
+  readonly disableHead?: boolean;
+  /** Blobs above this size are uploaded in chunks. Others are, once a single request has failed. */
+  readonly chunkAbove?: number;
+  readonly chunkSize?: number;
+}
+
+const MAX_REDIRECTS = 10;
+
+/** Requests to one registry: paced, authorised, and followed through redirects. */
+export class Connection {
+  readonly settings: HostSettings;
+  /** From the last reply that stated one. */
+  quota: Quota | undefined;
+  readonly #transport: Transport;
+  readonly #authorizers = new LRUCache<string, Authorizer>({ max: 32 });
+  #base: URL;
+  #nextTurn = 0;
+
+  constructor(registry: string, settings: HostSettings) {
+    const host = settings.endpoint ?? (registry === DOCKER_HUB ? 'registry-1.docker.io' : registry);
+    const base = URL.parse(`${settings.plainHttp === true ? 'http' : 'https'}://${host}`);
+    if (!base) throw new RegistryError('Rejected', `${JSON.stringify(host)} is not an address that can be dialled`);
+    this.settings = settings;
+    this.#base = base;
+    this.#transport = new Transport(settings);
+  }
+
+  /** Gives the final reply, whatever its status. `target` is a path on the registry, or a URL that it named. */
+  async send(target: string | URL, request: HttpRequest, claim: Claim): Promise<Reply> {
+    try {
+      return await this.#follow(new URL(target, this.#base), request, claim);
+    } catch (cause) {
+      const error = asRegistryError(cause);
+      const speaksHttp = /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/.test(codeOf(error.cause));
+      if (!speaksHttp || this.settings.plainHttp !== 'fallback' || target instanceof URL) throw error;
+      this.#base = new URL(`http://${this.#base.host}`);
+      return this.#follow(new URL(target, this.#base), request, claim);
+    }
+  }
+
+  /** As `send`, but anything other than a 2xx is thrown. */
+  async expect(target: string | URL, request: HttpRequest, claim: Claim): Promise<Reply> {
+    const reply = await this.send(target, request, claim);
+    if (reply.ok) return reply;
+    // Storage behind a redirect refuses for its own reasons, such as an expired signature.
+    const storageRefused = reply.url.origin !== this.#base.origin && reply.status === 403;
+    throw await reply.failure(storageRefused ? 'BrokenReply' : undefined);
+  }
+
+  close(): Promise<void> {
+    return this.#transport.close();
+  }
+
+  async #follow(start: URL, request: HttpRequest, claim: Claim): Promise<Reply> {
+    let url = start;
+    for (let hop = 0; ; hop++) {
+      const reply = await this.#sendOne(url, request, claim);
+      if (!isRedirect(reply)) return reply;
+      await reply.discard();
+      if (hop === MAX_REDIRECTS) throw reply.broken(`more than ${MAX_REDIRECTS} redirects`);
+      url = reply.resolve(reply.header('location'));
+    }
+  }
+
+  async #sendOne(url: URL, request: HttpRequest, claim: Claim): Promise<Reply> {
+    // Another origin may make a challenge of its own. It is answered anonymously.
+    if (url.origin !== this.#base.origin)
+      return this.#authorizer(url).send(url, request, { ...claim, login: undefined });
+    await this.#awaitTurn(request.signal);
+    const headers = { ...this.settings.headers, ...request.headers };
+    const reply = await this.#authorizer(url).send(url, { ...request, headers }, claim);
+    this.quota = parseQuota(reply.header('ratelimit-limit'), reply.header('ratelimit-remaining')) ?? this.quota;
+    return reply;
+  }
+
+  #authorizer({ origin, protocol }: URL): Authorizer {
+    const known = this.#authorizers.get(origin);
+    if (known) return known;
+    const identity = { 'user-agent': this.settings.userAgent ?? 'larder', 'accept-encoding': 'identity' };
+    const authorizer = new Authorizer(
+      (url, request) => this.#transport.send(url, { ...request, headers: { ...identity, ...request.headers } }),
+      protocol === 'http:' || this.settings.insecure === true,
+    );
+    this.#authorizers.set(origin, authorizer);
+    return authorizer;
+  }
+
+  async #awaitTurn(signal: AbortSignal | undefined): Promise<void> {
+    const { requestsPerSecond } = this.settings;
+    if (!requestsPerSecond) return;
+    const now = performance.now();
+    const turn = Math.max(now, this.#nextTurn);
+    this.#nextTurn = turn + 1000 / requestsPerSecond;
+    if (turn > now) await setTimeout(turn - now, undefined, { signal });
+  }
+}

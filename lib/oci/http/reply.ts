@@ -1,0 +1,126 @@
+import type { Dispatcher } from 'undici';
+import { type FailureReason, RegistryError } from '../errors.ts';
+import { parseCount, parseRetryAfter } from './headers.ts';
+
+const MAX_ERROR_BYTES = 64 * 1024;
+/** Idle timeouts alone would let a body that drips hold its reader for ever. */
+const BUFFERING_DEADLINE_MS = 60_000;
+
+/** Method and URL for messages. The query is left out, as signed URLs keep their secret there. */
+export function describeRequest(method: string, url: URL): string {
+  return `${method} ${url.origin}${url.pathname}`;
+}
+
+/** An HTTP reply whose body has not been read. Exactly one of its methods must consume it. */
+export class Reply {
+  readonly url: URL;
+  readonly status: number;
+  readonly #request: string;
+  readonly #response: Dispatcher.ResponseData;
+
+  constructor(method: string, url: URL, response: Dispatcher.ResponseData) {
+    this.url = url;
+    this.status = response.statusCode;
+    this.#request = describeRequest(method, url);
+    this.#response = response;
+    // The body's reader sees its errors. One that nobody reads must not end the process.
+    response.body.on('error', () => undefined);
+  }
+
+  get ok(): boolean {
+    return this.status >= 200 && this.status < 300;
+  }
+
+  get length(): number | undefined {
+    return parseCount(this.header('content-length'));
+  }
+
+  header(name: string): string | undefined {
+    const value = this.#response.headers[name];
+    return Array.isArray(value) ? value.join(', ') : value;
+  }
+
+  /** A URL that the reply names, which may be relative to the request's. */
+  resolve(target: string | undefined): URL {
+    const url = target ? URL.parse(target, this.url.href) : null;
+    if (url?.protocol !== 'https:' && url?.protocol !== 'http:')
+      throw this.broken('it names no usable URL to go on to');
+    return url;
+  }
+
+  async *chunks(): AsyncGenerator<Buffer> {
+    try {
+      yield* this.#response.body as AsyncIterable<Buffer>;
+    } catch (cause) {
+      throw new RegistryError('Unreachable', `${this.#request}: the reply was cut: ${(cause as Error).message}`, {
+        cause,
+      });
+    }
+  }
+
+  async bytes(limit: number): Promise<Buffer> {
+    const deadline = setTimeout(() => this.#response.body.destroy(new Error('it is too slow')), BUFFERING_DEADLINE_MS);
+    const chunks: Buffer[] = [];
+    let size = 0;
+    try {
+      for await (const chunk of this.chunks()) {
+        size += chunk.length;
+        if (size > limit) throw this.broken(`the reply is larger than the limit of ${limit} bytes`);
+        chunks.push(chunk);
+      }
+    } finally {
+      clearTimeout(deadline);
+    }
+    return Buffer.concat(chunks);
+  }
+
+  async json(limit: number): Promise<Readonly<Record<string, unknown>>> {
+    const value = parseJson(await this.bytes(limit));
+    if (!value) throw this.broken('the reply is not a JSON object');
+    return value;
+  }
+
+  /** Reads a short body to keep the connection, and drops the connection for a long or slow one. */
+  async discard(): Promise<void> {
+    const deadline = setTimeout(() => this.#response.body.destroy(), 1000);
+    await this.#response.body.dump({ limit: MAX_ERROR_BYTES }).catch(() => undefined);
+    clearTimeout(deadline);
+  }
+
+  broken(cause: string): RegistryError {
+    return new RegistryError('BrokenReply', `${this.#request}: ${cause}`, { status: this.status });
+  }
+
+  /** The error that this reply stands for, with the registry's own words. */
+  async failure(reason = this.#reason()): Promise<RegistryError> {
+    const errors = parseJson(await this.bytes(MAX_ERROR_BYTES).catch(() => Buffer.alloc(0)))?.errors;
+    const { code, message, detail } = (Array.isArray(errors) ? (errors[0] ?? {}) : {}) as Record<string, unknown>;
+    const words = [code, message, this.status >= 500 ? JSON.stringify(detail) : undefined]
+      .filter((part) => typeof part === 'string')
+      .map((part) => part.slice(0, 300).replace(/\p{Cc}/gu, ' '));
+    return new RegistryError(reason, [`${this.#request}: ${this.status}`, ...words].join(' '), {
+      status: this.status,
+      code: typeof code === 'string' ? code : undefined,
+      retryAfterMs: parseRetryAfter(this.header('retry-after'), Date.now()),
+    });
+  }
+
+  #reason(): FailureReason {
+    if (this.status === 404) return 'NotFound';
+    if (this.status === 429) return 'RateLimited';
+    if (this.status === 408 || this.status === 407 || this.status >= 500) return 'Unreachable';
+    // A web page with a 403 comes from a firewall or proxy on the way, and says nothing about the login.
+    if (this.status === 403 && this.header('content-type')?.startsWith('text/html')) return 'Unreachable';
+    if (this.status === 401 || this.status === 403) return 'LoginRefused';
+    return this.status >= 400 ? 'Rejected' : 'BrokenReply';
+  }
+}
+
+function parseJson(bytes: Buffer): Record<string, unknown> | undefined {
+  try {
+    const value: unknown = JSON.parse(bytes.toString());
+    return typeof value === 'object' && value !== null ? (value as Record<string, unknown>) : undefined;
+  } catch {
+    return undefined;
+  }
+}

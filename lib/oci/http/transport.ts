@@ -1,0 +1,180 @@
+import type { LookupAddress } from 'node:dns';
+import { lookup } from 'node:dns/promises';
+import { isIP, type LookupFunction } from 'node:net';
+import { Readable } from 'node:stream';
+import { createSecureContext, getCACertificates, type SecureContext } from 'node:tls';
+import { Agent, type Dispatcher, ProxyAgent } from 'undici';
+import { unlessAborted } from '../abort.ts';
+import { CorruptContentError } from '../digest.ts';
+import { RegistryError } from '../errors.ts';
+import { type Environment, hostnameOf, proxyFor } from './proxy-env.ts';
+import { describeRequest, Reply } from './reply.ts';
+
+export type Resolver = (hostname: string) => Promise<readonly LookupAddress[]>;
+
+export interface TransportOptions {
+  /** PEM certificates to trust beside the system's. */
+  readonly ca?: readonly string[];
+  /** The name that the certificate must have, when it is not the host's. Only `ca` is then trusted. */
+  readonly servername?: string;
+  readonly clientCertificate?: { readonly cert: string; readonly key: string };
+  /** Accepts any certificate. */
+  readonly insecure?: boolean;
+  /** Judges each address after name resolution, so for redirects and token services too. */
+  readonly mayDial?: (address: string) => boolean;
+  readonly resolver?: Resolver;
+  /** Holds HTTP_PROXY, HTTPS_PROXY and NO_PROXY. */
+  readonly env?: Environment;
+  /** The longest silence, while connecting, before a reply, or within a body. */
+  readonly timeoutMs?: number;
+}
+
+export interface HttpRequest {
+  readonly method: 'GET' | 'HEAD' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
+  readonly headers?: Readonly<Record<string, string | undefined>>;
+  /** A stream is given by a function, so that the request can be sent again. */
+  readonly body?: string | Uint8Array | (() => AsyncIterable<Uint8Array> | Promise<AsyncIterable<Uint8Array>>);
+  readonly signal?: AbortSignal;
+}
+
+const DEFAULT_TIMEOUT_MS = 30_000;
+const CONNECT_TIMEOUT_MS = 10_000;
+/** A registry may hash or move a whole blob before it answers an upload. */
+const UPLOAD_TIMEOUT_MS = 600_000;
+const MAX_HEADER_BYTES = 64 * 1024;
+
+/** Sends single HTTP requests over kept-alive connections, and turns their faults into `RegistryError`s. */
+export class Transport {
+  readonly #options: TransportOptions;
+  /** By proxy URL. The empty key connects directly. */
+  readonly #dispatchers = new Map<string, Dispatcher>();
+
+  constructor(options: TransportOptions) {
+    this.#options = options;
+  }
+
+  async send(url: URL, request: HttpRequest): Promise<Reply> {
+    try {
+      const proxy = proxyFor(url, this.#options.env ?? {});
+      await this.#vet(hostnameOf(url), proxy);
+      return await this.#dispatch(this.#dispatcher(proxy), url, request).catch((error: unknown) => {
+        // A server may close a kept-alive connection just as it is reused.
+        if (request.body === undefined && isClosedConnection(error))
+          return this.#dispatch(this.#dispatcher(proxy), url, request);
+        throw error;
+      });
+    } catch (error) {
+      throw explain(error, describeRequest(request.method, url));
+    }
+  }
+
+  /** Lets requests under way finish. */
+  async close(): Promise<void> {
+    const dispatchers = [...this.#dispatchers.values()];
+    this.#dispatchers.clear();
+    await Promise.all(dispatchers.map((dispatcher) => dispatcher.close()));
+  }
+
+  async #dispatch(dispatcher: Dispatcher, url: URL, { method, headers, body, signal }: HttpRequest): Promise<Reply> {
+    signal?.throwIfAborted();
+    const pending = dispatcher.request({
+      origin: url.origin,
+      path: url.pathname + url.search,
+      method,
+      headers,
+      body: typeof body === 'function' ? Readable.from(await body(), { objectMode: false }) : body,
+      signal,
+      highWaterMark: 1024 * 1024,
+      headersTimeout: method === 'PUT' || method === 'PATCH' ? UPLOAD_TIMEOUT_MS : undefined,
+      // undici otherwise closes the connection after a HEAD, in case a server sends a body with it.
+      reset: method === 'HEAD' ? false : undefined,
+    });
+    // undici notices an abort only once it has a connection, which takes long when packets are dropped.
+    return new Reply(method, url, await unlessAborted(pending, signal));
+  }
+
+  /** Covers the two cases in which no socket of ours looks the host up. */
+  async #vet(hostname: string, proxy: string | undefined): Promise<void> {
+    if (!this.#options.mayDial) return;
+    if (isIP(hostname)) this.#permitted(hostname, [{ address: hostname, family: isIP(hostname) }]);
+    // Behind a proxy, outside names often do not resolve at all. Then the proxy's own rules are the guard.
+    else if (proxy) this.#permitted(hostname, await this.#resolve(hostname).catch(() => []));
+  }
+
+  #resolve(hostname: string): Promise<readonly LookupAddress[]> {
+    return this.#options.resolver?.(hostname) ?? lookup(hostname, { all: true });
+  }
+
+  #permitted(hostname: string, addresses: readonly LookupAddress[]): LookupAddress[] {
+    const refused = addresses.find(({ address }) => this.#options.mayDial?.(address) === false);
+    if (refused)
+      throw new RegistryError('Forbidden', `${hostname} is at ${refused.address}, which Larder may not dial`);
+    return [...addresses];
+  }
+
+  readonly #lookup: LookupFunction = (hostname, _options, done) => {
+    this.#resolve(hostname)
+      .then((addresses) => this.#permitted(hostname, addresses))
+      .then(
+        (addresses) => done(null, addresses),
+        (error: Error) => done(error, []),
+      );
+  };
+
+  #dispatcher(proxy = ''): Dispatcher {
+    let dispatcher = this.#dispatchers.get(proxy);
+    if (dispatcher) return dispatcher;
+    const { timeoutMs = DEFAULT_TIMEOUT_MS, insecure, servername } = this.#options;
+    const tls = {
+      secureContext: secureContext(this.#options),
+      rejectUnauthorized: !insecure,
+      ...(servername && { servername }),
+    };
+    const timeout = Math.min(timeoutMs, CONNECT_TIMEOUT_MS);
+    // HTTP/2 would put all blobs on one connection, whose window is then the limit.
+    const shared = {
+      headersTimeout: timeoutMs,
+      bodyTimeout: timeoutMs,
+      maxHeaderSize: MAX_HEADER_BYTES,
+      allowH2: false,
+    };
+    dispatcher = proxy
+      ? new ProxyAgent({ ...shared, uri: proxy, proxyTunnel: false, requestTls: { ...tls, timeout } })
+      : new Agent({
+          ...shared,
+          keepAliveTimeout: 30_000,
+          connect: { ...tls, timeout, lookup: this.#lookup, autoSelectFamily: true },
+        });
+    this.#dispatchers.set(proxy, dispatcher);
+    return dispatcher;
+  }
+}
+
+/** Built once, as reading the system's authorities takes longer than a handshake. */
+function secureContext({ ca = [], servername, clientCertificate }: TransportOptions): SecureContext | undefined {
+  if (ca.length === 0 && !clientCertificate) return undefined;
+  const system = servername ? [] : getCACertificates();
+  return createSecureContext({ ...clientCertificate, ...(ca.length > 0 && { ca: [...system, ...ca] }) });
+}
+
+export function codeOf(error: unknown): string {
+  return error instanceof Error && 'code' in error ? String(error.code) : '';
+}
+
+function isClosedConnection(error: unknown): boolean {
+  return ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'].includes(codeOf(error));
+}
+
+function explain(cause: unknown, request: string): Error {
+  if (cause instanceof RegistryError || cause instanceof CorruptContentError) return cause;
+  const code = codeOf(cause);
+  const first: unknown = cause instanceof AggregateError ? cause.errors[0] : cause;
+  const message = first instanceof Error ? first.message.trim() : String(first);
+  if (/CERT|TLS|SSL|SIGNATURE|ISSUER/.test(code))
+    return new RegistryError('TLSFailure', `${request}: ${message}`, { cause });
+  return new RegistryError(
+    /^HPE_|HEADERS_OVERFLOW/.test(code) ? 'BrokenReply' : 'Unreachable',
+    `${request}: ${message}`,
+    { cause },
+  );
+}

@@ -1,0 +1,19 @@
+import { Cell, type Live } from '../live.ts';
+import { type WatchOptions, watchFiles } from '../watched-files.ts';
+import { configOf, parseConfig } from './load.ts';
+import type { Config } from './schema.ts';
+
+export type LiveConfig = Live<Config>;
+
+/** The configuration in `file`, or the defaults. It also keeps the logger's level. */
+export async function watchConfig(file: string | undefined, options: WatchOptions): Promise<LiveConfig> {
+  const config = file
+    ? await watchFiles([file], ([text = '']) => parseConfig(text, file), options)
+    : new Cell(configOf());
+  const applyLevel = (): void => {
+    options.log.level = config.current.log.level;
+  };
+  applyLevel();
+  config.onChange(applyLevel);
+  return config;
+}

@@ -1,0 +1,148 @@
+/** The one reader of users' files, so that each takes the same encodings and reports faults in the same way. */
+import { readFile } from 'node:fs/promises';
+import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseAllDocuments, visit } from 'yaml';
+
+/** Keys and list indexes, from the top of a file. */
+export type KeyPath = readonly (string | number)[];
+
+export interface Place {
+  readonly file: string;
+  readonly line?: number;
+  readonly path?: KeyPath;
+}
+
+/** `file:line: key: cause`, with as much of the place as is known. */
+export function describeFault({ file, line, path = [] }: Place, cause: string): string {
+  const key = path.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`)).join('');
+  return [line ? `${file}:${line}` : file, key.replace(/^\./, ''), cause].filter(Boolean).join(': ');
+}
+
+export class InputError extends Error {
+  override readonly name = 'InputError';
+
+  constructor(place: Place, cause: string, options?: ErrorOptions) {
+    super(describeFault(place, cause), options);
+  }
+}
+
+export function detectEncoding(bytes: Uint8Array): 'utf-8' | 'utf-16le' | 'utf-16be' {
+  const [first, second] = bytes;
+  // Without a byte-order mark, UTF-16 shows by the zero half of a first character that is ASCII.
+  if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
+  if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be';
+  return 'utf-8';
+}
+
+/** Decodes UTF-8 or UTF-16 and drops a byte-order mark. Line ends stay. A legacy code page is refused, not guessed. */
+export function decodeText(bytes: Uint8Array, file: string): string {
+  const encoding = detectEncoding(bytes);
+  let text: string;
+  try {
+    text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
+  } catch (cause) {
+    const lenient = new TextDecoder(encoding).decode(bytes);
+    const line = lenient.slice(0, lenient.indexOf('\ufffd')).split('\n').length;
+    throw new InputError({ file, line }, `this is not valid ${encoding.toUpperCase()}; save the file as UTF-8`, {
+      cause,
+    });
+  }
+  if (text.includes('\0'))
+    throw new InputError({ file }, 'this is not text in UTF-8 or UTF-16; save the file as UTF-8');
+  return text;
+}
+
+const READ_FAULTS: Record<string, string> = {
+  ENOENT: 'no such file',
+  EACCES: 'permission denied',
+  EISDIR: 'it is a folder, not a file',
+};
+
+export async function readBytes(file: string): Promise<Buffer> {
+  try {
+    return await readFile(file);
+  } catch (cause) {
+    const { code = '', message } = cause as NodeJS.ErrnoException;
+    throw new InputError({ file }, READ_FAULTS[code] ?? message, { cause });
+  }
+}
+
+export async function readText(file: string): Promise<string> {
+  return decodeText(await readBytes(file), file);
+}
+
+export interface DataOptions {
+  /** Gives numbers as the text that was written, so that an unquoted `1.10` is not `1.1`. */
+  readonly numbersAsText?: boolean;
+  /** Lets a repeated key replace the earlier one. */
+  readonly duplicateKeys?: boolean;
+}
+
+/** A YAML or JSON file of one document, which can say where each of its values stands. */
+export class DataFile {
+  readonly file: string;
+  /** Plain data, with aliases and merge keys resolved. Undefined for an empty file. */
+  readonly value: unknown;
+  readonly #document: Document | undefined;
+  readonly #lines = new LineCounter();
+
+  static async read(file: string, options?: DataOptions): Promise<DataFile> {
+    return new DataFile(await readText(file), file, options);
+  }
+
+  constructor(text: string, file: string, options: DataOptions = {}) {
+    this.file = file;
+    const documents = parseAllDocuments(text.replace(/\r\n?/g, '\n'), {
+      lineCounter: this.#lines,
+      merge: true,
+      prettyErrors: false,
+      logLevel: 'error',
+      uniqueKeys: !options.duplicateKeys,
+    });
+    const fault = documents.flatMap((document) => document.errors)[0];
+    if (fault) throw new InputError(this.#placeAt(fault.pos[0]), fault.message);
+    const [document, second] = documents.filter(
+      ({ contents }) => contents && !(isScalar(contents) && contents.value === null),
+    );
+    if (second) throw new InputError(this.#placeAt(second.range[0]), 'a second document starts here; one is expected');
+
+    this.#document = document;
+    try {
+      if (document && options.numbersAsText) keepNumbersAsText(document);
+      // Real files use one anchor thousands of times. An alias bomb multiplies, and passes any such limit at once.
+      this.value = document?.toJS({ maxAliasCount: Math.max(1000, text.length) });
+    } catch (cause) {
+      throw new InputError({ file }, (cause as Error).message, { cause });
+    }
+  }
+
+  /** Where the value at `path` stands, or the nearest of its parents that was written. */
+  place(path: KeyPath): Place {
+    let node: unknown = this.#document?.contents;
+    let offset = isNode(node) ? node.range?.[0] : undefined;
+    for (const step of path) {
+      if (isAlias(node) && this.#document) node = node.resolve(this.#document);
+      const pair = isMap(node) ? node.items.findLast(({ key }) => String(key) === String(step)) : undefined;
+      node = isSeq(node) ? node.items[Number(step)] : pair?.value;
+      const written = pair?.key ?? node;
+      if (!isNode(written)) break;
+      offset = written.range?.[0] ?? offset;
+    }
+    return { ...this.#placeAt(offset), path };
+  }
+
+  error(path: KeyPath, cause: string): InputError {
+    return new InputError(this.place(path), cause);
+  }
+
+  #placeAt(offset: number | undefined): Place {
+    return { file: this.file, line: offset === undefined ? undefined : this.#lines.linePos(offset).line };
+  }
+}
+
+function keepNumbersAsText(document: Document): void {
+  visit(document, {
+    Scalar(_, node) {
+      if (typeof node.value === 'number') node.value = node.source;
+    },
+  });
+}

@@ -1,0 +1,54 @@
+import { createLogger, type Logger, messageOf } from './log.ts';
+
+/** What a long-running process is given. */
+export interface Service {
+  readonly args: string[];
+  readonly env: NodeJS.ProcessEnv;
+  readonly log: Logger;
+  /** Aborts when the process is asked to stop. */
+  readonly signal: AbortSignal;
+  /** Registers a step of the shutdown. Steps run one at a time, the last registered first. */
+  readonly onStop: (step: () => unknown) => void;
+}
+
+export function untilAborted(signal: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    if (signal.aborted) resolve();
+    else signal.addEventListener('abort', () => resolve(), { once: true });
+  });
+}
+
+/** Aborts on SIGTERM or SIGINT. A second signal ends the process at once. */
+export function stopSignal(): AbortSignal {
+  const stop = new AbortController();
+  const onSignal = (): void => (stop.signal.aborted ? process.exit(1) : stop.abort());
+  process.on('SIGTERM', onSignal).on('SIGINT', onSignal);
+  return stop.signal;
+}
+
+/** Starts a service, waits for its signal, and shuts it down. A failed start is shut down too, then thrown. */
+export async function runUntilStopped(
+  base: Omit<Service, 'onStop'>,
+  start: (service: Service) => Promise<void>,
+): Promise<void> {
+  await using steps = new AsyncDisposableStack();
+  const onStop: Service['onStop'] = (step) =>
+    steps.defer(async () => {
+      await step();
+    });
+  await start({ ...base, onStop });
+  await untilAborted(base.signal);
+  base.log.info('stopping');
+}
+
+/** The whole of a part's entry point. */
+export async function runService(start: (service: Service) => Promise<void>): Promise<never> {
+  const log = createLogger(process.stderr);
+  try {
+    await runUntilStopped({ args: process.argv.slice(2), env: process.env, log, signal: stopSignal() }, start);
+    process.exit(0);
+  } catch (error) {
+    log.fatal(messageOf(error));
+    process.exit(1);
+  }
+}

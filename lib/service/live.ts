@@ -1,0 +1,35 @@
+/** A value that may change while a process runs. Read `current` at each use. */
+export interface Live<T> {
+  readonly current: T;
+  onChange(listener: (value: T) => void): void;
+}
+
+/** A `Live` value for its owner to set. */
+export class Cell<T> implements Live<T> {
+  #value: T;
+  readonly #listeners: ((value: T) => void)[] = [];
+
+  constructor(value: T) {
+    this.#value = value;
+  }
+
+  get current(): T {
+    return this.#value;
+  }
+
+  set(value: T): void {
+    this.#value = value;
+    for (const listener of this.#listeners) listener(value);
+  }
+
+  onChange(listener: (value: T) => void): void {
+    this.#listeners.push(listener);
+  }
+}
+
+/** Follows `source` through `derive`, which runs once per change. */
+export function derived<Source, T>(source: Live<Source>, derive: (value: Source) => T): Live<T> {
+  const cell = new Cell(derive(source.current));
+  source.onChange((value) => cell.set(derive(value)));
+  return cell;
+}

@@ -1,0 +1,43 @@
+import { styleText } from 'node:util';
+import { type Logger, pino } from 'pino';
+
+export type { Logger };
+
+export interface LogStream {
+  readonly isTTY?: boolean;
+  write(line: string): unknown;
+}
+
+/** JSON lines, or readable ones on a terminal. Pass errors as `{ err }`. */
+export function createLogger(stream: LogStream, level = 'info'): Logger {
+  return pino(
+    {
+      level,
+      base: undefined,
+      timestamp: pino.stdTimeFunctions.isoTime,
+      formatters: { level: (label) => ({ level: label }) },
+      // An error's other fields can hold the request that failed, and with it a login.
+      serializers: { err: messageOf },
+    },
+    stream.isTTY ? { write: (line: string) => void stream.write(readable(line)) } : stream,
+  );
+}
+
+export function silentLogger(): Logger {
+  return createLogger({ write: () => true }, 'silent');
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+const COLOURS: Record<string, 'red' | 'yellow'> = { fatal: 'red', error: 'red', warn: 'yellow' };
+
+function readable(line: string): string {
+  const { time, level, msg, ...fields } = JSON.parse(line) as { time: string; level: string; msg?: string };
+  // JSON quoting keeps control characters in users' text away from the terminal.
+  const plain = (value: unknown): string => JSON.stringify(value).replace(/^"([^\s"\\]+)"$/, '$1');
+  const details = Object.entries(fields).map(([key, value]) => `${styleText('dim', `${key}=`)}${plain(value)}`);
+  const label = styleText(COLOURS[level] ?? 'green', level.toUpperCase().padEnd(5));
+  return `${[styleText('dim', time.slice(11, 19)), label, JSON.stringify(msg ?? '').slice(1, -1), ...details].join(' ')}\n`;
+}

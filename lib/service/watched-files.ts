@@ -1,0 +1,46 @@
+import { readText } from './input.ts';
+import { Cell, type Live } from './live.ts';
+import type { Logger } from './log.ts';
+import { repeat } from './periodic.ts';
+
+export interface WatchOptions {
+  readonly log: Logger;
+  readonly signal: AbortSignal;
+  readonly intervalMs?: number;
+}
+
+/**
+ * Follows some files through `parse`. A fault at the start is thrown. A later one is logged once, and the last good
+ * value stays. It polls, since Kubernetes swaps a symbolic link above mounted files, which file events miss.
+ */
+export async function watchFiles<T>(
+  files: readonly string[],
+  parse: (texts: string[]) => T | Promise<T>,
+  { log, signal, intervalMs = 1000 }: WatchOptions,
+): Promise<Live<T>> {
+  const read = (): Promise<string[]> => Promise.all(files.map(readText));
+  const first = await read();
+  const cell = new Cell(await parse(first));
+  let seen = first.join('\0');
+  let reported = '';
+
+  void repeat(
+    () => intervalMs,
+    signal,
+    async () => {
+      try {
+        const texts = await read();
+        if (texts.join('\0') === seen) return;
+        cell.set(await parse(texts));
+        seen = texts.join('\0');
+        reported = '';
+        log.info({ files }, 'reloaded');
+      } catch (error) {
+        const { message } = error as Error;
+        if (message !== reported) log.error({ files, cause: message }, 'cannot reload; the last good version stays');
+        reported = message;
+      }
+    },
+  );
+  return cell;
+}

@@ -1,0 +1,19 @@
+/** Writes the files that are generated from schemas. With --check, fails when one is stale instead. */
+import { mkdir, readFile, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+
+/** Each gives contents by path, from the top of the repository. */
+const GENERATORS: (() => Record<string, string>)[] = [];
+
+const check = process.argv.includes('--check');
+for (const [path, content] of GENERATORS.flatMap((generate) => Object.entries(generate()))) {
+  const file = join(import.meta.dirname, '..', path);
+  if ((await readFile(file, 'utf8').catch(() => undefined)) === content) continue;
+  if (check) {
+    process.stderr.write(`${path} is stale: run make generate\n`);
+    process.exitCode = 1;
+  } else {
+    await mkdir(dirname(file), { recursive: true });
+    await writeFile(file, content);
+  }
+}

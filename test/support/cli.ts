@@ -1,0 +1,46 @@
+import { PassThrough, Readable } from 'node:stream';
+import { run } from '../../cli/program.ts';
+import { scratchFolder } from './folder.ts';
+
+export interface CliOptions {
+  stdin?: string | Buffer;
+  env?: Record<string, string>;
+  /** The name that the program is called by. */
+  name?: string;
+  terminal?: boolean;
+}
+
+/** Starts the command line in this process, with an empty home folder and none of this machine's settings. */
+export function startLarder(args: string[], { stdin = '', env, name = 'larder', terminal }: CliOptions = {}) {
+  const stop = new AbortController();
+  const [out, err] = [capture(terminal), capture(terminal)];
+  const code = run(name, args, {
+    stdin: Readable.from([Buffer.from(stdin)]),
+    stdout: out.stream,
+    stderr: err.stream,
+    env: { PATH: process.env.PATH, HOME: scratchFolder(), ...env },
+    signal: stop.signal,
+  });
+  return {
+    stdout: () => out.bytes().toString(),
+    stderr: () => err.bytes().toString(),
+    interrupt: () => stop.abort(),
+    done: code.then((code) => ({
+      code,
+      bytes: out.bytes(),
+      stdout: out.bytes().toString(),
+      stderr: err.bytes().toString(),
+    })),
+  };
+}
+
+/** Runs the command line to its end. */
+export function larder(args: string[], options?: CliOptions) {
+  return startLarder(args, options).done;
+}
+
+function capture(isTTY = false) {
+  const chunks: Buffer[] = [];
+  const stream = Object.assign(new PassThrough(), { isTTY, columns: 100 }).on('data', (chunk) => chunks.push(chunk));
+  return { stream, bytes: () => Buffer.concat(chunks) };
+}
