@@ -1,9 +1,10 @@
 /** Writes the files that are generated from schemas. With --check, fails when one is stale instead. */
 import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { crdFiles } from '../crds/kinds.ts';
 
 /** Each gives contents by path, from the top of the repository. */
-const GENERATORS: (() => Record<string, string>)[] = [];
+const GENERATORS: (() => Record<string, string>)[] = [crdFiles];
 
 const check = process.argv.includes('--check');
 for (const [path, content] of GENERATORS.flatMap((generate) => Object.entries(generate()))) {

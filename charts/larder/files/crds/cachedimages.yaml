@@ -1,0 +1,202 @@
+# Generated from crds/ by scripts/generate.ts.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: cachedimages.larder.dev
+spec:
+  group: larder.dev
+  scope: Cluster
+  names:
+    kind: CachedImage
+    plural: cachedimages
+    singular: cachedimage
+    shortNames:
+      - ci
+    categories:
+      - larder
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources:
+        status: {}
+      additionalPrinterColumns:
+        - name: Image
+          type: string
+          jsonPath: .spec.sourceImage
+        - name: Status
+          type: string
+          jsonPath: .status.phase
+        - name: Cached
+          type: boolean
+          jsonPath: .status.isCached
+        - name: Size
+          type: string
+          jsonPath: .status.size
+        - name: Retain
+          type: boolean
+          jsonPath: .spec.retain
+        - name: Expires at
+          type: string
+          jsonPath: .spec.expiresAt
+        - name: Pods
+          type: integer
+          jsonPath: .status.usedBy.count
+        - name: Upstream
+          type: string
+          jsonPath: .status.conditions[?(@.type=="UpstreamAvailable")].reason
+          priority: 1
+        - name: Digest
+          type: string
+          jsonPath: .status.digest
+          priority: 1
+        - name: Age
+          type: date
+          jsonPath: .metadata.creationTimestamp
+      schema:
+        openAPIV3Schema:
+          type: object
+          description: An image that Larder keeps. The operator makes one for each image in use. Make one to pre-heat.
+          required:
+            - spec
+          properties:
+            apiVersion:
+              type: string
+            kind:
+              type: string
+            metadata:
+              type: object
+            spec:
+              type: object
+              required:
+                - sourceImage
+              properties:
+                sourceImage:
+                  type: string
+                  minLength: 1
+                  maxLength: 1000
+                  description: The image, as a pod would name it.
+                retain:
+                  type: boolean
+                  default: false
+                  description: Keeps the image even when nothing uses it.
+                expiresAt:
+                  type: string
+                  format: date-time
+                  description: When the image is deleted if it is unused then. The operator manages this unless you set it.
+            status:
+              type: object
+              properties:
+                observedGeneration:
+                  type: integer
+                  format: int64
+                  description: The generation of the spec that this status describes.
+                image:
+                  type: string
+                  description: The normalised form of `sourceImage`.
+                phase:
+                  type: string
+                  enum:
+                    - Pulling
+                    - Ready
+                    - ErrImagePull
+                    - Evicted
+                    - Unknown
+                    - Terminating
+                  description: The Ready condition in a word.
+                isCached:
+                  type: boolean
+                  description: Whether the store holds the whole image now.
+                digest:
+                  type: string
+                  description: Of the stored manifest or index. It equals upstream's.
+                sizeBytes:
+                  type: integer
+                  format: int64
+                  description: Of the stored manifests and layers.
+                size:
+                  type: string
+                  description: "`sizeBytes` for people."
+                platforms:
+                  type: array
+                  items:
+                    type: string
+                  description: The platforms that are stored.
+                private:
+                  type: boolean
+                  description: Whether pulling it takes a login.
+                lastSuccessfulPull:
+                  type: string
+                  format: date-time
+                  description: When it was last stored.
+                usedBy:
+                  type: object
+                  required:
+                    - count
+                  properties:
+                    count:
+                      type: integer
+                      description: Pods that name the image.
+                    pods:
+                      type: array
+                      items:
+                        type: object
+                        required:
+                          - namespacedName
+                        properties:
+                          namespacedName:
+                            type: string
+                      description: The first 10.
+                    workloads:
+                      type: array
+                      items:
+                        type: string
+                      description: The first 10 workloads whose template names it.
+                unusedSince:
+                  type: string
+                  format: date-time
+                  description: When its last user went.
+                availableUpstream:
+                  type: boolean
+                  description: Whether the last check found it upstream.
+                upstreamDigest:
+                  type: string
+                  description: Where the tag pointed at the last check.
+                upToDate:
+                  type: boolean
+                  description: Whether the two digests are equal.
+                conditions:
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - type
+                      - status
+                      - reason
+                      - message
+                      - lastTransitionTime
+                    properties:
+                      type:
+                        type: string
+                      status:
+                        type: string
+                        enum:
+                          - "True"
+                          - "False"
+                          - Unknown
+                        description: Whether the condition holds.
+                      reason:
+                        type: string
+                      message:
+                        type: string
+                      lastTransitionTime:
+                        type: string
+                        format: date-time
+                        description: When the status last changed.
+                      observedGeneration:
+                        type: integer
+                        format: int64
+                  description: Ready, UpstreamAvailable, UpToDate, and while they apply, AtRisk and StoreHealthy.
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys:
+                    - type

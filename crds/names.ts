@@ -1,0 +1,21 @@
+import { createHash } from 'node:crypto';
+
+const MAX_READABLE_LENGTH = 100;
+
+/** On every object that Larder made. One without it is a user's. */
+export const MANAGED_BY = { 'app.kubernetes.io/managed-by': 'larder' } as const;
+
+export function isGenerated({ labels }: { labels?: Record<string, string> }): boolean {
+  return Object.entries(MANAGED_BY).every(([key, value]) => labels?.[key] === value);
+}
+
+/** An object name for a normalised image or repository: readable, and kept apart from similar ones by a hash. */
+export function objectName(text: string): string {
+  const readable = text
+    .toLowerCase()
+    .replace(/(?<=@sha256:[0-9a-f]{12}).*/, '')
+    .slice(0, MAX_READABLE_LENGTH)
+    .replace(/[^a-z0-9]+/g, (run) => (run === '.' ? run : '-'))
+    .replace(/^[.-]|[.-]$/g, '');
+  return `${readable}-${createHash('sha256').update(text).digest('hex').slice(0, 10)}`;
+}

@@ -1,0 +1,75 @@
+import { setImmediate as yieldToIo } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import { hasCode } from './errors.ts';
+import { backoff } from './pacing.ts';
+import { WorkQueue } from './queue.ts';
+
+/** Undefined: done until something changes. Otherwise, come back after that long at the latest. */
+export type Outcome = { readonly afterMs: number } | undefined;
+
+/** Brings what `key` names in line with the current state. It must be safe to repeat. A throw is retried with backoff. */
+export type Reconcile = (key: string, signal: AbortSignal) => Promise<Outcome>;
+
+export interface ControllerOptions {
+  readonly name: string;
+  readonly reconcile: Reconcile;
+  readonly log: Logger;
+  readonly workers?: number;
+  readonly observe?: (result: 'done' | 'conflict' | 'error', seconds: number) => void;
+}
+
+/** The outcome that comes back at the earliest of these times (in milliseconds), if there is one. */
+export function atEarliest(...times: (number | undefined)[]): Outcome {
+  const known = times.filter((time) => time !== undefined);
+  return known.length > 0 ? { afterMs: Math.max(0, Math.min(...known) - Date.now()) } : undefined;
+}
+
+/** Runs a reconciler over a queue of keys. This is the one place that logs and retries its failures. */
+export class Controller {
+  readonly name: string;
+  readonly queue = new WorkQueue();
+  readonly #options: ControllerOptions;
+  readonly #failures = new Map<string, number>();
+
+  constructor(options: ControllerOptions) {
+    this.name = options.name;
+    this.#options = options;
+  }
+
+  /** Works until `signal` aborts, and resolves when the reconciles under way have ended. Never rejects. */
+  async run(signal: AbortSignal): Promise<void> {
+    if (signal.aborted) this.queue.close();
+    signal.addEventListener('abort', () => this.queue.close(), { once: true });
+    await Promise.all(Array.from({ length: this.#options.workers ?? 1 }, () => this.#work(signal)));
+  }
+
+  async #work(signal: AbortSignal): Promise<void> {
+    for (let key = await this.queue.take(); key !== undefined; key = await this.queue.take()) {
+      const outcome = await this.#attempt(key, signal);
+      this.queue.done(key);
+      if (outcome) this.queue.add(key, outcome.afterMs);
+      // A long run of reconciles that do no I/O must not starve the watches and the Lease.
+      await yieldToIo();
+    }
+  }
+
+  async #attempt(key: string, signal: AbortSignal): Promise<Outcome> {
+    const { reconcile, observe, log } = this.#options;
+    const started = performance.now();
+    try {
+      const outcome = await reconcile(key, signal);
+      this.#failures.delete(key);
+      observe?.('done', (performance.now() - started) / 1000);
+      return outcome;
+    } catch (error) {
+      if (signal.aborted) return undefined;
+      const failures = (this.#failures.get(key) ?? 0) + 1;
+      this.#failures.set(key, failures);
+      // A conflict means only that the store was a moment behind.
+      const conflict = hasCode(error, 409);
+      observe?.(conflict ? 'conflict' : 'error', (performance.now() - started) / 1000);
+      log[conflict ? 'debug' : 'warn']({ err: error, controller: this.name, key, failures }, 'reconcile failed');
+      return { afterMs: backoff(failures, 100, 60_000) };
+    }
+  }
+}

@@ -1,0 +1,119 @@
+import type { Logger } from 'pino';
+import type { KubeClient } from './client.ts';
+import { hasCode } from './errors.ts';
+import { formatMicroTime, type Metadata } from './objects.ts';
+import { pause } from './pacing.ts';
+import { type Lease, Leases } from './resources.ts';
+
+export interface ElectionOptions {
+  /** Of the Lease, should it have to be made. */
+  readonly lease: Metadata;
+  readonly identity: string;
+  readonly log: Logger;
+  /** How long a Lease that is not renewed binds the others. The holder gives up after two thirds of it. */
+  readonly leaseSeconds?: number;
+}
+
+export class LeadershipLostError extends Error {
+  override readonly name = 'LeadershipLostError';
+}
+
+/** Leader election by Lease. Expiry is judged by this process's monotonic clock, never by times that others wrote. */
+export class Election {
+  readonly #client: KubeClient;
+  readonly #options: ElectionOptions;
+  readonly #leaseMs: number;
+  readonly #retryMs: number;
+  readonly #renewWithinMs: number;
+  #seen: { version: string | undefined; at: number } | undefined;
+  #held: Lease | undefined;
+  #renewedAt = 0;
+
+  constructor(client: KubeClient, options: ElectionOptions) {
+    this.#client = client;
+    this.#options = options;
+    this.#leaseMs = (options.leaseSeconds ?? 15) * 1000;
+    this.#retryMs = this.#leaseMs / 7.5;
+    this.#renewWithinMs = (this.#leaseMs * 2) / 3;
+  }
+
+  /**
+   * Waits for the Lease, and runs `work` while holding it. When `signal` aborts or `work` ends, the Lease is released,
+   * after `work` has returned. When the Lease is lost, `work` is aborted and this rejects: the process should exit.
+   */
+  async lead(signal: AbortSignal, work: (signal: AbortSignal) => Promise<void>): Promise<void> {
+    while (!signal.aborted && (await this.#claim(this.#renewWithinMs, signal)) !== 'held') {
+      await pause(this.#retryMs * (1 + Math.random() / 5), signal);
+    }
+    if (!this.#held) return;
+    this.#options.log.info({ identity: this.#options.identity }, 'leading');
+
+    const lost = new AbortController();
+    const finished = new AbortController();
+    const renewing = this.#renew(finished.signal).catch((error: unknown) => lost.abort(error));
+    try {
+      await work(AbortSignal.any([signal, lost.signal]));
+    } finally {
+      finished.abort();
+      await renewing;
+      if (!lost.signal.aborted) await this.#release();
+    }
+    lost.signal.throwIfAborted();
+  }
+
+  async #renew(finished: AbortSignal): Promise<void> {
+    const leftMs = (): number => Math.floor(this.#renewedAt + this.#renewWithinMs - performance.now());
+    for (;;) {
+      await pause(Math.max(0, Math.min(this.#retryMs, leftMs())), finished);
+      if (finished.aborted) return;
+      if (leftMs() <= 0) throw new LeadershipLostError('the Lease could not be renewed in time');
+      // Half of the time, so that one dead connection leaves room for another try.
+      const result = await this.#claim(Math.min(Math.max(1, leftMs()), this.#renewWithinMs / 2));
+      if (result === 'taken') throw new LeadershipLostError('another replica holds the Lease');
+    }
+  }
+
+  async #claim(withinMs: number, stop?: AbortSignal): Promise<'held' | 'taken' | 'unknown'> {
+    const signal = AbortSignal.any([AbortSignal.timeout(Math.ceil(withinMs)), ...(stop ? [stop] : [])]);
+    const started = performance.now();
+    try {
+      const current = await this.#client.get(Leases, this.#options.lease, signal);
+      if (current && this.#bindsUs(current)) return 'taken';
+      const next = { metadata: current?.metadata ?? this.#options.lease, spec: this.#specAfter(current) };
+      this.#held = await this.#client[current ? 'replace' : 'create'](Leases, next, signal);
+      this.#renewedAt = started;
+      return 'held';
+    } catch (error) {
+      if (!hasCode(error, 409) && !stop?.aborted) this.#options.log.warn({ err: error }, 'cannot reach the Lease');
+      return 'unknown';
+    }
+  }
+
+  #bindsUs({ metadata, spec }: Lease): boolean {
+    if (!spec?.holderIdentity || spec.holderIdentity === this.#options.identity) return false;
+    if (!this.#seen || this.#seen.version !== metadata.resourceVersion) {
+      this.#seen = { version: metadata.resourceVersion, at: performance.now() };
+    }
+    return performance.now() < this.#seen.at + (spec.leaseDurationSeconds ?? 0) * 1000;
+  }
+
+  #specAfter(current: Lease | undefined): Lease['spec'] {
+    const renewTime = formatMicroTime(Date.now());
+    if (current?.spec?.holderIdentity === this.#options.identity) return { ...current.spec, renewTime };
+    return {
+      holderIdentity: this.#options.identity,
+      leaseDurationSeconds: Math.ceil(this.#leaseMs / 1000),
+      acquireTime: renewTime,
+      renewTime,
+      leaseTransitions: (current?.spec?.leaseTransitions ?? -1) + 1,
+    };
+  }
+
+  async #release(): Promise<void> {
+    if (!this.#held) return;
+    const released = { ...this.#held, spec: { ...this.#held.spec, holderIdentity: '' } };
+    await this.#client
+      .replace(Leases, released, AbortSignal.timeout(Math.ceil(this.#renewWithinMs / 2)))
+      .catch((error: unknown) => this.#options.log.warn({ err: error }, 'cannot release the Lease: it will expire'));
+  }
+}

@@ -1,0 +1,58 @@
+import { existsSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { KubeConfig } from '@kubernetes/client-node';
+
+export interface ClusterChoice {
+  /** Read for KUBECONFIG, HOME and KUBERNETES_SERVICE_HOST. */
+  readonly env: Readonly<Record<string, string | undefined>>;
+  readonly kubeconfig?: string | undefined;
+  readonly context?: string | undefined;
+}
+
+/**
+ * Finds the cluster as kubectl does: the named file, KUBECONFIG, `~/.kube/config`, then the pod's service account.
+ * Unlike the library's default, it never falls back to localhost:8080.
+ */
+export function loadKubeConfig(choice: ClusterChoice): KubeConfig {
+  const files = filesOf(choice);
+  const config = new KubeConfig();
+  if (files.length > 0) config.loadFromOptions(merge(files.map(read)));
+  else if (choice.env.KUBERNETES_SERVICE_HOST) config.loadFromCluster();
+  else throw new Error('no cluster found: pass --kubeconfig, set KUBECONFIG, or run in a pod');
+
+  if (choice.context) config.setCurrentContext(choice.context);
+  if (!config.getCurrentCluster()) {
+    const context = config.getCurrentContext();
+    const cause = context ? `no context "${context}" with a cluster` : 'no current context';
+    throw new Error(`${files.join(', ') || 'the service account'}: there is ${cause}`);
+  }
+  return config;
+}
+
+function filesOf({ env, kubeconfig }: ClusterChoice): string[] {
+  if (kubeconfig) return [kubeconfig];
+  const candidates = env.KUBECONFIG ? env.KUBECONFIG.split(delimiter) : [env.HOME && join(env.HOME, '.kube', 'config')];
+  return candidates.filter((file): file is string => !!file && existsSync(file));
+}
+
+function read(file: string): KubeConfig {
+  const config = new KubeConfig();
+  try {
+    config.loadFromFile(file);
+  } catch (cause) {
+    // A YAML error goes on to quote the file, which holds credentials.
+    const [summary] = (cause instanceof Error ? cause.message : String(cause)).split('\n');
+    throw new Error(`${file} is not a usable kubeconfig: ${summary}`);
+  }
+  return config;
+}
+
+/** Lookups take the first entry of a name, so the first file wins, as in kubectl. */
+function merge(configs: KubeConfig[]): Pick<KubeConfig, 'clusters' | 'users' | 'contexts' | 'currentContext'> {
+  return {
+    clusters: configs.flatMap((config) => config.clusters),
+    users: configs.flatMap((config) => config.users),
+    contexts: configs.flatMap((config) => config.contexts),
+    currentContext: configs.find((config) => config.currentContext)?.currentContext ?? '',
+  };
+}
