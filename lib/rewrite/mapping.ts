@@ -1,0 +1,69 @@
+import { anchored, compileRegexp, expandReplacement, quoteRegexp, type Regexp } from '../go/regexp.ts';
+
+export interface MappingEntry {
+  readonly pattern: string;
+  readonly replacement: string;
+}
+
+/** An image as patterns see it: with `docker.io` and `latest` filled in, but not `library/`, and with no digest. */
+export interface MappedName {
+  readonly registry: string;
+  readonly repository: string;
+  readonly tag: string;
+  readonly text: string;
+}
+
+export function mappedName(image: string): MappedName {
+  const [, registry = 'docker.io', repository = '', tag = 'latest'] =
+    /^(?:(localhost|[^/]*[.:][^/]*)\/)?([^:@]*)(?::([^@]*))?/.exec(image) ?? [];
+  return { registry, repository, tag, text: `${registry}/${repository}:${tag}` };
+}
+
+/** Stands for a variable while a replacement is turned into a pattern. No image holds it. */
+const VARIABLE = '\n';
+
+/** One entry of image-mapper's list. */
+export class MappingRule {
+  readonly #pattern: Regexp;
+  readonly #replacement: string;
+  /** Matches whatever the replacement can give. */
+  readonly #outputs: Regexp;
+  /** Whether the replacement starts with fixed text, and so names a place that images are sent to. */
+  readonly #hasDestination: boolean;
+
+  constructor({ pattern, replacement }: MappingEntry) {
+    if (pattern === '') throw new SyntaxError('its pattern is empty');
+    if (replacement === '') throw new SyntaxError('its replacement is empty');
+    compileRegexp(pattern);
+    this.#pattern = compileRegexp(anchored(pattern));
+    this.#replacement = replacement;
+
+    const fixed = replacement
+      .replace(/\$(?:\{\w+\}|\w+)/g, VARIABLE)
+      .replace(/@.*/s, '')
+      .split(VARIABLE);
+    this.#outputs = compileRegexp(`(?:docker\\.io/)?${fixed.map(quoteRegexp).join('.*')}(?::latest)?`);
+    this.#hasDestination = fixed[0] !== '';
+  }
+
+  /**
+   * What the rule makes of an image, or undefined if it leaves it to later rules. It keeps, as it is, an image that
+   * is already at its destination, and an output of its own that it would otherwise lengthen for ever.
+   */
+  apply(name: MappedName): string | undefined {
+    const output = this.#replace(name);
+    if (output === undefined) return this.#hasDestination && this.#outputs.testWhole(name.text) ? name.text : undefined;
+    const next = mappedName(output);
+    const feedsItself =
+      next.text.length > name.text.length && this.#outputs.testWhole(name.text) && this.#pattern.test(next.text);
+    return feedsItself ? name.text : output;
+  }
+
+  #replace({ text, ...parts }: MappedName): string | undefined {
+    if (!this.#pattern.test(text)) return undefined;
+    // image-mapper offers its own variables to a pattern with no parenthesis at all.
+    if (this.#pattern.pattern.includes('(')) return this.#pattern.replaceAll(text, this.#replacement);
+    const groups = [text, parts.registry, parts.repository, parts.tag];
+    return expandReplacement(this.#replacement, { groups, named: new Map(Object.entries(parts)) });
+  }
+}

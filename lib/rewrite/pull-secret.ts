@@ -1,0 +1,127 @@
+import { createHash } from 'node:crypto';
+import { cachePath } from '../oci/cache-name.ts';
+import {
+  DOCKER_CONFIG_JSON,
+  entriesFor,
+  type KeyringEntry,
+  namedRegistries,
+  type PullSecretData,
+  readKeyring,
+} from './keyring.ts';
+import { PULL_SECRET_LABEL, REGISTRIES_ANNOTATION, SOURCE_SECRET_ANNOTATION } from './markers.ts';
+import type { Labels, Pod } from './pod.ts';
+
+/** Holds a namespace's vouchers for the cluster-wide logins. */
+export const SHARED_LOGINS_SECRET = 'larder-shared-logins';
+
+const MAX_SECRET_NAME = 253;
+/** A derived secret forgets the oldest registries beyond these. The next pod that needs one brings it back. */
+const MAX_REGISTRIES = 200;
+
+interface Marked {
+  readonly metadata?: { readonly labels?: Labels; readonly annotations?: Labels };
+}
+
+export interface SourceSecret extends PullSecretData {
+  readonly metadata: { readonly name: string; readonly namespace?: string; readonly uid?: string };
+}
+
+export interface DerivedSecret {
+  apiVersion: 'v1';
+  kind: 'Secret';
+  metadata: {
+    name: string;
+    namespace: string | undefined;
+    labels: Record<string, string>;
+    annotations: Record<string, string>;
+    ownerReferences: { apiVersion: string; kind: string; name: string; uid: string }[];
+  };
+  type: string;
+  data: Record<string, string>;
+}
+
+export function derivedSecretName(source: string): string {
+  const name = `larder-${source}`;
+  if (name.length <= MAX_SECRET_NAME && name !== SHARED_LOGINS_SECRET) return name;
+  const hash = createHash('sha256').update(source).digest('hex').slice(0, 16);
+  return `${name.slice(0, MAX_SECRET_NAME - 17).replace(/[.-]+$/, '')}-${hash}`;
+}
+
+export function pullSecretNames({ spec }: Pod): string[] {
+  return [...new Set((spec?.imagePullSecrets ?? []).flatMap(({ name }) => (name ? [name] : [])))];
+}
+
+/** A pod's own pull secrets, without those that Larder added. */
+export function sourceSecretNames(pod: Pod): string[] {
+  const names = pullSecretNames(pod);
+  const added = new Set([SHARED_LOGINS_SECRET, ...names.map(derivedSecretName)]);
+  return names.filter((name) => !added.has(name));
+}
+
+/** Whether Larder made this Secret from the one called `source`. If not, it must not be written. */
+export function isDerivedFrom({ metadata }: Marked, source: string): boolean {
+  return (
+    metadata?.labels?.[PULL_SECRET_LABEL] === 'derived' && metadata.annotations?.[SOURCE_SECRET_ANNOTATION] === source
+  );
+}
+
+/** The registries that a derived secret is known to be complete for. Its metadata is enough to tell. */
+export function coveredRegistries({ metadata }: Marked): string[] {
+  return (metadata?.annotations?.[REGISTRIES_ANNOTATION] ?? '').split(',').filter(Boolean);
+}
+
+/**
+ * The Secret that gives each rewritten name the logins that `source` gives its upstream name, and no others. A glob
+ * cannot be written in a path, so it is expanded for `registries`, and for those that `existing` already covers.
+ */
+export function deriveSecret(
+  source: SourceSecret,
+  registries: Iterable<string>,
+  proxy: string,
+  existing: Marked = {},
+): DerivedSecret {
+  const { name, namespace, uid } = source.metadata;
+  const keyring = readKeyring(source);
+  const covered = [...new Set([...coveredRegistries(existing), ...registries])].slice(-MAX_REGISTRIES);
+  const entries = [...new Set([...covered, ...namedRegistries(keyring)])]
+    .sort()
+    .flatMap((host) => entriesFor(keyring, host).map((entry) => ({ ...entry, host })));
+  return {
+    apiVersion: 'v1',
+    kind: 'Secret',
+    metadata: {
+      name: derivedSecretName(name),
+      namespace,
+      labels: { ...existing.metadata?.labels, [PULL_SECRET_LABEL]: 'derived' },
+      annotations: {
+        ...existing.metadata?.annotations,
+        [SOURCE_SECRET_ANNOTATION]: name,
+        [REGISTRIES_ANNOTATION]: covered.join(','),
+      },
+      ownerReferences: uid ? [{ apiVersion: 'v1', kind: 'Secret', name, uid }] : [],
+    },
+    ...proxySecretData(entries, proxy),
+  };
+}
+
+/** The type and data of a Secret that holds these logins for rewritten names. No host may hold a glob. */
+export function proxySecretData(
+  entries: readonly KeyringEntry[],
+  proxy: string,
+): { type: string; data: Record<string, string> } {
+  const auths: Record<string, { auth: string }> = {};
+  const uses = new Map<string, number>();
+  for (const { host, path, login } of entries) {
+    // The slash after the host keeps the login for reg.io from reg.io.example, as keys match by prefix.
+    const key = `${proxy}/${cachePath({ registry: host, repository: path })}`;
+    const use = (uses.get(key) ?? 0) + 1;
+    uses.set(key, use);
+    // The kubelet reads a key as a URL and drops its fragment, which lets one key hold several logins.
+    auths[use === 1 ? key : `${key}#${use}`] = { auth: base64(`${login.username}:${login.password}`) };
+  }
+  return { type: DOCKER_CONFIG_JSON, data: { '.dockerconfigjson': base64(JSON.stringify({ auths })) } };
+}
+
+function base64(text: string): string {
+  return Buffer.from(text).toString('base64');
+}

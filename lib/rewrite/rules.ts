@@ -1,0 +1,126 @@
+import { cachePath } from '../oci/cache-name.ts';
+import { matchesName } from '../oci/name-pattern.ts';
+import {
+  formatRepository,
+  formatVersion,
+  parseReference,
+  type Reference,
+  tryParseReference,
+} from '../oci/reference.ts';
+import { type MappingEntry, MappingRule, mappedName } from './mapping.ts';
+
+export interface RuleSettings {
+  readonly mapping?: readonly MappingEntry[];
+  /** A host, with or without a path, for every image that no mapping takes. */
+  readonly registry?: string;
+  readonly dropSourceHost?: boolean;
+  /** Registries and repositories that no rule touches. */
+  readonly exempt?: readonly string[];
+}
+
+/** A rule cannot be read, or cannot be applied to an image. */
+export class RuleError extends Error {
+  override readonly name = 'RuleError';
+}
+
+const MAX_ROUNDS = 8;
+
+/** Maps one image to another. Applying the rules to their own result changes nothing. */
+export class Rules {
+  readonly #settings: RuleSettings;
+  readonly #mapping: MappingRule[];
+  readonly #registry: string | undefined;
+
+  constructor(settings: RuleSettings) {
+    this.#settings = settings;
+    this.#registry = settings.registry ? parsePrefix(settings.registry) : undefined;
+    this.#mapping = (settings.mapping ?? []).map((entry, index) => {
+      try {
+        return new MappingRule(entry);
+      } catch (cause) {
+        throw new RuleError(`mapping rule ${index + 1}: ${(cause as Error).message}`, { cause });
+      }
+    });
+  }
+
+  /** Gives the same text when no rule changes the image, or when it is no reference. Throws a `RuleError`. */
+  apply(image: string): string {
+    let current = image;
+    // One round is the rule. More are needed only when a result is itself something that the rules would move.
+    for (let round = 0; round < MAX_ROUNDS; round++) {
+      const next = this.#once(current);
+      if (next === current) return current;
+      current = next;
+    }
+    throw new RuleError(`the rules never settle on a name for ${image}: they keep changing their own result`);
+  }
+
+  /** As `apply`, but an image that the rules fail on stays as it is, with the cause. */
+  tryApply(image: string): { image: string; failure?: string } {
+    try {
+      return { image: this.apply(image) };
+    } catch (error) {
+      if (error instanceof RuleError) return { image, failure: error.message };
+      throw error;
+    }
+  }
+
+  #once(image: string): string {
+    const reference = tryParseReference(image);
+    if (!reference || this.#settings.exempt?.some((pattern) => matchesName(pattern, reference))) return image;
+    const name = mappedName(image);
+    for (const [index, rule] of this.#mapping.entries()) {
+      const output = rule.apply(name);
+      if (output === undefined) continue;
+      if (output === name.text) return image;
+      return checked(withDigest(portsInPath(output), reference), image, `mapping rule ${index + 1}`);
+    }
+    return this.#sendToRegistry(image, reference);
+  }
+
+  #sendToRegistry(image: string, reference: Reference): string {
+    const prefix = this.#registry;
+    // No other registry can stand in for one on the node, such as Larder's own proxy.
+    if (!prefix || /^localhost(?::|$)/.test(reference.registry)) return image;
+    if (isUnder(prefix, reference)) return image;
+    const path = this.#settings.dropSourceHost ? mappedName(image).repository : cachePath(reference);
+    return checked(`${prefix}/${path}${formatVersion(reference)}`, image, `the registry ${prefix}`);
+  }
+}
+
+/** Reads a registry with an optional path, such as `mirror.example/team`. */
+export function parsePrefix(text: string): string {
+  const prefix = text.replace(/\/+$/, '');
+  const probe = `${prefix}/a/b`;
+  if (!tryParseReference(probe) || !probe.startsWith(`${mappedName(probe).registry}/`)) {
+    throw new RuleError(`${JSON.stringify(text)} is not a registry: write it like mirror.example or host:5000/team`);
+  }
+  return prefix;
+}
+
+/** Whether an image lies below a prefix that `parsePrefix` gave. */
+export function isUnder(prefix: string, reference: Reference): boolean {
+  return formatRepository(reference).startsWith(formatRepository(parseReference(`${prefix}/a/b`)).slice(0, -3));
+}
+
+/** A host that a replacement put into a path cannot keep the colon before its port. It gets the cache's spelling. */
+function portsInPath(output: string): string {
+  const path = output.indexOf('/') + 1;
+  return output.slice(0, path) + output.slice(path).replace(/:(\d+)\//g, '_$1/');
+}
+
+/** The image's own digest outlives any rule, and does not gain the `latest` that was filled in for matching. */
+function withDigest(output: string, { tag, digest }: Reference): string {
+  if (!digest) return output;
+  const name = output.replace(/@.*/s, '');
+  return `${tag ? name : name.replace(/:latest$/, '')}@${digest}`;
+}
+
+function checked(output: string, image: string, rule: string): string {
+  try {
+    parseReference(output);
+    return output;
+  } catch (cause) {
+    throw new RuleError(`${rule} fails on ${image}: ${(cause as Error).message}`, { cause });
+  }
+}

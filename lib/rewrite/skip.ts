@@ -1,0 +1,32 @@
+/** Why an image does not go through the cache. These are also the values of a metric's label. */
+export type SkipReason =
+  | 'MirrorPod'
+  | 'IgnoredNamespace'
+  | 'OptedOut'
+  | 'NotSelected'
+  | 'SystemPod'
+  | 'RecreateLoop'
+  | 'PullPolicy'
+  | 'InvalidReference'
+  | 'LocalRegistry'
+  | 'RegistryDenied'
+  | 'RegistryNotMirrored'
+  | 'IgnoredImage'
+  | 'PullSecret'
+  | 'NodeIdentity'
+  | 'Restored'
+  | 'NamespaceUnknown'
+  | 'NoHealthyProxy';
+
+export interface Skip {
+  readonly reason: SkipReason;
+  readonly explanation: string;
+}
+
+export function skip(reason: SkipReason, explanation: string): Skip {
+  return { reason, explanation };
+}
+
+export function formatSkip({ reason, explanation }: Skip): string {
+  return `${reason}: ${explanation}`;
+}
