@@ -69,12 +69,16 @@ export async function* verified(
   size?: number,
 ): AsyncGenerator<Uint8Array> {
   const verifier = new Verifier(digest, size);
+  let seen = 0;
   let held: Uint8Array | undefined;
   for await (const chunk of chunks) {
     if (chunk.length === 0) continue;
     verifier.update(chunk);
+    seen += chunk.length;
     if (held) yield held;
-    held = chunk;
+    // Without a size, any chunk may be the last.
+    held = size === undefined || seen === size ? chunk : undefined;
+    if (!held) yield chunk;
   }
   verifier.finish();
   if (held) yield held;

@@ -56,8 +56,11 @@ export class RemoteRepository implements ImageTarget {
   readonly #connection: Connection;
   readonly #path: string;
   readonly #login: Login | LoginSource | undefined;
+  readonly #observe: ((reply: Reply) => void) | undefined;
 
-  constructor(connection: Connection, path: string, login?: Login | LoginSource) {
+  /** `observe` is shown each final reply, for callers that read headers of their own. */
+  constructor(connection: Connection, path: string, login?: Login | LoginSource, observe?: (reply: Reply) => void) {
+    this.#observe = observe;
     this.#connection = connection;
     this.#path = path;
     this.#login = login;
@@ -115,7 +118,10 @@ export class RemoteRepository implements ImageTarget {
 
   async referrers(digest: Digest, call: Call = {}): Promise<Descriptor[]> {
     const listedByApi = await this.#referrersByApi(digest, call);
-    return listedByApi ?? [...((await unlessMissing(this.manifest(digestTag(digest), call)))?.children ?? [])];
+    if (listedByApi) return listedByApi;
+    // Most images have no such tag, and a HEAD finds that out without spending quota.
+    const list = await unlessMissing(this.resolve(digestTag(digest), call));
+    return list ? [...(await this.manifest(list.digest, call)).children] : [];
   }
 
   putBlob(
@@ -204,10 +210,10 @@ export class RemoteRepository implements ImageTarget {
 
   async #send(target: string | URL, request: HttpRequest, scopes: string[]): Promise<Reply> {
     const login = typeof this.#login === 'function' ? await this.#login() : this.#login;
-    return this.#connection.expect(target instanceof URL ? target : `/v2/${this.#path}/${target}`, request, {
-      login,
-      scopes,
-    });
+    const url = target instanceof URL ? target : `/v2/${this.#path}/${target}`;
+    const reply = await this.#connection.send(url, request, { login, scopes });
+    this.#observe?.(reply);
+    return this.#connection.accept(reply);
   }
 
   #scope(actions: string): string {

@@ -60,7 +60,11 @@ export class Connection {
 
   /** As `send`, but anything other than a 2xx is thrown. */
   async expect(target: string | URL, request: HttpRequest, claim: Claim): Promise<Reply> {
-    const reply = await this.send(target, request, claim);
+    return this.accept(await this.send(target, request, claim));
+  }
+
+  /** Gives a 2xx reply back, and throws what any other stands for. */
+  async accept(reply: Reply): Promise<Reply> {
     if (reply.ok) return reply;
     // Storage behind a redirect refuses for its own reasons, such as an expired signature.
     const storageRefused = reply.url.origin !== this.#base.origin && reply.status === 403;

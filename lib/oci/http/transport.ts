@@ -27,6 +27,8 @@ export interface TransportOptions {
   readonly env?: Environment;
   /** The longest silence, while connecting, before a reply, or within a body. */
   readonly timeoutMs?: number;
+  /** A shorter limit for silence within a body. */
+  readonly stallMs?: number;
 }
 
 export interface HttpRequest {
@@ -124,7 +126,7 @@ export class Transport {
   #dispatcher(proxy = ''): Dispatcher {
     let dispatcher = this.#dispatchers.get(proxy);
     if (dispatcher) return dispatcher;
-    const { timeoutMs = DEFAULT_TIMEOUT_MS, insecure, servername } = this.#options;
+    const { timeoutMs = DEFAULT_TIMEOUT_MS, stallMs = timeoutMs, insecure, servername } = this.#options;
     const tls = {
       secureContext: secureContext(this.#options),
       rejectUnauthorized: !insecure,
@@ -134,7 +136,7 @@ export class Transport {
     // HTTP/2 would put all blobs on one connection, whose window is then the limit.
     const shared = {
       headersTimeout: timeoutMs,
-      bodyTimeout: timeoutMs,
+      bodyTimeout: stallMs,
       maxHeaderSize: MAX_HEADER_BYTES,
       allowH2: false,
     };

@@ -43,6 +43,7 @@ export const Upstreams = Section('How registries are reached.', {
   allow: List('When not empty, the only registries or repositories that may be pulled.', Pattern),
   deny: List('Registries or repositories that may not be pulled.', Pattern),
   denyAddresses: List('Networks never dialled, beside link-local, metadata and loopback addresses.', Text('cidr')),
+  stallTimeout: Text('duration', 'A download that is silent for this long is resumed on a new connection.', '15s'),
   caFiles: List("PEM files with certificate authorities to trust beside the system's.", Type.String()),
   registries: List('Settings per registry. The first match applies.', Registry),
   logins: List('Logins that belong to Larder rather than to a pod.', SharedLogin),

@@ -1,0 +1,42 @@
+import type { CacheStatus, Traffic } from './api.ts';
+
+function total(counts: readonly Traffic[]): Traffic {
+  const sum = (key: keyof Traffic): number => counts.reduce((all, count) => all + count[key], 0);
+  return {
+    hits: sum('hits'),
+    misses: sum('misses'),
+    servedBytes: sum('servedBytes'),
+    upstreamBytes: sum('upstreamBytes'),
+  };
+}
+
+/** The status of replicas that share a store, as one. `startedAt` is the latest, so it changes when any restarts. */
+export function mergeStatuses(first: CacheStatus, ...others: CacheStatus[]): CacheStatus {
+  const all = [first, ...others];
+  const stores = all.map(({ store }) => store);
+  const collections = stores.flatMap(({ lastCollection }) => lastCollection ?? []);
+  const upstreams = all.flatMap((status) => status.upstreams).sort((a, b) => a.checkedAt.localeCompare(b.checkedAt));
+  return {
+    version: first.version,
+    startedAt:
+      all
+        .map(({ startedAt }) => startedAt)
+        .sort()
+        .at(-1) ?? first.startedAt,
+    store: {
+      ...first.store,
+      usedBytes: Math.max(...stores.map(({ usedBytes }) => usedBytes)),
+      failure: stores.find(({ failure }) => failure)?.failure,
+      overCap: stores.some(({ overCap }) => overCap),
+      collecting: stores.some(({ collecting }) => collecting),
+      lastCollection: collections.sort((a, b) => a.startedAt.localeCompare(b.startedAt)).at(-1),
+    },
+    traffic: total(all.map(({ traffic }) => traffic)),
+    upstreams: [...new Map(upstreams.map((upstream) => [upstream.registry, upstream])).values()],
+    downloads: all.flatMap(({ downloads }) => downloads),
+    history: first.history.map((point) => ({
+      ...point,
+      ...total(all.flatMap(({ history }) => history.findLast(({ at }) => at <= point.at) ?? [])),
+    })),
+  };
+}

@@ -1,0 +1,32 @@
+import { hash } from 'node:crypto';
+import type { HostSettings } from '../oci/client.ts';
+import type { Connection } from '../oci/http/connection.ts';
+import { formatRepository, isRegistry, type RepositoryName } from '../oci/reference.ts';
+
+/** The name in the cache's certificate, at whichever address it is reached. */
+export const CACHE_SERVER_NAME = 'larder-cache';
+/** Lists the addresses of all replicas, or none when there is only one. It needs no token. */
+export const PEERS_PATH = '/peers';
+
+/** How to reach a cache. Without a CA it speaks HTTP, as `larder serve` does. No HTTP proxy ever applies. */
+export function cacheSettings(ca: string | undefined): HostSettings {
+  return ca === undefined ? { plainHttp: true } : { ca: [ca], servername: CACHE_SERVER_NAME };
+}
+
+export async function fetchPeers(connection: Connection, signal?: AbortSignal): Promise<string[]> {
+  const reply = await connection.expect(PEERS_PATH, { method: 'GET', signal }, { login: undefined, scopes: [] });
+  const { peers } = await reply.json(64 * 1024);
+  return Array.isArray(peers) ? peers.map(String).filter(isRegistry) : [];
+}
+
+/**
+ * Orders replicas for a repository. The first that answers owns it, so all nodes share one download. With rendezvous
+ * hashing every caller gets the same order, and a replica that comes or goes moves only its own share.
+ */
+export function rankReplicas(addresses: readonly string[], name: RepositoryName): readonly string[] {
+  if (addresses.length < 2) return addresses;
+  return addresses
+    .map((address) => ({ address, score: hash('sha256', `${address} ${formatRepository(name)}`) }))
+    .sort((a, b) => (a.score < b.score ? 1 : -1))
+    .map(({ address }) => address);
+}

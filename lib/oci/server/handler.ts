@@ -1,0 +1,134 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { LRUCache } from 'lru-cache';
+import { parseBasicAuthorization } from '../login.ts';
+import type { Descriptor } from '../manifest.ts';
+import type { ImageSource } from '../repository.ts';
+import { type OpenSource, type Pull, type PullReport, pullHeaders } from './pull.ts';
+import { CHALLENGE, Refusal, sendJson } from './refusal.ts';
+import { parseRoute, type Route } from './route.ts';
+import { sendBlob } from './send-blob.ts';
+import { sendReferrers, sendTags } from './send-list.ts';
+
+/** A manifest that was just given, ready to be given again. */
+interface Hot {
+  readonly route: Route;
+  readonly headers: Record<string, string | number>;
+  readonly bytes: Buffer;
+  readonly until: number;
+}
+
+const UNKNOWN_CODES = {
+  manifest: 'MANIFEST_UNKNOWN',
+  blob: 'BLOB_UNKNOWN',
+  tags: 'NAME_UNKNOWN',
+  referrers: 'NAME_UNKNOWN',
+  upload: 'NAME_UNKNOWN',
+};
+const API_VERSION = { 'docker-distribution-api-version': 'registry/2.0' };
+/** A client that reads nothing for this long is dropped, so that it cannot hold a download's spool for ever. */
+const IDLE_CLIENT_MS = 5 * 60_000;
+const CLIENT_LEFT = new Error('the client has left');
+
+/** The read side of the distribution API, over any source. The proxy and the cache both serve through it. */
+export class PullHandler {
+  readonly #open: OpenSource;
+  readonly #report: (report: PullReport) => void;
+  readonly #hot = new LRUCache<string, Hot>({
+    maxSize: 8 * 1024 * 1024,
+    sizeCalculation: ({ bytes }, key) => bytes.length + key.length + 1024,
+  });
+
+  constructor(open: OpenSource, report: (report: PullReport) => void) {
+    this.#open = open;
+    this.#report = report;
+  }
+
+  readonly handle = (request: IncomingMessage, response: ServerResponse): void => {
+    const { method, url = '' } = request;
+    if (method !== 'GET' && method !== 'HEAD') {
+      return new Refusal(405, 'UNSUPPORTED', 'this registry can only be read', {
+        allow: 'GET, HEAD',
+        connection: 'close',
+      }).send(response);
+    }
+    // skopeo and CRI-O send a login only if this reply has a challenge, and take one from a 200 as well.
+    if (url === '/v2/' || url === '/v2') return sendJson(response, 200, {}, { ...API_VERSION, ...CHALLENGE });
+
+    const key = `${url} ${request.headers.authorization ?? ''}`;
+    const hot = this.#hot.get(key);
+    if (hot && hot.until > performance.now()) {
+      response.writeHead(200, hot.headers).end(hot.bytes);
+      const bytes = method === 'GET' ? hot.bytes.length : 0;
+      return this.#report({ route: hot.route, method, status: 200, result: 'hit', bytes, durationMs: 0 });
+    }
+
+    try {
+      const login = parseBasicAuthorization(request.headers.authorization);
+      const left = new AbortController();
+      response.once('close', () => left.abort(CLIENT_LEFT)).setTimeout(IDLE_CLIENT_MS);
+      void this.#serve({ route: parseRoute(url), method, login, signal: left.signal }, response, key);
+    } catch (error) {
+      Refusal.from(error).send(response);
+    }
+  };
+
+  async #serve(pull: Pull, response: ServerResponse, key: string): Promise<void> {
+    const { route, method } = pull;
+    const started = performance.now();
+    let bytes = 0;
+    let refusal: Refusal | undefined;
+    try {
+      if (route.kind === 'upload') throw new Refusal(405, 'UNSUPPORTED', 'this registry can only be read');
+      const source = await this.#open(pull);
+      if (route.kind === 'manifest') bytes = await this.#sendManifest(source, route.selector, pull, response, key);
+      else if (route.kind === 'blob') await sendBlob(source, route.selector, pull, response, (sent) => (bytes += sent));
+      else if (route.kind === 'referrers') await sendReferrers(source, route.selector, pull, response);
+      else await sendTags(source, pull, response);
+    } catch (error) {
+      refusal = pull.signal.aborted
+        ? new Refusal(499, 'ABORTED', CLIENT_LEFT.message)
+        : Refusal.from(error, UNKNOWN_CODES[route.kind]);
+      refusal.send(response, pullHeaders({ result: pull.result }));
+    }
+    const status = refusal?.status ?? response.statusCode;
+    this.#report({
+      route,
+      method,
+      status,
+      result: pull.result,
+      bytes,
+      durationMs: performance.now() - started,
+      error: refusal?.message,
+    });
+  }
+
+  async #sendManifest(
+    source: ImageSource,
+    selector: string,
+    pull: Pull,
+    response: ServerResponse,
+    key: string,
+  ): Promise<number> {
+    const found: Descriptor & { bytes?: Buffer } = await (pull.method === 'HEAD'
+      ? source.resolve(selector, pull)
+      : source.manifest(selector, pull));
+    const { mediaType, size, digest, bytes } = found;
+    const headers = {
+      ...API_VERSION,
+      'content-type': mediaType,
+      'content-length': size,
+      'docker-content-digest': digest,
+    };
+    if (bytes && pull.freshMs && pull.result === 'hit') {
+      const until = performance.now() + pull.freshMs;
+      this.#hot.set(key, {
+        route: pull.route,
+        headers: { ...headers, ...pullHeaders({ result: 'hit' }) },
+        bytes,
+        until,
+      });
+    }
+    response.writeHead(200, { ...headers, ...pullHeaders(pull) }).end(bytes);
+    return pull.method === 'GET' ? size : 0;
+  }
+}

@@ -1,0 +1,48 @@
+import type { PasswordLogin } from '../login.ts';
+import type { ImageSource } from '../repository.ts';
+import type { Route } from './route.ts';
+
+/** `hit`: from the store. `miss`: from upstream, through the cache. `bypass`: from upstream, around the cache. */
+export type PullResult = 'hit' | 'miss' | 'bypass';
+
+/** One read of the distribution API. Its source fills in the fields that are not read-only. */
+export interface Pull {
+  readonly route: Route;
+  readonly method: 'GET' | 'HEAD';
+  readonly login: PasswordLogin | undefined;
+  /** Aborts when the client has its answer or has left. */
+  readonly signal: AbortSignal;
+  result?: PullResult;
+  /** For how long this manifest may be given again, for the same name and login, without asking the source. */
+  freshMs?: number;
+  /** The whole blob was checked against its digest before its first byte was sent. */
+  intact?: boolean;
+}
+
+export type OpenSource = (pull: Pull) => ImageSource | Promise<ImageSource>;
+
+/** A pull that has ended. */
+export interface PullReport {
+  readonly route: Route;
+  readonly method: string;
+  readonly status: number;
+  readonly result: PullResult | undefined;
+  readonly bytes: number;
+  readonly durationMs: number;
+  readonly error?: string;
+}
+
+/** The reply headers through which the proxy learns what the cache knows. */
+export const PullHeader = { result: 'larder-result', freshMs: 'larder-fresh-ms', intact: 'larder-intact' } as const;
+
+export function pullHeaders({
+  result,
+  freshMs,
+  intact,
+}: Pick<Pull, 'result' | 'freshMs' | 'intact'>): Record<string, string> {
+  return {
+    ...(result && { [PullHeader.result]: result }),
+    ...(freshMs && freshMs >= 1 && { [PullHeader.freshMs]: String(Math.floor(freshMs)) }),
+    ...(intact && { [PullHeader.intact]: 'true' }),
+  };
+}

@@ -1,0 +1,37 @@
+import { parseCachePath } from '../cache-name.ts';
+import { type Digest, isDigest } from '../digest.ts';
+import { isTag, type RepositoryName } from '../reference.ts';
+import { Refusal } from './refusal.ts';
+
+/** What a request to the distribution API is about. */
+export type Route = { readonly name: RepositoryName; readonly path: string; readonly query: URLSearchParams } & (
+  | { readonly kind: 'manifest'; readonly selector: string }
+  | { readonly kind: 'blob' | 'referrers'; readonly selector: Digest }
+  | { readonly kind: 'tags' | 'upload'; readonly selector?: undefined }
+);
+
+const ROUTE = /^\/v2\/(.+)\/(?:(manifests|blobs|referrers)\/([^/]+)|(tags\/list)|blobs\/uploads\/[\w-]*)$/;
+
+/** Reads a request's target. Every name in the result has passed the reference grammar. */
+export function parseRoute(target: string): Route {
+  const mark = target.indexOf('?');
+  const query = new URLSearchParams(mark < 0 ? '' : target.slice(mark + 1));
+  const [, path, noun, escaped = '', tags] = ROUTE.exec(mark < 0 ? target : target.slice(0, mark)) ?? [];
+  if (!path) throw new Refusal(404, 'UNSUPPORTED', 'no such route');
+
+  const base = { name: parseName(path, query.get('ns') ?? undefined), path, query };
+  if (!noun) return { ...base, kind: tags ? 'tags' : 'upload' };
+  const selector = escaped.replace(/%3a/i, ':');
+  if (noun === 'manifests' && (isTag(selector) || isDigest(selector))) return { ...base, kind: 'manifest', selector };
+  if (isDigest(selector)) return { ...base, kind: noun === 'blobs' ? 'blob' : 'referrers', selector };
+  if (noun === 'manifests' && !selector.includes(':')) throw new Refusal(404, 'MANIFEST_UNKNOWN', 'that is not a tag');
+  throw new Refusal(400, 'DIGEST_INVALID', 'that is not a digest');
+}
+
+function parseName(path: string, namespace: string | undefined): RepositoryName {
+  try {
+    return parseCachePath(path, namespace);
+  } catch (error) {
+    throw new Refusal(400, 'NAME_INVALID', (error as Error).message);
+  }
+}

@@ -1,0 +1,68 @@
+import type { ServerResponse } from 'node:http';
+import type { Digest } from '../digest.ts';
+import { RegistryError } from '../errors.ts';
+import type { ByteRange, ImageSource } from '../repository.ts';
+import { lengthOf, WHOLE } from '../resume.ts';
+import { type Pull, pullHeaders } from './pull.ts';
+import { parseRange } from './range.ts';
+import { Refusal } from './refusal.ts';
+
+/** Answers a GET or HEAD of a blob, and tells `count` of the bytes as they leave. */
+export async function sendBlob(
+  source: ImageSource,
+  digest: Digest,
+  pull: Pull,
+  response: ServerResponse,
+  count: (bytes: number) => void,
+): Promise<void> {
+  const { signal } = pull;
+  const headers = (length: number | undefined): Record<string, string | number> => ({
+    ...pullHeaders(pull),
+    'content-type': 'application/octet-stream',
+    'docker-content-digest': digest,
+    'accept-ranges': 'bytes',
+    ...(length !== undefined && { 'content-length': length }),
+  });
+  if (pull.method === 'HEAD')
+    return void response.writeHead(200, headers(await source.blobSize(digest, { signal }))).end();
+
+  const sizeOfBlob = async (): Promise<number> => {
+    const size = await source.blobSize(digest, { signal });
+    if (size === undefined) throw new RegistryError('BrokenReply', 'upstream does not say how large the blob is');
+    return size;
+  };
+  const asked = parseRange(response.req.headers.range);
+  const range = asked && 'last' in asked ? { start: Math.max(0, (await sizeOfBlob()) - asked.last) } : asked;
+  const { size, chunks } = await source.blob(digest, { signal, range: isPartial(range) ? range : undefined });
+
+  if (range && size !== 0) {
+    const total = size ?? (await sizeOfBlob());
+    const length = lengthOf(range, total);
+    if (!length)
+      throw new Refusal(416, 'RANGE_INVALID', `the blob has ${total} bytes`, { 'content-range': `bytes */${total}` });
+    response.writeHead(206, {
+      ...headers(length),
+      'content-range': `bytes ${range.start}-${range.start + length - 1}/${total}`,
+    });
+  } else {
+    response.writeHead(200, headers(lengthOf(WHOLE, size)));
+  }
+  // The headers of an empty body are all of it, so those wait until it has been checked.
+  if (size !== 0) response.flushHeaders();
+
+  let onClose = (): void => undefined;
+  signal.addEventListener('abort', () => onClose(), { once: true });
+  for await (const chunk of chunks) {
+    signal.throwIfAborted();
+    await new Promise<unknown>((resolve) => {
+      onClose = () => resolve(undefined);
+      response.write(chunk, resolve);
+    });
+    count(chunk.length);
+  }
+  response.end();
+}
+
+function isPartial(range: ByteRange | undefined): boolean {
+  return range !== undefined && (range.start > 0 || range.end !== undefined);
+}

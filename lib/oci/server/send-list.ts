@@ -1,0 +1,39 @@
+import type { ServerResponse } from 'node:http';
+import type { Digest } from '../digest.ts';
+import { MediaType } from '../manifest.ts';
+import type { ImageSource } from '../repository.ts';
+import { type Pull, pullHeaders } from './pull.ts';
+import { Refusal, sendJson } from './refusal.ts';
+
+export async function sendTags(source: ImageSource, pull: Pull, response: ServerResponse): Promise<void> {
+  const { path, query } = pull.route;
+  const limit = query.get('n');
+  if (limit !== null && !/^\d+$/.test(limit))
+    throw new Refusal(400, 'PAGINATION_NUMBER_INVALID', 'n must be a whole number');
+
+  const after = query.get('last') ?? '';
+  const rest = (await source.tags(pull)).filter((tag) => tag > after).sort();
+  const tags = limit === null ? rest : rest.slice(0, Number(limit));
+  const last = tags.at(-1);
+  const next = new URLSearchParams(query);
+  next.set('last', last ?? '');
+  const link =
+    last && tags.length < rest.length ? { link: `</v2/${path}/tags/list?${next.toString()}>; rel="next"` } : {};
+  sendJson(response, 200, { name: path, tags }, { ...pullHeaders(pull), ...link });
+}
+
+export async function sendReferrers(
+  source: ImageSource,
+  digest: Digest,
+  pull: Pull,
+  response: ServerResponse,
+): Promise<void> {
+  const type = pull.route.query.get('artifactType');
+  const manifests = (await source.referrers(digest, pull)).filter(({ artifactType }) => !type || artifactType === type);
+  const headers = {
+    ...pullHeaders(pull),
+    'content-type': MediaType.ociIndex,
+    ...(type && { 'oci-filters-applied': 'artifactType' }),
+  };
+  sendJson(response, 200, { schemaVersion: 2, mediaType: MediaType.ociIndex, manifests }, headers);
+}

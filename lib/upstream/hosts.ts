@@ -1,0 +1,65 @@
+import { BlockList } from 'node:net';
+import { parseDuration } from '../go/duration.ts';
+import type { HostSettings } from '../oci/client.ts';
+import { familyOf } from '../oci/http/proxy-env.ts';
+import { matchesGlob } from '../oci/name-pattern.ts';
+import { normalizeRegistry } from '../oci/reference.ts';
+import type { Config } from '../service/config/schema.ts';
+import { parseCidr } from '../service/network.ts';
+import { VERSION } from '../service/version.ts';
+
+export type UpstreamConfig = Config['upstreams'];
+export type RegistryConfig = UpstreamConfig['registries'][number];
+
+/** What a process adds to its configuration file. */
+export interface Surroundings extends Pick<HostSettings, 'ca' | 'env' | 'resolver'> {
+  /**
+   * Lets a registry that the configuration names be on the loopback. Never in a cluster, where the store listens there.
+   */
+  readonly namedLoopback?: boolean;
+}
+
+/** Link-local and multicast networks, and the metadata services that lie outside them (Alibaba, Azure, AWS, Google). */
+const NEVER = networks([
+  '169.254.0.0/16',
+  'fe80::/10',
+  '224.0.0.0/4',
+  'ff00::/8',
+  '100.100.100.200',
+  '168.63.129.16',
+  'fd00:ec2::/32',
+  'fd20:ce::254',
+]);
+/** Linux connects to the loopback for the unspecified address too. */
+const LOOPBACK = networks(['127.0.0.0/8', '::1', '0.0.0.0/8', '::']);
+
+function networks(cidrs: readonly string[]): BlockList {
+  const list = new BlockList();
+  for (const { address, prefix } of cidrs.map(parseCidr)) list.addSubnet(address, prefix, familyOf(address));
+  return list;
+}
+
+export function registryConfig({ registries }: UpstreamConfig, registry: string): RegistryConfig | undefined {
+  return registries.find(({ host }) => matchesGlob(normalizeRegistry(host), registry));
+}
+
+/** How to reach a registry that a pod or a client named, with the guard that keeps Larder from being a way in. */
+export function hostSettings(config: UpstreamConfig, registry: string, surroundings: Surroundings = {}): HostSettings {
+  const { namedLoopback, ...reach } = surroundings;
+  const own = registryConfig(config, registry);
+  const isMirror = config.registries.some(({ mirrors }) =>
+    mirrors.some(({ host }) => normalizeRegistry(host) === registry),
+  );
+  const loopback = namedLoopback && (own !== undefined || isMirror);
+  const refused = [NEVER, networks(config.denyAddresses), ...(loopback ? [] : [LOOPBACK])];
+  return {
+    ...reach,
+    plainHttp: own?.plainHttp || (own?.insecure && 'fallback'),
+    insecure: own?.insecure,
+    requestsPerSecond: own?.requestsPerSecond,
+    stallMs: parseDuration(config.stallTimeout),
+    userAgent: `larder/${VERSION}`,
+    // A block list also matches an IPv4 address that is written as IPv6.
+    mayDial: (address) => !refused.some((list) => list.check(address, familyOf(address))),
+  };
+}

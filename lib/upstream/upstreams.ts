@@ -1,0 +1,118 @@
+import { LRUCache } from 'lru-cache';
+import { RegistryClient } from '../oci/client.ts';
+import { DockerConfig } from '../oci/docker-config.ts';
+import { RegistryError } from '../oci/errors.ts';
+import type { Quota } from '../oci/http/headers.ts';
+import type { LoginSource } from '../oci/login.ts';
+import { isAllowed } from '../oci/name-pattern.ts';
+import { formatRepository, normalizeRegistry, type RepositoryName } from '../oci/reference.ts';
+import { readCertificates } from '../service/certificates.ts';
+import type { LiveConfig } from '../service/config/live.ts';
+import { DataFile } from '../service/input.ts';
+import { repeat } from '../service/periodic.ts';
+import type { WatchOptions } from '../service/watched-files.ts';
+import { Breaker } from './breaker.ts';
+import { hostSettings, registryConfig, type Surroundings, type UpstreamConfig } from './hosts.ts';
+import { type Credential, type Endpoint, UpstreamSource } from './source.ts';
+
+/**
+ * Which mirrors may answer: `anonymous` ones need no login, and `open` adds those whose login is shared with all.
+ * Any other would hand out what a client has no right to, so `all` is for clients whose right is known.
+ */
+export type MirrorUse = 'none' | 'anonymous' | 'open' | 'all';
+
+const CA_POLL_MS = 5000;
+
+/** Reads a login from a Docker `config.json` at each use, so that it follows rotation. */
+export function loginFromFile(file: string, registry: string): LoginSource {
+  return async () => new DockerConfig((await DataFile.read(file, { duplicateKeys: true })).value).login(registry);
+}
+
+/** The registries outside, as the configuration lets them be reached. It follows changes to that. */
+export class Upstreams {
+  readonly #config: LiveConfig;
+  readonly #client: RegistryClient;
+  readonly #breakers = new LRUCache<string, Breaker>({ max: 500 });
+  #ca: readonly string[] = [];
+
+  static async start(
+    config: LiveConfig,
+    surroundings: Surroundings,
+    { log, signal }: WatchOptions,
+  ): Promise<Upstreams> {
+    const upstreams = new Upstreams(config, surroundings);
+    await upstreams.#readAuthorities();
+    const reread = (): Promise<void> =>
+      upstreams
+        .#readAuthorities()
+        .catch((err: unknown) => log.error({ err }, 'cannot reload; the last good authorities stay'));
+    config.onChange(() => void reread());
+    void repeat(() => CA_POLL_MS, signal, reread);
+    return upstreams;
+  }
+
+  private constructor(config: LiveConfig, surroundings: Surroundings) {
+    this.#config = config;
+    this.#client = new RegistryClient((registry) =>
+      hostSettings(this.#settings, registry, { ...surroundings, ca: this.#ca }),
+    );
+    config.onChange(() => this.#client.close());
+  }
+
+  get #settings(): UpstreamConfig {
+    return this.#config.current.upstreams;
+  }
+
+  /** Throws for a repository that the allow and deny lists rule out. */
+  vet(name: RepositoryName): void {
+    if (isAllowed(this.#settings, name)) return;
+    throw new RegistryError('Forbidden', `${formatRepository(name)} is ruled out by upstreams.allow or upstreams.deny`);
+  }
+
+  open(name: RepositoryName, credentials: readonly Credential[], use: MirrorUse): UpstreamSource {
+    this.vet(name);
+    const mirrors = (registryConfig(this.#settings, name.registry)?.mirrors ?? [])
+      .filter(({ loginFile, shared }) => use === 'all' || (use !== 'none' && !loginFile) || (use === 'open' && shared))
+      .map(({ host, pathPrefix, loginFile }) => {
+        const registry = normalizeRegistry(host);
+        const repository = [...pathPrefix.split('/'), name.repository].filter(Boolean).join('/');
+        return this.#endpoint({ registry, repository }, [loginFile ? loginFromFile(loginFile, registry) : undefined]);
+      });
+    return new UpstreamSource(this.#endpoint(name, credentials), mirrors);
+  }
+
+  breaker(registry: string): Breaker {
+    const breaker = this.#breakers.get(registry) ?? new Breaker();
+    this.#breakers.set(registry, breaker);
+    return breaker;
+  }
+
+  quota(registry: string): Quota | undefined {
+    return this.#client.quota(registry);
+  }
+
+  /** Those that have been asked, the latest first. */
+  registries(): string[] {
+    return [...this.#breakers.keys()];
+  }
+
+  close(): void {
+    this.#client.close();
+  }
+
+  #endpoint(name: RepositoryName, credentials: readonly Credential[]): Endpoint {
+    return {
+      name,
+      credentials,
+      breaker: this.breaker(name.registry),
+      open: (login) => this.#client.repository(name, login),
+    };
+  }
+
+  async #readAuthorities(): Promise<void> {
+    const ca = await Promise.all(this.#settings.caFiles.map(readCertificates));
+    if (ca.join() === this.#ca.join()) return;
+    this.#ca = ca;
+    this.#client.close();
+  }
+}
