@@ -1,0 +1,68 @@
+import { isRepositoryPath, parseReference } from '../../../lib/oci/reference.ts';
+import { checked } from '../checked.ts';
+import type { Field } from '../field.ts';
+import { optionalText } from './keys.ts';
+
+/** SUSE's application collection, which nobody can pull without a login. */
+export const APPCO = 'dp.apps.rancher.io/';
+
+/** What tells one entry of config.yaml from another. */
+export interface ArtifactName {
+  /** A repository, as written. */
+  readonly source: string;
+  /** What follows a repository's `BaseUrl`. */
+  readonly targetName: string;
+}
+
+export interface TaggedArtifact extends ArtifactName {
+  readonly tags: readonly string[];
+}
+
+export function defaultTargetName(source: string): string {
+  const [owner, name] = source.split('/').slice(-2);
+  return source.startsWith(APPCO) ? `appco-${name}` : `mirrored-${owner?.replaceAll(':', '_')}-${name}`;
+}
+
+export function readArtifactName(fields: Record<'SourceArtifact' | 'TargetArtifactName', Field>): ArtifactName {
+  const { SourceArtifact: field, TargetArtifactName: nameField } = fields;
+  const source = field.text();
+  const { tag, digest } = checked(field, () => parseReference(source));
+  if (tag || digest) field.fail('is a repository, with no tag or digest');
+  if (!source.includes('/')) field.fail(`needs at least two parts, such as library/${source}`);
+  const targetName = optionalText(nameField) ?? defaultTargetName(source);
+  if (!isRepositoryPath(targetName)) nameField.fail(`${JSON.stringify(targetName)} cannot be a repository's name`);
+  return { source, targetName };
+}
+
+export function sameArtifact(a: ArtifactName, b: ArtifactName): boolean {
+  return a.source === b.source && a.targetName === b.targetName;
+}
+
+/** Byte order, as Go sorts. */
+export function compareText(a: string, b: string): number {
+  return Number(a > b) - Number(a < b);
+}
+
+export function compareArtifacts(a: ArtifactName, b: ArtifactName): number {
+  return compareText(a.source, b.source) || compareText(a.targetName, b.targetName);
+}
+
+/** What `wanted` has and `held` lacks, sorted, with one item per artifact. */
+export function missingTags(wanted: readonly TaggedArtifact[], held: readonly TaggedArtifact[]): TaggedArtifact[] {
+  const byName = (artifacts: readonly TaggedArtifact[]): Map<string, TaggedArtifact[]> =>
+    Map.groupBy(artifacts, ({ source, targetName }) => `${source} ${targetName}`);
+  const tagsOf = (artifacts: readonly TaggedArtifact[] = []): Set<string> =>
+    new Set(artifacts.flatMap(({ tags }) => tags));
+  const present = byName(held);
+  return [...byName(wanted)]
+    .flatMap(([key, group]) => {
+      const tags = [...tagsOf(group).difference(tagsOf(present.get(key)))].sort();
+      return group[0] && tags.length > 0 ? [{ source: group[0].source, targetName: group[0].targetName, tags }] : [];
+    })
+    .sort(compareArtifacts);
+}
+
+/** Each as `source:tag`. */
+export function imagesOf(artifacts: readonly TaggedArtifact[]): string[] {
+  return artifacts.flatMap(({ source, tags }) => tags.map((tag) => `${source}:${tag}`));
+}

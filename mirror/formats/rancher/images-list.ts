@@ -1,0 +1,61 @@
+import { parseReference } from '../../../lib/oci/reference.ts';
+import { describeFault, InputError } from '../../../lib/service/input.ts';
+import { messageOf } from '../../../lib/service/log.ts';
+import type { Step, SyncFile } from '../../model.ts';
+import type { Format, ReadOptions, SyncInput } from '../format.ts';
+
+export interface ListLine {
+  /** From 1. */
+  readonly line: number;
+  readonly words: readonly string[];
+}
+
+/** Replace the first two parts of every destination. */
+export interface Overrides {
+  readonly registry?: string;
+  readonly organisation?: string;
+}
+
+/** rancher's older file, whose lines are `SOURCE DESTINATION TAG`. */
+export const imagesList: Format = {
+  name: 'images-list',
+  // A line of YAML or JSON has a mark or a colon that these words cannot have.
+  detect: ({ text }) =>
+    /^\w[\w./:-]*[^\W_] \w[\w.:-]*\/[\w./-]+ \w[\w.-]*(?: |$)/.test(listLines(text)[0]?.words.join(' ') ?? ''),
+  read: (input, options) => readImagesList(input, options),
+};
+
+/** The lines that are neither blank nor comments. */
+export function listLines(text: string): ListLine[] {
+  return text
+    .split(/\r\n?|\n/)
+    .map((content, index) => ({ line: index + 1, words: content.trim().split(/\s+/) }))
+    .filter(({ words: [first = ''] }) => !/^(?:#|\/\/|$)/.test(first));
+}
+
+export function readImagesList({ text, file }: SyncInput, { warn }: ReadOptions, overrides: Overrides = {}): SyncFile {
+  const sync = listLines(text).flatMap(({ line, words: [source, destination, tag] }): Step[] => {
+    const place = { file, line };
+    if (destination === undefined || tag === undefined) {
+      warn(describeFault(place, 'is skipped: a line is SOURCE DESTINATION TAG'));
+      return [];
+    }
+    const step = { source: `${source}:${tag}`, target: `${override(destination, overrides)}:${tag}` };
+    try {
+      for (const name of Object.values(step)) parseReference(name);
+    } catch (error) {
+      throw new InputError(place, messageOf(error));
+    }
+    return [{ ...step, type: 'image', at: () => describeFault(place, '') }];
+  });
+  return { defaults: { platformTags: true }, sync };
+}
+
+function override(destination: string, { registry, organisation }: Overrides): string {
+  if (!registry && !organisation) return destination;
+  const parts = destination.split('/');
+  if (!/[.:]|^localhost$/.test(parts[0] ?? '')) parts.unshift('docker.io');
+  if (registry) parts[0] = registry;
+  if (organisation) parts.splice(1, parts.length > 2 ? 1 : 0, organisation);
+  return parts.join('/');
+}

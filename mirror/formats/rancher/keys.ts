@@ -1,0 +1,44 @@
+import { unknownKey } from '../../../lib/service/spelling.ts';
+import type { Field } from '../field.ts';
+
+/** The keys that rancher's files have renamed: today's name, then the earlier one. */
+const FORMER_NAMES = new Map([
+  ['Artifacts', 'Images'],
+  ['SourceArtifact', 'SourceImage'],
+  ['TargetArtifactName', 'TargetImageName'],
+  ['DefaultTarget', 'Target'],
+]);
+
+export function formerName(key: string): string {
+  return FORMER_NAMES.get(key) ?? key;
+}
+
+/** Whether a key as written is `key`, in any case and any dialect. */
+export function isKey(written: string, key: string): boolean {
+  return [key, formerName(key)].some((name) => name.toLowerCase() === written.toLowerCase());
+}
+
+/** A mapping's fields under today's names. A key that was left out gives an absent field. */
+export function fieldsOf<const Key extends string>(
+  mapping: Field,
+  keys: readonly Key[],
+  onUnknown: 'warn' | 'fail' = 'warn',
+): Record<Key, Field> {
+  const found = new Map<Key, Field>();
+  for (const [written, field] of mapping.entries()) {
+    const key = keys.find((each) => isKey(written, each));
+    if (key && found.has(key)) field.fail(`is another spelling of ${key}, which is already given`);
+    if (key) found.set(key, field);
+    else if (!written.startsWith('x-')) field[onUnknown](unknownKey(written, [...keys, ...keys.map(formerName)]));
+  }
+  return Object.fromEntries(keys.map((key) => [key, found.get(key) ?? mapping.get(key)])) as Record<Key, Field>;
+}
+
+/** Go cannot tell an empty string from one that was left out. */
+export function optionalText(field: Field): string | undefined {
+  return field.absent ? undefined : field.text() || undefined;
+}
+
+export function isSet(field: Field): boolean {
+  return !field.absent && field.flag();
+}

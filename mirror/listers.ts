@@ -1,0 +1,77 @@
+import { RegistryError } from '../lib/oci/errors.ts';
+import type { Connection } from '../lib/oci/http/connection.ts';
+import type { HttpRequest } from '../lib/oci/http/transport.ts';
+import { type Login, type PasswordLogin } from '../lib/oci/login.ts';
+import { isMapping } from './formats/field.ts';
+import type { Lister } from './model.ts';
+
+export interface SearchOptions {
+  readonly connection: (host: string) => Connection;
+  readonly login?: Login;
+  readonly signal?: AbortSignal;
+}
+
+export const HUB_API = 'hub.docker.com';
+const MAX_REPLY_BYTES = 8 * 1024 * 1024;
+const MAX_PAGES = 1000;
+const PAGE_SIZE = 100;
+
+/** Lists repositories without `_catalog`: those of the login's Docker Hub account, or the results of a search. */
+export async function searchRepositories(lister: Lister, registry: string, options: SearchOptions): Promise<string[]> {
+  const { connection, login, signal } = options;
+  const password = login && 'password' in login ? login : undefined;
+  const ask: Ask = async (host, path, request, proof) => {
+    const reply = await connection(host).expect(path, { ...request, signal }, { login: proof, scopes: [] });
+    return reply.json(MAX_REPLY_BYTES);
+  };
+  const limit = lister.maxItems && lister.maxItems > 0 ? lister.maxItems : Number.POSITIVE_INFINITY;
+  const readPage =
+    lister.type === 'index' ? search(ask, registry, lister.search ?? '', password) : await account(ask, password);
+  const names: string[] = [];
+  for (let page = 1; page <= MAX_PAGES; page++) {
+    const { found, more } = await readPage(page);
+    names.push(...found);
+    // One past the limit tells the caller that the list was cut.
+    if (!more || names.length > limit) return names;
+  }
+  throw new RegistryError('BrokenReply', `the repositories of ${registry} fill more than ${MAX_PAGES} pages`);
+}
+
+type Ask = (
+  host: string,
+  path: string,
+  request: HttpRequest,
+  proof?: Login,
+) => Promise<Readonly<Record<string, unknown>>>;
+type PageReader = (page: number) => Promise<{ found: string[]; more: boolean }>;
+
+/** What `docker search` asks. */
+function search(ask: Ask, registry: string, term: string, login: PasswordLogin | undefined): PageReader {
+  const host = /(?:^|\.)docker\.(?:io|com)$/.test(registry) ? 'index.docker.io' : registry;
+  return async (page) => {
+    const query = new URLSearchParams({ q: term, n: String(PAGE_SIZE), page: String(page) }).toString();
+    const { results, num_pages: pages } = await ask(host, `/v1/search?${query}`, { method: 'GET' }, login);
+    return { found: namesIn(results), more: page < Number(pages) };
+  };
+}
+
+async function account(ask: Ask, login: PasswordLogin | undefined): Promise<PageReader> {
+  if (!login) throw new RegistryError('LoginRefused', 'the dockerhub lister needs a user and password');
+  const { username, password } = login;
+  const { token } = await ask(HUB_API, '/v2/users/login', {
+    method: 'POST',
+    headers: { 'content-type': 'application/json' },
+    body: JSON.stringify({ username, password }),
+  });
+  if (typeof token !== 'string') throw new RegistryError('BrokenReply', `${HUB_API} gave no token`);
+  const path = `/v2/namespaces/${encodeURIComponent(username)}/repositories?page_size=${PAGE_SIZE}`;
+  return async (page) => {
+    const { results, next } = await ask(HUB_API, `${path}&page=${page}`, { method: 'GET' }, { bearerToken: token });
+    return { found: namesIn(results).map((name) => `${username.toLowerCase()}/${name}`), more: Boolean(next) };
+  };
+}
+
+function namesIn(results: unknown): string[] {
+  const items: unknown[] = Array.isArray(results) ? results : [];
+  return items.flatMap((item) => (isMapping(item) && typeof item.name === 'string' ? [item.name] : []));
+}
