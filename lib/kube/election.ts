@@ -28,6 +28,7 @@ export class Election {
   #seen: { version: string | undefined; at: number } | undefined;
   #held: Lease | undefined;
   #renewedAt = 0;
+  #answeredAt = Number.NEGATIVE_INFINITY;
 
   constructor(client: KubeClient, options: ElectionOptions) {
     this.#client = client;
@@ -35,6 +36,11 @@ export class Election {
     this.#leaseMs = (options.leaseSeconds ?? 15) * 1000;
     this.#retryMs = this.#leaseMs / 7.5;
     this.#renewWithinMs = (this.#leaseMs * 2) / 3;
+  }
+
+  /** Whether the Lease has been read lately, whoever holds it. */
+  get inTouch(): boolean {
+    return performance.now() < this.#answeredAt + this.#leaseMs;
   }
 
   /**
@@ -78,6 +84,7 @@ export class Election {
     const started = performance.now();
     try {
       const current = await this.#client.get(Leases, this.#options.lease, signal);
+      this.#answeredAt = started;
       if (current && this.#bindsUs(current)) return 'taken';
       const next = { metadata: current?.metadata ?? this.#options.lease, spec: this.#specAfter(current) };
       this.#held = await this.#client[current ? 'replace' : 'create'](Leases, next, signal);

@@ -102,7 +102,6 @@ spec:
                     - ErrImagePull
                     - Evicted
                     - Unknown
-                    - Terminating
                   description: The Ready condition in a word.
                 isCached:
                   type: boolean

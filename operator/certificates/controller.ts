@@ -1,0 +1,114 @@
+import { randomBytes } from 'node:crypto';
+import { isIPv6 } from 'node:net';
+import { Gauge } from '@prometheus-io/client';
+import type { Outcome } from '../../lib/kube/controller.ts';
+import { secretData, secretText } from '../../lib/kube/objects.ts';
+import { whole } from '../../lib/kube/reflector.ts';
+import {
+  ConfigMaps,
+  MutatingWebhookConfigurations,
+  type Secret,
+  Secrets,
+  type Service,
+  Services,
+} from '../../lib/kube/resources.ts';
+import type { Context } from '../context.ts';
+import { OwnObject } from '../own-object.ts';
+import { type Files, rotate, TRUSTED_SINCE } from './rotation.ts';
+
+const LOOK_EVERY_MS = 60_000;
+
+/** A server whose certificate the operator issues, and the way that its clients learn whom to trust. */
+interface Holder {
+  readonly secret: OwnObject<Secret>;
+  readonly names: readonly string[];
+  /** What its Secret holds beside the certificate. */
+  readonly extras?: (files: Files) => Record<string, string>;
+  readonly publish: (bundle: string, signal: AbortSignal) => Promise<void>;
+}
+
+/** Keeps the authority, the certificates of the webhook and the cache, and their clients' trust. */
+export function certificates(context: Context): void {
+  const { caching } = context.config.current.webhook;
+  if (context.outsideCertificate && !caching) return;
+
+  const queue = context.control('certificates', reconcile);
+  const wake = (): void => queue.add('all');
+  const authority = new OwnObject(context, Secrets, 'ca');
+  const holders = [
+    ...(context.outsideCertificate ? [] : [webhookHolder(context, wake)]),
+    ...(caching ? [cacheHolder(context, wake)] : []),
+  ];
+  const expiry = new Gauge({
+    name: 'larder_operator_certificate_expiry_timestamp_seconds',
+    help: "When the first of the operator's certificates expires.",
+    registers: [context.metrics],
+  });
+  for (const secret of [authority, ...holders.map((holder) => holder.secret)]) secret.onChange(wake);
+  wake();
+
+  async function reconcile(_key: string, signal: AbortSignal): Promise<Outcome> {
+    const before = authority.current;
+    const servers = holders.map((holder) => ({
+      ...holder,
+      was: holder.secret.current,
+      files: filesOf(holder.secret.current),
+    }));
+    const next = await rotate(filesOf(before), servers, Date.now());
+
+    const saved = await authority.write(before, secretData(next.authority), signal);
+    for (const [index, { secret, was, files, extras, publish }] of servers.entries()) {
+      await publish(next.bundle, signal);
+      await secret.write(was, secretData({ ...next.servers[index], ...extras?.(files) }), signal);
+    }
+    await authority.write(saved, secretData({ [TRUSTED_SINCE]: new Date().toISOString(), ...next.authority }), signal);
+    expiry.set(next.expiresAt / 1000);
+    return { afterMs: LOOK_EVERY_MS };
+  }
+}
+
+function webhookHolder(context: Context, wake: () => void): Holder {
+  const { client, namespace, release } = context;
+  const registrations = context.watch(MutatingWebhookConfigurations, {
+    fieldSelector: `metadata.name=${release}`,
+    trim: whole,
+  });
+  registrations.subscribe(wake);
+  return {
+    secret: new OwnObject(context, Secrets, 'webhook-tls'),
+    names: [`${release}-webhook.${namespace}.svc`],
+    async publish(bundle, signal) {
+      const caBundle = Buffer.from(bundle).toString('base64');
+      const registered = registrations.get(release)?.webhooks ?? [];
+      if (registered.every(({ clientConfig }) => clientConfig.caBundle === caBundle)) return;
+      const body = { webhooks: registered.map(({ name }) => ({ name, clientConfig: { caBundle } })) };
+      await client.patch(MutatingWebhookConfigurations, { name: release }, { type: 'strategic', body }, signal);
+    },
+  };
+}
+
+function cacheHolder(context: Context, wake: () => void): Holder {
+  const trust = new OwnObject(context, ConfigMaps, 'trust');
+  const service = new OwnObject(context, Services, 'cache');
+  trust.onChange(wake);
+  service.onChange(wake);
+  return {
+    secret: new OwnObject(context, Secrets, 'cache-tls'),
+    names: ['larder-cache'],
+    extras: ({ token }) => ({ token: token || randomBytes(32).toString('base64url') }),
+    async publish(bundle, signal) {
+      await trust.write(trust.current, { 'ca.crt': bundle, 'cache-address': addressOf(service.current) }, signal);
+    },
+  };
+}
+
+/** Empty while there is no Service. An address, not a name, as the proxy does not use the cluster's DNS. */
+function addressOf(service: Service | undefined): string {
+  const { clusterIP, ports: [first] = [] } = service?.spec ?? {};
+  if (!clusterIP || clusterIP === 'None' || !first) return '';
+  return `${isIPv6(clusterIP) ? `[${clusterIP}]` : clusterIP}:${first.port}`;
+}
+
+function filesOf(secret: Secret | undefined): Files {
+  return Object.fromEntries(Object.keys(secret?.data ?? {}).map((key) => [key, secretText(secret, key)]));
+}

@@ -1,0 +1,84 @@
+/**
+ * Rotation with no gap. Mounted files lag behind their Secrets, so each step waits until the one before has reached
+ * every pod: a new authority is trusted first, signs after `SETTLE_MS`, and the old one goes `SETTLE_MS` after that.
+ */
+import type { X509Certificate } from 'node:crypto';
+import {
+  canSign,
+  issueAuthority,
+  issuedAt,
+  issueServer,
+  type KeyPair,
+  readBundle,
+  readKeyPair,
+  renewAt,
+} from './x509.ts';
+
+/** Several times the kubelet's delay. */
+export const SETTLE_MS = 10 * 60_000;
+
+/** A Secret's texts by key. */
+export type Files = Readonly<Record<string, string | undefined>>;
+
+export interface Server {
+  readonly names: readonly string[];
+  readonly files: Files;
+}
+
+export interface Rotation {
+  /** Has `trusted-since` only once the caller has added it, after publishing `bundle`. */
+  readonly authority: Record<string, string>;
+  /** What clients must trust. */
+  readonly bundle: string;
+  /** In the order given. */
+  readonly servers: Record<string, string>[];
+  readonly expiresAt: number;
+}
+
+export const TRUSTED_SINCE = 'trusted-since';
+
+/** What the Secrets should hold now, given what they hold. Anything missing or broken is made anew. */
+export async function rotate(authorityFiles: Files, servers: readonly Server[], now: number): Promise<Rotation> {
+  const found = readKeyPair(authorityFiles['tls.crt'], authorityFiles['tls.key']);
+  const kept = found && canSign(found) && now < renewAt(found.certificate) ? found : undefined;
+  const authority = kept ?? (await issueAuthority(now));
+  const since = Date.parse((kept && authorityFiles[TRUSTED_SINCE]) ?? '');
+  const trusted = now >= since + SETTLE_MS;
+
+  const earlier = servers
+    .flatMap(({ files }) => readBundle(files['ca.crt']))
+    .filter((certificate) => now < certificate.validToDate.getTime());
+  const pairs = await Promise.all(
+    servers.map(async ({ names, files }) => {
+      const pair = readKeyPair(files['tls.crt'], files['tls.key']);
+      const works = pair && serves(pair.certificate, names, [authority.certificate, ...earlier], now);
+      const fresh = works && signedBy(pair, authority) && now < renewAt(pair.certificate);
+      return works && (fresh || !trusted) ? pair : issueServer(authority, names, now);
+    }),
+  );
+
+  const settled = pairs.every((pair) => signedBy(pair, authority) && now >= issuedAt(pair.certificate) + SETTLE_MS);
+  const bundle = [...new Set([authority.certificate, ...(settled ? [] : earlier)].map(String))].join('');
+  return {
+    authority: { ...filesOf(authority), ...(since > 0 && { [TRUSTED_SINCE]: new Date(since).toISOString() }) },
+    bundle,
+    servers: pairs.map((pair) => ({ ...filesOf(pair), 'ca.crt': bundle })),
+    expiresAt: Math.min(...[authority, ...pairs].map(({ certificate }) => certificate.validToDate.getTime())),
+  };
+}
+
+function serves(leaf: X509Certificate, names: readonly string[], trust: X509Certificate[], now: number): boolean {
+  return (
+    now < leaf.validToDate.getTime() &&
+    names.every((name) => leaf.checkHost(name)) &&
+    trust.some(({ publicKey }) => leaf.verify(publicKey))
+  );
+}
+
+function signedBy({ certificate }: KeyPair, authority: KeyPair): boolean {
+  return certificate.verify(authority.certificate.publicKey);
+}
+
+function filesOf({ certificate, key }: KeyPair): Record<string, string> {
+  return { 'tls.crt': certificate.toString(), 'tls.key': key };
+}

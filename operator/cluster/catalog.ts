@@ -1,0 +1,42 @@
+import { type CachedImage, CachedImages } from '../../crds/cachedimage.ts';
+import { MANAGED_BY, objectName } from '../../crds/names.ts';
+import { Repositories, type Repository } from '../../crds/repository.ts';
+import type { Metadata } from '../../lib/kube/objects.ts';
+import { whole } from '../../lib/kube/reflector.ts';
+import type { Store } from '../../lib/kube/store.ts';
+import { canonicalImage, formatRepository, tryParseReference } from '../../lib/oci/reference.ts';
+import type { Context } from '../context.ts';
+
+export type CachedImageStore = Store<CachedImage, 'image' | 'repository'>;
+export type RepositoryStore = Store<Repository, 'repository'>;
+
+/** Undefined when `sourceImage` does not parse. */
+export function imageOf(object: CachedImage | undefined): string | undefined {
+  const reference = object && tryParseReference(object.spec.sourceImage);
+  return reference && canonicalImage(reference);
+}
+
+/** The normalised repository of a reference. Text that does not parse stands for itself. */
+export function repositoryOf(text: string): string {
+  const reference = tryParseReference(text);
+  return reference ? formatRepository(reference) : text;
+}
+
+export function watchCachedImages(context: Context): CachedImageStore {
+  const images = (object: CachedImage): string[] => [imageOf(object)].filter((image) => image !== undefined);
+  return context.watch(CachedImages, {
+    trim: whole,
+    indexes: { image: images, repository: (object) => images(object).map(repositoryOf) },
+  });
+}
+
+export function watchRepositories(context: Context): RepositoryStore {
+  return context.watch(Repositories, { trim: whole, indexes: { repository: ({ spec }) => [repositoryOf(spec.name)] } });
+}
+
+/** Metadata for a new object that stands for `text`. Its usual name is taken if someone edited an earlier one's spec. */
+export function generatedMetadata(text: string, existing: Pick<Store<unknown>, 'get'>): Metadata {
+  let name = objectName(text);
+  for (let count = 2; existing.get(name); count++) name = `${objectName(text)}-${count}`;
+  return { name, labels: MANAGED_BY };
+}

@@ -1,0 +1,23 @@
+import { Nodes } from '../../lib/kube/resources.ts';
+import type { Store } from '../../lib/kube/store.ts';
+import type { Context } from '../context.ts';
+
+export interface NodeFacts {
+  /** None for a node that cannot run the proxy, or has yet to say what it is. */
+  readonly platform: string | undefined;
+  readonly createdAt: number;
+}
+
+export type NodeStore = Store<NodeFacts, 'platform'>;
+
+export function watchNodes(context: Context): NodeStore {
+  return context.watch(Nodes, {
+    trim({ metadata: { labels = {}, creationTimestamp = '' }, status }): NodeFacts {
+      const os = labels['kubernetes.io/os'] ?? status?.nodeInfo?.operatingSystem;
+      const architecture = labels['kubernetes.io/arch'] ?? status?.nodeInfo?.architecture ?? '';
+      const platform = os === 'linux' && /^[a-z0-9]+$/.test(architecture) ? `${os}/${architecture}` : undefined;
+      return { platform, createdAt: Date.parse(creationTimestamp) };
+    },
+    indexes: { platform: ({ platform }) => (platform ? [platform] : []) },
+  });
+}

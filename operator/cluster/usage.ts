@@ -1,0 +1,132 @@
+import { type KubeObject, keyOf, type Resource } from '../../lib/kube/objects.ts';
+import type { Reflector } from '../../lib/kube/reflector.ts';
+import { Namespaces } from '../../lib/kube/resources.ts';
+import { Store } from '../../lib/kube/store.ts';
+import { isDigest } from '../../lib/oci/digest.ts';
+import { canonicalImage, withSelector } from '../../lib/oci/reference.ts';
+import type { Labels } from '../../lib/rewrite/pod.ts';
+import { CachingPolicy } from '../../lib/rewrite/policy.ts';
+import { pullSecretNames } from '../../lib/rewrite/pull-secret.ts';
+import type { Context } from '../context.ts';
+import { trimWorkload, WORKLOAD_KINDS, type Workload } from './workloads.ts';
+
+const NONE: readonly string[] = [];
+
+/** A pod or workload that names images which Larder keeps. Images are as `canonicalImage` writes them. */
+export interface User {
+  readonly namespace: string;
+  readonly images: readonly string[];
+  /** What its containers run, by digest, wherever their tags point now. */
+  readonly running: readonly string[];
+  readonly pullSecrets: readonly string[];
+  readonly serviceAccount: string | undefined;
+}
+
+export interface NamespaceFacts {
+  readonly labels: Labels;
+  readonly terminating: boolean;
+}
+
+/** Who uses which image. Keys are `Kind/namespace/name`. It follows pods, workloads, namespaces and the settings. */
+export class Usage extends Store<User, 'image' | 'running' | 'pullSecret'> {
+  readonly namespaces: Store<NamespaceFacts>;
+  /** By `namespace/name`, whether or not they use an image that is kept. */
+  readonly pods: Store<Workload>;
+  readonly #context: Context;
+  readonly #watches: Reflector<KubeObject, Workload, 'namespace'>[];
+  #policy: CachingPolicy;
+
+  constructor(context: Context) {
+    super({
+      image: (user) => user.images,
+      running: (user) => user.running,
+      pullSecret: ({ namespace, pullSecrets }) => pullSecrets.map((name) => keyOf({ namespace, name })),
+    });
+    this.#context = context;
+    this.#policy = new CachingPolicy(context.config.current, context.namespace);
+    this.namespaces = context.watch(Namespaces, {
+      metadataOnly: true,
+      trim: ({ metadata }) => ({ labels: metadata.labels ?? {}, terminating: !!metadata.deletionTimestamp }),
+    });
+    this.#watches = WORKLOAD_KINDS.map((resource) => this.#follow(resource));
+    this.pods = this.#watches[0] ?? new Store();
+
+    this.namespaces.subscribe((namespace) => this.#judgeAgain((watch) => watch.keysBy('namespace', namespace)));
+    context.config.onChange((config) => {
+      try {
+        this.#policy = new CachingPolicy(config, context.namespace);
+        this.#judgeAgain((watch) => watch.keys());
+      } catch (error) {
+        context.log.error({ err: error }, 'keeping the last good rewrite rules');
+      }
+    });
+  }
+
+  /** `localhost:7439`. */
+  get proxy(): string {
+    return this.#policy.proxy;
+  }
+
+  isUsed(image: string): boolean {
+    return this.keysBy('image', image).size > 0;
+  }
+
+  /** Calls `listener` for each image whose users have changed. */
+  onImage(listener: (image: string) => void): void {
+    this.subscribe((_key, now, before) => {
+      for (const image of new Set([...(now?.images ?? NONE), ...(before?.images ?? NONE)])) listener(image);
+    });
+  }
+
+  /** Every image in use, asked of the API server and not of the watches, which may be behind. */
+  async readLive(signal: AbortSignal): Promise<Set<string>> {
+    const used = new Set<string>();
+    for (const resource of WORKLOAD_KINDS) {
+      for await (const { items } of this.#context.client.pages(resource, {}, signal)) {
+        const users = items.map((object) => this.#userOf(trimWorkload(resource, object)));
+        for (const image of users.flatMap((user) => user?.images ?? NONE)) used.add(image);
+      }
+    }
+    return used;
+  }
+
+  #follow(resource: Resource): Reflector<KubeObject, Workload, 'namespace'> {
+    const watch = this.#context.watch<KubeObject, Workload, 'namespace'>(resource, {
+      trim: (object) => trimWorkload(resource, object),
+      indexes: { namespace: ({ metadata }) => [metadata.namespace] },
+    });
+    watch.subscribe((key, workload) => this.set(`${resource.kind}/${key}`, this.#userOf(workload)));
+    return watch;
+  }
+
+  #judgeAgain(keysOf: (watch: Store<Workload, 'namespace'>) => Iterable<string>): void {
+    for (const watch of this.#watches) {
+      for (const key of keysOf(watch)) this.set(`${watch.resource.kind}/${key}`, this.#userOf(watch.get(key)));
+    }
+  }
+
+  #userOf(workload: Workload | undefined): User | undefined {
+    return workload && userOf(workload, this.#policy, this.namespaces.get(workload.metadata.namespace)?.labels);
+  }
+}
+
+export function userOf(workload: Workload, policy: CachingPolicy, namespaceLabels?: Labels): User | undefined {
+  const { metadata, digests, serviceAccount } = workload;
+  const kept = policy[digests ? 'imagesToKeep' : 'templateImagesToKeep'](workload, namespaceLabels);
+  if (kept.length === 0) return undefined;
+  const running = kept.flatMap(({ key, reference }) => {
+    const digest = digests?.[key];
+    return typeof digest === 'string' && isDigest(digest) ? [canonicalImage(withSelector(reference, digest))] : [];
+  });
+  return {
+    namespace: metadata.namespace,
+    images: distinct(kept.map(({ reference }) => canonicalImage(reference))),
+    running: distinct(running),
+    pullSecrets: distinct(pullSecretNames(workload)),
+    serviceAccount,
+  };
+}
+
+function distinct(texts: string[]): readonly string[] {
+  return texts.length > 0 ? [...new Set(texts)] : NONE;
+}

@@ -1,0 +1,133 @@
+import { Counter } from '@prometheus-io/client';
+import type { CheckResult } from '../../lib/control/api.ts';
+import { parseDuration } from '../../lib/go/duration.ts';
+import type { Outcome } from '../../lib/kube/controller.ts';
+import type { WorkQueue } from '../../lib/kube/queue.ts';
+import { Store } from '../../lib/kube/store.ts';
+import { imageOf } from '../cluster/catalog.ts';
+import type { Logins } from '../secrets/logins.ts';
+import { mustKeep, type World } from '../world.ts';
+import { isTransient, steady, type Trouble } from './trouble.ts';
+
+const RETRY_TRANSIENT_MS = 60_000;
+const RETRY_REFUSED_MS = 10 * 60_000;
+const LOW_QUOTA_SHARE = 0.1;
+const LOW_QUOTA_COUNT = 10;
+
+/** What upstream last said of an image. It holds no time, so a check that finds nothing new changes nothing. */
+export interface Sighting {
+  /** Either this or `failure`. */
+  readonly digest?: string;
+  readonly failure?: Trouble;
+  readonly quotaLow: boolean;
+  /** What the store held then. If a pull has moved the tag since, the two cannot be compared. */
+  readonly storedDigest: string | undefined;
+}
+
+/** Early warning: looks for each image that must be kept upstream, with one HEAD request, paced per registry. */
+export class Checks {
+  readonly sightings = new Store<Sighting>();
+  readonly #world: World;
+  readonly #logins: Logins;
+  readonly #queue: WorkQueue;
+  readonly #count: Counter<'result'>;
+  /** When each image was last checked, by registry. Zero for never. */
+  readonly #checkedAt = new Map<string, Map<string, number>>();
+  readonly #busyUntil = new Map<string, number>();
+
+  constructor(world: World, logins: Logins) {
+    this.#world = world;
+    this.#logins = logins;
+    this.#count = new Counter({
+      name: 'larder_operator_checks_total',
+      help: 'Looks for an image upstream, by what they found.',
+      labelNames: ['result'],
+      registers: [world.metrics],
+    });
+    this.#queue = world.control('checks', (registry, signal) => this.#checkNext(registry, signal), 4);
+    world.usage.onImage((image) => this.#track(image));
+    world.cache.images.subscribe((image) => this.#track(image));
+    world.cachedImages.subscribe((_name, now, before) => {
+      for (const image of [imageOf(now), imageOf(before)]) if (image) this.#track(image);
+    });
+    const wakeAll = (): void => {
+      for (const registry of this.#checkedAt.keys()) this.#queue.add(registry);
+    };
+    world.cache.health.onChange(wakeAll);
+    world.config.onChange(wakeAll);
+  }
+
+  /** Checks one image now, out of turn. Throws if the cache cannot be asked. */
+  async check(image: string, signal: AbortSignal): Promise<Sighting> {
+    const { cache } = this.#world;
+    const storedDigest = cache.images.get(image)?.digest;
+    const schedule = this.#checkedAt.get(registryOf(image));
+    if (schedule?.has(image)) schedule.set(image, Date.now());
+    const request = { image, logins: this.#logins.for(image) };
+    const result = await cache.call('check', request, signal);
+
+    const found =
+      'digest' in result
+        ? { digest: result.digest }
+        : { failure: steady(result.failure, this.sightings.get(image)?.failure) };
+    const sighting: Sighting = { ...found, quotaLow: isLow(result.quota), storedDigest };
+    this.#count.inc({ result: sighting.failure?.reason ?? 'Found' });
+    if (this.#checkedAt.get(registryOf(image))?.has(image)) this.sightings.set(image, sighting);
+    return sighting;
+  }
+
+  #track(image: string): void {
+    const registry = registryOf(image);
+    const schedule = this.#checkedAt.get(registry) ?? new Map<string, number>();
+    if (this.#world.usage.isUsed(image) || this.#world.cachedImages.keysBy('image', image).size > 0) {
+      if (!schedule.has(image)) schedule.set(image, 0);
+      this.#checkedAt.set(registry, schedule);
+      this.#queue.add(registry, 1000);
+    } else {
+      schedule.delete(image);
+      this.sightings.set(image, undefined);
+    }
+  }
+
+  async #checkNext(registry: string, signal: AbortSignal): Promise<Outcome> {
+    const { cache, config } = this.#world;
+    const restMs = (this.#busyUntil.get(registry) ?? 0) - Date.now();
+    if (restMs > 0) return { afterMs: restMs };
+    this.#busyUntil.delete(registry);
+    if (this.#checkedAt.get(registry)?.size === 0) this.#checkedAt.delete(registry);
+
+    const next = cache.isUp ? this.#mostOverdue(registry) : undefined;
+    if (!next) return undefined;
+    if (next.at > Date.now()) return { afterMs: next.at - Date.now() };
+    this.#busyUntil.set(registry, Date.now() + 1000 / config.current.operator.checksPerSecond);
+    await this.check(next.image, signal);
+    return { afterMs: 0 };
+  }
+
+  #mostOverdue(registry: string): { image: string; at: number } | undefined {
+    const everyMs = parseDuration(this.#world.config.current.operator.checkEvery);
+    // An interval of zero turns the paced checks off.
+    if (everyMs === 0) return undefined;
+    let first: { image: string; at: number } | undefined;
+    for (const [image, checkedAt] of this.#checkedAt.get(registry) ?? []) {
+      const at = checkedAt + this.#validFor(image, everyMs);
+      if ((!first || at < first.at) && mustKeep(this.#world, image)) first = { image, at };
+    }
+    return first;
+  }
+
+  #validFor(image: string, everyMs: number): number {
+    const sighting = this.sightings.get(image);
+    if (!sighting || sighting.storedDigest !== this.#world.cache.images.get(image)?.digest) return 1000;
+    if (!sighting.failure) return everyMs;
+    return Math.min(everyMs, isTransient(sighting.failure) ? RETRY_TRANSIENT_MS : RETRY_REFUSED_MS);
+  }
+}
+
+function registryOf(image: string): string {
+  return image.slice(0, image.indexOf('/'));
+}
+
+function isLow(quota: CheckResult['quota']): boolean {
+  return !!quota && quota.remaining <= (quota.limit ? quota.limit * LOW_QUOTA_SHARE : LOW_QUOTA_COUNT);
+}

@@ -1,0 +1,108 @@
+import { Counter } from '@prometheus-io/client';
+import { type CachedImage, CachedImages } from '../../crds/cachedimage.ts';
+import { parseDuration } from '../../lib/go/duration.ts';
+import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
+import { hasCode } from '../../lib/kube/errors.ts';
+import { imageOf } from '../cluster/catalog.ts';
+import type { World } from '../world.ts';
+import { lifetimeOf } from './lifetime.ts';
+
+/** Gathers work, as each sweep lists the whole cluster. */
+const GATHER_MS = 1000;
+const RECHECK_MS = 10_000;
+/** Lets a tool delete an object and make it again, and an uninstall take the CRD away, with no image lost. */
+const DELETED_GRACE_MS = 5000;
+
+/**
+ * Deletes the CachedImages that have expired, and has the cache forget the images that have lost their last one. Both
+ * wait for a live look at the cluster. Should the operator die between the two, the cache expires the image itself.
+ */
+export function controlExpiry(world: World): void {
+  const { cachedImages, usage, cache, client, config, events } = world;
+  /** When each image that lost a CachedImage may be forgotten. */
+  const orphans = new Map<string, number>();
+  const expiredUids = new Set<string | undefined>();
+  const expired = new Counter({
+    name: 'larder_operator_images_expired_total',
+    help: 'CachedImages deleted because nothing used them.',
+    registers: [world.metrics],
+  });
+
+  const queue = world.control('expiry', sweep);
+  const wake = (): void => queue.add('all', GATHER_MS);
+  cachedImages.subscribe((_name, now, before) => {
+    const image = imageOf(before);
+    const ours = !now && expiredUids.delete(before?.metadata.uid);
+    if (image && image !== imageOf(now) && !ours) orphans.set(image, Date.now() + DELETED_GRACE_MS);
+    wake();
+  });
+  usage.subscribe(wake);
+  config.onChange(wake);
+  cache.health.onChange(wake);
+
+  async function sweep(_key: string, signal: AbortSignal): Promise<Outcome> {
+    for (const [image, at] of orphans) if (at <= Date.now() && isClaimed(image)) orphans.delete(image);
+    if (!cache.isUp) return undefined;
+    const next = atEarliest(...cachedImages.values().map(deadlineOf), ...orphans.values());
+    if (next?.afterMs !== 0) return next;
+
+    const due = [...cachedImages.values()].filter((object) => (deadlineOf(object) ?? Number.NaN) <= Date.now());
+    const used = await usage.readLive(signal);
+    for (const object of due) if (!used.has(imageOf(object) ?? '')) await expire(object, signal);
+    await forgetOrphans(used, signal);
+    return { afterMs: RECHECK_MS };
+  }
+
+  function deadlineOf(object: CachedImage): number | undefined {
+    const { expiresAt } = lifetimeOf(
+      object,
+      isUsed(object),
+      parseDuration(config.current.operator.expiryDelay),
+      Date.now(),
+    );
+    return expiresAt && !object.metadata.deletionTimestamp ? Date.parse(expiresAt) : undefined;
+  }
+
+  async function expire(object: CachedImage, signal: AbortSignal): Promise<void> {
+    const { metadata } = object;
+    if (isUsed(object)) return;
+    expiredUids.add(metadata.uid);
+    try {
+      await client.delete(CachedImages, metadata, signal);
+    } catch (error) {
+      expiredUids.delete(metadata.uid);
+      // It changed after it was judged: someone may have set `retain`.
+      if (hasCode(error, 409)) return;
+      throw error;
+    }
+    expired.inc();
+    events.normal(CachedImages, metadata, 'Expired', `Nothing uses ${object.spec.sourceImage}, so it was deleted.`);
+    const image = imageOf(object);
+    if (image) orphans.set(image, 0);
+  }
+
+  async function forgetOrphans(used: ReadonlySet<string>, signal: AbortSignal): Promise<void> {
+    const ripe = [...orphans].flatMap(([image, at]) => (at <= Date.now() ? [image] : []));
+    if (ripe.length === 0) return;
+    const named = new Set((await client.list(CachedImages, {}, signal)).map(imageOf));
+    for (const image of ripe) {
+      if (!used.has(image) && !named.has(image) && !isRunning(image)) {
+        await cache.call('remove', { image }, signal);
+        cache.learn(image, undefined);
+      }
+      orphans.delete(image);
+    }
+  }
+
+  function isUsed(object: CachedImage): boolean {
+    return usage.isUsed(imageOf(object) ?? '');
+  }
+
+  function isRunning(image: string): boolean {
+    return usage.isUsed(image) || usage.keysBy('running', image).size > 0;
+  }
+
+  function isClaimed(image: string): boolean {
+    return isRunning(image) || cachedImages.by('image', image).some(({ metadata }) => !expiredUids.has(metadata.uid));
+  }
+}

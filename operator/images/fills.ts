@@ -1,0 +1,188 @@
+import { createHash } from 'node:crypto';
+import { Counter } from '@prometheus-io/client';
+import pLimit, { type LimitFunction } from 'p-limit';
+import { type CachedImage, CachedImages, KUIK_REFRESH_ANNOTATION, REFRESH_ANNOTATION } from '../../crds/cachedimage.ts';
+import type { FillRequest, FillResult } from '../../lib/control/api.ts';
+import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
+import { tolerating } from '../../lib/kube/errors.ts';
+import { backoff, pause } from '../../lib/kube/pacing.ts';
+import { Store } from '../../lib/kube/store.ts';
+import { imageOf } from '../cluster/catalog.ts';
+import type { Logins } from '../secrets/logins.ts';
+import { mustKeep, platformsOf, type World } from '../world.ts';
+import type { Checks } from './checks.ts';
+import { isTransient, steady, type Trouble } from './trouble.ts';
+
+/** The most that `maxConcurrentFills` can give. */
+const WORKERS = 64;
+/** A fill that takes longer goes on in the cache, but yields its turn, so that it cannot hold up all others. */
+const TURN_MS = 60_000;
+const COLLECTING_RETRY_MS = 2000;
+
+/** The last fill of an image that came to an end. */
+interface Attempt {
+  /** Of all that could change its result. When this differs, there is no reason to wait. */
+  readonly inputs: string;
+  readonly failures: number;
+  readonly retryAt: number;
+}
+
+export function wantsRefresh({ metadata: { annotations } }: CachedImage): boolean {
+  return annotations?.[REFRESH_ANNOTATION] === 'true' || annotations?.[KUIK_REFRESH_ANNOTATION] === 'true';
+}
+
+/** Has the cache complete the images that should be stored and are not. It does not wait for their CachedImages. */
+export class Fills {
+  /** Why the last fill of an image failed. It stands during retries. */
+  readonly failures = new Store<Trouble>();
+  readonly #world: World;
+  readonly #logins: Logins;
+  readonly #checks: Checks;
+  readonly #turns: LimitFunction;
+  readonly #count: Counter<'result'>;
+  readonly #attempts = new Map<string, Attempt>();
+  /** The digest and platforms of each image's last fill. An image need not offer every platform asked for. */
+  readonly #filledFor = new Map<string, string>();
+  /** Versions of objects whose request has been met, though the watch may have yet to show that. */
+  readonly #refreshed = new WeakSet<CachedImage>();
+
+  constructor(world: World, logins: Logins, checks: Checks) {
+    const { usage, cachedImages, cache, nodes, config } = world;
+    this.#world = world;
+    this.#logins = logins;
+    this.#checks = checks;
+    this.#turns = pLimit(config.current.operator.maxConcurrentFills);
+    this.#count = new Counter({
+      name: 'larder_operator_fills_total',
+      help: 'Fills that came to an end, by result: Stored, or why not.',
+      labelNames: ['result'],
+      registers: [world.metrics],
+    });
+
+    const queue = world.control('fills', (image, signal) => this.#reconcile(image, signal), WORKERS);
+    const wakeAll = (): void => {
+      for (const image of [...usage.terms('image'), ...cachedImages.terms('image')]) queue.add(image);
+    };
+    usage.onImage((image) => queue.add(image));
+    cache.images.subscribe((image) => queue.add(image));
+    cachedImages.subscribe((_name, now, before) => {
+      for (const image of [imageOf(now), imageOf(before)]) if (image) queue.add(image);
+    });
+    nodes.subscribe((_name, now, before) => {
+      const isNew =
+        now?.platform && now.platform !== before?.platform && nodes.keysBy('platform', now.platform).size === 1;
+      if (isNew) wakeAll();
+    });
+    cache.health.onChange(wakeAll);
+    logins.onChange(() => {
+      for (const image of this.failures.keys()) queue.add(image, 200);
+    });
+    config.onChange(({ operator }) => {
+      this.#turns.concurrency = operator.maxConcurrentFills;
+      wakeAll();
+    });
+  }
+
+  /** Whether an image belongs in the store. An unused one is filled once: what was evicted must stay out. */
+  wants(image: string): boolean {
+    const isNew = ({ status }: CachedImage): boolean => status?.image !== image || !status.lastSuccessfulPull;
+    return mustKeep(this.#world, image) || this.#world.cachedImages.by('image', image).some(isNew);
+  }
+
+  async #reconcile(image: string, signal: AbortSignal): Promise<Outcome> {
+    const { cache, cachedImages } = this.#world;
+    if (!cache.isUp) return undefined;
+    const asking = cachedImages
+      .by('image', image)
+      .filter((object) => wantsRefresh(object) && !this.#refreshed.has(object));
+    const platforms = platformsOf(this.#world);
+    if (asking.length === 0 && !this.#lacks(image, platforms)) return this.#rest(image);
+
+    const request = {
+      image,
+      logins: this.#logins.for(image),
+      refresh: asking.length > 0,
+      ...(platforms[0] && { platforms }),
+    };
+    const inputs = this.#inputsOf(request);
+    const last = this.#attempts.get(image);
+    if (!request.refresh && last?.inputs === inputs && last.retryAt > Date.now()) return atEarliest(last.retryAt);
+    return this.#attempt(request, inputs, asking, signal);
+  }
+
+  async #attempt(request: FillRequest, inputs: string, asking: CachedImage[], signal: AbortSignal): Promise<Outcome> {
+    const { image } = request;
+
+    const result = await this.#turns(() => this.#fill(request, signal));
+    if (result.state === 'filling') return { afterMs: 0 };
+    if (result.state === 'failed' && result.failure.reason === 'Collecting') return { afterMs: COLLECTING_RETRY_MS };
+    const news = this.#record(request, inputs, result);
+    // Upstream has just been asked, so one more request is cheap, and the status is then whole from the start.
+    if (news) await this.#checks.check(image, signal);
+    for (const object of asking) await this.#endRefresh(object, result, signal);
+    return result.state === 'failed' ? atEarliest(this.#attempts.get(image)?.retryAt) : undefined;
+  }
+
+  #lacks(image: string, platforms: string[]): boolean {
+    const stored = this.#world.cache.images.get(image);
+    if (!stored) return this.wants(image);
+    const isStored = (wanted: string): boolean => stored.platforms.some((has) => `${has}/`.startsWith(`${wanted}/`));
+    const complete = platforms.every(isStored) || this.#filledFor.get(image) === [stored.digest, ...platforms].join();
+    return !complete && mustKeep(this.#world, image);
+  }
+
+  #rest(image: string): Outcome {
+    this.#attempts.delete(image);
+    this.failures.set(image, undefined);
+    if (!this.#world.cache.images.get(image)) this.#filledFor.delete(image);
+    return undefined;
+  }
+
+  #inputsOf({ logins, platforms }: FillRequest): string {
+    const { cache, config } = this.#world;
+    const inputs = [
+      logins,
+      platforms,
+      cache.health.current.failure?.reason === undefined,
+      [...cache.replicas.starts.values()],
+      config.current.upstreams,
+    ];
+    return createHash('sha256').update(JSON.stringify(inputs)).digest('base64');
+  }
+
+  async #fill(request: FillRequest, signal: AbortSignal): Promise<FillResult> {
+    const until = performance.now() + TURN_MS;
+    for (;;) {
+      signal.throwIfAborted();
+      const result = await this.#world.cache.call('fill', request, signal);
+      if (result.state !== 'filling' || performance.now() > until) return result;
+      await pause(100, signal);
+    }
+  }
+
+  /** Says whether the result is worth a check upstream: anything but the same failure again. */
+  #record({ image, platforms = [], refresh }: FillRequest, inputs: string, result: FillResult): boolean {
+    const before = this.failures.get(image);
+    const failure = result.state === 'failed' ? steady(result.failure, before) : undefined;
+    this.#count.inc({ result: failure?.reason ?? 'Stored' });
+    if (failure) {
+      const failures = (this.#attempts.get(image)?.failures ?? 0) + 1;
+      const waitMs = backoff(failures, 2000, isTransient(failure) ? 30_000 : 10 * 60_000);
+      this.#attempts.set(image, { inputs, failures, retryAt: Date.now() + waitMs });
+    } else {
+      this.#filledFor.set(image, [result.stored?.digest, ...platforms].join());
+    }
+    this.failures.set(image, failure);
+    this.#world.cache.learn(image, result.stored);
+    return !!refresh || !failure || failure !== before;
+  }
+
+  async #endRefresh(object: CachedImage, result: FillResult, signal: AbortSignal): Promise<void> {
+    const { metadata } = object;
+    const { client, events } = this.#world;
+    const body = { metadata: { annotations: { [REFRESH_ANNOTATION]: null, [KUIK_REFRESH_ANNOTATION]: null } } };
+    await tolerating([404], client.patch(CachedImages, metadata, { type: 'merge', body }, signal));
+    this.#refreshed.add(object);
+    if (result.state === 'failed') events.warning(CachedImages, metadata, 'RefreshFailed', result.failure.message);
+  }
+}

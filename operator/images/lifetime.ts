@@ -1,0 +1,26 @@
+import { type CachedImage, EXPIRY_ANNOTATION } from '../../crds/cachedimage.ts';
+import { formatTime } from '../../lib/kube/objects.ts';
+import { imageOf } from '../cluster/catalog.ts';
+
+export interface Lifetime {
+  /** None while the image is in use or retained. */
+  readonly unusedSince?: string;
+  /** When it is to be deleted, unless it is used or retained first. */
+  readonly expiresAt?: string;
+}
+
+/** Whether a user set `spec.expiresAt`. The operator then neither changes nor clears it. */
+export function hasOwnExpiry({ spec, metadata }: CachedImage): boolean {
+  return spec.expiresAt !== undefined && spec.expiresAt !== metadata.annotations?.[EXPIRY_ANNOTATION];
+}
+
+/** Counts from the last use and never trusts a time that the operator wrote, so a changed delay applies at once. */
+export function lifetimeOf(object: CachedImage, used: boolean, delayMs: number, now: number): Lifetime {
+  const { spec, status } = object;
+  if (used || spec.retain) return {};
+  const unusedSince = (status?.image === imageOf(object) ? status?.unusedSince : undefined) ?? formatTime(now);
+  return {
+    unusedSince,
+    expiresAt: hasOwnExpiry(object) ? spec.expiresAt : formatTime(Date.parse(unusedSince) + delayMs),
+  };
+}

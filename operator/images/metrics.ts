@@ -1,0 +1,56 @@
+import { Gauge } from '@prometheus-io/client';
+import { type CachedImage, PHASES } from '../../crds/cachedimage.ts';
+import { troubleOf } from '../store/cache.ts';
+import type { World } from '../world.ts';
+
+const WARNINGS = [
+  'NotFound',
+  'TagMoved',
+  'LoginRefused',
+  'TLSFailure',
+  'Unreachable',
+  'RateLimited',
+  'BrokenReply',
+  'Rejected',
+  'Forbidden',
+  'QuotaLow',
+  'NeitherCachedNorUpstream',
+];
+const STORE_TROUBLES = ['CacheUnreachable', 'StoreUnavailable', 'StoreFull', 'StoreReadOnly', 'OverCap'];
+
+/** Gauges that are worked out when they are scraped. Every label value is always there, so that zero shows as such. */
+export function measureImages({ cachedImages, cache, metrics }: World): void {
+  function gauge(
+    name: string,
+    help: string,
+    label: string,
+    values: readonly string[],
+    read: () => Iterable<string | undefined>,
+  ): void {
+    new Gauge({
+      name: `larder_operator_${name}`,
+      help,
+      labelNames: [label],
+      registers: [metrics],
+      collect() {
+        const found = Map.groupBy(read(), (value) => value);
+        for (const value of values) this.set({ [label]: value }, found.get(value)?.length ?? 0);
+      },
+    });
+  }
+
+  gauge('images', 'CachedImages, by phase.', 'phase', PHASES, () =>
+    cachedImages.values().map(({ status }) => status?.phase),
+  );
+  gauge('image_warnings', 'Images in use or retained that have an early warning, by reason.', 'reason', WARNINGS, () =>
+    cachedImages.values().flatMap(warningsOf),
+  );
+  gauge('store_trouble', '1 for what is wrong with the store.', 'reason', STORE_TROUBLES, () => [
+    troubleOf(cache.health.current)?.reason,
+  ]);
+}
+
+function warningsOf({ status }: CachedImage): string[] {
+  const conditions = status?.unusedSince ? [] : (status?.conditions ?? []);
+  return conditions.filter(({ type }) => type !== 'Ready').map(({ reason }) => reason);
+}

@@ -1,0 +1,17 @@
+/** A failure as a condition states it. */
+export interface Trouble {
+  readonly reason: string;
+  readonly message: string;
+}
+
+const LASTING = new Set(['NotFound', 'LoginRefused', 'Rejected', 'Forbidden', 'TooLarge']);
+
+/** Whether it may pass with nobody doing anything. */
+export function isTransient({ reason }: Trouble): boolean {
+  return !LASTING.has(reason);
+}
+
+/** Keeps the first message for a reason. Later ones differ in ports and times, and would be a write on each retry. */
+export function steady(now: Trouble, before: Trouble | undefined): Trouble {
+  return before?.reason === now.reason ? before : { reason: now.reason, message: now.message };
+}

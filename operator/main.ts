@@ -1,0 +1,4 @@
+import { runService } from '../lib/service/lifecycle.ts';
+import { startOperator } from './start.ts';
+
+await runService(startOperator);

@@ -1,0 +1,114 @@
+import { setMaxListeners } from 'node:events';
+import { Counter, Gauge, Histogram } from '@prometheus-io/client';
+import { Controller } from '../lib/kube/controller.ts';
+import type { Resource } from '../lib/kube/objects.ts';
+import { Reflector } from '../lib/kube/reflector.ts';
+import { Cell } from '../lib/service/live.ts';
+import type { Context, Environment } from './context.ts';
+import { type Group, groupsFor, shapeOf } from './controllers.ts';
+
+interface Watch extends Pick<Reflector<never>, 'healthy' | 'whenSynced' | 'run'> {
+  readonly resource: Resource;
+}
+
+/** Runs the leader's work: sets up each group, starts its watches, and then its controllers. */
+export class Manager {
+  readonly #environment: Environment;
+  readonly #reconciles: Counter<'controller' | 'result'>;
+  readonly #seconds: Histogram<'controller'>;
+  #watches: Watch[] = [];
+  #controllers: Controller[] = [];
+
+  constructor(environment: Environment) {
+    this.#environment = environment;
+    const registers = [environment.metrics];
+    this.#reconciles = new Counter({
+      name: 'larder_operator_reconciles_total',
+      help: 'Reconciles, by result: done, conflict or error.',
+      labelNames: ['controller', 'result'],
+      registers,
+    });
+    this.#seconds = new Histogram({
+      name: 'larder_operator_reconcile_duration_seconds',
+      help: 'How long reconciles took.',
+      labelNames: ['controller'],
+      buckets: [0.001, 0.01, 0.1, 1, 10, 100],
+      registers,
+    });
+    const depth: Gauge<'controller'> = new Gauge({
+      name: 'larder_operator_queue_depth',
+      help: 'Keys that wait for a worker.',
+      labelNames: ['controller'],
+      registers,
+      collect: () => {
+        for (const { name, queue } of this.#controllers) depth.set({ controller: name }, queue.depth);
+      },
+    });
+  }
+
+  /** Names the watches that are not working, if there are any. */
+  get fault(): string | undefined {
+    const failing = new Set(this.#watches.filter((watch) => !watch.healthy).map((watch) => watch.resource.plural));
+    return failing.size > 0 ? `not watching ${[...failing].join(', ')}` : undefined;
+  }
+
+  /** Resolves when `signal` has aborted and all work has ended. */
+  async run(signal: AbortSignal): Promise<void> {
+    const { config, log } = this.#environment;
+    let term = { config: new Cell(config.current), reshaped: new AbortController() };
+    config.onChange((now) => {
+      if (shapeOf(now) === shapeOf(term.config.current)) return term.config.set(now);
+      log.info('restarting the controllers for the new settings');
+      term.reshaped.abort();
+    });
+    while (!signal.aborted) {
+      term = { config: new Cell(config.current), reshaped: new AbortController() };
+      await this.#runGroups(
+        { ...this.#environment, config: term.config },
+        AbortSignal.any([signal, term.reshaped.signal]),
+      );
+    }
+  }
+
+  async #runGroups(environment: Environment, signal: AbortSignal): Promise<void> {
+    const { metrics, config } = environment;
+    const metricNames = (): string[] => metrics.getMetricsAsArray().map(({ name }) => name);
+    const lasting = new Set(metricNames());
+    setMaxListeners(0, signal);
+    this.#watches = [];
+    this.#controllers = [];
+    await Promise.all(groupsFor(config.current).map((group) => this.#runGroup(group, environment, signal)));
+    for (const name of metricNames()) if (!lasting.has(name)) metrics.removeSingleMetric(name);
+  }
+
+  async #runGroup(group: Group, environment: Environment, signal: AbortSignal): Promise<void> {
+    const { client, log } = environment;
+    const watches: Watch[] = [];
+    const controllers: Controller[] = [];
+    const context: Context = {
+      ...environment,
+      watch(resource, options) {
+        const reflector = new Reflector(client, resource, { ...options, log });
+        watches.push(reflector);
+        return reflector;
+      },
+      control: (name, reconcile, workers) => {
+        const observe = (result: string, seconds: number): void => {
+          this.#reconciles.inc({ controller: name, result });
+          this.#seconds.observe({ controller: name }, seconds);
+        };
+        const controller = new Controller({ name, reconcile, workers, log, observe });
+        this.#reconciles.inc({ controller: name, result: 'error' }, 0);
+        controllers.push(controller);
+        return controller.queue;
+      },
+    };
+    group(context);
+    this.#watches.push(...watches);
+    this.#controllers.push(...controllers);
+
+    const watching = watches.map((watch) => watch.run(signal));
+    await Promise.all(watches.map((watch) => watch.whenSynced));
+    await Promise.all([...watching, ...controllers.map((controller) => controller.run(signal))]);
+  }
+}

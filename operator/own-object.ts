@@ -1,0 +1,48 @@
+import { isDeepStrictEqual } from 'node:util';
+import { MANAGED_BY } from '../crds/names.ts';
+import { type KubeObject, keyOf, type Metadata, ownedBy, type Resource } from '../lib/kube/objects.ts';
+import { type Reflector, whole } from '../lib/kube/reflector.ts';
+import { Deployments } from '../lib/kube/resources.ts';
+import type { Context } from './context.ts';
+
+/** One object of the release, `<release>-<suffix>`. It is watched by name, so RBAC can grant that name alone. */
+export class OwnObject<Kind extends KubeObject & { data?: Record<string, string> }> {
+  readonly name: { readonly name: string; readonly namespace: string };
+  readonly #context: Context;
+  readonly #watch: Reflector<Kind>;
+
+  constructor(context: Context, resource: Resource<Kind>, suffix: string) {
+    const { namespace, release } = context;
+    this.name = { namespace, name: `${release}-${suffix}` };
+    this.#context = context;
+    this.#watch = context.watch(resource, { namespace, fieldSelector: `metadata.name=${this.name.name}`, trim: whole });
+  }
+
+  get current(): Kind | undefined {
+    return this.#watch.get(keyOf(this.name));
+  }
+
+  onChange(listener: () => void): void {
+    this.#watch.subscribe(listener);
+  }
+
+  /**
+   * Gives the object this data, making it if need be, and writes nothing when it has it already. Fails with 409 if
+   * `before`, from which the data was worked out, is out of date.
+   */
+  async write(before: Kind | undefined, data: Record<string, string>, signal: AbortSignal): Promise<Kind> {
+    if (before && isDeepStrictEqual(before.data ?? {}, data)) return before;
+    const { client } = this.#context;
+    if (before) return client.replace(this.#watch.resource, { ...before, data }, signal);
+    const labels = { 'app.kubernetes.io/name': 'larder', ...MANAGED_BY };
+    const metadata: Metadata = { ...this.name, labels, ownerReferences: await this.#owners(signal) };
+    return client.create(this.#watch.resource, { metadata, data } as Kind, signal);
+  }
+
+  /** The operator's Deployment, so that the object goes on uninstall. Run by hand, the operator has none. */
+  async #owners(signal: AbortSignal): Promise<Metadata['ownerReferences']> {
+    const { client, namespace, release } = this.#context;
+    const deployment = await client.get(Deployments, { namespace, name: `${release}-operator` }, signal);
+    return deployment && [ownedBy(Deployments, deployment.metadata)];
+  }
+}

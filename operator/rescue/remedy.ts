@@ -1,0 +1,37 @@
+import type { Trouble } from '../images/trouble.ts';
+
+/** How long a part of Larder may be on its way before it counts as broken. */
+export const PATIENCE_MS = 5 * 60_000;
+
+/** Failures that the node would meet too. After any other, its own identity or trust may get it further. */
+const OUTAGES = new Set(['NotFound', 'Unreachable', 'RateLimited', 'BrokenReply']);
+
+/** What is known when a pull through the proxy has failed. */
+export interface Situation {
+  /** Whether the store held the image when the cache last answered. */
+  readonly stored: boolean;
+  /** What the cache found upstream just now. None when the cache could not be asked. */
+  readonly upstream: { readonly failure?: Trouble } | undefined;
+  /** On the pod's node. */
+  readonly proxy: 'ready' | 'starting' | 'missing';
+  /** The kubelet's account of the failure. */
+  readonly message: string;
+  readonly stuckForMs: number;
+}
+
+/**
+ * - `restore`: give the pod its upstream image back. There is no way back from that, so it is not done while the store
+ *   is the pod's only hope.
+ * - `retry`: the way to the store is open again, so end the kubelet's back-off.
+ * - `wait`: it will be open soon.
+ */
+export function remedyFor({ stored, upstream, proxy, message, stuckForMs }: Situation): 'restore' | 'retry' | 'wait' {
+  if (!stored || proxy === 'missing') return 'restore';
+  if (upstream) {
+    if (!OUTAGES.has(upstream.failure?.reason ?? '')) return 'restore';
+    return proxy === 'ready' ? 'retry' : 'wait';
+  }
+  // With the cache away, a working proxy went upstream itself. These answers mean that upstream failed it too.
+  const upstreamFailed = proxy === 'ready' && /\b(?:429|50[234]) [A-Z]/.test(message);
+  return upstreamFailed && stuckForMs < PATIENCE_MS ? 'wait' : 'restore';
+}

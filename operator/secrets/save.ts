@@ -1,0 +1,20 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { KubeClient } from '../../lib/kube/client.ts';
+import { tolerating } from '../../lib/kube/errors.ts';
+import { type Secret, Secrets } from '../../lib/kube/resources.ts';
+
+/** Writes a pull secret of Larder's where it differs from `existing`, which the caller must know to be Larder's too. */
+export async function savePullSecret(
+  client: KubeClient,
+  existing: Secret | undefined,
+  wanted: Secret,
+  signal: AbortSignal,
+): Promise<void> {
+  if (!existing) {
+    // 409: the webhook was quicker, and the watch will bring its Secret; or the name is someone else's.
+    await tolerating([409], client.create(Secrets, wanted, signal));
+    return;
+  }
+  const next = { ...existing, data: wanted.data, metadata: { ...existing.metadata, ...wanted.metadata } };
+  if (!isDeepStrictEqual(next, existing)) await client.replace(Secrets, next, signal);
+}

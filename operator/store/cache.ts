@@ -1,0 +1,158 @@
+import { isDeepStrictEqual } from 'node:util';
+import type {
+  CacheStatus,
+  CallName,
+  Collection,
+  Failure,
+  RequestOf,
+  ResponseOf,
+  StoredImage,
+} from '../../lib/control/api.ts';
+import type { Outcome } from '../../lib/kube/controller.ts';
+import { Store } from '../../lib/kube/store.ts';
+import { Cell } from '../../lib/service/live.ts';
+import { messageOf } from '../../lib/service/log.ts';
+import { repositoryOf } from '../cluster/catalog.ts';
+import type { Context } from '../context.ts';
+import { Replicas } from './replicas.ts';
+
+const POLL_EVERY_MS = 2000;
+/** A restart of the cache is shorter, and should not rewrite every status twice. */
+const GRACE_MS = 15_000;
+
+/** `pulledAt` is left out, so that a pull is no change. */
+export type Stored = Omit<StoredImage, 'pulledAt'>;
+
+export interface Health {
+  /** `unsure` is before the first answer, and for a short while after the last. Only when `up` is `images` current. */
+  readonly state: 'up' | 'unsure' | 'down';
+  /** When `down`, why. When `up`, why nothing can be stored, if that is so. */
+  readonly failure?: { readonly reason: Failure['reason'] | 'CacheUnreachable'; readonly message: string };
+  readonly overCap?: boolean;
+}
+
+export const OVER_CAP = {
+  reason: 'OverCap',
+  message: 'The images that are in use or retained need more room than the cap on the store.',
+};
+
+/** The worst that is wrong with the store, if anything is. */
+export function troubleOf({ failure, overCap }: Health): { reason: string; message: string } | undefined {
+  return failure ?? (overCap ? OVER_CAP : undefined);
+}
+
+/** The cache as the operator sees it, by polling. */
+export class Cache {
+  readonly replicas: Replicas;
+  /** The whole images in the store. */
+  readonly images = new Store<Stored, 'digest'>({
+    digest: ({ image, digest }) => [`${repositoryOf(image)}@${digest}`],
+  });
+  readonly health = new Cell<Health>({ state: 'unsure' });
+  /** The last collection that each replica ran, by address. */
+  readonly collections = new Store<Collection>();
+  readonly #context: Context;
+  /** Images that changed since the current poll began, and about which it may be wrong. */
+  readonly #newer = new Set<string>();
+  #failingSince: number | undefined;
+
+  constructor(context: Context) {
+    this.#context = context;
+    const queue = context.control('store', (_key, signal) => this.#poll(signal));
+    this.replicas = new Replicas(context, () => queue.add('all'));
+    queue.add('all');
+  }
+
+  get isUp(): boolean {
+    return this.health.current.state === 'up';
+  }
+
+  async call<Name extends CallName>(
+    name: Name,
+    request: RequestOf<Name>,
+    signal: AbortSignal,
+  ): Promise<ResponseOf<Name>> {
+    return this.replicas.client.call(name, request, signal);
+  }
+
+  /** Takes in what a call has shown, ahead of the next poll. */
+  learn(image: string, stored: StoredImage | undefined): void {
+    this.#newer.add(image);
+    this.images.set(image, stored && withoutPullTime(stored));
+  }
+
+  async #poll(signal: AbortSignal): Promise<Outcome> {
+    try {
+      const stores = (await this.#askReplicas(signal)).map(({ store }) => store);
+      const failure = stores.find((store) => store.failure)?.failure;
+      if (stores.every((store) => store.failure?.reason === 'StoreUnavailable')) {
+        this.#fail({ reason: 'StoreUnavailable', message: 'The cache cannot read its store.' }, failure?.message);
+      } else {
+        await this.#listImages(signal);
+        this.#failingSince = undefined;
+        // The first message for a reason stands, so that a changing detail is no change of health.
+        const known = this.health.current.failure;
+        const overCap = stores.some((store) => store.overCap);
+        this.#setHealth({ state: 'up', failure: known?.reason === failure?.reason ? known : failure, overCap });
+      }
+    } catch (error) {
+      if (!signal.aborted)
+        this.#fail({ reason: 'CacheUnreachable', message: 'No replica of the cache answers.' }, error);
+    }
+    return { afterMs: POLL_EVERY_MS };
+  }
+
+  /** The statuses of those that answer. Throws if none does. */
+  async #askReplicas(signal: AbortSignal): Promise<CacheStatus[]> {
+    const { addresses, starts } = this.replicas;
+    const forget = (address: string): void => {
+      starts.set(address, undefined);
+      this.collections.set(address, undefined);
+    };
+    for (const address of starts.keys()) if (!addresses.includes(address)) forget(address);
+
+    let cause: unknown = new Error('no pod of the cache is ready');
+    const answers = await Promise.all(
+      addresses.map(async (address) => {
+        try {
+          const status = await this.replicas.client.callReplica(address, 'status', {}, signal);
+          starts.set(address, status.startedAt);
+          this.collections.set(address, status.store.lastCollection);
+          return [status];
+        } catch (error) {
+          cause = error;
+          forget(address);
+          return [];
+        }
+      }),
+    );
+    if (answers.flat().length === 0) throw cause;
+    return answers.flat();
+  }
+
+  async #listImages(signal: AbortSignal): Promise<void> {
+    this.#newer.clear();
+    const { images } = await this.call('images', {}, signal);
+    const listed = new Map(images.map((stored) => [stored.image, withoutPullTime(stored)]));
+    for (const image of new Set([...this.images.keys(), ...listed.keys()])) {
+      if (!this.#newer.has(image)) this.images.set(image, listed.get(image));
+    }
+  }
+
+  #fail(failure: NonNullable<Health['failure']>, cause: unknown): void {
+    if (this.#failingSince === undefined) this.#context.log.warn({ err: messageOf(cause) }, failure.message);
+    this.#failingSince ??= performance.now();
+    this.#setHealth(
+      performance.now() - this.#failingSince < GRACE_MS ? { state: 'unsure' } : { state: 'down', failure },
+    );
+  }
+
+  #setHealth(health: Health): void {
+    if (!isDeepStrictEqual(health, this.health.current)) this.health.set(health);
+  }
+}
+
+function withoutPullTime(image: StoredImage): Stored {
+  const { pulledAt: _, ...stored } = image;
+  return stored;
+}

@@ -1,0 +1,120 @@
+import { Counter, Gauge } from '@prometheus-io/client';
+import type { Collection } from '../../lib/control/api.ts';
+import { parseSchedule } from '../../lib/go/cron.ts';
+import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
+import { type ConfigMap, ConfigMaps } from '../../lib/kube/resources.ts';
+import { formatSize } from '../../lib/service/size.ts';
+import { OwnObject } from '../own-object.ts';
+import type { World } from '../world.ts';
+import { type Health, troubleOf } from './cache.ts';
+import type { TellNeeds } from './needs.ts';
+
+/** On the ConfigMap `<release>-store`, with any value: collects now. It is removed afterwards. */
+export const COLLECT_ANNOTATION = 'larder.dev/collect';
+
+/**
+ * Collects garbage on schedule and on demand, and reports every collection, those under pressure too. Its state is in
+ * a ConfigMap and is written after the work, so a new leader makes up for a collection that was missed or cut short.
+ */
+export function controlCollection(world: World, tellNeeds: TellNeeds): void {
+  const { cache, client, config, events } = world;
+  const record = new OwnObject(world, ConfigMaps, 'store');
+  const measure = collectionMetrics(world);
+  /** A write of our own that the watch has yet to show. Acting on the version before it would collect twice. */
+  let outdated: string | undefined;
+  let trouble: string | undefined;
+
+  const queue = world.control('collection', reconcile);
+  const wake = (): void => queue.add('all');
+  record.onChange(wake);
+  cache.collections.subscribe(wake);
+  cache.health.onChange(wake);
+  config.onChange(wake);
+  wake();
+
+  async function reconcile(_key: string, signal: AbortSignal): Promise<Outcome> {
+    const state = record.current;
+    if (!state) return record.write(undefined, {}, signal).then(() => undefined);
+    if (state.metadata.resourceVersion === outdated) return undefined;
+    reportHealth(state, cache.health.current);
+    if (!cache.isUp) return undefined;
+
+    const dueAt = nextRun(state, config.current.garbageCollection.schedule);
+    const due = dueAt !== undefined && dueAt <= Date.now();
+    const demanded = state.metadata.annotations?.[COLLECT_ANNOTATION] !== undefined;
+    const unreported = [...cache.collections.values()].find(
+      ({ startedAt }) => startedAt > (state.data?.startedAt ?? ''),
+    );
+    if (unreported) {
+      await report(state, unreported, { due: false, demanded: false }, signal);
+    } else if (due || demanded) {
+      await tellNeeds(signal);
+      const collection = await cache.call('collect', { trigger: demanded ? 'demand' : 'schedule' }, signal);
+      await report(state, collection, { due, demanded }, signal);
+    } else {
+      return atEarliest(dueAt);
+    }
+    return undefined;
+  }
+
+  async function report(
+    state: ConfigMap,
+    collection: Collection,
+    answers: { due: boolean; demanded: boolean },
+    signal: AbortSignal,
+  ): Promise<void> {
+    const { trigger, startedAt, durationMs, bytesFreed, error } = collection;
+    const seconds = (durationMs / 1000).toFixed(1);
+    const result = { trigger, startedAt, seconds, bytesFreed: String(bytesFreed), error: error ?? null };
+    const body = {
+      data: { ...result, ...(answers.due && { scheduledAt: new Date().toISOString() }) },
+      ...(answers.demanded && { metadata: { annotations: { [COLLECT_ANNOTATION]: null } } }),
+    };
+    const saved = await client.patch(ConfigMaps, record.name, { type: 'merge', body }, signal);
+    if (saved.metadata.resourceVersion !== state.metadata.resourceVersion) outdated = state.metadata.resourceVersion;
+
+    measure(collection);
+    const summary = `freed ${formatSize(bytesFreed)} in ${seconds} s (trigger: ${trigger})`;
+    if (error)
+      events.warning(ConfigMaps, state.metadata, 'CollectionFailed', `Garbage collection ${summary}: ${error}`);
+    else events.normal(ConfigMaps, state.metadata, 'Collected', `Garbage collection ${summary}.`);
+  }
+
+  function reportHealth({ metadata }: ConfigMap, health: Health): void {
+    const now = troubleOf(health);
+    if (health.state === 'unsure' || now?.reason === trouble) return;
+    trouble = now?.reason;
+    if (now) events.warning(ConfigMaps, metadata, now.reason, now.message);
+    else events.normal(ConfigMaps, metadata, 'StoreHealthy', 'The store works again.');
+  }
+}
+
+function nextRun({ metadata, data }: ConfigMap, schedule: string): number | undefined {
+  const last = Date.parse(data?.scheduledAt ?? '') || Date.parse(metadata.creationTimestamp ?? '');
+  return schedule ? parseSchedule(schedule).next(new Date(last)).getTime() : undefined;
+}
+
+function collectionMetrics({ metrics }: World): (collection: Collection) => void {
+  const registers = [metrics];
+  const runs = new Counter({
+    name: 'larder_operator_collections_total',
+    help: 'Garbage collections, by what set them off, and whether they ended well.',
+    labelNames: ['trigger', 'result'],
+    registers,
+  });
+  const freed = new Counter({
+    name: 'larder_operator_collection_freed_bytes_total',
+    help: 'Bytes that garbage collections freed.',
+    registers,
+  });
+  const seconds = new Gauge({
+    name: 'larder_operator_collection_duration_seconds',
+    help: 'How long the last garbage collection took.',
+    registers,
+  });
+  return ({ trigger, durationMs, bytesFreed, error }) => {
+    runs.inc({ trigger, result: error ? 'failed' : 'done' });
+    freed.inc(Math.max(0, bytesFreed));
+    seconds.set(durationMs / 1000);
+  };
+}
