@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { KubeConfig } from '@kubernetes/client-node';
 
@@ -38,7 +38,8 @@ function filesOf({ env, kubeconfig }: ClusterChoice): string[] {
 function read(file: string): KubeConfig {
   const config = new KubeConfig();
   try {
-    config.loadFromFile(file);
+    // kubectl takes an empty file for one with no entries.
+    if (statSync(file).size > 0) config.loadFromFile(file);
   } catch (cause) {
     // A YAML error goes on to quote the file, which holds credentials.
     const [summary] = (cause instanceof Error ? cause.message : String(cause)).split('\n');

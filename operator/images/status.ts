@@ -46,8 +46,8 @@ function describe({ spec, status }: CachedImage, facts: Facts): Part {
   const before = status?.image === image ? status : {};
   const store = storePart(facts, before);
   const upstream = upstreamPart(facts.sighting ?? recall(before), store.digest);
-  const atRisk =
-    facts.health.state === 'up' && !facts.unusedSince && !store.isCached && upstream.availableUpstream === false;
+  const missing = store.phase === 'Pulling' || store.phase === 'ErrImagePull';
+  const atRisk = missing && !facts.unusedSince && upstream.availableUpstream === false;
   const risk = finding('AtRisk', true, 'NeitherCachedNorUpstream', 'It is not stored, and upstream does not give it.');
   const findings = [...store.findings, ...upstream.findings, ...(atRisk ? [risk] : [])];
   return { image, ...store, ...upstream, findings };

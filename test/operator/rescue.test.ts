@@ -1,0 +1,53 @@
+import { expect, test } from 'vitest';
+import { PATIENCE_MS, remedyFor } from '../../operator/rescue/remedy.ts';
+import { stuckImages } from '../../operator/rescue/stuck.ts';
+
+const failing = (reason: string) => ({ failure: { reason, message: '' } });
+const outage = { stored: true, upstream: failing('Unreachable'), proxy: 'ready', message: '', stuckForMs: 0 };
+const badGateway = 'unexpected status from HEAD request: 502 Bad Gateway';
+
+test.each([
+  ['upstream works', { upstream: {} }, 'restore'],
+  ['the image is not stored', { stored: false }, 'restore'],
+  ["the node's own identity may do", { upstream: failing('LoginRefused') }, 'restore'],
+  ['the node has no proxy', { proxy: 'missing' }, 'restore'],
+  ['only the store has it, and the proxy is starting', { proxy: 'starting' }, 'wait'],
+  ['only the store has it, and the proxy is up', {}, 'retry'],
+  ['the cache is away, and upstream failed the proxy', { upstream: undefined, message: badGateway }, 'wait'],
+  ['the cache stays away', { upstream: undefined, message: badGateway, stuckForMs: PATIENCE_MS }, 'restore'],
+  [
+    'the cache is away, and the proxy does not answer',
+    { upstream: undefined, message: 'connection refused' },
+    'restore',
+  ],
+])('when %s', (_, situation, remedy) => expect(remedyFor({ ...outage, ...situation })).toBe(remedy));
+
+const proxy = 'localhost:7439';
+const [app, data] = [`${proxy}/docker.io/library/app:1`, `${proxy}/r.io/data`];
+
+function stuck(state: object, image = app, annotations = {}) {
+  const spec = { containers: [{ name: 'main', image }], volumes: [{ name: 'data', image: { reference: data } }] };
+  const pod = { metadata: { name: 'p', annotations }, spec, status: { containerStatuses: [{ name: 'main', state }] } };
+  return stuckImages(pod, proxy).map(({ key, original }) => `${key} ${original}`);
+}
+const backOff = (image: string) => ({
+  waiting: { reason: 'ImagePullBackOff', message: `Back-off pulling image "${image}"` },
+});
+
+test('only a rewritten image that waits for a pull is stuck', () => {
+  expect(stuck(backOff(app))).toEqual(['main docker.io/library/app:1']);
+  expect(stuck(backOff('app:1'), 'app:1')).toEqual([]);
+  expect(stuck({ running: {} })).toEqual([]);
+  expect(stuck({ waiting: { reason: 'CrashLoopBackOff' } })).toEqual([]);
+});
+
+test("a volume's failure is not blamed on its container", () => {
+  expect(stuck(backOff(`${data}:latest`))).toEqual(['volume/data r.io/data']);
+});
+
+test('an annotation gives the spelling, but never another image', () => {
+  const claiming = (main: string) =>
+    stuck(backOff(app), app, { 'larder.dev/original-images': JSON.stringify({ main }) });
+  expect(claiming('app:1')).toEqual(['main app:1']);
+  expect(claiming('other:1')).toEqual(['main docker.io/library/app:1']);
+});

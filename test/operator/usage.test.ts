@@ -1,0 +1,101 @@
+import * as fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { CronJobs, Jobs, Pods, ReplicaSets } from '../../lib/kube/resources.ts';
+import { canonicalImage } from '../../lib/oci/reference.ts';
+import { CachingPolicy } from '../../lib/rewrite/policy.ts';
+import { configOf } from '../../lib/service/config/load.ts';
+import { userOf } from '../../operator/cluster/usage.ts';
+import { trimWorkload } from '../../operator/cluster/workloads.ts';
+import { readPlan } from '../../operator/images/repository.ts';
+
+const digest = `sha256:${'a'.repeat(64)}`;
+const usual = new CachingPolicy(configOf(), 'larder-system');
+const metadata = { name: 'x', namespace: 'team' };
+const spec = { containers: [{ name: 'main', image: 'nginx:1.25' }] };
+
+function use(kind, object, policy = usual) {
+  const workload = trimWorkload(kind, { metadata, ...object });
+  return workload && userOf(workload, policy);
+}
+
+test.each(['nginx:1.25', 'localhost:7439/docker.io/library/nginx:1.25', 'localhost:7439/nginx:1.25'])(
+  'a pod that names %s uses the tag, and the digest that it runs',
+  (image) => {
+    const status = { containerStatuses: [{ name: 'main', imageID: `other/name@${digest}` }] };
+    expect(use(Pods, { spec: { containers: [{ name: 'main', image }] }, status })).toMatchObject({
+      images: ['docker.io/library/nginx:1.25'],
+      running: [`docker.io/library/nginx@${digest}`],
+    });
+  },
+);
+
+test('a template counts while it can still make a pod', () => {
+  const workload = { spec: { template: { spec } } };
+  expect(use(CronJobs, { spec: { jobTemplate: workload } })?.images).toHaveLength(1);
+  expect(use(Jobs, workload)?.images).toHaveLength(1);
+  expect(use(ReplicaSets, workload)?.images).toHaveLength(1);
+  expect(use(Jobs, { ...workload, status: { conditions: [{ type: 'Complete', status: 'True' }] } })).toBeUndefined();
+  const history = { ...metadata, ownerReferences: [{ kind: 'Deployment', controller: true }] };
+  expect(use(ReplicaSets, { ...workload, metadata: history })).toBeUndefined();
+});
+
+test('trimming a pod never changes what the policy makes of it', async () => {
+  const some = (model) => fc.record(model, { requiredKeys: [] });
+  const image = fc.constantFrom(
+    'nginx',
+    'r.io/a:1',
+    `r.io/a@${digest}`,
+    'localhost:7439/r.io/b:1',
+    'localhost:5000/c',
+    '?',
+  );
+  const policy = fc.constantFrom('Always', 'Never', 'IfNotPresent');
+  const containers = (name) =>
+    fc.array(fc.record({ name: fc.constant(name), image, imagePullPolicy: policy }), { maxLength: 1 });
+  const pod = fc.record({
+    metadata: some({
+      labels: some({
+        'larder.dev/caching': fc.constantFrom('ignore', 'always'),
+        'cnpg.io/podRole': fc.constant('instance'),
+        tier: fc.constant('db'),
+      }),
+      annotations: some({
+        'larder.dev/ignore-containers': fc.constantFrom('a', 'b,v'),
+        'kubernetes.io/config.mirror': fc.constant(''),
+      }),
+      ownerReferences: fc.constant([{ kind: 'DaemonSet', name: 'd', controller: true }]),
+    }).map((fields) => ({ ...fields, ...metadata })),
+    spec: some({
+      containers: containers('a'),
+      initContainers: containers('b'),
+      ephemeralContainers: containers('c'),
+      volumes: image.map((reference) => [
+        { name: 'e', emptyDir: {} },
+        { name: 'v', image: { reference } },
+      ]),
+      imagePullSecrets: fc.constant([{ name: 's' }]),
+      hostNetwork: fc.boolean(),
+      priorityClassName: fc.constant('system-node-critical'),
+    }),
+  });
+  const objectSelector = { matchExpressions: [{ key: 'tier', operator: 'DoesNotExist' }] };
+  const strict = configOf({
+    webhook: { objectSelector, ignorePullPolicyAlways: true },
+    operator: { secretAccess: false },
+  });
+  await fc.assert(
+    fc.property(pod, fc.constantFrom(usual, new CachingPolicy(strict, 'larder-system')), (whole, judge) => {
+      const expected = judge.imagesToKeep(whole).map(({ reference }) => canonicalImage(reference));
+      expect(new Set(use(Pods, whole, judge)?.images)).toEqual(new Set(expected));
+    }),
+    { numRuns: 500 },
+  );
+});
+
+test.each([
+  [{ name: 'nginx:1' }, 'spec.name: it must have no tag'],
+  [{ name: 'nginx', updateInterval: '0s' }, 'spec.updateInterval: it must be at least 1s'],
+  [{ name: 'nginx', updateFilters: ['('] }, 'spec.updateFilters: '],
+])('the Repository %j is refused with its field', (repository, fault) => {
+  expect(readPlan(repository).fault).toContain(fault);
+});
