@@ -1,0 +1,117 @@
+{{/* Larder's one configuration file: what the values give, with `config` merged over it. */}}
+{{- define "larder.config" -}}
+{{- $given := deepCopy (.Values.config | default dict) -}}
+{{- range $path, $value := dict "webhook.caching" "caching" "operator.secretAccess" "secretAccess" "proxy.port" "proxy.hostPort" "proxy.mode" "proxy.mode" -}}
+  {{- $keys := splitList "." $path -}}
+  {{- if hasKey (get $given (first $keys) | default dict) (last $keys) -}}
+    {{- fail (printf "config.%s also decides what is installed: set the value %s instead" $path $value) -}}
+  {{- end -}}
+{{- end -}}
+{{- $upstreams := include "larder.config.upstreams" . | fromYaml -}}
+{{- $config := mergeOverwrite (include "larder.config.values" . | fromYaml) $given (dict "upstreams" $upstreams) -}}
+{{- toYaml $config -}}
+{{- end -}}
+
+{{- define "larder.config.values" -}}
+{{- $webhook := .Values.controllers.webhook -}}
+{{- $verbosity := .Values.controllers.verbosity | toString | lower -}}
+{{- $delay := .Values.cachedImagesExpiryDelay | toString -}}
+log:
+  {{- /* In kuik, a number is a depth of debugging. */}}
+  level: {{ regexMatch "^[0-9]+$" $verbosity | ternary (eq $verbosity "0" | ternary "info" "debug") $verbosity }}
+cache:
+  platforms:
+    {{- range .Values.architectures }}
+    - {{ contains "/" . | ternary . (printf "linux/%s" .) | quote }}
+    {{- else }} []
+    {{- end }}
+  {{- with include "larder.maxSize" . }}
+  maxSize: {{ quote . }}
+  {{- end }}
+garbageCollection:
+  schedule: {{ .Values.registry.garbageCollection.schedule | default "" | quote }}
+  deadline: {{ int .Values.registry.garbageCollection.activeDeadlineSeconds | default 600 }}s
+proxy:
+  port: {{ int .Values.proxy.hostPort }}
+  mode: {{ .Values.proxy.mode }}
+webhook:
+  caching: {{ .Values.caching }}
+  ignorePullPolicyAlways: {{ $webhook.ignorePullPolicyAlways | default false }}
+  {{- range $key := list "ignoredNamespaces" "ignoredImages" "acceptedImages" "objectSelector" }}
+  {{- with get $webhook $key }}
+  {{- dict $key . | toYaml | nindent 2 }}
+  {{- end }}
+  {{- end }}
+rewrite:
+  mapping: {{ .Values.mapping | default list | toJson }}
+operator:
+  expiryDelay: {{ regexMatch "^[0-9.]+$" $delay | ternary (printf "%vh" (mulf (float64 $delay) 24)) $delay | quote }}
+  maxConcurrentFills: {{ int .Values.controllers.maxConcurrentCachedImageReconciles }}
+  secretAccess: {{ and .Values.caching .Values.secretAccess }}
+{{- end -}}
+
+{{/* These lists are joined with those of `config.upstreams`, where a merge would replace them. */}}
+{{- define "larder.config.upstreams" -}}
+{{- $given := (.Values.config).upstreams | default dict -}}
+
+{{- $caFiles := $given.caFiles | default list -}}
+{{- with (.Values.rootCertificateAuthorities).secretName -}}
+  {{- range $.Values.rootCertificateAuthorities.keys | default nil | required "rootCertificateAuthorities.keys must name the certificates in the Secret" -}}
+    {{- $caFiles = append $caFiles (printf "/run/larder/authorities/%s" .) -}}
+  {{- end -}}
+{{- end -}}
+
+{{- $logins := list -}}
+{{- range .Values.logins -}}
+  {{- if eq (empty .secretName) (empty .cloud) -}}
+    {{- fail (printf "the login %s needs either secretName or cloud" .name) -}}
+  {{- end -}}
+  {{- $login := omit . "secretName" -}}
+  {{- with .secretName }}{{ $_ := set $login "file" (printf "/run/larder/logins/%s.json" .) }}{{ end -}}
+  {{- $logins = append $logins $login -}}
+{{- end -}}
+
+{{- $hosts := dict -}}
+{{- range .Values.insecureRegistries -}}
+  {{- $_ := set $hosts (regexReplaceAll "^https?://|/$" . "") (dict "insecure" true) -}}
+{{- end -}}
+{{- range $host, $entries := .Values.mirrors -}}
+  {{- $mirrors := list -}}
+  {{- range $entries -}}
+    {{- $mirror := omit . "secretName" -}}
+    {{- with .secretName }}{{ $_ := set $mirror "loginFile" (printf "/run/larder/logins/%s.json" .) }}{{ end -}}
+    {{- $mirrors = append $mirrors $mirror -}}
+  {{- end -}}
+  {{- $_ := set $hosts $host (merge (dict "mirrors" $mirrors) (get $hosts $host | default dict)) -}}
+{{- end -}}
+{{- /* Only the first entry that matches a host applies, so a host gets one entry, before any pattern. */ -}}
+{{- $rest := list -}}
+{{- range $given.registries -}}
+  {{- if hasKey $hosts .host }}{{ $_ := mergeOverwrite (get $hosts .host) . }}{{ else }}{{ $rest = append $rest . }}{{ end -}}
+{{- end -}}
+{{- $registries := list -}}
+{{- range $host, $settings := $hosts -}}
+  {{- if contains "*" $host -}}
+    {{- $rest = append $rest (set $settings "host" $host) -}}
+  {{- else -}}
+    {{- $registries = append $registries (set $settings "host" $host) -}}
+  {{- end -}}
+{{- end -}}
+
+caFiles: {{ toJson $caFiles }}
+logins: {{ concat $logins ($given.logins | default list) | default list | toJson }}
+registries: {{ concat $registries $rest | default list | toJson }}
+{{- end -}}
+
+{{/* The Secrets that `logins` and `mirrors` name, as JSON. */}}
+{{- define "larder.loginSecrets" -}}
+{{- $names := list -}}
+{{- range .Values.logins }}{{ $names = append $names .secretName }}{{ end -}}
+{{- range .Values.mirrors }}{{ range . }}{{ $names = append $names .secretName }}{{ end }}{{ end -}}
+{{- $names | compact | uniq | sortAlpha | toJson -}}
+{{- end -}}
+
+{{/* What the operator and the webhook read once, at their start. */}}
+{{- define "larder.startSettings" -}}
+{{- list .Values.caching .Values.secretAccess .Values.proxy.mode .Values.proxy.hostPort | toJson -}}
+{{- end -}}

@@ -1,0 +1,101 @@
+{{/* What the parts' pods have in common. */}}
+
+{{/* Takes (list $ "part" settings), where a change to the settings restarts the pods. */}}
+{{- define "larder.podMetadata" -}}
+{{- $part := slice . 0 2 -}}
+{{- $values := get (first .).Values (include "larder.section" $part) -}}
+{{- $annotations := dict "larder.dev/settings" (toJson (last .) | sha256sum | trunc 16) "kubectl.kubernetes.io/default-container" (last $part) -}}
+labels:
+  {{- merge (include "larder.selector" $part | fromYaml) ($values.podLabels | default dict) | toYaml | nindent 2 }}
+annotations:
+  {{- merge $annotations ($values.podAnnotations | default dict) | toYaml | nindent 2 }}
+{{- end -}}
+
+{{- define "larder.podSpec" -}}
+{{- $root := first . -}}
+{{- $values := get $root.Values (include "larder.section" .) -}}
+{{- $security := dict "runAsNonRoot" true "runAsUser" 65532 "runAsGroup" 65532 "fsGroup" 65532 "fsGroupChangePolicy" "OnRootMismatch" "seccompProfile" (dict "type" "RuntimeDefault") -}}
+serviceAccountName: {{ include "larder.serviceAccountName" . | quote }}
+enableServiceLinks: false
+securityContext:
+  {{- mergeOverwrite $security ($values.podSecurityContext | default dict) | toYaml | nindent 2 }}
+nodeSelector:
+  {{- mergeOverwrite (dict "kubernetes.io/os" "linux") ($values.nodeSelector | default dict) | toYaml | nindent 2 }}
+{{- with concat ($root.Values.imagePullSecrets | default list) ($values.imagePullSecrets | default list) | uniq }}
+imagePullSecrets:
+  {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- range $key := list "affinity" "tolerations" "priorityClassName" }}
+{{- with get $values $key }}
+{{ dict $key . | toYaml }}
+{{- end }}
+{{- end }}
+{{- if $values.topologySpreadConstraints }}
+topologySpreadConstraints:
+  {{- toYaml $values.topologySpreadConstraints | nindent 2 }}
+{{- else if gt (int $values.replicas) 1 }}
+topologySpreadConstraints:
+  - topologyKey: kubernetes.io/hostname
+    maxSkew: 1
+    whenUnsatisfiable: ScheduleAnyway
+    labelSelector:
+      matchLabels:
+        {{- include "larder.selector" . | nindent 8 }}
+{{- end }}
+{{- end -}}
+
+{{- define "larder.securityContext" -}}
+{{- $root := first . -}}
+{{- $security := dict "allowPrivilegeEscalation" false "readOnlyRootFilesystem" true "capabilities" (dict "drop" (list "ALL")) -}}
+{{- if and (eq (last .) "proxy") (eq $root.Values.proxy.mode "mirror") -}}
+{{- /* containerd's folder belongs to root. */ -}}
+{{- $security = merge $security (dict "runAsUser" 0 "runAsNonRoot" false) -}}
+{{- end -}}
+securityContext:
+  {{- mergeOverwrite $security ((get $root.Values (include "larder.section" .)).securityContext | default dict) | toYaml | nindent 2 }}
+{{- end -}}
+
+{{/* A part's own container, up to the arguments that every part takes. More may follow. */}}
+{{- define "larder.container" -}}
+{{- $values := get (first .).Values (include "larder.section" .) -}}
+{{- $port := include "larder.adminPort" . | int -}}
+name: {{ last . }}
+{{ include "larder.image" . }}
+{{ include "larder.securityContext" . }}
+terminationMessagePolicy: FallbackToLogsOnError
+startupProbe:
+  httpGet: {path: /healthz, port: {{ $port }}}
+  periodSeconds: 1
+  timeoutSeconds: 5
+  failureThreshold: 120
+{{- $probes := dict
+  "readinessProbe" (dict "httpGet" (dict "path" "/readyz" "port" $port) "periodSeconds" 3 "timeoutSeconds" 3)
+  "livenessProbe" (dict "httpGet" (dict "path" "/healthz" "port" $port) "periodSeconds" 10 "timeoutSeconds" 5) }}
+{{- range $key, $probe := $probes }}
+{{ $key }}:
+  {{- mergeOverwrite $probe (omit (get $values $key | default dict) "httpGet" "tcpSocket" "exec" "grpc") | toYaml | nindent 2 }}
+{{- end }}
+command: [node, /app/{{ last . }}.js]
+args:
+  - --config=/etc/larder/config.yaml
+  - --admin-port={{ $port }}
+{{- end -}}
+
+{{/* The configuration is mounted as a folder, which the kubelet keeps up to date. */}}
+{{- define "larder.mounts" -}}
+- {name: config, mountPath: /etc/larder, readOnly: true}
+{{- if (.Values.rootCertificateAuthorities).secretName }}
+- {name: authorities, mountPath: /run/larder/authorities, readOnly: true}
+{{- end }}
+{{- end -}}
+
+{{- define "larder.volumes" -}}
+- name: config
+  configMap:
+    name: {{ include "larder.name" (list . "config") }}
+{{- with (.Values.rootCertificateAuthorities).secretName }}
+- name: authorities
+  secret:
+    secretName: {{ . | quote }}
+{{- end }}
+{{- end -}}

@@ -1,0 +1,164 @@
+{{/* Which store the values choose, as YAML: `kind` (none, volume, s3, gcs or azure), `shared` and `replicas`. */}}
+{{- define "larder.storage" -}}
+{{- $persistence := .Values.registry.persistence -}}
+{{- $chosen := list -}}
+{{- if or $persistence.enabled $persistence.existingClaim }}{{ $chosen = list "volume" }}{{ end -}}
+{{- range $driver := list "s3" "gcs" "azure" -}}
+  {{- if get $persistence $driver -}}
+    {{- $chosen = append $chosen $driver -}}
+  {{- end -}}
+{{- end -}}
+{{- if gt (len $chosen) 1 -}}
+  {{- fail (printf "registry.persistence chooses more than one store (%s): keep one of enabled, s3, gcs and azure" (join ", " $chosen)) -}}
+{{- end -}}
+{{- $replicas := int .Values.registry.replicas -}}
+{{- /* In place of kuik's bundled MinIO, one replica on a volume is as durable. */ -}}
+{{- if and (not $chosen) (.Values.minio).enabled -}}
+  {{- $chosen = list "volume" -}}
+  {{- $replicas = min $replicas 1 -}}
+{{- end -}}
+{{- $kind := first $chosen | default "none" -}}
+{{- $many := has "ReadWriteMany" (include "larder.accessModes" . | fromJsonArray) -}}
+{{- $shared := or (has $kind (list "s3" "gcs" "azure")) (and (eq $kind "volume") $many) -}}
+{{- if and (gt $replicas 1) (not $shared) -}}
+  {{- fail (printf "registry.replicas is %d, and replicas must share a store: set registry.persistence.s3, gcs or azure, or enable a volume with accessModes ReadWriteMany" $replicas) -}}
+{{- end -}}
+{{- dict "kind" $kind "shared" $shared "replicas" $replicas "onDisk" (has $kind (list "none" "volume")) | toYaml -}}
+{{- end -}}
+
+{{/* As JSON. kuik takes one mode as text; a list does too. */}}
+{{- define "larder.accessModes" -}}
+{{- $modes := .Values.registry.persistence.accessModes -}}
+{{- kindIs "slice" $modes | ternary $modes (list $modes) | toJson -}}
+{{- end -}}
+
+{{/* Takes a quantity such as 1.5Gi. */}}
+{{- define "larder.bytes" -}}
+{{- $number := regexFind "^[0-9.]+" . -}}
+{{- $units := dict "" 1 "k" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "P" 1e15 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 "Pi" 1125899906842624 -}}
+{{- mulf $number (get $units (trimPrefix $number .)) | int64 -}}
+{{- end -}}
+
+{{/* The cap on the store, or nothing. */}}
+{{- define "larder.maxSize" -}}
+{{- $cap := .Values.cache.maxSize | default "" -}}
+{{- if not (hasSuffix "%" $cap) -}}
+  {{- $cap -}}
+{{- else if (include "larder.storage" . | fromYaml).onDisk -}}
+  {{- div (mul (include "larder.bytes" .Values.registry.persistence.size) (trimSuffix "%" $cap)) 102400 }}Ki
+{{- end -}}
+{{- end -}}
+
+{{/* The parameters of the object storage driver, as YAML. kuik took their names in any case. */}}
+{{- define "larder.driverParameters" -}}
+{{- $kind := (include "larder.storage" . | fromYaml).kind -}}
+{{- $parameters := dict -}}
+{{- range $key, $value := get .Values.registry.persistence $kind | default dict -}}
+  {{- $_ := set $parameters (lower $key) $value -}}
+{{- end -}}
+{{- range $key := get (dict "s3" (list "bucket") "gcs" (list "bucket") "azure" (list "container")) $kind | default list -}}
+  {{- $_ := get $parameters $key | required (printf "registry.persistence.%s.%s is missing" $kind $key) -}}
+{{- end -}}
+{{- toYaml $parameters -}}
+{{- end -}}
+
+{{/* Storage keys written in the values, as YAML, under the names that an existing Secret has. */}}
+{{- define "larder.inlineKeys" -}}
+{{- $parameters := include "larder.driverParameters" . | fromYaml -}}
+{{- $keys := dict -}}
+{{- range $parameter, $key := dict "accesskey" "accessKey" "secretkey" "secretKey" "accountkey" "accountkey" -}}
+  {{- with get $parameters $parameter }}{{ $_ := set $keys $key (toString .) }}{{ end -}}
+{{- end -}}
+{{- toYaml $keys -}}
+{{- end -}}
+
+{{- define "larder.storageDriver" -}}
+{{- $persistence := .Values.registry.persistence -}}
+{{- $kind := (include "larder.storage" . | fromYaml).kind -}}
+{{- $given := include "larder.driverParameters" . | fromYaml -}}
+{{- $defaults := dict -}}
+{{- if eq $kind "s3" -}}
+  {{- /* Distribution 2 implied path style with an endpoint, and most such servers need it. */ -}}
+  {{- if $given.regionendpoint }}{{ $defaults = dict "forcepathstyle" true "region" "us-east-1" }}{{ end -}}
+{{- else if and (eq $kind "gcs") $persistence.gcsExistingSecret -}}
+  {{- $defaults = dict "keyfile" "/run/larder/gcs/credentials.json" -}}
+{{- else if eq $kind "azure" -}}
+  {{- if not (or $given.accountname $persistence.azureExistingSecret) -}}
+    {{- fail "registry.persistence.azure needs accountname, or registry.persistence.azureExistingSecret" -}}
+  {{- end -}}
+  {{- $keyed := or $given.accountkey $persistence.azureExistingSecret | empty | not -}}
+  {{- $defaults = dict "credentials" (dict "type" (ternary "shared_key" "default_credentials" $keyed)) -}}
+{{- end -}}
+{{- if has $kind (list "none" "volume") -}}
+filesystem: {rootdirectory: /var/lib/registry}
+{{- else -}}
+{{- dict $kind (mergeOverwrite $defaults (omit $given "accesskey" "secretkey" "accountkey")) | toYaml -}}
+{{- end -}}
+{{- end -}}
+
+{{/* There is no `storage.cache`: after a collection it would claim blobs that are gone. */}}
+{{- define "larder.distributionConfig" -}}
+version: "0.1"
+log:
+  level: warn
+  formatter: json
+  accesslog: {disabled: true}
+http:
+  addr: 127.0.0.1:5000
+  # Signs the state of uploads, which only the cache beside it can reach.
+  secret: loopback
+# An index is stored unchanged, with only the children that the nodes need.
+validation: {disabled: true}
+storage:
+  {{- include "larder.storageDriver" . | nindent 2 }}
+  delete: {enabled: true}
+  redirect: {disable: {{ .Values.registry.persistence.disableS3Redirections | default false }}}
+  maintenance:
+    uploadpurging: {enabled: true, age: 6h, interval: 1h, dryrun: false}
+{{- end -}}
+
+{{/* Matches the variables that would make Distribution unsafe for Larder, or unreachable. */}}
+{{- define "larder.refusedEnv" -}}
+^REGISTRY_(STORAGE_(CACHE|DELETE|MAINTENANCE_READONLY|FILESYSTEM_ROOTDIRECTORY)|REDIS|PROXY|AUTH|VALIDATION|HTTP_(ADDR|NET|HOST|PREFIX|TLS))
+{{- end -}}
+
+{{/* For Distribution, and for the collector that the cache runs. */}}
+{{- define "larder.storageEnv" -}}
+{{- $kind := (include "larder.storage" . | fromYaml).kind -}}
+{{- $secret := get .Values.registry.persistence (printf "%sExistingSecret" $kind) -}}
+{{- $keys := get (dict "s3" (list "accessKey" "secretKey") "azure" (list "accountname" "accountkey")) $kind | default list -}}
+{{- if not $secret -}}
+  {{- $secret = include "larder.name" (list . "storage") -}}
+  {{- $keys = include "larder.inlineKeys" . | fromYaml | keys | sortAlpha -}}
+{{- end -}}
+- {name: OTEL_TRACES_EXPORTER, value: none}
+{{- if (.Values.rootCertificateAuthorities).secretName }}
+- {name: SSL_CERT_DIR, value: /run/larder/authorities}
+{{- end }}
+{{- range $keys }}
+- name: REGISTRY_STORAGE_{{ upper $kind }}_{{ upper . }}
+  valueFrom:
+    secretKeyRef: {name: {{ quote $secret }}, key: {{ . }}}
+{{- end }}
+{{- range .Values.registry.env }}
+{{- if not (regexMatch (include "larder.refusedEnv" $) .name) }}
+{{ list . | toYaml }}
+{{- end }}
+{{- end }}
+{{- end -}}
+
+{{- define "larder.storageMounts" -}}
+{{- $storage := include "larder.storage" . | fromYaml -}}
+- {name: distribution, mountPath: /etc/distribution, readOnly: true}
+{{- if $storage.onDisk }}
+- {name: data, mountPath: /var/lib/registry}
+{{- else if and (eq $storage.kind "gcs") .Values.registry.persistence.gcsExistingSecret }}
+- {name: gcs, mountPath: /run/larder/gcs, readOnly: true}
+{{- end }}
+{{- end -}}
+
+{{/* A StatefulSet never runs two pods at once, which a volume that replicas do not know to share requires. */}}
+{{- define "larder.cacheKind" -}}
+{{- $storage := include "larder.storage" . | fromYaml -}}
+{{- and (eq $storage.kind "volume") (not $storage.shared) | ternary "StatefulSet" "Deployment" -}}
+{{- end -}}

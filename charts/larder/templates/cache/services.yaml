@@ -1,0 +1,27 @@
+{{- if .Values.caching -}}
+{{- $part := list . "cache" -}}
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "larder.metadata" $part | nindent 2 }}
+spec:
+  type: {{ .Values.registry.service.type }}
+  selector:
+    {{- include "larder.selector" $part | nindent 4 }}
+  ports:
+    - {name: https, port: 7443, targetPort: https}
+---
+# Lists every replica, ready or not: a collection must pause them all.
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "larder.metadata" (list . "cache-peers") | nindent 2 }}
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector:
+    {{- include "larder.selector" $part | nindent 4 }}
+  ports:
+    - {name: https, port: 7443, targetPort: https}
+    - {name: metrics, port: 8080, targetPort: metrics}
+{{- end }}

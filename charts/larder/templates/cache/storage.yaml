@@ -1,0 +1,39 @@
+{{- if .Values.caching -}}
+{{- $persistence := .Values.registry.persistence -}}
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "larder.metadata" (list . "distribution") | nindent 2 }}
+data:
+  config.yml: |
+    {{- include "larder.distributionConfig" . | nindent 4 }}
+{{- with include "larder.inlineKeys" . | fromYaml }}
+---
+apiVersion: v1
+kind: Secret
+metadata:
+  {{- include "larder.metadata" (list $ "storage") | nindent 2 }}
+data:
+  {{- range $key, $value := . }}
+  {{ $key }}: {{ b64enc $value | quote }}
+  {{- end }}
+{{- end }}
+{{- if and (eq (include "larder.storage" . | fromYaml).kind "volume") (not $persistence.existingClaim) }}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  {{- include "larder.metadata" (list . "cache") | nindent 2 }}
+  annotations:
+    # It may hold the last copy of an image.
+    helm.sh/resource-policy: keep
+spec:
+  accessModes: {{ include "larder.accessModes" . }}
+  {{- with $persistence.storageClass }}
+  storageClassName: {{ eq . "-" | ternary "" . | quote }}
+  {{- end }}
+  resources:
+    requests:
+      storage: {{ $persistence.size | quote }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,135 @@
+{{- if .Values.caching -}}
+{{- $part := list . "cache" -}}
+{{- $name := include "larder.name" $part -}}
+{{- $kind := include "larder.cacheKind" . -}}
+{{- $storage := include "larder.storage" . | fromYaml -}}
+{{- $persistence := .Values.registry.persistence -}}
+{{- $logins := include "larder.loginSecrets" . | fromJsonArray -}}
+apiVersion: apps/v1
+kind: {{ $kind }}
+metadata:
+  {{- include "larder.metadata" $part | nindent 2 }}
+spec:
+  replicas: {{ int $storage.replicas }}
+  selector:
+    matchLabels:
+      {{- include "larder.selector" $part | nindent 6 }}
+  {{- if eq $kind "StatefulSet" }}
+  serviceName: {{ $name }}-peers
+  # Lets an upgrade replace a pod that never became ready.
+  podManagementPolicy: Parallel
+  {{- else }}
+  strategy:
+    rollingUpdate: {{ ternary "{maxSurge: 1, maxUnavailable: 0}" "{maxSurge: 0, maxUnavailable: 1}" $storage.shared }}
+  {{- end }}
+  template:
+    metadata:
+      {{- $settings := list (include "larder.distributionConfig" .) (include "larder.inlineKeys" .) }}
+      {{- include "larder.podMetadata" (append $part $settings) | nindent 6 }}
+    spec:
+      {{- include "larder.podSpec" $part | nindent 6 }}
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 120
+      initContainers:
+        # A sidecar, so that it outlives the cache's drain.
+        - name: registry
+          restartPolicy: Always
+          {{- include "larder.distributionImage" . | nindent 10 }}
+          {{- include "larder.securityContext" $part | nindent 10 }}
+          terminationMessagePolicy: FallbackToLogsOnError
+          command: [registry, serve, /etc/distribution/config.yml]
+          env:
+            {{- include "larder.storageEnv" . | nindent 12 }}
+          {{- if not (include "larder.usesOwnImage" $part) }}
+          # The kubelet cannot reach the pod's loopback.
+          livenessProbe:
+            exec:
+              command: [node, -e, "http.get('http://127.0.0.1:5000/v2/', () => process.exit())"]
+            initialDelaySeconds: 30
+            periodSeconds: 30
+            timeoutSeconds: 10
+            terminationGracePeriodSeconds: 1
+          {{- end }}
+          resources:
+            {{- toYaml .Values.registry.resources | nindent 12 }}
+          volumeMounts:
+            {{- include "larder.mounts" . | nindent 12 }}
+            {{- include "larder.storageMounts" . | nindent 12 }}
+      containers:
+        - {{ include "larder.container" $part | indent 10 | trim }}
+            - --tls=/run/larder/tls
+            - --port=7443
+            - --distribution=http://127.0.0.1:5000
+            - --distribution-config=/etc/distribution/config.yml
+            - --spool=/var/spool/larder
+            {{- if $storage.onDisk }}
+            - --volume=/var/lib/registry
+            {{- end }}
+            {{- /* Even one replica has a peer while it is rolled. */}}
+            {{- if $storage.shared }}
+            - --peers={{ $name }}-peers.{{ .Release.Namespace }}.svc
+            - --address=$(POD_IP)
+            {{- end }}
+          ports:
+            - {name: https, containerPort: 7443}
+            - {name: metrics, containerPort: 8080}
+          env:
+            {{- include "larder.cacheEnv" . | nindent 12 }}
+          resources:
+            {{- toYaml .Values.cache.resources | nindent 12 }}
+          volumeMounts:
+            {{- include "larder.mounts" . | nindent 12 }}
+            {{- include "larder.storageMounts" . | nindent 12 }}
+            - {name: tls, mountPath: /run/larder/tls, readOnly: true}
+            - {name: spool, mountPath: /var/spool/larder}
+            {{- if $logins }}
+            - {name: logins, mountPath: /run/larder/logins, readOnly: true}
+            {{- end }}
+      volumes:
+        {{- include "larder.volumes" . | nindent 8 }}
+        - name: distribution
+          configMap:
+            name: {{ include "larder.name" (list . "distribution") }}
+        - name: tls
+          secret:
+            secretName: {{ $name }}-tls
+        - {name: spool, emptyDir: {}}
+        {{- if eq $storage.kind "none" }}
+        - {name: data, emptyDir: {}}
+        {{- else if eq $storage.kind "volume" }}
+        - name: data
+          persistentVolumeClaim:
+            claimName: {{ $persistence.existingClaim | default $name | quote }}
+        {{- else if and (eq $storage.kind "gcs") $persistence.gcsExistingSecret }}
+        - name: gcs
+          secret:
+            secretName: {{ $persistence.gcsExistingSecret | quote }}
+        {{- end }}
+        {{- with $logins }}
+        # Optional, so that a missing login does not keep stored images from being served.
+        - name: logins
+          projected:
+            sources:
+              {{- range . }}
+              - secret:
+                  name: {{ quote . }}
+                  optional: true
+                  items: [{key: .dockerconfigjson, path: {{ printf "%s.json" . | quote }}}]
+              {{- end }}
+        {{- end }}
+{{- end }}
+
+{{- /* kuik's controllers fetched the images, so their HTTP proxy is the cache's too. The last value of a name wins. */}}
+{{- define "larder.cacheEnv" -}}
+{{- $all := list (dict "name" "POD_IP" "valueFrom" (dict "fieldRef" (dict "fieldPath" "status.podIP"))) -}}
+{{- range .Values.controllers.env -}}
+  {{- if regexMatch "(?i)^(https?|no)_proxy$" .name }}{{ $all = append $all . }}{{ end -}}
+{{- end -}}
+{{- $env := list -}}
+{{- $seen := dict -}}
+{{- range concat $all (include "larder.storageEnv" . | fromYamlArray) (.Values.cache.env | default list) | reverse -}}
+  {{- if not (hasKey $seen .name) }}{{ $env = prepend $env . }}{{ end -}}
+  {{- $_ := set $seen .name true -}}
+{{- end -}}
+{{- toYaml $env -}}
+{{- end -}}

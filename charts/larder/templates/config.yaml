@@ -1,0 +1,7 @@
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "larder.metadata" (list . "config") | nindent 2 }}
+data:
+  config.yaml: |
+    {{- include "larder.config" . | nindent 4 }}

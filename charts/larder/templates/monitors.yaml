@@ -1,0 +1,29 @@
+{{- range $part := include "larder.parts" . | splitList " " }}
+{{- $service := eq $part "cache" }}
+{{- $monitor := get (get $.Values (include "larder.section" (list $ $part))) (ternary "serviceMonitor" "podMonitor" $service) }}
+{{- if $monitor.create }}
+{{- $endpoint := dict "port" "metrics" "interval" $monitor.scrapeInterval "scrapeTimeout" $monitor.scrapeTimeout }}
+{{- $relabelings := list }}
+{{- if eq $part "proxy" }}
+{{- /* The proxy declares no metrics port, so its address is put together here, for IPv4 and IPv6. */}}
+{{- $endpoint = omit $endpoint "port" }}
+{{- range $pattern, $host := dict "([^:]+)" "${1}" "(.*:.*)" "[${1}]" }}
+{{- $relabelings = append $relabelings (dict "action" "replace" "sourceLabels" (list "__meta_kubernetes_pod_ip") "regex" $pattern "targetLabel" "__address__" "replacement" (printf "%s:%d" $host (int $.Values.proxy.metricsPort))) }}
+{{- end }}
+{{- end }}
+{{- with concat $relabelings ($monitor.relabelings | default list) }}
+{{- $_ := set $endpoint "relabelings" . }}
+{{- end }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: {{ ternary "ServiceMonitor" "PodMonitor" $service }}
+metadata:
+  {{- merge (include "larder.metadata" (list $ $part) | fromYaml) (dict "labels" ($monitor.extraLabels | default dict)) | toYaml | nindent 2 }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "larder.selector" (list $ (ternary "cache-peers" $part $service)) | nindent 6 }}
+  {{ ternary "endpoints" "podMetricsEndpoints" $service }}:
+    {{- list $endpoint | toYaml | nindent 4 }}
+{{- end }}
+{{- end }}

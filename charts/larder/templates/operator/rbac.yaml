@@ -1,0 +1,86 @@
+{{- /* docs/install.md gives the reason for each rule. */}}
+{{- include "larder.role" (list . "operator" "Role" (include "larder.operator.ownRules" .)) }}
+{{- include "larder.role" (list . "operator" "ClusterRole" (include "larder.operator.clusterRules" .)) }}
+
+{{- define "larder.operator.ownRules" }}
+{{- $name := include "larder.fullname" . }}
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  verbs: [create]
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  resourceNames: [{{ $name }}-operator]
+  verbs: [get, update]
+- apiGroups: [apps]
+  resources: [deployments]
+  resourceNames: [{{ $name }}-operator]
+  verbs: [get]
+- apiGroups: [""]
+  resources: [secrets]
+  verbs: [create]
+- apiGroups: [""]
+  resources: [secrets]
+  resourceNames: [{{ $name }}-ca, {{ $name }}-webhook-tls, {{ $name }}-cache-tls]
+  verbs: [list, watch, update]
+{{- if .Values.caching }}
+- apiGroups: [""]
+  resources: [configmaps]
+  verbs: [create]
+- apiGroups: [""]
+  resources: [configmaps]
+  resourceNames: [{{ $name }}-trust, {{ $name }}-store, {{ $name }}-exempt]
+  verbs: [list, watch, update, patch]
+- apiGroups: [""]
+  resources: [services]
+  resourceNames: [{{ $name }}-cache]
+  verbs: [list, watch]
+{{- end }}
+{{- end }}
+
+{{- define "larder.operator.clusterRules" }}
+{{- if not (include "larder.outsideCertificate" .) }}
+- apiGroups: [admissionregistration.k8s.io]
+  resources: [mutatingwebhookconfigurations]
+  resourceNames: [{{ include "larder.fullname" . }}]
+  verbs: [list, watch, patch]
+{{- end }}
+{{- if .Values.caching }}
+- apiGroups: [larder.dev]
+  resources: [cachedimages, repositories]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [larder.dev]
+  resources: [imagemirrors]
+  verbs: [get, list, watch, patch]
+- apiGroups: [larder.dev]
+  resources: [cachedimages/status, repositories/status, imagemirrors/status]
+  verbs: [update]
+- apiGroups: [""]
+  resources: [pods, nodes, namespaces, replicationcontrollers]
+  verbs: [list, watch]
+- apiGroups: [apps]
+  resources: [deployments, statefulsets, daemonsets, replicasets]
+  verbs: [list, watch]
+- apiGroups: [batch]
+  resources: [jobs, cronjobs]
+  verbs: [list, watch]
+- apiGroups: [""]
+  resources: [events]
+  verbs: [create, patch]
+{{- if include "larder.rewrites" . }}
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [get, patch]
+- apiGroups: [""]
+  resources: [pods/eviction]
+  verbs: [create]
+{{- end }}
+{{- if .Values.secretAccess }}
+- apiGroups: [""]
+  resources: [serviceaccounts]
+  verbs: [list, watch]
+- apiGroups: [""]
+  resources: [secrets]
+  verbs: [get, list, watch{{ if include "larder.rewrites" . }}, create, update, delete{{ end }}]
+{{- end }}
+{{- end }}
+{{- end }}

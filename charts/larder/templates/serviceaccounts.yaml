@@ -1,0 +1,17 @@
+{{- range $part := include "larder.parts" . | splitList " " }}
+{{- $account := eq $part "cache" | ternary $.Values.registry.serviceAccount $.Values.serviceAccount }}
+{{- if $account.create }}
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ include "larder.serviceAccountName" (list $ $part) | quote }}
+  namespace: {{ $.Release.Namespace | quote }}
+  labels:
+    {{- merge (include "larder.labels" (list $ $part) | fromYaml) ($account.extraLabels | default dict) | toYaml | nindent 4 }}
+  {{- with $account.annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,170 @@
+# Where kube-image-keeper (kuik) has a value, Larder has the same key with the same meaning.
+# docs/install.md explains the choices, and docs/from-kuik.md lists what differs.
+
+# One image holds every part. `make image` builds it, and `make deploy` sets these.
+image:
+  repository: larder
+  tag: "" # the chart's appVersion
+  digest: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+nameOverride: ""
+fullnameOverride: ""
+
+# Off, Larder is a webhook that applies `mapping` and `config.rewrite`: no proxy, cache, CRDs or access to pull secrets.
+caching: true
+
+# Off, Larder cannot read pull secrets, and leaves pods that have one alone.
+secretAccess: true
+
+# How long an image is kept after its last use: days, or a duration such as 12h.
+cachedImagesExpiryDelay: 30
+
+# Always stored, beside the nodes' own: amd64, or a platform such as linux/arm/v7.
+architectures: []
+
+# Hosts whose certificate is not checked, or that speak plain HTTP.
+insecureRegistries: []
+
+# A Secret in Larder's namespace with certificate authorities to trust.
+rootCertificateAuthorities: {}
+#  secretName: company-ca
+#  keys: [ca.crt]
+
+# Logins that belong to the cluster. Each takes a pull secret in Larder's namespace, or a cloud identity.
+logins: []
+#  - name: hub
+#    match: docker.io
+#    secretName: docker-hub
+#  - name: ecr
+#    match: "*.dkr.ecr.*.amazonaws.com"
+#    cloud: aws
+#    namespaceSelector: {matchLabels: {team: shop}} # who may pull private images with it
+
+# Where to get an image when its registry fails, in order.
+mirrors: {}
+#  docker.io:
+#    - host: harbor.example.com
+#      pathPrefix: hub
+#      secretName: harbor
+
+# Rules that map one image to another before caching, as in image-mapper.
+mapping: []
+#  - pattern: docker.io/(.*)
+#    replacement: harbor.example.com/hub/$1
+
+# Any setting of docs/configuration.md. It is merged over what the other values give, and needs no restart.
+config: {}
+
+# The operator and the webhook.
+controllers:
+  replicas: 2
+  verbosity: INFO # for every part: DEBUG, INFO, WARN or ERROR
+  maxConcurrentCachedImageReconciles: 3
+  webhook:
+    ignoredNamespaces: []
+    ignoredImages: []
+    acceptedImages: []
+    ignorePullPolicyAlways: false
+    objectSelector:
+      matchExpressions: []
+    # With a kind and a name, cert-manager issues the webhook's certificate in the operator's stead.
+    certificateIssuerRef: {}
+  resources:
+    requests: {cpu: 50m, memory: 96Mi}
+    limits: {memory: 512Mi}
+  pdb: {create: false, minAvailable: 1, maxUnavailable: ""}
+  podMonitor: {create: false, scrapeInterval: 60s, scrapeTimeout: 30s, extraLabels: {}, relabelings: []}
+  # These are the same under `proxy` and `registry`. Security contexts are merged over the chart's own.
+  env: []
+  imagePullSecrets: []
+  podAnnotations: {}
+  podLabels: {}
+  podSecurityContext: {}
+  securityContext: {}
+  readinessProbe: {}
+  livenessProbe: {}
+  nodeSelector: {}
+  affinity: {}
+  tolerations: []
+  topologySpreadConstraints: []
+  priorityClassName: ""
+
+# The DaemonSet that each node's runtime pulls from.
+proxy:
+  # rewrite: pods name the proxy in their images. mirror: containerd is told of it, and pods stay as they are.
+  mode: rewrite
+  containerdHostsDir: /etc/containerd/certs.d
+  # Off, the proxy is reached through a host port on `hostIp`, which not every network plugin supports.
+  hostNetwork: true
+  hostPort: 7439
+  hostIp: 127.0.0.1
+  metricsPort: 7440
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 512Mi}
+  tolerations:
+    - operator: Exists
+  priorityClassName: system-node-critical
+  podMonitor: {create: false, scrapeInterval: 60s, scrapeTimeout: 30s, extraLabels: {}, relabelings: []}
+
+# The cache's container, in the pod that `registry` describes.
+cache:
+  # A share of `registry.persistence.size`, a size such as 500Gi, or "" for no cap. A share does not cap object storage.
+  maxSize: 80%
+  env: []
+  resources:
+    requests: {cpu: 100m, memory: 128Mi}
+    limits: {memory: 1Gi}
+
+# The store, and the pod that holds Distribution and the cache.
+registry:
+  # More than one needs a ReadWriteMany volume or object storage.
+  replicas: 1
+  # A Distribution 3 image to run in place of the one in Larder's image.
+  image: {}
+  persistence:
+    # Off, and with no object storage, the store lasts as long as its pod and is then refilled from upstream.
+    enabled: false
+    accessModes: ReadWriteOnce
+    storageClass: null
+    size: 20Gi
+    existingClaim: ""
+    # Each takes the parameters of Distribution's driver. With no keys and no Secret, the pod's identity is used.
+    s3: {}
+    s3ExistingSecret: "" # accessKey, secretKey
+    disableS3Redirections: false
+    gcs: {}
+    gcsExistingSecret: "" # credentials.json
+    azure: {}
+    azureExistingSecret: "" # accountname, accountkey
+  garbageCollection:
+    schedule: 0 0 * * 0
+    activeDeadlineSeconds: 600
+  service:
+    type: ClusterIP
+  # Cloud identity goes here, for storage and for `logins` alike.
+  serviceAccount: {create: true, name: "", annotations: {}, extraLabels: {}}
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 1Gi}
+  # With several replicas there is a budget anyway.
+  pdb: {create: false, minAvailable: 1, maxUnavailable: ""}
+  serviceMonitor: {create: false, scrapeInterval: 60s, scrapeTimeout: 30s, extraLabels: {}, relabelings: []}
+
+# For the operator, the webhook and the proxy. With `create` off, the first two run as `name`.
+serviceAccount: {create: true, name: "", annotations: {}, extraLabels: {}}
+
+rbac:
+  create: true
+
+crds:
+  install: true
+
+networkPolicy:
+  create: false
+  # The networks of the nodes and the control plane. Empty admits any address to the cache and the webhook.
+  nodeCidrs: []
+  # NetworkPolicy peers that may read metrics. Empty admits all.
+  metricsFrom: []

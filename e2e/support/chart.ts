@@ -1,0 +1,79 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { parse, parseAllDocuments } from 'yaml';
+import { parseConfig } from '../../lib/service/config/load.ts';
+import { checkout, run } from './program.ts';
+
+export const chartFolder = join(checkout, 'charts/larder');
+
+const KUIK_VALUES = join(import.meta.dirname, 'fixtures/kuik-values');
+
+/** Values files as kuik's users have them, by name. */
+export const kuikValues: Record<string, object> = Object.fromEntries(
+  readdirSync(KUIK_VALUES).map((file) => [
+    file.replace('.yaml', ''),
+    parse(readFileSync(join(KUIK_VALUES, file), 'utf8')),
+  ]),
+);
+
+/** Between them, these take every branch of the templates. */
+export const variants: Record<string, object> = {
+  ...kuikValues,
+  defaults: {},
+  'webhook alone': { caching: false, mapping: [{ pattern: 'docker.io/(.*)', replacement: 'mirror.test/$1' }] },
+  'mirror mode': { proxy: { mode: 'mirror' }, config: { proxy: { mirrorRegistries: ['upstream.test'] } } },
+  'locked down': {
+    secretAccess: false,
+    proxy: { hostNetwork: false },
+    networkPolicy: { create: true, nodeCidrs: ['10.200.0.0/24'], metricsFrom: [{ namespaceSelector: {} }] },
+  },
+  'outside issuer': { controllers: { webhook: { certificateIssuerRef: { kind: 'ClusterIssuer', name: 'company' } } } },
+  logins: {
+    logins: [
+      { name: 'paid', match: 'upstream.test', secretName: 'paid', namespaceSelector: {} },
+      { name: 'cloud', match: '*.cloud.test', cloud: 'aws' },
+    ],
+    mirrors: { 'upstream.test': [{ host: 'mirror.test', pathPrefix: 'hub', secretName: 'mirror' }] },
+    insecureRegistries: ['upstream.test'],
+    config: { upstreams: { registries: [{ host: '*' }, { host: 'upstream.test', requestsPerSecond: 5 }] } },
+  },
+  's3 with inline keys': {
+    registry: {
+      image: { tag: '3.1' },
+      persistence: { s3: { bucket: 'b', region: 'r', accesskey: 'id', secretKey: 'pw' } },
+    },
+  },
+  gcs: { registry: { replicas: 2, persistence: { gcs: { bucket: 'b' }, gcsExistingSecret: 'google' } } },
+  azure: { registry: { persistence: { azure: { container: 'c' }, azureExistingSecret: 'azure' } } },
+  'own accounts': {
+    rbac: { create: false },
+    serviceAccount: { create: false, name: 'controllers' },
+    registry: { serviceAccount: { create: false, name: 'store' }, persistence: { existingClaim: 'images' } },
+  },
+};
+
+/** Renders the release `larder` with no cluster. */
+export async function render(values: object = {}) {
+  const args = ['install', 'larder', chartFolder, '-n', 'larder-system', '--dry-run=client', '-o', 'json', '-f', '-'];
+  const release = JSON.parse(
+    await run('helm', args, { input: JSON.stringify(values), env: { KUBECONFIG: '/dev/null' } }),
+  );
+  const manifest: string = [release.manifest, ...release.hooks.map((hook: any) => hook.manifest)].join('\n---\n');
+  const objects: any[] = parseAllDocuments(manifest).flatMap((document) => document.toJS() ?? []);
+  const find = (kind: string, component: string) =>
+    objects.find(
+      (each) =>
+        kind.split('|').includes(each.kind) && each.metadata.labels['app.kubernetes.io/component'] === component,
+    );
+  return {
+    manifest,
+    objects,
+    notes: release.info.notes as string,
+    /** `kind` may give several, with `|` between. */
+    find,
+    pod: (component: string) => find('Deployment|DaemonSet|StatefulSet', component)?.spec.template.spec,
+    /** Through the loader that the parts use. */
+    config: () => parseConfig(find('ConfigMap', 'config').data['config.yaml'], 'config.yaml'),
+    distributionConfig: () => parse(find('ConfigMap', 'distribution').data['config.yml']),
+  };
+}

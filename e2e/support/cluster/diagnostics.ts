@@ -1,0 +1,24 @@
+import { mkdir, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { checkout } from '../program.ts';
+import type { Cluster } from './cluster.ts';
+
+/** Saves what the cluster and Larder have to say in a file under .larder/, and gives its path. */
+export async function saveDiagnostics(cluster: Cluster, name: string): Promise<string> {
+  const get = (args: string) => cluster.kubectl(['get', ...args.split(' ')]);
+  const sections = {
+    pods: get('pods -A -o wide'),
+    events: get('events -A --sort-by=.metadata.creationTimestamp'),
+    cachedimages: get('cachedimages.larder.dev -o yaml'),
+    operator: cluster.larder.logs('operator'),
+    webhook: cluster.larder.logs('webhook'),
+    proxy: cluster.larder.logs('proxy'),
+    cache: cluster.larder.logs('cache'),
+  };
+  const texts = Object.entries(sections).map(async ([title, text]) => `## ${title}\n${await text.catch(String)}`);
+  const folder = join(checkout, '.larder/diagnostics');
+  const file = join(folder, `${name.replaceAll(/\W+/g, '-').slice(0, 100)}.txt`);
+  await mkdir(folder, { recursive: true });
+  await writeFile(file, (await Promise.all(texts)).join('\n'));
+  return file;
+}

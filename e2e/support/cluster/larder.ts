@@ -1,0 +1,162 @@
+import { readFile } from 'node:fs/promises';
+import { isDeepStrictEqual } from 'node:util';
+import { DaemonSets, Deployments, type Pod, Pods, StatefulSets } from '../../../lib/kube/resources.ts';
+import { chartFolder } from '../chart.ts';
+import { waitFor } from '../wait.ts';
+import type { Cluster } from './cluster.ts';
+import { describePod, isReady, TestNamespace, uniqueName } from './namespace.ts';
+import { larderTagFile, serverCertificates } from './state.ts';
+
+export type Component = 'operator' | 'webhook' | 'proxy' | 'cache';
+
+const NAMESPACE = 'larder-system';
+const CACHED_IMAGES = { apiVersion: 'larder.dev/v1alpha1', kind: 'CachedImage', plural: 'cachedimages' };
+
+const selectorOf = (component?: Component) =>
+  `app.kubernetes.io/name=larder,app.kubernetes.io/component in (${component ?? 'operator,webhook,proxy,cache'})`;
+
+/** The Helm release `larder`. It stays installed from one test file to the next. */
+export class Larder {
+  readonly namespace: TestNamespace;
+  readonly #cluster: Cluster;
+
+  constructor(cluster: Cluster) {
+    this.#cluster = cluster;
+    this.namespace = new TestNamespace(cluster, NAMESPACE);
+  }
+
+  helm(args: readonly string[], input?: string): Promise<string> {
+    return this.#cluster.helm([...args, '--namespace', NAMESPACE], input);
+  }
+
+  /**
+   * Installs or upgrades to exactly these values, beside the image under test and the test registries' authority,
+   * and waits until pods are rewritten. What a test did to the release's objects, such as scaling one, is undone.
+   */
+  async install(values: object = {}, chart = chartFolder): Promise<void> {
+    await this.#cluster.apply(
+      { apiVersion: 'v1', kind: 'Namespace', metadata: { name: NAMESPACE } },
+      {
+        apiVersion: 'v1',
+        kind: 'Secret',
+        metadata: { namespace: NAMESPACE, name: 'test-authority' },
+        stringData: { 'ca.crt': await readFile(serverCertificates.caFile, 'utf8') },
+      },
+    );
+    const given = {
+      image: { tag: await readFile(larderTagFile, 'utf8'), pullPolicy: 'Never' },
+      rootCertificateAuthorities: { secretName: 'test-authority', keys: ['ca.crt'] },
+      ...values,
+    };
+    const before = await this.#config().catch(() => undefined);
+    const flags = ['--install', '--reset-values', '--force-conflicts', '--history-max=5', '--values=-'];
+    await this.helm(['upgrade', 'larder', chart, ...flags], JSON.stringify(given));
+    if (before && !isDeepStrictEqual(before, await this.#config())) await this.#deliverConfig();
+    await this.ready();
+  }
+
+  async uninstall(): Promise<void> {
+    await this.helm(['uninstall', 'larder', '--ignore-not-found']);
+    await waitFor("Larder's pods to go", async () => (await this.pods()).length === 0, { timeout: 180_000 });
+  }
+
+  /** Waits until every part has rolled out, and the webhook answers. */
+  async ready(): Promise<void> {
+    await waitFor('Larder to roll out', () => this.#rolledOut(), { timeout: 240_000, interval: 500 });
+    await waitFor('the webhook to answer', () => this.#admits());
+  }
+
+  pods(component?: Component): Promise<Pod[]> {
+    return this.namespace.pods(selectorOf(component));
+  }
+
+  /** Scales a part other than the proxy, and waits for the result. */
+  async scale(component: Exclude<Component, 'proxy'>, replicas: number): Promise<void> {
+    await this.namespace.kubectl(['scale', 'deploy,sts', '-l', selectorOf(component), `--replicas=${replicas}`]);
+    await waitFor(`${replicas} of ${component}`, async () => {
+      const pods = await this.pods(component);
+      return pods.length === replicas && pods.every(isReady);
+    });
+  }
+
+  /** Signals a container of one of Larder's pods: `registry`, or by default the part's own. */
+  async signal({ spec, status }: Pod, signal: NodeJS.Signals, container = spec?.containers[0]?.name): Promise<void> {
+    const all = [...(status?.initContainerStatuses ?? []), ...(status?.containerStatuses ?? [])];
+    await this.#cluster.node(spec!.nodeName!).signal(all.find(({ name }) => name === container)!.containerID!, signal);
+  }
+
+  logs(component: Component): Promise<string> {
+    return this.namespace.kubectl(['logs', '-l', selectorOf(component), '--all-containers', '--prefix', '--tail=-1']);
+  }
+
+  /** A pod's metrics, in Prometheus's text format. */
+  metrics({ metadata }: Pod): Promise<string> {
+    const port = metadata.labels?.['app.kubernetes.io/component'] === 'proxy' ? 7440 : 8080;
+    const path = `/api/v1/namespaces/${NAMESPACE}/pods/${metadata.name}:${port}/proxy/metrics`;
+    return this.#cluster.kubectl(['get', '--raw', path]);
+  }
+
+  /** The CachedImage of an image, by its full name. */
+  async cachedImage(image: string): Promise<any> {
+    const all: any[] = await this.#cluster.kube.list(CACHED_IMAGES);
+    return all.find(({ spec }) => spec.sourceImage === image);
+  }
+
+  /** Waits until an image is in the store, and gives its CachedImage. */
+  cached(image: string): Promise<any> {
+    return waitFor(`${image} to be cached`, async () => {
+      const found = await this.cachedImage(image);
+      if (found && !found.status?.isCached) throw new Error(JSON.stringify(found.status));
+      return found;
+    });
+  }
+
+  /** The configuration file that the chart has rendered. */
+  #config(): Promise<string> {
+    return this.namespace.kubectl(['get', 'configmap', 'larder-config', '-o', 'jsonpath={.data.config\\.yaml}']);
+  }
+
+  /** A kubelet refreshes a pod's files when the pod changes, and otherwise at its leisure. */
+  async #deliverConfig(): Promise<void> {
+    const config = await this.#config();
+    await waitFor('the configuration to reach the pods', async () => {
+      const patch = { type: 'merge', body: { metadata: { annotations: { poke: uniqueName('at') } } } } as const;
+      for (const { metadata, spec } of (await this.pods()).filter(isReady)) {
+        const file = `/var/lib/kubelet/pods/${metadata.uid}/volumes/kubernetes.io~configmap/config/config.yaml`;
+        if ((await this.#cluster.node(spec!.nodeName!).run(['cat', file])) === config) continue;
+        await this.#cluster.kube.patch(Pods, metadata, patch);
+        return false;
+      }
+      return true;
+    });
+  }
+
+  async #rolledOut(): Promise<boolean> {
+    const which = { namespace: NAMESPACE, labelSelector: selectorOf() };
+    const lists = [Deployments, StatefulSets, DaemonSets].map((kind) => this.#cluster.kube.list<any>(kind, which));
+    let wanted = 0;
+    for (const { metadata, spec, status } of (await Promise.all(lists)).flat()) {
+      const replicas = spec.replicas ?? status.desiredNumberScheduled;
+      const updated = status.updatedReplicas ?? status.updatedNumberScheduled ?? 0;
+      if (status.observedGeneration !== metadata.generation || updated !== replicas) {
+        throw new Error(`${metadata.name} has updated ${updated} of ${replicas}`);
+      }
+      wanted += replicas;
+    }
+    const pods = await this.pods();
+    const late = pods.filter((pod) => !isReady(pod));
+    if (late.length > 0) throw new Error(late.map(describePod).join('\n'));
+    return pods.length === wanted;
+  }
+
+  /** The webhook leaves a mark on a pod that it has seen, unless it is set to change nothing. */
+  async #admits(): Promise<boolean> {
+    const config = await this.#config();
+    if (/caching: false|mode: mirror/.test(config)) {
+      const registration = await this.#cluster.kubectl(['get', 'mutatingwebhookconfiguration', 'larder', '-o', 'json']);
+      return registration.includes('caBundle');
+    }
+    const run = ['run', 'probe', '-n', 'default', '--image=upstream.test/probe:1', '--dry-run=server', '-o', 'json'];
+    return /localhost:|acceptedImages/.test((await this.#cluster.kubectl(run)) + config);
+  }
+}

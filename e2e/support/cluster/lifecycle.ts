@@ -1,0 +1,64 @@
+import { existsSync } from 'node:fs';
+import { chmod, mkdir, rm, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { archiveImage } from '../../../scripts/image/assemble.ts';
+import { buildLarderImage } from '../../../scripts/image/larder.ts';
+import { makeCertificates } from '../certificates.ts';
+import { Cluster, chooseBackend } from './cluster.ts';
+import { hosts, kubeconfig, larderArchive, larderTagFile, stateFolder, volumesFolder } from './state.ts';
+
+const NODES = ['node1', 'node2'];
+const VOLUMES = 8;
+
+/** Starts a cluster in place of any that was left, or with `reuse` takes a running one. Loads a new build of Larder. */
+export async function clusterUp({ reuse = false } = {}): Promise<void> {
+  const image = await buildLarderImage();
+  if (!(reuse && (await isRunning()))) await start();
+
+  const name = `docker.io/library/larder:${image.tag}`;
+  const archive = await archiveImage(image, name);
+  await writeFile(larderArchive, archive);
+  await writeFile(larderTagFile, image.tag);
+  await using cluster = new Cluster(await chooseBackend());
+  const loads = (await cluster.nodes()).map(async (node) => (await node.images()).has(name) || node.load(archive));
+  await Promise.all(loads);
+}
+
+export async function clusterDown(): Promise<void> {
+  if (!existsSync(stateFolder)) return;
+  await (await chooseBackend()).down();
+  await rm(stateFolder, { recursive: true, force: true, maxRetries: 5 });
+}
+
+async function isRunning(): Promise<boolean> {
+  if (!existsSync(kubeconfig)) return false;
+  await using cluster = new Cluster(await chooseBackend());
+  return (await cluster.nodes().catch(() => [])).length >= NODES.length;
+}
+
+async function start(): Promise<void> {
+  await clusterDown();
+  const backend = await chooseBackend();
+  await mkdir(volumesFolder, { recursive: true });
+  await makeCertificates(
+    join(stateFolder, 'servers'),
+    hosts.flatMap(({ name, address }) => [name, address]),
+  );
+  await backend.up();
+  await using cluster = new Cluster(backend);
+  await Promise.all(NODES.map((name) => backend.addNode(name).then(() => cluster.nodeReady(name))));
+  await cluster.apply(...(await Promise.all(Array.from({ length: VOLUMES }, (_, number) => volume(number)))));
+}
+
+/** Volumes have no class and no size limit, and each serves one claim only. */
+async function volume(number: number): Promise<object> {
+  const path = join(volumesFolder, String(number));
+  await mkdir(path);
+  await chmod(path, 0o777);
+  return {
+    apiVersion: 'v1',
+    kind: 'PersistentVolume',
+    metadata: { name: `volume-${number}` },
+    spec: { capacity: { storage: '100Gi' }, hostPath: { path }, accessModes: ['ReadWriteOnce', 'ReadWriteMany'] },
+  };
+}

@@ -1,0 +1,43 @@
+import { readFileSync } from 'node:fs';
+import type { RequestListener } from 'node:http';
+import { createServer, type Server as HttpsServer } from 'node:https';
+import type { Server, Socket } from 'node:net';
+import type { Backend } from './backend.ts';
+import { type Host, serverCertificates } from './state.ts';
+
+/** An HTTPS server in the test's own process, which nodes, pods and the API server reach as `https://<host>`. */
+export class ClusterServer {
+  readonly host: string;
+  readonly address: string;
+  readonly #listen: () => Promise<Server>;
+  readonly #https: HttpsServer;
+  readonly #sockets = new Set<Socket>();
+  #listener?: Server;
+
+  constructor(backend: Backend, host: Host, handler: RequestListener) {
+    this.host = host.name;
+    this.address = host.address;
+    this.#listen = () => backend.listen(host);
+    const { certFile, keyFile } = serverCertificates;
+    this.#https = createServer({ cert: readFileSync(certFile), key: readFileSync(keyFile) }, handler);
+  }
+
+  async start(): Promise<void> {
+    this.#listener ??= (await this.#listen()).on('connection', (socket) => this.accept(socket));
+  }
+
+  /** Cuts every connection, and refuses new ones until `start`. */
+  stop(): void {
+    this.#listener?.close();
+    this.#listener = undefined;
+    for (const socket of this.#sockets) socket.destroy();
+  }
+
+  /** Takes a connection that came another way. */
+  accept(socket: Socket): void {
+    if (!this.#listener) return void socket.destroy();
+    this.#sockets.add(socket);
+    socket.setNoDelay().on('close', () => this.#sockets.delete(socket));
+    this.#https.emit('connection', socket);
+  }
+}

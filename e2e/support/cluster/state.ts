@@ -1,0 +1,41 @@
+/** What outlives a test file: the cluster's folder, and the names and addresses of the servers that tests run. */
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { certificatesIn } from '../certificates.ts';
+
+export const stateFolder = '/var/tmp/larder-cluster';
+export const kubeconfig = join(stateFolder, 'kubeconfig');
+/** For every host below. Nodes trust its authority. */
+export const serverCertificates = certificatesIn(join(stateFolder, 'servers'));
+/** Larder's image as an archive, and its tag. */
+export const larderArchive = join(stateFolder, 'larder.tar');
+export const larderTagFile = join(stateFolder, 'larder.tag');
+/** A folder that every node sees at the same path, like network storage. */
+export const volumesFolder = join(stateFolder, 'volumes');
+
+export interface Host {
+  readonly name: string;
+  readonly address: string;
+  readonly index: number;
+}
+
+const NAMED = ['upstream.test', 'private.test', 'mirror.test'] as const;
+const SPARES = 120;
+
+export type NamedHost = (typeof NAMED)[number];
+
+/** Each has an address of its own, so that one can refuse connections while the others answer. */
+export const hosts: readonly Host[] = [...NAMED, ...Array.from({ length: SPARES }, (_, n) => `host-${n}.test`)].map(
+  (name, index) => ({ name, address: `10.201.0.${index + 1}`, index }),
+);
+
+export const hostsFile = hosts.map(({ name, address }) => `${address} ${name}\n`).join('');
+
+/** The named host, or a spare one. Spares go round across test files, so Larder remembers nothing about the next. */
+export function takeHost(name?: NamedHost): Host {
+  if (name) return hosts[NAMED.indexOf(name)]!;
+  const counter = join(stateFolder, 'spares');
+  const taken = Number(readFileSync(counter, { encoding: 'utf8', flag: 'a+' }));
+  writeFileSync(counter, String(taken + 1));
+  return hosts[NAMED.length + (taken % SPARES)]!;
+}

@@ -1,0 +1,143 @@
+import { request as forward, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
+import { pipeline } from 'node:stream/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { RegistryClient } from '../../../lib/oci/client.ts';
+import type { Digest } from '../../../lib/oci/digest.ts';
+import { parseReference } from '../../../lib/oci/reference.ts';
+import { pushImage } from '../../../scripts/image/assemble.ts';
+import type { Distribution, Login } from '../distribution.ts';
+import { type ImageOptions, type RunnableImage, runnableImage } from './images.ts';
+import type { ClusterServer } from './server.ts';
+
+export interface PushedImage extends RunnableImage {
+  /** `host/repository:tag`, for a pod to name. */
+  readonly name: string;
+  /** `host/repository@digest`. */
+  readonly pinned: string;
+  readonly digest: Digest;
+}
+
+export interface Served {
+  readonly method: string;
+  readonly path: string;
+  /** Tells a runtime's requests (`containerd/…`) from Larder's. */
+  readonly userAgent: string;
+  status?: number;
+  /** Of the body, so far. */
+  bytes: number;
+}
+
+/** Answers a request in the registry's stead, or calls `pass`, at once, later or never. */
+export type Fault = (request: IncomingMessage, response: ServerResponse, pass: (shape?: Shape) => void) => void;
+/** Changes a body on its way out. */
+export type Shape = (body: AsyncIterable<Buffer>) => AsyncIterable<Buffer>;
+
+export const faults = {
+  status:
+    (status: number, headers: Record<string, string> = {}): Fault =>
+    (_, response) =>
+      response.writeHead(status, headers).end(),
+
+  hang: (): Fault => () => {},
+
+  /** Each response on its own. */
+  throttle:
+    (bytesPerSecond: number): Fault =>
+    (_request, _response, pass) =>
+      pass(async function* slowly(body) {
+        for await (const chunk of body) {
+          yield chunk;
+          await sleep((chunk.length / bytesPerSecond) * 1000);
+        }
+      }),
+};
+
+/** A registry that the cluster pulls from: a real Distribution, behind a front that counts and can misbehave. */
+export class Upstream {
+  /** Every request that came through the front. Pushes by `push` do not. */
+  readonly requests: Served[] = [];
+  /** The same registry on loopback, in plain HTTP. It stays up through `stop`. */
+  readonly direct: Distribution;
+  readonly server: ClusterServer;
+  fault?: Fault;
+  #login?: Login;
+
+  constructor(direct: Distribution, serve: (handler: RequestListener) => ClusterServer, login?: Login) {
+    this.direct = direct;
+    this.#login = login;
+    this.server = serve((request, response) => this.#handle(request, response));
+  }
+
+  get host(): string {
+    return this.server.host;
+  }
+
+  /** Bytes of all the bodies that it has sent. */
+  get bytes(): number {
+    return this.requests.reduce((sum, { bytes }) => sum + bytes, 0);
+  }
+
+  /** The requests that fetched a blob or a manifest by this digest. */
+  downloads(digest: Digest): Served[] {
+    return this.requests.filter(({ method, path, bytes }) => method === 'GET' && path.endsWith(digest) && bytes > 0);
+  }
+
+  /** Pushes a new image, or one made before, as `repository:tag`. */
+  async push(path = 'app:1', content: ImageOptions | RunnableImage = {}): Promise<PushedImage> {
+    const image = 'manifest' in content ? content : await runnableImage(content);
+    const { repository, tag = 'latest' } = parseReference(`${this.host}/${path}`);
+    const client = new RegistryClient(() => ({ plainHttp: true }));
+    try {
+      await pushImage(image, client.repository({ registry: this.direct.host, repository }, this.#login), tag);
+    } finally {
+      client.close();
+    }
+    const { digest } = image.manifest;
+    return { ...image, digest, name: `${this.host}/${path}`, pinned: `${this.host}/${repository}@${digest}` };
+  }
+
+  /** Replaces the logins of a registry that was started with some. */
+  async setLogins(logins: readonly Login[]): Promise<void> {
+    await this.direct.setLogins(logins);
+    this.#login = logins[0];
+  }
+
+  /** Connections are refused until `start`. */
+  stop(): void {
+    this.server.stop();
+  }
+
+  start(): Promise<void> {
+    return this.server.start();
+  }
+
+  async close(): Promise<void> {
+    this.stop();
+    await this.direct.close();
+  }
+
+  #handle(request: IncomingMessage, response: ServerResponse): void {
+    const { method = '', url: path = '', headers } = request;
+    const served: Served = { method, path, userAgent: headers['user-agent'] ?? '', bytes: 0 };
+    this.requests.push(served);
+    response.on('close', () => (served.status = response.headersSent ? response.statusCode : undefined));
+
+    async function* counted(body: AsyncIterable<Buffer>) {
+      for await (const chunk of body) {
+        served.bytes += chunk.length;
+        yield chunk;
+      }
+    }
+    const cut = () => response.destroy();
+    const pass = (shape: Shape = (body) => body) => {
+      const options = { method, headers: { ...headers, 'x-forwarded-proto': 'https' } };
+      const inner = forward(this.direct.url + path, options, (reply) => {
+        response.writeHead(reply.statusCode ?? 502, reply.headers);
+        pipeline(counted(shape(reply)), response).catch(cut);
+      });
+      request.pipe(inner.on('error', cut));
+    };
+    if (this.fault) this.fault(request, response, pass);
+    else pass();
+  }
+}

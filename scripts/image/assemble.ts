@@ -1,0 +1,71 @@
+import { type Digest, digestOf } from '../../lib/oci/digest.ts';
+import { blobPath, IMAGE_NAME, LAYOUT_MARKER, REF_NAME } from '../../lib/oci/layout/reader.ts';
+import {
+  buildIndex,
+  type Descriptor,
+  describe,
+  type Manifest,
+  MediaType,
+  parseManifest,
+} from '../../lib/oci/manifest.ts';
+import type { Platform } from '../../lib/oci/platform.ts';
+import type { ImageTarget } from '../../lib/oci/repository.ts';
+import { type Layer, tar } from './layer.ts';
+
+/** An image or an index, whole and in memory. */
+export interface BuiltImage {
+  readonly manifest: Manifest;
+  readonly platform?: Platform;
+  readonly children: readonly BuiltImage[];
+  readonly blobs: ReadonlyMap<Digest, Buffer>;
+}
+
+/** `config` is the part of an OCI configuration that says how to run it: Entrypoint, Env, User. */
+export function assembleImage(platform: Platform, layers: readonly Layer[], config: object): BuiltImage {
+  const blobs = new Map<Digest, Buffer>();
+  const add = (mediaType: string, bytes: Buffer): Descriptor => {
+    const digest = digestOf(bytes);
+    blobs.set(digest, bytes);
+    return { mediaType, digest, size: bytes.length };
+  };
+  const rootfs = { type: 'layers', diff_ids: layers.map((layer) => layer.diffId) };
+  const body = {
+    schemaVersion: 2,
+    mediaType: MediaType.ociManifest,
+    config: add(
+      'application/vnd.oci.image.config.v1+json',
+      Buffer.from(JSON.stringify({ ...platform, config, rootfs })),
+    ),
+    layers: layers.map((layer) => add('application/vnd.oci.image.layer.v1.tar+gzip', layer.compressed)),
+  };
+  return { manifest: parseManifest(Buffer.from(JSON.stringify(body))), platform, children: [], blobs };
+}
+
+export function assembleIndex(children: readonly BuiltImage[]): BuiltImage {
+  const manifest = buildIndex(children.map((child) => ({ ...describe(child.manifest), platform: child.platform })));
+  return { manifest, children, blobs: new Map() };
+}
+
+export async function pushImage(image: BuiltImage, target: ImageTarget, selector: string): Promise<void> {
+  for (const child of image.children) await pushImage(child, target, child.manifest.digest);
+  for (const [digest, bytes] of image.blobs) {
+    await target.putBlob({ digest, size: bytes.length }, async function* open() {
+      yield bytes;
+    });
+  }
+  await target.putManifest(selector, image.manifest);
+}
+
+/** An OCI archive, which containerd, kind, Docker and skopeo import under `name`, a full `repository:tag`. */
+export function archiveImage(image: BuiltImage, name: string): Promise<Buffer> {
+  const annotations = { [IMAGE_NAME]: name, [REF_NAME]: name.slice(name.lastIndexOf(':') + 1) };
+  return tar([
+    { path: 'oci-layout', content: LAYOUT_MARKER },
+    { path: 'index.json', content: buildIndex([{ ...describe(image.manifest), annotations }]).bytes },
+    ...[...new Map(contents(image))].map(([digest, content]) => ({ path: blobPath(digest), content })),
+  ]);
+}
+
+function contents({ manifest, children, blobs }: BuiltImage): [Digest, Buffer][] {
+  return [[manifest.digest, manifest.bytes], ...blobs, ...children.flatMap(contents)];
+}
