@@ -1,0 +1,60 @@
+import { expect, test } from 'vitest';
+import { formatReference } from '../../../lib/oci/reference.ts';
+import { matchesSelector } from '../../../lib/rewrite/label-selector.ts';
+import { upstreamImage } from '../../../lib/rewrite/markers.ts';
+import { podImages, podOfWorkload } from '../../../lib/rewrite/pod.ts';
+import { CachingPolicy } from '../../../lib/rewrite/policy.ts';
+import { configOf } from '../../../lib/service/config/load.ts';
+
+const policyOf = (settings = {}) => new CachingPolicy(configOf(settings), 'larder-system');
+const specOf = (...images) => ({ containers: images.map((image, index) => ({ name: `c${index}`, image })) });
+const names = (kept) => kept.map(({ reference }) => formatReference(reference));
+
+test('keeps what a pod pulls through the proxy, and what it would if it were new', () => {
+  const spec = specOf('localhost:7439/a.io/b:1', 'c.io/d:1', 'localhost:5000/e', 'localhost:7439/127.0.0.1_5000/f');
+  const pod = { metadata: { namespace: 'shop' }, spec };
+  expect(names(policyOf().imagesToKeep(pod))).toEqual(['a.io/b:1', 'c.io/d:1']);
+  expect(names(policyOf().imagesToKeep(pod, { 'larder.dev/caching': 'ignore' }))).toEqual(['a.io/b:1']);
+});
+
+test('keeps the mapped images of a template', () => {
+  const cronJob = {
+    metadata: { namespace: 'shop' },
+    spec: { jobTemplate: { spec: { template: { spec: specOf('a.io/b') } } } },
+  };
+  const policy = policyOf({ rewrite: { registry: 'mirror.test' } });
+  expect(names(policy.templateImagesToKeep(podOfWorkload('CronJob', cronJob)))).toEqual(['mirror.test/a.io/b']);
+});
+
+test('keeps in mirror mode what would be unsafe to rewrite, for the mirrored registries', () => {
+  const pod = {
+    metadata: { namespace: 'db', labels: { 'cnpg.io/podRole': 'instance' } },
+    spec: specOf('a.io/b', 'c.io/d'),
+  };
+  expect(policyOf().imagesToKeep(pod)).toEqual([]);
+  expect(names(policyOf({ proxy: { mode: 'mirror', mirrorRegistries: ['a.io'] } }).imagesToKeep(pod))).toEqual([
+    'a.io/b',
+  ]);
+});
+
+test.each([
+  ['nginx:1', 'nginx:1'],
+  ['evil.io/nginx:1', 'docker.io/library/nginx:1'],
+  ['nginx:2', 'docker.io/library/nginx:1'],
+])('the annotation %s restores %s', (claim, expected) => {
+  const annotations = { 'larder.dev/original-images': JSON.stringify({ c0: claim }) };
+  const pod = { metadata: { annotations }, spec: specOf('localhost:7439/docker.io/library/nginx:1') };
+  expect(upstreamImage(pod, podImages(pod)[0], 'localhost:7439')).toBe(expected);
+});
+
+test.each([
+  ['a', 'In', true],
+  ['b', 'In', false],
+  ['a', 'NotIn', false],
+  ['b', 'NotIn', true],
+  ['constructor', 'Exists', false],
+  ['b', 'DoesNotExist', true],
+  ['a', 'Near', false],
+])('the selector %s %s gives %s', (key, operator, expected) => {
+  expect(matchesSelector({ matchExpressions: [{ key, operator, values: ['1'] }] }, { a: '1' })).toBe(expected);
+});

@@ -1,0 +1,50 @@
+import { expect, test } from 'vitest';
+import { RecreateLoops } from '../../webhook/recreate-loops.ts';
+import { admission } from './admission.ts';
+import { podOf } from './reviews.ts';
+
+const OPERATOR = 'system:serviceaccount:db:operator';
+const ownedBy = (kind, uid = 'o-1') => ({ ownerReferences: kind ? [{ kind, uid, controller: true }] : undefined });
+
+/** Whether a loop is seen after five pods have each lived for `lifeMs`. */
+function loops({ kind = 'Cluster', user = OPERATOR, lifeMs = 30_000, together = false, phase = 'Running' }) {
+  const start = Date.UTC(2026, 0, 1);
+  let now = start;
+  const detector = new RecreateLoops(() => now);
+  const metadata = { namespace: 'db', ...ownedBy(kind) };
+  for (let round = 0; round < 5; round++) {
+    const creationTimestamp = new Date(together ? start : now).toISOString();
+    now += lifeMs;
+    const pod = podOf('localhost:7439/a.io/b:1', { metadata: { ...metadata, creationTimestamp } });
+    detector.noteDeletion({ ...pod, status: { phase } }, user, 'localhost:7439');
+  }
+  return detector.check(podOf('a.io/b:1', { metadata })) !== undefined;
+}
+
+test.each([
+  ['an operator that replaces its pod', {}, true],
+  ["an operator that replaces a StatefulSet's pod", { kind: 'StatefulSet' }, true],
+  ['an operator that replaces a pod with no owner', { kind: '' }, true],
+  ["a person who restarts a StatefulSet's pod", { kind: 'StatefulSet', user: 'admin' }, false],
+  ["a tool that kills a Deployment's pods", { kind: 'ReplicaSet' }, false],
+  ['the garbage collector', { user: 'system:serviceaccount:kube-system:generic-garbage-collector' }, false],
+  ['scaling down', { together: true }, false],
+  ['clearing finished pods away', { phase: 'Succeeded' }, false],
+  ['a daily restart', { lifeMs: 24 * 3_600_000 }, false],
+])('%s', (_, scene, expected) => {
+  expect(loops(scene)).toBe(expected);
+});
+
+test('a loop ends after three rounds, for that owner alone', async () => {
+  const { admit } = admission();
+  const create = (uid) => admit(podOf('a.io/b:1', { metadata: ownedBy('Cluster', uid) }));
+  let rounds = 0;
+  let made = await create('o-1');
+  for (; made.image !== 'a.io/b:1' && rounds < 10; rounds++) {
+    made.pod.metadata.creationTimestamp = new Date().toISOString();
+    await admit(null, { operation: 'DELETE', oldObject: made.pod, userInfo: { username: OPERATOR } });
+    made = await create('o-1');
+  }
+  expect([rounds, made.skipped.app]).toEqual([3, expect.stringMatching('^RecreateLoop')]);
+  expect((await create('o-2')).image).toBe('localhost:7439/a.io/b:1');
+});

@@ -1,0 +1,23 @@
+import type { Labels } from '../lib/rewrite/pod.ts';
+import type { Config } from '../lib/service/config/schema.ts';
+
+/** What the user wants on each pod in which a rule changed an image. */
+export interface Marks {
+  readonly labels: Labels;
+  readonly annotations: Labels;
+}
+
+const NAME = '[A-Za-z0-9](?:[\\w.-]{0,61}[A-Za-z0-9])?';
+const DNS_LABEL = '[a-z0-9](?:[a-z0-9-]*[a-z0-9])?';
+const KEY = new RegExp(`^(?:(?=[^/]{1,253}/)${DNS_LABEL}(?:\\.${DNS_LABEL})*/)?${NAME}$`);
+const LABEL_VALUE = new RegExp(`^(?:${NAME})?$`);
+
+/** Throws for a mark that Kubernetes would refuse, since it would refuse the whole pod with it. */
+export function marksOf(rewrite: Config['rewrite']): Marks {
+  const { labelsAddedIfModified: labels, annotationsAddedIfModified: annotations } = rewrite;
+  const key = Object.keys({ ...labels, ...annotations }).find((text) => !KEY.test(text));
+  if (key !== undefined) throw new Error(`${JSON.stringify(key)} cannot be the name of a label or annotation`);
+  const value = Object.values(labels).find((text) => !LABEL_VALUE.test(text));
+  if (value !== undefined) throw new Error(`${JSON.stringify(value)} cannot be the value of a label`);
+  return { labels, annotations };
+}

@@ -1,0 +1,118 @@
+import type { IncomingMessage } from 'node:http';
+import { createServer } from 'node:https';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { createSecureContext } from 'node:tls';
+import { InputError } from '../lib/service/input.ts';
+import type { Service } from '../lib/service/lifecycle.ts';
+import { listen } from '../lib/service/listen.ts';
+import { messageOf } from '../lib/service/log.ts';
+import { watchFiles } from '../lib/service/watched-files.ts';
+import type { RequestResult, WebhookMetrics } from './metrics.ts';
+import type { Mutator } from './mutator.ts';
+import { type AdmissionReview, formatAnswer, parseReview } from './review.ts';
+
+/** A review holds two versions of an object, and the API server takes objects of up to 3 MiB. */
+export const MAX_BODY_BYTES = 7 * 1024 * 1024;
+/** Longer than the API server keeps an idle connection, so that it never writes to one that we are closing. */
+const KEEP_ALIVE_MS = 120_000;
+
+export interface Endpoint {
+  readonly host?: string | undefined;
+  readonly port: number;
+  readonly certFile: string;
+  readonly keyFile: string;
+  /** Where reviews are posted. */
+  readonly paths: readonly string[];
+  /** How long to go on answering after the signal to stop, while the Service's endpoints catch up. */
+  readonly drainMs: number;
+}
+
+interface Reply {
+  readonly status: number;
+  readonly body: string;
+  /** Set for whatever was meant as a review. */
+  readonly result?: RequestResult;
+}
+
+/** Answers reviews over HTTPS until the service stops, with whichever certificate is on disk. Gives the port. */
+export async function serveReviews(
+  service: Service,
+  endpoint: Endpoint,
+  mutator: Mutator,
+  metrics: WebhookMetrics,
+): Promise<number> {
+  const { log, signal, onStop } = service;
+  const { certFile, keyFile, host, port } = endpoint;
+  const pair = await watchFiles([certFile, keyFile], ([cert, key]) => checkedPair({ cert, key }, endpoint), service);
+
+  async function admit(review: AdmissionReview): Promise<Reply> {
+    try {
+      const mutation = await mutator.mutate(review.request);
+      const result = mutation.patch.length > 0 ? 'patched' : 'unchanged';
+      return { status: 200, body: formatAnswer(review, mutation), result };
+    } catch (error) {
+      log.error({ err: error, namespace: review.request.namespace }, 'a pod is admitted unchanged after an error');
+      const warnings = [`the pod is unchanged after an error: ${messageOf(error)}`];
+      return { status: 200, body: formatAnswer(review, { patch: [], warnings }), result: 'error' };
+    }
+  }
+
+  async function route(request: IncomingMessage): Promise<Reply> {
+    const path = request.url?.split('?')[0] ?? '';
+    if (request.method === 'GET' && (path === '/' || path === '/healthz')) return { status: 200, body: 'ok\n' };
+    if (!endpoint.paths.includes(path)) return { status: 404, body: 'not found\n' };
+    if (request.method !== 'POST') return { status: 405, body: 'reviews are sent with POST\n' };
+    try {
+      const body = await readBody(request);
+      if (body === undefined) return { status: 413, body: 'a review may have 7 MiB at most\n', result: 'invalid' };
+      return await admit(parseReview(body));
+    } catch (error) {
+      return { status: 400, body: `this is not an AdmissionReview: ${messageOf(error)}\n`, result: 'invalid' };
+    }
+  }
+
+  const options = { ...pair.current, keepAliveTimeout: KEEP_ALIVE_MS, requestTimeout: 30_000 };
+  const server = createServer(options, (request, response) => {
+    const started = performance.now();
+    void route(request).then(({ status, body, result }) => {
+      const type = status === 200 && result ? 'application/json' : 'text/plain';
+      // While draining, each answer moves the API server on to another replica.
+      response.writeHead(status, { 'content-type': type, ...(signal.aborted && { connection: 'close' }) }).end(body);
+      if (result) metrics.countRequest(result, (performance.now() - started) / 1000);
+    });
+  });
+  pair.onChange((renewed) => server.setSecureContext(renewed));
+
+  const listener = await listen(server, { host, port });
+  onStop(async () => {
+    if (signal.aborted) await sleep(endpoint.drainMs);
+    await listener.close(5000);
+  });
+  log.info({ port: listener.port }, 'admitting pods');
+  return listener.port;
+}
+
+/** The two files change one after the other. A pair that does not fit is refused, so the last good one stays. */
+function checkedPair<Pair extends { cert?: string; key?: string }>(pair: Pair, { certFile, keyFile }: Endpoint): Pair {
+  try {
+    createSecureContext(pair);
+    return pair;
+  } catch (cause) {
+    throw new InputError({ file: certFile }, `it and ${keyFile} are no certificate and key: ${messageOf(cause)}`);
+  }
+}
+
+/** Undefined as soon as the body is known to be too large. What still arrives is dropped. */
+function readBody(request: IncomingMessage): Promise<string | undefined> {
+  if (Number(request.headers['content-length']) > MAX_BODY_BYTES) return Promise.resolve(undefined);
+  return new Promise((resolve, reject) => {
+    const chunks: Buffer[] = [];
+    let size = 0;
+    request.on('data', (chunk: Buffer) => {
+      size += chunk.length;
+      if (size > MAX_BODY_BYTES) resolve(undefined);
+      else chunks.push(chunk);
+    });
+    request.on('end', () => resolve(Buffer.concat(chunks).toString())).on('error', reject);
+  });
+}

@@ -1,0 +1,55 @@
+import { join } from 'node:path';
+import { parseArgs } from 'node:util';
+import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
+import { watchConfig } from '../lib/service/config/live.ts';
+import type { Service } from '../lib/service/lifecycle.ts';
+import { WebhookMetrics } from './metrics.ts';
+import { Mutator } from './mutator.ts';
+import { serveReviews } from './server.ts';
+import { followSetup } from './setup.ts';
+
+const FLAGS = {
+  config: { type: 'string' },
+  namespace: { type: 'string' },
+  release: { type: 'string', default: 'larder' },
+  tls: { type: 'string' },
+  port: { type: 'string', default: '9443' },
+  'admin-port': { type: 'string', default: '8080' },
+  listen: { type: 'string' },
+  'drain-seconds': { type: 'string', default: '5' },
+} as const;
+
+/** Gives the ports that it listens on. */
+export async function startWebhook(service: Service): Promise<{ port: number; adminPort: number }> {
+  const { values: flags } = parseArgs({ args: service.args, options: FLAGS });
+  const { namespace, release, tls, listen: host } = flags;
+  if (!namespace || !tls) throw new Error('--namespace and --tls are required');
+
+  const setup = followSetup(await watchConfig(flags.config, service), { namespace, release }, service);
+  const registry = createMetrics('webhook');
+  const metrics = new WebhookMetrics(registry, () => setup.current.cluster?.hasReadyProxy ?? false);
+  let port: number | undefined;
+
+  const admin = await serveAdmin({
+    host,
+    port: Number(flags['admin-port']),
+    metrics: registry,
+    ready() {
+      if (service.signal.aborted) return 'stopping';
+      if (port === undefined) return 'starting';
+      return setup.current.cluster?.synced === false ? 'waiting for the API server' : undefined;
+    },
+  });
+  service.onStop(() => admin.close());
+
+  const endpoint = {
+    host,
+    port: Number(flags.port),
+    certFile: join(tls, 'tls.crt'),
+    keyFile: join(tls, 'tls.key'),
+    paths: ['/mutate'],
+    drainMs: Number(flags['drain-seconds']) * 1000,
+  };
+  port = await serveReviews(service, endpoint, new Mutator(() => setup.current, service.log, metrics), metrics);
+  return { port, adminPort: admin.port };
+}
