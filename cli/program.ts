@@ -2,12 +2,17 @@ import { Command, CommanderError } from 'commander';
 import { messageOf } from '../lib/service/log.ts';
 import { VERSION } from '../lib/service/version.ts';
 import { type Context, ReportedFailure, type Tool, UsageError } from './context.ts';
+import { addRewriteCommands } from './rewrite/commands.ts';
 
 /** Each adds its commands. Their actions import what they need, so that one command does not pay for all. */
-const COMMANDS: ((program: Command, context: Context) => void)[] = [];
+const COMMANDS: ((program: Command, context: Context) => void)[] = [addRewriteCommands];
 
 /** The tools that `larder as` stands in for. */
-const TOOLS = new Map<string, () => Promise<Tool>>([]);
+const TOOLS = new Map<string, () => Promise<Tool>>([
+  ['gilly', async () => (await import('./as/gilly.ts')).gilly],
+  ['image-mapper', async () => (await import('./as/image-mapper.ts')).imageMapper],
+  ['reimage', async () => (await import('./as/reimage.ts')).reimage],
+]);
 
 /** Runs the command line and gives its exit code. Called by a tool's name, through a symlink, it is that tool. */
 export async function run(name: string, args: string[], context: Context): Promise<number> {

@@ -1,0 +1,32 @@
+import { Registry } from '@prometheus-io/client';
+import { CachingPolicy } from '../../lib/rewrite/policy.ts';
+import { configOf } from '../../lib/service/config/load.ts';
+import type { Service } from '../../lib/service/lifecycle.ts';
+import type { Live } from '../../lib/service/live.ts';
+import { marksOf } from '../../webhook/marks.ts';
+import { WebhookMetrics } from '../../webhook/metrics.ts';
+import { Mutator, type Setup } from '../../webhook/mutator.ts';
+import { type Endpoint, serveReviews } from '../../webhook/server.ts';
+
+/** The webhook with a `rewrite` section and nothing else, so that it needs no access to the cluster. */
+export function rulesOnly(rewrite: object): Setup {
+  const config = configOf({ rewrite });
+  return { policy: new CachingPolicy(config), marks: marksOf(config.rewrite) };
+}
+
+export async function serveRules(
+  service: Service,
+  setup: Pick<Live<Setup>, 'current'>,
+  { address, ...endpoint }: Pick<Endpoint, 'certFile' | 'keyFile' | 'paths'> & { address: string },
+): Promise<void> {
+  const [, host, port] = /^\[?(.*?)\]?:(\d{1,5})$/.exec(address) ?? [];
+  if (!port) throw new Error(`${JSON.stringify(address)} is not an address: write it like :8443 or 127.0.0.1:8443`);
+  const metrics = new WebhookMetrics(new Registry(), () => false);
+  const mutator = new Mutator(() => setup.current, service.log, metrics);
+  await serveReviews(
+    service,
+    { ...endpoint, host: host || undefined, port: Number(port), drainMs: 0 },
+    mutator,
+    metrics,
+  );
+}

@@ -1,0 +1,87 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import pLimit from 'p-limit';
+import { copyImage, ImmutableTagError } from '../../lib/oci/copy/copy.ts';
+import { Ledger } from '../../lib/oci/copy/ledger.ts';
+import type { Digest } from '../../lib/oci/digest.ts';
+import { RegistryError, unlessMissing } from '../../lib/oci/errors.ts';
+import { canonicalImage, formatReference, type Reference, selectorOf, withSelector } from '../../lib/oci/reference.ts';
+import type { Registries } from '../registry-options.ts';
+
+const ATTEMPTS = 3;
+const MAX_PAUSE_MS = 10_000;
+
+export type Repositories = Pick<Registries, 'repository'>;
+
+export interface CopySettings {
+  /** Lets a copy replace other content under the target's tag. */
+  readonly overwrite?: boolean;
+  readonly dryRun?: boolean;
+  /** Hears of each copy that was needed. */
+  readonly onCopy: (source: string, target: string) => void;
+}
+
+/** Looks images up and copies them for one run: each once however it is spelt, and several at a time. */
+export class RemoteImages {
+  readonly #registries: Repositories;
+  readonly #signal: AbortSignal;
+  readonly #lookupSlots = pLimit(16);
+  readonly #copySlots = pLimit(4);
+  readonly #ledger = new Ledger();
+  readonly #digests = new Map<string, Promise<Digest>>();
+  readonly #copies = new Map<string, { digest: Digest; done: Promise<void> }>();
+
+  constructor(registries: Repositories, signal: AbortSignal) {
+    this.#registries = registries;
+    this.#signal = signal;
+  }
+
+  /** Asks with HEAD, which spends no pull quota. */
+  digestOf(reference: Reference): Promise<Digest> {
+    const images = this.#registries.repository(reference);
+    const resolve = async (): Promise<Digest> =>
+      (await images.resolve(selectorOf(reference), { signal: this.#signal })).digest;
+    const digest = this.#digests.get(canonicalImage(reference)) ?? this.#lookupSlots(() => this.#retry(resolve));
+    this.#digests.set(canonicalImage(reference), digest);
+    return digest;
+  }
+
+  /** Has `target` hold the content `digest` of `source`. If it does already, the source is not asked. */
+  async copy(source: Reference, digest: Digest, target: Reference, settings: CopySettings): Promise<void> {
+    const tagged = withSelector(target, target.tag ?? selectorOf(target));
+    const name = formatReference(tagged);
+    const copy = this.#copies.get(name) ?? { digest, done: this.#copy(source, digest, tagged, settings) };
+    this.#copies.set(name, copy);
+    if (copy.digest !== digest) throw new Error(`another image is also given the name ${name}`);
+    await copy.done;
+  }
+
+  async #copy(source: Reference, digest: Digest, target: Reference, settings: CopySettings): Promise<void> {
+    const held = await unlessMissing(this.digestOf(target));
+    if (held === digest) return;
+    if (held && !settings.overwrite) {
+      throw new ImmutableTagError(`${formatReference(target)} holds other content (${held}), which is not overwritten`);
+    }
+    if (!settings.dryRun) {
+      const from = { name: source, images: this.#registries.repository(source), selector: digest };
+      const to = { name: target, images: this.#registries.repository(target), selector: selectorOf(target) };
+      const existing = settings.overwrite ? 'overwrite' : 'fail';
+      const options = { existing, ledger: this.#ledger, signal: this.#signal } as const;
+      const { outcome, message } = await this.#copySlots(() => this.#retry(() => copyImage(from, to, options)));
+      if (outcome === 'skipped') throw new Error(`it cannot be copied: ${message}`);
+    }
+    settings.onCopy(formatReference(source), formatReference(target));
+  }
+
+  async #retry<T>(attempt: () => Promise<T>): Promise<T> {
+    for (let count = 1; ; count++) {
+      try {
+        return await attempt();
+      } catch (error) {
+        if (!(error instanceof RegistryError) || !error.transient || count === ATTEMPTS) throw error;
+        const pause = error.retryAfterMs ?? 250 * count;
+        if (pause > MAX_PAUSE_MS) throw error;
+        await sleep(pause, undefined, { signal: this.#signal });
+      }
+    }
+  }
+}

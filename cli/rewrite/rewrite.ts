@@ -1,0 +1,116 @@
+import { buffer } from 'node:stream/consumers';
+import { compileRegexp } from '../../lib/go/regexp.ts';
+import type { Digest } from '../../lib/oci/digest.ts';
+import { canonicalImage, parseReference, type Reference, tryParseReference } from '../../lib/oci/reference.ts';
+import { type CopyNamer, copyNamer } from '../../lib/rewrite/copy-name.ts';
+import { ImageFinder } from '../../lib/rewrite/finder.ts';
+import { isUnder, parsePrefix, type RuleSettings, Rules } from '../../lib/rewrite/rules.ts';
+import { describeFault, type Place, readText } from '../../lib/service/input.ts';
+import { messageOf } from '../../lib/service/log.ts';
+import { type Context, UsageError } from '../context.ts';
+import { openRegistries, type RegistryOptions } from '../registry-options.ts';
+import { eachImage, isPlaceholder } from './each-image.ts';
+import { ManifestFile } from './manifest-file.ts';
+import { parseMapping, readFinderRules } from './rule-files.ts';
+
+export interface RewriteOptions extends RegistryOptions {
+  readonly config?: string;
+  readonly mapping?: string;
+  readonly registry?: string;
+  readonly dropSourceHost?: boolean;
+  readonly exempt?: readonly string[];
+  readonly ignore?: readonly string[];
+  readonly rules?: string;
+  readonly check?: boolean;
+  readonly pin?: boolean;
+  readonly copyTo?: string;
+  readonly copyTemplate?: string;
+}
+
+interface Destination {
+  readonly holds: (reference: Reference) => boolean;
+  readonly nameOf: CopyNamer;
+}
+
+/** Writes nothing to stdout until every image has succeeded. */
+export async function rewrite(options: RewriteOptions, context: Context): Promise<void> {
+  const destination = fromFlag('--copy-to', () => destinationOf(options));
+  const ignored = fromFlag('--ignore', () => (options.ignore ?? []).map(compileRegexp));
+  fromFlag('--registry', () => options.registry && parsePrefix(options.registry));
+  const rules = new Rules(await ruleSettings(options));
+  const finder = new ImageFinder(await readFinderRules(options.rules));
+  const file = new ManifestFile(await buffer(context.stdin), 'stdin', finder);
+  const placeOf = (image: string): Place => file.placeOf(image);
+  const online = options.check || options.pin || destination;
+
+  const images = file.images.filter((image) => {
+    const reference = tryParseReference(image);
+    const spellings = reference ? [image, canonicalImage(reference)] : [image];
+    if (spellings.some((text) => ignored.some((pattern) => pattern.test(text)))) return false;
+    if (reference || (online && !isPlaceholder(image))) return true;
+    const warning = `${JSON.stringify(image)} is not an image reference, and stays as it is`;
+    context.stderr.write(`larder: ${describeFault(placeOf(image), warning)}\n`);
+    return false;
+  });
+  const mapped = await eachImage(images, placeOf, (image) => {
+    const reference = tryParseReference(image);
+    return reference && destination?.holds(reference) ? image : rules.apply(image);
+  });
+  const results = online ? await settle(mapped, placeOf, { ...options, destination }, context) : mapped;
+  context.stdout.write(file.replace(results));
+}
+
+/** Checks, copies and pins. Nothing is copied unless every image was found. */
+async function settle(
+  mapped: ReadonlyMap<string, string>,
+  placeOf: (image: string) => Place,
+  { destination, ...options }: RewriteOptions & { destination: Destination | undefined },
+  context: Context,
+): Promise<Map<string, string>> {
+  const { RemoteImages } = await import('./remote-images.ts');
+  const remote = new RemoteImages(await openRegistries(options, context), context.signal);
+  const onCopy = (source: string, target: string): unknown => context.stderr.write(`copied ${source} to ${target}\n`);
+
+  const plans = await eachImage(mapped.keys(), placeOf, async (image) => {
+    const text = mapped.get(image) ?? image;
+    const source = parseReference(text);
+    const digest: Digest = (!options.check && source.digest) || (await remote.digestOf(source));
+    const name = destination && !destination.holds(source) ? destination.nameOf(source, digest) : text;
+    return async () => {
+      if (name !== text) await remote.copy(source, digest, parseReference(name), { onCopy });
+      // A digest that the author wrote is never lost.
+      return (options.pin || source.digest) && !name.includes('@') ? `${name}@${digest}` : name;
+    };
+  });
+  return eachImage(plans.keys(), placeOf, async (image) => (await plans.get(image)?.()) ?? image);
+}
+
+/** The flags add to the configuration file's rules, or overrule them. */
+async function ruleSettings({ config, mapping, ...flags }: RewriteOptions): Promise<RuleSettings> {
+  let base: RuleSettings = {};
+  if (config) {
+    const { parseConfig } = await import('../../lib/service/config/load.ts');
+    base = parseConfig(await readText(config), config).rewrite;
+  }
+  return {
+    mapping: [...(mapping ? parseMapping(await readText(mapping), mapping) : []), ...(base.mapping ?? [])],
+    registry: flags.registry ?? base.registry,
+    dropSourceHost: flags.dropSourceHost ?? base.dropSourceHost,
+    exempt: [...(flags.exempt ?? []), ...(base.exempt ?? [])],
+  };
+}
+
+function destinationOf({ copyTo, copyTemplate }: RewriteOptions): Destination | undefined {
+  if (copyTo === undefined && copyTemplate !== undefined) throw new Error('it is needed with --copy-template');
+  if (copyTo === undefined) return undefined;
+  const prefix = parsePrefix(copyTo);
+  return { holds: (reference) => isUnder(prefix, reference), nameOf: copyNamer(prefix, copyTemplate) };
+}
+
+function fromFlag<T>(flag: string, read: () => T): T {
+  try {
+    return read();
+  } catch (cause) {
+    throw new UsageError(`${flag}: ${messageOf(cause)}`, { cause });
+  }
+}
