@@ -12,6 +12,7 @@ import type { Logger } from '../lib/service/log.ts';
 export interface Environment {
   readonly client: KubeClient;
   readonly config: LiveConfig;
+  readonly env: NodeJS.ProcessEnv;
   readonly events: EventRecorder;
   readonly log: Logger;
   readonly metrics: Registry;

@@ -1,9 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
-import { MANAGED_BY } from '../crds/names.ts';
-import { type KubeObject, keyOf, type Metadata, ownedBy, type Resource } from '../lib/kube/objects.ts';
+import { type KubeObject, keyOf, type Resource } from '../lib/kube/objects.ts';
 import { type Reflector, whole } from '../lib/kube/reflector.ts';
-import { Deployments } from '../lib/kube/resources.ts';
 import type { Context } from './context.ts';
+import { ownMetadata } from './owner.ts';
 
 /** One object of the release, `<release>-<suffix>`. It is watched by name, so RBAC can grant that name alone. */
 export class OwnObject<Kind extends KubeObject & { data?: Record<string, string> }> {
@@ -34,15 +33,7 @@ export class OwnObject<Kind extends KubeObject & { data?: Record<string, string>
     if (before && isDeepStrictEqual(before.data ?? {}, data)) return before;
     const { client } = this.#context;
     if (before) return client.replace(this.#watch.resource, { ...before, data }, signal);
-    const labels = { 'app.kubernetes.io/name': 'larder', ...MANAGED_BY };
-    const metadata: Metadata = { ...this.name, labels, ownerReferences: await this.#owners(signal) };
+    const metadata = await ownMetadata(this.#context, this.name.name, signal);
     return client.create(this.#watch.resource, { metadata, data } as Kind, signal);
-  }
-
-  /** The operator's Deployment, so that the object goes on uninstall. Run by hand, the operator has none. */
-  async #owners(signal: AbortSignal): Promise<Metadata['ownerReferences']> {
-    const { client, namespace, release } = this.#context;
-    const deployment = await client.get(Deployments, { namespace, name: `${release}-operator` }, signal);
-    return deployment && [ownedBy(Deployments, deployment.metadata)];
   }
 }

@@ -10,6 +10,7 @@ import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
 import { watchConfig } from '../lib/service/config/live.ts';
 import type { Service } from '../lib/service/lifecycle.ts';
 import { Manager } from './manager.ts';
+import { ownMetadata } from './owner.ts';
 
 const OPTIONS = {
   config: { type: 'string' },
@@ -43,9 +44,12 @@ export async function startOperator({ args, env, log, signal, onStop }: Service)
   });
 
   const install = { namespace, release: flags.release, outsideCertificate: flags['outside-certificate'], cachePort };
-  const manager = new Manager({ ...install, client, config, events, log, metrics });
+  const environment = { ...install, client, config, env, events, log, metrics };
+  const manager = new Manager(environment);
+  const lease = { namespace, name: `${flags.release}-operator` };
   const election = new Election(client, {
-    lease: { namespace, name: `${flags.release}-operator` },
+    lease,
+    metadata: (deadline) => ownMetadata(environment, lease.name, deadline),
     identity: `${hostname()}_${randomBytes(4).toString('hex')}`,
     log,
   });

@@ -1,13 +1,14 @@
 import type { Logger } from 'pino';
 import type { KubeClient } from './client.ts';
 import { hasCode } from './errors.ts';
-import { formatMicroTime, type Metadata } from './objects.ts';
+import { formatMicroTime, type Metadata, type ObjectName } from './objects.ts';
 import { pause } from './pacing.ts';
 import { type Lease, Leases } from './resources.ts';
 
 export interface ElectionOptions {
-  /** Of the Lease, should it have to be made. */
-  readonly lease: Metadata;
+  readonly lease: ObjectName;
+  /** For the Lease, should it have to be made. By default, just its name. */
+  readonly metadata?: (signal: AbortSignal) => Promise<Metadata>;
   readonly identity: string;
   readonly log: Logger;
   /** How long a Lease that is not renewed binds the others. The holder gives up after two thirds of it. */
@@ -86,7 +87,8 @@ export class Election {
       const current = await this.#client.get(Leases, this.#options.lease, signal);
       this.#answeredAt = started;
       if (current && this.#bindsUs(current)) return 'taken';
-      const next = { metadata: current?.metadata ?? this.#options.lease, spec: this.#specAfter(current) };
+      const metadata = current?.metadata ?? (await this.#options.metadata?.(signal)) ?? this.#options.lease;
+      const next = { metadata, spec: this.#specAfter(current) };
       this.#held = await this.#client[current ? 'replace' : 'create'](Leases, next, signal);
       this.#renewedAt = started;
       return 'held';

@@ -1,6 +1,11 @@
-import { existsSync, statSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
+import { existsSync, readFileSync } from 'node:fs';
+import { delimiter, dirname, join } from 'node:path';
 import { KubeConfig } from '@kubernetes/client-node';
+
+const ENCODINGS = new Map([
+  ['fffe', 'utf-16le'],
+  ['feff', 'utf-16be'],
+]);
 
 export interface ClusterChoice {
   /** Read for KUBECONFIG, HOME and KUBERNETES_SERVICE_HOST. */
@@ -38,8 +43,12 @@ function filesOf({ env, kubeconfig }: ClusterChoice): string[] {
 function read(file: string): KubeConfig {
   const config = new KubeConfig();
   try {
+    const bytes = readFileSync(file);
+    // PowerShell's redirection writes UTF-16, which kubectl reads.
+    const text = new TextDecoder(ENCODINGS.get(bytes.toString('hex', 0, 2))).decode(bytes);
     // kubectl takes an empty file for one with no entries.
-    if (statSync(file).size > 0) config.loadFromFile(file);
+    if (text.trim()) config.loadFromString(text);
+    config.makePathsAbsolute(dirname(file));
   } catch (cause) {
     // A YAML error goes on to quote the file, which holds credentials.
     const [summary] = (cause instanceof Error ? cause.message : String(cause)).split('\n');

@@ -29,7 +29,8 @@ export function remedyFor({ stored, upstream, proxy, message, stuckForMs }: Situ
   if (!stored || proxy === 'missing') return 'restore';
   if (upstream) {
     if (!OUTAGES.has(upstream.failure?.reason ?? '')) return 'restore';
-    return proxy === 'ready' ? 'retry' : 'wait';
+    // A pod whose login was refused would only be refused again.
+    return proxy === 'ready' && !/authoriz|denied|forbidden/i.test(message) ? 'retry' : 'wait';
   }
   // With the cache away, a working proxy went upstream itself. These answers mean that upstream failed it too.
   const upstreamFailed = proxy === 'ready' && /\b(?:429|50[234]) [A-Z]/.test(message);

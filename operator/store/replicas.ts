@@ -29,6 +29,11 @@ export class Replicas {
     return secretText(this.#secret.current, 'token');
   }
 
+  /** The authorities that a replica's certificate may come from. */
+  get ca(): string | undefined {
+    return secretText(this.#secret.current, 'ca.crt');
+  }
+
   /** Of the pods that are ready. */
   get addresses(): string[] {
     const ips = [...this.#pods.values()].flatMap(({ ip, ready }) => (ip && ready ? [ip] : []));
@@ -43,7 +48,7 @@ export class Replicas {
       const client = new ControlClient({
         address: '',
         token,
-        ca: () => secretText(this.#secret.current, 'ca.crt') ?? '',
+        ca: () => this.ca ?? '',
         get replicas() {
           if (starts.size === 0) throw new Error('no replica of the cache answers');
           return [...starts.keys()].sort();

@@ -37,7 +37,7 @@ test('generated names are readable', () => {
 });
 
 test('generated names are valid, and differ for images that are spelled alike', async () => {
-  const text = fc.string({ unit: fc.constantFrom(...'aA1._-/:'), maxLength: 400, size: 'max' });
+  const text = fc.string({ unit: fc.constantFrom(...'aA1._-/:'.split('')), maxLength: 400, size: 'max' });
   const host = fc.constantFrom('r.io', '[::1]:5000');
   await fc.assert(
     fc.property(host, text, (registry, rest) => {

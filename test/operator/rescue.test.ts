@@ -13,6 +13,7 @@ test.each([
   ['the node has no proxy', { proxy: 'missing' }, 'restore'],
   ['only the store has it, and the proxy is starting', { proxy: 'starting' }, 'wait'],
   ['only the store has it, and the proxy is up', {}, 'retry'],
+  ['only the store has it, and refuses the pod', { message: '401 Unauthorized' }, 'wait'],
   ['the cache is away, and upstream failed the proxy', { upstream: undefined, message: badGateway }, 'wait'],
   ['the cache stays away', { upstream: undefined, message: badGateway, stuckForMs: PATIENCE_MS }, 'restore'],
   [

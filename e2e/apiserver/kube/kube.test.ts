@@ -117,7 +117,7 @@ describe('the reflector', () => {
 
   test('goes on from where it was after errors, with no new list', async () => {
     const { changes, reflector } = follow();
-    await expect.poll(() => relay.openWatches).toBe(1);
+    await expect.poll(() => relay.openWatches).toHaveLength(1);
     const heal = relay.inject((_, response) => refuse(response, 500));
     relay.cutWatches();
     await put('a', '1');
@@ -135,7 +135,7 @@ describe('the reflector', () => {
   ])('lists again after a 410 %s, and notices what was deleted and made again', async (_, gone) => {
     await Promise.all([put('gone', '1'), put('reborn', '1'), put('same', '1')]);
     const { changes } = follow();
-    await expect.poll(() => relay.openWatches).toBe(1);
+    await expect.poll(() => relay.openWatches).toHaveLength(1);
     relay.silenceWatches('configmaps');
     await Promise.all([drop('gone'), drop('reborn')]);
     await put('reborn', '1');
@@ -147,7 +147,7 @@ describe('the reflector', () => {
 
   test('drops a watch that has gone silent', async () => {
     const { changes } = follow({ silenceMs: 1500 });
-    await expect.poll(() => relay.openWatches).toBe(1);
+    await expect.poll(() => relay.openWatches).toHaveLength(1);
     relay.silenceWatches('configmaps');
     await put('a', '1');
     await expect.poll(() => changes).toEqual(['a=1']);

@@ -49,8 +49,9 @@ export class Relay implements AsyncDisposable {
     return writes.map(({ method, url }) => `${method} ${url.pathname}`);
   }
 
-  get openWatches(): number {
-    return this.#watches.size;
+  /** The paths that are being watched. */
+  get openWatches(): string[] {
+    return Array.from(this.#watches.values(), ({ seen }) => seen.url.pathname);
   }
 
   useToken(token: string): Promise<void> {

@@ -37,6 +37,12 @@ test('merges KUBECONFIG as kubectl does: the first file wins, and missing or emp
   expect(serverOf({ env, kubeconfig: files[3] })).toBe('https://127.0.0.1:2');
 });
 
+test.each(['utf8', 'utf16le'])('reads %s with a byte-order mark', (encoding) => {
+  expect(serverOf({ env: {}, kubeconfig: file(Buffer.from(`\ufeff${configFor('a', 1)}`, encoding)) })).toBe(
+    'https://127.0.0.1:1',
+  );
+});
+
 test('says what is missing, and never guesses a server', () => {
   expect(() => serverOf({ env: { HOME: scratchFolder() } })).toThrow('no cluster found');
   expect(() => serverOf({ env: {}, kubeconfig: file(configFor('a', 1)), context: 'b' })).toThrow('no context "b"');
