@@ -7,7 +7,11 @@ import { type Secret, Secrets } from '../lib/kube/resources.ts';
 import { PULL_SECRET_LABEL } from '../lib/rewrite/markers.ts';
 import { coveredRegistries, derivedSecretName, deriveSecret, isDerivedFrom } from '../lib/rewrite/pull-secret.ts';
 
-const ATTEMPTS = 4;
+interface Turn {
+  waiting: boolean;
+  readonly registries: string[];
+  readonly done: Promise<void>;
+}
 
 /**
  * Makes derived pull secrets in time for a pod's first pull. It watches their metadata alone, which tells it when
@@ -17,7 +21,7 @@ export class DerivedSecrets {
   readonly known: Reflector<Secret, Pick<Secret, 'metadata'>>;
   readonly #client: KubeClient;
   readonly #proxy: string;
-  readonly #writes = new Map<string, Promise<void>>();
+  readonly #turns = new Map<string, Turn>();
 
   constructor(client: KubeClient, proxy: string, log: Logger) {
     this.#client = client;
@@ -36,17 +40,29 @@ export class DerivedSecrets {
     const known = this.known.get(keyOf({ namespace, name: derivedSecretName(source) }));
     if (known && covers(known, source, registries)) return;
 
-    // The pods of one rollout arrive together, and share one write.
-    const key = JSON.stringify([namespace, source, registries]);
-    const write =
-      this.#writes.get(key) ??
-      this.#write(namespace, source, registries, signal).finally(() => this.#writes.delete(key));
-    this.#writes.set(key, write);
-    await write;
+    // Pods arrive in bursts. Writes to one Secret take turns, and all who wait for the next turn share it.
+    const key = keyOf({ namespace, name: source });
+    const last = this.#turns.get(key);
+    if (last?.waiting) {
+      last.registries.push(...registries);
+      return last.done;
+    }
+    const take = async (): Promise<void> => {
+      turn.waiting = false;
+      try {
+        await this.#write(namespace, source, turn.registries, signal);
+      } finally {
+        if (this.#turns.get(key) === turn) this.#turns.delete(key);
+      }
+    };
+    const done = (last?.done ?? Promise.resolve()).then(take, take);
+    const turn: Turn = { waiting: true, registries: [...registries], done };
+    this.#turns.set(key, turn);
+    return done;
   }
 
   async #write(namespace: string, name: string, registries: readonly string[], signal: AbortSignal): Promise<void> {
-    for (let attempt = 1; ; attempt++) {
+    for (;;) {
       const [source, existing] = await Promise.all([
         this.#client.get(Secrets, { namespace, name }, signal),
         this.#client.get(Secrets, { namespace, name: derivedSecretName(name) }, signal),
@@ -60,7 +76,8 @@ export class DerivedSecrets {
         await this.#save(deriveSecret(source, registries, this.#proxy, existing), existing, signal);
         return;
       } catch (error) {
-        if (attempt === ATTEMPTS || !hasCode(error, 409)) throw error;
+        // Another replica or the operator wrote first. The signal ends the attempts.
+        if (!hasCode(error, 409)) throw error;
       }
     }
   }

@@ -1,4 +1,4 @@
-import { isScalar, type ParsedNode } from 'yaml';
+import { isScalar, LineCounter, type ParsedNode } from 'yaml';
 import type { ImageFinder } from '../../lib/rewrite/finder.ts';
 import { decodeText, detectEncoding, InputError, type Place } from '../../lib/service/input.ts';
 import { YamlData } from './yaml-data.ts';
@@ -20,12 +20,14 @@ export class ManifestFile {
   readonly #text: string;
   readonly #spots: Spot[] = [];
   readonly #offsets = new Map<string, number>();
+  readonly #lines = new LineCounter();
 
   /** Throws an `InputError` for text that is not YAML, and for an image that is not text. */
   constructor(bytes: Buffer, name: string, finder: ImageFinder) {
     this.#bytes = bytes;
     this.#name = name;
     this.#text = decodeText(bytes, name);
+    for (const { index } of this.#text.matchAll(/^|(?<=\n|\r(?!\n))/g)) this.#lines.addNewLine(index);
     try {
       for (const document of documentsOf(this.#text)) this.#search(new YamlData(document), finder);
     } catch (error) {
@@ -90,7 +92,7 @@ export class ManifestFile {
   }
 
   #placeAt(offset: number): Place {
-    return { file: this.#name, line: this.#text.slice(0, offset).split(/\r\n?|\n/).length };
+    return { file: this.#name, line: this.#lines.linePos(offset).line };
   }
 
   #encode(text: string): Buffer {

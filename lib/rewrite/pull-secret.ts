@@ -15,6 +15,7 @@ import type { Labels, Pod } from './pod.ts';
 export const SHARED_LOGINS_SECRET = 'larder-shared-logins';
 
 const MAX_SECRET_NAME = 253;
+const SECRET_NAME = /^(?=.{1,253}$)[a-z0-9]+(?:(?:\.|-+)[a-z0-9]+)*$/;
 /** A derived secret forgets the oldest registries beyond these. The next pod that needs one brings it back. */
 const MAX_REGISTRIES = 200;
 
@@ -51,11 +52,11 @@ export function pullSecretNames({ spec }: Pod): string[] {
   return [...new Set((spec?.imagePullSecrets ?? []).flatMap(({ name }) => (name ? [name] : [])))];
 }
 
-/** A pod's own pull secrets, without those that Larder added. */
+/** A pod's own pull secrets, without those that Larder added, and without names that no Secret can have. */
 export function sourceSecretNames(pod: Pod): string[] {
   const names = pullSecretNames(pod);
   const added = new Set([SHARED_LOGINS_SECRET, ...names.map(derivedSecretName)]);
-  return names.filter((name) => !added.has(name));
+  return names.filter((name) => !added.has(name) && SECRET_NAME.test(name));
 }
 
 /** Whether Larder made this Secret from the one called `source`. If not, it must not be written. */

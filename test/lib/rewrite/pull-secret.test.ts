@@ -122,7 +122,9 @@ describe('a derived secret', () => {
   });
 
   test("is told from a pod's own secrets", () => {
-    const imagePullSecrets = ['a', 'larder-a', 'larder-b', 'larder-shared-logins', ''].map((name) => ({ name }));
+    const imagePullSecrets = ['a', 'larder-a', 'larder-b', 'larder-shared-logins', '', '..', 'a/b'].map((name) => ({
+      name,
+    }));
     expect(sourceSecretNames({ spec: { imagePullSecrets } })).toEqual(['a', 'larder-b']);
   });
 });

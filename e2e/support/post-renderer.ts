@@ -1,0 +1,41 @@
+import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { delimiter, dirname, join } from 'node:path';
+import { checkout, run, toolsFolder } from './program.ts';
+
+const WORKLOAD = `# A comment that a post-renderer may keep.
+apiVersion: v1
+kind: Pod
+metadata:
+  name: web
+spec:
+  terminationGracePeriodSeconds: 1
+  containers:
+    - name: app
+      image: {{ .Values.image | quote }}
+`;
+
+/** Sets up, in an empty folder, a chart of one pod and a home with `larder` on its PATH. Gives that environment. */
+export function prepareHome(folder: string): Record<string, string> {
+  for (const name of ['bin', 'chart/templates']) mkdirSync(join(folder, name), { recursive: true });
+  const launcher = `#!/bin/sh\nexec "${process.execPath}" "${join(checkout, 'cli/main.ts')}" "$@"\n`;
+  writeFileSync(join(folder, 'bin/larder'), launcher, { mode: 0o755 });
+  writeFileSync(join(folder, 'chart/Chart.yaml'), 'apiVersion: v2\nname: web\nversion: 1.0.0\n');
+  writeFileSync(join(folder, 'chart/templates/pod.yaml'), WORKLOAD);
+  const PATH = [join(folder, 'bin'), toolsFolder, dirname(process.execPath), process.env.PATH].join(delimiter);
+  return {
+    PATH,
+    HOME: folder,
+    DOCKER_CONFIG: folder,
+    HELM_DATA_HOME: join(folder, 'helm'),
+    LARDER_HELM_LOG: join(folder, 'log'),
+  };
+}
+
+/** Renders that chart through `larder rewrite`: as a plugin of Helm 4, or as an executable of Helm 3. */
+export async function postRender(helm: 'helm' | 'helm3', env: Record<string, string>, image: string, flags: string[]) {
+  if (helm === 'helm' && !existsSync(env.HELM_DATA_HOME))
+    await run(helm, ['plugin', 'install', join(checkout, 'plugins/helm')], { env });
+  const passed = (helm === 'helm' ? flags : ['rewrite', ...flags]).map((flag) => `--post-renderer-args=${flag}`);
+  const template = ['template', join(env.HOME, 'chart'), `--set=image=${image}`];
+  return run(helm, [...template, '--post-renderer=larder', ...passed], { env });
+}
