@@ -1,9 +1,10 @@
 import { stringify } from 'yaml';
 import { CachedImages } from './cachedimage.ts';
 import { GROUP, type Kind, VERSION } from './definition.ts';
+import { ImageMirrors } from './imagemirror.ts';
 import { Repositories } from './repository.ts';
 
-export const KINDS: readonly Kind[] = [CachedImages, Repositories];
+export const KINDS: readonly Kind[] = [CachedImages, Repositories, ImageMirrors];
 
 export function customResourceDefinition({
   kind,

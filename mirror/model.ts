@@ -119,7 +119,7 @@ export interface StepSettings {
    * field passes. An image with nothing left is skipped.
    */
   readonly platformFilter?: { readonly os?: readonly string[]; readonly arch?: readonly string[] };
-  /** Added: also tags each platform's manifest `TAG-<arch>[variant]`, or `TAG-<arch>-windows-<os version>`. */
+  /** Added: also tags each platform's manifest `TAG-<arch>[lower variant]`, or `TAG-<arch>-windows-<os version>`. */
   readonly platformTags?: boolean;
   /** Added: laid over the `creds` entry, for one side alone. */
   readonly sourceCreds?: HostSettings;
@@ -140,6 +140,7 @@ export interface Defaults extends StepSettings {
    * step in full, those without a schedule first, and the server ends there if none has one.
    */
   readonly onStart?: 'missing' | 'all';
+  readonly at?: Locate;
 }
 
 export interface Step extends StepSettings {
@@ -167,9 +168,4 @@ export interface Step extends StepSettings {
   /** Keeps these children in a new index. An empty string stands for children with no platform. */
   readonly platforms?: readonly string[];
   readonly at?: Locate;
-}
-
-/** Text that a template gives back unchanged: for values of formats that have no templates. */
-export function literal(text: string): string {
-  return text.replaceAll('{{', '{{"{{"}}');
 }

@@ -2,11 +2,12 @@ import type { Config } from '../lib/service/config/schema.ts';
 import { caching } from './caching.ts';
 import { certificates } from './certificates/controller.ts';
 import type { Context } from './context.ts';
+import { imageMirrors } from './imagemirror/controller.ts';
 
 /** Sets up controllers that share watches. Groups start apart, so one that cannot sync holds up no other. */
 export type Group = (context: Context) => void;
 
-const CONTROLLERS: readonly Group[] = [certificates, caching];
+const CONTROLLERS: readonly Group[] = [certificates, caching, imageMirrors];
 
 /** A webhook-only install has no custom resources. */
 export function groupsFor({ webhook }: Config): readonly Group[] {

@@ -1,10 +1,10 @@
 import { type Digest, digestTag } from '../digest.ts';
-import { unlessMissing } from '../errors.ts';
 import { type Descriptor, isIndex, type Manifest } from '../manifest.ts';
 import type { ImageTarget } from '../repository.ts';
 import type { Ledger } from './ledger.ts';
 import { allEnded, type Place } from './place.ts';
-import { hidden, Transfer, type TransferOptions } from './transfer.ts';
+import { listReferrer } from './referrers.ts';
+import { ifVisible, Transfer, type TransferOptions } from './transfer.ts';
 
 /** Signatures, attestations and the like: they point at an image, so a copy of the image alone leaves them behind. */
 export interface Attachments {
@@ -59,11 +59,11 @@ export class AttachmentCopy {
     const { source = beside, target = besideTarget, accept = () => true } = referrers;
     const wanted = (await source.images.referrers(digest, { signal })).filter(accept);
     if (wanted.length === 0) return;
-    const listed = await hidden(unlessMissing(target.images.referrers(digest, { signal })));
-    // In turn: a registry with no referrers API keeps the list in one tag, which each push rewrites.
+    const listed = await ifVisible(target.images.referrers(digest, { signal }));
     for (const referrer of wanted) {
       if (!listed?.some((other) => other.digest === referrer.digest)) {
-        await this.#copy(source, target, referrer, referrer.digest);
+        const manifest = await this.#copy(source, target, referrer, referrer.digest);
+        await this.#ledger.inTurn(digest, () => listReferrer(target.images, manifest, signal));
       }
       await this.run(source, target, referrer);
     }
@@ -80,17 +80,19 @@ export class AttachmentCopy {
     await allEnded(
       tags.map(async (tag) => {
         const attached = await source.images.resolve(tag, { signal });
-        const held = await hidden(unlessMissing(target.images.resolve(tag, { signal })));
+        const held = await ifVisible(target.images.resolve(tag, { signal }));
         if (held?.digest !== attached.digest) await this.#copy(source, target, attached, tag);
         await this.run(source, target, attached);
       }),
     );
   }
 
-  async #copy(source: Place, target: Place<ImageTarget>, { digest }: Descriptor, selector: string): Promise<void> {
+  async #copy(source: Place, target: Place<ImageTarget>, { digest }: Descriptor, selector: string): Promise<Manifest> {
     const transfer = new Transfer(source, target, this.#ledger, this.#options);
     this.#transfers.push(transfer);
-    await transfer.image(await source.images.manifest(digest, this.#options), selector);
+    const manifest = await source.images.manifest(digest, this.#options);
+    await transfer.image(manifest, selector);
     this.copied += 1;
+    return manifest;
   }
 }

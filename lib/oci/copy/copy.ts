@@ -7,7 +7,7 @@ import { AttachmentCopy, type Attachments } from './attachments.ts';
 import { Ledger } from './ledger.ts';
 import type { Place } from './place.ts';
 import { contestedPlatforms, narrow, type PlatformChoice, platformsOf } from './platforms.ts';
-import { hidden, Transfer, type TransferOptions } from './transfer.ts';
+import { ifVisible, Transfer, type TransferOptions } from './transfer.ts';
 
 export interface CopyOptions extends TransferOptions, Attachments {
   /** Share one among the copies of a run. */
@@ -82,7 +82,7 @@ class ImageCopy {
 
   async run(): Promise<CopyResult> {
     const { existing, signal, mediaTypes, platforms, dryRun } = this.#options;
-    const holding = hidden(this.#held());
+    const holding = ifVisible(this.#held());
     // What is left alone need not be compared, so the source is not asked.
     const left = existing === 'leave' ? await holding : undefined;
     if (left) return { outcome: 'left', targetDigest: left.digest };

@@ -12,9 +12,20 @@ const BLOBS_AT_ONCE = 16;
  */
 export class Ledger {
   readonly transfers = pLimit(BLOBS_AT_ONCE);
-  /** By registry and digest: the repositories known to hold the content, and the last placement in line. */
-  readonly #contents = new Map<string, { holders: Set<string>; last: Promise<unknown> }>();
+  readonly #lines = new Map<string, Promise<unknown>>();
+  /** By registry and digest: the repositories known to hold the content. */
+  readonly #holders = new Map<string, Set<string>>();
   readonly #tags = new Map<string, Promise<string[]>>();
+
+  /** Runs `work` once all earlier work with that key has ended. */
+  inTurn(key: string, work: () => Promise<void>): Promise<void> {
+    const turn = (this.#lines.get(key) ?? Promise.resolve()).then(work);
+    this.#lines.set(
+      key,
+      turn.catch(() => undefined),
+    );
+    return turn;
+  }
 
   /**
    * Has `put` place some content in a repository, unless this run already did. Placements of one digest in one
@@ -22,15 +33,12 @@ export class Ledger {
    */
   place(name: RepositoryName, digest: Digest, put: (holder: string | undefined) => Promise<void>): Promise<void> {
     const key = `${name.registry}@${digest}`;
-    const content = this.#contents.get(key) ?? { holders: new Set<string>(), last: Promise.resolve() };
-    this.#contents.set(key, content);
-    const turn = content.last.then(async () => {
-      if (content.holders.has(name.repository)) return;
-      await put(content.holders.values().next().value);
-      content.holders.add(name.repository);
+    return this.inTurn(key, async () => {
+      const holders = this.#holders.get(key) ?? new Set<string>();
+      if (holders.has(name.repository)) return;
+      await put(holders.values().next().value);
+      this.#holders.set(key, holders.add(name.repository));
     });
-    content.last = turn.catch(() => undefined);
-    return turn;
   }
 
   /** A repository's tags, listed once. */
@@ -38,6 +46,7 @@ export class Ledger {
     const key = formatRepository(name);
     const tags = this.#tags.get(key) ?? images.tags({ signal });
     this.#tags.set(key, tags);
+    tags.catch(() => this.#tags.delete(key));
     return tags;
   }
 }

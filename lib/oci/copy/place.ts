@@ -25,3 +25,29 @@ export function override(images: ImageSource, changes: Partial<ImageSource>): Im
     ...changes,
   };
 }
+
+/**
+ * Reads content from the first of `ranked` that has it, and fails as `origin` did. Lists come from the origin while
+ * it answers, since a mirror lists only what has been pulled through it.
+ */
+export function withMirrors(origin: ImageSource, ranked: readonly ImageSource[]): ImageSource {
+  async function first<T>(sources: readonly ImageSource[], read: (images: ImageSource) => Promise<T>): Promise<T> {
+    let failure: unknown;
+    for (const images of new Set(sources)) {
+      try {
+        return await read(images);
+      } catch (error) {
+        if (images === origin) failure = error;
+      }
+    }
+    throw failure;
+  }
+  return {
+    resolve: (selector, call) => first(ranked, (images) => images.resolve(selector, call)),
+    manifest: (selector, call) => first(ranked, (images) => images.manifest(selector, call)),
+    blobSize: (digest, call) => first(ranked, (images) => images.blobSize(digest, call)),
+    blob: (digest, call) => first(ranked, (images) => images.blob(digest, call)),
+    tags: (call) => first([origin, ...ranked], (images) => images.tags(call)),
+    referrers: (digest, call) => first([origin, ...ranked], (images) => images.referrers(digest, call)),
+  };
+}

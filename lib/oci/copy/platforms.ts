@@ -6,12 +6,16 @@ import { override } from './place.ts';
 
 export type PlatformChoice =
   /** That platform's manifest in place of the index. An index without it is an error. */
-  | { readonly one: Platform }
-  /**
-   * A new index of the children that pass. `strict` also tests a lone Docker manifest, and skips an image with nothing
-   * left where the default is to fail.
-   */
-  | { readonly keep: (platform: Platform | undefined) => boolean; readonly strict?: boolean };
+  { readonly one: Platform } | Subset;
+
+/** A new index of the children that pass, and of their attestations. */
+export interface Subset {
+  readonly keep: (platform: Platform | undefined) => boolean;
+  /** Tests a lone Docker manifest as well, and skips an image with nothing left, where the default is to fail. */
+  readonly strict?: boolean;
+  /** Children that are dropped whatever their platform. */
+  readonly absent?: ReadonlySet<string>;
+}
 
 export class MissingPlatformError extends Error {
   override readonly name = 'MissingPlatformError';
@@ -26,8 +30,10 @@ export interface Narrowed {
 /** BuildKit's mark on an attestation: the digest of the child that it describes. */
 const ATTESTS = 'vnd.docker.reference.digest';
 
-export function anyOf(wanted: readonly Platform[]): PlatformChoice {
-  return { keep: (offered) => offered !== undefined && wanted.some((one) => matchesPlatform(offered, one)) };
+/** A Windows version that is asked for must start the one on offer. */
+export function isWanted(offered: Platform, wanted: Platform): boolean {
+  const version = wanted['os.version'];
+  return matchesPlatform(offered, wanted) && (!version || `${offered['os.version']}.`.startsWith(`${version}.`));
 }
 
 /** Undefined when a strict choice leaves nothing. An index that loses no child keeps its bytes. */
@@ -46,8 +52,7 @@ export async function narrow(
   }
   const read = (child: Descriptor): Promise<Manifest> => images.manifest(child.digest, { signal });
   const made = new Map<string, Manifest>();
-  const chosen =
-    'one' in choice ? await pick(manifest, choice.one, read) : await trim(manifest, choice.keep, read, made);
+  const chosen = 'one' in choice ? await pick(manifest, choice.one, read) : await trim(manifest, choice, read, made);
   if (chosen) return { manifest: chosen, images: withManifests(images, made) };
   if ('keep' in choice && choice.strict) return undefined;
   const wish = 'one' in choice ? `no ${formatPlatform(choice.one)} image` : 'none of the chosen platforms';
@@ -57,7 +62,7 @@ export async function narrow(
 type Read = (child: Descriptor) => Promise<Manifest>;
 
 async function pick(index: Manifest, wanted: Platform, read: Read): Promise<Manifest | undefined> {
-  const matching = index.children.filter(({ platform }) => platform && matchesPlatform(platform, wanted));
+  const matching = index.children.filter(({ platform }) => platform && isWanted(platform, wanted));
   // `linux/arm` means v7 and `linux/amd64` v1, if the index has several variants.
   const best =
     matching.find(({ platform }) => [undefined, 'v1', 'v7', 'v8'].includes(platform?.variant)) ?? matching[0];
@@ -71,21 +76,21 @@ async function pick(index: Manifest, wanted: Platform, read: Read): Promise<Mani
 
 async function trim(
   index: Manifest,
-  keep: (platform: Platform | undefined) => boolean,
+  subset: Subset,
   read: Read,
   made: Map<string, Manifest>,
 ): Promise<Manifest | undefined> {
   const kept = new Map<number, Descriptor>();
-  for (const [at, child] of index.children.entries()) {
+  const present = [...index.children.entries()].filter(([, child]) => !subset.absent?.has(child.digest));
+  for (const [at, child] of present) {
     if (child.annotations?.[ATTESTS]) continue;
-    const left = isIndex(child) && !child.platform ? await trim(await read(child), keep, read, made) : undefined;
+    const left = isIndex(child) && !child.platform ? await trim(await read(child), subset, read, made) : undefined;
     if (left) kept.set(at, left);
-    else if (keep(child.platform)) kept.set(at, child);
+    else if (subset.keep(child.platform)) kept.set(at, child);
   }
   if (kept.size === 0) return undefined;
   const digests = new Set<string | undefined>([...kept.values()].map(({ digest }) => digest));
-  for (const [at, child] of index.children.entries())
-    if (digests.has(child.annotations?.[ATTESTS])) kept.set(at, child);
+  for (const [at, child] of present) if (digests.has(child.annotations?.[ATTESTS])) kept.set(at, child);
   if (index.children.every(({ digest }, at) => kept.get(at)?.digest === digest)) return index;
 
   // Editing the JSON keeps the fields that Larder does not know.

@@ -1,5 +1,5 @@
 import { verified } from '../digest.ts';
-import { failedWith, unlessMissing } from '../errors.ts';
+import { failedWith } from '../errors.ts';
 import { type Descriptor, InvalidManifestError, MAX_INDEX_DEPTH, type Manifest } from '../manifest.ts';
 import type { ImageTarget } from '../repository.ts';
 import type { Ledger } from './ledger.ts';
@@ -14,6 +14,8 @@ export interface TransferOptions {
   readonly recursive?: boolean;
   /** Downloads a foreign layer from one of its URLs. Without this, such layers stay where they are. */
   readonly fetchForeign?: (url: string, signal?: AbortSignal) => Promise<AsyncIterable<Uint8Array>>;
+  /** Children not to copy, though their index lists them. Few targets besides Larder's cache take such an index. */
+  readonly omit?: (child: Descriptor) => boolean;
   readonly onProgress?: ProgressListener;
 }
 
@@ -42,7 +44,7 @@ export class Transfer {
   async contents(manifest: Manifest, depth = 0): Promise<void> {
     if (depth > MAX_INDEX_DEPTH) throw new InvalidManifestError(`indexes are nested more than ${MAX_INDEX_DEPTH} deep`);
     await allEnded([
-      ...manifest.children.map((child) => this.child(child, depth + 1)),
+      ...manifest.children.filter((child) => !this.#options.omit?.(child)).map((child) => this.child(child, depth + 1)),
       ...manifest.blobs.map((blob) => this.#blob(blob)),
     ]);
   }
@@ -55,7 +57,7 @@ export class Transfer {
     const { name, images } = this.#target;
     // The key differs from a blob's: some artifacts hold a manifest as a layer as well.
     return this.#ledger.place({ ...name, registry: `${name.registry} manifests` }, child.digest, async () => {
-      const present = await hidden(unlessMissing(images.resolve(child.digest, { signal })));
+      const present = await ifVisible(images.resolve(child.digest, { signal }));
       if (present && !recursive) return;
       const manifest = await this.#source.images.manifest(child.digest, { signal });
       await this.contents(manifest, depth);
@@ -69,47 +71,56 @@ export class Transfer {
     const { name, images } = this.#target;
     const neighbour = this.#source.name.registry === name.registry ? this.#source.name.repository : undefined;
     await this.#ledger.place(name, blob.digest, async (holder) => {
-      if ((await hidden(images.blobSize(blob.digest, { signal }))) !== undefined) return;
+      if (await ifVisible(images.blobSize(blob.digest, { signal }).then(() => true))) return;
       await this.#upload(blob, holder ?? neighbour);
     });
   }
 
   async #upload(blob: Descriptor, mountFrom: string | undefined): Promise<void> {
     const { signal, onProgress } = this.#options;
-    const read = (): Promise<AsyncIterable<Uint8Array>> => this.#read(blob);
     let sent = 0;
-    async function* open(): AsyncGenerator<Uint8Array> {
-      onProgress?.({ due: 0, sent: -sent });
-      sent = 0;
-      for await (const chunk of await read()) {
+    async function* counted(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+      for await (const chunk of chunks) {
         sent += chunk.length;
         onProgress?.({ due: 0, sent: chunk.length });
         yield chunk;
       }
     }
+    // An upload that fails may never touch its body, so each download is ended from here.
+    let download: AbortController | undefined;
+    const open = async (): Promise<AsyncIterable<Uint8Array>> => {
+      download?.abort();
+      download = new AbortController();
+      onProgress?.({ due: 0, sent: -sent });
+      sent = 0;
+      return counted(await this.#read(blob, AbortSignal.any([download.signal, ...(signal ? [signal] : [])])));
+    };
     onProgress?.({ due: blob.size, sent: 0 });
-    const how = await this.#ledger.transfers(() => this.#target.images.putBlob(blob, open, { signal, mountFrom }));
-    if (how === 'uploaded') this.uploadedBytes += blob.size;
-    else onProgress?.({ due: -blob.size, sent: 0 });
+    try {
+      const how = await this.#ledger.transfers(() => this.#target.images.putBlob(blob, open, { signal, mountFrom }));
+      if (how === 'uploaded') this.uploadedBytes += blob.size;
+      else onProgress?.({ due: -blob.size, sent: 0 });
+    } finally {
+      download?.abort();
+    }
   }
 
-  async #read({ digest, size, urls = [] }: Descriptor): Promise<AsyncIterable<Uint8Array>> {
-    const { signal, fetchForeign } = this.#options;
+  #read({ digest, size, urls = [] }: Descriptor, signal: AbortSignal): Promise<AsyncIterable<Uint8Array>> {
+    const { fetchForeign } = this.#options;
     let reading = this.#source.images.blob(digest, { signal }).then(({ chunks }) => chunks);
-    if (fetchForeign) {
-      for (const url of urls)
-        reading = reading.catch(async () => verified(await fetchForeign(url, signal), digest, size));
-    }
+    if (!fetchForeign) return reading;
+    for (const url of urls)
+      reading = reading.catch(async () => verified(await fetchForeign(url, signal), digest, size));
     return reading;
   }
 }
 
-/** Some registries refuse to say anything of a repository until the first push has made it. */
-export async function hidden<T>(answer: Promise<T>): Promise<T | undefined> {
+/** Undefined for what is missing, or refused: some registries say nothing of a repository until a push has made it. */
+export async function ifVisible<T>(answer: Promise<T>): Promise<T | undefined> {
   try {
     return await answer;
   } catch (error) {
-    if (failedWith(error, 'LoginRefused')) return undefined;
+    if (failedWith(error, 'NotFound', 'LoginRefused')) return undefined;
     throw error;
   }
 }

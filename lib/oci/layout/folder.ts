@@ -4,11 +4,11 @@ import { mkdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
-import { digestTag, isDigest, verified } from '../digest.ts';
+import { type Digest, isDigest, verified } from '../digest.ts';
 import { unlessMissing } from '../errors.ts';
-import { buildIndex, type Descriptor, describe, type Manifest, MediaType } from '../manifest.ts';
+import { type Descriptor, describe, type Manifest, MediaType } from '../manifest.ts';
 import type { BlobOpener, Call, ImageTarget } from '../repository.ts';
-import { asReferrer, blobPath, type Files, LAYOUT_MARKER, LayoutReader, REF_NAME, tagOf } from './reader.ts';
+import { blobPath, type Files, LAYOUT_MARKER, LayoutReader, REF_NAME, tagOf } from './reader.ts';
 
 /** The lock is held for one small write, so one this old was left by a process that died. */
 const ABANDONED_LOCK_MS = 30_000;
@@ -42,7 +42,7 @@ export class LayoutFolder extends LayoutReader implements ImageTarget {
     this.#root = root;
   }
 
-  async putBlob(blob: Pick<Descriptor, 'digest' | 'size'>, open: BlobOpener, call: Call = {}): Promise<'uploaded'> {
+  async putBlob(blob: { digest: Digest; size?: number }, open: BlobOpener, call: Call = {}): Promise<'uploaded'> {
     await this.#write(blobPath(blob.digest), verified(await open(), blob.digest, blob.size), call);
     return 'uploaded';
   }
@@ -50,15 +50,7 @@ export class LayoutFolder extends LayoutReader implements ImageTarget {
   async putManifest(selector: string, manifest: Manifest, call: Call = {}): Promise<void> {
     await this.#write(blobPath(manifest.digest), manifest.bytes, call);
     await this.#locked(async () => {
-      let entries = listed((await unlessMissing(this.entries())) ?? [], selector, manifest);
-      if (manifest.subject) {
-        const others = (await this.referrers(manifest.subject.digest)).filter(
-          ({ digest }) => digest !== manifest.digest,
-        );
-        const referrers = buildIndex([...others, asReferrer(manifest)]);
-        await this.#write(blobPath(referrers.digest), referrers.bytes);
-        entries = listed(entries, digestTag(manifest.subject.digest), referrers);
-      }
+      const entries = listed((await unlessMissing(this.entries())) ?? [], selector, manifest);
       await this.#write('oci-layout', LAYOUT_MARKER);
       await this.#write(
         'index.json',

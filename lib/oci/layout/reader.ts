@@ -1,4 +1,5 @@
 import { buffer } from 'node:stream/consumers';
+import { asReferrer } from '../copy/referrers.ts';
 import { CorruptContentError, type Digest, digestTag, isDigest, splitDigest, verified } from '../digest.ts';
 import { RegistryError, unlessMissing } from '../errors.ts';
 import { type Descriptor, describe, MAX_MANIFEST_BYTES, type Manifest, parseManifest } from '../manifest.ts';
@@ -29,10 +30,15 @@ export function tagOf({ annotations }: Descriptor): string | undefined {
   return name === undefined || isTag(name) ? name : tryParseReference(name)?.tag;
 }
 
-/** Reads a file that must fit in memory. */
-export async function readSmall(files: Files, path: string, limit = MAX_MANIFEST_BYTES): Promise<Buffer> {
+async function sizeOf(files: Files, path: string): Promise<number> {
   const size = await files.size(path);
   if (size === undefined) throw new RegistryError('NotFound', `${files.label} has no file ${path}`);
+  return size;
+}
+
+/** Reads a file that must fit in memory. */
+export async function readSmall(files: Files, path: string, limit = MAX_MANIFEST_BYTES): Promise<Buffer> {
+  const size = await sizeOf(files, path);
   if (size > limit) throw new CorruptContentError(`${path} in ${files.label} is larger than ${limit} bytes`);
   return buffer(files.read(path));
 }
@@ -80,13 +86,12 @@ export class LayoutReader implements ImageSource {
     return manifest;
   }
 
-  blobSize(digest: Digest): Promise<number | undefined> {
-    return this.files.size(blobPath(digest));
+  blobSize(digest: Digest): Promise<number> {
+    return sizeOf(this.files, blobPath(digest));
   }
 
   async blob(digest: Digest, { range }: Call & { readonly range?: ByteRange } = {}): Promise<BlobStream> {
     const size = await this.blobSize(digest);
-    if (size === undefined) throw new RegistryError('NotFound', `${this.files.label} has no file ${blobPath(digest)}`);
     const chunks = this.files.read(blobPath(digest), range);
     return { size, chunks: range ? chunks : verified(chunks, digest, size) };
   }
@@ -105,9 +110,4 @@ export class LayoutReader implements ImageSource {
     }
     return [...found.values()];
   }
-}
-
-export function asReferrer(manifest: Manifest): Descriptor {
-  const artifactType = manifest.artifactType ?? manifest.config?.mediaType;
-  return { ...describe(manifest), artifactType, annotations: manifest.annotations };
 }

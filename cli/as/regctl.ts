@@ -1,0 +1,26 @@
+import type { Tool } from '../context.ts';
+import { repeatable } from '../registry-options.ts';
+import { runTool } from './cobra.ts';
+import { refuse, regclientCommand } from './regclient.ts';
+import { addLookCommands, addTagCommands } from './regctl/look.ts';
+import { addMoveCommands } from './regctl/move.ts';
+import { addRegistryCommands } from './regctl/registry.ts';
+
+export const regctl: Tool = (args, context) => {
+  const root = regclientCommand('regctl', 'warn', context)
+    .description('Copies, exports, imports and inspects images.')
+    .option('--host <settings>', 'such as reg=localhost:5000,tls=disabled,user=me,pass=secret (repeatable)', repeatable)
+    .option('--user-agent <text>', 'what to call this client');
+  const image = root.command('image').description('work with images');
+  const tag = root.command('tag').description('work with tags');
+  const registry = root.command('registry').description('keep settings and logins for registries');
+  addMoveCommands(image, context);
+  addLookCommands(image, context);
+  addTagCommands(tag, context);
+  addRegistryCommands(registry, context);
+  refuse(root, 'artifact', 'blob', 'completion', 'config', 'digest', 'index', 'manifest', 'ref', 'repo');
+  refuse(image, 'check-base', 'create', 'delete', 'get-file', 'mod');
+  refuse(tag, 'delete', 'rm');
+  refuse(registry, 'config', 'whoami');
+  return runTool(root, args, context);
+};

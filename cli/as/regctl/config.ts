@@ -1,0 +1,81 @@
+import { existsSync } from 'node:fs';
+import { mkdir, rename, writeFile } from 'node:fs/promises';
+import { homedir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { DataFile } from '../../../lib/service/input.ts';
+import { overlay, quoteSettings } from '../../../mirror/creds.ts';
+import type { Engine } from '../../../mirror/engine.ts';
+import { Field, isMapping } from '../../../mirror/formats/field.ts';
+import { readHostSettings } from '../../../mirror/formats/native.ts';
+import type { Host, HostSettings, SyncFile } from '../../../mirror/model.ts';
+import { type Context, UsageError } from '../../context.ts';
+import { openEngine } from '../../mirror/run.ts';
+import { type LogFlags, regclientLog } from '../regclient.ts';
+
+export interface GlobalFlags extends LogFlags {
+  readonly host?: readonly string[];
+  readonly userAgent?: string;
+}
+
+function configFile({ env }: Context): string {
+  return env.REGCTL_CONFIG || join(env.HOME || homedir(), '.regctl', 'config.json');
+}
+
+async function readConfig(context: Context, numbersAsText: boolean): Promise<DataFile> {
+  const file = configFile(context);
+  return existsSync(file) ? DataFile.read(file, { numbersAsText }) : new DataFile('', file);
+}
+
+export function parseTls(text: string): HostSettings['tls'] {
+  const tls = (['enabled', 'insecure', 'disabled'] as const).find((word) => word === text.toLowerCase());
+  if (!tls) throw new UsageError(`tls is enabled, insecure or disabled, not ${JSON.stringify(text)}`);
+  return tls;
+}
+
+function parseHostFlag(text: string): Host {
+  const pairs = text.split(',').map((pair) => /^([^=]*)=?(.*)$/s.exec(pair)?.slice(1) ?? []);
+  const { reg, user, pass, tls, ...others } = Object.fromEntries(pairs) as Record<string, string | undefined>;
+  // The flag holds a password, so no part of it is quoted back.
+  if (!reg || Object.keys(others).length > 0)
+    throw new UsageError('--host takes reg=HOST, and then user=, pass= or tls=');
+  return { registry: reg, user, pass, tls: tls ? parseTls(tls) : undefined };
+}
+
+/** regctl's configuration file and global flags, as a sync file with no steps. `extra` wins over both. */
+export async function baseFile(flags: GlobalFlags, context: Context, extra: readonly Host[] = []): Promise<SyncFile> {
+  const config = new Field(await readConfig(context, true), regclientLog(flags, context).debug);
+  const saved = config
+    .get('hosts')
+    .entries()
+    .map(([registry, field]) => ({ ...readHostSettings(field), registry }));
+  const hosts = Map.groupBy([...saved, ...(flags.host ?? []).map(parseHostFlag), ...extra], ({ registry }) => registry);
+  const creds = [...hosts].map(([registry, layers]) => ({
+    ...quoteSettings(layers.reduce<HostSettings>(overlay, {})),
+    registry,
+  }));
+  const docker = config.get('incDockerCred');
+  return {
+    creds,
+    defaults: { userAgent: flags.userAgent, skipDockerConfig: !docker.absent && !docker.flag() },
+    sync: [],
+  };
+}
+
+export async function connect(flags: GlobalFlags, context: Context, extra?: readonly Host[]): Promise<Engine> {
+  return openEngine(context, await baseFile(flags, context, extra), {}, regclientLog(flags, context).warn);
+}
+
+/** Changes one host's keys, and keeps the rest of the file. Undefined removes a key. */
+export async function saveHost(registry: string, changes: HostSettings, context: Context): Promise<void> {
+  const data = await readConfig(context, false);
+  const config = new Field(data, () => undefined);
+  const mappingOf = ({ value }: Field): object => (isMapping(value) ? value : {});
+  const hosts = {
+    ...mappingOf(config.get('hosts')),
+    [registry]: { ...mappingOf(config.get('hosts').get(registry)), ...changes },
+  };
+  const partial = `${data.file}.${process.pid}.partial`;
+  await mkdir(dirname(data.file), { recursive: true, mode: 0o700 });
+  await writeFile(partial, `${JSON.stringify({ ...mappingOf(config), hosts }, null, 2)}\n`, { mode: 0o600 });
+  await rename(partial, data.file);
+}

@@ -1,0 +1,17 @@
+import type { Command } from 'commander';
+
+export interface ClusterOptions {
+  readonly kubeconfig?: string;
+  readonly context?: string;
+  readonly namespace?: string;
+  readonly release?: string;
+}
+
+/** kubectl's options for choosing a cluster, and one for choosing among Larder's releases in it. */
+export function addClusterOptions(command: Command): Command {
+  return command
+    .option('--kubeconfig <file>', 'as for kubectl')
+    .option('--context <name>', 'as for kubectl')
+    .option('-n, --namespace <name>', "Larder's namespace; without it, all are searched")
+    .option('--release <name>', "the prefix of Larder's objects, where there are several releases");
+}

@@ -1,0 +1,78 @@
+import { once } from 'node:events';
+import { type AddressInfo, createServer, type Socket } from 'node:net';
+import type { KubeConfig } from '@kubernetes/client-node';
+import { WebSocketHandler } from '@kubernetes/client-node/dist/web-socket-handler.js';
+import { pathOf } from '../../lib/kube/client.ts';
+import type { ObjectName } from '../../lib/kube/objects.ts';
+import { Pods } from '../../lib/kube/resources.ts';
+
+const DATA_CHANNEL = 0;
+/** Each channel starts with its port number. */
+const PREAMBLE_BYTES = 2;
+
+/** What is used of the `ws` package's socket, which comes with no types. */
+interface WebSocket {
+  on(event: 'close', listener: () => void): void;
+  send(data: Buffer, sent: () => void): void;
+  pause(): void;
+  resume(): void;
+  terminate(): void;
+}
+
+export interface Tunnel {
+  /** Host and port on the loopback. */
+  readonly address: string;
+  /** Why a connection last failed. Its client sees only that it was closed. */
+  readonly fault: string | undefined;
+  close(): Promise<void>;
+}
+
+/**
+ * As `kubectl port-forward`, with a WebSocket for each connection. The library's own forwarder has no backpressure,
+ * and would hold a whole layer in memory.
+ */
+export async function openTunnel(config: KubeConfig, pod: ObjectName, port: number): Promise<Tunnel> {
+  const path = `${pathOf(Pods, pod)}/portforward?ports=${port}`;
+  let fault: string | undefined;
+
+  async function forward(socket: Socket): Promise<void> {
+    const begun = new Set<number>();
+    let remote: WebSocket | undefined;
+    const web = (await new WebSocketHandler(config).connect(path, null, (channel, message) => {
+      const data = begun.has(channel) ? message : message.subarray(PREAMBLE_BYTES);
+      begun.add(channel);
+      if (channel !== DATA_CHANNEL && data.length > 0) fault = data.toString();
+      if (channel === DATA_CHANNEL && !socket.write(data)) remote?.pause();
+      return true;
+    })) as WebSocket;
+    remote = web;
+    if (socket.destroyed) return web.terminate();
+    web.on('close', () => socket.end());
+    socket.on('close', () => web.terminate()).on('drain', () => web.resume());
+    socket.on('data', (data: Buffer) => {
+      socket.pause();
+      web.send(Buffer.concat([Buffer.of(DATA_CHANNEL), data]), () => socket.resume());
+    });
+  }
+
+  const server = createServer({ noDelay: true }, (socket) => {
+    socket.on('error', () => socket.destroy());
+    forward(socket).catch((error: { message?: string }) => {
+      fault = error.message;
+      socket.destroy();
+    });
+  });
+  const sockets = new Set<Socket>();
+  server.on('connection', (socket) => sockets.add(socket.on('close', () => sockets.delete(socket))));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  return {
+    address: `127.0.0.1:${(server.address() as AddressInfo).port}`,
+    get fault() {
+      return fault;
+    },
+    async close() {
+      for (const socket of sockets) socket.destroy();
+      await server[Symbol.asyncDispose]();
+    },
+  };
+}

@@ -1,0 +1,103 @@
+import type { Archive, ArchivedImage } from '../../lib/oci/archive/read.ts';
+import { type CopyOptions, type CopyResult, copyImage } from '../../lib/oci/copy/copy.ts';
+import { Ledger } from '../../lib/oci/copy/ledger.ts';
+import type { Place } from '../../lib/oci/copy/place.ts';
+import { formatReference, type Reference, tryParseReference } from '../../lib/oci/reference.ts';
+import type { ImageTarget } from '../../lib/oci/repository.ts';
+import { messageOf } from '../../lib/service/log.ts';
+import { type Report, type Result, summarize } from '../../mirror/report.ts';
+import type { Context } from '../context.ts';
+import type { SyncLog } from './log.ts';
+import { Progress } from './progress.ts';
+import { observe } from './run.ts';
+import { summaryOf } from './wording.ts';
+
+/** An image of an archive, and where it goes. With no tag, it goes under its digest. */
+export interface Delivery {
+  readonly image: ArchivedImage;
+  readonly target: Reference;
+  readonly place: Place<ImageTarget>;
+  /** The target takes an index whose other platforms are missing, so the index keeps its digest. */
+  readonly sparse?: boolean;
+  readonly afterwards?: () => Promise<void>;
+}
+
+export function labelOf({ reference, tag }: ArchivedImage): string {
+  return reference ? formatReference(reference) : (tag ?? 'an unnamed image');
+}
+
+/** By its whole name, written in any way, or by its tag. */
+export function pickImage({ images, label }: Archive, name: string): ArchivedImage {
+  const reference = tryParseReference(name);
+  const whole = reference && formatReference(reference.digest ? reference : { tag: 'latest', ...reference });
+  const named = images.filter((image) => labelOf(image) === whole);
+  const [image, second] = named.length > 0 ? named.slice(0, 1) : images.filter(({ tag }) => tag === name);
+  if (image && !second) return image;
+  throw new Error(
+    `${JSON.stringify(name)} does not name one image of ${label}, which has ${images.map(labelOf).join(', ')}`,
+  );
+}
+
+/** One failure does not stop the rest. */
+export async function deliver(
+  deliveries: readonly Delivery[],
+  options: CopyOptions,
+  log: SyncLog,
+  context: Context,
+): Promise<Report> {
+  const { signal } = context;
+  const began = performance.now();
+  using progress = await Progress.on(context.stderr);
+  const observer = observe(progress, log);
+  const ledger = new Ledger();
+  const results: Result[] = [];
+  const warnings: string[] = [];
+  observer.found(deliveries.length);
+  for (const [step, delivery] of deliveries.entries()) {
+    const identity = { step, source: labelOf(delivery.image), target: formatReference(delivery.target) };
+    function warn(message: string): void {
+      warnings.push(`${identity.source}: ${message}`);
+      observer.warn(`${identity.source}: ${message}`);
+    }
+    const outcome = await deliverOne(delivery, {
+      ...options,
+      ledger,
+      signal,
+      warn,
+      onProgress: observer.started(identity.target),
+    }).catch((error: unknown) => ({ outcome: 'failed', message: messageOf(error) }) as const);
+    if (signal.aborted) break;
+    results.push({ ...identity, ...outcome });
+    observer.finished({ ...identity, ...outcome });
+  }
+  const report = summarize(results, {
+    warnings,
+    durationMs: Math.round(performance.now() - began),
+    interrupted: signal.aborted,
+  });
+  progress.clear();
+  log.info(summaryOf(report));
+  return report;
+}
+
+async function deliverOne(
+  { image: archived, target, place, sparse, afterwards }: Delivery,
+  options: CopyOptions,
+): Promise<CopyResult> {
+  const { image, absent } = await archived.open();
+  const trims = absent.size > 0 && !sparse;
+  if (trims) options.warn?.('the archive lacks some of its platforms, so the others get a new index');
+  const result = await copyImage(
+    image,
+    { ...place, selector: target.tag ?? image.selector },
+    {
+      ...options,
+      platforms: trims ? { keep: () => true, absent } : undefined,
+      omit: ({ digest }) => absent.has(digest),
+      // A target that holds the index may hold other platforms of it than the archive does.
+      recursive: sparse,
+    },
+  );
+  await afterwards?.();
+  return result;
+}

@@ -1,0 +1,127 @@
+import { createWriteStream } from 'node:fs';
+import { rename, rm, stat } from 'node:fs/promises';
+import { basename } from 'node:path';
+import { PassThrough } from 'node:stream';
+import { finished } from 'node:stream/promises';
+import { type ExportedImage, writeArchive } from '../../lib/oci/archive/write.ts';
+import { narrow, type PlatformChoice } from '../../lib/oci/copy/platforms.ts';
+import { formatReference, parseReference, type Reference, selectorOf } from '../../lib/oci/reference.ts';
+import type { ImageSource } from '../../lib/oci/repository.ts';
+import { messageOf } from '../../lib/service/log.ts';
+import { isLayout } from '../../mirror/location.ts';
+import { compilePlatforms } from '../../mirror/platforms.ts';
+import type { ClusterOptions } from '../cluster/options.ts';
+import { type Context, ReportedFailure, UsageError } from '../context.ts';
+import type { RegistryOptions } from '../registry-options.ts';
+import { argument, locationArgument, platformKeys } from './copy.ts';
+import { syncLog } from './log.ts';
+import { Progress } from './progress.ts';
+import { commandLog, type OutputOptions, printJson } from './reporting.ts';
+import { openEngine } from './run.ts';
+
+export interface ExportFlags extends RegistryOptions, OutputOptions, ClusterOptions {
+  readonly to: string;
+  readonly platform?: readonly string[];
+  readonly compress?: boolean;
+  readonly cluster?: boolean;
+}
+
+export async function exportImages(names: readonly string[], flags: ExportFlags, context: Context): Promise<void> {
+  if (names.length > 0 === Boolean(flags.cluster)) throw new UsageError('name the images to export, or give --cluster');
+  if (flags.to === '-' && flags.output === 'json')
+    throw new UsageError('the archive and the JSON cannot both go to stdout');
+  const platforms = compilePlatforms((_, read) => argument(read), platformKeys(flags.platform));
+  if (flags.cluster) {
+    if (platforms)
+      throw new UsageError('--cluster exports the platforms that the cache holds, and takes no --platform');
+    const { connectToCache, storedImages } = await import('./air-gap.ts');
+    await using cache = await connectToCache(flags, context);
+    const { images, missing } = await storedImages(cache, context.signal);
+    return await save(images, missing, flags, context);
+  }
+  const references = new Map(names.map(locationArgument).map((reference) => [formatReference(reference), reference]));
+  using engine = await openEngine(context, { sync: [] }, flags, syncLog(context.stderr).warn);
+  const images = [...references.values()].map((reference) =>
+    prepareExport(reference, engine.hosts.source(reference).images, platforms, context.signal),
+  );
+  await save(await Promise.all(images), [], flags, context);
+}
+
+async function save(
+  images: ExportedImage[],
+  missing: readonly string[],
+  flags: ExportFlags,
+  context: Context,
+): Promise<void> {
+  await writeArchiveTo(flags.to, images, flags.compress ?? /\.(?:gz|tgz)$/.test(flags.to), context);
+  const log = flags.to === '-' ? syncLog(context.stderr) : commandLog(context, flags);
+  const saved = images.map(({ reference, manifest }) => ({
+    image: formatReference(reference),
+    digest: manifest.digest,
+  }));
+  for (const { image, digest } of saved) log.info(`exported ${image} (${digest})`);
+  for (const image of missing) log.error(`${image} is not in the archive, because the cache does not hold it`);
+  if (flags.output === 'json') printJson(context, { file: flags.to, images: saved, missing });
+  if (missing.length > 0) throw new ReportedFailure();
+}
+
+export async function prepareExport(
+  location: Reference,
+  source: ImageSource,
+  platforms: PlatformChoice | undefined,
+  signal: AbortSignal,
+): Promise<ExportedImage> {
+  try {
+    const whole = await source.manifest(selectorOf(location), { signal });
+    const { manifest, images } = (await narrow(source, whole, platforms, signal)) ?? {
+      manifest: whole,
+      images: source,
+    };
+    const name = isLayout(location) ? nameForLayout(location.repository) : location;
+    const { tag = location.digest ? undefined : 'latest' } = location;
+    return { reference: { ...name, tag, digest: tag ? undefined : manifest.digest }, manifest, images };
+  } catch (cause) {
+    throw new Error(`cannot export ${formatReference(location)}: ${messageOf(cause)}`, { cause });
+  }
+}
+
+/** A folder's path is no image name, and Docker loads nothing without one. */
+function nameForLayout(path: string): Reference {
+  const words = basename(path)
+    .toLowerCase()
+    .slice(0, 128)
+    .match(/[a-z0-9]+/g) ?? ['image'];
+  return parseReference(`localhost/${words.join('-')}`);
+}
+
+/** `-` is stdout. A file appears only once it is whole, so a failure leaves an earlier one as it was. */
+export async function writeArchiveTo(
+  file: string,
+  images: readonly ExportedImage[],
+  gzip: boolean,
+  context: Context,
+): Promise<void> {
+  if (file === '-' && context.stdout.isTTY)
+    throw new UsageError('an archive is not for a terminal: name a file, or use a pipe');
+  using progress = await Progress.on(context.stderr);
+  progress.total = 1;
+  const onProgress = progress.start(file);
+  const watched = images.map((image) => ({ ...image, onProgress }));
+  const options = { gzip, signal: context.signal };
+  if (file === '-') {
+    const through = new PassThrough();
+    through.pipe(context.stdout, { end: false });
+    await Promise.all([writeArchive(watched, through, options), finished(through)]);
+    return;
+  }
+  // A device or a named pipe must be written to, not replaced.
+  if ((await stat(file).catch(() => undefined))?.isFile() === false)
+    return await writeArchive(watched, createWriteStream(file), options);
+  const partial = `${file}.${process.pid}.partial`;
+  try {
+    await writeArchive(watched, createWriteStream(partial), options);
+    await rename(partial, file);
+  } finally {
+    await rm(partial, { force: true });
+  }
+}

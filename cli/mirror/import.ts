@@ -1,0 +1,79 @@
+import { type ArchivedImage, openArchive } from '../../lib/oci/archive/read.ts';
+import { formatReference, type Reference } from '../../lib/oci/reference.ts';
+import { parseSize } from '../../lib/service/size.ts';
+import { below, parseRoot } from '../../mirror/location.ts';
+import type { ClusterOptions } from '../cluster/options.ts';
+import { type Context, UsageError } from '../context.ts';
+import type { RegistryOptions } from '../registry-options.ts';
+import { argument, locationArgument } from './copy.ts';
+import { type Delivery, deliver, labelOf, pickImage } from './delivery.ts';
+import { commandLog, conclude, type OutputOptions } from './reporting.ts';
+import { openEngine } from './run.ts';
+
+export interface ImportFlags extends RegistryOptions, OutputOptions, ClusterOptions {
+  readonly name?: string;
+  readonly keepRegistry?: boolean;
+  readonly immutable?: boolean;
+  readonly maxSize?: string;
+  readonly cluster?: boolean;
+  readonly public?: boolean;
+  readonly retain?: boolean;
+}
+
+export async function importImages(
+  file: string,
+  to: string | undefined,
+  flags: ImportFlags,
+  context: Context,
+): Promise<void> {
+  if ((to !== undefined) === Boolean(flags.cluster)) throw new UsageError('name a target, or give --cluster');
+  const { maxSize, name, immutable } = flags;
+  const maxBytes = maxSize === undefined ? undefined : argument(() => parseSize(maxSize));
+  await using archive = await openArchive(file === '-' ? context.stdin : file, { maxBytes, signal: context.signal });
+  const images = name === undefined ? archive.images : [pickImage(archive, name)];
+  const log = commandLog(context, { ...flags, verbose: true });
+  const options = { existing: immutable ? 'fail' : 'overwrite' } as const;
+  if (to === undefined) {
+    const { connectToCache, cacheDeliveries } = await import('./air-gap.ts');
+    await using cache = await connectToCache(flags, context);
+    const deliveries = await cacheDeliveries(cache, images, { ...flags, warn: log.warn, signal: context.signal });
+    return conclude(context, flags, await deliver(deliveries, options, log, context));
+  }
+  using engine = await openEngine(context, { sync: [] }, flags, log.warn);
+  const deliveries = images.map((image) => {
+    const target = targetFor(image, to, images.length > 1 || Boolean(flags.keepRegistry), flags);
+    return { image, target, place: engine.hosts.target(target) };
+  });
+  refuseCollisions(deliveries);
+  conclude(context, flags, await deliver(deliveries, options, log, context));
+}
+
+/** The target is the image's own name, unless it is a bare host, ends in a slash, or has to take several. */
+function targetFor({ reference, tag }: ArchivedImage, to: string, several: boolean, flags: ImportFlags): Reference {
+  const isRoot = several || to.endsWith('/') || /^(?:localhost|[^/:]+\.[^/:]+|\[.*\])(?::\d+)?$/.test(to);
+  if (!isRoot) {
+    const target = locationArgument(to);
+    if (target.digest && !target.tag) throw new UsageError('the target takes a tag, not a digest');
+    return { ...target, digest: undefined, tag: target.tag ?? tag ?? (reference?.digest ? undefined : 'latest') };
+  }
+  if (/\/[^/]*[:@][^/]*$/.test(to))
+    throw new UsageError('several images cannot go under one tag: pick one with --name, or give a prefix');
+  if (!reference) return { ...locationArgument(to.replace(/\/$/, '')), tag };
+  const host = flags.keepRegistry ? `${reference.registry.replace(':', '_')}/` : '';
+  return {
+    ...below(
+      argument(() => parseRoot(to)),
+      host + reference.repository,
+    ),
+    tag,
+  };
+}
+
+function refuseCollisions(deliveries: readonly Delivery[]): void {
+  const tagged = deliveries.filter(({ target }) => target.tag);
+  for (const [target, claims] of Map.groupBy(tagged, ({ target }) => formatReference(target))) {
+    const names = new Set(claims.map(({ image }) => labelOf(image)));
+    if (names.size > 1)
+      throw new UsageError(`${[...names].join(' and ')} would both become ${target}: add --keep-registry`);
+  }
+}

@@ -1,0 +1,24 @@
+import type { Writable } from 'node:stream';
+
+const LEVELS = ['debug', 'info', 'warn', 'error'] as const;
+export type Level = (typeof LEVELS)[number];
+export type SyncLog = Readonly<Record<Level, (message: string) => void>>;
+
+const PREFIXES = { debug: '', info: '', warn: 'warning: ', error: 'error: ' };
+
+/** Registries and archives choose part of what is printed, so it must not be able to steer a terminal. */
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}+/gu, ' ');
+}
+
+/** Plain lines, or JSON ones with a time. */
+export function syncLog(
+  stream: Writable,
+  { level = 'info', json = false }: { level?: Level; json?: boolean } = {},
+): SyncLog {
+  const at = (own: Level) => (msg: string) => {
+    if (LEVELS.indexOf(own) < LEVELS.indexOf(level)) return;
+    stream.write(`${json ? JSON.stringify({ time: new Date(), level: own, msg }) : PREFIXES[own] + printable(msg)}\n`);
+  };
+  return { debug: at('debug'), info: at('info'), warn: at('warn'), error: at('error') };
+}

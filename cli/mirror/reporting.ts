@@ -1,0 +1,24 @@
+import type { Report } from '../../mirror/report.ts';
+import { type Context, ReportedFailure } from '../context.ts';
+import { type SyncLog, syncLog } from './log.ts';
+
+export interface OutputOptions {
+  readonly output?: 'text' | 'json';
+  readonly verbose?: boolean;
+}
+
+/** Larder's own commands print results on stdout, unless that is kept for JSON, and faults on stderr. */
+export function commandLog({ stdout, stderr }: Context, { output, verbose }: OutputOptions): SyncLog {
+  const level = verbose ? 'debug' : 'info';
+  const { debug, info } = syncLog(output === 'json' ? stderr : stdout, { level });
+  return { ...syncLog(stderr), debug, info };
+}
+
+export function printJson({ stdout }: Context, value: unknown): void {
+  stdout.write(`${JSON.stringify(value, null, 2)}\n`);
+}
+
+export function conclude(context: Context, options: OutputOptions, report: Report): void {
+  if (options.output === 'json') printJson(context, report);
+  if (!report.ok) throw new ReportedFailure();
+}

@@ -1,0 +1,82 @@
+import { devNull } from 'node:os';
+import { Engine } from '../../mirror/engine.ts';
+import type { SyncFile } from '../../mirror/model.ts';
+import type { Action, Observer } from '../../mirror/pass.ts';
+import type { Report } from '../../mirror/report.ts';
+import { type ServerOutcome, serve } from '../../mirror/server.ts';
+import type { Context } from '../context.ts';
+import { openRegistries, type RegistryOptions } from '../registry-options.ts';
+import { type SyncLog, syncLog } from './log.ts';
+import { Progress } from './progress.ts';
+import { logResult, summaryOf } from './wording.ts';
+
+export interface RunOptions extends RegistryOptions {
+  readonly action?: Action;
+  /** The default writes plain lines to stderr. */
+  readonly log?: SyncLog;
+  /** From reading the file. They are logged first, and join the report's. */
+  readonly warnings?: readonly string[];
+  /** In place of the context's. */
+  readonly signal?: AbortSignal;
+  /** Given the report of each pass of a server. */
+  readonly onReport?: (report: Report) => void;
+}
+
+/** An engine that may use this machine's environment, files and Docker logins. */
+export async function openEngine(
+  context: Context,
+  file: SyncFile,
+  options: RegistryOptions,
+  warn: (message: string) => void,
+): Promise<Engine> {
+  // Docker's configuration must not even be read when the file says to skip it.
+  const env = file.defaults?.skipDockerConfig ? { ...context.env, DOCKER_CONFIG: devNull } : context.env;
+  const { settingsFor, docker } = await openRegistries(options, { ...context, env });
+  return new Engine(file, { settingsFor, login: ({ registry }) => docker.login(registry), env: context.env }, warn);
+}
+
+/** Runs every step once, with progress and a summary. It throws only for a bad file, before anything is copied. */
+export async function runModel(context: Context, file: SyncFile, options: RunOptions = {}): Promise<Report> {
+  const { action, log = syncLog(context.stderr), signal = context.signal } = options;
+  const warnings = [...(options.warnings ?? [])];
+  using engine = await openEngine(context, file, options, (message) => warnings.push(message)).finally(() => {
+    for (const warning of warnings) log.warn(warning);
+  });
+  using progress = await Progress.on(context.stderr);
+  const report = await engine.run({ action, signal, observer: observe(progress, log) });
+  progress.clear();
+  log.info(summaryOf(report));
+  return { ...report, warnings: [...warnings, ...report.warnings] };
+}
+
+/** Runs steps on their schedules until the signal aborts. */
+export async function serveModel(context: Context, file: SyncFile, options: RunOptions = {}): Promise<ServerOutcome> {
+  const { log = syncLog(context.stderr), signal = context.signal, warnings = [], onReport } = options;
+  for (const warning of warnings) log.warn(warning);
+  using engine = await openEngine(context, file, options, log.warn);
+  using progress = await Progress.on(context.stderr);
+  function passed(report: Report): void {
+    progress.clear();
+    if (!report.interrupted) log.info(summaryOf(report));
+    onReport?.(report);
+  }
+  return await serve(engine, { signal, observer: { ...observe(progress, log), passed } });
+}
+
+export function observe(progress: Progress, log: SyncLog): Required<Observer> {
+  return {
+    found(count) {
+      progress.total += count;
+    },
+    started: (target) => progress.start(target),
+    finished(result) {
+      progress.finish(result.target);
+      progress.clear();
+      logResult(log, result);
+    },
+    warn(message) {
+      progress.clear();
+      log.warn(message);
+    },
+  };
+}

@@ -1,0 +1,121 @@
+import { createReadStream } from 'node:fs';
+import { stat, statfs, writeFile } from 'node:fs/promises';
+import { join, posix } from 'node:path';
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import { pipeline } from 'node:stream/promises';
+import { extract } from 'tar-stream';
+import type { Files } from '../layout/reader.ts';
+import { compressionOf, decompressed, MAGIC_BYTES } from './compression.ts';
+
+const MAX_ENTRIES = 200_000;
+const MAX_NAME_LENGTH = 512;
+const MAX_LINK_HOPS = 16;
+/** Images shrink to a third or so. Past the allowance, what grows a hundredfold is taken for a bomb. */
+const MAX_EXPANSION = 100;
+const EXPANSION_ALLOWANCE = 256 * 1024 * 1024;
+const HEADER_BYTES = 512;
+const READ_BYTES = 1024 * 1024;
+
+export interface TarOptions {
+  /** A folder for the unpacked tar, which the caller removes. */
+  readonly scratch: string;
+  /** The most that a compressed or piped archive may take there, in place of the rule against bombs. */
+  readonly maxBytes?: number;
+  readonly signal?: AbortSignal;
+}
+
+type Entry = { readonly offset: number; readonly size: number } | { readonly link: string };
+
+/**
+ * Opens a tar for reading in any order. Entries are never extracted: a name is only a key to a range of bytes, and a
+ * link only leads to another key, so none can reach the file system.
+ */
+export async function openTar(input: string | AsyncIterable<Uint8Array>, options: TarOptions): Promise<Files> {
+  const label = typeof input === 'string' ? input : 'the standard input';
+  try {
+    const file = await seekable(input, options);
+    const entries = await listEntries(file, options.signal);
+    return {
+      label,
+      size: async (path) => follow(entries, path)?.size,
+      read(path, range) {
+        const { offset = 0, size = 0 } = follow(entries, path) ?? {};
+        if (size === 0) return Readable.from([]);
+        const end = offset + Math.min(range?.end ?? size, size - 1);
+        return createReadStream(file, { start: offset + (range?.start ?? 0), end, highWaterMark: READ_BYTES });
+      },
+    };
+  } catch (cause) {
+    const reason = cause instanceof Error ? cause.message : String(cause);
+    throw new Error(`cannot read ${label} as a tar archive: ${reason}`, { cause });
+  }
+}
+
+async function seekable(input: string | AsyncIterable<Uint8Array>, options: TarOptions): Promise<string> {
+  if (typeof input === 'string' && (await stat(input)).isFile()) {
+    if (!compressionOf(await buffer(createReadStream(input, { end: MAGIC_BYTES })))) return input;
+  }
+  const file = join(options.scratch, 'archive.tar');
+  const chunks = typeof input === 'string' ? createReadStream(input, { highWaterMark: READ_BYTES }) : input;
+  await writeFile(file, bounded(chunks, options), { signal: options.signal });
+  return file;
+}
+
+async function* bounded(
+  chunks: AsyncIterable<Uint8Array>,
+  { scratch, maxBytes }: TarOptions,
+): AsyncGenerator<Uint8Array> {
+  const { bavail, bsize } = await statfs(scratch);
+  let packed = 0;
+  let unpacked = 0;
+  async function* counted(): AsyncGenerator<Uint8Array> {
+    for await (const chunk of chunks) {
+      packed += chunk.length;
+      yield chunk;
+    }
+  }
+  for await (const chunk of decompressed(counted())) {
+    unpacked += chunk.length;
+    const limit = maxBytes ?? EXPANSION_ALLOWANCE + packed * MAX_EXPANSION;
+    if (unpacked > limit) throw new Error(`it unpacks to more than ${limit} bytes: if that is right, raise --max-size`);
+    if (unpacked > bavail * bsize * 0.9)
+      throw new Error('it would fill the temporary folder: set TMPDIR to a larger one');
+    yield chunk;
+  }
+}
+
+async function listEntries(file: string, signal: AbortSignal | undefined): Promise<Map<string, Entry>> {
+  const entries = new Map<string, Entry>();
+  const tar = extract();
+  tar.on('entry', (header, content, next) => {
+    const { name, type, size } = header;
+    const linkname = header.linkname ?? '';
+    if (entries.size >= MAX_ENTRIES) return next(new Error(`it has more than ${MAX_ENTRIES} entries`));
+    if (Math.max(name.length, linkname.length) > MAX_NAME_LENGTH) {
+      return next(new Error(`an entry's name is longer than ${MAX_NAME_LENGTH} characters`));
+    }
+    const path = clean(name);
+    if (path.startsWith('../')) return next(new Error(`the entry ${JSON.stringify(name)} points outside it`));
+    if (type === 'file') entries.set(path, { offset: content.offset + HEADER_BYTES, size });
+    if (type === 'link') entries.set(path, { link: linkname });
+    if (type === 'symlink') entries.set(path, { link: posix.resolve('/', posix.dirname(path), linkname) });
+    // A truncated entry also fails the whole stream, which is where it is reported.
+    content.on('error', () => undefined).on('end', next);
+    content.resume();
+  });
+  await pipeline(createReadStream(file, { highWaterMark: READ_BYTES }), tar, { signal });
+  return entries;
+}
+
+function clean(name: string): string {
+  return posix.normalize(name).replace(/^\//, '');
+}
+
+function follow(entries: ReadonlyMap<string, Entry>, path: string): { offset: number; size: number } | undefined {
+  let entry = entries.get(clean(path));
+  for (let hops = 0; entry && 'link' in entry; hops += 1) {
+    entry = hops < MAX_LINK_HOPS ? entries.get(clean(entry.link)) : undefined;
+  }
+  return entry;
+}

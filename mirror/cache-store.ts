@@ -1,0 +1,39 @@
+import { TOKEN_HEADER } from '../lib/control/api.ts';
+import { cacheSettings, rankReplicas } from '../lib/control/replicas.ts';
+import { cachePath } from '../lib/oci/cache-name.ts';
+import { RegistryClient } from '../lib/oci/client.ts';
+import { Gate } from '../lib/oci/copy/gate.ts';
+import type { Place } from '../lib/oci/copy/place.ts';
+import type { RepositoryName } from '../lib/oci/reference.ts';
+import type { ImageTarget } from '../lib/oci/repository.ts';
+
+export interface CacheAccess {
+  /** Host and port of each replica. */
+  readonly replicas: readonly string[];
+  readonly ca: string | undefined;
+  readonly token: string;
+}
+
+const REQUESTS_AT_ONCE = 8;
+
+/** A cluster's cache as a registry. With the control token, it reads every stored image and takes pushes. */
+export class CacheStore implements Disposable {
+  readonly #replicas: readonly string[];
+  readonly #client: RegistryClient;
+  readonly #gate = new Gate(REQUESTS_AT_ONCE);
+
+  constructor({ replicas, ca, token }: CacheAccess) {
+    this.#replicas = replicas;
+    this.#client = new RegistryClient(() => ({ ...cacheSettings(ca), headers: { [TOKEN_HEADER]: token } }));
+  }
+
+  /** Where the cache keeps an upstream repository. */
+  place(upstream: RepositoryName): Place<ImageTarget> {
+    const name = { registry: rankReplicas(this.#replicas, upstream)[0] ?? '', repository: cachePath(upstream) };
+    return { name, images: this.#gate.guard(this.#client.repository(name)) };
+  }
+
+  [Symbol.dispose](): void {
+    this.#client.close();
+  }
+}

@@ -1,0 +1,183 @@
+import { LRUCache } from 'lru-cache';
+import pLimit, { type LimitFunction } from 'p-limit';
+import { readConfig } from '../lib/oci/copy/config.ts';
+import { type CopyOptions, type CopyResult, copyImage, type Image } from '../lib/oci/copy/copy.ts';
+import { takeSlot } from '../lib/oci/copy/gate.ts';
+import type { Ledger } from '../lib/oci/copy/ledger.ts';
+import { override } from '../lib/oci/copy/place.ts';
+import { runnableChildren } from '../lib/oci/copy/platforms.ts';
+import type { ProgressListener } from '../lib/oci/copy/transfer.ts';
+import { type Digest, isDigest } from '../lib/oci/digest.ts';
+import { type Descriptor, isPlatform, type Manifest } from '../lib/oci/manifest.ts';
+import { formatReference, formatRepository, type Reference, selectorOf } from '../lib/oci/reference.ts';
+import type { ImageSource, ImageTarget } from '../lib/oci/repository.ts';
+import { messageOf } from '../lib/service/log.ts';
+import type { Task } from './compile.ts';
+import type { Hosts } from './hosts.ts';
+import type { Job } from './jobs.ts';
+import type { ReferrerFilter } from './model.ts';
+import { platformTag } from './platforms.ts';
+import type { Loan } from './spool.ts';
+
+export interface Attempt {
+  readonly action: 'copy' | 'missing' | 'check';
+  readonly ledger: Ledger;
+  /** Given when other jobs copy the same image. */
+  readonly loan: Loan | undefined;
+  readonly signal: AbortSignal;
+  readonly warn: (message: string) => void;
+  /** Called when content starts to move. */
+  readonly onStart: () => ProgressListener | undefined;
+}
+
+const COPIES_AT_ONCE = 12;
+const MANIFEST_MEMORY_BYTES = 8 * 1024 * 1024;
+
+/** Carries out jobs as their steps say. */
+export class Copier {
+  readonly #hosts: Hosts;
+  readonly #slots: LimitFunction;
+  readonly #sleep: (ms: number, signal: AbortSignal) => Promise<void>;
+  /** Spares a server the pull quota of reading the same index at every tick, and several targets likewise. */
+  readonly #manifests = new LRUCache<string, Promise<Manifest>>({ maxSize: MANIFEST_MEMORY_BYTES });
+
+  constructor(hosts: Hosts, parallel: number, sleep: (ms: number, signal: AbortSignal) => Promise<void>) {
+    this.#hosts = hosts;
+    this.#slots = pLimit(parallel > 0 ? parallel : COPIES_AT_ONCE);
+    this.#sleep = sleep;
+  }
+
+  #sourceOf({ source, task }: Job): ImageSource {
+    const { images } = this.#hosts.source(source, task.step.sourceCreds);
+    return override(images, {
+      manifest: (selector, call) => {
+        if (!isDigest(selector)) return images.manifest(selector, call);
+        const key = `${formatRepository(source)}@${selector}`;
+        const known = this.#manifests.get(key);
+        if (known) return known;
+        const reading = images.manifest(selector, call);
+        this.#manifests.set(key, reading, { size: 1 });
+        reading.then(
+          (manifest) => this.#manifests.set(key, Promise.resolve(manifest), { size: manifest.size }),
+          () => this.#manifests.delete(key),
+        );
+        return reading;
+      },
+    });
+  }
+
+  async copy(job: Job, attempt: Attempt): Promise<CopyResult & { readonly backup?: string }> {
+    const { task, target } = job;
+    const { step, backup: backupOf } = task;
+    const own = this.#sourceOf(job);
+    const source = { name: job.source, images: attempt.loan?.share(own) ?? own, selector: selectorOf(job.source) };
+    let backup: string | undefined;
+    let release: (() => void) | undefined;
+    let progress: ProgressListener | undefined;
+    try {
+      const result = await copyImage(source, this.#target(task, target), {
+        ...this.#options(task, attempt),
+        // A digest names the whole, so a target that is one gets every platform.
+        platforms: target.tag ? task.platforms : undefined,
+        onProgress: (change) => (progress ??= attempt.onStart())?.(change),
+        beforePull: async () => {
+          await this.#awaitQuota(task, source, attempt);
+          release = await takeSlot(this.#slots);
+          await this.#hosts.prepare(target, step.targetCreds);
+        },
+        beforeOverwrite:
+          backupOf &&
+          (async ({ digest }) => void (backup = await this.#backUp(job, () => backupOf(target), digest, attempt))),
+      });
+      const settled = result.outcome === 'copied' || (result.outcome === 'unchanged' && attempt.action !== 'check');
+      if (step.platformTags && settled) await this.#tagPlatforms(job, attempt);
+      return { ...result, backup };
+    } finally {
+      release?.();
+    }
+  }
+
+  #target(task: Task, reference: Reference): Image<ImageTarget> {
+    // A step's own login must not follow a backup to another registry.
+    const own = reference.registry === task.target.registry ? task.step.targetCreds : undefined;
+    return { ...this.#hosts.target(reference, own), selector: selectorOf(reference) };
+  }
+
+  #options({ step, referrerSource, referrerTarget }: Task, { action, ledger, signal, warn }: Attempt): CopyOptions {
+    const referrers = {
+      accept: (referrer: Descriptor) =>
+        !step.referrerFilters?.length || step.referrerFilters.some((filter) => passes(filter, referrer)),
+      source: referrerSource && this.#hosts.source(referrerSource),
+      target: referrerTarget && this.#hosts.target(referrerTarget),
+    };
+    return {
+      ledger,
+      signal,
+      warn,
+      dryRun: action === 'check',
+      existing: action === 'missing' ? 'leave' : step.existing,
+      fast: step.fastCheck,
+      recursive: step.forceRecursive,
+      digestTags: step.digestTags,
+      referrers: step.referrers ? referrers : undefined,
+      mediaTypes: step.mediaTypes?.length ? step.mediaTypes : undefined,
+      fetchForeign: step.includeExternal ? (url, signal) => this.#hosts.download(url, signal) : undefined,
+    };
+  }
+
+  async #awaitQuota(
+    { quota, step }: Task,
+    { name, images, selector }: Image,
+    { signal, warn }: Attempt,
+  ): Promise<void> {
+    while (quota) {
+      const remaining = this.#hosts.quota(name, step.sourceCreds)?.remaining;
+      if (remaining === undefined || remaining >= quota.min) return;
+      warn(
+        `${remaining} pulls are left of the ${quota.min} wanted; asking again in ${Math.round(quota.retryMs / 60_000)} minutes`,
+      );
+      await this.#sleep(quota.retryMs, signal);
+      await images.resolve(selector, { signal });
+    }
+  }
+
+  async #backUp(
+    { task, target }: Job,
+    name: () => Reference,
+    digest: Digest,
+    { ledger, signal }: Attempt,
+  ): Promise<string> {
+    try {
+      const backup = name();
+      await this.#hosts.prepare(backup, backup.registry === target.registry ? task.step.targetCreds : undefined);
+      const held = { ...this.#hosts.origin(target, task.step.targetCreds), selector: digest };
+      const { outcome, message } = await copyImage(held, this.#target(task, backup), { ledger, signal });
+      if (outcome === 'skipped') throw new Error(message);
+      return formatReference(backup);
+    } catch (cause) {
+      throw new Error(`the backup failed, so the tag was not overwritten: ${messageOf(cause)}`, { cause });
+    }
+  }
+
+  async #tagPlatforms({ task, target }: Job, { ledger, signal }: Attempt): Promise<void> {
+    if (!target.tag) return;
+    const place = this.#hosts.origin(target, task.step.targetCreds);
+    const manifest = await place.images.manifest(target.tag, { signal });
+    const config = await readConfig(place.images, manifest, signal);
+    const members = isPlatform(config) ? [{ digest: manifest.digest, platform: config }] : runnableChildren(manifest);
+    const platforms = members.map(({ platform }) => platform);
+    for (const { digest, platform } of members) {
+      const tagged = this.#target(task, { ...target, tag: platformTag(target.tag, platform, platforms) });
+      await copyImage({ ...place, selector: digest }, tagged, { ledger, signal });
+    }
+  }
+}
+
+/** An annotation with an empty value need only be present. */
+function passes({ artifactType, annotations = {} }: ReferrerFilter, referrer: Descriptor): boolean {
+  if (artifactType && artifactType !== referrer.artifactType) return false;
+  return Object.entries(annotations).every(([key, value]) => {
+    const held = referrer.annotations?.[key];
+    return value ? held === value : held !== undefined;
+  });
+}

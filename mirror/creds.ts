@@ -1,0 +1,101 @@
+import { parseDuration } from '../lib/go/duration.ts';
+import { quoteTemplate } from '../lib/go/template/template.ts';
+import { formatRepository, normalizeRegistry, type RepositoryName } from '../lib/oci/reference.ts';
+import { type Check, checker, locateIn } from './checking.ts';
+import type { Host, HostSettings } from './model.ts';
+import type { Templates } from './templates.ts';
+
+const TEMPLATED = ['user', 'pass', 'token', 'bearerToken', 'cloudKey', 'regcert', 'clientCert', 'clientKey'] as const;
+/** The ways to log in. An entry that names one drops the others that it would inherit. */
+const LOGINS = [
+  ['user', 'pass', 'token'],
+  ['bearerToken'],
+  ['credHelper'],
+  ['cloud', 'cloudKey'],
+  ['anonymous'],
+] as const;
+
+export const CAME_OUT_EMPTY = 'comes out empty; is its variable or file missing?';
+
+/** Runs the templates in a host's settings. A value that comes out empty is left out, and `onEmpty` is told. */
+export function expandSettings(
+  settings: HostSettings,
+  check: Check,
+  templates: Templates,
+  onEmpty: (key: string) => void,
+): HostSettings {
+  check(['credExpire'], () => parseDuration(settings.credExpire || '0'));
+  const expanded = { ...settings };
+  for (const key of TEMPLATED) {
+    const written = settings[key];
+    if (!written) continue;
+    expanded[key] = check([key], () => templates.expand(written));
+    if (expanded[key] === '') onEmpty(key);
+  }
+  return expanded;
+}
+
+/** For settings that hold no templates, whatever they look like. */
+export function quoteSettings(settings: HostSettings): HostSettings {
+  const quoted = { ...settings };
+  for (const key of TEMPLATED) quoted[key] &&= quoteTemplate(quoted[key]);
+  return quoted;
+}
+
+function hasLogin(settings: HostSettings): boolean {
+  return LOGINS.flat().some((key) => settings[key]);
+}
+
+export function overlay(base: HostSettings, top: HostSettings): HostSettings {
+  const replaced: readonly string[] = hasLogin(top)
+    ? LOGINS.filter((keys) => !keys.some((key) => top[key])).flat()
+    : [];
+  const kept = Object.entries(base).filter(([key]) => !replaced.includes(key));
+  return Object.fromEntries([
+    ...kept,
+    ...Object.entries(top).filter(([, value]) => value !== undefined && value !== ''),
+  ]);
+}
+
+/** `host[/path]`, from a name that may be written as in Docker's configuration. */
+function keyOf(registry: string): string {
+  const [host = '', ...path] = registry
+    .trim()
+    .replace(/^https?:\/\/([^/]+)(?:\/v[12]\/?$)?/, '$1')
+    .split('/');
+  return [normalizeRegistry(host), ...path].filter(Boolean).join('/');
+}
+
+/** A file's `creds`, expanded and merged. */
+export class Creds {
+  readonly #entries = new Map<string, HostSettings>();
+
+  /** Throws at the first fault. */
+  static read(hosts: readonly Host[], templates: Templates, warn: (message: string) => void): Creds {
+    const creds = new Creds();
+    for (const [index, { registry, at = locateIn('creds', index), ...written }] of hosts.entries()) {
+      const check = checker(at);
+      const empty = (key: string): void => warn(`${at(key)}: ${CAME_OUT_EMPTY}`);
+      const name = check(['registry'], () => templates.expand(registry));
+      const settings = expandSettings(written, check, templates, empty);
+      if (name === '') empty('registry');
+      if (!name) continue;
+      const key = keyOf(name);
+      const earlier = creds.#entries.get(key);
+      if (earlier) warn(`${at()}: ${key} has an earlier entry too; where both set a key, this one wins`);
+      creds.#entries.set(key, overlay(earlier ?? {}, settings));
+    }
+    return creds;
+  }
+
+  get hosts(): Host[] {
+    return [...this.#entries].map(([registry, settings]) => ({ registry, ...settings }));
+  }
+
+  /** The settings of a repository: its host's, then those of each path above it, then a step's own. */
+  of(name: RepositoryName, own?: HostSettings): HostSettings {
+    const parts = formatRepository(name).split('/');
+    const entries = parts.map((_, at) => this.#entries.get(parts.slice(0, at + 1).join('/')));
+    return [...entries, own].reduce<HostSettings>((base, top) => (top ? overlay(base, top) : base), {});
+  }
+}

@@ -1,0 +1,45 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import type { HostSettings as ClientSettings } from '../lib/oci/client.ts';
+import type { HostSettings } from './model.ts';
+
+/** Where Docker keeps a folder of certificates for each registry. */
+export const DOCKER_CERTIFICATES = '/etc/docker/certs.d';
+
+const TLS: Record<NonNullable<HostSettings['tls']>, ClientSettings> = {
+  enabled: {},
+  insecure: { insecure: true },
+  disabled: { plainHttp: true },
+  optional: { insecure: true, plainHttp: 'fallback' },
+};
+
+function positive(value: number | undefined): number | undefined {
+  return value !== undefined && value > 0 ? value : undefined;
+}
+
+/** The part of a host's settings that shapes its connections, as the registry client takes it. */
+export function clientSettings(host: HostSettings, base: ClientSettings): ClientSettings {
+  const folder = host.certDir ? readCertificateFolder(host.certDir) : { ca: [] };
+  const { clientCert: cert, clientKey: key } = host;
+  const own: ClientSettings = {
+    ...(base.plainHttp === true ? {} : TLS[host.tls ?? 'enabled']),
+    endpoint: host.hostname,
+    ca: [...(base.ca ?? []), ...folder.ca, ...(host.regcert ? [host.regcert] : [])],
+    clientCertificate: cert && key ? { cert, key } : folder.clientCertificate,
+    requestsPerSecond: positive(host.reqPerSec),
+    chunkSize: positive(host.blobChunk),
+    chunkAbove: positive(host.blobMax),
+    disableHead: host.apiOpts?.disableHead === 'true' || undefined,
+  };
+  return { ...base, ...Object.fromEntries(Object.entries(own).filter(([, value]) => value !== undefined)) };
+}
+
+function readCertificateFolder(folder: string): Pick<ClientSettings, 'clientCertificate'> & { ca: string[] } {
+  const names = existsSync(folder) ? readdirSync(folder).sort() : [];
+  const read = (name: string): string => readFileSync(join(folder, name), 'utf8');
+  const cert = names.find((name) => name.endsWith('.cert'));
+  return {
+    ca: names.filter((name) => name.endsWith('.crt')).map(read),
+    clientCertificate: cert ? { cert: read(cert), key: read(cert.replace(/cert$/, 'key')) } : undefined,
+  };
+}

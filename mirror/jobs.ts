@@ -1,0 +1,115 @@
+import { LRUCache } from 'lru-cache';
+import type { Ledger } from '../lib/oci/copy/ledger.ts';
+import { formatRepository, type Reference, type RepositoryName } from '../lib/oci/reference.ts';
+import { messageOf } from '../lib/service/log.ts';
+import type { Task } from './compile.ts';
+import type { Hosts } from './hosts.ts';
+import { below, nameOf } from './location.ts';
+
+/** One image to copy, or what stood in the way of finding out which. */
+export interface Job {
+  readonly task: Task;
+  readonly source: Reference;
+  readonly target: Reference;
+  readonly failure?: Error;
+}
+
+export interface Listing {
+  readonly ledger: Ledger;
+  readonly signal: AbortSignal;
+  readonly warn: (message: string) => void;
+  /** Repeats work as the file's `retries` say. */
+  readonly persist: <T>(work: () => Promise<T>) => Promise<T>;
+}
+
+/** Turns steps into jobs, by listing repositories and tags. */
+export class JobFinder {
+  readonly #hosts: Hosts;
+  readonly #catalogs = new LRUCache<Task, string[]>({ max: 1000 });
+
+  constructor(hosts: Hosts) {
+    this.#hosts = hosts;
+  }
+
+  async find(task: Task, listing: Listing): Promise<Job[]> {
+    const { source, target, step } = task;
+    if (step.type === 'image') return [imageJob(task)];
+    const jobs = await (step.type === 'registry'
+      ? this.#registry(task, listing)
+      : this.#repository({ task, source: nameOf(source), target: nameOf(target) }, listing));
+    if (jobs.length === 0) listing.warn(`${step.at()}: no tag of ${rootName(source)} is chosen`);
+    return jobs;
+  }
+
+  async #registry(task: Task, listing: Listing): Promise<Job[]> {
+    const whole = { task, source: task.source, target: task.target };
+    let paths: string[];
+    try {
+      paths = await this.#paths(task, listing);
+    } catch (cause) {
+      return [failed(whole, `cannot list the repositories of ${rootName(task.source)}`, cause)];
+    }
+    const found = paths.filter(task.takesRepository).map(async (path) => {
+      try {
+        return await this.#repository(
+          { task, source: below(task.source, path), target: below(task.target, task.rename(path)) },
+          listing,
+        );
+      } catch (cause) {
+        return [failed(whole, `cannot mirror ${JSON.stringify(path)}`, cause)];
+      }
+    });
+    return (await Promise.all(found)).flat();
+  }
+
+  async #paths(task: Task, { signal, warn, persist }: Listing): Promise<string[]> {
+    const { source, step, listingLifeMs } = task;
+    const known = this.#catalogs.get(task);
+    if (known) return known;
+    const { maxItems = 0 } = step.lister ?? {};
+    const names = await persist(() => this.#hosts.repositories(source, step.lister ?? {}, step.sourceCreds, signal));
+    const prefix = source.repository && `${source.repository}/`;
+    const paths = names.filter((name) => name.startsWith(prefix)).map((name) => name.slice(prefix.length));
+    if (maxItems > 0 && paths.length > maxItems) {
+      warn(
+        `${rootName(source)} has ${paths.length} repositories, and maxItems leaves out all but the first ${maxItems}`,
+      );
+      paths.length = maxItems;
+    }
+    if (listingLifeMs > 0) this.#catalogs.set(task, paths, { ttl: Math.ceil(listingLifeMs) });
+    return paths;
+  }
+
+  async #repository(whole: Job, { ledger, signal, persist }: Listing): Promise<Job[]> {
+    const { task, source, target } = whole;
+    const list = (): Promise<string[]> => ledger.tags(this.#hosts.source(source, task.step.sourceCreds), signal);
+    try {
+      return (await task.chooseTags(() => persist(list))).map(({ tag, digest, targetTag }) => ({
+        task,
+        source: { ...source, tag, digest },
+        target: targetTag ? { ...target, tag: targetTag } : { ...target, digest },
+      }));
+    } catch (cause) {
+      return [failed(whole, `cannot list the tags of ${formatRepository(source)}`, cause)];
+    }
+  }
+}
+
+function imageJob(task: Task): Job {
+  const { source, target } = task;
+  const digest = source.digest ?? target.digest;
+  const tag = target.tag ?? (target.digest || (source.digest && !source.tag) ? undefined : 'latest');
+  return {
+    task,
+    source: digest ? { ...source, digest } : { ...source, tag: source.tag ?? 'latest' },
+    target: { ...nameOf(target), ...(tag ? { tag } : { digest }) },
+  };
+}
+
+function failed(job: Job, attempt: string, cause: unknown): Job {
+  return { ...job, failure: new Error(`${attempt}: ${messageOf(cause)}`, { cause }) };
+}
+
+function rootName(root: RepositoryName): string {
+  return formatRepository(root).replace(/\/$/, '');
+}

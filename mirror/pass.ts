@@ -1,0 +1,136 @@
+import { setMaxListeners } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import pLimit from 'p-limit';
+import { Ledger } from '../lib/oci/copy/ledger.ts';
+import type { ProgressListener } from '../lib/oci/copy/transfer.ts';
+import { RegistryError } from '../lib/oci/errors.ts';
+import { formatReference } from '../lib/oci/reference.ts';
+import { messageOf } from '../lib/service/log.ts';
+import type { Task } from './compile.ts';
+import type { Copier } from './copier.ts';
+import type { Job, JobFinder } from './jobs.ts';
+import type { Defaults } from './model.ts';
+import { type Report, type Result, summarize } from './report.ts';
+import { type Loan, Spool } from './spool.ts';
+import { inWaves } from './waves.ts';
+
+/** `missing` copies only tags that the target lacks. `check` compares and `plan` lists; neither writes. */
+export type Action = 'copy' | 'missing' | 'check' | 'plan';
+
+export interface Observer {
+  /** More images were found. */
+  found?(count: number): void;
+  /** Content starts to move to a target. */
+  started?(target: string): ProgressListener;
+  finished?(result: Result): void;
+  warn?(message: string): void;
+}
+
+export interface PassOptions {
+  readonly action?: Action;
+  readonly signal: AbortSignal;
+  readonly observer?: Observer;
+}
+
+/** Most of these only compare digests. The copier limits how many move content. */
+const IMAGES_AT_ONCE = 48;
+const RETRY_PAUSE_MS = 1000;
+
+/** One run over some steps. */
+export class Pass {
+  readonly #finder: JobFinder;
+  readonly #copier: Copier;
+  readonly #defaults: Defaults;
+  readonly #options: PassOptions;
+  readonly #stop = new AbortController();
+  readonly #signal: AbortSignal;
+  readonly #warnings = new Set<string>();
+  readonly #results = new Map<Job, Result>();
+
+  constructor(finder: JobFinder, copier: Copier, defaults: Defaults, options: PassOptions) {
+    this.#finder = finder;
+    this.#copier = copier;
+    this.#defaults = defaults;
+    this.#options = options;
+    this.#signal = AbortSignal.any([options.signal, this.#stop.signal]);
+    setMaxListeners(0, this.#signal);
+  }
+
+  async run(tasks: readonly Task[]): Promise<Report> {
+    const began = performance.now();
+    const { abortOnError, parallel } = this.#defaults;
+    const inOrder = abortOnError && !parallel;
+    const jobs: Job[][] = [];
+    for (const wave of inOrder ? tasks.map((task) => [task]) : inWaves(tasks)) {
+      if (!this.#signal.aborted) jobs.push(await this.#wave(wave, inOrder ? 1 : IMAGES_AT_ONCE));
+    }
+    const results = jobs.flat().flatMap((job) => this.#results.get(job) ?? []);
+    return summarize(
+      results.sort((a, b) => a.step - b.step),
+      {
+        warnings: [...this.#warnings],
+        durationMs: Math.round(performance.now() - began),
+        interrupted: this.#options.signal.aborted,
+      },
+    );
+  }
+
+  async #wave(tasks: readonly Task[], width: number): Promise<Job[]> {
+    // An earlier wave may have added tags, so each starts with no memory.
+    const ledger = new Ledger();
+    const listing = { ledger, signal: this.#signal, warn: this.#warn, persist: this.#persist };
+    const jobs = (await Promise.all(tasks.map((task) => this.#finder.find(task, listing)))).flat();
+    this.#options.observer?.found?.(jobs.length);
+
+    await using spool = new Spool(this.#signal);
+    const groups = Map.groupBy(jobs, ({ source, task }) =>
+      JSON.stringify([formatReference(source), task.step.sourceCreds]),
+    );
+    await pLimit(width).map(groups.values(), async (group) => {
+      await using loan = group.length > 1 ? spool.lend() : undefined;
+      await pLimit(width).map(group, (job) => this.#job(job, ledger, loan));
+    });
+    return jobs;
+  }
+
+  async #job(job: Job, ledger: Ledger, loan: Loan | undefined): Promise<void> {
+    if (this.#signal.aborted) return;
+    const { action = 'copy', observer } = this.#options;
+    const [source, target] = [formatReference(job.source), formatReference(job.target)];
+    const identity = { step: job.task.index, name: job.task.step.name, source, target };
+    const warn = (message: string): void => this.#warn(`${source}: ${message}`);
+    let result: Result;
+    try {
+      if (job.failure) throw job.failure;
+      const attempt = { ledger, loan, signal: this.#signal, warn, onStart: () => observer?.started?.(target) };
+      const done =
+        action === 'plan'
+          ? ({ outcome: 'planned' } as const)
+          : await this.#persist(() => this.#copier.copy(job, { ...attempt, action }));
+      result = { ...identity, ...done };
+    } catch (error) {
+      // What a stop cut short is no failure of its own.
+      if (this.#signal.aborted) return;
+      result = { ...identity, outcome: 'failed', message: messageOf(error) };
+      if (this.#defaults.abortOnError) this.#stop.abort();
+    }
+    this.#results.set(job, result);
+    observer?.finished?.(result);
+  }
+
+  readonly #warn = (message: string): void => {
+    this.#warnings.add(message);
+    this.#options.observer?.warn?.(message);
+  };
+
+  readonly #persist = async <T>(work: () => Promise<T>): Promise<T> => {
+    for (let left = this.#defaults.retries ?? 0; ; left -= 1) {
+      try {
+        return await work();
+      } catch (error) {
+        if (left <= 0 || !(error instanceof RegistryError && error.transient)) throw error;
+        await sleep(RETRY_PAUSE_MS, undefined, { signal: this.#signal });
+      }
+    }
+  };
+}

@@ -1,0 +1,33 @@
+import { hostFunctions, regclientFunctions } from '../lib/go/template/regclient.ts';
+import { parseTemplate, type Template } from '../lib/go/template/template.ts';
+import type { TemplateFunctions, TemplateValue } from '../lib/go/template/value.ts';
+
+/** How far a sync file's templates and names reach. */
+export class Templates {
+  /** The file's author may not use this machine: no environment, no files and no layouts. */
+  readonly confined: boolean;
+  readonly #functions: TemplateFunctions;
+  readonly #expands: boolean;
+  readonly #parsed = new Map<string, Template>();
+
+  /** With `unexpanded`, templates are checked and never run. */
+  constructor(reach: NodeJS.ProcessEnv | 'confined' | 'unexpanded') {
+    this.confined = reach === 'confined';
+    this.#expands = reach !== 'unexpanded';
+    const host = reach === 'confined' ? {} : hostFunctions(reach === 'unexpanded' ? {} : reach);
+    this.#functions = { ...regclientFunctions(), ...host };
+  }
+
+  parse(text: string): Template {
+    const template = this.#parsed.get(text) ?? parseTemplate(text, this.#functions);
+    this.#parsed.set(text, template);
+    return template;
+  }
+
+  /** Undefined for a template that is left unexpanded. */
+  expand(text: string, data?: TemplateValue): string | undefined {
+    if (!text.includes('{{')) return text;
+    const template = this.parse(text);
+    return this.#expands ? template.render(data) : undefined;
+  }
+}

@@ -1,0 +1,101 @@
+import { isDeepStrictEqual } from 'node:util';
+import { type ImageMirror, type ImageMirrorStatus, ImageMirrors } from '../../crds/imagemirror.ts';
+import { conditionOf, type Finding, finding, toConditions } from '../../lib/kube/conditions.ts';
+import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
+import { InvalidSyncError } from '../../mirror/checking.ts';
+import type { Context } from '../context.ts';
+import { MissingSecretError, Runner } from './runner.ts';
+import { afterRun, dueAt, readiness, scheduleOf, triggerOf } from './status.ts';
+
+const MIRRORS_AT_ONCE = 3;
+const SECRET_RETRY_MS = 15_000;
+
+const IDLE = finding('Running', false, 'Idle', 'No run is under way.');
+const RUNNING = finding('Running', true, 'Copying', 'A run is under way.');
+const FIRST_RUN = finding('Ready', undefined, 'Pending', 'This spec has yet to finish a run.');
+const SUSPENDED = finding('Ready', undefined, 'Suspended', 'spec.suspend is set.');
+
+export function imageMirrors(context: Context): void {
+  const { client, events } = context;
+  const runner = new Runner(context);
+  const running = new Map<string, AbortController>();
+  const queue = context.control('imagemirror', reconcile, MIRRORS_AT_ONCE);
+
+  const trim = (mirror: ImageMirror): { version: string; trigger: string | undefined } => ({
+    version: `${mirror.metadata.uid} ${mirror.metadata.generation}`,
+    trigger: triggerOf(mirror),
+  });
+  context.watch(ImageMirrors, { trim }).subscribe((name, now, before) => {
+    // A run of a spec that has changed or gone is stopped. The next one keeps what it has copied.
+    if (now?.version !== before?.version) running.get(name)?.abort();
+    queue.add(name);
+  });
+
+  async function reconcile(name: string, signal: AbortSignal): Promise<Outcome> {
+    const stop = new AbortController();
+    running.set(name, stop);
+    try {
+      // Read afresh: the watch may not have seen the last run's status yet, and that run would be repeated.
+      const mirror = await client.get(ImageMirrors, { name }, signal);
+      if (!mirror) return undefined;
+      if (mirror.spec.suspend) return await report(mirror, [SUSPENDED, IDLE], { nextRunAt: undefined });
+      const due = dueAt(mirror);
+      if (due === undefined || due > Date.now()) return atEarliest(due);
+      return await run(mirror, AbortSignal.any([signal, stop.signal]));
+    } catch (error) {
+      if (stop.signal.aborted) return undefined;
+      throw error;
+    } finally {
+      running.delete(name);
+    }
+  }
+
+  async function run(mirror: ImageMirror, signal: AbortSignal): Promise<Outcome> {
+    const { metadata, spec, status } = mirror;
+    const ranBefore = status?.lastRun?.generation === metadata.generation;
+    const standing = (ranBefore && conditionOf(status?.conditions, 'Ready')) || FIRST_RUN;
+    try {
+      const schedule = scheduleOf(spec);
+      const result = await runner.run(spec, signal, () => report(mirror, [standing, RUNNING]));
+      if (result.interrupted) return undefined;
+      const ready = readiness(result);
+      const after = afterRun(mirror, result, schedule, Date.now());
+      await report(mirror, [ready, IDLE], after);
+      if (!result.ok) events.warning(ImageMirrors, metadata, ready.reason, ready.message);
+      else if (result.counts.copied > 0) events.normal(ImageMirrors, metadata, ready.reason, ready.message);
+      return atEarliest(dueAt({ ...mirror, status: after }));
+    } catch (error) {
+      if (error instanceof InvalidSyncError) return stall(mirror, 'InvalidSpec', error);
+      if (!(error instanceof MissingSecretError)) throw error;
+      await stall(mirror, 'SecretMissing', error);
+      return { afterMs: SECRET_RETRY_MS };
+    }
+  }
+
+  function stall(mirror: ImageMirror, reason: string, { message }: Error): Promise<undefined> {
+    const known = conditionOf(mirror.status?.conditions, 'Ready')?.message === message;
+    if (!known) events.warning(ImageMirrors, mirror.metadata, reason, message);
+    return report(mirror, [finding('Ready', false, reason, message), IDLE]);
+  }
+
+  /** Writes onto the object as it is now, since a run is long and a conflict would lose its result. */
+  async function report(
+    { metadata }: ImageMirror,
+    findings: Finding[],
+    changes: ImageMirrorStatus = {},
+  ): Promise<undefined> {
+    const current = await client.get(ImageMirrors, metadata);
+    if (!current || current.metadata.uid !== metadata.uid) return;
+    const observedGeneration = metadata.generation;
+    const conditions = toConditions(findings, current.status?.conditions, observedGeneration, Date.now());
+    const status = JSON.parse(
+      JSON.stringify({ ...current.status, ...changes, observedGeneration, conditions }),
+    ) as ImageMirrorStatus;
+    if (isDeepStrictEqual(status, current.status)) return;
+    const body = [
+      { op: 'test', path: '/metadata/uid', value: metadata.uid },
+      { op: 'add', path: '/status', value: status },
+    ];
+    await client.patch(ImageMirrors, metadata, { type: 'json', body, subresource: 'status' });
+  }
+}

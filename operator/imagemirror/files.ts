@@ -1,0 +1,43 @@
+import type { CachedImage } from '../../crds/cachedimage.ts';
+import type { ImageMirrorSpec } from '../../crds/imagemirror.ts';
+import { cachePath } from '../../lib/oci/cache-name.ts';
+import { isAllowed } from '../../lib/oci/name-pattern.ts';
+import { formatRepository, formatVersion, parseReference } from '../../lib/oci/reference.ts';
+import type { Locate, Step, SyncFile } from '../../mirror/model.ts';
+import { imageOf } from '../cluster/catalog.ts';
+
+/** The operator shares its memory and its event loop with the other controllers. */
+const DEFAULT_PARALLEL = 2;
+
+function at(path: string): Locate {
+  return (...keys) => path + keys.map((key) => (typeof key === 'number' ? `[${key}]` : `.${key}`)).join('');
+}
+
+function syncFile({ registries = [], parallel = DEFAULT_PARALLEL }: ImageMirrorSpec, sync: Step[]): SyncFile {
+  const creds = registries.map((registry, index) => ({ ...registry, at: at(`spec.registries[${index}]`) }));
+  return { creds, defaults: { parallel }, sync };
+}
+
+export function stepsFile(spec: ImageMirrorSpec): SyncFile {
+  return syncFile(
+    spec,
+    (spec.steps ?? []).map((step, index) => ({ ...step, at: at(`spec.steps[${index}]`) })),
+  );
+}
+
+/** A step for each image that is used or retained, but for those that already come from the target. */
+export function inUseFile(spec: ImageMirrorSpec, cached: readonly CachedImage[]): SyncFile {
+  if (!spec.inUse) return syncFile(spec, []);
+  const { target, allow = [], deny = [], ...copying } = spec.inUse;
+  const root = `${target.replace(/\/+$/, '')}/`;
+  const wanted = cached.filter(
+    ({ spec, status }) => spec.retain || status?.usedBy?.count || status?.usedBy?.workloads?.length,
+  );
+  const steps = [...new Set(wanted.flatMap((object) => imageOf(object) ?? []))].sort().flatMap((source): Step[] => {
+    const reference = parseReference(source);
+    const destination = root + cachePath(reference) + formatVersion(reference);
+    if (!isAllowed({ allow, deny }, reference) || formatRepository(reference).startsWith(root)) return [];
+    return [{ ...copying, source, target: destination, type: 'image', at: at('spec.inUse') }];
+  });
+  return syncFile(spec, steps);
+}

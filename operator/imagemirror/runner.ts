@@ -1,0 +1,113 @@
+import { CachedImages } from '../../crds/cachedimage.ts';
+import type { ImageMirrorSpec } from '../../crds/imagemirror.ts';
+import { hasCode } from '../../lib/kube/errors.ts';
+import { keyOf } from '../../lib/kube/objects.ts';
+import { type Secret, Secrets } from '../../lib/kube/resources.ts';
+import { cloudLogin } from '../../lib/oci/cloud/login.ts';
+import { withMirrors } from '../../lib/oci/copy/place.ts';
+import { RegistryError } from '../../lib/oci/errors.ts';
+import type { LoginSource } from '../../lib/oci/login.ts';
+import { isAllowed, matchesName } from '../../lib/oci/name-pattern.ts';
+import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
+import { type KeyringEntry, matchingLogins, readKeyring } from '../../lib/rewrite/keyring.ts';
+import { readCertificates } from '../../lib/service/certificates.ts';
+import { hostSettings } from '../../lib/upstream/hosts.ts';
+import { loginFromFile } from '../../lib/upstream/upstreams.ts';
+import { CacheStore } from '../../mirror/cache-store.ts';
+import { InvalidSyncError } from '../../mirror/checking.ts';
+import { Engine } from '../../mirror/engine.ts';
+import type { SyncFile } from '../../mirror/model.ts';
+import { type Report, summarize } from '../../mirror/report.ts';
+import type { Surroundings } from '../../mirror/surroundings.ts';
+import type { Context } from '../context.ts';
+import { Replicas } from '../store/replicas.ts';
+import { inUseFile, stepsFile } from './files.ts';
+
+export class MissingSecretError extends Error {
+  override readonly name = 'MissingSecretError';
+}
+
+/** Runs ImageMirrors. Their authors get no file, variable or address that the cache would not give a pod. */
+export class Runner {
+  readonly #context: Context;
+  readonly #replicas: Replicas;
+  readonly #cloudLogins = new Map<string, LoginSource>();
+
+  constructor(context: Context) {
+    this.#context = context;
+    this.#replicas = new Replicas(context, () => undefined);
+  }
+
+  /** Throws for a spec that cannot run. `onStart` is called once it is known to be sound. */
+  async run(spec: ImageMirrorSpec, signal: AbortSignal, onStart: () => Promise<void>): Promise<Report> {
+    if (!spec.steps?.length && !spec.inUse) throw new InvalidSyncError('spec has neither steps nor inUse');
+    const began = performance.now();
+    const warnings: string[] = [];
+    const open = (file: SyncFile, surroundings: Surroundings): Engine =>
+      new Engine(file, surroundings, (warning) => warnings.push(warning));
+    const surroundings = await this.#surroundings(spec, signal);
+    const cached = spec.inUse ? await this.#context.client.list(CachedImages, {}, signal) : [];
+    using cache = this.#cache();
+    using steps = open(stepsFile(spec), surroundings);
+    // The cache has what the cluster really runs, private or not. Upstream adds the platforms that no node needs.
+    using inUse = open(inUseFile(spec, cached), {
+      ...surroundings,
+      adaptSource: (name, upstream) => (cache ? withMirrors(upstream, [cache.place(name).images, upstream]) : upstream),
+    });
+    await onStart();
+    const reports = [await steps.run({ signal }), await inUse.run({ signal })];
+    return summarize(
+      reports.flatMap(({ results }) => results),
+      {
+        warnings: [...new Set([...warnings, ...reports.flatMap((report) => report.warnings)])],
+        durationMs: performance.now() - began,
+        interrupted: signal.aborted,
+      },
+    );
+  }
+
+  #cache(): CacheStore | undefined {
+    const { addresses: replicas, token, ca } = this.#replicas;
+    return token && replicas.length > 0 ? new CacheStore({ replicas, token, ca }) : undefined;
+  }
+
+  async #surroundings({ secretRefs = [] }: ImageMirrorSpec, signal: AbortSignal): Promise<Surroundings> {
+    const { config, env } = this.#context;
+    const { upstreams } = config.current;
+    const keyring = (await Promise.all(secretRefs.map((ref) => this.#keyring(ref, signal)))).flat();
+    const ca = await Promise.all(upstreams.caFiles.map(readCertificates));
+    return {
+      settingsFor: (registry) => hostSettings(upstreams, registry, { ca, env }),
+      login: async (name) => matchingLogins(keyring, name)[0] ?? this.#sharedLogin(name)?.(),
+      adaptSource(name, upstream) {
+        if (isAllowed(upstreams, name)) return upstream;
+        throw new RegistryError('Forbidden', `upstreams.allow or upstreams.deny forbids ${formatRepository(name)}`);
+      },
+    };
+  }
+
+  /** The cluster-wide login for a repository. An ImageMirror is the cluster's own wish, so no selector applies. */
+  #sharedLogin(name: RepositoryName): LoginSource | undefined {
+    const { registry } = name;
+    const { file, cloud } =
+      this.#context.config.current.upstreams.logins.find(({ match }) => matchesName(match, name)) ?? {};
+    if (!cloud) return file ? loginFromFile(file, registry) : undefined;
+    const source = this.#cloudLogins.get(`${cloud} ${registry}`) ?? cloudLogin(cloud, registry);
+    this.#cloudLogins.set(`${cloud} ${registry}`, source);
+    return source;
+  }
+
+  async #keyring(ref: { name: string; namespace?: string }, signal: AbortSignal): Promise<KeyringEntry[]> {
+    const name = { name: ref.name, namespace: ref.namespace || this.#context.namespace };
+    const secret: Secret | undefined = await this.#context.client.get(Secrets, name, signal).catch((error: unknown) => {
+      throw hasCode(error, 403)
+        ? new MissingSecretError(`The operator may not read the Secret ${keyOf(name)}.`)
+        : error;
+    });
+    if (!secret) throw new MissingSecretError(`There is no Secret ${keyOf(name)}.`);
+    const keyring = readKeyring(secret);
+    if (keyring.length === 0)
+      throw new MissingSecretError(`The Secret ${keyOf(name)} is no pull secret, or holds no login.`);
+    return keyring;
+  }
+}
