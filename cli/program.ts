@@ -2,15 +2,22 @@ import { Command, CommanderError } from 'commander';
 import { messageOf } from '../lib/service/log.ts';
 import { VERSION } from '../lib/service/version.ts';
 import { type Context, ReportedFailure, type Tool, UsageError } from './context.ts';
+import { addMirrorCommands } from './mirror/commands.ts';
 import { addRewriteCommands } from './rewrite/commands.ts';
 
 /** Each adds its commands. Their actions import what they need, so that one command does not pay for all. */
-const COMMANDS: ((program: Command, context: Context) => void)[] = [addRewriteCommands];
+const COMMANDS: ((program: Command, context: Context) => void)[] = [addMirrorCommands, addRewriteCommands];
 
 /** The tools that `larder as` stands in for. */
 const TOOLS = new Map<string, () => Promise<Tool>>([
   ['gilly', async () => (await import('./as/gilly.ts')).gilly],
   ['image-mapper', async () => (await import('./as/image-mapper.ts')).imageMapper],
+  ['dregsy', async () => (await import('./as/dregsy.ts')).dregsy],
+  ['image-mirror-tools', async () => (await import('./as/image-mirror-tools.ts')).imageMirrorTools],
+  ['image-syncer', async () => (await import('./as/image-syncer.ts')).imageSyncer],
+  ['kyma-image-syncer', async () => (await import('./as/kyma-image-syncer.ts')).kymaImageSyncer],
+  ['regctl', async () => (await import('./as/regctl.ts')).regctl],
+  ['regsync', async () => (await import('./as/regsync.ts')).regsync],
   ['reimage', async () => (await import('./as/reimage.ts')).reimage],
 ]);
 

@@ -2,7 +2,7 @@ import { compileRegexp, type Regexp } from '../../../lib/go/regexp.ts';
 import { parseRange } from '../../versions/range.ts';
 import { checked } from '../checked.ts';
 import { Field, texts } from '../field.ts';
-import type { ReadOptions, SyncInput } from '../format.ts';
+import type { SyncInput } from '../format.ts';
 import { type ArtifactName, readArtifactName } from './artifact.ts';
 import { fieldsOf, isSet, optionalText } from './keys.ts';
 
@@ -47,8 +47,8 @@ const STRATEGIES = { GithubRelease: readGithubRelease, HelmLatest: readHelmLates
 const KINDS = ['GithubRelease', 'HelmLatest', 'Registry'] as const;
 
 /** Reads autoupdate.yaml. As in rancher's tools, an unknown key is an error here. */
-export function readAutoupdate({ data }: SyncInput, { warn }: ReadOptions): UpdateEntry[] {
-  return new Field(data, warn).items().map((entry) => {
+export function readAutoupdate({ data }: SyncInput): UpdateEntry[] {
+  return new Field(data, () => {}).items().map((entry) => {
     const fields = fieldsOf(entry, ['Name', 'Reviewers', ...KINDS], 'fail');
     const [kind, second] = KINDS.filter((each) => !fields[each].absent);
     if (!kind || second) return entry.fail(`needs exactly one of ${KINDS.join(', ')}`);

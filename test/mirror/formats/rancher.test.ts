@@ -102,5 +102,5 @@ test.each([
     '[0].HelmLatest.Charts.app: needs at least one item',
   ],
 ])('autoupdate.yaml refuses %s', (entry, message) => {
-  expect(() => readAutoupdate(new SyncInput(`- ${entry}`, 'file'), { warn() {} })).toThrow(`file:1: ${message}`);
+  expect(() => readAutoupdate(new SyncInput(`- ${entry}`, 'file'))).toThrow(`file:1: ${message}`);
 });

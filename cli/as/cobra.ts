@@ -1,0 +1,43 @@
+import { Command, CommanderError } from 'commander';
+import { messageOf } from '../../lib/service/log.ts';
+import { type Context, ReportedFailure } from '../context.ts';
+import { parseGoFlags } from './go-flags.ts';
+
+/** The root command of a Go tool that has POSIX flags. Its subcommands inherit how it prints and exits. */
+export function toolCommand(name: string, { stdout, stderr }: Context): Command {
+  return new Command(name)
+    .exitOverride()
+    .configureOutput({ writeOut: (text) => stdout.write(text), writeErr: (text) => stderr.write(text) });
+}
+
+/** Runs it, and gives 0, or `failureCode` for bad usage and failure alike. */
+export async function runTool(
+  command: Command,
+  args: readonly string[],
+  { stderr }: Context,
+  failureCode = 1,
+): Promise<number> {
+  try {
+    await command.parseAsync(withoutGoForms(command, args), { from: 'user' });
+    return 0;
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : failureCode;
+    if (!(error instanceof ReportedFailure)) stderr.write(`error: ${messageOf(error)}\n`);
+    return failureCode;
+  }
+}
+
+/** Go's flag libraries also take `--switch=false` and `-s=value`. The last mention of a switch counts. */
+function withoutGoForms(root: Command, args: readonly string[]): string[] {
+  const family = (command: Command): Command[] => [command, ...command.commands.flatMap(family)];
+  const options = family(root).flatMap((command) => command.options);
+  return args.reduce<string[]>((earlier, arg) => {
+    const [, name = '', value = ''] = /^(-[^-=]|--[^=]+)=(.*)$/s.exec(arg) ?? [];
+    const option = options.find(({ short, long }) => name === short || name === long);
+    if (!option) return [...earlier, arg];
+    if (!option.isBoolean()) return [...earlier, name, value];
+    const key = name.replace(/^--?/, '');
+    const on = parseGoFlags([arg], { [key]: { type: 'switch', help: '' } })?.[key];
+    return on ? [...earlier, name] : earlier.filter((each) => each !== option.short && each !== option.long);
+  }, []);
+}

@@ -1,0 +1,51 @@
+import { quoteTemplate } from '../../lib/go/template/template.ts';
+import { readText } from '../../lib/service/input.ts';
+import { KYMA_PREFIX, readKyma } from '../../mirror/formats/kyma.ts';
+import type { HostSettings } from '../../mirror/model.ts';
+import { type Context, ReportedFailure, type Tool, UsageError } from '../context.ts';
+import { loadInput } from '../mirror/load.ts';
+import { syncLog } from '../mirror/log.ts';
+import { runModel } from '../mirror/run.ts';
+import { runTool, toolCommand } from './cobra.ts';
+
+interface Flags {
+  readonly imagesFile: string;
+  readonly targetRepoPrefix?: string;
+  readonly targetRepoAuthKey?: string;
+  readonly accessToken?: string;
+  readonly dryRun?: boolean;
+  readonly debug?: boolean;
+}
+
+export const kymaImageSyncer: Tool = (args, context) => {
+  const command = toolCommand('kyma-image-syncer', context)
+    .description('Copies images below one prefix, and never changes a tag there. --some-flag is also SYNCER_SOME_FLAG.')
+    .requiredOption('-i, --images-file <file>', 'the images to copy')
+    .option('-t, --target-repo-auth-key <file>', "a Google service account's JSON key")
+    .option('-a, --access-token <token>', 'a bearer token, used when there is no key')
+    .option('-r, --target-repo-prefix <prefix>', `put before each name (default: the file's, or ${KYMA_PREFIX})`)
+    .option('--dry-run', 'compare, and write nothing')
+    .option('--debug', 'also list what needed no copy')
+    .action((flags: Flags) => sync(flags, context));
+  // Put first, so that the command line wins.
+  const inherited = command.options.flatMap((option) => {
+    const value = context.env[`SYNCER_${option.name().toUpperCase().replaceAll('-', '_')}`];
+    return value ? [`${option.long}=${value}`] : [];
+  });
+  return runTool(command, [...inherited, ...args], context);
+};
+
+async function sync(flags: Flags, context: Context): Promise<void> {
+  const targetCreds = await targetLogin(flags);
+  const log = syncLog(context.stderr, { level: flags.debug ? 'debug' : 'info' });
+  const file = readKyma(await loadInput(flags.imagesFile, context), { warn: log.warn }, flags.targetRepoPrefix);
+  const defaults = { ...file.defaults, targetCreds, skipDockerConfig: true };
+  const { ok } = await runModel(context, { ...file, defaults }, { log, action: flags.dryRun ? 'check' : 'copy' });
+  if (!ok) throw new ReportedFailure();
+}
+
+async function targetLogin({ targetRepoAuthKey: keyFile, accessToken }: Flags): Promise<HostSettings> {
+  if (keyFile) return { user: '_json_key', pass: quoteTemplate(await readText(keyFile)) };
+  if (accessToken) return { bearerToken: quoteTemplate(accessToken.trim()) };
+  throw new UsageError('give --target-repo-auth-key or --access-token');
+}

@@ -1,0 +1,79 @@
+import {
+  type Document,
+  isAlias,
+  isMap,
+  isScalar,
+  isSeq,
+  type Node,
+  parseDocument,
+  Scalar,
+  stringify,
+  visit,
+  type YAMLMap,
+} from 'yaml';
+import { isKey } from '../formats/rancher/keys.ts';
+
+/** Changes a YAML file that has been read without fault, and keeps its comments, quoting, indentation and line ends. */
+export function editDocument(text: string, edit: (document: Document) => void, indentSeq = indentsLists(text)): string {
+  const document = parseDocument(text.replace(/\r\n?/g, '\n'), {
+    uniqueKeys: false,
+    // Numbers stay the text that was written: a tag such as 010 or 12e345 would not survive as a number.
+    customTags: (tags) => tags.filter((tag) => typeof tag === 'string' || !/:(?:int|float)$/.test(tag.tag)),
+  });
+  edit(document);
+  const edited = document.toString({ indentSeq, lineWidth: 0, flowCollectionPadding: false });
+  return text.includes('\r\n') ? edited.replaceAll('\n', '\r\n') : edited;
+}
+
+function indentsLists(text: string): boolean {
+  const [, key = '', item = ''] = /^( *)\w+: *(?:#.*)?\r?\n(?:[ \t]*(?:#.*)?\r?\n)*( *)- /m.exec(text) ?? [];
+  return item.length > key.length;
+}
+
+/** A text that no YAML reader takes for a number, a date or a boolean. */
+export function textNode(text: string): Scalar<string> {
+  const node = new Scalar(text);
+  if (stringify(text, { compat: 'yaml-1.1', lineWidth: 0 }) !== `${text}\n`) node.type = Scalar.QUOTE_DOUBLE;
+  return node;
+}
+
+export function scalarText(node: unknown): string {
+  return isScalar(node) ? String(node.value) : '';
+}
+
+/** The value under a key of any dialect, in the mapping itself. */
+export function valueAt(mapping: unknown, key: string): unknown {
+  return isMap(mapping) ? mapping.items.findLast((pair) => isKey(scalarText(pair.key), key))?.value : undefined;
+}
+
+/** Replaces the value under a key of any dialect, or adds the key. */
+export function setValue(mapping: YAMLMap, key: string, value: Node): void {
+  const pair = mapping.items.findLast((each) => isKey(scalarText(each.key), key));
+  if (pair) pair.value = value;
+  else mapping.set(new Scalar(key), value);
+}
+
+/** The items of a list, without the empty ones that a reader passes over. */
+export function itemsOf(list: unknown): unknown[] {
+  return isSeq(list) ? list.items.filter((item) => !isScalar(item) || item.value !== null) : [];
+}
+
+/** Puts a copy in place of each alias of a chosen node, so that the node can change or move without the others. */
+export function unshare(document: Document, chosen: (node: Node) => boolean): void {
+  visit(document, {
+    Alias(_, alias) {
+      const original = alias.resolve(document);
+      return original && chosen(original) ? Object.assign(copyOf(original), { comment: alias.comment }) : undefined;
+    },
+  });
+}
+
+export function copyOf(node: Node): Node {
+  const copy = node.clone() as Node;
+  visit(copy, {
+    Node(_, inner) {
+      if (!isAlias(inner)) inner.anchor = undefined;
+    },
+  });
+  return copy;
+}

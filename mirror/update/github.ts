@@ -1,0 +1,109 @@
+import { Connection, type HostSettings } from '../../lib/oci/http/connection.ts';
+import type { Reply } from '../../lib/oci/http/reply.ts';
+import type { HttpRequest } from '../../lib/oci/http/transport.ts';
+import { pages } from '../../lib/oci/remote.ts';
+import { isMapping } from '../formats/field.ts';
+
+export interface PullRequest {
+  readonly number: number;
+  readonly url: string;
+}
+
+export interface Proposal {
+  readonly head: string;
+  readonly base: string;
+  readonly title: string;
+  readonly body: string;
+}
+
+/** A page of releases holds all their notes and assets. */
+const MAX_REPLY_BYTES = 64 * 1024 * 1024;
+
+/** The few calls of GitHub's REST API that updates need. A repository is `owner/name`. */
+export class GitHub {
+  readonly #connection: Connection;
+  readonly #root: string;
+  readonly #token: string | undefined;
+  readonly #signal: AbortSignal | undefined;
+
+  /** Reads `GITHUB_API_URL` and `GITHUB_TOKEN`, as GitHub Actions sets them. */
+  constructor(env: NodeJS.ProcessEnv, settingsFor: (host: string) => HostSettings, signal?: AbortSignal) {
+    const url = URL.parse(env.GITHUB_API_URL || 'https://api.github.com');
+    if (!url || !/^https?:$/.test(url.protocol)) throw new Error('GITHUB_API_URL is not an HTTP or HTTPS URL');
+    this.#connection = new Connection(url.host, { ...settingsFor(url.host), plainHttp: url.protocol === 'http:' });
+    this.#root = url.pathname.replace(/\/$/, '');
+    this.#token = env.GITHUB_TOKEN || undefined;
+    this.#signal = signal;
+  }
+
+  /** Less drafts and prereleases. */
+  async releaseTags(repository: string): Promise<string[]> {
+    const tags: string[] = [];
+    for await (const reply of pages(`${this.#path(repository, 'releases')}?per_page=100`, (page) => this.#send(page))) {
+      const releases = await records(reply);
+      tags.push(...releases.filter((each) => !each.draft && !each.prerelease).map((each) => String(each.tag_name)));
+    }
+    return tags;
+  }
+
+  async latestReleaseTag(repository: string): Promise<string> {
+    const reply = await this.#send(this.#path(repository, 'releases/latest'));
+    const { tag_name: tag } = await reply.json(MAX_REPLY_BYTES);
+    if (typeof tag !== 'string') throw reply.broken('the release has no tag');
+    return tag;
+  }
+
+  /** Open or closed: what was turned down is not proposed again. */
+  async findPullRequest(repository: string, head: string, base: string): Promise<PullRequest | undefined> {
+    const query = new URLSearchParams({ head: `${repository.split('/')[0]}:${head}`, base, state: 'all' }).toString();
+    const [found] = await records(await this.#send(`${this.#path(repository, 'pulls')}?${query}`));
+    return found && pullRequestOf(found);
+  }
+
+  async openPullRequest(repository: string, proposal: Proposal): Promise<PullRequest> {
+    const reply = await this.#send(this.#path(repository, 'pulls'), { ...proposal, maintainer_can_modify: true });
+    return pullRequestOf(await reply.json(MAX_REPLY_BYTES));
+  }
+
+  /** A reviewer is `user` or `organisation/team`. */
+  async requestReviews(repository: string, { number }: PullRequest, reviewers: readonly string[]): Promise<void> {
+    const reply = await this.#send(this.#path(repository, `pulls/${number}/requested_reviewers`), {
+      reviewers: reviewers.filter((each) => !each.includes('/')),
+      team_reviewers: reviewers.flatMap((each) => each.split('/').slice(1)),
+    });
+    await reply.discard();
+  }
+
+  #path(repository: string, rest: string): string {
+    return `${this.#root}/repos/${repository}/${rest}`;
+  }
+
+  async #send(target: string | URL, body?: object): Promise<Reply> {
+    const request: HttpRequest = {
+      method: body ? 'POST' : 'GET',
+      headers: { accept: 'application/vnd.github+json', 'content-type': body && 'application/json' },
+      body: body && JSON.stringify(body),
+      signal: this.#signal,
+    };
+    const login = this.#token === undefined ? undefined : { bearerToken: this.#token };
+    const reply = await this.#connection.send(target, request, { login, scopes: [] });
+    if (reply.ok) return reply;
+    const { message, errors } = await reply
+      .json(MAX_REPLY_BYTES)
+      .catch(() => ({ message: undefined, errors: undefined }));
+    const words = [message, errors].filter(Boolean).map((part) => JSON.stringify(part).slice(0, 500));
+    throw new Error(
+      [`GitHub answered ${request.method} ${reply.url.pathname} with ${reply.status}`, ...words].join(' '),
+    );
+  }
+}
+
+async function records(reply: Reply): Promise<Readonly<Record<string, unknown>>[]> {
+  const list: unknown = await reply.json(MAX_REPLY_BYTES);
+  if (!Array.isArray(list)) throw reply.broken('the reply is not a list');
+  return list.filter(isMapping);
+}
+
+function pullRequestOf({ number, html_url: url }: Readonly<Record<string, unknown>>): PullRequest {
+  return { number: Number(number), url: String(url) };
+}

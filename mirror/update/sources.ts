@@ -1,0 +1,65 @@
+import { Gate } from '../../lib/oci/copy/gate.ts';
+import { failedWith } from '../../lib/oci/errors.ts';
+import type { Connection } from '../../lib/oci/http/connection.ts';
+import { parseReference, type RepositoryName, selectorOf } from '../../lib/oci/reference.ts';
+import type { ImageSource } from '../../lib/oci/repository.ts';
+import { messageOf } from '../../lib/service/log.ts';
+import { HUB_API } from '../listers.ts';
+
+export interface SourceAccess {
+  readonly repository: (name: RepositoryName) => ImageSource;
+  readonly connection: (host: string) => Connection;
+  readonly signal?: AbortSignal;
+}
+
+const REQUESTS_AT_ONCE = 4;
+
+/** The questions that updating and validating put to registries. Faults that may pass are retried. */
+export class Sources {
+  readonly #access: SourceAccess;
+  readonly #gates = new Map<string, Gate>();
+
+  constructor(access: SourceAccess) {
+    this.#access = access;
+  }
+
+  tags(repository: string): Promise<string[]> {
+    const name = parseReference(repository);
+    return this.#ask(name.registry, `cannot list the tags of ${repository}`, (signal) =>
+      this.#access.repository(name).tags({ signal }),
+    );
+  }
+
+  /** Throws unless the image exists and may be pulled. It spends no pull quota. */
+  async require(image: string): Promise<void> {
+    const reference = parseReference(image);
+    await this.#ask(reference.registry, `cannot pull ${image}`, (signal) =>
+      this.#access.repository(reference).resolve(selectorOf(reference), { signal }),
+    );
+  }
+
+  /** Throws unless Docker Hub shows this repository, which may still be empty. */
+  async requireOnHub(repository: string): Promise<void> {
+    const [namespace, ...name] = repository.split('/');
+    const path = `/v2/namespaces/${namespace}/repositories/${name.join('/')}`;
+    await this.#ask(HUB_API, `cannot find the repository ${repository} on Docker Hub`, async (signal) => {
+      const reply = await this.#access
+        .connection(HUB_API)
+        .expect(path, { method: 'GET', signal }, { login: undefined, scopes: [] });
+      await reply.discard();
+    });
+  }
+
+  async #ask<T>(host: string, failure: string, call: (signal?: AbortSignal) => Promise<T>): Promise<T> {
+    const { signal } = this.#access;
+    const gate = this.#gates.get(host) ?? new Gate(REQUESTS_AT_ONCE);
+    this.#gates.set(host, gate);
+    try {
+      return await gate.run(() => call(signal), signal);
+    } catch (cause) {
+      throw new Error(`${failure}: ${failedWith(cause, 'NotFound') ? 'it does not exist' : messageOf(cause)}`, {
+        cause,
+      });
+    }
+  }
+}
