@@ -68,3 +68,15 @@ test.each([
     .poll(async () => (await Promise.all(['operator', 'webhook', 'proxy', 'cache'].map(can))).flat())
     .toEqual(allowed);
 });
+
+test('every pod but the proxy meets the restricted Pod Security standard', async () => {
+  const labels = { 'pod-security.kubernetes.io/enforce': 'restricted' };
+  await api.apply({ apiVersion: 'v1', kind: 'Namespace', metadata: { name: 'restricted', labels } });
+  const chart = await render(variants.logins);
+  const create = (name) => {
+    const pod = { apiVersion: 'v1', kind: 'Pod', metadata: { name }, spec: chart.pod(name) };
+    return api.kubectl(['create', '-n', 'restricted', '-f', '-'], JSON.stringify(pod));
+  };
+  for (const part of ['operator', 'webhook', 'cache']) expect(await create(part)).toContain('created');
+  await expect(create('proxy')).rejects.toThrow('host namespaces');
+});

@@ -1,5 +1,8 @@
+import { createWriteStream } from 'node:fs';
+import { Readable } from 'node:stream';
+import { writeArchive } from '../../lib/oci/archive/write.ts';
 import { type Digest, digestOf } from '../../lib/oci/digest.ts';
-import { blobPath, IMAGE_NAME, LAYOUT_MARKER, REF_NAME } from '../../lib/oci/layout/reader.ts';
+import { blobPath, LayoutReader } from '../../lib/oci/layout/reader.ts';
 import {
   buildIndex,
   type Descriptor,
@@ -9,8 +12,9 @@ import {
   parseManifest,
 } from '../../lib/oci/manifest.ts';
 import type { Platform } from '../../lib/oci/platform.ts';
+import { parseReference } from '../../lib/oci/reference.ts';
 import type { ImageTarget } from '../../lib/oci/repository.ts';
-import { type Layer, tar } from './layer.ts';
+import type { Layer } from './layer.ts';
 
 /** An image or an index, whole and in memory. */
 export interface BuiltImage {
@@ -49,21 +53,20 @@ export function assembleIndex(children: readonly BuiltImage[]): BuiltImage {
 export async function pushImage(image: BuiltImage, target: ImageTarget, selector: string): Promise<void> {
   for (const child of image.children) await pushImage(child, target, child.manifest.digest);
   for (const [digest, bytes] of image.blobs) {
-    await target.putBlob({ digest, size: bytes.length }, async function* open() {
-      yield bytes;
-    });
+    await target.putBlob({ digest, size: bytes.length }, () => Readable.from([bytes]));
   }
   await target.putManifest(selector, image.manifest);
 }
 
-/** An OCI archive, which containerd, kind, Docker and skopeo import under `name`, a full `repository:tag`. */
-export function archiveImage(image: BuiltImage, name: string): Promise<Buffer> {
-  const annotations = { [IMAGE_NAME]: name, [REF_NAME]: name.slice(name.lastIndexOf(':') + 1) };
-  return tar([
-    { path: 'oci-layout', content: LAYOUT_MARKER },
-    { path: 'index.json', content: buildIndex([{ ...describe(image.manifest), annotations }]).bytes },
-    ...[...new Map(contents(image))].map(([digest, content]) => ({ path: blobPath(digest), content })),
-  ]);
+/** Writes an OCI archive, which containerd, kind, Docker and skopeo import under `name`. */
+export function saveImage(image: BuiltImage, name: string, file: string): Promise<void> {
+  const files = new Map(contents(image).map(([digest, bytes]) => [blobPath(digest), bytes]));
+  const images = new LayoutReader({
+    label: name,
+    size: async (path) => files.get(path)?.length,
+    read: (path) => Readable.from([files.get(path)]),
+  });
+  return writeArchive([{ reference: parseReference(name), manifest: image.manifest, images }], createWriteStream(file));
 }
 
 function contents({ manifest, children, blobs }: BuiltImage): [Digest, Buffer][] {

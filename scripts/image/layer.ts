@@ -19,7 +19,7 @@ export interface Layer {
 }
 
 /** The same entries always give the same bytes: owner and time are fixed. */
-export function tar(entries: readonly Entry[]): Promise<Buffer> {
+function tar(entries: readonly Entry[]): Promise<Buffer> {
   const archive = pack();
   for (const { path, content, link, mode } of entries) {
     const header = { name: path.replace(/^\//, ''), mtime: new Date(0), mode };

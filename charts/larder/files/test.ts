@@ -1,3 +1,5 @@
+/// <reference types="node" />
+/** What `helm test` runs, in Larder's image. */
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import http from 'node:http';

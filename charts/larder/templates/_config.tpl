@@ -103,14 +103,6 @@ logins: {{ concat $logins ($given.logins | default list) | default list | toJson
 registries: {{ concat $registries $rest | default list | toJson }}
 {{- end -}}
 
-{{/* The Secrets that `logins` and `mirrors` name, as JSON. */}}
-{{- define "larder.loginSecrets" -}}
-{{- $names := list -}}
-{{- range .Values.logins }}{{ $names = append $names .secretName }}{{ end -}}
-{{- range .Values.mirrors }}{{ range . }}{{ $names = append $names .secretName }}{{ end }}{{ end -}}
-{{- $names | compact | uniq | sortAlpha | toJson -}}
-{{- end -}}
-
 {{/* What the operator and the webhook read once, at their start. */}}
 {{- define "larder.startSettings" -}}
 {{- list .Values.caching .Values.secretAccess .Values.proxy.mode .Values.proxy.hostPort | toJson -}}

@@ -37,7 +37,7 @@
 {{- end }}
 {{- end }}
 {{- if .Values.serviceAccount.annotations }}
-- serviceAccount.annotations gives the cache no cloud identity. For that, set registry.serviceAccount.annotations and add to `logins`.
+- serviceAccount.annotations reach ImageMirrors, but not the cache. For its cloud identity, set registry.serviceAccount.annotations and add to `logins`.
 {{- end }}
 {{- end -}}
 

@@ -65,6 +65,7 @@ name: {{ last . }}
 terminationMessagePolicy: FallbackToLogsOnError
 startupProbe:
   httpGet: {path: /healthz, port: {{ $port }}}
+  initialDelaySeconds: 1
   periodSeconds: 1
   timeoutSeconds: 5
   failureThreshold: 120
@@ -98,4 +99,21 @@ args:
   secret:
     secretName: {{ . | quote }}
 {{- end }}
+{{- end -}}
+
+{{/* The Secrets that `logins` and `mirrors` name. A missing one must not keep stored images from being served. */}}
+{{- define "larder.loginsVolume" -}}
+{{- $names := list -}}
+{{- range .Values.logins }}{{ $names = append $names .secretName }}{{ end -}}
+{{- range .Values.mirrors }}{{ range . }}{{ $names = append $names .secretName }}{{ end }}{{ end -}}
+- name: logins
+  projected:
+    sources:
+      {{- range $names | compact | uniq | sortAlpha }}
+      - secret:
+          name: {{ quote . }}
+          optional: true
+          items: [{key: .dockerconfigjson, path: {{ printf "%s.json" . | quote }}}]
+      {{- else }} []
+      {{- end }}
 {{- end -}}

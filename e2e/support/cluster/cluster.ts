@@ -6,6 +6,7 @@ import { KubeClient } from '../../../lib/kube/client.ts';
 import { Namespaces, Nodes, ServiceAccounts } from '../../../lib/kube/resources.ts';
 import { Distribution, type Login } from '../distribution.ts';
 import { attempt, run } from '../program.ts';
+import { S3Server } from '../s3.ts';
 import { waitFor } from '../wait.ts';
 import type { Backend } from './backend.ts';
 import { kind } from './kind.ts';
@@ -13,7 +14,7 @@ import { Larder } from './larder.ts';
 import { TestNamespace, uniqueName } from './namespace.ts';
 import { netns } from './netns.ts';
 import { ClusterNode } from './node.ts';
-import { ClusterServer } from './server.ts';
+import { ClusterServer, relay } from './server.ts';
 import { kubeconfig, larderArchive, type NamedHost, serverCertificates, takeHost } from './state.ts';
 import { Upstream } from './upstream.ts';
 
@@ -83,6 +84,13 @@ export class Cluster implements AsyncDisposable {
     this.#made.defer(() => server.stop());
     await server.start();
     return server;
+  }
+
+  /** Starts an S3 server. `s3` is the chart's `registry.persistence.s3` for it, and `server` can cut it off. */
+  async objectStore(): Promise<{ s3: object; objects: string; server: ClusterServer }> {
+    const store = this.#made.use(await S3Server.start());
+    const server = await this.serve((request, response) => relay(request, response, store.url));
+    return { s3: { ...store.parameters, regionendpoint: `https://${server.host}` }, objects: store.objects, server };
   }
 
   /** The environment in which a program on this machine reaches the cluster and, trusting `caFile`, its registries. */

@@ -1,9 +1,9 @@
 import { mkdir, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { checkout } from '../program.ts';
 import type { Cluster } from './cluster.ts';
 
-/** Saves what the cluster and Larder have to say in a file under .larder/, and gives its path. */
+/** Saves what the cluster and Larder have to say in a temporary file, and gives its path. */
 export async function saveDiagnostics(cluster: Cluster, name: string): Promise<string> {
   const get = (args: string) => cluster.kubectl(['get', ...args.split(' ')]);
   const sections = {
@@ -16,7 +16,7 @@ export async function saveDiagnostics(cluster: Cluster, name: string): Promise<s
     cache: cluster.larder.logs('cache'),
   };
   const texts = Object.entries(sections).map(async ([title, text]) => `## ${title}\n${await text.catch(String)}`);
-  const folder = join(checkout, '.larder/diagnostics');
+  const folder = join(tmpdir(), 'larder-diagnostics');
   const file = join(folder, `${name.replaceAll(/\W+/g, '-').slice(0, 100)}.txt`);
   await mkdir(folder, { recursive: true });
   await writeFile(file, (await Promise.all(texts)).join('\n'));

@@ -69,6 +69,8 @@ export const kind: Backend = {
   },
 
   async down() {
+    // What pods wrote there is not this user's to remove.
+    await attempt('docker', ['exec', container('node1'), 'find', volumesFolder, '-mindepth', '1', '-delete']);
     const workers = await docker('ps', '-aq', '--filter', `label=${NAME}`);
     if (workers) await docker('rm', '-fv', ...workers.split('\n'));
     await attempt('kind', ['delete', 'cluster', '--name', NAME, '--kubeconfig', kubeconfig]);

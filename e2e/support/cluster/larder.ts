@@ -1,6 +1,14 @@
 import { readFile } from 'node:fs/promises';
-import { isDeepStrictEqual } from 'node:util';
-import { DaemonSets, Deployments, type Pod, Pods, StatefulSets } from '../../../lib/kube/resources.ts';
+import { parse } from 'yaml';
+import { type CachedImage, CachedImages } from '../../../crds/cachedimage.ts';
+import {
+  DaemonSets,
+  Deployments,
+  MutatingWebhookConfigurations,
+  type Pod,
+  Pods,
+  StatefulSets,
+} from '../../../lib/kube/resources.ts';
 import { chartFolder } from '../chart.ts';
 import { waitFor } from '../wait.ts';
 import type { Cluster } from './cluster.ts';
@@ -10,7 +18,6 @@ import { larderTagFile, serverCertificates } from './state.ts';
 export type Component = 'operator' | 'webhook' | 'proxy' | 'cache';
 
 const NAMESPACE = 'larder-system';
-const CACHED_IMAGES = { apiVersion: 'larder.dev/v1alpha1', kind: 'CachedImage', plural: 'cachedimages' };
 
 const selectorOf = (component?: Component) =>
   `app.kubernetes.io/name=larder,app.kubernetes.io/component in (${component ?? 'operator,webhook,proxy,cache'})`;
@@ -51,7 +58,7 @@ export class Larder {
     const before = await this.#config().catch(() => undefined);
     const flags = ['--install', '--reset-values', '--force-conflicts', '--history-max=5', '--values=-'];
     await this.helm(['upgrade', 'larder', chart, ...flags], JSON.stringify(given));
-    if (before && !isDeepStrictEqual(before, await this.#config())) await this.#deliverConfig();
+    if (before && before !== (await this.#config())) await this.#deliverConfig();
     await this.ready();
   }
 
@@ -97,13 +104,13 @@ export class Larder {
   }
 
   /** The CachedImage of an image, by its full name. */
-  async cachedImage(image: string): Promise<any> {
-    const all: any[] = await this.#cluster.kube.list(CACHED_IMAGES);
+  async cachedImage(image: string): Promise<CachedImage | undefined> {
+    const all = await this.#cluster.kube.list(CachedImages);
     return all.find(({ spec }) => spec.sourceImage === image);
   }
 
   /** Waits until an image is in the store, and gives its CachedImage. */
-  cached(image: string): Promise<any> {
+  cached(image: string): Promise<CachedImage> {
     return waitFor(`${image} to be cached`, async () => {
       const found = await this.cachedImage(image);
       if (found && !found.status?.isCached) throw new Error(JSON.stringify(found.status));
@@ -149,14 +156,15 @@ export class Larder {
     return pods.length === wanted;
   }
 
-  /** The webhook leaves a mark on a pod that it has seen, unless it is set to change nothing. */
+  /** A webhook that rewrites marks each pod that it sees. Any other is taken to answer once it is trusted. */
   async #admits(): Promise<boolean> {
-    const config = await this.#config();
-    if (/caching: false|mode: mirror/.test(config)) {
-      const registration = await this.#cluster.kubectl(['get', 'mutatingwebhookconfiguration', 'larder', '-o', 'json']);
-      return registration.includes('caBundle');
+    const { webhook, proxy } = parse(await this.#config());
+    if (!webhook.caching || proxy.mode === 'mirror') {
+      const registration = await this.#cluster.kube.get(MutatingWebhookConfigurations, { name: 'larder' });
+      return !!registration?.webhooks?.[0]?.clientConfig.caBundle;
     }
-    const run = ['run', 'probe', '-n', 'default', '--image=upstream.test/probe:1', '--dry-run=server', '-o', 'json'];
-    return /localhost:|acceptedImages/.test((await this.#cluster.kubectl(run)) + config);
+    const dryRun = ['run', 'probe', '-n', 'default', '--image=upstream.test/probe:1', '--dry-run=server', '-o', 'json'];
+    const pod = await this.#cluster.kubectl(dryRun);
+    return pod.includes('larder.dev/') && !pod.includes('NoHealthyProxy');
   }
 }

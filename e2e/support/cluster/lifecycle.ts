@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
-import { chmod, mkdir, rm, writeFile } from 'node:fs/promises';
+import { chmod, mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { archiveImage } from '../../../scripts/image/assemble.ts';
+import { saveImage } from '../../../scripts/image/assemble.ts';
 import { buildLarderImage } from '../../../scripts/image/larder.ts';
 import { makeCertificates } from '../certificates.ts';
 import { Cluster, chooseBackend } from './cluster.ts';
@@ -16,8 +16,8 @@ export async function clusterUp({ reuse = false } = {}): Promise<void> {
   if (!(reuse && (await isRunning()))) await start();
 
   const name = `docker.io/library/larder:${image.tag}`;
-  const archive = await archiveImage(image, name);
-  await writeFile(larderArchive, archive);
+  await saveImage(image, name, larderArchive);
+  const archive = await readFile(larderArchive);
   await writeFile(larderTagFile, image.tag);
   await using cluster = new Cluster(await chooseBackend());
   const loads = (await cluster.nodes()).map(async (node) => (await node.images()).has(name) || node.load(archive));

@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import type { Server } from 'node:net';
 import { join } from 'node:path';
-import { archiveImage } from '../../../scripts/image/assemble.ts';
+import { saveImage } from '../../../scripts/image/assemble.ts';
 import { makeAccounts } from '../accounts.ts';
 import { makeCertificates } from '../certificates.ts';
 import { writeKubeconfig } from '../kubeconfig.ts';
@@ -38,7 +38,7 @@ export const netns: Backend = {
     await writeFile(join(stateFolder, 'hosts'), hostsFile);
     // With the layer of the other test images, a node would hold part of each from the start.
     const pause = await runnableImage({ ownBase: true });
-    await writeFile(join(stateFolder, 'pause.tar'), await archiveImage(pause, 'tools.test/pause:1'));
+    await saveImage(pause, 'tools.test/pause:1', join(stateFolder, 'pause.tar'));
     await script('up', String(port));
   },
 

@@ -1,9 +1,24 @@
 import { readFileSync } from 'node:fs';
-import type { RequestListener } from 'node:http';
+import { request as forward, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { createServer, type Server as HttpsServer } from 'node:https';
 import type { Server, Socket } from 'node:net';
+import { pipeline } from 'node:stream/promises';
 import type { Backend } from './backend.ts';
 import { type Host, serverCertificates } from './state.ts';
+
+/** Changes a body on its way out. */
+export type Shape = (body: AsyncIterable<Buffer>) => AsyncIterable<Buffer>;
+
+/** Has a plain HTTP server on loopback answer a request, which keeps its Host. */
+export function relay(request: IncomingMessage, response: ServerResponse, origin: string, shape?: Shape): void {
+  const cut = () => response.destroy();
+  const options = { method: request.method, headers: { ...request.headers, 'x-forwarded-proto': 'https' } };
+  const inner = forward(origin + request.url, options, (reply) => {
+    response.writeHead(reply.statusCode ?? 502, reply.headers);
+    pipeline(shape?.(reply) ?? reply, response).catch(cut);
+  });
+  request.pipe(inner.on('error', cut));
+}
 
 /** An HTTPS server in the test's own process, which nodes, pods and the API server reach as `https://<host>`. */
 export class ClusterServer {

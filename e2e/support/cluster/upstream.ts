@@ -1,5 +1,4 @@
-import { request as forward, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
-import { pipeline } from 'node:stream/promises';
+import { type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { RegistryClient } from '../../../lib/oci/client.ts';
 import type { Digest } from '../../../lib/oci/digest.ts';
@@ -7,7 +6,7 @@ import { parseReference } from '../../../lib/oci/reference.ts';
 import { pushImage } from '../../../scripts/image/assemble.ts';
 import type { Distribution, Login } from '../distribution.ts';
 import { type ImageOptions, type RunnableImage, runnableImage } from './images.ts';
-import type { ClusterServer } from './server.ts';
+import { type ClusterServer, relay, type Shape } from './server.ts';
 
 export interface PushedImage extends RunnableImage {
   /** `host/repository:tag`, for a pod to name. */
@@ -29,8 +28,6 @@ export interface Served {
 
 /** Answers a request in the registry's stead, or calls `pass`, at once, later or never. */
 export type Fault = (request: IncomingMessage, response: ServerResponse, pass: (shape?: Shape) => void) => void;
-/** Changes a body on its way out. */
-export type Shape = (body: AsyncIterable<Buffer>) => AsyncIterable<Buffer>;
 
 export const faults = {
   status:
@@ -128,15 +125,8 @@ export class Upstream {
         yield chunk;
       }
     }
-    const cut = () => response.destroy();
-    const pass = (shape: Shape = (body) => body) => {
-      const options = { method, headers: { ...headers, 'x-forwarded-proto': 'https' } };
-      const inner = forward(this.direct.url + path, options, (reply) => {
-        response.writeHead(reply.statusCode ?? 502, reply.headers);
-        pipeline(counted(shape(reply)), response).catch(cut);
-      });
-      request.pipe(inner.on('error', cut));
-    };
+    const pass = (shape: Shape = (body) => body) =>
+      relay(request, response, this.direct.url, (body) => counted(shape(body)));
     if (this.fault) this.fault(request, response, pass);
     else pass();
   }

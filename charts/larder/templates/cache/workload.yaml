@@ -4,7 +4,6 @@
 {{- $kind := include "larder.cacheKind" . -}}
 {{- $storage := include "larder.storage" . | fromYaml -}}
 {{- $persistence := .Values.registry.persistence -}}
-{{- $logins := include "larder.loginSecrets" . | fromJsonArray -}}
 apiVersion: apps/v1
 kind: {{ $kind }}
 metadata:
@@ -82,9 +81,7 @@ spec:
             {{- include "larder.storageMounts" . | nindent 12 }}
             - {name: tls, mountPath: /run/larder/tls, readOnly: true}
             - {name: spool, mountPath: /var/spool/larder}
-            {{- if $logins }}
             - {name: logins, mountPath: /run/larder/logins, readOnly: true}
-            {{- end }}
       volumes:
         {{- include "larder.volumes" . | nindent 8 }}
         - name: distribution
@@ -105,18 +102,7 @@ spec:
           secret:
             secretName: {{ $persistence.gcsExistingSecret | quote }}
         {{- end }}
-        {{- with $logins }}
-        # Optional, so that a missing login does not keep stored images from being served.
-        - name: logins
-          projected:
-            sources:
-              {{- range . }}
-              - secret:
-                  name: {{ quote . }}
-                  optional: true
-                  items: [{key: .dockerconfigjson, path: {{ printf "%s.json" . | quote }}}]
-              {{- end }}
-        {{- end }}
+        {{- include "larder.loginsVolume" . | nindent 8 }}
 {{- end }}
 
 {{- /* kuik's controllers fetched the images, so their HTTP proxy is the cache's too. The last value of a name wins. */}}

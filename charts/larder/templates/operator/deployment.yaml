@@ -30,7 +30,10 @@ spec:
             {{- toYaml .Values.controllers.resources | nindent 12 }}
           volumeMounts:
             {{- include "larder.mounts" . | nindent 12 }}
+            # For ImageMirrors.
+            - {name: logins, mountPath: /run/larder/logins, readOnly: true}
             - {name: tmp, mountPath: /tmp}
       volumes:
         {{- include "larder.volumes" . | nindent 8 }}
+        {{- include "larder.loginsVolume" . | nindent 8 }}
         - {name: tmp, emptyDir: {}}

@@ -1,0 +1,52 @@
+import { mkdir, mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { freePort, isListening } from './ports.ts';
+import { Daemon } from './program.ts';
+
+/** A real S3 server (versitygw) on loopback, with one empty bucket. */
+export class S3Server implements AsyncDisposable {
+  readonly url: string;
+  /** The bucket's objects, as files. */
+  readonly objects: string;
+  /** For `storage.s3` of a Distribution, or `registry.persistence.s3` of the chart. */
+  readonly parameters: Record<string, string | boolean>;
+  readonly #folder: string;
+  readonly #daemon: Daemon;
+
+  static async start(): Promise<S3Server> {
+    const folder = await mkdtemp(join(tmpdir(), 'larder-s3-'));
+    await mkdir(join(folder, 'images'));
+    const port = await freePort();
+    const server = new S3Server(folder, port);
+    await server.#daemon.until(() => isListening(port));
+    return server;
+  }
+
+  private constructor(folder: string, port: number) {
+    const [accesskey, secretkey] = ['test-access', 'test-secret'];
+    this.#folder = folder;
+    this.url = `http://127.0.0.1:${port}`;
+    this.objects = join(folder, 'images');
+    this.parameters = {
+      bucket: 'images',
+      region: 'us-east-1',
+      regionendpoint: this.url,
+      forcepathstyle: true,
+      accesskey,
+      secretkey,
+    };
+    this.#daemon = new Daemon('versitygw', ['--port', `127.0.0.1:${port}`, '--quiet', 'posix', folder], {
+      env: { ROOT_ACCESS_KEY: accesskey, ROOT_SECRET_KEY: secretkey },
+    });
+  }
+
+  async close(): Promise<void> {
+    await this.#daemon.stop();
+    await rm(this.#folder, { recursive: true, force: true });
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+}
