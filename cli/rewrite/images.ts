@@ -22,6 +22,7 @@ export async function listImages(names: readonly string[], options: ImagesOption
   for (const name of names.length > 0 ? names : ['-']) {
     const bytes = name === '-' ? await buffer(context.stdin) : await readBytes(name);
     const file = new ManifestFile(bytes, name === '-' ? 'stdin' : name, finder);
+    for (const warning of file.warnings) context.stderr.write(`larder: ${warning}\n`);
     for (const image of file.images) {
       const warning = `${JSON.stringify(image)} is not an image reference, and is left out`;
       if (tryParseReference(image)) found.add(image);

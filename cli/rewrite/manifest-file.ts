@@ -1,6 +1,6 @@
 import { isScalar, LineCounter, type ParsedNode } from 'yaml';
 import type { ImageFinder } from '../../lib/rewrite/finder.ts';
-import { decodeText, detectEncoding, InputError, type Place } from '../../lib/service/input.ts';
+import { decodeText, describeFault, detectEncoding, InputError, type Place } from '../../lib/service/input.ts';
 import { YamlData } from './yaml-data.ts';
 import { documentsOf, YamlFault } from './yaml-stream.ts';
 
@@ -15,6 +15,8 @@ interface Spot {
 
 /** YAML or JSON manifests, in which images can be replaced while every other byte stays. */
 export class ManifestFile {
+  /** About objects whose images may have been missed. */
+  readonly warnings: string[] = [];
   readonly #bytes: Buffer;
   readonly #name: string;
   readonly #text: string;
@@ -64,12 +66,13 @@ export class ManifestFile {
 
   #search(data: YamlData, finder: ImageFinder): void {
     const images = new Map<ParsedNode, string>();
-    for (const { path, value } of finder.find(data.value)) {
+    for (const { path, value, unknownKind } of finder.find(data.value)) {
       const node = data.nodeAt(path);
       if (!node || typeof value !== 'string') {
         throw new InputError({ ...this.#placeAt(node?.range[0] ?? 0), path }, 'an image must be text');
       }
-      images.set(node, value.trim());
+      if (unknownKind === undefined) images.set(node, value.trim());
+      else this.#warnOfKind(unknownKind, node);
     }
     for (const [node, image] of images) {
       if (!this.#offsets.has(image)) this.#offsets.set(image, node.range[0]);
@@ -80,6 +83,11 @@ export class ManifestFile {
         this.#spots.push({ image, start: range[0], end: range[1], kind: 'bystander' });
       }
     }
+  }
+
+  #warnOfKind(kind: string, { range }: ParsedNode): void {
+    const warning = `no rule covers the kind ${JSON.stringify(kind)}, so its containers are passed over`;
+    this.warnings.push(describeFault(this.#placeAt(range[0]), warning));
   }
 
   #spotOf(node: ParsedNode, image: string): Spot {

@@ -40,6 +40,7 @@ export async function rewrite(options: RewriteOptions, context: Context): Promis
   const rules = new Rules(await ruleSettings(options));
   const finder = new ImageFinder(await readFinderRules(options.rules));
   const file = new ManifestFile(await buffer(context.stdin), 'stdin', finder);
+  for (const warning of file.warnings) context.stderr.write(`larder: ${warning}\n`);
   const placeOf = (image: string): Place => file.placeOf(image);
   const online = options.check || options.pin || destination;
 

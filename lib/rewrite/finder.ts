@@ -7,6 +7,8 @@ import { CONTAINER_LISTS, POD_PATHS } from './pod.ts';
 export interface Finding {
   readonly path: readonly (string | number)[];
   readonly value: unknown;
+  /** Set where an object of this kind seems to hold a pod, but no rule says so. Such a place is only reported. */
+  readonly unknownKind?: string;
 }
 
 export const MAX_DEPTH = 200;
@@ -46,7 +48,7 @@ export class ImageFinder {
   }
 
   find(document: unknown): Finding[] {
-    const found = this.#options.raw ? this.#byRule(document, 'Raw') : this.#inObject(document, '', '');
+    const found = this.#options.raw ? (this.#byRule(document, 'Raw') ?? []) : this.#inObject(document, '', '');
     return found.filter(({ value }) => value !== undefined && value !== null && value !== '');
   }
 
@@ -62,17 +64,16 @@ export class ImageFinder {
     }
     const builtIn = BUILT_IN_GROUP.test(apiVersion);
     const podPath = builtIn ? POD_PATHS.get(kind) : undefined;
-    return [
-      ...(podPath ? inPodSpec(object, [...podPath, 'spec']) : []),
-      ...(builtIn && this.#options.customKindsOnly ? [] : this.#byRule(object, kind, apiVersion)),
-    ];
+    const ruled = builtIn && this.#options.customKindsOnly ? undefined : this.#byRule(object, kind, apiVersion);
+    if (podPath) return [...inPodSpec(object, [...podPath, 'spec']), ...(ruled ?? [])];
+    return ruled ?? guessPod(object).map((finding) => ({ ...finding, unknownKind: kind }));
   }
 
-  #byRule(object: unknown, kind: string, apiVersion?: string): Finding[] {
+  #byRule(object: unknown, kind: string, apiVersion?: string): Finding[] | undefined {
     const rule = this.#rules.find(
       (rule) => rule.kind.test(kind) && (apiVersion === undefined || rule.apiVersion.test(apiVersion)),
     );
-    return (rule?.paths ?? []).flatMap((query) =>
+    return rule?.paths.flatMap((query) =>
       query.query(object as JSONValue).nodes.map(({ location, value }) => ({ path: location, value })),
     );
   }
@@ -82,6 +83,14 @@ function inPodSpec(object: unknown, spec: Finding['path']): Finding[] {
   const within = (list: string, field: string[]): Finding[] =>
     itemsAt(object, [...spec, list]).map(({ path, value }) => ({ path: [...path, ...field], value: at(value, field) }));
   return [...CONTAINER_LISTS.flatMap((list) => within(list, ['image'])), ...within('volumes', ['image', 'reference'])];
+}
+
+function guessPod(object: unknown): Finding[] {
+  return POD_PATHS.values()
+    .flatMap((path) => inPodSpec(object, [...path, 'spec']))
+    .filter(({ value }) => typeof value === 'string')
+    .take(1)
+    .toArray();
 }
 
 /** What stands at a path in data of unknown shape. */
@@ -103,5 +112,5 @@ function itemsAt(object: unknown, path: Finding['path']): Finding[] {
 }
 
 function below(parent: Finding['path']): (finding: Finding) => Finding {
-  return ({ path, value }) => ({ path: [...parent, ...path], value });
+  return (finding) => ({ ...finding, path: [...parent, ...finding.path] });
 }

@@ -22,6 +22,8 @@ export interface PodSpec {
   readonly imagePullSecrets?: readonly { name?: string }[];
   readonly hostNetwork?: boolean;
   readonly priorityClassName?: string;
+  readonly os?: { readonly name: string };
+  readonly nodeSelector?: Labels;
 }
 
 /** The fields of a pod, or of a pod template, that Larder reads. */

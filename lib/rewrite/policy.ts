@@ -78,6 +78,7 @@ export class CachingPolicy {
     const verdict =
       this.exclusion(pod) ??
       optOut(pod, image, namespaceLabels) ??
+      windowsPod(pod) ??
       this.#unsafeToRewrite(pod) ??
       this.#unfitPullPolicy(image) ??
       this.#judgeName(image.image);
@@ -193,6 +194,11 @@ function optOut({ metadata = {} }: Pod, { name, key }: PodImage, namespaceLabels
     return skip('OptedOut', `the annotation ${IGNORE_CONTAINERS_ANNOTATION} names it`);
   }
   return undefined;
+}
+
+function windowsPod({ spec }: Pod): Skip | undefined {
+  const os = spec?.os?.name ?? spec?.nodeSelector?.['kubernetes.io/os'];
+  return os === 'windows' ? skip('Windows', 'the proxy does not run on Windows nodes') : undefined;
 }
 
 /** The network, DNS and storage drivers of a node, which the proxy or the cache may be waiting for. */

@@ -4,6 +4,7 @@ export type SkipReason =
   | 'IgnoredNamespace'
   | 'OptedOut'
   | 'NotSelected'
+  | 'Windows'
   | 'SystemPod'
   | 'RecreateLoop'
   | 'PullPolicy'

@@ -70,6 +70,8 @@ describe('a new pod', () => {
     ['SystemPod', { pod: { spec: { priorityClassName: 'system-node-critical' } } }],
     ['SystemPod', { pod: { spec: { hostNetwork: true }, metadata: { ownerReferences: [{ kind: 'DaemonSet' }] } } }],
     ['RecreateLoop', { pod: labelled({ 'cnpg.io/podRole': 'instance' }) }],
+    ['Windows', { pod: { spec: { os: { name: 'windows' } } } }],
+    ['Windows', { pod: { spec: { nodeSelector: { 'kubernetes.io/os': 'windows' } } } }],
     ['NodeIdentity', { image: ECR }],
     ['PullSecret', { config: { operator: { secretAccess: false } }, pod: withSecrets('login') }],
     ['PullSecret', { facts: { derive: () => Promise.reject(new Error('quota')) }, pod: withSecrets('login') }],

@@ -46,6 +46,7 @@ export class ReimageRun {
     const file = flags['mappings-only']
       ? undefined
       : new ManifestFile(await buffer(this.#context.stdin), 'stdin', finder);
+    for (const warning of file?.warnings ?? []) this.#context.stderr.write(`larder: ${warning}\n`);
     const placeOf = (image: string): Place => file?.placeOf(image) ?? { file: 'mappings' };
     const images = (file?.images ?? [...(stored?.keys() ?? [])]).filter(
       (image) => !isPlaceholder(image) && !matches(this.#ignored, image),

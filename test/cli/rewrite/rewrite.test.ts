@@ -59,6 +59,14 @@ describe('rules', () => {
     expect((await rewrite(app('a.io/b'), '--rules', rules, '--registry', 'm.io')).stdout).toBe(app('m.io/a.io/b'));
   });
 
+  test('say so when they pass over the containers of an unknown kind', async () => {
+    const text = podText('a', 'b').replace('Pod', 'Sandbox');
+    expect(await rewrite(text, '--registry', 'm.io')).toMatchObject({
+      stdout: text,
+      stderr: 'larder: stdin:6: no rule covers the kind "Sandbox", so its containers are passed over\n',
+    });
+  });
+
   test('leave what is no reference, with a warning', async () => {
     const text = podText('$(params.image)', 'Bad!');
     const { code, stdout, stderr } = await rewrite(text, '--registry', 'm.io');
