@@ -51,6 +51,7 @@ function readLogins(logins: Field, toTemplate: (text: string) => string): Host[]
     } else if (username) {
       login = { user: toTemplate(username), pass: toTemplate(password) };
     } else {
+      if (password) field.warn('has a password and no username, so it gives no login');
       // A namespace with no login is not to fall back on its registry's.
       login = registry.includes('/') ? { anonymous: true } : {};
     }

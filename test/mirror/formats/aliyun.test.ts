@@ -91,3 +91,9 @@ eu.gcr.io/project: {username: _oauth2_, password: a2V5}
   ]);
   expect(warnings).toEqual(['auth:4: b.example/public.pasword: unknown key; did you mean "password"?']);
 });
+
+test('a password with no user name draws a warning', () => {
+  expect(read('a/b: c/d', 'a.example: {password: p}').warnings).toEqual([
+    'auth:1: a.example: has a password and no username, so it gives no login',
+  ]);
+});
