@@ -16,7 +16,7 @@ import {
 /** Go's own functions, but for `and` and `or`, which control evaluation. */
 export const BUILTINS: TemplateFunctions = {
   not: exact((value) => !isTrue(value)),
-  len: exact((value) => (isList(value) ? value.length : Buffer.byteLength(asText(value)))),
+  len: exact(length),
   index(value, ...keys) {
     if (keys.length === 0) throw new TypeError('wants at least 2 arguments');
     return keys.reduce(element, value);
@@ -45,6 +45,11 @@ function print(...values: TemplateValue[]): string {
   const spaced = (at: number): boolean =>
     at > 0 && typeof values[at] !== 'string' && typeof values[at - 1] !== 'string';
   return values.map((value, at) => (spaced(at) ? ' ' : '') + show(value)).join('');
+}
+
+function length(value: TemplateValue): number {
+  if (isList(value)) return value.length;
+  return isRecord(value) ? Object.keys(value).length : Buffer.byteLength(asText(value));
 }
 
 function element(holder: TemplateValue, key: TemplateValue): TemplateValue {

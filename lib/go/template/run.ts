@@ -74,10 +74,10 @@ class Execution {
     }
   }
 
-  #range(action: Action, items: TemplateValue, outer: Scope): void {
-    if (!isList(items)) throw new TemplateError(action.offset, `range wants a list, not ${kindOf(items)}`);
+  #range(action: Action, value: TemplateValue, outer: Scope): void {
+    const items = itemsOf(value, action.offset);
     if (items.length === 0) this.list(action.otherwise, outer);
-    for (const [index, item] of items.entries()) {
+    for (const [index, item] of items) {
       this.#spend(action.offset);
       const scope = new Scope(outer);
       scope.variables.set('.', item);
@@ -163,6 +163,15 @@ class Execution {
 
 function bind({ names, declares }: Action, values: readonly TemplateValue[], scope: Scope): void {
   for (const [at, name] of names.entries()) (declares ? scope : scope.holderOf(name)).variables.set(name, values[at]);
+}
+
+/** A record goes in the order of its keys, as a Go map does. */
+function itemsOf(value: TemplateValue, offset: number): [key: TemplateValue, item: TemplateValue][] {
+  if (isList(value)) return [...value.entries()];
+  if (!isRecord(value)) throw new TemplateError(offset, `range wants a list or a record, not ${kindOf(value)}`);
+  return Object.keys(value)
+    .sort()
+    .flatMap((key) => (typeof value[key] === 'function' ? [] : [[key, value[key]]]));
 }
 
 function sizeOf(value: TemplateValue): number {

@@ -1,4 +1,4 @@
-/** What a template can hold. A record stands for a Go struct: only its own keys are fields, and functions are methods. */
+/** What a template can hold. A record stands for a Go struct or map: only its own keys are fields, and functions are methods. */
 export type TemplateValue =
   string | number | boolean | null | undefined | NamedNumber | readonly TemplateValue[] | TemplateRecord;
 
@@ -46,7 +46,8 @@ export function unnamed(value: TemplateValue): TemplateValue {
 
 /** Go's truth: zero and empty values are false. */
 export function isTrue(value: TemplateValue): boolean {
-  return isList(value) ? value.length > 0 : Boolean(unnamed(value));
+  if (isList(value)) return value.length > 0;
+  return isRecord(value) ? Object.keys(value).length > 0 : Boolean(unnamed(value));
 }
 
 /** As Go's `%v`. */

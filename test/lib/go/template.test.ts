@@ -90,6 +90,11 @@ test.each([
   expect(() => render(text)).toThrow(cause);
 });
 
+test('a record is ranged over by its keys, and is false when empty', () => {
+  const template = parseTemplate('{{ if . }}{{ len . }}{{ end }}{{ range $k, $v := . }} {{ $k }}={{ $v }}{{ end }}');
+  expect([template.render({ b: 1, a: 2 }), template.render({})]).toEqual(['2 a=2 b=1', '']);
+});
+
 test("JavaScript's own properties are out of reach", () => {
   for (const field of ['.constructor', '.Ref.__proto__', '.List.length', '.Ref.Tag.length', 'time.Now.Month.value']) {
     expect(() => render(`{{ ${field} }}`)).toThrow('no field');
