@@ -34,7 +34,7 @@ export async function ensureEcrRepository(
 async function withEcr<T>(registry: string, options: CloudOptions, use: (ecr: ECR) => Promise<T>): Promise<T> {
   const { region, fips } = ECR_HOST.exec(registry)?.groups ?? {};
   if (!region) throw new Error('its host is not like ACCOUNT.dkr.ecr.REGION.amazonaws.com');
-  const { ECR } = await import('@aws-sdk/client-ecr');
+  const { ECR } = await import('./sdk/aws.ts');
   const { endpoint, awsCredentials: credentials } = options;
   const ecr = new ECR({ region, endpoint, credentials, ...(fips && !endpoint && { useFipsEndpoint: true }) });
   try {

@@ -14,7 +14,7 @@ export async function issueGoogleLogin(_registry: string, options: CloudOptions)
 }
 
 async function createClient({ googleKey, endpoint }: CloudOptions): Promise<AuthClient> {
-  const { GoogleAuth, JWT } = await import('google-auth-library');
+  const { GoogleAuth, JWT } = await import('./sdk/google.ts');
   if (googleKey === undefined) return new GoogleAuth({ scopes: SCOPE }).getClient();
   // The library has no setting for this endpoint.
   const fetchImplementation: typeof fetch | undefined = endpoint ? (_, request) => fetch(endpoint, request) : undefined;
