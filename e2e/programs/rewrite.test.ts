@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parse, stringify } from 'yaml';
@@ -23,11 +23,7 @@ test.each(['helm', 'helm3'] as const)('%s gets pinned copies from its post-rende
   const copy = `${target.host}/in/${source.host.replace(':', '_')}/app:${digest.slice(7)}`;
   expect(parse(await render(1)).spec.containers[0].image).toBe(`${copy}@${digest}`);
   expect(await skopeoDigest(`docker://${copy}`)).toBe(digest);
-  const { message } = await render(2).then(
-    () => expect.unreachable(),
-    (error) => error,
-  );
-  expect(helm === 'helm' ? readFileSync(env.LARDER_HELM_LOG, 'utf8') : message).toContain('1 of 1 images failed');
+  await expect(render(2)).rejects.toThrow('1 of 1 images failed');
 });
 
 test('kustomize runs it as a function', async () => {

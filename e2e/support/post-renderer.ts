@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { delimiter, dirname, join } from 'node:path';
 import { checkout, run, toolsFolder } from './program.ts';
 
@@ -37,5 +37,8 @@ export async function postRender(helm: 'helm' | 'helm3', env: Record<string, str
     await run(helm, ['plugin', 'install', join(checkout, 'plugins/helm')], { env });
   const passed = (helm === 'helm' ? flags : ['rewrite', ...flags]).map((flag) => `--post-renderer-args=${flag}`);
   const template = ['template', join(env.HOME, 'chart'), `--set=image=${image}`];
-  return run(helm, [...template, '--post-renderer=larder', ...passed], { env });
+  writeFileSync(env.LARDER_HELM_LOG, '');
+  return run(helm, [...template, '--post-renderer=larder', ...passed], { env }).catch((cause) => {
+    throw new Error(cause.message + readFileSync(env.LARDER_HELM_LOG, 'utf8'), { cause });
+  });
 }
