@@ -77,8 +77,8 @@ export class Copier {
     try {
       const result = await copyImage(source, this.#target(task, target), {
         ...this.#options(task, attempt),
-        // A digest names the whole, so a target that is one gets every platform.
-        platforms: target.tag ? task.platforms : undefined,
+        // A bare digest among a repository's tags pins the whole image, whatever platform the step has.
+        platforms: target.tag || step.type === 'image' ? task.platforms : undefined,
         onProgress: (change) => (progress ??= attempt.onStart())?.(change),
         beforePull: async () => {
           await this.#awaitQuota(task, source, attempt);

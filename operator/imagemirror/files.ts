@@ -3,6 +3,8 @@ import type { ImageMirrorSpec } from '../../crds/imagemirror.ts';
 import { cachePath } from '../../lib/oci/cache-name.ts';
 import { isAllowed } from '../../lib/oci/name-pattern.ts';
 import { formatRepository, formatVersion, parseReference } from '../../lib/oci/reference.ts';
+import { checker } from '../../mirror/checking.ts';
+import { parseRoot } from '../../mirror/location.ts';
 import type { Locate, Step, SyncFile } from '../../mirror/model.ts';
 import { imageOf } from '../cluster/catalog.ts';
 
@@ -29,6 +31,7 @@ export function stepsFile(spec: ImageMirrorSpec): SyncFile {
 export function inUseFile(spec: ImageMirrorSpec, cached: readonly CachedImage[]): SyncFile {
   if (!spec.inUse) return syncFile(spec, []);
   const { target, allow = [], deny = [], ...copying } = spec.inUse;
+  checker(at('spec.inUse'))(['target'], () => parseRoot(target));
   const root = `${target.replace(/\/+$/, '')}/`;
   const wanted = cached.filter(
     ({ spec, status }) => spec.retain || status?.usedBy?.count || status?.usedBy?.workloads?.length,
