@@ -4,25 +4,16 @@ import { readDregsy } from '../../mirror/formats/dregsy/format.ts';
 import { type Filter, readFilter } from '../../mirror/formats/dregsy/tags.ts';
 import { type Context, type Tool, UsageError } from '../context.ts';
 import { loadInput } from '../mirror/load.ts';
-import { type Level, type SyncLog, syncLog } from '../mirror/log.ts';
+import { type SyncLog, syncLog } from '../mirror/log.ts';
 import { serveModel } from '../mirror/run.ts';
 import { goUsage, parseGoFlags } from './go-flags.ts';
+import { GO_LEVELS } from './go-levels.ts';
 
 const FLAGS = {
   config: { type: 'text', help: 'the file of tasks' },
   run: { type: 'text', help: 'run only the tasks whose names match this pattern; a leading ! inverts it' },
 } as const;
 
-const LEVELS = new Map<string, Level>([
-  ['trace', 'debug'],
-  ['debug', 'debug'],
-  ['info', 'info'],
-  ['warn', 'warn'],
-  ['warning', 'warn'],
-  ['error', 'error'],
-  ['fatal', 'error'],
-  ['panic', 'error'],
-]);
 /** How long a watched file must stay the same before it is read, as it may be half written. */
 const SETTLE_MS = 5000;
 
@@ -44,10 +35,10 @@ export const dregsy: Tool = async (args, context) => {
 
 /** dregsy logs to stdout. */
 function openLog({ env: { LOG_LEVEL, LOG_FORMAT }, stdout }: Context): SyncLog {
-  const level = LEVELS.get(LOG_LEVEL?.toLowerCase() || 'info');
+  const level = GO_LEVELS.get(LOG_LEVEL?.toLowerCase() || 'info');
   const format = LOG_FORMAT?.toLowerCase() || 'text';
   const log = syncLog(stdout, { level, json: format === 'json' });
-  if (!level) log.warn(`LOG_LEVEL is not one of ${[...LEVELS.keys()].join(', ')}; using info`);
+  if (!level) log.warn(`LOG_LEVEL is not one of ${[...GO_LEVELS.keys()].join(', ')}; using info`);
   if (format !== 'json' && format !== 'text') log.warn('LOG_FORMAT is not json or text; using text');
   return log;
 }
