@@ -73,6 +73,8 @@ function essentials({ metadata = {}, spec = {} }: Pod, namespace: string): Workl
       volumes: volumes?.length ? volumes : undefined,
       imagePullSecrets: spec.imagePullSecrets,
       hostNetwork: spec.hostNetwork,
+      os: spec.os,
+      nodeSelector: spec.nodeSelector,
       priorityClassName: spec.priorityClassName,
     },
   };

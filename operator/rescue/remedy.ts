@@ -25,7 +25,9 @@ export interface Situation {
  * - `retry`: the way to the store is open again, so end the kubelet's back-off.
  * - `wait`: it will be open soon.
  */
-export function remedyFor({ stored, upstream, proxy, message, stuckForMs }: Situation): 'restore' | 'retry' | 'wait' {
+export type Remedy = 'restore' | 'retry' | 'wait';
+
+export function remedyFor({ stored, upstream, proxy, message, stuckForMs }: Situation): Remedy {
   if (!stored || proxy === 'missing') return 'restore';
   if (upstream) {
     if (!OUTAGES.has(upstream.failure?.reason ?? '')) return 'restore';

@@ -23,11 +23,11 @@ export class Replacements {
     this.#exemptions = new OwnObject(context, ConfigMaps, 'exempt');
   }
 
-  /** Takes the next step. After `preparing`, call again shortly. */
-  async replace({ metadata, status }: Pod, signal: AbortSignal): Promise<'evicted' | 'preparing' | 'impossible'> {
+  /** Takes the next step. After undefined, call again shortly. */
+  async replace({ metadata, status }: Pod, signal: AbortSignal): Promise<'PodReplaced' | 'CannotRestore' | undefined> {
     const owner = metadata.ownerReferences?.find(({ controller }) => controller);
-    if (!owner || !REPLACING.has(owner.kind) || status?.phase !== 'Pending') return 'impossible';
-    if (status.containerStatuses?.some(({ state }) => state?.running)) return 'impossible';
+    if (!owner || !REPLACING.has(owner.kind) || status?.phase !== 'Pending') return 'CannotRestore';
+    if (status.containerStatuses?.some(({ state }) => state?.running)) return 'CannotRestore';
 
     const before = this.#exemptions.current;
     const leftMs = Date.parse(before?.data?.[owner.uid] ?? '') - Date.now();
@@ -35,10 +35,10 @@ export class Replacements {
       const current = Object.entries(before?.data ?? {}).filter(([, until]) => Date.parse(until) > Date.now());
       const data = { ...Object.fromEntries(current), [owner.uid]: formatTime(Date.now() + EXEMPT_FOR_MS) };
       await this.#exemptions.write(before, data, signal);
-      return 'preparing';
+      return undefined;
     }
-    if (leftMs > EXEMPT_FOR_MS - SPREAD_MS) return 'preparing';
+    if (leftMs > EXEMPT_FOR_MS - SPREAD_MS) return undefined;
     await tolerating([404], this.#context.client.evict(metadata, signal));
-    return 'evicted';
+    return 'PodReplaced';
   }
 }

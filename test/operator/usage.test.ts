@@ -75,6 +75,8 @@ test('trimming a pod never changes what the policy makes of it', async () => {
       ]),
       imagePullSecrets: fc.constant([{ name: 's' }]),
       hostNetwork: fc.boolean(),
+      os: fc.record({ name: fc.constantFrom('linux', 'linux', 'windows') }),
+      nodeSelector: fc.record({ 'kubernetes.io/os': fc.constantFrom('linux', 'linux', 'windows') }),
       priorityClassName: fc.constant('system-node-critical'),
     }),
   });

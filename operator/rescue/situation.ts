@@ -1,0 +1,59 @@
+import { LRUCache } from 'lru-cache';
+import { within } from '../../lib/oci/abort.ts';
+import { type PartStore, watchParts } from '../cluster/parts.ts';
+import type { Checks } from '../images/checks.ts';
+import type { World } from '../world.ts';
+import { PATIENCE_MS, type Situation } from './remedy.ts';
+import type { Stuck } from './stuck.ts';
+
+const CHECK_DEADLINE_MS = 8000;
+const CHECK_FRESH_MS = 4000;
+/** A cache that answers its polls, but not a check, is waiting for upstream. */
+const SILENCE = { failure: { reason: 'Unreachable', message: 'no answer' } };
+
+/** Finds out how things stand for an image that could not be pulled. */
+export class Situations {
+  readonly #world: World;
+  readonly #checks: Checks;
+  readonly #proxies: PartStore;
+  /** One check serves all the pods of a rollout. */
+  readonly #recent = new LRUCache<string, Promise<Situation['upstream']>>({ max: 1000, ttl: CHECK_FRESH_MS });
+
+  constructor(world: World, checks: Checks, onChange: () => void) {
+    this.#world = world;
+    this.#checks = checks;
+    this.#proxies = watchParts(world, 'proxy');
+    this.#proxies.subscribe(onChange);
+    world.cache.health.onChange(onChange);
+  }
+
+  async of(stuck: Stuck, node: string, stuckForMs: number, signal: AbortSignal): Promise<Situation> {
+    const { cache, cachedImages } = this.#world;
+    const onceStored = cachedImages.by('image', stuck.canonical).some(({ status }) => status?.lastSuccessfulPull);
+    const stored = !!this.storedDigest(stuck) || (!cache.isUp && onceStored);
+    const upstream = stored && cache.isUp ? await this.#check(stuck.canonical, signal) : undefined;
+    return { stored, upstream, proxy: this.#proxyOn(node), message: stuck.message, stuckForMs };
+  }
+
+  /** An image that is named by digest may be stored under a tag. */
+  storedDigest({ canonical }: Stuck): string | undefined {
+    const { images } = this.#world.cache;
+    return (images.get(canonical) ?? images.by('digest', canonical)[0])?.digest;
+  }
+
+  #check(image: string, signal: AbortSignal): Promise<Situation['upstream']> {
+    const recent = this.#recent.get(image);
+    if (recent) return recent;
+    const answer = this.#checks.check(image, signal).catch(() => undefined);
+    const pending = within(CHECK_DEADLINE_MS, answer, SILENCE);
+    this.#recent.set(image, pending);
+    return pending;
+  }
+
+  #proxyOn(node: string): Situation['proxy'] {
+    const here = this.#proxies.by('node', node);
+    if (here.some(({ ready }) => ready)) return 'ready';
+    const isNew = [this.#world.nodes.get(node), ...here].some((it) => it && Date.now() - it.createdAt < PATIENCE_MS);
+    return isNew ? 'starting' : 'missing';
+  }
+}
