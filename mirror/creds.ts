@@ -1,3 +1,5 @@
+import { X509Certificate } from 'node:crypto';
+import { createSecureContext } from 'node:tls';
 import { parseDuration } from '../lib/go/duration.ts';
 import { quoteTemplate } from '../lib/go/template/template.ts';
 import { formatRepository, normalizeRegistry, type RepositoryName } from '../lib/oci/reference.ts';
@@ -32,7 +34,20 @@ export function expandSettings(
     expanded[key] = check([key], () => templates.expand(written));
     if (expanded[key] === '') onEmpty(key);
   }
+  // TLS passes over a bad authority in silence, and meets a bad key only when it dials.
+  const { regcert, clientCert: cert, clientKey: key } = expanded;
+  if (regcert) check(['regcert'], () => pem('a certificate', () => new X509Certificate(regcert)));
+  if (cert && key)
+    check(['clientCert'], () => pem('a certificate for clientKey', () => createSecureContext({ cert, key })));
   return expanded;
+}
+
+function pem(what: string, read: () => unknown): void {
+  try {
+    read();
+  } catch (cause) {
+    throw new Error(`must be the PEM text of ${what}, not a path; {{file "PATH"}} reads one`, { cause });
+  }
 }
 
 /** For settings that hold no templates, whatever they look like. */

@@ -7,22 +7,12 @@ import { type Context, UsageError } from '../context.ts';
 import { type Level, type SyncLog, syncLog } from '../mirror/log.ts';
 import { repeatable } from '../registry-options.ts';
 import { toolCommand } from './cobra.ts';
+import { GO_LEVELS } from './go-levels.ts';
 
 export interface LogFlags {
   readonly verbosity: string;
   readonly logopt?: readonly string[];
 }
-
-const LEVELS = new Map<string, Level>([
-  ['trace', 'debug'],
-  ['debug', 'debug'],
-  ['info', 'info'],
-  ['warn', 'warn'],
-  ['warning', 'warn'],
-  ['error', 'error'],
-  ['fatal', 'error'],
-  ['panic', 'error'],
-]);
 
 export function regclientCommand(name: string, verbosity: Level, context: Context): Command {
   const root = toolCommand(name, context)
@@ -40,7 +30,7 @@ export function regclientCommand(name: string, verbosity: Level, context: Contex
 }
 
 export function regclientLog({ verbosity, logopt }: LogFlags, { stderr }: Context): SyncLog {
-  const level = LEVELS.get(verbosity.toLowerCase());
+  const level = GO_LEVELS.get(verbosity.toLowerCase());
   if (!level)
     throw new UsageError(`--verbosity is trace, debug, info, warn or error, not ${JSON.stringify(verbosity)}`);
   return syncLog(stderr, { level, json: logopt?.includes('json') });

@@ -1,5 +1,5 @@
 import { readConfig } from '../../lib/oci/copy/config.ts';
-import { narrow } from '../../lib/oci/copy/platforms.ts';
+import { childReader, narrow } from '../../lib/oci/copy/platforms.ts';
 import { unlessMissing } from '../../lib/oci/errors.ts';
 import { type Descriptor, describe, isManifestType, isPlatform, type Manifest } from '../../lib/oci/manifest.ts';
 import { formatPlatform } from '../../lib/oci/platform.ts';
@@ -53,13 +53,18 @@ export async function inspect(image: string, flags: InspectFlags, context: Conte
   );
 }
 
-async function examine(images: ImageSource, manifest: Manifest, signal: AbortSignal): Promise<Inspection> {
+async function examine(
+  images: ImageSource,
+  manifest: Manifest,
+  signal: AbortSignal,
+  readChild = childReader(images, signal),
+): Promise<Inspection> {
   const config = await readConfig(images, manifest, signal);
   const manifests = await Promise.all(
     manifest.children.map(async (child): Promise<Inspection> => {
-      const read = isManifestType(child.mediaType) && (await unlessMissing(images.manifest(child.digest, { signal })));
+      const read = isManifestType(child.mediaType) && (await unlessMissing(readChild(child)));
       const found: Inspection = read
-        ? await examine(images, read, signal)
+        ? await examine(images, read, signal, readChild)
         : { ...child, platform: undefined, totalSize: child.size };
       return child.platform ? { ...found, platform: formatPlatform(child.platform) } : found;
     }),

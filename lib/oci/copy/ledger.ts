@@ -3,19 +3,27 @@ import type { Digest } from '../digest.ts';
 import { formatRepository, type RepositoryName } from '../reference.ts';
 import type { Place } from './place.ts';
 
-/** Bounds the sockets and buffers of a run, and so its memory. */
-const BLOBS_AT_ONCE = 16;
+/** Small blobs wait on round trips, so many go at once. Large ones fill buffers, and a few saturate a link. */
+const SMALL_AT_ONCE = 16;
+const LARGE_AT_ONCE = 4;
+const LARGE_BYTES = 4 * 1024 * 1024;
 
 /**
  * What the copies of one run have learned, so that none repeats another's work. Keep it for one run only: targets
  * change behind its back.
  */
 export class Ledger {
-  readonly transfers = pLimit(BLOBS_AT_ONCE);
+  readonly #small = pLimit(SMALL_AT_ONCE);
+  readonly #large = pLimit(LARGE_AT_ONCE);
   readonly #lines = new Map<string, Promise<unknown>>();
   /** By registry and digest: the repositories known to hold the content. */
   readonly #holders = new Map<string, Set<string>>();
   readonly #tags = new Map<string, Promise<string[]>>();
+
+  /** Runs a transfer of that many bytes when there is room for it. This is what bounds a run's memory. */
+  admit<T>(size: number, transfer: () => Promise<T>): Promise<T> {
+    return (size > LARGE_BYTES ? this.#large : this.#small)(transfer);
+  }
 
   /** Runs `work` once all earlier work with that key has ended. */
   inTurn(key: string, work: () => Promise<void>): Promise<void> {

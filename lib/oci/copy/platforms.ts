@@ -1,4 +1,12 @@
-import { type Descriptor, isIndex, isPlatform, type Manifest, MediaType, parseManifest } from '../manifest.ts';
+import {
+  type Descriptor,
+  InvalidManifestError,
+  isIndex,
+  isPlatform,
+  type Manifest,
+  MediaType,
+  parseManifest,
+} from '../manifest.ts';
 import { formatPlatform, matchesPlatform, type Platform } from '../platform.ts';
 import type { ImageSource } from '../repository.ts';
 import { readConfig } from './config.ts';
@@ -27,6 +35,7 @@ export interface Narrowed {
   readonly images: ImageSource;
 }
 
+const MAX_WALK = 2000;
 /** BuildKit's mark on an attestation: the digest of the child that it describes. */
 const ATTESTS = 'vnd.docker.reference.digest';
 
@@ -50,7 +59,7 @@ export async function narrow(
     const config = await readConfig(images, manifest, signal);
     return choice.keep(isPlatform(config) ? config : undefined) ? { manifest, images } : undefined;
   }
-  const read = (child: Descriptor): Promise<Manifest> => images.manifest(child.digest, { signal });
+  const read = childReader(images, signal);
   const made = new Map<string, Manifest>();
   const chosen = 'one' in choice ? await pick(manifest, choice.one, read) : await trim(manifest, choice, read, made);
   if (chosen) return { manifest: chosen, images: withManifests(images, made) };
@@ -59,7 +68,16 @@ export async function narrow(
   throw new MissingPlatformError(`the index has ${wish}: it has ${listedPlatforms(manifest).join(', ') || 'none'}`);
 }
 
-type Read = (child: Descriptor) => Promise<Manifest>;
+export type Read = (child: Descriptor) => Promise<Manifest>;
+
+/** For one walk down an index. Nested indexes that list each other many times would otherwise never end. */
+export function childReader(images: ImageSource, signal: AbortSignal | undefined): Read {
+  let reads = 0;
+  return async ({ digest }) => {
+    if (++reads > MAX_WALK) throw new InvalidManifestError(`the index leads to more than ${MAX_WALK} manifests`);
+    return images.manifest(digest, { signal });
+  };
+}
 
 async function pick(index: Manifest, wanted: Platform, read: Read): Promise<Manifest | undefined> {
   const matching = index.children.filter(({ platform }) => platform && isWanted(platform, wanted));

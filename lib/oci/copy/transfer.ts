@@ -97,7 +97,9 @@ export class Transfer {
     };
     onProgress?.({ due: blob.size, sent: 0 });
     try {
-      const how = await this.#ledger.transfers(() => this.#target.images.putBlob(blob, open, { signal, mountFrom }));
+      const how = await this.#ledger.admit(blob.size, () =>
+        this.#target.images.putBlob(blob, open, { signal, mountFrom }),
+      );
       if (how === 'uploaded') this.uploadedBytes += blob.size;
       else onProgress?.({ due: -blob.size, sent: 0 });
     } finally {

@@ -237,3 +237,11 @@ test('a wrong digest header does not spoil the copy', async () => {
   expect((await sync([step()])).report.results[0].sourceDigest).toBe(image.digest);
   expect(tagsOf(to, 'app')).toEqual({ 1: image.digest });
 });
+
+test('indexes that multiply as they nest are refused', async () => {
+  const { from, step, sync } = await twoRegistries();
+  let image = from.add('app', randomIndex(['linux/amd64', 'linux/arm64']));
+  for (let depth = 0; depth < 6; depth++)
+    image = from.add('app:1', { ...randomIndex(Array(100).fill(image)), children: [] });
+  expect((await sync([step({ platforms: ['linux/arm64'] })])).stderr).toContain('leads to more than 2000 manifests');
+});

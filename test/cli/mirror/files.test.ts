@@ -86,6 +86,7 @@ test.each([
     ':6: sync[1].source: "https://hub.docker.com/_/mysql" is not an image reference: it must not start with a scheme',
   ],
   ['type: image\ndefaults:\n  interval: soon', ':7: defaults.interval: "soon" is not a duration'],
+  ['type: image\ncreds:\n  - registry: a.test\n    regcert: /ca.crt', ':8: creds[0].regcert: must be the PEM text'],
   ['type: image\nversion: 2', ':6: version: only version 1 is known'],
 ])('%j is refused with its place, before anything is copied', async (fault, message) => {
   const { from, to, plain, step } = await twoRegistries();
