@@ -1,3 +1,4 @@
+import './heap.ts';
 import { runService } from '../lib/service/lifecycle.ts';
 import { startOperator } from './start.ts';
 

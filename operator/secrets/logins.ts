@@ -1,14 +1,11 @@
-import { isGenerated } from '../../crds/names.ts';
 import { keyOf } from '../../lib/kube/objects.ts';
 import { type Secret, ServiceAccounts } from '../../lib/kube/resources.ts';
 import { Store } from '../../lib/kube/store.ts';
 import type { PasswordLogin } from '../../lib/oci/login.ts';
-import { matchesName } from '../../lib/oci/name-pattern.ts';
 import { formatRepository, parseReference, type Reference } from '../../lib/oci/reference.ts';
 import { matchingLogins, readKeyring } from '../../lib/rewrite/keyring.ts';
 import type { User } from '../cluster/usage.ts';
 import type { World } from '../world.ts';
-import { mayBenefit, voucherFor } from './vouchers.ts';
 
 /** Each one that upstream refuses costs a request. */
 const MAX_LOGINS = 20;
@@ -20,7 +17,7 @@ export class Logins {
   /** The pull secrets of the service accounts that have some. */
   readonly #accounts: Store<string[]>;
 
-  /** With no `secrets`, only the cluster-wide logins are left. */
+  /** With no `secrets`, it finds none. */
   constructor(world: World, secrets: Store<Secret> | undefined) {
     this.#world = world;
     this.#secrets = secrets ?? new Store();
@@ -31,19 +28,19 @@ export class Logins {
 
   /** Also called for changes that make no difference. */
   onChange(listener: () => void): void {
-    for (const source of [this.#secrets, this.#accounts, this.#world.repositories, this.#world.usage.namespaces]) {
+    for (const source of [this.#secrets, this.#accounts, this.#world.repositories]) {
       source.subscribe(listener);
     }
   }
 
-  /** Those of its Repository, then those of its users, then vouchers for the cluster-wide ones. Each once. */
+  /** Those of its Repository, then those of its users, each once. The cache adds the cluster-wide ones. */
   for(image: string): PasswordLogin[] {
     const reference = parseReference(image);
     const users = this.#world.usage.by('image', image);
     const keys = new Set([...this.#ofRepository(reference), ...users.flatMap((user) => this.#ofUser(user)).sort()]);
     const found = [...keys].flatMap((key) => matchingLogins(readKeyring(this.#secrets.get(key) ?? {}), reference));
     const distinct = new Map(found.map((login) => [JSON.stringify([login.username, login.password]), login]));
-    return [...distinct.values().take(MAX_LOGINS), ...this.#vouchers(image, reference, users)];
+    return [...distinct.values().take(MAX_LOGINS)];
   }
 
   #ofRepository(reference: Reference): string[] {
@@ -57,18 +54,5 @@ export class Logins {
   #ofUser({ namespace, pullSecrets, serviceAccount: name }: User): string[] {
     const names = name && pullSecrets.length === 0 ? this.#accounts.get(keyOf({ namespace, name })) : pullSecrets;
     return (names ?? []).map((secret) => keyOf({ namespace, name: secret }));
-  }
-
-  /** A CachedImage that someone made or retained is the cluster's own wish, so no selector applies to it. */
-  #vouchers(image: string, reference: Reference, users: User[]): PasswordLogin[] {
-    const { cache, cachedImages, config, usage, namespace } = this.#world;
-    const { token } = cache.replicas;
-    const asked = cachedImages.by('image', image).some(({ metadata, spec }) => spec.retain || !isGenerated(metadata));
-    const allowed = config.current.upstreams.logins.filter(
-      (login) =>
-        matchesName(login.match, reference) &&
-        (asked || users.some((user) => mayBenefit(login, usage.namespaces.get(user.namespace)))),
-    );
-    return token ? allowed.map(({ name }) => voucherFor(token, name, namespace, Date.now())) : [];
   }
 }

@@ -20,12 +20,12 @@ const VALID_PERIODS = 3;
 
 type SharedLogin = Config['upstreams']['logins'][number];
 
-export function mayBenefit({ namespaceSelector }: SharedLogin, namespace: NamespaceFacts | undefined): boolean {
+function mayBenefit({ namespaceSelector }: SharedLogin, namespace: NamespaceFacts | undefined): boolean {
   return !!namespaceSelector && !!namespace && matchesSelector(namespaceSelector, namespace.labels);
 }
 
 /** The same throughout a period, so that there is nothing to remember. It has 20 to 30 days left. */
-export function voucherFor(token: string, login: string, namespace: string, now: number): PasswordLogin {
+function voucherFor(token: string, login: string, namespace: string, now: number): PasswordLogin {
   return issueVoucher(token, login, namespace, (Math.floor(now / PERIOD_MS) + VALID_PERIODS) * PERIOD_MS);
 }
 
@@ -33,7 +33,7 @@ export function voucherFor(token: string, login: string, namespace: string, now:
  * The key under which the kubelet offers a voucher: the pattern up to its first `*`, as keys match by prefix. Too wide
  * does no harm, since the cache takes a voucher only for what its login is for. The fragment keeps keys distinct.
  */
-export function voucherKey({ match, name }: SharedLogin, proxy: string): string {
+function voucherKey({ match, name }: SharedLogin, proxy: string): string {
   const [host = '', ...path] = match.split('/');
   const [prefix] = cachePath({ registry: normalizeRegistry(host), repository: path.filter(Boolean).join('/') }).split(
     '*',

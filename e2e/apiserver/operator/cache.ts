@@ -1,0 +1,70 @@
+import { rm } from 'node:fs/promises';
+import { createServer } from 'node:https';
+import { join } from 'node:path';
+import { Registry } from '@prometheus-io/client';
+import { type Cache, startCache } from '../../../cache/cache.ts';
+import { EmbeddedStore } from '../../../cache/store/embedded.ts';
+import { configOf } from '../../../lib/service/config/load.ts';
+import { listen } from '../../../lib/service/listen.ts';
+import { Cell } from '../../../lib/service/live.ts';
+import { silentLogger } from '../../../lib/service/log.ts';
+import { Upstreams } from '../../../lib/upstream/upstreams.ts';
+import type { Install } from './install.ts';
+
+/** The real cache in this process, on its embedded store, with the operator's certificate. Every host is the loopback. */
+export class InstalledCache implements AsyncDisposable {
+  calls!: Cache['calls'];
+  readonly #install: Install;
+  #running = new AsyncDisposableStack();
+
+  /** An operator must be running, or have run. */
+  static async start(install: Install): Promise<InstalledCache> {
+    const cache = new InstalledCache(install);
+    await cache.restart();
+    await install.addPart('cache');
+    return cache;
+  }
+
+  private constructor(install: Install) {
+    this.#install = install;
+  }
+
+  /** `settings` is the `cache` section of the configuration. */
+  async restart({ wipe = false, settings = {} } = {}): Promise<void> {
+    await this.#running.disposeAsync();
+    const running = (this.#running = new AsyncDisposableStack());
+    const folder = join(this.#install.folder, 'store');
+    if (wipe) await rm(folder, { recursive: true });
+
+    const { cert, key, token } = await this.#install.cacheFiles();
+    const log = silentLogger();
+    const { signal } = running.adopt(new AbortController(), (stop) => stop.abort());
+    const config = new Cell(
+      configOf({ cache: settings, upstreams: { registries: [{ host: '*.test:*', plainHttp: true }] } }),
+    );
+    const resolver = async () => [{ address: '127.0.0.1', family: 4 }];
+    const store = await EmbeddedStore.open(folder);
+    const cache = await startCache({
+      config,
+      log,
+      store,
+      token,
+      managed: true,
+      metrics: new Registry(),
+      spoolFolder: store.spool,
+      upstreams: await Upstreams.start(config, { resolver, namedLoopback: true }, { log, signal }),
+      cloudLogin: () => async () => undefined,
+    });
+    running.defer(() => cache.close());
+    this.calls = cache.calls;
+    const listener = await listen(createServer({ cert, key }, cache.handle), {
+      host: '127.0.0.1',
+      port: this.#install.cachePort,
+    });
+    running.defer(() => listener.close());
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.#running.disposeAsync();
+  }
+}
