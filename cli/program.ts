@@ -4,9 +4,10 @@ import { VERSION } from '../lib/service/version.ts';
 import { type Context, ReportedFailure, type Tool, UsageError } from './context.ts';
 import { addMirrorCommands } from './mirror/commands.ts';
 import { addRewriteCommands } from './rewrite/commands.ts';
+import { addServe } from './serve.ts';
 
 /** Each adds its commands. Their actions import what they need, so that one command does not pay for all. */
-const COMMANDS: ((program: Command, context: Context) => void)[] = [addMirrorCommands, addRewriteCommands];
+const COMMANDS: ((program: Command, context: Context) => void)[] = [addServe, addMirrorCommands, addRewriteCommands];
 
 /** The tools that `larder as` stands in for. */
 const TOOLS = new Map<string, () => Promise<Tool>>([

@@ -1,4 +1,4 @@
-import { createServer } from 'node:http';
+import { createServer, type RequestListener } from 'node:http';
 import type { ListenOptions } from 'node:net';
 import { collectDefaultMetrics, Gauge, Registry } from '@prometheus-io/client';
 import { type Listener, listen } from './listen.ts';
@@ -7,7 +7,7 @@ import { VERSION } from './version.ts';
 /** Says what is wrong, or nothing. */
 export type Probe = () => string | undefined;
 
-export interface AdminOptions extends ListenOptions {
+export interface AdminOptions {
   readonly metrics: Registry;
   readonly healthy?: Probe;
   readonly ready?: Probe;
@@ -27,8 +27,13 @@ export function createMetrics(part: string): Registry {
 }
 
 /** Serves /healthz, /readyz and /metrics. */
-export function serveAdmin({ metrics, healthy, ready, ...address }: AdminOptions): Promise<Listener> {
-  const server = createServer((request, response) => {
+export function serveAdmin(options: AdminOptions & ListenOptions): Promise<Listener> {
+  const { host, port, reusePort } = options;
+  return listen(createServer(adminHandler(options)), { host, port, reusePort });
+}
+
+export function adminHandler({ metrics, healthy, ready }: AdminOptions): RequestListener {
+  return (request, response) => {
     const path = request.url?.split('?')[0];
     const answer = (status: number, body: string, type = 'text/plain'): void => {
       response.writeHead(status, { 'content-type': type }).end(body);
@@ -44,6 +49,5 @@ export function serveAdmin({ metrics, healthy, ready, ...address }: AdminOptions
     } else {
       answer(404, 'not found\n');
     }
-  });
-  return listen(server, address);
+  };
 }

@@ -91,9 +91,9 @@ export class Upstreams {
     return this.#client.quota(registry);
   }
 
-  /** Those that have been asked, the latest first. */
-  registries(): string[] {
-    return [...this.#breakers.keys()];
+  /** Of the registries that have been asked, the latest first. */
+  breakers(): [registry: string, breaker: Breaker][] {
+    return [...this.#breakers.entries()];
   }
 
   close(): void {

@@ -1,9 +1,9 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { IncomingMessage, ServerOptions, ServerResponse } from 'node:http';
 import { LRUCache } from 'lru-cache';
 import { parseBasicAuthorization } from '../login.ts';
 import type { Descriptor } from '../manifest.ts';
 import type { ImageSource } from '../repository.ts';
-import { type OpenSource, type Pull, type PullReport, pullHeaders } from './pull.ts';
+import { type OpenSource, type Pull, PullHeader, type PullReport, pullHeaders } from './pull.ts';
 import { CHALLENGE, Refusal, sendJson } from './refusal.ts';
 import { parseRoute, type Route } from './route.ts';
 import { sendBlob } from './send-blob.ts';
@@ -16,6 +16,19 @@ interface Hot {
   readonly bytes: Buffer;
   readonly until: number;
 }
+
+/**
+ * For a server with this handler. Node's own answer to a request that it cannot parse is a 400, and must stay so:
+ * containerd sends a TLS hello first, and turns to HTTP only on that.
+ */
+export const SERVER_OPTIONS: ServerOptions = {
+  // A cloud's login takes several kilobytes.
+  maxHeaderSize: 32 * 1024,
+  // Longer than clients keep an idle connection, so that they are the ones to close it.
+  keepAliveTimeout: 65_000,
+  // An import may take hours.
+  requestTimeout: 0,
+};
 
 const UNKNOWN_CODES = {
   manifest: 'MANIFEST_UNKNOWN',
@@ -56,7 +69,9 @@ export class PullHandler {
 
     const key = `${url} ${request.headers.authorization ?? ''}`;
     const hot = this.#hot.get(key);
-    if (hot && hot.until > performance.now()) {
+    const freshMs = hot ? Math.floor(hot.until - performance.now()) : 0;
+    if (hot && freshMs > 0) {
+      hot.headers[PullHeader.freshMs] = freshMs;
       response.writeHead(200, hot.headers).end(hot.bytes);
       const bytes = method === 'GET' ? hot.bytes.length : 0;
       return this.#report({ route: hot.route, method, status: 200, result: 'hit', bytes, durationMs: 0 });

@@ -25,14 +25,14 @@ export class Refusal extends Error {
     if (reason === 'LoginRefused') return new Refusal(401, 'UNAUTHORIZED', message, CHALLENGE);
     if (reason === 'Forbidden') return new Refusal(403, 'DENIED', message);
     if (reason === 'RateLimited') {
-      return new Refusal(429, 'TOOMANYREQUESTS', message, { 'retry-after': Math.ceil(retryAfterMs / 1000) });
+      return new Refusal(429, 'TOOMANYREQUESTS', message, { 'retry-after': String(Math.ceil(retryAfterMs / 1000)) });
     }
     return status === 416 ? new Refusal(416, 'RANGE_INVALID', message) : new Refusal(502, 'UNAVAILABLE', message);
   }
 
   send(response: ServerResponse, headers: OutgoingHttpHeaders = {}): void {
     // Once a body has begun, only an early end can say that it failed. Runtimes resume after one, but not after a reset.
-    if (response.headersSent) return void response.socket?.destroySoon();
+    if (response.headersSent) return response.socket?.destroySoon();
     sendJson(
       response,
       this.status,

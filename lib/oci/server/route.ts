@@ -14,9 +14,9 @@ const ROUTE = /^\/v2\/(.+)\/(?:(manifests|blobs|referrers)\/([^/]+)|(tags\/list)
 
 /** Reads a request's target. Every name in the result has passed the reference grammar. */
 export function parseRoute(target: string): Route {
-  const mark = target.indexOf('?');
-  const query = new URLSearchParams(mark < 0 ? '' : target.slice(mark + 1));
-  const [, path, noun, escaped = '', tags] = ROUTE.exec(mark < 0 ? target : target.slice(0, mark)) ?? [];
+  const [pathname = ''] = target.split('?', 1);
+  const query = new URLSearchParams(target.slice(pathname.length));
+  const [, path, noun, escaped = '', tags] = ROUTE.exec(pathname) ?? [];
   if (!path) throw new Refusal(404, 'UNSUPPORTED', 'no such route');
 
   const base = { name: parseName(path, query.get('ns') ?? undefined), path, query };

@@ -1,0 +1,162 @@
+import { isDigest } from '../../lib/oci/digest.ts';
+import { RegistryError } from '../../lib/oci/errors.ts';
+import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
+import type { ImageSource } from '../../lib/oci/repository.ts';
+import type { LiveConfig } from '../../lib/service/config/live.ts';
+import type { Upstreams } from '../../lib/upstream/upstreams.ts';
+import type { Catalog } from '../catalog/catalog.ts';
+import type { Grants } from './grants.ts';
+import { ANONYMOUS, type Identities, type Identity } from './identity.ts';
+import type { Inquiries, Inquiry, Question } from './inquiries.ts';
+import { Throttle } from './throttle.ts';
+
+/** The right to read one repository. Nothing is read or fetched without one. */
+export interface Pass {
+  readonly name: RepositoryName;
+  /** The repository upstream, with the logins that the holder may use. */
+  readonly upstream: ImageSource;
+  /** Its own registry alone, as the holder sees it. */
+  readonly origin: ImageSource;
+  /** The question that the pass was asked for with, if that went upstream. A tag's always does, or has a stored image. */
+  readonly inquiry: Inquiry | undefined;
+  /** For how much longer upstream's approval stands. */
+  readonly freshMs: number;
+}
+
+interface Parts {
+  readonly config: LiveConfig;
+  readonly catalog: Catalog;
+  readonly upstreams: Upstreams;
+  readonly identities: Identities;
+  readonly grants: Grants;
+  readonly inquiries: Inquiries;
+}
+
+type Outcome = { readonly allowed: boolean; readonly inquiry?: Inquiry; readonly error?: RegistryError };
+
+/**
+ * Lets in exactly those whom upstream would. The request that a pull has to make anyway is the check. When upstream
+ * gives no verdict, its last one stands, and without one the repository is private.
+ */
+export class Access {
+  readonly #parts: Parts;
+  readonly #throttle: Throttle;
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+    this.#throttle = new Throttle(() => parts.config.current.cache.access.maxRefusalsPerSecond);
+  }
+
+  /** Tries anonymous access, then each login. With `anew`, upstream is asked whatever it has just said. */
+  async admit(name: RepositoryName, logins: readonly Identity[], question: Question, anew = false): Promise<Pass> {
+    const { upstreams, catalog, grants, inquiries } = this.#parts;
+    upstreams.vet(name);
+    await catalog.refresh(name);
+
+    const failures: (RegistryError | undefined)[] = [];
+    let fallback: Pass | undefined;
+    for (const who of [ANONYMOUS, ...logins]) {
+      const { allowed, inquiry, error } = await (anew
+        ? this.#check(name, who, inquiries.start(name, who, question))
+        : this.#consider(name, who, question));
+      const open = allowed || (who === ANONYMOUS && grants.isDeclaredPublic(name));
+      // One that is let in but turned away for now may still get further with a login.
+      if (open && error?.reason !== 'LoginRefused' && error?.reason !== 'RateLimited')
+        return this.#pass(name, who, logins, inquiry);
+      if (open) fallback ??= this.#pass(name, who, logins, inquiry);
+      failures.push(error);
+    }
+    if (fallback) return fallback;
+    throw this.#refusal(name, failures);
+  }
+
+  /** Has upstream judge the logins that hold no grant, so that their owners can pull in an outage. */
+  async enrol(name: RepositoryName, logins: readonly Identity[], question: Question): Promise<void> {
+    const { grants, inquiries } = this.#parts;
+    if (await grants.allows(name, ANONYMOUS)) return;
+    for (const who of logins) {
+      if (!(await grants.allows(name, who)) && !inquiries.current(name, who, question))
+        await inquiries.start(name, who, question).promptly();
+    }
+  }
+
+  async #consider(name: RepositoryName, who: Identity, question: Question): Promise<Outcome> {
+    const { grants, inquiries } = this.#parts;
+    const verdict = inquiries.verdict(name, who);
+    const standing = verdict !== undefined && verdict.freshMs > 0;
+    if (standing && verdict.refused) return { allowed: false, error: refused(name) };
+
+    const unproven = who !== ANONYMOUS && verdict?.refused !== false && !inquiries.current(name, who, question);
+    const refund = unproven ? this.#throttle.take(formatRepository(name)) : undefined;
+    const outcome = (await grants.allows(name, who))
+      ? await this.#recheck(name, who, question, standing)
+      : await this.#check(name, who, inquiries.current(name, who, question) ?? inquiries.start(name, who, question));
+    if (outcome.allowed) refund?.();
+    return outcome;
+  }
+
+  /** For one who has been let in before, and so need not wait for an upstream that is down. */
+  async #recheck(name: RepositoryName, who: Identity, question: Question, standing: boolean): Promise<Outcome> {
+    const { catalog, grants, inquiries, upstreams } = this.#parts;
+    if (standing && !isTagQuestion(question)) return { allowed: true };
+    const cold = isTagQuestion(question) && !catalog.of(name).roots.has(question.selector);
+    let inquiry = inquiries.current(name, who, question);
+    if (!inquiry && (cold || upstreams.breaker(name.registry).allowsTrial()))
+      inquiry = inquiries.start(name, who, question);
+    const { error } = (await inquiry?.promptly()) ?? {};
+    return { allowed: await grants.allows(name, who), inquiry, error };
+  }
+
+  async #check(name: RepositoryName, who: Identity, inquiry: Inquiry): Promise<Outcome> {
+    // A runtime shows its login only after a 401, so a repository that is known to need one must say so promptly.
+    const impatient = who === ANONYMOUS && this.#isGuarded(name);
+    const { error } = await (impatient ? inquiry.promptly() : inquiry.answer);
+    return { allowed: await this.#parts.grants.allows(name, who), inquiry, error };
+  }
+
+  #isGuarded(name: RepositoryName): boolean {
+    const { visibility, roots } = this.#parts.catalog.of(name);
+    return visibility === 'private' || roots.size > 0;
+  }
+
+  #pass(name: RepositoryName, who: Identity, logins: readonly Identity[], inquiry: Inquiry | undefined): Pass {
+    const { upstreams, identities, inquiries, catalog } = this.#parts;
+    // What anyone may pull is fetched with whatever login has quota. Anything else, only as the one who was let in.
+    const forAnyone = who === ANONYMOUS && catalog.of(name).visibility === 'public';
+    const users = forAnyone ? [...identities.shared(name), ...logins, who] : [who];
+    const credentials = users.map(({ credential }) => credential);
+    return {
+      name,
+      inquiry,
+      freshMs: inquiries.verdict(name, who)?.freshMs ?? 0,
+      get upstream() {
+        return upstreams.open(name, credentials, 'all');
+      },
+      get origin() {
+        return upstreams.open(name, [who.credential], 'none');
+      },
+    };
+  }
+
+  /** `failures` has the anonymous attempt's, then each login's. */
+  #refusal(name: RepositoryName, [anonymous, ...ofLogins]: (RegistryError | undefined)[]): RegistryError {
+    const failure =
+      ofLogins.length > 0 ? (ofLogins.find((error) => error?.reason !== 'LoginRefused') ?? ofLogins[0]) : anonymous;
+    if (!failure) return refused(name);
+    const stands = failure.reason === 'LoginRefused' || (failure.reason === 'NotFound' && ofLogins.length > 0);
+    if (stands || !this.#isGuarded(name)) return failure;
+    const message = `${formatRepository(name)} needs a login that upstream has approved, and it cannot be asked now: ${failure.message}`;
+    return new RegistryError('LoginRefused', message, { cause: failure });
+  }
+}
+
+function isTagQuestion(question: Question): question is Question & { selector: string } {
+  return question.kind === 'manifest' && !isDigest(question.selector);
+}
+
+function refused(name: RepositoryName): RegistryError {
+  return new RegistryError(
+    'LoginRefused',
+    `${formatRepository(name)} needs a login that its registry accepts, or does not exist`,
+  );
+}

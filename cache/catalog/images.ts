@@ -1,0 +1,90 @@
+/** Records seen as images, and the changes that images make to them. */
+import type { StoredImage } from '../../lib/control/api.ts';
+import { type Digest, isDigest } from '../../lib/oci/digest.ts';
+import type { Descriptor, Manifest } from '../../lib/oci/manifest.ts';
+import { formatReference, withSelector } from '../../lib/oci/reference.ts';
+import type { Change } from './catalog.ts';
+import {
+  contentOf,
+  isPublic,
+  isWhole,
+  type RepositoryRecord,
+  storedBlobsOf,
+  subjectOfTag,
+  totalSize,
+} from './record.ts';
+
+/** Undefined unless the image is whole. */
+export function storedImage(record: RepositoryRecord, selector: string): StoredImage | undefined {
+  const root = record.roots.get(selector);
+  if (!root || !isWhole(record, root.digest)) return undefined;
+  return {
+    image: formatReference(withSelector(record, selector)),
+    digest: root.digest,
+    size: totalSize(contentOf(record, [root.digest])),
+    platforms: platformsOf(record, root.digest),
+    private: !isPublic(record),
+    storedAt: new Date(root.storedAt).toISOString(),
+    pulledAt: new Date(root.pulledAt).toISOString(),
+  };
+}
+
+export function storedImages(record: RepositoryRecord): StoredImage[] {
+  const selectors = [...record.roots.keys()].filter((selector) => !subjectOfTag(record, selector));
+  return selectors.flatMap((selector) => storedImage(record, selector) ?? []);
+}
+
+/** Undefined when there is none. */
+export function storedTags({ roots }: RepositoryRecord): string[] | undefined {
+  const tags = [...roots.keys()].filter((selector) => !isDigest(selector));
+  return tags.length > 0 ? tags : undefined;
+}
+
+export function storedReferrers({ manifests }: RepositoryRecord, subject: Digest): Descriptor[] {
+  return [...manifests]
+    .filter(([, entry]) => entry.subject === subject)
+    .map(([digest, { mediaType, size, artifactType, annotations }]) => ({
+      mediaType,
+      digest,
+      size,
+      artifactType,
+      annotations,
+    }));
+}
+
+export function platformsOf(record: RepositoryRecord, top: Digest): string[] {
+  const platforms = [...contentOf(record, [top]).keys()].flatMap(
+    (digest) => record.manifests.get(digest)?.platform ?? [],
+  );
+  // BuildKit lists its attestations under this name.
+  return [...new Set(platforms)].filter((platform) => platform !== 'unknown/unknown').sort();
+}
+
+/** Lists a manifest. An index is kept for the children that are stored by then. */
+export function addManifest(manifest: Manifest, platform: string | undefined): Change {
+  const { digest, mediaType, size, subject } = manifest;
+  const blobs = storedBlobsOf(manifest).map((blob) => blob.digest);
+  const listed = manifest.children.map((child) => child.digest);
+  // A list of referrers repeats these, and must be given with upstream gone.
+  const described = subject && {
+    subject: subject.digest,
+    artifactType: manifest.artifactType ?? manifest.config?.mediaType,
+    annotations: manifest.annotations,
+  };
+  return ({ manifests }) => {
+    const children = listed.filter((child) => manifests.has(child));
+    const optional = listed.filter((child) => !manifests.has(child));
+    manifests.set(digest, { mediaType, size, blobs, children, optional, platform, ...described });
+  };
+}
+
+/** Points a tag or digest at a stored manifest. A tag's old image is kept under its digest, marked as superseded. */
+export function setRoot(selector: string, digest: Digest, now: number): Change {
+  return ({ roots }) => {
+    const old = roots.get(selector);
+    const moved = old !== undefined && old.digest !== digest;
+    if (moved && !isDigest(selector) && !roots.has(old.digest))
+      roots.set(old.digest, { ...old, pulledAt: now, superseded: true });
+    roots.set(selector, { digest, storedAt: old && !moved ? old.storedAt : now, pulledAt: now });
+  };
+}

@@ -1,0 +1,106 @@
+import type { Digest } from '../../lib/oci/digest.ts';
+import type { Descriptor, Manifest } from '../../lib/oci/manifest.ts';
+
+/** A stored manifest, and what it points to. */
+export interface ManifestEntry extends Pick<Descriptor, 'mediaType' | 'size' | 'artifactType' | 'annotations'> {
+  /** Without foreign layers, which registries do not hold. */
+  readonly blobs: readonly Digest[];
+  /** Of an index, the children that it is kept for. One that is lost leaves it incomplete. */
+  readonly children: readonly Digest[];
+  /** Its other children. They pass through, and those that a client asks for are stored and live as long as it does. */
+  readonly optional: readonly Digest[];
+  readonly subject?: Digest;
+  readonly platform?: string;
+}
+
+/** A tag or a digest that was asked for, and that keeps its content alive. Times are in milliseconds. */
+export interface Root {
+  readonly digest: Digest;
+  readonly storedAt: number;
+  pulledAt: number;
+  /** The old image of a tag that has moved. */
+  readonly superseded?: boolean;
+}
+
+/**
+ * All that Larder knows of one repository. Content is served under a name only if that name's record lists it, which
+ * is why knowing a digest gives nothing.
+ */
+export interface RepositoryRecord {
+  readonly registry: string;
+  readonly repository: string;
+  /** Whether upstream let an anonymous client in when it was last asked. `declared` holds whatever upstream says. */
+  visibility?: 'public' | 'private' | 'declared';
+  /** When upstream last approved a login, by the login's salted hash. */
+  readonly grants: Map<string, number>;
+  readonly salt: string;
+  /** By tag or digest. */
+  readonly roots: Map<string, Root>;
+  readonly manifests: Map<Digest, ManifestEntry>;
+  /** Sizes. */
+  readonly blobs: Map<Digest, number>;
+}
+
+export function emptyRecord(
+  { registry, repository }: Pick<RepositoryRecord, 'registry' | 'repository'>,
+  salt: string,
+): RepositoryRecord {
+  return { registry, repository, salt, grants: new Map(), roots: new Map(), manifests: new Map(), blobs: new Map() };
+}
+
+export function isPublic({ visibility }: RepositoryRecord): boolean {
+  return visibility === 'public' || visibility === 'declared';
+}
+
+export function storedBlobsOf(manifest: Manifest): Descriptor[] {
+  return manifest.blobs.filter(({ urls }) => !urls);
+}
+
+/** Whether a manifest can be pulled with upstream gone. */
+export function isWhole(record: RepositoryRecord, digest: Digest): boolean {
+  const entry = record.manifests.get(digest);
+  if (!entry) return false;
+  if (entry.children.length === 0 && entry.optional.length > 0)
+    return entry.optional.some((child) => isWhole(record, child));
+  return entry.blobs.every((blob) => record.blobs.has(blob)) && entry.children.every((child) => isWhole(record, child));
+}
+
+/** The stored manifests and blobs that these manifests lead to, themselves included, with their sizes. */
+export function contentOf(
+  record: RepositoryRecord,
+  tops: Iterable<Digest>,
+  attachments?: ReadonlyMap<Digest, Digest[]>,
+): Map<Digest, number> {
+  const content = new Map<Digest, number>();
+  // A set is iterated through what is added to it on the way.
+  const manifests = new Set(tops);
+  for (const digest of manifests) {
+    const entry = record.manifests.get(digest);
+    if (!entry) continue;
+    content.set(digest, entry.size);
+    for (const blob of entry.blobs) content.set(blob, record.blobs.get(blob) ?? 0);
+    for (const next of [...entry.children, ...entry.optional, ...(attachments?.get(digest) ?? [])]) manifests.add(next);
+  }
+  return content;
+}
+
+export function totalSize(content: ReadonlyMap<Digest, number>): number {
+  return content.values().reduce((sum, size) => sum + size, 0);
+}
+
+/** The stored manifest that a tag such as cosign's `sha256-<hex>.sig` belongs to. */
+export function subjectOfTag(record: RepositoryRecord, tag: string): Digest | undefined {
+  const hex = /^sha256-([0-9a-f]{64})(?:\.\w+)?$/.exec(tag)?.[1];
+  return hex && record.manifests.has(`sha256:${hex}`) ? `sha256:${hex}` : undefined;
+}
+
+/** Signatures, attestations and SBOMs, by the manifest that they belong to. They live as long as it does. */
+export function attachmentsOf(record: RepositoryRecord): Map<Digest, Digest[]> {
+  const attachments = new Map<Digest, Digest[]>();
+  const attach = (subject: Digest | undefined, digest: Digest): void => {
+    if (subject) attachments.set(subject, [...(attachments.get(subject) ?? []), digest]);
+  };
+  for (const [digest, { subject }] of record.manifests) attach(subject, digest);
+  for (const [tag, { digest }] of record.roots) attach(subjectOfTag(record, tag), digest);
+  return attachments;
+}

@@ -1,0 +1,171 @@
+import { unlessAborted } from '../../lib/oci/abort.ts';
+import { CorruptContentError, type Digest } from '../../lib/oci/digest.ts';
+import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
+import type { BlobStream, ByteRange } from '../../lib/oci/repository.ts';
+import { type Chunks, lengthOf, remainder, resuming, WHOLE } from '../../lib/oci/resume.ts';
+import { hedge } from '../../lib/upstream/hedge.ts';
+import { watched } from '../../lib/upstream/watched.ts';
+import type { Pass } from '../access/access.ts';
+import type { Catalog } from '../catalog/catalog.ts';
+import { isPublic, type RepositoryRecord } from '../catalog/record.ts';
+import { type Blob, type Store, StoreError } from '../store/store.ts';
+import type { Writes } from '../store/writes.ts';
+import type { StoreMonitor } from '../upkeep/monitor.ts';
+import type { Downloads, Transfer } from './downloads.ts';
+import type { Manifests } from './manifests.ts';
+import type { StoredContent } from './stored.ts';
+
+export interface ServedBlob extends BlobStream {
+  readonly hit: boolean;
+  readonly intact?: boolean;
+}
+
+interface Parts {
+  readonly catalog: Catalog;
+  readonly store: Store;
+  readonly writes: Writes;
+  readonly stored: StoredContent;
+  readonly manifests: Manifests;
+  readonly downloads: Downloads;
+  readonly monitor: StoreMonitor;
+  readonly countUpstream: (bytes: number) => void;
+}
+
+const MAX_SOURCE_CHANGES = 4;
+
+/** Blobs by digest: from the store, else a shared download, else straight from upstream. */
+export class Blobs {
+  readonly #parts: Parts;
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  async size(pass: Pass, digest: Digest, signal: AbortSignal): Promise<{ size: number | undefined; hit: boolean }> {
+    const stored = this.#holder(pass.name, digest)?.blobs.get(digest);
+    const size =
+      stored ?? this.#joinable(pass.name, digest)?.download.size ?? (await pass.upstream.blobSize(digest, { signal }));
+    return { size, hit: stored !== undefined };
+  }
+
+  /** When the store or the spool fails in mid-blob, the next source carries on from the byte reached. */
+  async read(pass: Pass, digest: Digest, range: ByteRange | undefined, signal: AbortSignal): Promise<ServedBlob> {
+    const first = await this.#open(pass, digest, range, signal);
+    let changes = 0;
+    const chunks = resuming(first.chunks, lengthOf(range ?? WHOLE, first.size), async (sent, error) => {
+      // After wrong bytes, right ones would only complete a wrong body.
+      if ((error instanceof CorruptContentError && (sent > 0 || !first.hit)) || ++changes > MAX_SOURCE_CHANGES)
+        throw error;
+      const rest = sent === 0 ? range : remainder(range ?? WHOLE, sent);
+      const useSpool = first.hit && changes === 1;
+      return (
+        await (useSpool ? this.#open(pass, digest, rest, signal) : this.#openUnspooled(pass, digest, rest, signal))
+      ).chunks;
+    });
+    return { ...first, chunks };
+  }
+
+  /** Makes sure that the repository has a blob, at the least cost. */
+  async obtain(pass: Pass, blob: Blob): Promise<void> {
+    const { catalog, downloads } = this.#parts;
+    const has = (): boolean => catalog.of(pass.name).blobs.has(blob.digest);
+    const other = downloads.find(pass.name, blob.digest, true);
+    if (has()) return;
+    if (other && formatRepository(other.download.name) !== formatRepository(pass.name))
+      await other.stored.catch(() => undefined);
+    if ((await this.#link(pass, blob)) || has()) return;
+    await (downloads.find(pass.name, blob.digest, false) ?? this.#download(pass, blob.digest)).stored;
+  }
+
+  #open(pass: Pass, digest: Digest, range: ByteRange | undefined, signal: AbortSignal): Promise<ServedBlob> {
+    const spooled = async (own: AbortSignal): Promise<ServedBlob> => {
+      const { download, opened } = this.#joinable(pass.name, digest) ?? this.#download(pass, digest);
+      try {
+        await unlessAborted(opened, own);
+        return { size: download.size, chunks: download.read(range ?? WHOLE), hit: false };
+      } catch (error) {
+        if (error instanceof StoreError) return this.#passThrough(pass, digest, range, own);
+        throw error;
+      }
+    };
+    return this.#storedOr(spooled, pass, digest, { range, signal });
+  }
+
+  #openUnspooled(pass: Pass, digest: Digest, range: ByteRange | undefined, signal: AbortSignal): Promise<ServedBlob> {
+    return this.#storedOr((own) => this.#passThrough(pass, digest, range, own), pass, digest, { range, signal });
+  }
+
+  #storedOr(
+    fromUpstream: (signal: AbortSignal) => Promise<ServedBlob>,
+    { name }: Pass,
+    digest: Digest,
+    { range, signal }: { range: ByteRange | undefined; signal: AbortSignal },
+  ): Promise<ServedBlob> {
+    const { stored, monitor } = this.#parts;
+    const holder = this.#holder(name, digest);
+    if (!holder) return fromUpstream(signal);
+    const fromStore = async (own: AbortSignal): Promise<ServedBlob> => ({
+      ...(await watched(monitor, own, (guarded) => stored.blob(holder, digest, { range, signal: guarded }))),
+      hit: true,
+    });
+    const attempts = [{ ...monitor.patience, run: fromStore }, { run: fromUpstream }];
+    return hedge(attempts, { signal, choose: (errors) => errors.at(-1) });
+  }
+
+  async #passThrough(
+    pass: Pass,
+    digest: Digest,
+    range: ByteRange | undefined,
+    signal: AbortSignal,
+  ): Promise<ServedBlob> {
+    const { size, chunks } = await pass.upstream.blob(digest, { range, signal });
+    return { size, chunks: this.#counted(chunks), hit: false };
+  }
+
+  #download(pass: Pass, digest: Digest): Transfer {
+    return this.#parts.downloads.start(pass.name, digest, async (signal) =>
+      this.#passThrough(pass, digest, undefined, signal),
+    );
+  }
+
+  async *#counted(chunks: Chunks): AsyncGenerator<Uint8Array> {
+    for await (const chunk of chunks) {
+      this.#parts.countUpstream(chunk.length);
+      yield chunk;
+    }
+  }
+
+  /** The repository's own record, or a public one's for a blob that this repository's manifests name. */
+  #holder(name: RepositoryName, digest: Digest): RepositoryRecord | undefined {
+    const { catalog, manifests } = this.#parts;
+    if (catalog.of(name).blobs.has(digest)) return catalog.of(name);
+    if (manifests.roleOf(name, digest) !== 'blob') return undefined;
+    return catalog.all().find((record) => record.blobs.has(digest) && isPublic(record));
+  }
+
+  #joinable(name: RepositoryName, digest: Digest): Transfer | undefined {
+    return this.#parts.downloads.find(name, digest, this.#parts.manifests.roleOf(name, digest) === 'blob');
+  }
+
+  /**
+   * Shares a blob that another repository has. A manifest may name any digest, so a private blob is shared only within
+   * its registry, and only when that registry says that this repository has it too.
+   */
+  async #link(pass: Pass, { digest }: Blob): Promise<boolean> {
+    const { catalog, store, writes } = this.#parts;
+    const holders = catalog.all().filter(({ blobs }) => blobs.has(digest));
+    const donor = holders.find(isPublic) ?? holders.find(({ registry }) => registry === pass.name.registry);
+    const size = donor?.blobs.get(digest);
+    if (!donor || size === undefined) return false;
+    try {
+      if (!isPublic(donor)) await pass.origin.blobSize(digest);
+      await writes.run('content', async () => {
+        await store.linkBlob(pass.name, { digest, size }, donor);
+        catalog.change(pass.name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
+      });
+      return true;
+    } catch {
+      return false; // The download that follows finds out what is wrong.
+    }
+  }
+}

@@ -1,0 +1,137 @@
+import { within } from '../../lib/oci/abort.ts';
+import type { Digest } from '../../lib/oci/digest.ts';
+import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
+import type { BlobStream } from '../../lib/oci/repository.ts';
+import type { Chunks } from '../../lib/oci/resume.ts';
+import type { Catalog } from '../catalog/catalog.ts';
+import { isPublic } from '../catalog/record.ts';
+import { type Store, StoreError } from '../store/store.ts';
+import type { Writes } from '../store/writes.ts';
+import type { Tasks } from '../tasks.ts';
+import type { Capacity } from '../upkeep/capacity.ts';
+import { Download } from './download.ts';
+import type { Spool, SpoolFile } from './spool.ts';
+
+export interface Transfer {
+  readonly download: Download;
+  /** Settles when the source has answered, and the download can be read. */
+  readonly opened: Promise<void>;
+  /** Settles when the blob is in the store and listed in its repository's record. */
+  readonly stored: Promise<void>;
+}
+
+interface Parts {
+  readonly catalog: Catalog;
+  readonly store: Store;
+  readonly writes: Writes;
+  readonly spool: Spool;
+  readonly capacity: Capacity;
+  readonly tasks: Tasks;
+}
+
+/** Room is made before a download begins, so that the spool stays under the cap too, but no client waits longer. */
+const ROOM_PATIENCE_MS = 1000;
+
+/** Brings blobs into the store, each once however many want it. A download outlives the client that began it. */
+export class Downloads {
+  readonly #parts: Parts;
+  readonly #transfers = new Set<Transfer>();
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  all(): Download[] {
+    return [...this.#transfers].map(({ download }) => download);
+  }
+
+  /** One that is under way for this repository, or with `orPublic`, for any that all may read. */
+  find(name: RepositoryName, digest: Digest, orPublic: boolean): Transfer | undefined {
+    return this.#transfers.values().find(({ download }) => {
+      if (download.digest !== digest || download.failed) return false;
+      return (
+        formatRepository(download.name) === formatRepository(name) ||
+        (orPublic && isPublic(this.#parts.catalog.of(download.name)))
+      );
+    });
+  }
+
+  /** `open` gives the whole blob, verified. */
+  start(name: RepositoryName, digest: Digest, open: (signal: AbortSignal) => Promise<BlobStream>): Transfer {
+    const download = new Download(name, digest);
+    const [opened, stored] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
+    const transfer = { download, opened: opened.promise, stored: stored.promise };
+    // Each caller waits for one of the two.
+    void Promise.allSettled([opened.promise, stored.promise]);
+    this.#transfers.add(transfer);
+
+    void this.#parts.tasks.run(async (signal) => {
+      let file: SpoolFile | undefined;
+      try {
+        const { size, chunks } = await open(signal);
+        download.size = size;
+        file = await this.#spoolFile(size ?? 0);
+        await this.#keep(download, file, chunks, opened.resolve);
+        stored.resolve();
+      } catch (error) {
+        download.fail(error);
+        opened.reject(error);
+        stored.reject(error);
+      }
+      this.#transfers.delete(transfer);
+      await file?.unlink();
+      // The task ends here, which closes what is left of the source. Slow readers keep the file for as long as they need.
+      void download.retire().then(file?.release, file?.release);
+    });
+    return transfer;
+  }
+
+  async #spoolFile(size: number): Promise<SpoolFile> {
+    try {
+      return await this.#parts.spool.create(size);
+    } catch (error) {
+      throw this.#noted(error);
+    }
+  }
+
+  async #keep(download: Download, file: SpoolFile, chunks: Chunks, onOpened: () => void): Promise<void> {
+    const { catalog, store, writes, capacity } = this.#parts;
+    const { name, digest } = download;
+    const early = download.size === undefined ? undefined : capacity.reserve(digest, download.size);
+    // A blob that cannot be stored is downloaded all the same, once for all who want it now.
+    const settled = Promise.allSettled([early]);
+    try {
+      await within(ROOM_PATIENCE_MS, settled, undefined);
+      onOpened();
+      await download
+        .fill(file.handle, download.size === undefined ? this.#bounded(chunks) : chunks)
+        .catch((error: unknown) => {
+          throw this.#noted(error);
+        });
+      const size = download.received;
+      await (early ?? capacity.reserve(digest, size));
+      await writes.run('content', async () => {
+        await store.putBlob(name, { digest, size }, file.path);
+        catalog.change(name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
+      });
+    } finally {
+      void settled.then(() => capacity.release(digest));
+    }
+  }
+
+  async *#bounded(chunks: Chunks): AsyncGenerator<Uint8Array> {
+    let size = 0;
+    for await (const chunk of chunks) {
+      size += chunk.length;
+      if (size > this.#parts.spool.room)
+        throw new StoreError('TooLarge', 'the blob does not fit in the spool (cache.maxSpool)');
+      yield chunk;
+    }
+  }
+
+  /** A spool that cannot be written to stops all storing, as a store would. */
+  #noted(error: unknown): unknown {
+    if (error instanceof StoreError && error.reason !== 'TooLarge') this.#parts.writes.failed('content', error);
+    return error;
+  }
+}

@@ -1,0 +1,156 @@
+import { LRUCache } from 'lru-cache';
+import pLimit from 'p-limit';
+import { type Digest, digestTag } from '../../lib/oci/digest.ts';
+import { unlessMissing } from '../../lib/oci/errors.ts';
+import type { Manifest } from '../../lib/oci/manifest.ts';
+import { formatPlatform, type Platform, parsePlatform } from '../../lib/oci/platform.ts';
+import { formatReference, formatRepository, type RepositoryName, withSelector } from '../../lib/oci/reference.ts';
+import type { Logger } from '../../lib/service/log.ts';
+import type { Pass } from '../access/access.ts';
+import type { Catalog } from '../catalog/catalog.ts';
+import { platformsOf } from '../catalog/images.ts';
+import { isWhole, type RepositoryRecord, storedBlobsOf } from '../catalog/record.ts';
+import { type Store, StoreError } from '../store/store.ts';
+import type { Writes } from '../store/writes.ts';
+import type { Tasks } from '../tasks.ts';
+import type { Capacity } from '../upkeep/capacity.ts';
+import type { Blobs } from './blobs.ts';
+import { commitImage, MissingBlobError } from './commit.ts';
+import type { Manifests } from './manifests.ts';
+import { planImage, wantedChildren } from './plan.ts';
+import type { StoredContent } from './stored.ts';
+
+export interface Fill {
+  readonly name: RepositoryName;
+  readonly top: Manifest;
+  /** The tag or digest to keep it under. None for a manifest that lives by its index or its subject. */
+  readonly selector: string | undefined;
+  readonly platforms: readonly Platform[];
+}
+
+interface Parts {
+  readonly catalog: Catalog;
+  readonly store: Store;
+  readonly writes: Writes;
+  readonly stored: StoredContent;
+  readonly manifests: Manifests;
+  readonly blobs: Blobs;
+  readonly capacity: Capacity;
+  readonly tasks: Tasks;
+  readonly log: Logger;
+}
+
+const BLOBS_AT_ONCE = 16;
+const BLOBS_AT_ONCE_PER_IMAGE = 4;
+const MAX_FILLS = 1000;
+const MAX_REFERRERS = 100;
+/** The list of referrers on a registry without that API, and cosign's signature, attestation and SBOM. */
+const ATTACHMENT_SUFFIXES = ['', '.sig', '.att', '.sbom'];
+
+/** Completes images in the store. A runtime skips the layers that its node has, so pulls alone would leave holes. */
+export class Fills {
+  readonly #parts: Parts;
+  readonly #running = new Map<string, Promise<void>>();
+  /** The digest that was last asked for under a tag. A slow fill must not move the tag back. */
+  readonly #latest = new LRUCache<string, Digest>({ max: MAX_FILLS * 2 });
+  readonly #failed = new LRUCache<string, true>({ max: MAX_FILLS, ttl: 60_000 });
+  readonly #blobSlots = pLimit(BLOBS_AT_ONCE);
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  isDone({ name, top, selector, platforms }: Fill): boolean {
+    const record = this.#parts.catalog.of(name);
+    const root = selector === undefined ? undefined : record.roots.get(selector);
+    if (selector !== undefined && (root?.digest !== top.digest || root.superseded)) return false;
+    const children = wantedChildren(top, platforms);
+    const kept = record.manifests.get(top.digest)?.children;
+    // An index with nothing for these platforms is as complete as it can be.
+    if (kept?.length === 0 && top.children.length > 0) return children.length === 0;
+    return isWhole(record, top.digest) && children.every(({ digest }) => kept?.includes(digest));
+  }
+
+  /** Whether upstream has just failed to deliver this image whole. */
+  hasFailed(name: RepositoryName, digest: Digest): boolean {
+    return this.#failed.has(`${formatRepository(name)}@${digest}`);
+  }
+
+  /** Joins the same fill if it is under way. The result may be ignored. */
+  start(pass: Pass, fill: Fill): Promise<void> {
+    const { top, selector, platforms } = fill;
+    const image = formatReference(withSelector(pass.name, selector ?? top.digest));
+    const key = `${image} ${selector === undefined} ${top.digest} ${platforms.map(formatPlatform).join()}`;
+    this.#latest.set(image, top.digest);
+    const known = this.#running.get(key);
+    if (known) return known;
+
+    const running = this.#complete(pass, fill, () => this.#latest.get(image) === top.digest).finally(() =>
+      this.#running.delete(key),
+    );
+    this.#running.set(key, running);
+    void this.#parts.tasks.run(async (signal) => {
+      try {
+        await running;
+      } catch (err) {
+        if (!(err instanceof StoreError)) this.#failed.set(`${formatRepository(pass.name)}@${top.digest}`, true);
+        if (!signal.aborted) this.#parts.log.warn({ image, err }, 'cannot store the image');
+        return;
+      }
+      this.#failed.delete(`${formatRepository(pass.name)}@${top.digest}`);
+      if (selector === undefined) return;
+      this.#parts.log.info({ image, digest: top.digest }, 'stored');
+      if (!selector.startsWith('sha256-')) await this.attach(pass, top.digest, signal);
+    });
+    return running;
+  }
+
+  /** Stores an image's signatures, attestations and SBOMs. The image does not depend on them, so no failure is thrown. */
+  async attach(pass: Pass, subject: Digest, signal: AbortSignal): Promise<void> {
+    const keep = async (digest: Digest, selector?: string): Promise<void> => {
+      const fill = { name: pass.name, selector, top: await this.#parts.manifests.get(pass, digest), platforms: [] };
+      if (!this.isDone(fill)) await this.#complete(pass, fill, () => true);
+    };
+    const outcomes = await Promise.allSettled([
+      pass.upstream
+        .referrers(subject, { signal })
+        .then((found) => pLimit(2).map(found.slice(0, MAX_REFERRERS), ({ digest }) => keep(digest))),
+      ...ATTACHMENT_SUFFIXES.map(async (suffix) => {
+        const tag = digestTag(subject, suffix);
+        const found = await unlessMissing(pass.upstream.resolve(tag, { signal }));
+        if (found) await keep(found.digest, tag);
+      }),
+    ]);
+    const err: unknown = outcomes.find((outcome) => outcome.status === 'rejected')?.reason;
+    if (err) this.#parts.log.debug({ repository: formatRepository(pass.name), err }, 'cannot store all attachments');
+  }
+
+  async #complete(pass: Pass, { top, selector, platforms }: Fill, isLatest: () => boolean): Promise<void> {
+    const { catalog, manifests, blobs, capacity } = this.#parts;
+    if (this.#running.size >= MAX_FILLS)
+      throw new StoreError('TooLarge', `${MAX_FILLS} images are being stored, the limit`);
+    // The client is about to ask for the layers, and they must not make room for an image that will not be kept.
+    capacity.vet([top]);
+    const all = [...platforms, ...earlierPlatforms(catalog.of(pass.name), selector)];
+    const plan = await planImage(top, all, (digest) => manifests.get(pass, digest));
+
+    using _ = await capacity.admit(pass.name, plan);
+    const needed = [...new Map(plan.flatMap(storedBlobsOf).map((blob) => [blob.digest, blob])).values()];
+    for (let attempt = 1; ; attempt++) {
+      await pLimit(BLOBS_AT_ONCE_PER_IMAGE).map(needed, (blob) => this.#blobSlots(() => blobs.obtain(pass, blob)));
+      try {
+        return await commitImage(this.#parts, pass.name, plan, isLatest() ? selector : undefined);
+      } catch (error) {
+        if (!(error instanceof MissingBlobError) || attempt > needed.length) throw error;
+      }
+    }
+  }
+}
+
+/** A tag moves only when its new image serves every platform that the old one did. */
+function earlierPlatforms(record: RepositoryRecord, selector: string | undefined): Platform[] {
+  const root = selector === undefined ? undefined : record.roots.get(selector);
+  return (root ? platformsOf(record, root.digest) : [])
+    .filter((text) => /^\w+\/\w+(\/[\w.]+)?$/.test(text))
+    .map(parsePlatform);
+}

@@ -1,0 +1,63 @@
+import { LRUCache } from 'lru-cache';
+import type { Digest } from '../../lib/oci/digest.ts';
+import type { Manifest } from '../../lib/oci/manifest.ts';
+import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
+import { hedge } from '../../lib/upstream/hedge.ts';
+import type { Pass } from '../access/access.ts';
+import type { Catalog } from '../catalog/catalog.ts';
+import type { StoreMonitor } from '../upkeep/monitor.ts';
+import type { StoredContent } from './stored.ts';
+
+interface Parts {
+  readonly catalog: Catalog;
+  readonly stored: StoredContent;
+  readonly monitor: StoreMonitor;
+}
+
+/** Manifests by digest: from memory, else the store, else upstream. Memory is kept per repository, as access is. */
+export class Manifests {
+  readonly #parts: Parts;
+  readonly #recent = new LRUCache<string, Manifest>({
+    maxSize: 8 * 1024 * 1024,
+    sizeCalculation: ({ size }) => size + 512,
+  });
+  readonly #fetching = new Map<string, Promise<Manifest>>();
+  /** What recent manifests point to. */
+  readonly #named = new LRUCache<string, 'child' | 'blob'>({ max: 50_000 });
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  get(pass: Pass, digest: Digest): Promise<Manifest> {
+    const key = keyOf(pass.name, digest);
+    const known = this.#recent.get(key) ?? this.#fetching.get(key);
+    if (known) return Promise.resolve(known);
+    const fetching = this.#fetch(pass, digest).finally(() => this.#fetching.delete(key));
+    this.#fetching.set(key, fetching);
+    return fetching;
+  }
+
+  /** What a recent manifest of this repository called a digest. */
+  roleOf(name: RepositoryName, digest: Digest): 'child' | 'blob' | undefined {
+    return this.#named.get(keyOf(name, digest));
+  }
+
+  async #fetch(pass: Pass, digest: Digest): Promise<Manifest> {
+    const { catalog, stored, monitor } = this.#parts;
+    const { name } = pass;
+    const fromStore = { ...monitor.patience, run: (signal: AbortSignal) => stored.manifest(name, digest, { signal }) };
+    const fromUpstream = { run: (signal: AbortSignal) => pass.upstream.manifest(digest, { signal }) };
+    const attempts = catalog.of(name).manifests.has(digest) ? [fromStore, fromUpstream] : [fromUpstream];
+    const manifest = await hedge(attempts, { choose: (errors) => errors.at(-1) });
+
+    this.#recent.set(keyOf(name, digest), manifest);
+    for (const child of manifest.children) this.#named.set(keyOf(name, child.digest), 'child');
+    for (const blob of manifest.blobs) this.#named.set(keyOf(name, blob.digest), 'blob');
+    return manifest;
+  }
+}
+
+function keyOf(name: RepositoryName, digest: Digest): string {
+  return `${formatRepository(name)}@${digest}`;
+}

@@ -1,0 +1,66 @@
+import { buffer } from 'node:stream/consumers';
+import pLimit from 'p-limit';
+import type { Digest } from '../../lib/oci/digest.ts';
+import {
+  type Descriptor,
+  InvalidManifestError,
+  isPlatform,
+  MAX_INDEX_DEPTH,
+  MAX_INDEX_WIDTH,
+  MAX_MANIFEST_BYTES,
+  type Manifest,
+} from '../../lib/oci/manifest.ts';
+import { formatPlatform, matchesPlatform, type Platform } from '../../lib/oci/platform.ts';
+import type { BlobStream } from '../../lib/oci/repository.ts';
+
+/** BuildKit names in this annotation the image that an attestation is about. */
+const ATTESTED = 'vnd.docker.reference.digest';
+
+/** The children that these platforms need, their attestations, and those that name no platform. */
+export function wantedChildren({ children }: Manifest, platforms: readonly Platform[]): Descriptor[] {
+  const runs = ({ platform }: Descriptor): boolean =>
+    !platform || platforms.some((wanted) => matchesPlatform(platform, wanted));
+  const images = new Set<string | undefined>(children.filter(runs).map(({ digest }) => digest));
+  return children.filter((child) => images.has(child.digest) || images.has(child.annotations?.[ATTESTED]));
+}
+
+/** The manifests to store for an image, children before their parents. */
+export async function planImage(
+  top: Manifest,
+  platforms: readonly Platform[],
+  fetch: (digest: Digest) => Promise<Manifest>,
+): Promise<Manifest[]> {
+  const levels = [[top]];
+  let count = 0;
+  for (let level = [top]; level.length > 0; levels.unshift(level)) {
+    const wanted = new Set(
+      level.flatMap((manifest) => wantedChildren(manifest, platforms)).map(({ digest }) => digest),
+    );
+    count += wanted.size;
+    if (wanted.size > 0 && levels.length > MAX_INDEX_DEPTH)
+      throw new InvalidManifestError(`indexes are nested deeper than the limit of ${MAX_INDEX_DEPTH}`);
+    if (count > MAX_INDEX_WIDTH)
+      throw new InvalidManifestError(`the image has more manifests than the limit of ${MAX_INDEX_WIDTH}`);
+    level = await pLimit(4).map(wanted, fetch);
+  }
+  return [...new Map(levels.flat().map((manifest) => [manifest.digest, manifest])).values()];
+}
+
+/** What an image's configuration says that it runs on. */
+export async function readPlatform(
+  { config }: Manifest,
+  read: (digest: Digest) => Promise<BlobStream>,
+): Promise<string | undefined> {
+  if (!config || config.size > MAX_MANIFEST_BYTES || !/image\.(config\.)?v1\+json$/.test(config.mediaType))
+    return undefined;
+  const { size = Number.POSITIVE_INFINITY, chunks } = await read(config.digest);
+  if (size > MAX_MANIFEST_BYTES) return undefined;
+  const text = (await buffer(chunks)).toString();
+  try {
+    const value: unknown = JSON.parse(text);
+    const platform = isPlatform(value) ? formatPlatform(value) : '';
+    return /^[\w./]{3,64}$/.test(platform) ? platform : undefined;
+  } catch {
+    return undefined; // Larder stores what it is given. Whether that runs is the runtime's to say.
+  }
+}

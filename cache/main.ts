@@ -1,0 +1,96 @@
+/** The cache in a cluster, beside Distribution. */
+import { lookup } from 'node:dns/promises';
+import { createServer } from 'node:https';
+import { isIPv6 } from 'node:net';
+import { join } from 'node:path';
+import { createSecureContext } from 'node:tls';
+import { parseArgs } from 'node:util';
+import { ControlClient } from '../lib/control/client.ts';
+import { cloudLogin } from '../lib/oci/cloud/login.ts';
+import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
+import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
+import { watchConfig } from '../lib/service/config/live.ts';
+import { runService } from '../lib/service/lifecycle.ts';
+import { listen } from '../lib/service/listen.ts';
+import { pause } from '../lib/service/periodic.ts';
+import { watchFiles } from '../lib/service/watched-files.ts';
+import { Upstreams } from '../lib/upstream/upstreams.ts';
+import { startCache } from './cache.ts';
+import { DistributionStore } from './store/distribution.ts';
+import { stockCollector } from './store/stock-collector.ts';
+
+/** Nodes go on sending requests until they have heard that the pod is leaving. */
+const LEAVING_MS = 2000;
+const DRAIN_MS = 90_000;
+
+await runService(async ({ args, env, log, signal, onStop }) => {
+  const { values: flags } = parseArgs({
+    args,
+    options: {
+      config: { type: 'string' },
+      tls: { type: 'string', default: '/var/run/larder/tls' },
+      listen: { type: 'string' },
+      port: { type: 'string', default: '7443' },
+      'admin-port': { type: 'string', default: '8080' },
+      distribution: { type: 'string', default: 'http://127.0.0.1:5000' },
+      'distribution-config': { type: 'string', default: '/etc/distribution/config.yml' },
+      spool: { type: 'string', default: '/var/spool/larder' },
+      volume: { type: 'string' },
+      peers: { type: 'string' },
+      address: { type: 'string', default: '' },
+    },
+  });
+  const config = await watchConfig(flags.config, { log, signal });
+  const secrets = await watchFiles(
+    ['tls.crt', 'tls.key', 'ca.crt', 'token'].map((name) => join(flags.tls, name)),
+    ([cert, key, ca = '', token = '']) => {
+      createSecureContext({ cert, key }); // Throws for a pair that was read halfway through its rotation.
+      return { cert, key, ca, token: token.trim() };
+    },
+    { log, signal },
+  );
+  const { token } = secrets.current;
+  const withPort = (address: string): string => `${isIPv6(address) ? `[${address}]` : address}:${flags.port}`;
+  const listPeers = async (name: string): Promise<string[]> =>
+    (await lookup(name, { all: true, family: isIPv6(flags.address) ? 6 : 4 })).map(({ address }) => withPort(address));
+  const { peers } = flags;
+
+  const metrics = createMetrics('cache');
+  const cache = await startCache({
+    config,
+    log,
+    metrics,
+    token,
+    cloudLogin,
+    managed: true,
+    spoolFolder: flags.spool,
+    upstreams: await Upstreams.start(config, { env }, { log, signal }),
+    store: new DistributionStore({
+      url: flags.distribution,
+      volume: flags.volume,
+      collect: stockCollector(flags['distribution-config'], env),
+    }),
+    peerOptions: peers
+      ? {
+          self: withPort(flags.address),
+          list: () => listPeers(peers),
+          client: new ControlClient({ address: withPort(flags.address), ca: () => secrets.current.ca, token }),
+        }
+      : undefined,
+  });
+  onStop(() => cache.close());
+
+  const { cert, key } = secrets.current;
+  const server = createServer({ ...SERVER_OPTIONS, cert, key }, cache.handle);
+  secrets.onChange((renewed) => server.setSecureContext({ cert: renewed.cert, key: renewed.key }));
+  const listener = await listen(server, { host: flags.listen, port: Number(flags.port) });
+  const admin = await serveAdmin({
+    metrics,
+    host: flags.listen,
+    port: Number(flags['admin-port']),
+    ready: () => (signal.aborted ? 'stopping' : undefined),
+  });
+  onStop(() => admin.close());
+  onStop(() => pause(LEAVING_MS).then(() => listener.close(DRAIN_MS)));
+  log.info({ port: listener.port }, 'the cache is listening');
+});

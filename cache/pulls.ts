@@ -1,0 +1,179 @@
+import { LRUCache } from 'lru-cache';
+import { within } from '../lib/oci/abort.ts';
+import { type Digest, isDigest } from '../lib/oci/digest.ts';
+import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
+import { formatRepository } from '../lib/oci/reference.ts';
+import type { BlobStream, ByteRange, ImageSource } from '../lib/oci/repository.ts';
+import type { Pull } from '../lib/oci/server/pull.ts';
+import { PATIENCE_MS } from '../lib/upstream/breaker.ts';
+import type { Upstreams } from '../lib/upstream/upstreams.ts';
+import type { Access, Pass } from './access/access.ts';
+import type { Identities } from './access/identity.ts';
+import type { Inquiries, Question } from './access/inquiries.ts';
+import type { Catalog } from './catalog/catalog.ts';
+import { storedReferrers, storedTags } from './catalog/images.ts';
+import type { Blobs } from './content/blobs.ts';
+import type { Fills } from './content/fills.ts';
+import type { Manifests } from './content/manifests.ts';
+import type { Claims } from './upkeep/claims.ts';
+
+interface Parts {
+  readonly access: Access;
+  readonly identities: Identities;
+  readonly inquiries: Inquiries;
+  readonly upstreams: Upstreams;
+  readonly catalog: Catalog;
+  readonly manifests: Manifests;
+  readonly blobs: Blobs;
+  readonly fills: Fills;
+  readonly claims: Claims;
+}
+
+/** The longest that the proxy and the handler repeat an answer without coming back here. */
+const LONGEST_REPEAT_MS = 1000;
+/** A runtime resolves a tag and then asks for its digest. Within this time, that is no sign of a pinned digest. */
+const TAG_THEN_DIGEST_MS = 60_000;
+
+/** What a client's pull means for the cache: the access check, the choice of source, and the fill that it sets off. */
+export class Pulls {
+  readonly #parts: Parts;
+  readonly #justResolved = new LRUCache<string, true>({ max: 20_000, ttl: TAG_THEN_DIGEST_MS });
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  readonly open = (pull: Pull): ImageSource => ({
+    // The manifest is needed for the fill, so a HEAD fetches it too, and so never disagrees with a GET.
+    resolve: (selector) => this.#manifest(pull, selector),
+    manifest: (selector) => this.#manifest(pull, selector),
+    blobSize: (digest) => this.#blobSize(pull, digest),
+    blob: (digest, call) => this.#blob(pull, digest, call?.range),
+    tags: () => this.#tags(pull),
+    referrers: (digest) => this.#referrers(pull, digest),
+  });
+
+  #admit(pull: Pull, question: Question): Promise<Pass> {
+    const { access, identities } = this.#parts;
+    const { name } = pull.route;
+    pull.result = 'miss';
+    return access.admit(name, identities.of(name, pull.login ? [pull.login] : []), question);
+  }
+
+  async #manifest(pull: Pull, selector: string): Promise<Manifest> {
+    const { catalog, fills, claims, manifests } = this.#parts;
+    const started = performance.now();
+    const pass = await this.#admit(pull, { kind: 'manifest', selector });
+    const top = isDigest(selector) ? await manifests.get(pass, selector) : await this.#byTag(pass, selector, started);
+    if (!isDigest(selector)) this.#justResolved.set(`${formatRepository(pass.name)}@${top.digest}`, true);
+
+    const fill = { name: pass.name, top, selector: this.#rootFor(pull, selector, top), platforms: claims.platforms() };
+    const record = catalog.of(pass.name);
+    const stored = isDigest(selector)
+      ? record.manifests.has(selector)
+      : record.roots.get(selector)?.digest === top.digest;
+    if (stored) {
+      pull.result = 'hit';
+      const tagFreshMs = isDigest(selector) ? LONGEST_REPEAT_MS : (pass.inquiry?.freshUntil ?? 0) - performance.now();
+      pull.freshMs = Math.max(0, Math.min(LONGEST_REPEAT_MS, pass.freshMs, tagFreshMs));
+      catalog.touch(pass.name, selector);
+    }
+    if (!fills.isDone(fill)) void fills.start(pass, fill);
+    return top;
+  }
+
+  /** Where upstream says that the tag points. On any failure, or when that takes too long, the stored image. */
+  async #byTag(pass: Pass, tag: string, started: number): Promise<Manifest> {
+    const { catalog, manifests, fills } = this.#parts;
+    const stored = catalog.of(pass.name).roots.get(tag)?.digest;
+    if (!stored) return manifests.get(pass, (await resolveTag(pass, tag)).digest);
+
+    const current = (await pass.inquiry?.promptly())?.descriptor?.digest;
+    if (!current || current === stored) return manifests.get(pass, stored);
+    const moved = manifests.get(pass, current);
+    const top = await within(
+      Math.max(0, started + PATIENCE_MS - performance.now()),
+      moved.catch(() => undefined),
+      undefined,
+    );
+    if (top && !fills.hasFailed(pass.name, current)) return top;
+    if (top) void fills.start(pass, { name: pass.name, top, selector: tag, platforms: this.#parts.claims.platforms() });
+    return manifests.get(pass, stored).catch(() => moved);
+  }
+
+  /** A digest is kept under its own name unless it is only a step in the pull of something else. */
+  #rootFor({ route: { name }, method }: Pull, selector: string, top: Manifest): string | undefined {
+    if (!isDigest(selector)) return selector;
+    const record = this.#parts.catalog.of(name);
+    const root = record.roots.get(selector);
+    if (root && !root.superseded) return selector;
+    if (top.subject && record.manifests.has(top.subject.digest)) return undefined;
+    // containerd begins the pull of a pinned digest with a HEAD, and GETs all else.
+    if (method === 'HEAD') return selector;
+    const isStep =
+      this.#parts.manifests.roleOf(name, selector) === 'child' ||
+      this.#justResolved.has(`${formatRepository(name)}@${selector}`);
+    return isStep ? undefined : selector;
+  }
+
+  async #blobSize(pull: Pull, digest: Digest): Promise<number | undefined> {
+    const { size, hit } = await this.#parts.blobs.size(
+      await this.#admit(pull, this.#about(pull, digest)),
+      digest,
+      pull.signal,
+    );
+    if (hit) pull.result = 'hit';
+    return size;
+  }
+
+  async #blob(pull: Pull, digest: Digest, range: ByteRange | undefined): Promise<BlobStream> {
+    const blob = await this.#parts.blobs.read(
+      await this.#admit(pull, this.#about(pull, digest)),
+      digest,
+      range,
+      pull.signal,
+    );
+    if (blob.hit) pull.result = 'hit';
+    pull.intact = blob.intact;
+    return blob;
+  }
+
+  /** Registries are at their most exact about manifests, so access is asked about one where there is one. */
+  #about({ route: { name } }: Pull, blob?: Digest): Question {
+    return this.#parts.inquiries.witness(name) ?? (blob ? { kind: 'blob', selector: blob } : { kind: 'tags' });
+  }
+
+  async #tags(pull: Pull): Promise<string[]> {
+    const pass = await this.#admit(pull, this.#about(pull));
+    return this.#listed(pull, storedTags(this.#parts.catalog.of(pass.name)), () => pass.upstream.tags(pull));
+  }
+
+  async #referrers(pull: Pull, digest: Digest): Promise<Descriptor[]> {
+    const pass = await this.#admit(pull, this.#about(pull));
+    const record = this.#parts.catalog.of(pass.name);
+    const stored = record.manifests.has(digest) ? storedReferrers(record, digest) : undefined;
+    return this.#listed(pull, stored, () => pass.upstream.referrers(digest, pull));
+  }
+
+  /** Upstream's list if it comes promptly, and else what is stored, if anything is. */
+  async #listed<T>(pull: Pull, stored: T[] | undefined, ask: () => Promise<T[]>): Promise<T[]> {
+    if (!stored) return ask();
+    const { patienceMs } = this.#parts.upstreams.breaker(pull.route.name.registry);
+    const listed = await within(
+      patienceMs,
+      ask().catch(() => undefined),
+      undefined,
+    );
+    if (!listed) pull.result = 'hit';
+    return listed ?? stored;
+  }
+}
+
+/** Where upstream says that a tag points, however long that takes. */
+export async function resolveTag(pass: Pass, tag: string): Promise<Descriptor> {
+  const { descriptor, error } = (await pass.inquiry?.answer) ?? {};
+  if (descriptor) return descriptor;
+  // A cluster-wide login may have quota left where anonymous clients have none.
+  if (error && error.reason !== 'RateLimited') throw error;
+  return pass.upstream.resolve(tag);
+}

@@ -1,0 +1,73 @@
+/** The cache on its own, behind `larder serve`. */
+import { createServer } from 'node:http';
+import type { ListenOptions } from 'node:net';
+import { parseSchedule } from '../lib/go/cron.ts';
+import { cloudLogin } from '../lib/oci/cloud/login.ts';
+import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
+import { adminHandler, createMetrics } from '../lib/service/admin.ts';
+import type { LiveConfig } from '../lib/service/config/live.ts';
+import type { Service } from '../lib/service/lifecycle.ts';
+import { listen } from '../lib/service/listen.ts';
+import { repeat } from '../lib/service/periodic.ts';
+import { Upstreams } from '../lib/upstream/upstreams.ts';
+import { type Cache, startCache } from './cache.ts';
+import { EmbeddedStore } from './store/embedded.ts';
+
+const DRAIN_MS = 30_000;
+
+/** Gives the port that it listens on. */
+export async function startStandalone(
+  service: Service,
+  config: LiveConfig,
+  folder: string,
+  address: ListenOptions,
+): Promise<number> {
+  const { env, log, signal, onStop } = service;
+  const metrics = createMetrics('serve');
+  const upstreams = await Upstreams.start(config, { env, namedLoopback: true }, { log, signal });
+  const store = await EmbeddedStore.open(folder);
+  const cache = await startCache({
+    config,
+    log,
+    metrics,
+    upstreams,
+    store,
+    cloudLogin,
+    spoolFolder: store.spool,
+    token: env.LARDER_TOKEN,
+  });
+  onStop(() => cache.close());
+  void collectOnSchedule(cache, config, signal);
+
+  const admin = adminHandler({ metrics });
+  const server = createServer(SERVER_OPTIONS, (request, response) => {
+    const handle = /^\/(healthz|readyz|metrics)\b/.test(request.url ?? '') ? admin : cache.handle;
+    handle(request, response);
+  });
+  const listener = await listen(server, address);
+  onStop(() => listener.close(DRAIN_MS));
+  return listener.port;
+}
+
+/** It looks at the clock each second, so that a changed schedule applies at once. */
+function collectOnSchedule({ calls }: Cache, config: LiveConfig, signal: AbortSignal): Promise<void> {
+  let last = new Date();
+  const nextRun = (): Date | undefined => {
+    const { schedule } = config.current.garbageCollection;
+    return schedule ? parseSchedule(schedule).next(last) : undefined;
+  };
+  let due = nextRun();
+  config.onChange(() => {
+    due = nextRun();
+  });
+  return repeat(
+    () => 1000,
+    signal,
+    async () => {
+      if (!due || due > new Date()) return;
+      await calls.collect({ trigger: 'schedule' });
+      last = new Date();
+      due = nextRun();
+    },
+  );
+}

@@ -1,0 +1,169 @@
+import { hash } from 'node:crypto';
+import { existsSync } from 'node:fs';
+import { copyFile, link, mkdir, readFile, rm, stat, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import pLimit from 'p-limit';
+import { type Digest, splitDigest } from '../../lib/oci/digest.ts';
+import { type Descriptor, type Manifest, MediaType } from '../../lib/oci/manifest.ts';
+import { formatReference, formatRepository, type RepositoryName, withSelector } from '../../lib/oci/reference.ts';
+import type { ByteRange } from '../../lib/oci/repository.ts';
+import { decodeRecord, encodeRecord } from '../catalog/format.ts';
+import type { RepositoryRecord } from '../catalog/record.ts';
+import { filesBelow, readFileBlob, replaceFile, unlessAbsent } from './files.ts';
+import { lockFolder } from './folder-lock.ts';
+import { type Blob, inStore, type Store, type StoredBlob } from './store.ts';
+
+/** A folder in OCI layout, which other tools can read. Larder's records are beside it, in `larder/`. */
+export class EmbeddedStore implements Store {
+  readonly kind = 'embedded';
+  readonly folder: string;
+  /** For downloads. It is on the store's file system, so that a finished one is linked rather than copied. */
+  readonly spool: string;
+  readonly close: () => Promise<void>;
+  /** The entries of `index.json`, by repository. */
+  readonly #listed = new Map<string, Descriptor[]>();
+  readonly #oneAtATime = pLimit(1);
+  #index = '';
+
+  static async open(folder: string): Promise<EmbeddedStore> {
+    // A sweep would delete whatever another tool keeps there.
+    if (existsSync(join(folder, 'blobs')) && !existsSync(join(folder, 'larder'))) {
+      throw new Error(`${folder} holds blobs that Larder did not store; choose a folder of its own`);
+    }
+    await inStore(() => mkdir(join(folder, 'larder'), { recursive: true }));
+    return new EmbeddedStore(folder, await lockFolder(folder));
+  }
+
+  private constructor(folder: string, unlock: () => Promise<void>) {
+    this.folder = folder;
+    this.spool = join(folder, 'larder', 'spool');
+    this.close = unlock;
+  }
+
+  readBlob(_: RepositoryName, digest: Digest, range: ByteRange): Promise<StoredBlob | undefined> {
+    return inStore(() => readFileBlob(this.#blobFile(digest), range));
+  }
+
+  sizeOf(_: RepositoryName, _kind: string, digest: Digest): Promise<number | undefined> {
+    return inStore(async () => (await unlessAbsent(stat(this.#blobFile(digest))))?.size);
+  }
+
+  putBlob(_: RepositoryName, { digest }: Blob, file: string): Promise<void> {
+    return this.#replace(this.#blobFile(digest), (temporary) =>
+      link(file, temporary).catch(() => copyFile(file, temporary)),
+    );
+  }
+
+  async linkBlob(_: RepositoryName, { digest }: Blob): Promise<void> {
+    await inStore(() => stat(this.#blobFile(digest)));
+  }
+
+  async discard(digest: Digest): Promise<boolean> {
+    await inStore(() => rm(this.#blobFile(digest), { force: true }));
+    return true;
+  }
+
+  readManifest(_: RepositoryName, digest: Digest): Promise<Buffer | undefined> {
+    return inStore(() => unlessAbsent(readFile(this.#blobFile(digest))));
+  }
+
+  putManifest(_: RepositoryName, { digest, bytes }: Manifest): Promise<void> {
+    return this.#write(this.#blobFile(digest), bytes);
+  }
+
+  readRecord(name: RepositoryName): Promise<RepositoryRecord | undefined> {
+    return this.#readRecordFile(this.#recordFile(name));
+  }
+
+  async readRecords(): Promise<RepositoryRecord[]> {
+    const records: RepositoryRecord[] = [];
+    for (const file of (await inStore(() => filesBelow(join(this.folder, 'larder', 'records')))).keys()) {
+      const record = await this.#readRecordFile(file);
+      if (record) records.push(record);
+    }
+    return records;
+  }
+
+  async writeRecord(record: RepositoryRecord): Promise<void> {
+    await this.#write(this.#recordFile(record), encodeRecord(record));
+    this.#list(record);
+    await this.#writeIndex();
+  }
+
+  async deleteRecord(name: RepositoryName): Promise<void> {
+    await inStore(() => rm(this.#recordFile(name), { force: true }));
+    this.#listed.delete(formatRepository(name));
+    await this.#writeIndex();
+  }
+
+  sweep(records: readonly RepositoryRecord[], signal: AbortSignal): Promise<number> {
+    const digests = records.flatMap(({ manifests, blobs }) => [...manifests.keys(), ...blobs.keys()]);
+    const live = new Set(digests.map((digest) => this.#blobFile(digest)));
+    return inStore(async () => {
+      let freed = 0;
+      for (const [file, size] of await filesBelow(join(this.folder, 'blobs'))) {
+        signal.throwIfAborted();
+        if (live.has(file)) continue;
+        await rm(file, { force: true });
+        freed += size;
+      }
+      return freed;
+    });
+  }
+
+  isMarked(): Promise<boolean> {
+    return inStore(async () => (await unlessAbsent(stat(join(this.folder, 'oci-layout')))) !== undefined);
+  }
+
+  async mark(): Promise<void> {
+    this.#index = '';
+    await this.#writeIndex();
+    await this.#write(join(this.folder, 'oci-layout'), '{"imageLayoutVersion":"1.0.0"}');
+  }
+
+  #blobFile(digest: Digest): string {
+    const { algorithm, hex } = splitDigest(digest);
+    return join(this.folder, 'blobs', algorithm, hex);
+  }
+
+  /** Named by a hash, so that no name can reach another folder or be too long. */
+  #recordFile(name: RepositoryName): string {
+    return join(this.folder, 'larder', 'records', `${hash('sha256', formatRepository(name))}.json`);
+  }
+
+  async #readRecordFile(file: string): Promise<RepositoryRecord | undefined> {
+    const bytes = await inStore(() => unlessAbsent(readFile(file)));
+    const record = bytes && decodeRecord(bytes);
+    if (record) this.#list(record);
+    return record;
+  }
+
+  #list(record: RepositoryRecord): void {
+    const entries = [...record.roots].flatMap(([selector, { digest }]) => {
+      const entry = record.manifests.get(digest);
+      const annotations = { 'org.opencontainers.image.ref.name': formatReference(withSelector(record, selector)) };
+      return entry ? { mediaType: entry.mediaType, digest, size: entry.size, annotations } : [];
+    });
+    this.#listed.set(formatRepository(record), entries);
+  }
+
+  #writeIndex(): Promise<void> {
+    return this.#oneAtATime(async () => {
+      const index = JSON.stringify({
+        schemaVersion: 2,
+        mediaType: MediaType.ociIndex,
+        manifests: [...this.#listed.values()].flat(),
+      });
+      if (index !== this.#index) await this.#write(join(this.folder, 'index.json'), index);
+      this.#index = index;
+    });
+  }
+
+  #write(file: string, content: string | Buffer): Promise<void> {
+    return this.#replace(file, (temporary) => writeFile(temporary, content));
+  }
+
+  #replace(file: string, make: (temporary: string) => Promise<void>): Promise<void> {
+    return inStore(() => replaceFile(file, this.spool, make));
+  }
+}

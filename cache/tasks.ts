@@ -1,0 +1,36 @@
+import type { Logger } from '../lib/service/log.ts';
+
+const OVER = new Error('the cache is stopping');
+
+/** Owns the work that outlives a request, so that a shutdown can end it and wait for it. */
+export class Tasks {
+  readonly #log: Logger;
+  readonly #running = new Map<Promise<unknown>, AbortController>();
+  #stopped = false;
+
+  constructor(log: Logger) {
+    this.#log = log;
+  }
+
+  /** The signal aborts at shutdown, and when `work` has ended. An error that `work` lets out is logged. */
+  run(work: (signal: AbortSignal) => Promise<unknown>): Promise<unknown> {
+    const controller = new AbortController();
+    if (this.#stopped) controller.abort(OVER);
+    const task = work(controller.signal)
+      .catch((err: unknown) => {
+        if (!controller.signal.aborted) this.#log.warn({ err }, 'background work failed');
+      })
+      .finally(() => {
+        controller.abort(OVER);
+        this.#running.delete(task);
+      });
+    this.#running.set(task, controller);
+    return task;
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    for (const controller of this.#running.values()) controller.abort(OVER);
+    while (this.#running.size > 0) await Promise.all(this.#running.keys());
+  }
+}

@@ -1,0 +1,35 @@
+import type { CacheStatus, Traffic } from '../lib/control/api.ts';
+import type { PullReport } from '../lib/oci/server/pull.ts';
+
+/** Six hours of history. */
+export const SAMPLE_EVERY_MS = 60_000;
+const SAMPLES = 360;
+
+/** Counts what the cache has served and fetched, and keeps a short history of that. */
+export class TrafficLog {
+  readonly startedAt = new Date().toISOString();
+  readonly #counts = { hits: 0, misses: 0, servedBytes: 0, upstreamBytes: 0 };
+  readonly #history: CacheStatus['history'][number][] = [];
+
+  get counts(): Traffic {
+    return { ...this.#counts };
+  }
+
+  get history(): CacheStatus['history'] {
+    return this.#history;
+  }
+
+  served({ status, result, bytes }: PullReport): void {
+    this.#counts.servedBytes += bytes;
+    if (status < 300) this.#counts[result === 'hit' ? 'hits' : 'misses']++;
+  }
+
+  fetched(bytes: number): void {
+    this.#counts.upstreamBytes += bytes;
+  }
+
+  sample(usedBytes: number): void {
+    this.#history.push({ ...this.#counts, usedBytes, at: new Date().toISOString() });
+    if (this.#history.length > SAMPLES) this.#history.shift();
+  }
+}

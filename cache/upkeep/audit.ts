@@ -1,0 +1,74 @@
+import pLimit from 'p-limit';
+import type { Digest } from '../../lib/oci/digest.ts';
+import type { Catalog } from '../catalog/catalog.ts';
+import type { RepositoryRecord } from '../catalog/record.ts';
+import type { StoredContent } from '../content/stored.ts';
+import type { Store } from '../store/store.ts';
+
+interface Parts {
+  readonly catalog: Catalog;
+  readonly store: Store;
+  readonly stored: StoredContent;
+}
+
+interface Item {
+  readonly record: RepositoryRecord;
+  readonly kind: 'blob' | 'manifest';
+  readonly digest: Digest;
+  readonly size: number;
+}
+
+/** Read per round, which bounds the load on a disk and the bill for object storage. */
+const SCRUB_BYTES = 1024 ** 3;
+
+/** Compares the store with the records, and strikes from those what is lost or corrupt. */
+export class Audit {
+  readonly #parts: Parts;
+  #scrubbedUpTo = '';
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  /** Looks at the size of everything. */
+  async takeStock(signal: AbortSignal): Promise<void> {
+    const { catalog, store, stored } = this.#parts;
+    await pLimit(4).map(this.#items(), async ({ record, kind, digest, size }) => {
+      signal.throwIfAborted();
+      const found = await store.sizeOf(record, kind, digest);
+      const { blobs, manifests } = catalog.of(record);
+      if (found === size || !(blobs.has(digest) || manifests.has(digest))) return;
+      if (found === undefined) stored.lost(record, digest);
+      else await stored.corrupt(digest);
+    });
+  }
+
+  /** Hashes the next part of the store, in the order of digests. */
+  async scrub(signal: AbortSignal): Promise<void> {
+    const { stored } = this.#parts;
+    const items = [...new Map(this.#items().map((item) => [item.digest, item])).values()].sort((a, b) =>
+      a.digest < b.digest ? -1 : 1,
+    );
+    const split = items.findLastIndex(({ digest }) => digest <= this.#scrubbedUpTo) + 1;
+    let budget = SCRUB_BYTES;
+    for (const { record, kind, digest, size } of [...items.slice(split), ...items.slice(0, split)]) {
+      if (budget <= 0 || signal.aborted) return;
+      // Damage is struck and logged by the read itself.
+      await (kind === 'blob'
+        ? stored.check(record, digest, { signal })
+        : stored.manifest(record, digest, { signal })
+      ).catch(() => undefined);
+      budget -= size;
+      this.#scrubbedUpTo = digest;
+    }
+  }
+
+  #items(): Item[] {
+    return this.#parts.catalog
+      .all()
+      .flatMap((record): Item[] => [
+        ...[...record.manifests].map(([digest, { size }]) => ({ record, kind: 'manifest' as const, digest, size })),
+        ...[...record.blobs].map(([digest, size]) => ({ record, kind: 'blob' as const, digest, size })),
+      ]);
+  }
+}

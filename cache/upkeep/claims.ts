@@ -1,0 +1,61 @@
+import type { Needs } from '../../lib/control/api.ts';
+import { parseDuration } from '../../lib/go/duration.ts';
+import type { Digest } from '../../lib/oci/digest.ts';
+import { formatPlatform, hostPlatform, type Platform, parsePlatform } from '../../lib/oci/platform.ts';
+import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
+import type { LiveConfig } from '../../lib/service/config/live.ts';
+import type { Policy } from './retention.ts';
+
+const FOREVER = Number.POSITIVE_INFINITY;
+
+/** Who wants what kept: the cluster, the configuration, and the fills under way. */
+export class Claims {
+  /** Whether an operator says what is in use. Until it has, nothing can be known to be unused. */
+  readonly managed: boolean;
+  readonly #config: LiveConfig;
+  readonly #holds = new Set<{ repository: string; digests: readonly Digest[] }>();
+  #needs: { keep: Set<string>; known: Set<string>; platforms: Platform[] } | undefined;
+
+  constructor(config: LiveConfig, managed: boolean) {
+    this.#config = config;
+    this.managed = managed;
+  }
+
+  setNeeds({ keep, known, platforms }: Needs): void {
+    this.#needs = { keep: new Set(keep), known: new Set(known), platforms: platforms.map(parsePlatform) };
+  }
+
+  /** The platforms to store, in an order that is the same for the same set. */
+  platforms(asked: readonly Platform[] = []): Platform[] {
+    const own = [...asked, ...(this.#needs?.platforms ?? [])];
+    const all = [
+      ...(own.length > 0 ? own : [hostPlatform()]),
+      ...this.#config.current.cache.platforms.map(parsePlatform),
+    ];
+    return [...new Set(all.map(formatPlatform))].sort().map(parsePlatform);
+  }
+
+  /** Keeps content that no image owns yet, until the result is disposed of. */
+  hold(name: RepositoryName, digests: readonly Digest[]): Disposable {
+    const hold = { repository: formatRepository(name), digests };
+    this.#holds.add(hold);
+    return { [Symbol.dispose]: () => void this.#holds.delete(hold) };
+  }
+
+  policy(targetBytes: number): Policy {
+    const { expireAfter, supersededFor } = this.#config.current.cache;
+    const blind = this.managed && !this.#needs;
+    const held = new Map<string, Set<Digest>>();
+    for (const { repository, digests } of this.#holds)
+      held.set(repository, new Set([...(held.get(repository) ?? []), ...digests]));
+    return {
+      now: Date.now(),
+      keep: this.#needs?.keep ?? new Set(),
+      known: this.#needs?.known ?? new Set(),
+      held,
+      expireAfterMs: blind ? FOREVER : parseDuration(expireAfter),
+      supersededForMs: blind ? FOREVER : parseDuration(supersededFor),
+      targetBytes: blind ? FOREVER : targetBytes,
+    };
+  }
+}

@@ -1,0 +1,122 @@
+import pLimit from 'p-limit';
+import type { Collection } from '../../lib/control/api.ts';
+import { parseDuration } from '../../lib/go/duration.ts';
+import { unlessAborted } from '../../lib/oci/abort.ts';
+import { formatRepository } from '../../lib/oci/reference.ts';
+import type { LiveConfig } from '../../lib/service/config/live.ts';
+import { type Logger, messageOf } from '../../lib/service/log.ts';
+import type { Catalog } from '../catalog/catalog.ts';
+import type { RepositoryRecord } from '../catalog/record.ts';
+import { type Store, StoreError } from '../store/store.ts';
+import type { Writes } from '../store/writes.ts';
+import type { Tasks } from '../tasks.ts';
+import type { Claims } from './claims.ts';
+import type { Peers } from './peers.ts';
+import { decideRetention, type Verdict } from './retention.ts';
+
+interface Parts {
+  readonly config: LiveConfig;
+  readonly catalog: Catalog;
+  readonly store: Store;
+  readonly writes: Writes;
+  readonly claims: Claims;
+  readonly peers: Peers;
+  readonly tasks: Tasks;
+  readonly log: Logger;
+  readonly onCollection: (collection: Collection) => void;
+}
+
+/**
+ * Frees what nothing claims. Reads go on throughout. Records shrink before any byte is deleted and the pause lives in
+ * memory alone, so a collection that is killed leaves no lock and loses nothing: only garbage for the next.
+ */
+export class Collector {
+  running = false;
+  last: Collection | undefined;
+  readonly #parts: Parts;
+  readonly #oneAtATime = pLimit(1);
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  /** Evicts down to `targetBytes`, which is asked once writes have stopped. A failure is in the result. */
+  async collect(
+    trigger: Collection['trigger'],
+    targetBytes = (): number => Number.POSITIVE_INFINITY,
+  ): Promise<Collection> {
+    const { tasks, log, writes, onCollection } = this.#parts;
+    // Taken at once, so that nothing is stored between the finding of a corrupt blob and the sweep that removes it.
+    const { drained, resume } = writes.pause();
+    try {
+      return await this.#oneAtATime(async () => {
+        const [startedAt, started] = [new Date().toISOString(), performance.now()];
+        let outcome: Pick<Collection, 'bytesFreed' | 'error'> = { bytesFreed: 0 };
+        this.running = true;
+        await tasks.run(async (signal) => {
+          outcome = await this.#run(drained, targetBytes, signal).then(
+            (bytesFreed) => ({ bytesFreed }),
+            (error: unknown) => ({ bytesFreed: 0, error: messageOf(error) }),
+          );
+        });
+        this.running = false;
+        this.last = { trigger, startedAt, durationMs: Math.round(performance.now() - started), ...outcome };
+        log[outcome.error ? 'warn' : 'info'](this.last, outcome.error ? 'collection failed' : 'collected');
+        onCollection(this.last);
+        return this.last;
+      });
+    } finally {
+      resume();
+    }
+  }
+
+  async #run(drained: Promise<unknown>, targetBytes: () => number, stopping: AbortSignal): Promise<number> {
+    const { config, catalog, store, writes, claims, peers, log } = this.#parts;
+    // Two replicas that begin together pause each other, and both find that out before they delete anything.
+    const alone = (): void => {
+      if (peers.paused) throw new Error('another replica is collecting');
+    };
+    alone();
+    const deadline = AbortSignal.any([
+      stopping,
+      AbortSignal.timeout(parseDuration(config.current.garbageCollection.deadline)),
+    ]);
+    await unlessAborted(drained, deadline);
+    return peers.whilePaused(deadline, async (signal) => {
+      alone();
+      await catalog.sync();
+      const before = catalog.usedBytes;
+      const verdict = decideRetention(catalog.all(), claims.policy(targetBytes()));
+      for (const image of verdict.evicted) log.info({ image }, 'evicted');
+      for (const record of catalog.all()) this.#prune(record, verdict);
+      for (const record of catalog.all()) await this.#save(record);
+      const freed = (await store.sweep(catalog.all(), signal)) ?? before - catalog.usedBytes;
+      if (freed > 0) writes.recovered('StoreFull');
+      return freed;
+    });
+  }
+
+  #prune(record: RepositoryRecord, { live }: Verdict): void {
+    const { digests = new Set(), selectors = new Set() } = live.get(formatRepository(record)) ?? {};
+    const deadSelectors = [...record.roots.keys()].filter((selector) => !selectors.has(selector));
+    const deadDigests = [...record.manifests.keys(), ...record.blobs.keys()].filter((digest) => !digests.has(digest));
+    if (deadSelectors.length + deadDigests.length === 0) return;
+    this.#parts.catalog.change(record, `prune ${performance.now()}`, ({ roots, manifests, blobs }) => {
+      for (const selector of deadSelectors) roots.delete(selector);
+      for (const digest of deadDigests) {
+        manifests.delete(digest);
+        blobs.delete(digest);
+      }
+    });
+  }
+
+  async #save(record: RepositoryRecord): Promise<void> {
+    const { catalog } = this.#parts;
+    const empty = record.roots.size + record.manifests.size + record.blobs.size === 0;
+    if (empty && !catalog.isActive(record)) return catalog.drop(record);
+    // A full disk must not stop the sweep that relieves it. The record in memory is right, and is saved afterwards.
+    await catalog.saveNow(record).catch((error: unknown) => {
+      if (!(error instanceof StoreError && error.reason === 'StoreFull')) throw error;
+    });
+  }
+}

@@ -1,0 +1,55 @@
+import { within } from '../../lib/oci/abort.ts';
+import type { Logger } from '../../lib/service/log.ts';
+import type { Attempt } from '../../lib/upstream/hedge.ts';
+import type { Sentinel } from '../../lib/upstream/watched.ts';
+import { type Store, StoreError } from '../store/store.ts';
+
+/** How long a read waits for the store before upstream is asked beside it. */
+const PATIENCE_MS = 900;
+/** Long enough that a busy store is not called broken in the status. */
+const PROBE_DEADLINE_MS = 5000;
+
+/** Knows whether the store answers, and whether it may have lost anything. */
+export class StoreMonitor implements Sentinel {
+  failure: StoreError | undefined;
+  /** The store has been away or was found wiped, or a read found damage. Cleared by whoever checks it. */
+  suspect = true;
+  /** Its mark is missing. */
+  blank = false;
+  readonly #store: Store;
+  readonly #log: Logger;
+  #probing: Promise<boolean> | undefined;
+  #slow = false;
+
+  constructor(store: Store, log: Logger) {
+    this.#store = store;
+    this.#log = log;
+  }
+
+  get patience(): Pick<Attempt<unknown>, 'patienceMs'> {
+    return { patienceMs: this.failure || this.#slow ? 0 : PATIENCE_MS };
+  }
+
+  /** Whether the store answers promptly. */
+  async probe(): Promise<boolean> {
+    this.#probing ??= this.#ask().finally(() => {
+      this.#probing = undefined;
+    });
+    this.#slow = !(await within(PATIENCE_MS, this.#probing, false));
+    return !this.#slow;
+  }
+
+  async #ask(): Promise<boolean> {
+    try {
+      const wasBlank = this.blank;
+      this.blank = !(await this.#store.isMarked({ signal: AbortSignal.timeout(PROBE_DEADLINE_MS) }));
+      if (this.failure) this.#log.info('the store is back');
+      this.suspect ||= this.failure !== undefined || (this.blank && !wasBlank);
+      this.failure = undefined;
+    } catch (err) {
+      if (!this.failure) this.#log.warn({ err }, 'the store does not answer; pulls pass through');
+      this.failure = StoreError.from(err);
+    }
+    return !this.failure;
+  }
+}

@@ -1,0 +1,106 @@
+/** Decides what stays in the store. It only computes. */
+import { type Digest, isDigest } from '../../lib/oci/digest.ts';
+import { formatReference, formatRepository, withSelector } from '../../lib/oci/reference.ts';
+import { attachmentsOf, contentOf, type RepositoryRecord, type Root, subjectOfTag } from '../catalog/record.ts';
+
+export interface Policy {
+  readonly now: number;
+  /** Images, as `canonicalImage` writes them, that stay whatever it costs. */
+  readonly keep: ReadonlySet<string>;
+  /** Images that may be evicted, but do not expire. */
+  readonly known: ReadonlySet<string>;
+  /** Digests that fills under way have stored, by repository. */
+  readonly held: ReadonlyMap<string, ReadonlySet<Digest>>;
+  readonly expireAfterMs: number;
+  readonly supersededForMs: number;
+  /** The least recently pulled images go until what stays is no larger. */
+  readonly targetBytes: number;
+}
+
+export interface Verdict {
+  /** By repository, the digests that stay, and the tags and digests under which images do. */
+  readonly live: ReadonlyMap<
+    string,
+    { readonly digests: ReadonlySet<Digest>; readonly selectors: ReadonlySet<string> }
+  >;
+  readonly liveBytes: number;
+  readonly evicted: readonly string[];
+}
+
+/** A reason for content to stay. */
+interface Claim {
+  readonly record: RepositoryRecord;
+  readonly content: ReadonlyMap<Digest, number>;
+  readonly selector?: string;
+  /** When it was last pulled, for one that may be evicted. */
+  readonly pulledAt?: number;
+}
+
+export function decideRetention(records: readonly RepositoryRecord[], policy: Policy): Verdict {
+  const claims = new Set(records.flatMap((record) => claimsOn(record, policy)));
+  const users = new Map<Digest, number>();
+  let liveBytes = 0;
+  const count = ({ content }: Claim, step: 1 | -1): void => {
+    for (const [digest, size] of content) {
+      const before = users.get(digest) ?? 0;
+      users.set(digest, before + step);
+      if (before === 0 || before + step === 0) liveBytes += size * step;
+    }
+  };
+  for (const claim of claims) count(claim, 1);
+
+  const evicted: string[] = [];
+  const evictable = [...claims].filter(({ pulledAt }) => pulledAt !== undefined);
+  for (const claim of evictable.sort((a, b) => (a.pulledAt ?? 0) - (b.pulledAt ?? 0))) {
+    if (liveBytes <= policy.targetBytes) break;
+    count(claim, -1);
+    claims.delete(claim);
+    evicted.push(formatReference(withSelector(claim.record, claim.selector ?? '')));
+  }
+
+  const byRecord = Map.groupBy(claims, ({ record }) => record);
+  const live = new Map(
+    records.map((record) => [formatRepository(record), survivorsOf(record, byRecord.get(record) ?? [])]),
+  );
+  return { live, liveBytes, evicted };
+}
+
+function claimsOn(record: RepositoryRecord, policy: Policy): Claim[] {
+  const attachments = attachmentsOf(record);
+  const repository = formatRepository(record);
+  // Running pods may have a digest that no tag points to any more.
+  const pinned = [...record.manifests.keys()].filter((digest) => policy.keep.has(`${repository}@${digest}`));
+  const inFills = [...(policy.held.get(repository) ?? [])];
+  const content = contentOf(record, [...pinned, ...inFills], attachments);
+  for (const digest of inFills) if (record.blobs.has(digest)) content.set(digest, record.blobs.get(digest) ?? 0);
+
+  const claims: Claim[] = [{ record, content }];
+  for (const [selector, root] of record.roots) {
+    const image = formatReference(withSelector(record, selector));
+    const kept = policy.keep.has(image);
+    if (!kept && !policy.known.has(image) && (subjectOfTag(record, selector) || hasExpired(root, policy))) continue;
+    claims.push({
+      record,
+      selector,
+      content: contentOf(record, [root.digest], attachments),
+      pulledAt: kept ? undefined : root.pulledAt,
+    });
+  }
+  return claims;
+}
+
+function hasExpired({ pulledAt, superseded }: Root, { now, expireAfterMs, supersededForMs }: Policy): boolean {
+  return now - pulledAt >= (superseded ? supersededForMs : expireAfterMs);
+}
+
+function survivorsOf(
+  record: RepositoryRecord,
+  claims: readonly Claim[],
+): { digests: Set<Digest>; selectors: Set<string> } {
+  const digests = new Set(claims.flatMap(({ content }) => [...content.keys()]));
+  const attached = [...record.roots.keys()].filter((tag) => {
+    const subject = isDigest(tag) ? undefined : subjectOfTag(record, tag);
+    return subject !== undefined && digests.has(subject);
+  });
+  return { digests, selectors: new Set([...claims.flatMap(({ selector }) => selector ?? []), ...attached]) };
+}

@@ -1,0 +1,86 @@
+import { type Command, InvalidArgumentError } from 'commander';
+import { parseDuration } from '../lib/go/duration.ts';
+import type { Config } from '../lib/service/config/schema.ts';
+import { parseListenAddress } from '../lib/service/network.ts';
+import { parseSize } from '../lib/service/size.ts';
+import type { Context } from './context.ts';
+import { addRegistryOptions, type RegistryOptions } from './registry-options.ts';
+
+interface ServeOptions extends RegistryOptions {
+  readonly listen: string;
+  readonly store: string;
+  readonly config?: string;
+  readonly freshFor?: string;
+  readonly maxSize?: string;
+}
+
+/** Lets an option through as text once `parse` has taken it, so that a bad value is bad usage. */
+function checkedBy(parse: (text: string) => unknown): (text: string) => string {
+  return (text) => {
+    try {
+      parse(text);
+      return text;
+    } catch (error) {
+      throw new InvalidArgumentError((error as Error).message);
+    }
+  };
+}
+
+export function addServe(program: Command, context: Context): void {
+  addRegistryOptions(program.command('serve'))
+    .description('run the cache on a folder, with no cluster')
+    .option('--listen <address>', 'where to listen', checkedBy(parseListenAddress), '127.0.0.1:7439')
+    .option('--store <folder>', 'where to keep images, in OCI layout', '.larder')
+    .option('--config <file>', 'a configuration file; changes to it apply while running')
+    .option(
+      '--fresh-for <duration>',
+      'how long a tag is served before upstream is asked again (default: 5s)',
+      checkedBy(parseDuration),
+    )
+    .option('--max-size <size>', 'cap on the store, such as 20Gi', checkedBy(parseSize))
+    .addHelpText('after', '\nExample:\n  larder serve --store /var/cache/larder --max-size 20Gi')
+    .action((options: ServeOptions) => serve(options, context));
+}
+
+async function serve(options: ServeOptions, { env, signal, stdout, stderr }: Context): Promise<void> {
+  const [{ startStandalone }, { watchConfig }, { runUntilStopped }, { derived }, { createLogger }] = await Promise.all([
+    import('../cache/standalone.ts'),
+    import('../lib/service/config/live.ts'),
+    import('../lib/service/lifecycle.ts'),
+    import('../lib/service/live.ts'),
+    import('../lib/service/log.ts'),
+  ]);
+  const log = createLogger(stderr);
+  await runUntilStopped({ args: [], env, log, signal }, async (service) => {
+    const config = derived(await watchConfig(options.config, { log, signal }), (file) => withFlags(file, options));
+    const address = parseListenAddress(options.listen);
+    const port = await startStandalone(service, config, options.store, address);
+    const host =
+      !address.host || /^(0\.0\.0\.0|::)$/.test(address.host) ? 'localhost' : address.host.replace(/^.*:.*$/, '[$&]');
+    stdout.write(`Larder is listening on http://${host}:${port}, with its store in ${options.store}. Try:\n`);
+    stdout.write(
+      `  skopeo copy --src-tls-verify=false docker://${host}:${port}/docker.io/library/alpine:3 oci:alpine\n`,
+    );
+  });
+}
+
+/** Flags win over the file. */
+function withFlags(file: Config, { freshFor, maxSize, plainHttp = [], ca = [] }: ServeOptions): Config {
+  const { cache, upstreams } = file;
+  const plain = plainHttp.map((host) => ({
+    insecure: false,
+    mirrors: [],
+    ...upstreams.registries.find((registry) => registry.host === host),
+    host,
+    plainHttp: true,
+  }));
+  return {
+    ...file,
+    cache: { ...cache, freshFor: freshFor ?? cache.freshFor, maxSize: maxSize ?? cache.maxSize },
+    upstreams: {
+      ...upstreams,
+      caFiles: [...upstreams.caFiles, ...ca],
+      registries: [...plain, ...upstreams.registries],
+    },
+  };
+}

@@ -1,0 +1,85 @@
+import { cacheSettings, fetchPeers, rankReplicas } from '../lib/control/replicas.ts';
+import { RegistryClient } from '../lib/oci/client.ts';
+import type { RepositoryName } from '../lib/oci/reference.ts';
+import type { Live } from '../lib/service/live.ts';
+import type { Logger } from '../lib/service/log.ts';
+import { repeat } from '../lib/service/periodic.ts';
+import { Replica } from './replica.ts';
+
+/** Where the cache is, and whose certificate it must have. */
+export interface CacheTrust {
+  readonly address: string;
+  /** Undefined speaks HTTP. */
+  readonly ca: string | undefined;
+}
+
+const PROBE_DOWN_EVERY_MS = 1000;
+const DISCOVER_EVERY_MS = 5000;
+
+/** The cache's replicas, as this node finds them without the API server or DNS. */
+export class Caches {
+  readonly #trust: Live<CacheTrust>;
+  readonly #client: RegistryClient;
+  readonly #log: Logger;
+  #replicas = new Map<string, Replica>();
+
+  constructor(trust: Live<CacheTrust>, log: Logger) {
+    this.#trust = trust;
+    this.#log = log;
+    // The cache's own waits for upstream are shorter, so that its answer comes first.
+    this.#client = new RegistryClient(() => ({ ...cacheSettings(trust.current.ca), timeoutMs: 90_000 }));
+    this.#use([]);
+    trust.onChange(() => {
+      this.#client.close();
+      this.#use([]);
+    });
+  }
+
+  /** In the order in which they own the repository. */
+  for(name: RepositoryName): Replica[] {
+    return rankReplicas([...this.#replicas.keys()], name).flatMap((address) => this.#replicas.get(address) ?? []);
+  }
+
+  get reachable(): boolean {
+    return this.#replicas.values().some(({ down }) => !down);
+  }
+
+  /** Follows the set of replicas, and notices those that come back, until `signal` aborts. */
+  async watch(signal: AbortSignal): Promise<void> {
+    const probeDown = (): Promise<unknown> =>
+      Promise.all(
+        this.#replicas
+          .values()
+          .filter(({ down }) => down)
+          .map((replica) => replica.probe()),
+      );
+    await Promise.all([
+      this.#discover(),
+      repeat(() => PROBE_DOWN_EVERY_MS, signal, probeDown),
+      repeat(
+        () => (this.reachable ? DISCOVER_EVERY_MS : PROBE_DOWN_EVERY_MS),
+        signal,
+        () => this.#discover(),
+      ),
+    ]);
+    this.#client.close();
+  }
+
+  async #discover(): Promise<void> {
+    const { address } = this.#trust.current;
+    try {
+      this.#use(await fetchPeers(this.#client.connection(address), AbortSignal.timeout(DISCOVER_EVERY_MS)));
+      this.#replicas.get(address)?.heard();
+    } catch {
+      // The replicas that are known stay, and their probes say which of them work.
+      await Promise.all(this.#replicas.values().map((replica) => replica.probe()));
+    }
+  }
+
+  #use(peers: readonly string[]): void {
+    const addresses = peers.length > 0 ? peers : [this.#trust.current.address];
+    const replicaAt = (address: string): Replica =>
+      this.#replicas.get(address) ?? new Replica(address, () => this.#client.connection(address), this.#log);
+    this.#replicas = new Map(addresses.map((address) => [address, replicaAt(address)]));
+  }
+}

@@ -1,0 +1,33 @@
+import type { RequestListener } from 'node:http';
+import { Gauge, type Registry } from '@prometheus-io/client';
+import { PullHandler } from '../lib/oci/server/handler.ts';
+import type { Live } from '../lib/service/live.ts';
+import type { Logger } from '../lib/service/log.ts';
+import { pullObserver } from '../lib/upstream/pull-metrics.ts';
+import type { Upstreams } from '../lib/upstream/upstreams.ts';
+import { Caches, type CacheTrust } from './caches.ts';
+import { Relay } from './relay.ts';
+
+export interface ProxyOptions {
+  readonly trust: Live<CacheTrust>;
+  readonly upstreams: Upstreams;
+  readonly log: Logger;
+  readonly metrics: Registry;
+  /** Ends its watch of the cache. */
+  readonly signal: AbortSignal;
+}
+
+/** Gives the handler for the node's runtime. It serves at once, whether or not a cache has been found. */
+export function createProxy({ trust, upstreams, log, metrics, signal }: ProxyOptions): RequestListener {
+  const caches = new Caches(trust, log);
+  void caches.watch(signal);
+  new Gauge({
+    name: 'larder_proxy_cache_up',
+    help: '1 while this node can reach a cache.',
+    registers: [metrics],
+    collect() {
+      this.set(Number(caches.reachable));
+    },
+  }).set(0);
+  return new PullHandler((pull) => new Relay(pull, caches, upstreams), pullObserver('proxy', metrics, log)).handle;
+}

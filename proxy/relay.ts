@@ -1,0 +1,177 @@
+import { isVoucher } from '../lib/control/shared-login.ts';
+import { cachePath } from '../lib/oci/cache-name.ts';
+import { type Digest, verified } from '../lib/oci/digest.ts';
+import { asRegistryError, failedWith } from '../lib/oci/errors.ts';
+import { parseCount } from '../lib/oci/http/headers.ts';
+import type { Reply } from '../lib/oci/http/reply.ts';
+import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
+import { RemoteRepository } from '../lib/oci/remote.ts';
+import type { BlobStream, ByteRange, Call, ImageSource } from '../lib/oci/repository.ts';
+import { lengthOf, remainder, resuming, WHOLE } from '../lib/oci/resume.ts';
+import { type Pull, PullHeader } from '../lib/oci/server/pull.ts';
+import { pause } from '../lib/service/periodic.ts';
+import { PATIENCE_MS } from '../lib/upstream/breaker.ts';
+import { type Attempt, hedge } from '../lib/upstream/hedge.ts';
+import type { Upstreams } from '../lib/upstream/upstreams.ts';
+import { watched } from '../lib/upstream/watched.ts';
+import type { Caches } from './caches.ts';
+import type { Replica } from './replica.ts';
+
+/** One request, in the form that the cache is asked and in the form that upstream is. */
+interface Request<T> {
+  readonly ofCache: (cache: RemoteRepository, call: Call & { signal: AbortSignal }, replica: Replica) => Promise<T>;
+  readonly ofUpstream: (upstream: ImageSource, call: Call) => Promise<T>;
+  /** Upstream goes first, though the cache is up. */
+  readonly avoidCache?: boolean;
+}
+
+type Found<T> = Pick<Pull, 'result' | 'freshMs' | 'intact'> & { readonly value: T };
+
+/** A cache that is alive but has not answered by then may be cut off from a registry that this node can reach. */
+const CACHE_PATIENCE_MS = 8000;
+/** How long after its last answer a cache that is down is taken to be restarting, and waited for when upstream is too. */
+const RESTART_MS = 25_000;
+/** Changes of source in a row that bring no byte. */
+const MAX_FRUITLESS_CHANGES = 4;
+
+/** Serves one request of the runtime: from the cache, and failing that from upstream, as the runtime itself would have. */
+export class Relay implements ImageSource {
+  readonly #pull: Pull;
+  readonly #caches: Caches;
+  readonly #upstreams: Upstreams;
+
+  constructor(pull: Pull, caches: Caches, upstreams: Upstreams) {
+    upstreams.vet(pull.route.name);
+    this.#pull = pull;
+    this.#caches = caches;
+    this.#upstreams = upstreams;
+  }
+
+  /** The cache has the whole manifest at hand, and it will be asked for next. Upstream would count that as a pull. */
+  resolve(selector: string): Promise<Descriptor> {
+    return this.#ask({
+      ofCache: (cache, call) => cache.manifest(selector, call),
+      ofUpstream: (upstream, call) => upstream.resolve(selector, call),
+    });
+  }
+
+  manifest(selector: string): Promise<Manifest> {
+    return this.#askAlike((source, call) => source.manifest(selector, call));
+  }
+
+  blobSize(digest: Digest): Promise<number | undefined> {
+    return this.#askAlike((source, call) => source.blobSize(digest, call));
+  }
+
+  tags(): Promise<string[]> {
+    return this.#askAlike((source, call) => source.tags(call));
+  }
+
+  referrers(digest: Digest): Promise<Descriptor[]> {
+    return this.#askAlike((source, call) => source.referrers(digest, call));
+  }
+
+  async blob(digest: Digest, { range }: { range?: ByteRange } = {}): Promise<BlobStream> {
+    // Asked for as a range, a blob is not hashed by the client. That is done once, below, across all its sources.
+    const open = (part: ByteRange, avoidCache: boolean): Promise<BlobStream> =>
+      this.#ask({
+        avoidCache,
+        ofCache: (cache, call, replica) =>
+          watched(replica, call.signal, (signal) => cache.blob(digest, { signal, range: part, resume: false })),
+        ofUpstream: (upstream, call) => upstream.blob(digest, { ...call, range: part }),
+      });
+    const { size, chunks: first } = await open(range ?? WHOLE, false);
+    const { intact } = this.#pull;
+
+    let reached = 0;
+    let fruitless = 0;
+    const chunks = resuming(first, lengthOf(range ?? WHOLE, size), async (sent, error) => {
+      if (sent > reached) [reached, fruitless] = [sent, 0];
+      if (++fruitless > MAX_FRUITLESS_CHANGES) throw error;
+      return (await open(remainder(range ?? WHOLE, sent), fruitless > 1)).chunks;
+    });
+    return { size, chunks: range || intact ? chunks : verified(chunks, digest, size) };
+  }
+
+  #askAlike<T>(request: (source: ImageSource, call: Call) => Promise<T>): Promise<T> {
+    return this.#ask({ ofCache: request, ofUpstream: request });
+  }
+
+  async #ask<T>(request: Request<T>): Promise<T> {
+    const { route, signal } = this.#pull;
+    for (;;) {
+      const replicas = this.#caches.for(route.name);
+      try {
+        const { value, ...about } = await this.#race(request, replicas);
+        Object.assign(this.#pull, about);
+        return value;
+      } catch (error) {
+        const restarting =
+          replicas.every(({ down }) => down) &&
+          replicas.some(({ heardAt }) => performance.now() - heardAt < RESTART_MS);
+        if (!restarting || !asRegistryError(error).transient || !(await pause(1000, signal))) throw error;
+      }
+    }
+  }
+
+  /** The owner, a second replica if there is one, then upstream. A cache that is down is still the last resort. */
+  #race<T>(request: Request<T>, replicas: readonly Replica[]): Promise<Found<T>> {
+    const { login, signal } = this.#pull;
+    const up = request.avoidCache ? [] : replicas.filter(({ down }) => !down).slice(0, 2);
+    const resort = up.length === 0 ? replicas.slice(0, 1) : [];
+    const attempts = [
+      ...up.map((replica) => this.#fromCache(request, replica)),
+      this.#fromUpstream(request),
+      ...resort.map((replica) => this.#fromCache(request, replica)),
+    ];
+    return hedge(attempts, {
+      signal,
+      // A challenge goes straight back, as it is how the runtime comes to send its login.
+      isFinal: (error, index) =>
+        (!login && failedWith(error, 'LoginRefused') && index <= up.length) || asRegistryError(error).status === 416,
+      choose: (errors) => {
+        const ofUpstream = errors[up.length];
+        const definite = [ofUpstream, ...errors].find((error) => failedWith(error, 'NotFound', 'LoginRefused'));
+        return definite ?? ofUpstream;
+      },
+    });
+  }
+
+  #fromCache<T>({ ofCache }: Request<T>, replica: Replica): Attempt<Found<T>> {
+    const { route, login } = this.#pull;
+    const lost = new AbortController();
+    let reply: Reply | undefined;
+    const observe = (seen: Reply): void => {
+      reply = seen;
+      // A 5xx that does not say what the pull came to is the cache's own fault, and not upstream's.
+      if (seen.status < 500 || seen.header(PullHeader.result)) replica.heard();
+      else replica.failed(`it answers ${seen.status}`);
+    };
+    const run = async (signal: AbortSignal): Promise<Found<T>> => {
+      const cache = new RemoteRepository(replica.connection(), cachePath(route.name), login, observe);
+      try {
+        const value = await replica.attend(ofCache(cache, { signal }, replica), () => lost.abort());
+        return {
+          value,
+          result: reply?.header(PullHeader.result) === 'hit' ? 'hit' : 'miss',
+          freshMs: parseCount(reply?.header(PullHeader.freshMs)),
+          intact: reply?.header(PullHeader.intact) === 'true',
+        };
+      } catch (error) {
+        if (!reply && !signal.aborted && failedWith(error, 'Unreachable', 'TLSFailure', 'BrokenReply'))
+          replica.failed(error);
+        throw error;
+      }
+    };
+    return { run, overdue: lost.signal, patienceMs: CACHE_PATIENCE_MS };
+  }
+
+  #fromUpstream<T>({ ofUpstream }: Request<T>): Attempt<Found<T>> {
+    const { route, login } = this.#pull;
+    const run = async (signal: AbortSignal): Promise<Found<T>> => {
+      const upstream = this.#upstreams.open(route.name, [login && !isVoucher(login) ? login : undefined], 'anonymous');
+      return { value: await ofUpstream(upstream, { signal }), result: 'bypass' };
+    };
+    return { run, patienceMs: PATIENCE_MS / 2 };
+  }
+}

@@ -1,0 +1,74 @@
+import { setImmediate } from 'node:timers/promises';
+import { within } from '../lib/oci/abort.ts';
+import type { Connection } from '../lib/oci/http/connection.ts';
+import type { Logger } from '../lib/service/log.ts';
+import { type Sentinel, SUSPICION_MS } from '../lib/upstream/watched.ts';
+
+/** With the silence before it, a frozen cache costs a pull about a second. */
+const PROBE_PATIENCE_MS = 700;
+const PROBE_DEADLINE_MS = 5000;
+
+/** One cache, and whether it is known to be down. */
+export class Replica implements Sentinel {
+  readonly address: string;
+  down = false;
+  /** When it last answered, on the `performance.now()` clock. */
+  heardAt = Number.NEGATIVE_INFINITY;
+  readonly connection: () => Connection;
+  readonly #log: Logger;
+  #probing: Promise<boolean> | undefined;
+
+  constructor(address: string, connection: () => Connection, log: Logger) {
+    this.address = address;
+    this.connection = connection;
+    this.#log = log;
+  }
+
+  heard(): void {
+    if (this.down) this.#log.info({ cache: this.address }, 'the cache is back');
+    this.down = false;
+    this.heardAt = performance.now();
+  }
+
+  failed(err: unknown): void {
+    if (!this.down) this.#log.warn({ cache: this.address, err }, 'the cache does not answer; pulls go around it');
+    this.down = true;
+  }
+
+  probe(): Promise<boolean> {
+    this.#probing ??= this.#ping().finally(() => {
+      this.#probing = undefined;
+    });
+    return this.#probing;
+  }
+
+  /**
+   * Runs a request, and calls `onLost` if the cache stops answering meanwhile. A cache that is waiting for a slow
+   * registry still answers probes, and is left to it: going around it would download the image twice.
+   */
+  async attend<T>(request: Promise<T>, onLost: () => void): Promise<T> {
+    const look = setInterval(() => void this.probe().then((alive) => alive || onLost()), SUSPICION_MS);
+    try {
+      return await request;
+    } finally {
+      clearInterval(look);
+    }
+  }
+
+  async #ping(): Promise<boolean> {
+    const sentAt = performance.now();
+    const request = { method: 'HEAD', signal: AbortSignal.timeout(PROBE_DEADLINE_MS) } as const;
+    const ping = this.connection()
+      .expect('/v2/', request, { login: undefined, scopes: [] })
+      .then((reply) => reply.discard())
+      .then(
+        () => this.heard(),
+        (error: unknown) => error,
+      );
+    const fault = await within(PROBE_PATIENCE_MS, ping, 'it does not answer a probe');
+    // If this process was the one held up, the answer is waiting to be read.
+    await setImmediate();
+    if (this.heardAt < sentAt) this.failed(fault);
+    return !this.down;
+  }
+}

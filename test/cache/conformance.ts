@@ -1,0 +1,291 @@
+/** What the cache promises, whichever store it has. */
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { basename } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { filesBelow } from '../../cache/store/files.ts';
+import { digestTag } from '../../lib/oci/digest.ts';
+import { startTestCache, type TestCacheOptions } from '../support/cache.ts';
+import { flatten, HOST_PLATFORM, randomBlob, randomImage, randomIndex, type TestImage } from '../support/images.ts';
+import { Puller, storedIn, untilStored } from '../support/puller.ts';
+import { startRegistry } from '../support/registry.ts';
+
+export interface StoreUnderTest extends Pick<TestCacheOptions, 'folder' | 'openStore'> {
+  /** The folder in which the content ends up. */
+  data: string;
+}
+
+/** The files with content in a store's folder, by digest. */
+export async function filesIn(data: string) {
+  const files = [...(await filesBelow(data)).keys()].filter((file) => /\/blobs\/sha256\//.test(file));
+  return new Map(files.map((file) => [`sha256:${basename(file.replace(/\/data$/, ''))}`, file]));
+}
+
+export function digestsOf(image: TestImage) {
+  return flatten(image).flatMap((part) => [part.digest, ...part.blobs.map(({ digest }) => digest)]);
+}
+
+export function conformance(createStore: () => Promise<StoreUnderTest>) {
+  async function setUp(cacheConfig = {}, options: TestCacheOptions = {}) {
+    const upstream = await startRegistry({ auth: 'bearer', referrersApi: true });
+    const store = await createStore();
+    const config = { cache: { freshFor: '0s', supersededFor: '0s', ...cacheConfig } };
+    const cache = await startTestCache({ ...store, ...options, config });
+    const client = (repository = 'app') => new Puller(cache, upstream, repository);
+    const fill = async (name: string, image: TestImage) => {
+      const [repository, tag] = name.split(':');
+      upstream.add(name, image);
+      await client(repository).pull(tag ?? image.digest);
+      await untilStored(cache, tag ? name : `${name}@${image.digest}`, image.digest);
+      return image;
+    };
+    const present = async (image: TestImage) => {
+      const files = await filesIn(store.data);
+      return digestsOf(image).filter((digest) => files.has(digest));
+    };
+    const collect = async () => {
+      const collection = await cache.calls.collect({ trigger: 'demand' });
+      expect(collection.error).toBeUndefined();
+      return collection;
+    };
+    const remove = (image: string) => cache.calls.remove({ image: `${upstream.host}/${image}` });
+    return { upstream, store, cache, client, fill, present, collect, remove };
+  }
+
+  describe('keeping', () => {
+    test.for([false, true])(
+      'serves the same bytes after a restart with upstream gone (Docker types: %s)',
+      async (docker) => {
+        const { upstream, cache, client, fill } = await setUp();
+        const index = await fill('app:1', randomIndex([HOST_PLATFORM, 'linux/s390x'], { docker }));
+        await upstream.stop();
+        await cache.restart();
+        expect(await client().pull('1')).toBe(index.digest);
+        expect(await client().pull(index.digest)).toBe(index.digest);
+        expect(await client().get('manifests', index.digest)).toEqual(index.manifest.bytes);
+      },
+    );
+
+    test('completes an image from its manifest alone, for the needed platform only', async () => {
+      const { upstream, cache, client, present } = await setUp();
+      const index = upstream.add('app:1', randomIndex([HOST_PLATFORM, 'linux/s390x']));
+      await client().resolve('1');
+      await untilStored(cache, 'app:1', index.digest);
+      expect(await present(index.children[0]!)).toEqual(digestsOf(index.children[0]!));
+      expect(await present(index.children[1]!)).toEqual([]);
+      expect((await cache.calls.images({})).images).toMatchObject([{ platforms: [HOST_PLATFORM], private: false }]);
+    });
+
+    test('keeps another platform once a client has asked for it, through a collection too', async () => {
+      const { upstream, cache, client, fill, collect } = await setUp();
+      const index = await fill('app:1', randomIndex([HOST_PLATFORM, 'linux/s390x']));
+      await client().pull('1', 'linux/s390x');
+      await expect.poll(async () => (await cache.calls.images({})).images[0]?.platforms).toContain('linux/s390x');
+      await collect();
+      await upstream.stop();
+      expect(await client().pull('1', 'linux/s390x')).toBe(index.digest);
+      expect(await client().pull('1')).toBe(index.digest);
+    });
+
+    test('moves a stored tag only when its new image is complete', async () => {
+      const { upstream, cache, client, fill } = await setUp();
+      const old = await fill('app:1', randomImage());
+      const next = upstream.add('app:1', randomImage());
+      const held = Promise.withResolvers();
+      upstream.inject(({ selector }) => selector === next.layers[0]!.digest && held.promise);
+      expect(await client().resolve('1')).toBe(next.digest);
+      expect(await storedIn(cache)).toEqual({ 'app:1': old.digest });
+      held.resolve(false);
+      await untilStored(cache, 'app:1', next.digest);
+    });
+
+    test('downloads a layer once for all the repositories that share it', async () => {
+      const { upstream, client, fill, collect, remove } = await setUp();
+      const shared = randomBlob();
+      await fill('one:1', randomImage({ layers: [shared] }));
+      const second = await fill('two:1', randomImage({ layers: [shared, 100] }));
+      expect(upstream.seen('GET', 'blob', shared.digest)).toHaveLength(1);
+      await remove('one:1');
+      await collect();
+      await upstream.stop();
+      expect(await client('two').pull('1')).toBe(second.digest);
+    });
+
+    test('keeps signatures and referrers with their image, and frees them with it', async () => {
+      const { upstream, cache, client, fill, present, collect, remove } = await setUp();
+      const image = randomImage();
+      const sbom = upstream.add('app', randomImage({ subject: image, artifactType: 'application/spdx+json' }));
+      const signature = upstream.add(`app:${digestTag(image.digest, '.sig')}`, randomImage());
+      await fill('app:1', image);
+      const listed = async () => [...((await cache.store.readRecords())[0]?.manifests.keys() ?? [])];
+      await expect.poll(listed).toEqual(expect.arrayContaining([sbom.digest, signature.digest]));
+      await collect();
+      await upstream.stop();
+
+      expect(await client().pull(digestTag(image.digest, '.sig'))).toBe(signature.digest);
+      const referrers = await (await client().fetch(`referrers/${image.digest}`)).json();
+      expect(referrers.manifests).toMatchObject([{ digest: sbom.digest, artifactType: 'application/spdx+json' }]);
+      expect(await client().pull(sbom.digest)).toBe(sbom.digest);
+      await remove('app:1');
+      await collect();
+      expect([...(await present(sbom)), ...(await present(signature))]).toEqual([]);
+    });
+  });
+
+  describe('collection', () => {
+    test('frees a superseded image, and reports the bytes', async () => {
+      const { fill, present, collect } = await setUp();
+      const old = await fill('app:1', randomIndex([HOST_PLATFORM], { layers: [200_000] }));
+      const next = await fill('app:1', randomImage());
+      expect((await collect()).bytesFreed).toBeGreaterThan(200_000);
+      expect(await present(old)).toEqual([]);
+      expect(await present(next)).toEqual(digestsOf(next));
+    });
+
+    test('keeps a pinned digest, and one that running pods have, after the tag has moved', async () => {
+      const { upstream, cache, client, fill, collect } = await setUp({}, { managed: true });
+      const pinned = await fill('app:1', randomImage());
+      await fill('app', pinned);
+      const running = await fill('app:1', randomImage());
+      await fill('app:1', randomImage());
+      await cache.calls.needs({ keep: [`${upstream.host}/app@${running.digest}`], known: [], platforms: [] });
+      await collect();
+      await upstream.stop();
+      expect(await client().pull(pinned.digest)).toBe(pinned.digest);
+      expect(await client().pull(running.digest)).toBe(running.digest);
+    });
+
+    test('removing a tag harms no other that shares its digest or a child', async () => {
+      const { upstream, client, fill, collect, remove } = await setUp();
+      const child = randomImage();
+      const same = await fill('app:1.25', randomIndex([child]));
+      await fill('app:1.25.3', same);
+      const other = await fill('app:multi', randomIndex([child, 'linux/s390x']));
+      await remove('app:1.25');
+      await collect();
+      await upstream.stop();
+      expect(await client().pull('1.25.3')).toBe(same.digest);
+      expect(await client().status('manifests/1.25')).toBe(502);
+      await remove('app:1.25.3');
+      await collect();
+      expect(await client().pull('multi')).toBe(other.digest);
+    });
+
+    test('an image that was deleted and collected is cached again with no restart', async () => {
+      const { upstream, client, fill, present, collect, remove } = await setUp();
+      const image = await fill('app:1', randomImage());
+      await remove('app:1');
+      await collect();
+      expect(await present(image)).toEqual([]);
+      await fill('app:1', image);
+      await upstream.stop();
+      expect(await client().pull('1')).toBe(image.digest);
+    });
+
+    test('keeps the layers of an image that is still being filled', async () => {
+      const { upstream, cache, client, present, collect } = await setUp();
+      const image = upstream.add('app:1', randomImage({ layers: [1000, 2000] }));
+      const held = Promise.withResolvers();
+      upstream.inject(({ selector }) => selector === image.layers[1]!.digest && held.promise);
+      await client().resolve('1');
+      await expect.poll(() => present(image)).toContain(image.layers[0]!.digest);
+      await collect();
+      held.resolve(false);
+      await untilStored(cache, 'app:1', image.digest);
+      expect(upstream.seen('GET', 'blob', image.layers[0]!.digest)).toHaveLength(1);
+    });
+
+    test('a changed expiry applies to what is already stored', async () => {
+      const { cache, fill, collect } = await setUp();
+      const image = await fill('app:1', randomImage());
+      await collect();
+      expect(await storedIn(cache)).toEqual({ 'app:1': image.digest });
+      cache.configure({ cache: { expireAfter: '0s' } });
+      await collect();
+      expect(await storedIn(cache)).toEqual({});
+    });
+  });
+
+  describe('the cap', () => {
+    test('holds while ten times as much is pulled through, and spares what was pulled last', async () => {
+      const { store, cache, client, fill } = await setUp({ maxSize: '4M' });
+      const favourite = await fill('favourite:1', randomImage({ layers: [500_000] }));
+      for (let n = 0; n < 40; n++) {
+        await fill(`app:${n}`, randomImage({ layers: [1_000_000] }));
+        await client('favourite').resolve('1');
+        expect((await filesBelow(store.data)).values().reduce((sum, size) => sum + size)).toBeLessThan(4_000_000);
+      }
+      expect(await storedIn(cache)).toMatchObject({ 'favourite:1': favourite.digest });
+    }, 180_000);
+
+    test('lets a larger image pass through, and evicts nothing for it', async () => {
+      const { upstream, cache, client, fill, present } = await setUp({ maxSize: '1M' });
+      const small = await fill('small:1', randomImage({ layers: [600_000] }));
+      const large = upstream.add('app:1', randomIndex([HOST_PLATFORM], { layers: [700_000, 700_000] }));
+      expect(await client().pull('1')).toBe(large.digest);
+      const result = await cache.calls.fill({ image: `${upstream.host}/app:1` });
+      expect(result).toMatchObject({ state: 'failed', failure: { reason: 'TooLarge' } });
+      expect(await storedIn(cache)).toEqual({ 'small:1': small.digest });
+      expect(await present(large)).toEqual([]);
+    });
+
+    test('never evicts what the cluster uses, and says when that exceeds the cap', async () => {
+      const { upstream, cache, fill } = await setUp({ maxSize: '1M' }, { managed: true });
+      await cache.calls.needs({
+        keep: ['used:1', 'used:2'].map((image) => `${upstream.host}/${image}`),
+        known: [],
+        platforms: [],
+      });
+      await fill('used:1', randomImage({ layers: [600_000] }));
+      await fill('unused:1', randomImage({ layers: [300_000] }));
+      await fill('used:2', randomImage({ layers: [600_000] }));
+      expect(Object.keys(await storedIn(cache)).sort()).toEqual(['used:1', 'used:2']);
+      expect((await cache.calls.status({})).store.overCap).toBe(true);
+    });
+  });
+
+  describe('damage', () => {
+    const harms = {
+      lost: (file: string) => rmSync(file),
+      truncated: (file: string) => writeFileSync(file, ''),
+      corrupt: (file: string) => writeFileSync(file, readFileSync(file).reverse()),
+    };
+
+    test.for(Object.keys(harms))(
+      'a %s blob is noticed on a read, served from upstream and stored again',
+      async (harm) => {
+        const { upstream, store, cache, client } = await setUp();
+        const image = upstream.add('app:1', randomImage());
+        await client().resolve('1');
+        await untilStored(cache, 'app:1', image.digest);
+        const [layer] = image.layers;
+        harms[harm]((await filesIn(store.data)).get(layer!.digest));
+        expect(await client().get('blobs', layer!.digest)).toEqual(layer!.bytes);
+        expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
+        await upstream.stop();
+        expect(await client().pull('1')).toBe(image.digest);
+      },
+    );
+
+    test.for(Object.keys(harms))(
+      'a %s blob is noticed by the periodic check, and its image is no longer listed',
+      async (harm) => {
+        const { store, cache, fill } = await setUp({ verifyEvery: '100ms' });
+        const image = await fill('app:1', randomImage());
+        harms[harm]((await filesIn(store.data)).get(image.layers[0]!.digest));
+        await expect.poll(() => storedIn(cache)).toEqual({});
+      },
+    );
+
+    test('a wiped store is noticed, refilled, and whole after a restart', async () => {
+      const { upstream, store, cache, client, fill } = await setUp();
+      const image = await fill('app:1', randomImage());
+      await expect.poll(() => cache.store.isMarked()).toBe(true);
+      for (const file of (await filesBelow(store.data)).keys()) rmSync(file, { force: true });
+      await expect.poll(() => storedIn(cache)).toEqual({});
+      expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
+      await upstream.stop();
+      await cache.restart();
+      expect(await client().pull('1')).toBe(image.digest);
+    });
+  });
+}

@@ -1,0 +1,47 @@
+import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { startTestCache } from '../support/cache.ts';
+import { scratchFolder } from '../support/folder.ts';
+import { randomImage } from '../support/images.ts';
+import { Puller, storedIn, untilStored } from '../support/puller.ts';
+import { startRegistry } from '../support/registry.ts';
+import { conformance } from './conformance.ts';
+
+conformance(async () => {
+  const folder = scratchFolder();
+  return { folder, data: folder };
+});
+
+test('refuses a folder that another Larder uses', async () => {
+  const { folder } = await startTestCache();
+  await expect(startTestCache({ folder })).rejects.toThrow('is in use by another Larder');
+});
+
+test("refuses a folder with another tool's blobs, which a collection would delete", async () => {
+  const folder = scratchFolder();
+  mkdirSync(join(folder, 'blobs'));
+  await expect(startTestCache({ folder })).rejects.toThrow('holds blobs that Larder did not store');
+});
+
+async function withRecordReplaced(content: string) {
+  const upstream = await startRegistry();
+  const cache = await startTestCache();
+  const image = upstream.add('app:1', randomImage());
+  await new Puller(cache, upstream, 'app').pull('1');
+  await untilStored(cache, 'app:1', image.digest);
+  await cache.stop();
+  const records = join(cache.folder, 'larder', 'records');
+  writeFileSync(join(records, readdirSync(records)[0]!), content);
+  return cache;
+}
+
+test('refuses a store that a later release wrote', async () => {
+  const cache = await withRecordReplaced('{"version":2}');
+  await expect(cache.restart()).rejects.toThrow('the store has format 2');
+});
+
+test('starts without a record that is corrupt', async () => {
+  const cache = await withRecordReplaced('{"vers');
+  expect(await storedIn(await cache.restart())).toEqual({});
+});

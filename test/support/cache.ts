@@ -1,0 +1,106 @@
+import type { RequestListener } from 'node:http';
+import { Registry } from '@prometheus-io/client';
+import { onTestFinished } from 'vitest';
+import { startCache } from '../../cache/cache.ts';
+import type { CacheOptions } from '../../cache/parts.ts';
+import { EmbeddedStore } from '../../cache/store/embedded.ts';
+import type { Store } from '../../cache/store/store.ts';
+import { ControlClient } from '../../lib/control/client.ts';
+import { configOf } from '../../lib/service/config/load.ts';
+import { Cell } from '../../lib/service/live.ts';
+import { createLogger } from '../../lib/service/log.ts';
+import type { Surroundings } from '../../lib/upstream/hosts.ts';
+import { Upstreams } from '../../lib/upstream/upstreams.ts';
+import { createProxy } from '../../proxy/proxy.ts';
+import { scratchFolder } from './folder.ts';
+import { type ServeOptions, serve } from './http.ts';
+
+export const TOKEN = 'control-token-for-tests';
+
+export interface TestCacheOptions
+  extends ServeOptions,
+    Partial<Pick<CacheOptions, 'managed' | 'peerOptions' | 'cloudLogin' | 'token'>> {
+  /** As in the file. Registries on 127.0.0.1 are reached over HTTP, and all others are ruled out, unless it says otherwise. */
+  config?: any;
+  folder?: string;
+  /** By default, the embedded store in `folder`. */
+  openStore?: (folder: string) => Promise<Store>;
+  surroundings?: Surroundings;
+}
+
+function loopbackConfig(config: any = {}) {
+  const registries = [...(config.upstreams?.registries ?? []), { host: '127.0.0.1:*', plainHttp: true }];
+  return configOf({ ...config, upstreams: { allow: ['127.0.0.1:*'], ...config.upstreams, registries } });
+}
+
+/** What the cache and the proxy both need. No name resolves, so no test can reach past the loopback. */
+async function surround(settings: any, surroundings: Surroundings | undefined) {
+  const lines: string[] = [];
+  const log = createLogger({ write: (line) => lines.push(line) }, 'debug');
+  const config = new Cell(loopbackConfig(settings));
+  const stop = new AbortController();
+  onTestFinished(() => stop.abort());
+  const resolver = (name: string) => Promise.reject(new Error(`${name} does not resolve in tests`));
+  const upstreams = await Upstreams.start(
+    config,
+    { namedLoopback: true, resolver, ...surroundings },
+    { log, signal: stop.signal },
+  );
+  return { lines, log, config, upstreams, metrics: new Registry(), signal: stop.signal };
+}
+
+/** The real cache in this process. It ends with the test. */
+export async function startTestCache(options: TestCacheOptions = {}) {
+  const { folder = scratchFolder(), openStore = (at) => EmbeddedStore.open(at), token = TOKEN } = options;
+  const { lines, ...around } = await surround(options.config, options.surroundings);
+  const store = await openStore(folder);
+  const cloudLogin = () => () => Promise.reject(new Error('no cloud in tests'));
+  const spoolFolder = store instanceof EmbeddedStore ? store.spool : scratchFolder();
+  const cache = await startCache({ cloudLogin, ...options, ...around, store, spoolFolder, token });
+  let closed: Promise<void> | undefined;
+  const close = () => {
+    closed ??= cache.close();
+    return closed;
+  };
+  onTestFinished(close);
+
+  let front: RequestListener = cache.handle;
+  const server = await serve((request, response) => front(request, response), options);
+  const control = new ControlClient({ address: server.host, token });
+  onTestFinished(() => control.close());
+  const stop = () => server.close().then(close);
+  return {
+    ...server,
+    folder,
+    store,
+    spoolFolder,
+    control,
+    calls: cache.calls,
+    metrics: around.metrics,
+    log: () => lines.join(''),
+    configure: (config: any) => around.config.set(loopbackConfig(config)),
+    /** Puts a faulty server in the cache's place. It is given the real handler. */
+    intercept(handler?: (request: any, response: any, real: RequestListener) => void) {
+      front = handler ? (request, response) => handler(request, response, cache.handle) : cache.handle;
+    },
+    stop,
+    /** Stops it, and starts another on the same store and port. */
+    async restart(changes: TestCacheOptions = {}) {
+      await stop();
+      return startTestCache({ ...options, folder, port: server.port, ...changes });
+    },
+  };
+}
+
+export type TestCache = Awaited<ReturnType<typeof startTestCache>>;
+
+/** The real proxy in this process, in front of the cache at `address`. */
+export async function startTestProxy(
+  address: string,
+  options: Pick<TestCacheOptions, 'config' | 'surroundings'> & { ca?: string } = {},
+) {
+  const { lines, ...around } = await surround(options.config, options.surroundings);
+  onTestFinished(() => around.upstreams.close());
+  const server = await serve(createProxy({ ...around, trust: new Cell({ address, ca: options.ca }) }));
+  return { ...server, metrics: around.metrics, log: () => lines.join('') };
+}
