@@ -4,7 +4,9 @@ import { join } from 'node:path';
 import { stringify } from 'yaml';
 
 const MAIN = join(import.meta.dirname, '../cli/main.ts');
-const REPORT = 'data:text/javascript,process.on("exit",()=>console.error("peak",process.resourceUsage().maxRSS))';
+/** `maxRSS` would not do: in a child, it starts at the parent's size. */
+const REPORT = `data:text/javascript,import { readFileSync } from 'node:fs';
+  process.on('exit', () => console.error(readFileSync('/proc/self/status', 'utf8')))`;
 const RUNS = 3;
 
 export interface Cost {
@@ -62,7 +64,7 @@ function cost(input: string, expectedStatus = 0): Cost {
     const seconds = (performance.now() - started) / 1000;
     const expected = expectedStatus === 0 ? input.replaceAll('quay.io', 'mirror.test/quay.io') : '';
     if (status !== expectedStatus || stdout !== expected) throw new Error(`larder rewrite went wrong: ${stderr}`);
-    return { seconds, peakMiB: Number(/peak (\d+)/.exec(stderr)?.[1]) / 1024 };
+    return { seconds, peakMiB: Number(/VmHWM:\s+(\d+)/.exec(stderr)?.[1]) / 1024 };
   });
   return runs.reduce((best, run) => (run.seconds < best.seconds ? run : best));
 }

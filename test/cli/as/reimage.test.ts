@@ -156,7 +156,7 @@ describe('the vulnerability check', () => {
 
   test('limits risk, and reports by a template', async () => {
     const { host, digest, pod, rename, file } = await start();
-    const template = '{{with index .Rejections "CVE-1"}}{{.ID}} {{.CVSS}} {{.Images}}{{end}} {{.UnusedIgnores}}';
+    const template = '{{range $id, $it := .Rejections}}{{$id}} {{$it.CVSS}} {{$it.Images}}{{end}} {{.UnusedIgnores}}';
     const flags = [
       '-vulncheck-max-risk=30',
       '-vulncheck-ignore-cve-list=CVE-9',
