@@ -5,10 +5,12 @@ import type { Outcome } from '../../lib/kube/controller.ts';
 import type { WorkQueue } from '../../lib/kube/queue.ts';
 import { Store } from '../../lib/kube/store.ts';
 import { imageOf } from '../cluster/catalog.ts';
-import type { Logins } from '../secrets/logins.ts';
+import { fingerprint, type Logins } from '../secrets/logins.ts';
 import { mustKeep, type World } from '../world.ts';
 import { isTransient, steady, type Trouble } from './trouble.ts';
 
+const GATHER_MS = 1000;
+const EVERY_IMAGE = '*';
 const RETRY_TRANSIENT_MS = 60_000;
 const RETRY_REFUSED_MS = 10 * 60_000;
 const LOW_QUOTA_SHARE = 0.1;
@@ -34,6 +36,8 @@ export class Checks {
   /** When each image was last checked, by registry. Zero for never. */
   readonly #checkedAt = new Map<string, Map<string, number>>();
   readonly #busyUntil = new Map<string, number>();
+  /** A hash of the logins that each image was last checked with. */
+  readonly #checkedWith = new Map<string, string>();
 
   constructor(world: World, logins: Logins) {
     this.#world = world;
@@ -55,6 +59,10 @@ export class Checks {
     };
     world.cache.health.onChange(wakeAll);
     world.config.onChange(wakeAll);
+
+    const changed = world.control('logins', async (image) => this.#recheckForNewLogins(image));
+    world.usage.onImage((image) => changed.add(image, GATHER_MS));
+    logins.onChange(() => changed.add(EVERY_IMAGE, GATHER_MS));
   }
 
   /** Checks one image now, out of turn. Throws if the cache cannot be asked. */
@@ -64,6 +72,7 @@ export class Checks {
     const schedule = this.#checkedAt.get(registryOf(image));
     if (schedule?.has(image)) schedule.set(image, Date.now());
     const request = { image, logins: this.#logins.for(image) };
+    if (schedule?.has(image)) this.#checkedWith.set(image, fingerprint(request.logins));
     const result = await cache.call('check', request, signal);
 
     const found =
@@ -76,15 +85,28 @@ export class Checks {
     return sighting;
   }
 
+  /** A check also has the cache remember the logins that work, so a rotated one is known before the next outage. */
+  #recheckForNewLogins(key: string): Outcome {
+    for (const image of key === EVERY_IMAGE ? this.#checkedWith.keys() : [key]) {
+      const before = this.#checkedWith.get(image);
+      const needsLogin = this.#world.cache.images.get(image)?.private || this.sightings.get(image)?.failure;
+      if (!before || !needsLogin || before === fingerprint(this.#logins.for(image))) continue;
+      this.#checkedAt.get(registryOf(image))?.set(image, 0);
+      this.#queue.add(registryOf(image));
+    }
+    return undefined;
+  }
+
   #track(image: string): void {
     const registry = registryOf(image);
     const schedule = this.#checkedAt.get(registry) ?? new Map<string, number>();
     if (this.#world.usage.isUsed(image) || this.#world.cachedImages.keysBy('image', image).size > 0) {
       if (!schedule.has(image)) schedule.set(image, 0);
       this.#checkedAt.set(registry, schedule);
-      this.#queue.add(registry, 1000);
+      this.#queue.add(registry, GATHER_MS);
     } else {
       schedule.delete(image);
+      this.#checkedWith.delete(image);
       this.sightings.set(image, undefined);
     }
   }
@@ -118,7 +140,7 @@ export class Checks {
 
   #validFor(image: string, everyMs: number): number {
     const sighting = this.sightings.get(image);
-    if (!sighting || sighting.storedDigest !== this.#world.cache.images.get(image)?.digest) return 1000;
+    if (!sighting || sighting.storedDigest !== this.#world.cache.images.get(image)?.digest) return GATHER_MS;
     if (!sighting.failure) return everyMs;
     return Math.min(everyMs, isTransient(sighting.failure) ? RETRY_TRANSIENT_MS : RETRY_REFUSED_MS);
   }

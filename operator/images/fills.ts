@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto';
 import { Counter } from '@prometheus-io/client';
 import pLimit, { type LimitFunction } from 'p-limit';
 import { type CachedImage, CachedImages, KUIK_REFRESH_ANNOTATION, REFRESH_ANNOTATION } from '../../crds/cachedimage.ts';
@@ -8,7 +7,7 @@ import { tolerating } from '../../lib/kube/errors.ts';
 import { backoff, pause } from '../../lib/kube/pacing.ts';
 import { Store } from '../../lib/kube/store.ts';
 import { imageOf } from '../cluster/catalog.ts';
-import type { Logins } from '../secrets/logins.ts';
+import { fingerprint, type Logins } from '../secrets/logins.ts';
 import { mustKeep, platformsOf, type World } from '../world.ts';
 import type { Checks } from './checks.ts';
 import { isTransient, steady, type Trouble } from './trouble.ts';
@@ -147,7 +146,7 @@ export class Fills {
       [...cache.replicas.starts.values()],
       config.current.upstreams,
     ];
-    return createHash('sha256').update(JSON.stringify(inputs)).digest('base64');
+    return fingerprint(inputs);
   }
 
   async #fill(request: FillRequest, signal: AbortSignal): Promise<FillResult> {

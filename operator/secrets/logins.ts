@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import { keyOf } from '../../lib/kube/objects.ts';
 import { type Secret, ServiceAccounts } from '../../lib/kube/resources.ts';
 import { Store } from '../../lib/kube/store.ts';
@@ -9,6 +10,11 @@ import type { World } from '../world.ts';
 
 /** Each one that upstream refuses costs a request. */
 const MAX_LOGINS = 20;
+
+/** Tells whether something that holds logins has changed, without keeping them. */
+export function fingerprint(value: unknown): string {
+  return hash('sha256', JSON.stringify(value), 'base64');
+}
 
 /** Finds the logins to fill and check an image with. Any current user's will do, so no one namespace is needed. */
 export class Logins {

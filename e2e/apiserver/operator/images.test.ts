@@ -3,6 +3,7 @@ import { CachedImages } from '../../../crds/cachedimage.ts';
 import { Repositories } from '../../../crds/repository.ts';
 import { secretData } from '../../../lib/kube/objects.ts';
 import { ConfigMaps, CronJobs, Leases, Nodes, Pods, Secrets, ServiceAccounts } from '../../../lib/kube/resources.ts';
+import { basicAuthorization } from '../../../lib/oci/login.ts';
 import { DOCKER_CONFIG_JSON } from '../../../lib/rewrite/keyring.ts';
 import { randomImage, randomIndex } from '../../../test/support/images.ts';
 import { refuse, TestRegistry } from '../../../test/support/registry.ts';
@@ -66,6 +67,11 @@ async function use(name: string, content = randomImage({ platform: 'linux/amd64'
   upstream.add(name, content);
   const pod = await install.pod('default', name.replace(':', '-'), proxied(name));
   return { content, pod, object: await ready(name) };
+}
+
+function loginData(password: string) {
+  const auths = { [`up.test:${upstream.port}`]: { username: 'ann', password } };
+  return secretData({ '.dockerconfigjson': JSON.stringify({ auths }) });
 }
 
 function preheat(name: string, spec: object) {
@@ -193,8 +199,7 @@ describe.concurrent('an image', () => {
 
   test('that is private is filled with the login of any user, a template included', async ({ expect }) => {
     const login = async (namespace: string, password: string) => {
-      const auths = { [`up.test:${upstream.port}`]: { username: 'ann', password } };
-      const data = secretData({ '.dockerconfigjson': JSON.stringify({ auths }) });
+      const data = loginData(password);
       await install.namespace(namespace);
       await install.client.create(Secrets, { metadata: { namespace, name: 'login' }, type: DOCKER_CONFIG_JSON, data });
       return [{ name: 'missing' }, { name: 'login' }];
@@ -315,6 +320,27 @@ test('in an outage, a pod on a new node waits for its proxy and then tries the s
   await expect.poll(current).toBe(named(`outage:1@${content.digest}`));
   await install.remove(Pods, pod);
   await expect.poll(() => install.cachedImage(named(`outage@${content.digest}`))).toBeUndefined();
+});
+
+test('a rotated login is shown to upstream at once, and not at the next hourly check', async () => {
+  await install.configure(settings({ checkEvery: '1h', expiryDelay: '2h' }));
+  upstream.add('marker:1', randomImage({ platform: 'linux/amd64' }));
+  await preheat('marker', { sourceImage: named('marker:1') });
+  const lifetime = async () => Date.parse((await ready('marker:1')).spec.expiresAt!) - Date.now();
+  await expect.poll(lifetime).toBeGreaterThan(3_600_000);
+
+  upstream.protect('private', { ann: 'rotated' });
+  await merge(Secrets, { metadata: { namespace: 'b-team', name: 'login' } }, { data: loginData('rotated') });
+  const shown = () => upstream.seen('GET', 'token').map(({ headers }) => headers.authorization);
+  await expect.poll(shown).toContain(basicAuthorization({ username: 'ann', password: 'rotated' }));
+  await install.configure(settings());
+});
+
+test('when what must be kept exceeds the cap, a condition and an Event say so', async () => {
+  await cache.restart({ settings: { maxSize: '2Ki' } });
+  await expect.poll(conditions('web:latest')).toEqual(expect.arrayContaining(['Ready:Cached', 'StoreHealthy:OverCap']));
+  await expect.poll(async () => install.events(await lastCollection())).toContain('OverCap');
+  expect(await operator.get('/metrics')).toContain('store_trouble{reason="OverCap"} 1');
 });
 
 test('a wiped store is noticed and refilled, and an image that cannot be is not called cached', async () => {
