@@ -1,3 +1,4 @@
+import { CorruptContentError } from './digest.ts';
 import { RegistryError } from './errors.ts';
 import type { ByteRange } from './repository.ts';
 
@@ -18,7 +19,7 @@ export async function* resuming(first: Chunks, length: number | undefined, reope
       if (length === undefined || sent >= length) return;
       throw new RegistryError('BrokenReply', `the body ended after ${sent} of ${length} bytes`);
     } catch (error) {
-      if (sent === length) return;
+      if (sent === length && !(error instanceof CorruptContentError)) return;
       chunks = await reopen(sent, error);
     }
   }

@@ -7,11 +7,20 @@ import { randomImage } from '../support/images.ts';
 import { Puller, storedIn, untilStored } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
 import { conformance } from './conformance.ts';
+import { checkHistories } from './model.ts';
 
-conformance(async () => {
+async function createStore() {
   const folder = scratchFolder();
   return { folder, data: folder };
-});
+}
+
+conformance(createStore);
+
+test(
+  'every live image is whole and no dead bytes stay, whatever has happened',
+  () => checkHistories(createStore, 15),
+  180_000,
+);
 
 test('refuses a folder that another Larder uses', async () => {
   const { folder } = await startTestCache();

@@ -9,7 +9,10 @@ export interface ServeOptions {
 }
 
 /** A server on the loopback that ends with the test. */
-export async function serve(handler: RequestListener, { port = 0, tls }: ServeOptions = {}) {
+export async function serve(
+  handler: (...args: Parameters<RequestListener>) => unknown,
+  { port = 0, tls }: ServeOptions = {},
+) {
   const server = tls ? createTlsServer(tls, handler) : createServer(handler);
   const listener = await listen(server, { host: '127.0.0.1', port });
   onTestFinished(() => listener.close());

@@ -246,3 +246,18 @@ export async function startRegistry(options?: RegistryOptions) {
   onTestFinished(() => registry.stop());
   return registry;
 }
+
+/** Sends the first half of a blob at once, and the rest when the returned function is called. */
+export function holdHalfway(registry: TestRegistry, { digest, bytes }: { digest: string; bytes: Buffer }) {
+  const { promise, resolve } = Promise.withResolvers<void>();
+  const remove = registry.inject(({ method, selector }, response) => {
+    if (method !== 'GET' || selector !== digest) return false;
+    response.writeHead(200, { 'content-length': bytes.length }).write(bytes.subarray(0, bytes.length / 2));
+    void promise.then(() => response.end(bytes.subarray(bytes.length / 2)));
+    return true;
+  });
+  return () => {
+    remove();
+    resolve();
+  };
+}

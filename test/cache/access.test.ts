@@ -1,0 +1,280 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { filesBelow } from '../../cache/store/files.ts';
+import { issueVoucher } from '../../lib/control/shared-login.ts';
+import type { PasswordLogin } from '../../lib/oci/login.ts';
+import { configOf } from '../../lib/service/config/load.ts';
+import { hostSettings } from '../../lib/upstream/hosts.ts';
+import { startTestCache, startTestProxy, type TestCacheOptions, TOKEN } from '../support/cache.ts';
+import { scratchFolder } from '../support/folder.ts';
+import { randomImage } from '../support/images.ts';
+import { Puller, untilStored } from '../support/puller.ts';
+import { holdHalfway, refuse, startRegistry } from '../support/registry.ts';
+
+const OWNER = { username: 'owner-of-app', password: 'right-password-1234' };
+const WRONG = { username: OWNER.username, password: 'wrong-password-1234' };
+const ALWAYS_ASK = { freshFor: '0s', access: { recheckAfter: '0s', maxRefusalsPerSecond: 1000 } };
+
+async function setUp(
+  options: TestCacheOptions = { config: { cache: ALWAYS_ASK } },
+  auth: 'basic' | 'bearer' = 'basic',
+) {
+  const upstream = await startRegistry({ auth });
+  const image = upstream.add('app:1', randomImage({ layers: [100_000] }));
+  upstream.protect('app', { [OWNER.username]: OWNER.password });
+  const cache = await startTestCache(options);
+  const as = (login?: PasswordLogin, repository = 'app') => new Puller(cache, upstream, repository, login);
+  const warm = async () => {
+    await as(OWNER).pull('1');
+    await untilStored(cache, 'app:1', image.digest);
+  };
+  return { upstream, cache, image, layer: image.layers[0]!, as, warm };
+}
+
+describe.for(['up', 'down', 'down across a restart'])('with upstream %s', (state) => {
+  test.for([
+    ['cache', 'basic'],
+    ['proxy', 'bearer'],
+  ] as const)('only the owner reads a private image through the %s', async ([front, auth]) => {
+    const { upstream, cache, image, layer, as, warm } = await setUp({}, auth);
+    const open = upstream.add('open:1', randomImage());
+    await warm();
+    await as(undefined, 'open').pull('1');
+    await untilStored(cache, 'open:1', open.digest);
+    if (state !== 'up') await upstream.stop();
+    if (state === 'down across a restart') await cache.restart();
+
+    const server = front === 'cache' ? cache : await startTestProxy(cache.host);
+    const status = (login, repository, path, method?) =>
+      new Puller(server, upstream, repository, login).status(path, method);
+    const content = [`manifests/${image.digest}`, `blobs/${layer.digest}`];
+    for (const path of ['manifests/1', ...content, 'tags/list', `referrers/${image.digest}`]) {
+      expect(await status(OWNER, 'app', path), `owner ${path}`).toBe(200);
+      for (const method of ['GET', 'HEAD']) {
+        expect(await status(undefined, 'app', path, method), `anonymous ${path}`).toBe(401);
+        expect(await status(WRONG, 'app', path, method), `wrong login ${path}`).toBe(401);
+      }
+    }
+    for (const path of content) {
+      for (const login of [OWNER, undefined, WRONG]) {
+        expect(await status(login, 'open', path), `under another name ${path}`).toBe(state === 'up' ? 404 : 502);
+      }
+    }
+  });
+});
+
+test('no login or token is in the store or the log', async () => {
+  const { upstream, cache, as, warm } = await setUp(undefined, 'bearer');
+  await warm();
+  await as(WRONG).status('manifests/1');
+  await cache.stop();
+  const files = [...(await filesBelow(cache.folder)).keys()];
+  const everything = cache.log() + files.map((file) => readFileSync(file, 'latin1')).join();
+  const sent = upstream.requests.flatMap(({ headers }) => headers.authorization?.split(' ')[1] ?? []);
+  expect(everything).toContain('"grants":{"');
+  for (const secret of [OWNER.username, OWNER.password, WRONG.password, ...sent])
+    expect(everything).not.toContain(secret);
+});
+
+test('a refusal revokes, for good', async () => {
+  const { upstream, cache, as, warm } = await setUp();
+  await warm();
+  upstream.protect('app', { [OWNER.username]: 'rotated' });
+  expect(await as(OWNER).status('manifests/1')).toBe(401);
+  await upstream.stop();
+  await cache.restart();
+  expect(await as(OWNER).status('manifests/1')).toBe(401);
+});
+
+test.for([429, 500, 404, 'timeout'])('a %s does not revoke', async (fault) => {
+  const { upstream, image, as, warm } = await setUp();
+  await warm();
+  upstream.inject((_, response) => fault === 'timeout' || refuse(response, Number(fault)));
+  expect(await as().status('manifests/1')).toBe(401);
+  expect(await as(OWNER).pull('1')).toBe(image.digest);
+});
+
+test('a 403 for a tag that does not exist takes no access away', async () => {
+  const { upstream, image, as, warm } = await setUp();
+  await warm();
+  upstream.inject(({ selector }, response) => selector === 'absent' && refuse(response, 403));
+  expect(await as(OWNER).status('manifests/absent')).toBe(401);
+  await upstream.stop();
+  expect(await as(OWNER).pull('1')).toBe(image.digest);
+});
+
+test('a grant runs out', async () => {
+  const { upstream, cache, as, warm } = await setUp();
+  await warm();
+  await upstream.stop();
+  cache.configure({ cache: { access: { grantFor: '1ms' } } });
+  await expect.poll(() => as(OWNER).status('manifests/1')).toBe(401);
+});
+
+test('a repository that turns private is protected from then on, unless it is declared public', async () => {
+  const { upstream, cache, layer, as, warm } = await setUp();
+  upstream.protect('app', undefined);
+  await warm();
+  expect(await as().status(`blobs/${layer.digest}`)).toBe(200);
+  upstream.protect('app', { [OWNER.username]: OWNER.password });
+  expect(await as().status(`blobs/${layer.digest}`)).toBe(401);
+  await upstream.stop();
+  expect(await as().status('manifests/1')).toBe(401);
+  cache.configure({ cache: { access: { public: [`${upstream.host}/app`] } } });
+  expect(await as().status('manifests/1')).toBe(200);
+});
+
+test('a private download cannot be joined', async () => {
+  const { upstream, layer, as } = await setUp();
+  upstream.add('open:1', randomImage({ layers: [layer] }));
+  upstream.inject(
+    ({ repository, kind }, response) => repository === 'open' && kind === 'blob' && refuse(response, 404),
+  );
+  await as(OWNER).status(`blobs/${layer.digest}`, 'HEAD');
+  const finish = holdHalfway(upstream, layer);
+  const owners = await as(OWNER).fetch(`blobs/${layer.digest}`);
+  expect(await as().status(`blobs/${layer.digest}`)).toBe(401);
+  await as(undefined, 'open').resolve('1');
+  expect(await as(undefined, 'open').status(`blobs/${layer.digest}`)).toBe(404);
+  finish();
+  expect((await owners.arrayBuffer()).byteLength).toBe(layer.size);
+});
+
+test('a manifest that names a private layer does not get it, whatever its own registry claims', async () => {
+  const { cache, layer, warm } = await setUp();
+  await warm();
+  const hostile = await startRegistry();
+  hostile.add('bait:1', randomImage({ layers: [layer] }));
+  hostile.inject(({ selector, method }, response) => {
+    if (selector !== layer.digest) return false;
+    return method === 'HEAD'
+      ? !!response.writeHead(200, { 'content-length': layer.size }).end()
+      : refuse(response, 404);
+  });
+  expect(await cache.calls.fill({ image: `${hostile.host}/bait:1` })).toMatchObject({ state: 'failed' });
+  expect(await new Puller(cache, hostile, 'bait').status(`blobs/${layer.digest}`)).toBe(404);
+});
+
+test("the operator's fill tries each login, and lets every owner pull in an outage", async () => {
+  const { upstream, cache, image, as } = await setUp();
+  const second = { username: 'second', password: 'also-right' };
+  upstream.protect('app', { [OWNER.username]: OWNER.password, second: second.password });
+  expect(await cache.control.call('fill', { image: `${upstream.host}/app:1` })).toMatchObject({
+    failure: { reason: 'LoginRefused' },
+  });
+  const result = await cache.control.call('fill', { image: `${upstream.host}/app:1`, logins: [WRONG, OWNER, second] });
+  expect(result).toMatchObject({ state: 'stored', stored: { private: true } });
+  await upstream.stop();
+  expect(await as(second).pull('1')).toBe(image.digest);
+  expect(await as(WRONG).status('manifests/1')).toBe(401);
+});
+
+test('wrong logins are limited, and the owner is not', async () => {
+  const { upstream, image, as, warm } = await setUp({ config: { cache: { access: { maxRefusalsPerSecond: 0.01 } } } });
+  await warm();
+  const statuses: number[] = [];
+  for (let n = 0; n < 5; n++) statuses.push(await as({ username: 'guess', password: `${n}` }).status('manifests/1'));
+  expect(statuses).toEqual([401, 429, 429, 429, 429]);
+  expect(
+    upstream.requests.filter(({ headers }) => atob(headers.authorization?.slice(6) ?? '').startsWith('guess')),
+  ).toHaveLength(1);
+  expect(await as(OWNER).pull('1')).toBe(image.digest);
+});
+
+describe('a cluster-wide login', () => {
+  async function withSharedLogin(source: 'file' | 'cloud') {
+    const file = join(scratchFolder(), 'config.json');
+    const logins = [{ name: 'paid', match: '127.0.0.1:*', ...(source === 'file' ? { file } : { cloud: 'aws' }) }];
+    const setting = await setUp(
+      { config: { cache: ALWAYS_ASK, upstreams: { logins } }, cloudLogin: () => async () => OWNER },
+      'bearer',
+    );
+    writeFileSync(file, JSON.stringify({ auths: { [setting.upstream.host]: OWNER } }));
+    return setting;
+  }
+
+  test.for(['file', 'cloud'] as const)(
+    'from a %s opens private images to the holders of its voucher alone',
+    async (source) => {
+      const { upstream, image, as } = await withSharedLogin(source);
+      const later = Date.now() + 600_000;
+      expect(await as(issueVoucher(TOKEN, 'paid', 'team', later)).pull('1')).toBe(image.digest);
+      for (const login of [
+        undefined,
+        issueVoucher('forged', 'paid', 'team', later),
+        issueVoucher(TOKEN, 'paid', 'team', 1),
+        issueVoucher(TOKEN, 'other', 'team', later),
+      ]) {
+        expect(await as(login).status('manifests/1')).toBe(401);
+      }
+      const logins = upstream.seen('GET', 'token').map(({ headers }) => atob(headers.authorization?.slice(6) ?? ''));
+      expect(logins.join()).not.toContain('larder-shared');
+    },
+  );
+
+  test('lends its quota to public images', async () => {
+    const { upstream, as } = await withSharedLogin('file');
+    const open = upstream.add('open:1', randomImage());
+    expect(await as(undefined, 'open').pull('1')).toBe(open.digest);
+    const [probe, get] = [upstream.seen('HEAD', 'manifest', '1').at(-1)!, upstream.seen('GET', 'manifest')[0]!];
+    expect(get.headers.authorization).not.toBe(probe.headers.authorization);
+  });
+});
+
+describe('the network', () => {
+  test.for([
+    '169.254.169.254',
+    '::ffff:169.254.169.254',
+    'fe80::1',
+    'fd00:ec2::254',
+    '100.100.100.200',
+    '127.0.0.1',
+    '::1',
+    '0.0.0.0',
+    '::ffff:7f00:1',
+  ])('the guard refuses %s', (address) => {
+    const { mayDial } = hostSettings(configOf().upstreams, 'any.test');
+    expect([mayDial!(address), mayDial!('192.0.2.1')]).toEqual([false, true]);
+  });
+
+  test('in a cluster the loopback is refused, by address and by a name that resolves to it', async () => {
+    const upstream = await startRegistry();
+    upstream.add('app:1', randomImage());
+    const resolver = async () => [{ address: '127.0.0.1', family: 4 }];
+    const config = { upstreams: { allow: [], registries: [{ host: '*', plainHttp: true }] } };
+    const cache = await startTestCache({ config, surroundings: { namedLoopback: false, resolver } });
+    for (const host of [upstream.host, `innocent.test:${upstream.port}`]) {
+      expect(await new Puller(cache, { host }, 'app').status('manifests/1')).toBe(403);
+    }
+    expect(upstream.connections).toBe(0);
+  });
+
+  test.for(['redirect', 'token service'])('a %s cannot lead to a denied address', async (way) => {
+    const upstream = await startRegistry();
+    const resolver = async () => [{ address: '127.0.0.2', family: 4 }];
+    const cache = await startTestCache({
+      config: { upstreams: { denyAddresses: ['127.0.0.2'] } },
+      surroundings: { resolver },
+    });
+    const target = `http://inside.test:${upstream.port}/secret`;
+    upstream.inject((_, response) =>
+      way === 'redirect'
+        ? !!response.writeHead(307, { location: target }).end()
+        : refuse(response, 401, '', { 'www-authenticate': `Bearer realm="${target}"` }),
+    );
+    const response = await new Puller(cache, upstream, 'app').fetch('manifests/1');
+    expect([response.status, await response.text()]).toEqual([
+      403,
+      expect.stringContaining('inside.test is at 127.0.0.2'),
+    ]);
+  });
+});
+
+test('the control API and pushes need the token', async () => {
+  const { cache, as } = await setUp();
+  const headers = { 'larder-token': 'guessed' };
+  expect((await fetch(`${cache.url}/control/images`, { method: 'POST', headers })).status).toBe(403);
+  expect((await as().fetch('blobs/uploads/', { method: 'POST', headers })).status).toBe(405);
+  expect(await cache.control.call('images', {})).toEqual({ images: [] });
+});

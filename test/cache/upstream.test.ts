@@ -1,0 +1,247 @@
+/** How the cache treats upstream: sparingly when it works, and without being held up when it does not. */
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { startTestCache } from '../support/cache.ts';
+import { scratchFolder } from '../support/folder.ts';
+import { manifestOf, randomImage, randomIndex } from '../support/images.ts';
+import { Puller, storedIn, untilStored } from '../support/puller.ts';
+import { type Fault, holdHalfway, refuse, startRegistry } from '../support/registry.ts';
+
+async function setUp(config: any = {}) {
+  const upstream = await startRegistry({ auth: 'bearer' });
+  const cache = await startTestCache({ config: { ...config, cache: { freshFor: '0s', ...config.cache } } });
+  const image = upstream.add('app:1', randomImage({ layers: [400_000] }));
+  const client = new Puller(cache, upstream, 'app');
+  const warm = async () => {
+    await client.pull('1');
+    await untilStored(cache, 'app:1', image.digest);
+  };
+  return { upstream, cache, image, layer: image.layers[0]!, client, warm, name: `${upstream.host}/app:1` };
+}
+
+describe('with a stored image', () => {
+  const faults: Record<string, Fault> = {
+    hangs: () => true,
+    'resets connections': (_, response) => !!response.destroy(),
+    'gives 429': (_, response) => refuse(response, 429),
+    'gives 503': (_, response) => refuse(response, 503),
+    'gives 404': (_, response) => refuse(response, 404),
+    "gives a firewall's 403": (_, response) => refuse(response, 403, '', { 'content-type': 'text/html' }),
+    'gives a web page': (_, response) => !!response.end('<html>'),
+    'does not speak HTTP': (_, response) => !!response.socket!.end('SSH-2.0\r\n'),
+  };
+
+  test.for(Object.keys(faults))(
+    'it is served while upstream %s, and a moved tag is followed afterwards',
+    async (fault) => {
+      const { upstream, client, image, warm } = await setUp({ cache: { access: { recheckAfter: '0s' } } });
+      await warm();
+      const heal = upstream.inject(faults[fault]!);
+      expect(await client.pull('1')).toBe(image.digest);
+      heal();
+      await upstream.stop();
+      await upstream.start();
+      const next = upstream.add('app:1', randomImage());
+      await expect.poll(() => client.resolve('1')).toBe(next.digest);
+    },
+  );
+
+  test('the breaker spares a failing registry most requests, and the status names the cause', async () => {
+    const { upstream, cache, client, warm } = await setUp();
+    await warm();
+    upstream.inject(faults['gives 503']!);
+    const before = upstream.seen('HEAD', 'manifest', '1').length;
+    for (let n = 0; n < 50; n++) await client.resolve('1');
+    expect(upstream.seen('HEAD', 'manifest', '1').length - before).toBeLessThan(25);
+    expect((await cache.calls.status({})).upstreams).toMatchObject([{ failure: { reason: 'Unreachable' } }]);
+  });
+
+  test('Retry-After is honoured, for cold tags too', async () => {
+    const { upstream, client, warm } = await setUp();
+    await warm();
+    upstream.inject((_, response) => refuse(response, 429, 'TOOMANYREQUESTS', { 'retry-after': '300' }));
+    await client.resolve('1');
+    const before = upstream.seen('HEAD', 'manifest', '1').length;
+    await client.resolve('1');
+    const cold = await client.fetch('manifests/2');
+    expect([cold.status, Number(cold.headers.get('retry-after')) > 200]).toEqual([429, true]);
+    expect(upstream.seen('HEAD', 'manifest', '1')).toHaveLength(before);
+    expect(upstream.seen('HEAD', 'manifest', '2')).toEqual([]);
+  });
+
+  test('255 pulls cost no GET and one shared HEAD at most', async () => {
+    const { upstream, client, image, warm } = await setUp({ cache: { freshFor: '1h' } });
+    await warm();
+    await Promise.all(Array.from({ length: 255 }, () => client.pull('1')));
+    expect(upstream.seen('HEAD', 'manifest', '1').filter(({ headers }) => headers.authorization)).toHaveLength(1);
+    expect(upstream.seen('GET', 'manifest').map(({ selector }) => selector)).toEqual([image.digest]);
+    expect(upstream.seen('GET', 'blob')).toHaveLength(image.blobs.length);
+    expect(upstream.seen('GET', 'token')).toHaveLength(1);
+  });
+
+  test("it is served again when a moved tag's layers cannot be had", async () => {
+    const { upstream, client, image, warm } = await setUp();
+    await warm();
+    upstream.add('app:1', randomImage());
+    upstream.inject(({ kind }, response) => kind === 'blob' && refuse(response, 500));
+    await expect.poll(() => client.resolve('1')).toBe(image.digest);
+  });
+
+  test('a check tells a moved tag, a lost one, a refused login and an outage apart', async () => {
+    const { upstream, cache, warm, name } = await setUp();
+    await warm();
+    const check = () => cache.control.call('check', { image: name });
+    expect(await check()).toMatchObject({ digest: upstream.repository('app').tags.get('1') });
+    const moved = upstream.add('app:1', randomImage());
+    expect(await check()).toMatchObject({ digest: moved.digest });
+    upstream.repository('app').tags.clear();
+    expect(await check()).toMatchObject({ failure: { reason: 'NotFound' } });
+    upstream.protect('app', { someone: 'else' });
+    expect(await check()).toMatchObject({ failure: { reason: 'LoginRefused' } });
+    await upstream.stop();
+    expect(await check()).toMatchObject({ failure: { reason: 'Unreachable' } });
+  });
+});
+
+describe('a download', () => {
+  test('is shared by all, whatever one that leaves or reads nothing does', async () => {
+    const { upstream, cache, client, layer } = await setUp();
+    const finish = holdHalfway(upstream, layer);
+    const leaver = new AbortController();
+    await client.fetch(`blobs/${layer.digest}`, { signal: leaver.signal });
+    const [idle, ...readers] = await Promise.all(
+      Array.from({ length: 16 }, () => client.fetch(`blobs/${layer.digest}`)),
+    );
+    const early = await client.fetch(`blobs/${layer.digest}`, { headers: { range: 'bytes=10-19' } });
+    expect(Buffer.from(await early.arrayBuffer())).toEqual(layer.bytes.subarray(10, 20));
+    const late = await client.fetch(`blobs/${layer.digest}`, { headers: { range: 'bytes=399990-' } });
+    expect((await cache.calls.status({})).downloads).toMatchObject([{ digest: layer.digest, size: 400_000 }]);
+    leaver.abort();
+    finish();
+
+    expect(Buffer.from(await late.arrayBuffer())).toEqual(layer.bytes.subarray(399_990));
+    for (const reader of [...readers, idle!])
+      expect(Buffer.from(await reader.arrayBuffer()).equals(layer.bytes)).toBe(true);
+    expect(upstream.seen('GET', 'blob', layer.digest)).toHaveLength(1);
+  });
+
+  test('that stalls is resumed with Range', async () => {
+    const { upstream, client, layer } = await setUp({ upstreams: { stallTimeout: '200ms' } });
+    const once = upstream.inject(({ method, selector }, response) => {
+      if (method !== 'GET' || selector !== layer.digest) return false;
+      response.writeHead(200, { 'content-length': layer.size }).write(layer.bytes.subarray(0, 1000));
+      once();
+      return true;
+    });
+    await client.get('blobs', layer.digest);
+    expect(upstream.seen('GET', 'blob').at(-1)?.headers.range).toBe('bytes=1000-');
+  });
+
+  test('with wrong bytes is never stored', async () => {
+    const { upstream, cache, layer, name } = await setUp();
+    upstream.repository('app').blobs.set(layer.digest, Buffer.from(layer.bytes).reverse());
+    expect(await cache.calls.fill({ image: name })).toMatchObject({
+      state: 'failed',
+      failure: { reason: 'BrokenReply' },
+    });
+    expect(
+      await cache.store.sizeOf({ registry: upstream.host, repository: 'app' }, 'blob', layer.digest),
+    ).toBeUndefined();
+  });
+
+  test.for([{ maxSpool: '1Ki' }, { maxDownloads: 1 }])('over the limit %j passes through', async (limit) => {
+    const { upstream, client, layer } = await setUp({ cache: limit });
+    const other = upstream.add('app:2', randomImage({ layers: [1000] })).layers[0]!;
+    const finish = holdHalfway(upstream, other);
+    const held = await client.fetch(`blobs/${other.digest}`);
+    await client.get('blobs', layer.digest);
+    finish();
+    await held.arrayBuffer();
+  });
+});
+
+describe('a fill', () => {
+  test('follows a new platform, and says when an index has none that is needed', async () => {
+    const { upstream, cache } = await setUp();
+    upstream.add('multi:1', randomIndex(['linux/amd64', 'linux/arm64/v8', 'linux/s390x']));
+    const fill = (...platforms: string[]) =>
+      cache.control.call('fill', { image: `${upstream.host}/multi:1`, platforms });
+    expect(await fill('linux/riscv64')).toMatchObject({
+      state: 'failed',
+      failure: { message: expect.stringContaining('no image for linux/riscv64') },
+    });
+    expect((await fill('linux/amd64')).stored?.platforms).toEqual(['linux/amd64']);
+    expect((await fill('linux/amd64', 'linux/arm64')).stored?.platforms).toEqual(['linux/amd64', 'linux/arm64/v8']);
+    await upstream.stop();
+    expect(await fill('linux/amd64', 'linux/arm64')).toMatchObject({ state: 'stored' });
+  });
+
+  test('leaves foreign layers where they are', async () => {
+    const { upstream, cache, image } = await setUp();
+    const body = JSON.parse(image.manifest.bytes.toString());
+    const foreign = { ...body.layers[0], digest: randomImage().digest, urls: ['https://elsewhere.test/layer'] };
+    const manifest = manifestOf({ ...body, layers: [foreign] });
+    upstream.add('app:windows', { ...image, manifest, digest: manifest.digest });
+    expect(await cache.calls.fill({ image: `${upstream.host}/app:windows` })).toMatchObject({ state: 'stored' });
+  });
+
+  test('refuses indexes that are nested too deep', async () => {
+    const { upstream, cache } = await setUp();
+    upstream.add(
+      'app:deep',
+      Array.from({ length: 10 }).reduce<any>((inner) => randomIndex([inner]), randomImage()),
+    );
+    const { failure } = (await cache.calls.fill({ image: `${upstream.host}/app:deep` })) as any;
+    expect(failure.message).toContain('nested deeper than the limit of 8');
+  });
+});
+
+describe('mirrors', () => {
+  async function withMirror(settings: object) {
+    const [origin, mirror] = [await startRegistry(), await startRegistry({ auth: 'basic' })];
+    const loginFile = join(scratchFolder(), 'config.json');
+    writeFileSync(loginFile, JSON.stringify({ auths: { [mirror.host]: { username: 'larder', password: 'mirror' } } }));
+    const image = mirror.add('copies/app:1', randomImage());
+    mirror.protect('copies/app', { larder: 'mirror' });
+    const mirrors = [{ host: '127.0.0.1:1' }, { host: mirror.host, pathPrefix: 'copies', loginFile, ...settings }];
+    const cache = await startTestCache({
+      config: { upstreams: { registries: [{ host: origin.host, plainHttp: true, mirrors }] } },
+    });
+    return { origin, mirror, image, cache, client: new Puller(cache, origin, 'app') };
+  }
+
+  test.for(['is down', 'hangs'])('fill a cold image when the origin %s', async (fault) => {
+    const { origin, image, cache, client } = await withMirror({ shared: true });
+    if (fault === 'hangs') origin.inject(() => true);
+    else await origin.stop();
+    expect(await client.pull('1')).toBe(image.digest);
+    await untilStored(cache, 'app:1', image.digest);
+  });
+
+  test('lend their login to nobody unless it is shared', async () => {
+    const { origin, mirror, client } = await withMirror({});
+    await origin.stop();
+    expect(await client.status('manifests/1')).toBe(502);
+    expect(mirror.requests).toEqual([]);
+  });
+
+  test("never overrule the origin's refusal", async () => {
+    const { origin, cache, client } = await withMirror({ shared: true });
+    origin.protect('app', { owner: 'secret' });
+    expect(await client.status('manifests/1')).toBe(401);
+    await origin.stop();
+    expect(await client.status('manifests/1')).toBe(401);
+    expect(await storedIn(cache)).toEqual({});
+  });
+});
+
+test('requests to a registry are paced', async () => {
+  const upstream = await startRegistry();
+  const cache = await startTestCache({
+    config: { upstreams: { registries: [{ host: upstream.host, plainHttp: true, requestsPerSecond: 20 }] } },
+  });
+  const started = performance.now();
+  await Promise.all(Array.from({ length: 6 }, (_, n) => new Puller(cache, upstream, 'app').status(`manifests/${n}`)));
+  expect(performance.now() - started).toBeGreaterThan(240);
+});
