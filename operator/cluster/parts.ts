@@ -1,4 +1,4 @@
-import { Pods } from '../../lib/kube/resources.ts';
+import { type Pod, Pods } from '../../lib/kube/resources.ts';
 import type { Store } from '../../lib/kube/store.ts';
 import type { Context } from '../context.ts';
 
@@ -7,7 +7,8 @@ export interface Part {
   readonly node: string | undefined;
   readonly ip: string | undefined;
   readonly ready: boolean;
-  readonly createdAt: number;
+  /** When it came to be ready, or not to be. */
+  readonly since: number;
 }
 
 export type PartStore = Store<Part, 'node'>;
@@ -17,16 +18,18 @@ export function watchParts(context: Context, component: 'cache' | 'proxy'): Part
   return context.watch(Pods, {
     namespace: context.namespace,
     labelSelector: `app.kubernetes.io/name=larder,app.kubernetes.io/component=${component}`,
-    trim({ metadata, spec, status }): Part | undefined {
-      if (metadata.deletionTimestamp) return undefined;
-      const ready = !!status?.conditions?.some(({ type, status }) => type === 'Ready' && status === 'True');
-      return {
-        node: spec?.nodeName,
-        ip: status?.podIP,
-        ready,
-        createdAt: Date.parse(metadata.creationTimestamp ?? ''),
-      };
-    },
+    trim: partOf,
     indexes: { node: ({ node }) => (node ? [node] : []) },
   });
+}
+
+export function partOf({ metadata, spec, status }: Pod): Part | undefined {
+  if (metadata.deletionTimestamp) return undefined;
+  const ready = status?.conditions?.find(({ type }) => type === 'Ready');
+  return {
+    node: spec?.nodeName,
+    ip: status?.podIP,
+    ready: ready?.status === 'True',
+    since: Date.parse(ready?.lastTransitionTime ?? metadata.creationTimestamp ?? ''),
+  };
 }

@@ -1,3 +1,4 @@
+import type { Part } from '../cluster/parts.ts';
 import type { Trouble } from '../images/trouble.ts';
 
 /** How long a part of Larder may be on its way before it counts as broken. */
@@ -37,4 +38,11 @@ export function remedyFor({ stored, upstream, proxy, message, stuckForMs }: Situ
   // With the cache away, a working proxy went upstream itself. These answers mean that upstream failed it too.
   const upstreamFailed = proxy === 'ready' && /\b(?:429|50[234]) [A-Z]/.test(message);
   return upstreamFailed && stuckForMs < PATIENCE_MS ? 'wait' : 'restore';
+}
+
+/** From a node's proxy pods. One that has just crashed is about to be back, however old its pod is. */
+export function proxyState(pods: readonly Part[], nodeCreatedAt: number | undefined, now: number): Situation['proxy'] {
+  if (pods.some(({ ready }) => ready)) return 'ready';
+  const latest = Math.max(nodeCreatedAt ?? 0, ...pods.map(({ since }) => since));
+  return now - latest < PATIENCE_MS ? 'starting' : 'missing';
 }

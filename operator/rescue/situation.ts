@@ -3,7 +3,7 @@ import { within } from '../../lib/oci/abort.ts';
 import { type PartStore, watchParts } from '../cluster/parts.ts';
 import type { Checks } from '../images/checks.ts';
 import type { World } from '../world.ts';
-import { PATIENCE_MS, type Situation } from './remedy.ts';
+import { proxyState, type Situation } from './remedy.ts';
 import type { Stuck } from './stuck.ts';
 
 const CHECK_DEADLINE_MS = 8000;
@@ -28,11 +28,12 @@ export class Situations {
   }
 
   async of(stuck: Stuck, node: string, stuckForMs: number, signal: AbortSignal): Promise<Situation> {
-    const { cache, cachedImages } = this.#world;
+    const { cache, cachedImages, nodes } = this.#world;
     const onceStored = cachedImages.by('image', stuck.canonical).some(({ status }) => status?.lastSuccessfulPull);
     const stored = !!this.storedDigest(stuck) || (!cache.isUp && onceStored);
     const upstream = stored && cache.isUp ? await this.#check(stuck.canonical, signal) : undefined;
-    return { stored, upstream, proxy: this.#proxyOn(node), message: stuck.message, stuckForMs };
+    const proxy = proxyState(this.#proxies.by('node', node), nodes.get(node)?.createdAt, Date.now());
+    return { stored, upstream, proxy, message: stuck.message, stuckForMs };
   }
 
   /** An image that is named by digest may be stored under a tag. */
@@ -48,12 +49,5 @@ export class Situations {
     const pending = within(CHECK_DEADLINE_MS, answer, SILENCE);
     this.#recent.set(image, pending);
     return pending;
-  }
-
-  #proxyOn(node: string): Situation['proxy'] {
-    const here = this.#proxies.by('node', node);
-    if (here.some(({ ready }) => ready)) return 'ready';
-    const isNew = [this.#world.nodes.get(node), ...here].some((it) => it && Date.now() - it.createdAt < PATIENCE_MS);
-    return isNew ? 'starting' : 'missing';
   }
 }

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { PATIENCE_MS, remedyFor } from '../../operator/rescue/remedy.ts';
+import { partOf } from '../../operator/cluster/parts.ts';
+import { PATIENCE_MS, proxyState, remedyFor } from '../../operator/rescue/remedy.ts';
 import { stuckImages } from '../../operator/rescue/stuck.ts';
 
 const failing = (reason: string) => ({ failure: { reason, message: '' } });
@@ -22,6 +23,16 @@ test.each([
     'restore',
   ],
 ])('when %s', (_, situation, remedy) => expect(remedyFor({ ...outage, ...situation })).toBe(remedy));
+
+test.each([
+  ['has just crashed', 2000, 'starting'],
+  ['has been down for long', PATIENCE_MS, 'missing'],
+])('an old proxy that %s', (_, downForMs, state) => {
+  const down = Date.parse('2026-02-01T00:00:00Z');
+  const conditions = [{ type: 'Ready', status: 'False', lastTransitionTime: new Date(down).toISOString() }];
+  const pod = partOf({ metadata: { name: 'p', creationTimestamp: '2026-01-01T00:00:00Z' }, status: { conditions } });
+  expect(proxyState([pod], 0, down + downForMs)).toBe(state);
+});
 
 const proxy = 'localhost:7439';
 const [app, data] = [`${proxy}/docker.io/library/app:1`, `${proxy}/r.io/data`];
