@@ -69,9 +69,11 @@ startupProbe:
   periodSeconds: 1
   timeoutSeconds: 5
   failureThreshold: 120
+{{- /* A process that hangs cannot drain. Pulls wait on a proxy that hangs, so it is found out soonest. */}}
+{{- $liveness := dict "periodSeconds" (eq (last .) "proxy" | ternary 5 10) "timeoutSeconds" 5 "terminationGracePeriodSeconds" 1 }}
 {{- $probes := dict
   "readinessProbe" (dict "httpGet" (dict "path" "/readyz" "port" $port) "periodSeconds" 3 "timeoutSeconds" 3)
-  "livenessProbe" (dict "httpGet" (dict "path" "/healthz" "port" $port) "periodSeconds" 10 "timeoutSeconds" 5) }}
+  "livenessProbe" (set $liveness "httpGet" (dict "path" "/healthz" "port" $port)) }}
 {{- range $key, $probe := $probes }}
 {{ $key }}:
   {{- mergeOverwrite $probe (omit (get $values $key | default dict) "httpGet" "tcpSocket" "exec" "grpc") | toYaml | nindent 2 }}
