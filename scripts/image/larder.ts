@@ -14,7 +14,7 @@ export interface LarderImage extends BuiltImage {
 }
 
 /** Builds Larder, and makes its image for this machine's platform from this machine's Node. */
-export async function buildLarderImage(): Promise<LarderImage> {
+export async function buildLarderImage(labels: Record<string, string> = {}): Promise<LarderImage> {
   if (process.platform !== 'linux') {
     throw new Error("the image is made from this machine's Node, which must be Linux's: use `docker build .` here");
   }
@@ -25,7 +25,7 @@ export async function buildLarderImage(): Promise<LarderImage> {
     User: '65532:65532',
     Env: ['PATH=/usr/local/bin'],
     Entrypoint: ['node', '/app/larder.js'],
-    Labels: { 'org.opencontainers.image.version': project.version },
+    Labels: { 'org.opencontainers.image.version': project.version, ...labels },
   });
   return { ...image, tag: `${project.version}-${splitDigest(image.manifest.digest).hex.slice(0, 12)}` };
 }

@@ -96,6 +96,12 @@ filesystem: {rootdirectory: /var/lib/registry}
 {{- end -}}
 {{- end -}}
 
+{{/* The cache follows redirects with the system's trust. Where storage may need more, Distribution passes the bytes on. */}}
+{{- define "larder.disablesRedirects" -}}
+{{- $unverified := (include "larder.driverParameters" . | fromYaml).skipverify -}}
+{{- or .Values.registry.persistence.disableS3Redirections (.Values.rootCertificateAuthorities).secretName $unverified | empty | not -}}
+{{- end -}}
+
 {{/* There is no `storage.cache`: after a collection it would claim blobs that are gone. */}}
 {{- define "larder.distributionConfig" -}}
 version: "0.1"
@@ -112,7 +118,7 @@ validation: {disabled: true}
 storage:
   {{- include "larder.storageDriver" . | nindent 2 }}
   delete: {enabled: true}
-  redirect: {disable: {{ .Values.registry.persistence.disableS3Redirections | default false }}}
+  redirect: {disable: {{ include "larder.disablesRedirects" . }}}
   maintenance:
     uploadpurging: {enabled: true, age: 6h, interval: 1h, dryrun: false}
 {{- end -}}

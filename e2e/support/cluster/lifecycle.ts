@@ -12,7 +12,9 @@ const VOLUMES = 8;
 
 /** Starts a cluster in place of any that was left, or with `reuse` takes a running one. Loads a new build of Larder. */
 export async function clusterUp({ reuse = false } = {}): Promise<void> {
-  const image = await buildLarderImage();
+  // The label gives it an ID of its own. Once a test had pulled the same image from a registry, the kubelet would no
+  // longer take it as preloaded.
+  const image = await buildLarderImage({ 'larder.dev/loaded': 'true' });
   if (!(reuse && (await isRunning()))) await start();
 
   const name = `docker.io/library/larder:${image.tag}`;

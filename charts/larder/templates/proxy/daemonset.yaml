@@ -13,7 +13,7 @@ spec:
   selector:
     matchLabels:
       {{- include "larder.selector" $part | nindent 6 }}
-  {{- if and $proxy.hostNetwork (not $mirror) }}
+  {{- if $proxy.hostNetwork }}
   # The new proxy shares the port with the old one, so a node is never without.
   minReadySeconds: 5
   updateStrategy:
@@ -46,13 +46,6 @@ spec:
               containerPort: {{ int $proxy.hostPort }}
               hostPort: {{ int $proxy.hostPort }}
               hostIP: {{ $proxy.hostIp | quote }}
-          {{- end }}
-          {{- if $mirror }}
-          # However the proxy leaves a node, containerd gets its own files back, and pulls directly until the next.
-          lifecycle:
-            preStop:
-              exec:
-                command: [node, /app/proxy.js, --restore-containerd-hosts=/run/larder/containerd]
           {{- end }}
           {{- with $proxy.env }}
           env:

@@ -1,0 +1,248 @@
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { parseSize } from '../../lib/service/size.ts';
+import project from '../../package.json' with { type: 'json' };
+import { chartFolder, kuikValues, render, variants } from '../support/chart.ts';
+import { attempt, checkout, run } from '../support/program.ts';
+
+const PARTS = ['operator', 'webhook', 'proxy', 'cache'];
+const envOf = (container) =>
+  Object.fromEntries(container.env.map(({ name, value, valueFrom }) => [name, value ?? valueFrom]));
+const noticed = (notes) => [...notes.matchAll(/^- (\S+)/gm)].map(([, key]) => key);
+
+describe.each(Object.entries(variants))('%s', (_, values) => {
+  test('renders a configuration that loads, in locked-down containers, and alike with Helm 3', async () => {
+    const chart = await render(values);
+    expect(chart.config().webhook.caching).toBe(values.caching ?? true);
+    for (const pod of PARTS.flatMap((part) => chart.pod(part) ?? [])) {
+      for (const { securityContext, resources, volumeMounts } of [...pod.containers, ...(pod.initContainers ?? [])]) {
+        expect(securityContext).toMatchObject({ readOnlyRootFilesystem: true, capabilities: { drop: ['ALL'] } });
+        expect(resources.limits.memory).toBeDefined();
+        expect(pod.volumes.map(({ name }) => name)).toEqual(
+          expect.arrayContaining(volumeMounts.map(({ name }) => name)),
+        );
+      }
+    }
+    const args = [
+      'template',
+      'larder',
+      chartFolder,
+      '-n',
+      'larder-system',
+      '--skip-tests',
+      '--kube-version=1.29.0',
+      '-f',
+      '-',
+    ];
+    const documents = (text) =>
+      text
+        .split(/^---$/m)
+        .map((each) => each.trim())
+        .filter((each) => each && !each.includes('helm.sh/hook'))
+        .sort();
+    expect(documents(await run('helm3', args, { input: JSON.stringify(values) }))).toEqual(documents(chart.manifest));
+  });
+});
+
+test('every entry point takes the arguments of every variant', async () => {
+  const commands = new Map();
+  for (const values of Object.values(variants)) {
+    const chart = await render(values);
+    for (const part of PARTS.filter((each) => chart.pod(each))) {
+      const { command, args } = chart.pod(part).containers[0];
+      expect(command).toEqual(['node', `/app/${part}.js`]);
+      commands.set([part, ...args.map((arg) => arg.split('=')[0])].join(' '), [part, args]);
+    }
+  }
+  // The configuration is read once the arguments are, and is missing here, so nothing starts.
+  for (const [part, args] of commands.values()) {
+    const given = args.map((arg) => arg.replace('$(POD_IP)', '127.0.0.1').replace('/etc/larder', '/nonexistent'));
+    const { stderr } = await attempt(process.execPath, [join(checkout, part, 'main.ts'), ...given], {
+      timeout: 60_000,
+    });
+    expect(stderr, `${part} ${given.join(' ')}`).toContain('/nonexistent/config.yaml');
+  }
+});
+
+test("passes Helm's lint, has the package's version, and draws no notice by default", async () => {
+  expect(await run('helm', ['lint', '--strict', chartFolder])).toContain('0 chart(s) failed');
+  const chart = await render();
+  expect(chart.pod('proxy').containers[0].image).toBe(`larder:${project.version}`);
+  expect(noticed(chart.notes)).toEqual([]);
+});
+
+describe("kuik's values", () => {
+  test('keep their meaning', async () => {
+    const chart = await render(kuikValues['every-key']);
+    expect(chart.config()).toMatchObject({
+      log: { level: 'debug' },
+      operator: { expiryDelay: '336h', maxConcurrentFills: 5 },
+      cache: { platforms: ['linux/amd64', 'linux/arm64'] },
+      garbageCollection: { schedule: '30 3 * * *', deadline: '900s' },
+      proxy: { port: 7500 },
+      webhook: { ignoredNamespaces: ['storage'], ignoredImages: ['^quay\\.test/'], ignorePullPolicyAlways: true },
+      upstreams: {
+        caFiles: ['/run/larder/authorities/root.pem', '/run/larder/authorities/issuing.pem'],
+        registries: [
+          { host: 'lab.test:5000', insecure: true },
+          { host: 'old.test', insecure: true },
+        ],
+      },
+    });
+    expect(chart.pod('proxy').containers[0].ports).toMatchObject([{ hostPort: 7500, hostIP: '127.0.0.1' }]);
+    expect(chart.pod('webhook').containers[0].readinessProbe).toMatchObject({
+      httpGet: { port: 8080 },
+      periodSeconds: 7,
+    });
+    expect(chart.find('StatefulSet', 'cache').metadata.name).toBe('images-cache');
+    const env = envOf(chart.pod('cache').containers[0]);
+    expect([env.https_proxy, env.TZ]).toEqual(['http://gateway.test:3128', undefined]);
+  });
+
+  test.each([
+    [
+      'every-key',
+      'controllers.webhook.createCertificateIssuer kubeVersion proxy.kubeApiRateLimits proxy.verbosity ' +
+        'registry.garbageCollection.deleteUntagged registry.garbageCollection.image ' +
+        'registry.garbageCollection.resources registry.httpSecret controllers.image ' +
+        'controllers.readinessProbe.httpGet controllers.livenessProbe.httpGet proxy.image ' +
+        'proxy.readinessProbe.httpGet registry.image',
+    ],
+    [
+      'old-keys',
+      'cacheImagesExpiryDelay controllers.webhook.ignoredNamespace installCRD registryUI controllers.image ' +
+        'registry.image registry.env',
+    ],
+    ['bundled-minio', 'minio registry.replicas'],
+    ['s3-replicas', ''],
+  ])('in %s that have no effect draw a notice', async (name, keys) => {
+    const chart = await render(kuikValues[name]);
+    expect(noticed(chart.notes).join(' ')).toBe(keys);
+    expect(new Set(chart.manifest.match(/^ +image: "[^"]+"/gm).map((line) => line.trim()))).toEqual(
+      new Set([`image: "larder:${project.version}"`]),
+    );
+    expect(chart.manifest).not.toContain('BLOBDESCRIPTOR');
+  });
+});
+
+describe('storage', () => {
+  test.each([
+    [{}, 16 * 2 ** 30],
+    [{ registry: { persistence: { enabled: true, size: '1.5Ti' } }, cache: { maxSize: '50%' } }, 768 * 2 ** 30],
+    [{ registry: { persistence: { size: '1024M' } }, cache: { maxSize: '100%' } }, 1024e6],
+    [{ ...variants.gcs, cache: { maxSize: '2Ti' } }, 2 ** 41],
+    [{ cache: { maxSize: '' } }, undefined],
+    [variants.gcs, undefined],
+  ])('is capped, with %j, at %s', async (values, bytes) => {
+    const { maxSize } = (await render(values)).config().cache;
+    expect(maxSize && parseSize(maxSize)).toBe(bytes);
+  });
+
+  test('on S3 gives Distribution and the collector the same driver and keys', async () => {
+    const chart = await render(kuikValues['s3-replicas']);
+    expect(chart.distributionConfig().storage).toMatchObject({
+      s3: { bucket: 'images', regionendpoint: 'http://objects.test:9000', forcepathstyle: true, secure: false },
+      redirect: { disable: true },
+    });
+    const pod = chart.pod('cache');
+    for (const container of [pod.initContainers[0], pod.containers[0]]) {
+      expect(envOf(container).REGISTRY_STORAGE_S3_SECRETKEY).toEqual({
+        secretKeyRef: { name: 'bucket-keys', key: 'secretKey' },
+      });
+    }
+    expect(pod.containers[0].args).toContain('--peers=larder-cache-peers.larder-system.svc');
+    expect(chart.find('PodDisruptionBudget', 'cache').spec.maxUnavailable).toBe(1);
+  });
+
+  test.each([
+    [{}, {}, false],
+    [{ skipVerify: true }, {}, true],
+    [{}, { secretName: 'company', keys: ['ca.crt'] }, true],
+  ])(
+    'on S3 with %j and authorities %j has redirects disabled: %s',
+    async (more, rootCertificateAuthorities, disable) => {
+      const chart = await render({
+        rootCertificateAuthorities,
+        registry: { persistence: { s3: { bucket: 'b', ...more } } },
+      });
+      expect(chart.distributionConfig().storage.redirect).toEqual({ disable });
+    },
+  );
+
+  test('keeps inline keys out of the ConfigMap', async () => {
+    const chart = await render(variants['s3 with inline keys']);
+    expect(chart.distributionConfig().storage.s3).toEqual({ bucket: 'b', region: 'r' });
+    expect(chart.find('Secret', 'storage').data).toEqual({ accessKey: btoa('id'), secretKey: btoa('pw') });
+    expect(chart.pod('cache').initContainers[0].image).toBe('registry:3.1');
+  });
+
+  test.each([
+    [{ azure: { container: 'c' }, azureExistingSecret: 's' }, { azure: { credentials: { type: 'shared_key' } } }],
+    [{ azure: { container: 'c', accountName: 'a' } }, { azure: { credentials: { type: 'default_credentials' } } }],
+    [{ gcs: { bucket: 'b' }, gcsExistingSecret: 's' }, { gcs: { keyfile: '/run/larder/gcs/credentials.json' } }],
+  ])('logs in as %j asks', async (persistence, storage) => {
+    expect((await render({ registry: { persistence } })).distributionConfig().storage).toMatchObject(storage);
+  });
+});
+
+test('logins stay away from the proxy and the webhook, and a host gets one entry, before any pattern', async () => {
+  const chart = await render(variants.logins);
+  expect(chart.config().upstreams).toMatchObject({
+    logins: [{ file: '/run/larder/logins/paid.json', namespaceSelector: {} }, { cloud: 'aws' }],
+    registries: [
+      {
+        host: 'upstream.test',
+        insecure: true,
+        requestsPerSecond: 5,
+        mirrors: [{ loginFile: '/run/larder/logins/mirror.json' }],
+      },
+      { host: '*' },
+    ],
+  });
+  expect(PARTS.filter((part) => chart.pod(part).volumes.some(({ name }) => name === 'logins'))).toEqual([
+    'operator',
+    'cache',
+  ]);
+});
+
+test('`config` wins over other values, and restarts only the pods that need it', async () => {
+  const before = await render();
+  const after = await render({
+    cachedImagesExpiryDelay: 1,
+    config: { operator: { expiryDelay: '5s' }, cache: { freshFor: '1s' } },
+  });
+  expect(after.config()).toMatchObject({
+    operator: { expiryDelay: '5s', maxConcurrentFills: 3 },
+    cache: { freshFor: '1s' },
+  });
+  const changed = (chart) =>
+    chart.objects.filter((object, at) => JSON.stringify(object) !== JSON.stringify(before.objects[at]));
+  expect(changed(after).map(({ kind }) => kind)).toEqual(['ConfigMap']);
+  const mirrored = await render({ config: { proxy: { mirrorRegistries: ['a.test'] } } });
+  expect(changed(mirrored).map(({ kind }) => kind)).toEqual(['ConfigMap', 'DaemonSet']);
+});
+
+test('a webhook alone has no proxy, cache or CRD', async () => {
+  const chart = await render(variants['webhook alone']);
+  expect(PARTS.filter((part) => chart.pod(part))).toEqual(['operator', 'webhook']);
+  expect(chart.find('CustomResourceDefinition', 'crds')).toBeUndefined();
+  expect(chart.config().rewrite.mapping).toEqual([{ pattern: 'docker.io/(.*)', replacement: 'mirror.test/$1' }]);
+});
+
+test.each([
+  [{ registry: { replicas: 2 } }, 'replicas must share a store'],
+  [{ registry: { replicas: 2, persistence: { enabled: true } } }, 'replicas must share a store'],
+  [{ registry: { persistence: { enabled: true, s3: { bucket: 'b' } } } }, 'more than one store (volume, s3)'],
+  [{ registry: { persistence: { s3: { region: 'r' } } } }, 'registry.persistence.s3.bucket is missing'],
+  [{ registry: { persistence: { azure: { container: 'c' } } } }, 'needs accountname'],
+  [{ registry: { persistence: { size: 'plenty' } } }, '/registry/persistence/size'],
+  [{ registry: { persistence: null } }, "missing property 'persistence'"],
+  [{ rootCertificateAuthorities: { secretName: 's' } }, 'rootCertificateAuthorities.keys'],
+  [{ logins: [{ name: 'hub', match: 'a.test' }] }, 'the login hub needs either secretName or cloud'],
+  [{ serviceAccount: { create: false } }, 'needs a name'],
+  [{ proxy: { metricsPort: 7439 } }, 'must differ'],
+  [{ config: { proxy: { port: 1 } } }, 'set the value proxy.hostPort instead'],
+  [{ config: { cache: { freshfor: '1s' } } }, 'freshfor'],
+])('%j fails to render, with the cause', async (values, cause) => {
+  await expect(render(values)).rejects.toThrow(cause);
+});
