@@ -2,12 +2,19 @@ import { Command, CommanderError } from 'commander';
 import { messageOf } from '../lib/service/log.ts';
 import { VERSION } from '../lib/service/version.ts';
 import { type Context, ReportedFailure, type Tool, UsageError } from './context.ts';
+import { addInsightCommands } from './insight/commands.ts';
+import { complete } from './insight/completion.ts';
 import { addMirrorCommands } from './mirror/commands.ts';
 import { addRewriteCommands } from './rewrite/commands.ts';
 import { addServe } from './serve.ts';
 
 /** Each adds its commands. Their actions import what they need, so that one command does not pay for all. */
-const COMMANDS: ((program: Command, context: Context) => void)[] = [addServe, addMirrorCommands, addRewriteCommands];
+const COMMANDS: ((program: Command, context: Context) => void)[] = [
+  addInsightCommands,
+  addServe,
+  addMirrorCommands,
+  addRewriteCommands,
+];
 
 /** The tools that `larder as` stands in for. */
 const TOOLS = new Map<string, () => Promise<Tool>>([
@@ -28,7 +35,10 @@ export async function run(name: string, args: string[], context: Context): Promi
     const [tool = '', ...rest] = args[0] === 'as' && !TOOLS.has(name) ? args.slice(1) : [name, ...args];
     const load = TOOLS.get(tool);
     if (load) return await (await load())(rest, context);
-    await createProgram(name, context).parseAsync(args, { from: 'user' });
+    const program = createProgram(name, context);
+    if (name === 'kubectl_complete-larder') context.stdout.write(complete(program, args));
+    else if (args[0] === '__complete') context.stdout.write(complete(program, args.slice(1)));
+    else await program.parseAsync(args, { from: 'user' });
     return 0;
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;

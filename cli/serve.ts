@@ -1,8 +1,9 @@
-import { type Command, InvalidArgumentError } from 'commander';
+import type { Command } from 'commander';
 import { parseDuration } from '../lib/go/duration.ts';
 import type { Config } from '../lib/service/config/schema.ts';
 import { parseListenAddress } from '../lib/service/network.ts';
 import { parseSize } from '../lib/service/size.ts';
+import { checkedBy } from './checked-option.ts';
 import type { Context } from './context.ts';
 import { addRegistryOptions, type RegistryOptions } from './registry-options.ts';
 
@@ -12,18 +13,6 @@ interface ServeOptions extends RegistryOptions {
   readonly config?: string;
   readonly freshFor?: string;
   readonly maxSize?: string;
-}
-
-/** Lets an option through as text once `parse` has taken it, so that a bad value is bad usage. */
-function checkedBy(parse: (text: string) => unknown): (text: string) => string {
-  return (text) => {
-    try {
-      parse(text);
-      return text;
-    } catch (error) {
-      throw new InvalidArgumentError((error as Error).message);
-    }
-  };
 }
 
 export function addServe(program: Command, context: Context): void {

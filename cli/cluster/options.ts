@@ -8,10 +8,13 @@ export interface ClusterOptions {
 }
 
 /** kubectl's options for choosing a cluster, and one for choosing among Larder's releases in it. */
-export function addClusterOptions(command: Command): Command {
+export function addClusterOptions(
+  command: Command,
+  namespace = "Larder's namespace; without it, all are searched",
+): Command {
   return command
     .option('--kubeconfig <file>', 'as for kubectl')
     .option('--context <name>', 'as for kubectl')
-    .option('-n, --namespace <name>', "Larder's namespace; without it, all are searched")
+    .option('-n, --namespace <name>', namespace)
     .option('--release <name>', "the prefix of Larder's objects, where there are several releases");
 }

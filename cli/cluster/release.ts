@@ -1,5 +1,5 @@
 import { KubeClient } from '../../lib/kube/client.ts';
-import { Deployments } from '../../lib/kube/resources.ts';
+import { Deployments, type Pod } from '../../lib/kube/resources.ts';
 import { type Context, UsageError } from '../context.ts';
 import type { ClusterOptions } from './options.ts';
 
@@ -14,7 +14,9 @@ export function openCluster({ kubeconfig, context }: ClusterOptions, { env }: Co
   return new KubeClient({ env, kubeconfig, context });
 }
 
-export function componentSelector(component: 'operator' | 'webhook' | 'proxy' | 'cache'): string {
+export type Component = 'operator' | 'webhook' | 'proxy' | 'cache';
+
+export function componentSelector(component: Component): string {
   return `app.kubernetes.io/name=larder,app.kubernetes.io/component=${component}`;
 }
 
@@ -34,4 +36,11 @@ export async function findRelease(client: KubeClient, options: ClusterOptions, s
   if (!second) return release;
   const names = releases.map(({ namespace, name }) => `${name} in ${namespace}`).join(', ');
   throw new UsageError(`there are several releases (${names}): choose one with -n and --release`);
+}
+
+export function isReady({ metadata, status }: Pod): boolean {
+  return (
+    !metadata.deletionTimestamp &&
+    !!status?.conditions?.some(({ type, status }) => type === 'Ready' && status === 'True')
+  );
 }

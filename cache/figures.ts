@@ -1,0 +1,37 @@
+/** What the command line and the status page both say of a cache's status. */
+
+import type { Collection, StoreStatus, Traffic } from '../lib/control/api.ts';
+import type { Quota } from '../lib/oci/http/headers.ts';
+import { formatSize } from '../lib/service/size.ts';
+
+/** From 0 to 1. Undefined before the first request. */
+export function hitRate({ hits, misses }: Traffic): number | undefined {
+  return hits + misses > 0 ? hits / (hits + misses) : undefined;
+}
+
+/** What nodes got and upstream did not have to send. Pre-heating fetches more than it serves, which is no loss. */
+export function savedBytes({ servedBytes, upstreamBytes }: Traffic): number {
+  return Math.max(0, servedBytes - upstreamBytes);
+}
+
+/** Rounded down, so that 100% means all. */
+export function percent(share: number | undefined): string {
+  return share === undefined ? '–' : `${Math.floor(share * 100 + 1e-9)}%`;
+}
+
+export function describeUse({ usedBytes, maxBytes }: StoreStatus): string {
+  const cap = maxBytes ? ` of ${formatSize(maxBytes)} (${percent(usedBytes / maxBytes)})` : ', with no cap';
+  return formatSize(usedBytes) + cap;
+}
+
+export function describeQuota(quota: Quota | undefined): string {
+  if (!quota) return '';
+  return `${quota.remaining}${quota.limit === undefined ? '' : ` of ${quota.limit}`} pulls left`;
+}
+
+export function describeCollection(collection: Collection | undefined): string {
+  if (!collection) return 'none since the cache started';
+  const { trigger, startedAt, durationMs, bytesFreed, error } = collection;
+  const result = `freed ${formatSize(Math.max(0, bytesFreed))} in ${(durationMs / 1000).toFixed(1)} s`;
+  return `${error ? `failed (${error})` : result} at ${startedAt.slice(0, 19)}Z, on ${trigger}`;
+}

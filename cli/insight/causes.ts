@@ -1,0 +1,135 @@
+/** From what kubelets and the cache report to a cause, and to what can be done about it. */
+import type { CachedImage } from '../../crds/cachedimage.ts';
+import { conditionOf } from '../../lib/kube/conditions.ts';
+import type { Event, Pod } from '../../lib/kube/resources.ts';
+import { fromProxyReference } from '../../lib/oci/cache-name.ts';
+import { canonicalImage, tryParseReference } from '../../lib/oci/reference.ts';
+import type { Installation } from './installation.ts';
+
+export interface Cause {
+  readonly reason: string;
+  readonly message: string;
+  readonly next?: string;
+}
+
+const DOCTOR = 'Run `larder doctor`.';
+const SET_PROXY = 'HTTPS_PROXY and NO_PROXY in the chart values `controllers.env` and `proxy.env`';
+
+const NEXT_STEPS: Readonly<Record<string, string>> = {
+  NotFound: "Correct the image's name or tag, or push the image.",
+  LoginRefused: 'Give the pod or its service account a pull secret that may read this repository.',
+  MissingPullSecret: "Create that Secret in the pod's namespace.",
+  RateLimited: 'Add a login for this registry to the chart value `logins`, or a mirror to `mirrors`.',
+  QuotaLow: 'Add a login for this registry to the chart value `logins`.',
+  UnknownAuthority: 'Put its authority in a Secret, and name that in the chart value `rootCertificateAuthorities`.',
+  NodeDistrusts: "Add the registry's authority to the node's container runtime.",
+  TLSFailure:
+    "Repair the registry's certificate. One that speaks HTTP belongs in the chart value `insecureRegistries`.",
+  Unreachable: `Check the registry and its name. If nodes reach it through an HTTP proxy, set ${SET_PROXY}.`,
+  CacheCutOff: `If nodes go through an HTTP proxy, set ${SET_PROXY}. Otherwise let the cache's pod through the firewall.`,
+  HttpProxyFails: `Check the proxy and its login, or correct ${SET_PROXY}.`,
+  Forbidden: 'Allow it in `upstreams.allow`, `upstreams.deny` or `upstreams.denyAddresses`.',
+  TooLarge: 'Raise the chart value `cache.maxSize`.',
+  OverCap: 'Raise the chart value `cache.maxSize`, or retain fewer images.',
+  StoreFull: 'Enlarge the volume, or lower the chart value `cache.maxSize` and run `larder collect`.',
+  StoreReadOnly: "Check the store's volume or bucket, and the right to write to it.",
+  StoreUnavailable: "Read the log of the container `registry` in the cache's pod.",
+  LoopbackHostPort: 'Set the chart value `proxy.hostNetwork=true`, which needs no port mapping.',
+  ProxyUnreachable: "Look for a firewall rule on the node's loopback.",
+  RuntimeUsesHttpProxy: "Add localhost to NO_PROXY in the container runtime's environment.",
+  CacheUnreachable: DOCTOR,
+  NoHealthyProxy: DOCTOR,
+  WebhookDown: DOCTOR,
+  NoCachedImage: `If this lasts, the operator is not at work. ${DOCTOR}`,
+  PullSecret: 'Install with the chart value `secretAccess=true`, and make the pod again.',
+  NodeIdentity: 'Add a cloud login for this registry to the chart value `logins`, with a `namespaceSelector`.',
+  RecreateLoop: 'The chart value `proxy.mode=mirror` caches such pods without changing their images.',
+};
+
+export function cause(reason: string, message: string): Cause {
+  return { reason, message, next: Object.hasOwn(NEXT_STEPS, reason) ? NEXT_STEPS[reason] : undefined };
+}
+
+/** The HTTP proxy of a part's pods: its address, or an empty text when it comes from a Secret. */
+export function httpProxyOf(pods: readonly Pod[]): string | undefined {
+  const variable = pods[0]?.spec?.containers[0]?.env?.find(({ name }) => /^https_proxy$/i.test(name));
+  return variable?.valueFrom ? '' : variable?.value || undefined;
+}
+
+/** Tells apart the set-up faults that the cache reports under one reason. */
+export function upstreamCause({ reason, message }: Cause, installation?: Installation): Cause {
+  if (reason === 'TLSFailure' && /self.signed|unable to (get|verify)/i.test(message))
+    return cause('UnknownAuthority', `Larder does not trust the registry's certificate authority. ${message}`);
+  const address = httpProxyOf(installation?.pods.cache ?? []) ?? '';
+  const proxy = URL.parse(address.includes('://') ? address : `http://${address}`);
+  if (reason === 'Unreachable' && (/proxy response/i.test(message) || (proxy && message.includes(proxy.hostname))))
+    return cause('HttpProxyFails', `The cache's HTTP proxy does not let it through. ${message}`);
+  return cause(reason, message);
+}
+
+/** Why an image is not in the store, or undefined if it is. `pulls` are the kubelets' Events. */
+export function notStored(
+  image: CachedImage | undefined,
+  pulls: readonly Event[],
+  installation?: Installation,
+): Cause | undefined {
+  if (image?.status?.isCached) return undefined;
+  const ready = conditionOf(image?.status?.conditions, 'Ready');
+  if (!image || !ready) return cause('NoCachedImage', 'The operator has yet to take it up.');
+  const found = upstreamCause(ready, installation);
+  const since = image.metadata.creationTimestamp ?? '';
+  const proxy = `localhost:${installation?.config.proxy.port}`;
+  const byNode = (event: Event): boolean => timeOf(event) >= since && pulledImage(event, proxy) === image.status?.image;
+  // An image that was once stored may have been pulled from the store.
+  if (found.reason !== 'Unreachable' || image.status?.lastSuccessfulPull || !pulls.some(byNode)) return found;
+  return cause('CacheCutOff', `A node pulled this image, but the cache cannot reach its registry. ${ready.message}`);
+}
+
+function pulledImage({ message = '' }: Event, proxy: string): string | undefined {
+  const [, text = ''] = /^Successfully pulled image "([^"]+)"/.exec(message) ?? [];
+  const reference = fromProxyReference(text, proxy) ?? tryParseReference(text);
+  return reference && canonicalImage(reference);
+}
+
+export function timeOf({ lastTimestamp, eventTime, metadata }: Event): string {
+  return lastTimestamp ?? eventTime ?? metadata.creationTimestamp ?? '';
+}
+
+export function insecureEntry(port: number): string {
+  const entry = `[[registry]] with location = "localhost:${port}" and insecure = true`;
+  return `On each such node, add ${entry} to a file in /etc/containers/registries.conf.d, and reload CRI-O.`;
+}
+
+/** Recognises a kubelet's message about a pull that never reached the proxy. `proxy` is that node's, if it is ready. */
+export function runtimeCause(message: string, port: number, proxy: Pod | undefined): Cause | undefined {
+  if (!message.includes(`localhost:${port}`)) return undefined;
+  if (message.includes('proxyconnect'))
+    return cause('RuntimeUsesHttpProxy', 'The container runtime sends its pulls for localhost to an HTTP proxy.');
+  if (message.includes('server gave HTTP response to HTTPS client')) {
+    const reason = 'RuntimeNeedsInsecureEntry';
+    return {
+      reason,
+      message: "The container runtime insists on HTTPS with Larder's proxy.",
+      next: insecureEntry(port),
+    };
+  }
+  if (!new RegExp(`dial tcp (127\\.0\\.0\\.1|\\[::1\\]):${port}:`).test(message)) return undefined;
+  if (!proxy) return cause('NoHealthyProxy', 'The node had no ready proxy.');
+  if (proxy.spec?.hostNetwork)
+    return cause('ProxyUnreachable', `The proxy is ready, but the container runtime cannot connect to port ${port}.`);
+  return cause('LoopbackHostPort', 'The proxy is ready, but the network plugin does not map its loopback host port.');
+}
+
+/** Runtimes quote the registry's answer last. */
+const KUBELET_REASONS: readonly [RegExp, string][] = [
+  [/signed by unknown authority/, 'NodeDistrusts'],
+  [/x509:|tls:|HTTP response to HTTPS client/, 'TLSFailure'],
+  [/\b429 |toomanyrequests/i, 'RateLimited'],
+  [/\b40[13] |unauthorized|authorization failed|access denied|auth credentials/i, 'LoginRefused'],
+  [/: not found|manifest unknown|\b404 /, 'NotFound'],
+  [/dial tcp|no such host|i\/o timeout|deadline exceeded|\b50[234] /, 'Unreachable'],
+];
+
+export function pullCause(message: string): Cause {
+  return cause(KUBELET_REASONS.find(([pattern]) => pattern.test(message))?.[1] ?? 'PullFailed', message);
+}

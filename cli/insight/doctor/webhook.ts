@@ -1,0 +1,97 @@
+import { X509Certificate } from 'node:crypto';
+import { type KubeClient, pathOf } from '../../../lib/kube/client.ts';
+import { ApiError } from '../../../lib/kube/errors.ts';
+import { secretText } from '../../../lib/kube/objects.ts';
+import { MutatingWebhookConfigurations, type Pod, Pods, Secrets } from '../../../lib/kube/resources.ts';
+import { ORIGINAL_IMAGES_ANNOTATION, SKIPPED_ANNOTATION } from '../../../lib/rewrite/markers.ts';
+import { type Installation, rewrites } from '../installation.ts';
+import { checkPods, failed, type Outcome, ok, warning } from './check.ts';
+
+const WEEK_MS = 7 * 24 * 3_600_000;
+const ISSUER = "The operator issues it, or cert-manager if the chart names an issuer: read that one's log.";
+
+/** It meets the `restricted` Pod Security level, and is never stored. */
+const PROBE = {
+  apiVersion: 'v1',
+  kind: 'Pod',
+  metadata: { generateName: 'larder-doctor-' },
+  spec: {
+    securityContext: { runAsNonRoot: true, seccompProfile: { type: 'RuntimeDefault' } },
+    containers: [
+      {
+        name: 'probe',
+        image: 'larder.invalid/probe:1',
+        securityContext: { allowPrivilegeEscalation: false, capabilities: { drop: ['ALL'] } },
+      },
+    ],
+  },
+};
+
+/** The API server admits pods whether or not the webhook answers, so only a pod shows that it does. */
+export async function checkWebhook(
+  client: KubeClient,
+  installation: Installation,
+  signal: AbortSignal,
+): Promise<Outcome[]> {
+  const { release, config, pods } = installation;
+  if (!(await client.get(MutatingWebhookConfigurations, { name: release.name }, signal))) {
+    const message = `There is no MutatingWebhookConfiguration ${release.name}.`;
+    return [failed({ reason: 'NotRegistered', message, next: 'Upgrade the release to bring it back.' })];
+  }
+  const running = checkPods(pods.webhook, 'WebhookDown', release);
+  if (running.state === 'failed' || !rewrites(config)) return [running];
+
+  const path = `${pathOf(Pods, { namespace: release.namespace === 'default' ? 'kube-public' : 'default' })}?dryRun=All`;
+  const headers = { 'content-type': 'application/json' };
+  const reply = await client.connection.send({ method: 'POST', path, headers, body: JSON.stringify(PROBE), signal });
+  if (reply.statusCode >= 300) {
+    const { message } = new ApiError('a dry run of a pod', reply.statusCode, await reply.body.text());
+    return [running, { state: 'unknown', message }];
+  }
+  const { annotations = {} } = ((await reply.body.json()) as Pod).metadata;
+  if (ORIGINAL_IMAGES_ANNOTATION in annotations || SKIPPED_ANNOTATION in annotations)
+    return [{ ...running, message: `${running.message}, and it answered a dry run` }];
+  const next = "If the certificate is sound, let the control plane reach port 9443 of the webhook's pods.";
+  return [failed({ reason: 'WebhookUnreachable', message: 'It is ready, but a dry run of a pod passed it by.', next })];
+}
+
+export async function checkCertificate(
+  client: KubeClient,
+  { release }: Installation,
+  signal: AbortSignal,
+): Promise<Outcome[]> {
+  const { namespace, name } = release;
+  const [registration, secret] = await Promise.all([
+    client.get(MutatingWebhookConfigurations, { name }, signal),
+    client.get(Secrets, { namespace, name: `${name}-webhook-tls` }, signal),
+  ]);
+  const bundle = Buffer.from(registration?.webhooks?.[0]?.clientConfig.caBundle ?? '', 'base64').toString();
+  return [
+    judgeCertificate(secretText(secret, 'tls.crt') ?? '', bundle, `${name}-webhook.${namespace}.svc`, Date.now()),
+  ];
+}
+
+/** Judges a chain as the API server would. */
+export function judgeCertificate(chainText: string, bundle: string, host: string, now: number): Outcome {
+  const chain = certificatesIn(chainText);
+  const [own] = chain;
+  const fault = (reason: string, message: string): Outcome => failed({ reason, message, next: ISSUER });
+  if (!own) return fault('NoCertificate', 'The webhook has no certificate.');
+  const until = own.validToDate;
+  if (until.getTime() < now) return fault('CertificateExpired', `It expired at ${until.toISOString()}.`);
+  if (!own.checkHost(host)) return fault('WrongName', `It is not for ${host}.`);
+  if (!certificatesIn(bundle).some(({ publicKey }) => chain.some((link) => link.verify(publicKey))))
+    return fault('UntrustedCertificate', "The registration's caBundle does not hold its authority.");
+  const message = `trusted by the API server, and valid until ${until.toISOString().slice(0, 10)}`;
+  // An outside issuer may give certificates that never have a week to live.
+  const margin = Math.min(WEEK_MS, (until.getTime() - own.validFromDate.getTime()) / 10);
+  return until.getTime() - now < margin
+    ? warning({ reason: 'CertificateExpiring', message, next: ISSUER })
+    : ok(message);
+}
+
+function certificatesIn(text: string): X509Certificate[] {
+  return (text.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? []).map(
+    (pem) => new X509Certificate(pem),
+  );
+}

@@ -1,0 +1,52 @@
+import { fromProxyReference } from '../../lib/oci/cache-name.ts';
+import { canonicalImage, tryParseReference } from '../../lib/oci/reference.ts';
+import { readByImage, restoredContainers, SKIPPED_ANNOTATION } from '../../lib/rewrite/markers.ts';
+import type { Labels, Pod, PodImage } from '../../lib/rewrite/pod.ts';
+import { CachingPolicy } from '../../lib/rewrite/policy.ts';
+import type { Config } from '../../lib/service/config/schema.ts';
+
+/** How one image of a pod is pulled. */
+export interface Route {
+  /** Upstream's name for it, as `canonicalImage` writes it. */
+  readonly image: string;
+  /** `missed` is an image that would be rewritten if the pod were made again. */
+  readonly route: 'rewritten' | 'mirrored' | 'restored' | 'missed' | 'skipped';
+  readonly skip?: { readonly reason: string; readonly explanation: string };
+}
+
+/** Skips that tell of the moment of admission, and not of the pod. */
+const PASSING = new Set(['NoHealthyProxy', 'NamespaceUnknown', 'Restored']);
+const UNSEEN = {
+  reason: 'NotAdmitted',
+  explanation: 'the pod is older than Larder or its present settings, or the webhook did not answer',
+};
+
+/** Reads what the webhook recorded on a pod. Where it recorded nothing, it asks the webhook's own policy. */
+export class Routes {
+  readonly #policy: CachingPolicy;
+  readonly #config: Config;
+
+  constructor(config: Config, ownNamespace: string | undefined) {
+    this.#policy = new CachingPolicy(config, ownNamespace);
+    this.#config = config;
+  }
+
+  of(pod: Pod, place: PodImage, namespaceLabels?: Labels): Route {
+    const proxied = fromProxyReference(place.image, this.#policy.proxy);
+    if (proxied) return { image: canonicalImage(proxied), route: 'rewritten' };
+    const reference = tryParseReference(place.image);
+    const image = reference ? canonicalImage(reference) : place.image;
+    if (!this.#config.webhook.caching)
+      return { image, route: 'skipped', skip: { reason: 'CachingOff', explanation: 'Larder only applies rules here' } };
+    if (restoredContainers(pod).includes(place.key)) return { image, route: 'restored' };
+
+    const [, reason, explanation = ''] =
+      /^(\w+): (.*)/s.exec(readByImage(pod, SKIPPED_ANNOTATION).get(place.key) ?? '') ?? [];
+    if (reason) return { image, route: PASSING.has(reason) ? 'missed' : 'skipped', skip: { reason, explanation } };
+    const verdict = this.#policy.judge(pod, place, namespaceLabels);
+    if ('reason' in verdict) return { image, route: 'skipped', skip: verdict };
+    return this.#config.proxy.mode === 'mirror'
+      ? { image, route: 'mirrored' }
+      : { image, route: 'missed', skip: UNSEEN };
+  }
+}

@@ -1,0 +1,153 @@
+import { describeCollection, describeQuota, describeUse, hitRate, percent, savedBytes } from '../../cache/figures.ts';
+import { type CachedImage, CachedImages } from '../../crds/cachedimage.ts';
+import type { CacheStatus } from '../../lib/control/api.ts';
+import type { KubeClient } from '../../lib/kube/client.ts';
+import { keyOf } from '../../lib/kube/objects.ts';
+import { Events, Namespaces, Pods } from '../../lib/kube/resources.ts';
+import { podImages } from '../../lib/rewrite/pod.ts';
+import { formatSize } from '../../lib/service/size.ts';
+import { findRelease, isReady, openCluster, type Release } from '../cluster/release.ts';
+import { type Context, ReportedFailure } from '../context.ts';
+import { printJson } from '../mirror/reporting.ts';
+import type { InsightFlags } from './commands.ts';
+import { type Cover, coverOf, type Use } from './coverage.ts';
+import { askCache, type Installation, readInstallation } from './installation.ts';
+import { Routes } from './route.ts';
+import { type Line, print, someOf, type Tone } from './terminal.ts';
+
+interface StatusFlags extends InsightFlags {
+  readonly check?: boolean;
+  readonly all?: boolean;
+}
+
+interface Report extends Partial<Pick<CacheStatus, 'store' | 'upstreams'>> {
+  readonly release: Release;
+  readonly counts: Record<Cover['state'], number>;
+  readonly images: readonly Cover[];
+  readonly traffic?: CacheStatus['traffic'] & { since: string; hitRate?: number; savedBytes: number };
+  /** What this report lacks, or cannot vouch for. */
+  readonly warnings: readonly string[];
+}
+
+const SECTIONS: [Cover['state'], Tone, string][] = [
+  ['atRisk', 'red', 'At risk'],
+  ['safe', 'green', 'Safe'],
+  ['leftOut', 'yellow', 'Left out'],
+];
+
+export async function status(flags: StatusFlags, context: Context): Promise<void> {
+  await using opened = new AsyncDisposableStack();
+  const client = opened.adopt(openCluster(flags, context), (own) => own.close());
+  const report = await survey(client, flags, context);
+  if (flags.output === 'json') printJson(context, report);
+  else print(context, [...imageLines(report, flags.all), ...cacheLines(report)]);
+  if (flags.check && report.counts.atRisk > 0) throw new ReportedFailure();
+}
+
+async function survey(client: KubeClient, flags: StatusFlags, context: Context): Promise<Report> {
+  const { signal } = context;
+  const release = await findRelease(client, flags, signal).catch((error: unknown) => {
+    if (!flags.namespace) throw error;
+    return findRelease(client, { release: flags.release }, signal);
+  });
+  const namespace = flags.namespace === release.namespace ? undefined : flags.namespace;
+  const installation = await readInstallation(client, release, signal);
+  if (!installation.config.webhook.caching)
+    throw new Error(`${keyOf(release)} is installed with caching=false, so it keeps no image`);
+  const [cache, cachedImages, podUses, pulls] = await Promise.all([
+    askCache(release, flags, context),
+    client.list(CachedImages, {}, signal),
+    usesOfPods(client, installation, namespace, signal),
+    client.list(Events, { namespace, fieldSelector: 'reason=Pulled' }, signal),
+  ]);
+  const uses = [...podUses, ...usesOfTemplates(cachedImages, namespace)];
+  const images = coverOf(uses, { installation, cache, cachedImages, pulls });
+  const count = (state: Cover['state']): number => images.filter((image) => image.state === state).length;
+  const { traffic, startedAt: since = '', store, upstreams } = cache.status ?? {};
+  return {
+    release,
+    counts: { safe: count('safe'), atRisk: count('atRisk'), leftOut: count('leftOut') },
+    images,
+    store,
+    traffic: traffic && { ...traffic, since, hitRate: hitRate(traffic), savedBytes: savedBytes(traffic) },
+    upstreams,
+    warnings: [
+      ...(cache.status ? [] : [`The cache was not asked: ${cache.fault}`]),
+      ...(installation.pods.operator.some(isReady) ? [] : ['No operator is ready, so this may be out of date.']),
+    ],
+  };
+}
+
+async function usesOfPods(
+  client: KubeClient,
+  { config, release }: Installation,
+  namespace: string | undefined,
+  signal: AbortSignal,
+): Promise<Use[]> {
+  const namespaces = await client.list(Namespaces, { metadataOnly: true }, signal);
+  const labels = new Map(namespaces.map(({ metadata }) => [metadata.name, metadata.labels]));
+  // A misspelt namespace has nothing at risk, which must not pass for good news.
+  if (namespace && !labels.has(namespace)) throw new Error(`there is no namespace ${namespace}`);
+  const routes = new Routes(config, release.namespace);
+  const uses: Use[] = [];
+  const fieldSelector = 'status.phase!=Succeeded,status.phase!=Failed';
+  for await (const { items } of client.pages(Pods, { namespace, fieldSelector }, signal)) {
+    for (const pod of items) {
+      const user = `Pod/${keyOf(pod.metadata)}`;
+      for (const place of podImages(pod))
+        uses.push({ user, ...routes.of(pod, place, labels.get(pod.metadata.namespace ?? '')) });
+    }
+  }
+  return uses;
+}
+
+/** A CronJob or a Deployment at zero has no pod now, and will need its image all the same. */
+function usesOfTemplates(cachedImages: readonly CachedImage[], namespace: string | undefined): Use[] {
+  return cachedImages.flatMap(({ status: { image = '', usedBy } = {} }) =>
+    (usedBy?.workloads ?? [])
+      .filter((user) => !namespace || user.split('/')[1] === namespace)
+      .map((user): Use => ({ user, image, route: 'rewritten' })),
+  );
+}
+
+function imageLines({ counts: { safe, atRisk, leftOut }, images }: Report, all = false): Line[] {
+  const headline = `${safe} of ${safe + atRisk} images in use would survive a registry outage.`;
+  const aside = leftOut > 0 ? ` ${leftOut} more ${leftOut === 1 ? 'is' : 'are'} left out of caching.` : '';
+  const lines: Line[] = [[[atRisk > 0 ? 'red' : 'green', headline], aside]];
+  for (const [state, tone, title] of SECTIONS) {
+    const listed = images.filter((image) => image.state === state && (all || state === 'atRisk'));
+    if (listed.length > 0) lines.push([], [[tone, title]]);
+    // One fault, such as a cache that is down, is told once.
+    for (const group of Map.groupBy(listed, ({ reason, message }) => `${reason} ${message}`).values()) {
+      for (const { image, users } of group) lines.push(['  ', ['bold', image], '  ', ['dim', someOf(users)]]);
+      const { reason, message, next } = group[0] ?? {};
+      if (reason) lines.push([`    ${reason}: ${message}`]);
+      if (next) lines.push([`    Next: ${next}`]);
+    }
+  }
+  return lines;
+}
+
+function cacheLines({ store, traffic, upstreams = [], warnings }: Report): Line[] {
+  const row = (title: string, ...spans: Line): Line => [['bold', title.padEnd(12)], ...spans];
+  const notes = warnings.map((warning): Line => [['yellow', warning]]);
+  if (!store || !traffic) return [[], ...notes];
+  const trouble = store.failure?.message ?? (store.overCap ? 'what must be kept is larger than the cap' : '');
+  const width = Math.max(0, ...upstreams.map(({ registry }) => registry.length)) + 2;
+  return [
+    [],
+    row('Store', describeUse(store), '  ', ['red', trouble]),
+    row('Hit rate', `${percent(traffic.hitRate)} of ${traffic.hits + traffic.misses} requests since ${traffic.since}`),
+    row('Saved', `${formatSize(traffic.savedBytes)} of ${formatSize(traffic.servedBytes)} served`),
+    row('Collection', describeCollection(store.lastCollection)),
+    ...upstreams.map(({ registry, failure, quota }, index) =>
+      row(
+        index === 0 ? 'Upstreams' : '',
+        registry.padEnd(width),
+        failure ? ['red', failure.reason] : ['green', 'up'],
+        `  ${describeQuota(quota)}`,
+      ),
+    ),
+    ...notes,
+  ];
+}
