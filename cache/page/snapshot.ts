@@ -1,0 +1,50 @@
+import type { CacheStatus, Failure, StoredImage } from '../../lib/control/api.ts';
+
+/** All that the page shows. */
+export interface Snapshot {
+  readonly at: string;
+  readonly status: CacheStatus;
+  readonly images: readonly StoredImage[];
+  /** What the cluster needs, once an operator has said: `repository:tag` or `repository@digest`. */
+  readonly needed?: ReadonlySet<string>;
+  /** How many private images were taken out. */
+  readonly hidden?: number;
+}
+
+const repositoryOf = (image: string): string => image.replace(/@.*|:[^:/]+$/, '');
+
+/** The images in use that the store lacks, and how many are in use. */
+export function exposure({ images, needed }: Snapshot): { inUse: number; atRisk: string[] } | undefined {
+  if (!needed) return undefined;
+  const stored = new Set(images.flatMap(({ image, digest }) => [image, `${repositoryOf(image)}@${digest}`]));
+  // The digests of running containers are needed too. Beside a tag of their repository they are no further image.
+  const tagged = new Set([...needed].filter((image) => !image.includes('@')).map(repositoryOf));
+  const inUse = [...needed].filter((image) => !image.includes('@') || !tagged.has(repositoryOf(image)));
+  return { inUse: inUse.length, atRisk: inUse.filter((image) => !stored.has(image)) };
+}
+
+/** Keeps only the names that are known to be public. Messages go too, since they quote requests. */
+export function withoutPrivateNames({ at, status, images }: Snapshot): Snapshot {
+  const open = images.filter((image) => !image.private);
+  const registries = new Set(open.map(({ image }) => image.split('/')[0]));
+  const bare = (failure: Failure | undefined): Failure | undefined => failure && { ...failure, message: '' };
+  const { store, upstreams, downloads } = status;
+  const { lastCollection: last } = store;
+  return {
+    at,
+    images: open,
+    hidden: images.length - open.length,
+    status: {
+      ...status,
+      store: {
+        ...store,
+        failure: bare(store.failure),
+        lastCollection: last?.error ? { ...last, error: 'see the log' } : last,
+      },
+      upstreams: upstreams
+        .filter(({ registry }) => registries.has(registry))
+        .map((upstream) => ({ ...upstream, failure: bare(upstream.failure) })),
+      downloads: downloads.filter((download) => !download.private),
+    },
+  };
+}
