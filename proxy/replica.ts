@@ -58,8 +58,9 @@ export class Replica implements Sentinel {
   async #ping(): Promise<boolean> {
     const sentAt = performance.now();
     const request = { method: 'HEAD', signal: AbortSignal.timeout(PROBE_DEADLINE_MS) } as const;
-    const ping = this.connection()
-      .expect('/v2/', request, { login: undefined, scopes: [] })
+    // There is no connection to be had while the cache has no address.
+    const ping = Promise.resolve()
+      .then(() => this.connection().expect('/v2/', request, { login: undefined, scopes: [] }))
       .then((reply) => reply.discard())
       .then(
         () => this.heard(),
