@@ -1,4 +1,4 @@
-import { readdir, rm } from 'node:fs/promises';
+import { mkdir, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Digest, splitDigest } from '../../lib/oci/digest.ts';
 import { filesBelow, unlessAbsent } from './files.ts';
@@ -23,10 +23,14 @@ export class DistributionVolume {
     return (await filesBelow(join(this.#root, 'blobs'))).values().reduce((sum, size) => sum + size, 0);
   }
 
-  /** The stock collector leaves unfinished uploads. While writes are paused, all of them are stale. */
+  /**
+   * The stock collector leaves unfinished uploads. While writes are paused, all of them are stale. It also gives up
+   * altogether at a repository that has manifests and no folder for layers, so those get one.
+   */
   async removeUploads(folder = join(this.#root, 'repositories')): Promise<void> {
     for (const entry of (await unlessAbsent(readdir(folder, { withFileTypes: true }))) ?? []) {
       if (entry.name === '_uploads') await rm(join(folder, entry.name), { recursive: true, force: true });
+      else if (entry.name === '_manifests') await mkdir(join(folder, '_layers'), { recursive: true });
       else if (entry.isDirectory() && !entry.name.startsWith('_')) await this.removeUploads(join(folder, entry.name));
     }
   }

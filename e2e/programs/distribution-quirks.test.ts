@@ -1,0 +1,72 @@
+/** Ways of Distribution that have stopped other caches. */
+import { mkdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { DistributionStore } from '../../cache/store/distribution.ts';
+import { stockCollector } from '../../cache/store/stock-collector.ts';
+import { startTestCache } from '../../test/support/cache.ts';
+import { randomImage } from '../../test/support/images.ts';
+import { Puller } from '../../test/support/puller.ts';
+import { startRegistry } from '../../test/support/registry.ts';
+import { Distribution } from '../support/distribution.ts';
+import { toolsFolder } from '../support/program.ts';
+import { S3Server } from '../support/s3.ts';
+
+async function setUp(distribution: Distribution, { volume, configFile = distribution.configFile } = {}) {
+  onTestFinished(() => distribution.close());
+  const collect = stockCollector(configFile, {}, `${toolsFolder}/registry`);
+  const upstream = await startRegistry();
+  const cache = await startTestCache({
+    config: { cache: { freshFor: '1h' } },
+    openStore: async () => new DistributionStore({ url: distribution.url, volume, collect }),
+  });
+  const fill = async (name: string) => {
+    const image = upstream.add(name, randomImage());
+    expect(await cache.calls.fill({ image: `${upstream.host}/${name}` })).toMatchObject({ state: 'stored' });
+    return image;
+  };
+  return { upstream, cache, fill, client: new Puller(cache, upstream, 'app') };
+}
+
+test('a redirect to object storage is a hit', async () => {
+  const s3 = await S3Server.start();
+  onTestFinished(() => s3.close());
+  const distribution = await Distribution.start({ config: { storage: { s3: s3.parameters } } });
+  const { upstream, fill, client } = await setUp(distribution);
+  const image = await fill('app:1');
+  const inStore = new Puller(distribution, upstream, 'app');
+  expect((await inStore.fetch(`blobs/${image.layers[0].digest}`, { redirect: 'manual' })).status).toBe(307);
+
+  await client.resolve('1');
+  const before = upstream.requests.length;
+  expect(await client.pull('1')).toBe(image.digest);
+  expect(upstream.requests.slice(before)).toEqual([]);
+});
+
+test.for(['_layers/sha256', '_manifests', '_manifests/revisions/sha256', '_manifests/tags/half/index'])(
+  'a repository with only %s stops no collection',
+  async (leftover) => {
+    const distribution = await Distribution.start();
+    const { upstream, cache, fill, client } = await setUp(distribution, { volume: distribution.storage });
+    const [kept] = [await fill('app:1'), await fill('old:1')];
+    await mkdir(join(distribution.storage, 'docker/registry/v2/repositories/a.test/half', leftover), {
+      recursive: true,
+    });
+    await cache.calls.remove({ image: `${upstream.host}/old:1` });
+    const { error, bytesFreed } = await cache.calls.collect({ trigger: 'demand' });
+    expect(error).toBeUndefined();
+    expect(bytesFreed).toBeGreaterThan(1024);
+    await upstream.stop();
+    expect(await client.pull('1')).toBe(kept.digest);
+  },
+);
+
+test('a collector that fails is reported, and images are served and stored as before', async () => {
+  const distribution = await Distribution.start();
+  const { upstream, cache, fill, client } = await setUp(distribution, { configFile: '/nowhere/config.yml' });
+  const before = await fill('app:1');
+  expect((await cache.calls.collect({ trigger: 'demand' })).error).toContain("Distribution's collector ended with 1");
+  const after = await fill('app:2');
+  await upstream.stop();
+  expect([await client.pull('1'), await client.pull('2')]).toEqual([before.digest, after.digest]);
+});
