@@ -164,6 +164,26 @@ describe.concurrent('an image', () => {
     await install.remove(Repositories, own);
   });
 
+  test('leaves the secrets that a user has named in its Repository', async ({ expect }) => {
+    const spec = { name: named('own'), pullSecretNames: ['mine'], pullSecretsNamespace: NAMESPACE };
+    await install.client.create(Repositories, { metadata: { name: 'own' }, spec });
+    // With nothing to do, it still comes to a clear status.
+    await expect.poll(() => repository('own')).toMatchObject([{ status: { images: 0, phase: 'Ready' } }]);
+    upstream.add('own:1', randomImage({ platform: 'linux/amd64' }));
+    await install.pod('default', 'own', proxied('own:1'), { imagePullSecrets: [{ name: 'other' }] });
+    await ready('own:1');
+    await expect
+      .poll(() => repository('own'))
+      .toMatchObject([{ metadata: { generation: 1 }, spec, status: { images: 1 } }]);
+  });
+
+  test('that can never be filled still expires', async ({ expect }) => {
+    const object = await preheat('hopeless', { sourceImage: named('hopeless:1') });
+    await expect.poll(conditions('hopeless:1')).toContain('Ready:NotFound');
+    await merge(CachedImages, object, { spec: { expiresAt: '2001-01-01T00:00:00Z' } });
+    await expect.poll(() => install.cachedImage(named('hopeless:1'))).toBeUndefined();
+  });
+
   test('that goes from upstream stays Ready, and one that was never there is urgent until it comes', async ({
     expect,
   }) => {
