@@ -27,7 +27,11 @@ export class Caches {
     this.#trust = trust;
     this.#log = log;
     // The cache's own waits for upstream are shorter, so that its answer comes first.
-    this.#client = new RegistryClient(() => ({ ...cacheSettings(trust.current.ca), timeoutMs: 90_000 }));
+    this.#client = new RegistryClient(() => ({
+      ...cacheSettings(trust.current.ca),
+      timeoutMs: 90_000,
+      bulkBlobs: true,
+    }));
     this.#use([]);
     trust.onChange(() => {
       this.#client.close();

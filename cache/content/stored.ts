@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { returnBuffer } from '../../lib/oci/buffers.ts';
 import { CorruptContentError, type Digest, digestOf, verified } from '../../lib/oci/digest.ts';
 import { type Manifest, parseManifest } from '../../lib/oci/manifest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
@@ -65,7 +66,10 @@ export class StoredContent {
   /** Hashes a blob now, whatever is known of it. */
   async check(name: RepositoryName, digest: Digest, call: Call): Promise<void> {
     this.#checked.delete(digest);
-    for await (const _ of (await this.blob(name, digest, call)).chunks) call.signal?.throwIfAborted();
+    for await (const chunk of (await this.blob(name, digest, call)).chunks) {
+      returnBuffer(chunk);
+      call.signal?.throwIfAborted();
+    }
   }
 
   lost(name: RepositoryName, digest: Digest): StoreError {

@@ -9,12 +9,16 @@ import type {
   ResponseOf,
 } from '../../lib/control/api.ts';
 import { within } from '../../lib/oci/abort.ts';
-import { isDigest } from '../../lib/oci/digest.ts';
+import { type Digest, isDigest } from '../../lib/oci/digest.ts';
 import { asRegistryError, RegistryError } from '../../lib/oci/errors.ts';
+import { isIndex } from '../../lib/oci/manifest.ts';
 import { formatPlatform, parsePlatform } from '../../lib/oci/platform.ts';
 import { parseReference, type RepositoryName, selectorOf } from '../../lib/oci/reference.ts';
+import type { Pass } from '../access/access.ts';
 import type { Identity } from '../access/identity.ts';
 import { storedImage, storedImages } from '../catalog/images.ts';
+import { isWhole } from '../catalog/record.ts';
+import { wantedChildren } from '../content/plan.ts';
 import type { CacheParts } from '../parts.ts';
 import { resolveTag } from '../pulls.ts';
 import { statusOf } from '../status.ts';
@@ -28,7 +32,7 @@ const ANSWER_WITHIN_MS = 20_000;
 
 /** What each call of the control API does. */
 export function controlCalls(parts: CacheParts): Calls {
-  const { catalog, claims, collector, peers, monitor } = parts;
+  const { catalog, claims, collector, pauses, peers, monitor } = parts;
   return {
     fill: (request) => fill(parts, request),
     check: (request) => check(parts, request),
@@ -56,9 +60,13 @@ export function controlCalls(parts: CacheParts): Calls {
       return {};
     },
     collect: ({ trigger }) => collector.collect(trigger),
-    async pause({ forMs }) {
-      await peers.pauseFor(forMs);
-      return {};
+    async pause({ by, forMs }) {
+      await (forMs > 0 ? pauses.hold(by, forMs) : pauses.release(by));
+      return { holds: claims.holds };
+    },
+    greet({ from }) {
+      peers.greetedBy(from);
+      return { collecting: collector.running };
     },
     status: () => statusOf(parts),
   };
@@ -74,52 +82,54 @@ async function fill(parts: CacheParts, request: FillRequest): Promise<FillResult
   const reference = parseReference(request.image);
   const stored = (): FillResult['stored'] => storedImage(parts.catalog.of(reference), selectorOf(reference));
   try {
-    const filled = await within(ANSWER_WITHIN_MS, complete(parts, request), 'late');
+    // A part may be found damaged just as a fill that was under way ends. A second fill then fetches it.
+    const filled = complete(parts, request).then(async () => stored() ?? complete(parts, request));
+    const late = (await within(ANSWER_WITHIN_MS, filled, 'late')) === 'late';
     const image = stored();
-    if (filled === 'late') return { state: 'filling', stored: image };
-    if (image) return { state: 'stored', stored: image };
-    throw new RegistryError('NotFound', `${request.image} has no image for ${filled}`);
+    return image && !late ? { state: 'stored', stored: image } : { state: 'filling', stored: image };
   } catch (error) {
     return { state: 'failed', stored: stored(), failure: failureOf(error) };
   }
 }
 
-/** Gives the platforms that it filled for. */
-async function complete(parts: CacheParts, request: FillRequest): Promise<string> {
+async function complete(parts: CacheParts, request: FillRequest): Promise<void> {
   const { access, catalog, claims, fills, manifests, monitor, tasks } = parts;
   const name = parseReference(request.image);
   const selector = selectorOf(name);
   const question = { kind: 'manifest', selector } as const;
   const logins = identitiesFor(parts, name, request);
   const platforms = claims.platforms(request.platforms?.map(parsePlatform));
-  const names = platforms.map(formatPlatform).join(', ');
   if (monitor.failure) throw monitor.failure;
 
   await catalog.refresh(name);
   const known = isDigest(selector) ? selector : catalog.of(name).roots.get(selector)?.digest;
   const storedTop =
     known && !request.refresh ? await parts.stored.manifest(name, known).catch(() => undefined) : undefined;
-  if (storedTop && fills.isDone({ name, top: storedTop, selector, platforms })) {
-    await access.enrol(name, logins, question);
-    return names;
-  }
+  const isDone = storedTop && fills.isDone({ name, top: storedTop, selector, platforms });
+  if (isDone && isWhole(catalog.of(name), storedTop.digest)) return access.enrol(name, logins, question);
 
   const pass = await access.admit(name, logins, question, request.refresh);
-  const digest = isDigest(selector)
-    ? selector
-    : await resolveTag(pass, selector).then(
-        (current) => current.digest,
-        (error: unknown) => {
-          // A mirror or upstream may still have the missing parts of a tag that is gone.
-          if (!known || request.refresh) throw error;
-          return known;
-        },
-      );
+  const digest = await currentDigest(pass, selector, request.refresh ? undefined : known);
   const wanted = { name, top: await manifests.get(pass, digest), selector, platforms };
   if (fills.isDone(wanted)) void tasks.run((signal) => fills.attach(pass, digest, signal));
   else await fills.start(pass, wanted);
   await access.enrol(name, logins, question);
-  return names;
+  if (isIndex(wanted.top) && wantedChildren(wanted.top, platforms).length === 0) {
+    throw new RegistryError(
+      'NotFound',
+      `${request.image} has no image for ${platforms.map(formatPlatform).join(', ')}`,
+    );
+  }
+}
+
+/** Upstream or a mirror may still have the missing parts of a tag that is gone, so `known` stands in for that. */
+async function currentDigest(pass: Pass, selector: string, known: Digest | undefined): Promise<Digest> {
+  try {
+    return isDigest(selector) ? selector : (await resolveTag(pass, selector)).digest;
+  } catch (error) {
+    if (known) return known;
+    throw error;
+  }
 }
 
 async function check(parts: CacheParts, request: ImageRequest): Promise<CheckResult> {

@@ -4,6 +4,7 @@ import { readFile, rm, stat } from 'node:fs/promises';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import pLimit from 'p-limit';
+import { BUFFER_BYTES } from '../../lib/oci/buffers.ts';
 import { cachePath } from '../../lib/oci/cache-name.ts';
 import { RegistryClient } from '../../lib/oci/client.ts';
 import { CorruptContentError, type Digest, digestOf, isDigest, splitDigest } from '../../lib/oci/digest.ts';
@@ -15,7 +16,7 @@ import type { ByteRange, Call } from '../../lib/oci/repository.ts';
 import { decodeRecord, encodeRecord } from '../catalog/format.ts';
 import type { RepositoryRecord } from '../catalog/record.ts';
 import { DistributionVolume } from './distribution-volume.ts';
-import { READ_BYTES, readFileBlob, unlessAbsent } from './files.ts';
+import { readFileBlob, unlessAbsent } from './files.ts';
 import { type Blob, inStore, type Store, type StoredBlob } from './store.ts';
 
 export interface DistributionOptions {
@@ -72,7 +73,9 @@ export class DistributionStore implements Store {
   }
 
   async putBlob(name: RepositoryName, blob: Blob, file: string): Promise<void> {
-    await inStore(() => this.#images(name).putBlob(blob, () => createReadStream(file, { highWaterMark: READ_BYTES })));
+    await inStore(() =>
+      this.#images(name).putBlob(blob, () => createReadStream(file, { highWaterMark: BUFFER_BYTES })),
+    );
   }
 
   async linkBlob(name: RepositoryName, blob: Blob, from: RepositoryName): Promise<void> {

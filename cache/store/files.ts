@@ -1,11 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { type FileHandle, mkdir, open, readdir, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { BUFFER_BYTES, borrowBuffer } from '../../lib/oci/buffers.ts';
 import type { ByteRange } from '../../lib/oci/repository.ts';
 import { lengthOf } from '../../lib/oci/resume.ts';
 import type { StoredBlob } from './store.ts';
-
-export const READ_BYTES = 1024 * 1024;
 
 /** Gives undefined in place of "no such file". */
 export async function unlessAbsent<T>(attempt: Promise<T>): Promise<T | undefined> {
@@ -32,14 +31,24 @@ export async function readFileBlob(file: string, range: ByteRange): Promise<Stor
   };
 }
 
-/** Reads `length` bytes from `start`, or as many as the file has. */
+/** Reads `length` bytes from `start`, or as many as the file has. Each chunk is read while the one before is sent. */
 export async function* readSpan(handle: FileHandle, start: number, length: number): AsyncGenerator<Uint8Array> {
-  for (let done = 0; done < length; ) {
-    const buffer = Buffer.allocUnsafeSlow(Math.min(READ_BYTES, length - done));
-    const { bytesRead } = await handle.read(buffer, 0, buffer.length, start + done);
-    if (bytesRead === 0) return;
-    done += bytesRead;
-    yield buffer.subarray(0, bytesRead);
+  const read = async (done: number): Promise<Buffer> => {
+    if (done === length) return Buffer.alloc(0);
+    const { buffer, bytesRead } = await handle.read(
+      borrowBuffer(),
+      0,
+      Math.min(BUFFER_BYTES, length - done),
+      start + done,
+    );
+    return buffer.subarray(0, bytesRead);
+  };
+  for (let done = 0, chunk = await read(0); chunk.length > 0; ) {
+    done += chunk.length;
+    const next = read(done);
+    next.catch(() => undefined); // It is awaited below, unless the reader leaves.
+    yield chunk;
+    chunk = await next;
   }
 }
 
@@ -61,12 +70,13 @@ export async function replaceFile(
   }
 }
 
-/** The sizes of all files below a folder, by path. */
-export async function filesBelow(folder: string): Promise<Map<string, number>> {
-  const sizes = new Map<string, number>();
-  for (const entry of (await unlessAbsent(readdir(folder, { recursive: true, withFileTypes: true }))) ?? []) {
-    const file = join(entry.parentPath, entry.name);
-    if (entry.isFile()) sizes.set(file, (await unlessAbsent(stat(file)))?.size ?? 0);
+/** The sizes of all files below a folder, by path. What is deleted meanwhile is left out. */
+export async function filesBelow(folder: string, sizes = new Map<string, number>()): Promise<Map<string, number>> {
+  for (const entry of (await unlessAbsent(readdir(folder, { withFileTypes: true }))) ?? []) {
+    const path = join(folder, entry.name);
+    if (entry.isDirectory()) await filesBelow(path, sizes);
+    const found = entry.isFile() ? await unlessAbsent(stat(path)) : undefined;
+    if (found) sizes.set(path, found.size);
   }
   return sizes;
 }

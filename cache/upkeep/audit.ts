@@ -35,9 +35,11 @@ export class Audit {
     const { catalog, store, stored } = this.#parts;
     await pLimit(4).map(this.#items(), async ({ record, kind, digest, size }) => {
       signal.throwIfAborted();
+      const isListed = (): boolean => catalog.of(record).blobs.has(digest) || catalog.of(record).manifests.has(digest);
+      if ((await store.sizeOf(record, kind, digest)) === size || !isListed()) return;
+      // It may have been collected and stored anew while the first answer was on its way.
       const found = await store.sizeOf(record, kind, digest);
-      const { blobs, manifests } = catalog.of(record);
-      if (found === size || !(blobs.has(digest) || manifests.has(digest))) return;
+      if (found === size || !isListed()) return;
       if (found === undefined) stored.lost(record, digest);
       else await stored.corrupt(digest);
     });

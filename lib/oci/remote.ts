@@ -177,7 +177,7 @@ export class RemoteRepository implements ImageTarget {
   async #openBlob(digest: Digest, range: ByteRange, signal: AbortSignal | undefined): Promise<BlobStream> {
     const partial = range.start > 0 || range.end !== undefined;
     const headers = partial ? { range: `bytes=${range.start}-${range.end ?? ''}` } : undefined;
-    const reply = await this.#pull(`blobs/${digest}`, { method: 'GET', headers, signal });
+    const reply = await this.#pull(`blobs/${digest}`, { method: 'GET', headers, signal, blob: true });
     // A server may ignore the range and send it all.
     const sent =
       reply.status === 206 ? parseContentRange(reply.header('content-range')) : { start: 0, size: reply.length };

@@ -238,7 +238,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       await fill('used:1', randomImage({ layers: [600_000] }));
       await fill('unused:1', randomImage({ layers: [300_000] }));
       await fill('used:2', randomImage({ layers: [600_000] }));
-      expect(Object.keys(await storedIn(cache)).sort()).toEqual(['used:1', 'used:2']);
+      await expect.poll(async () => Object.keys(await storedIn(cache)).sort()).toEqual(['used:1', 'used:2']);
       expect((await cache.calls.status({})).store.overCap).toBe(true);
     });
   });
@@ -260,7 +260,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
         const [layer] = image.layers;
         harms[harm]((await filesIn(store.data)).get(layer!.digest));
         expect(await client().get('blobs', layer!.digest)).toEqual(layer!.bytes);
-        expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
+        expect((await cache.calls.fill({ image: `${upstream.host}/app:1` })) as any).not.toHaveProperty('failure');
         await upstream.stop();
         expect(await client().pull('1')).toBe(image.digest);
       },

@@ -1,6 +1,12 @@
-import type { Dispatcher } from 'undici';
+import type { Readable } from 'node:stream';
 import { type FailureReason, RegistryError } from '../errors.ts';
 import { parseCount, parseRetryAfter } from './headers.ts';
+
+export interface RawReply {
+  readonly statusCode: number;
+  readonly headers: Readonly<Record<string, string | string[] | undefined>>;
+  readonly body: Readable;
+}
 
 const MAX_ERROR_BYTES = 64 * 1024;
 /** Idle timeouts alone would let a body that drips hold its reader for ever. */
@@ -16,9 +22,9 @@ export class Reply {
   readonly url: URL;
   readonly status: number;
   readonly #request: string;
-  readonly #response: Dispatcher.ResponseData;
+  readonly #response: RawReply;
 
-  constructor(method: string, url: URL, response: Dispatcher.ResponseData) {
+  constructor(method: string, url: URL, response: RawReply) {
     this.url = url;
     this.status = response.statusCode;
     this.#request = describeRequest(method, url);
@@ -58,8 +64,8 @@ export class Reply {
     }
   }
 
-  async bytes(limit: number): Promise<Buffer> {
-    const deadline = setTimeout(() => this.#response.body.destroy(new Error('it is too slow')), BUFFERING_DEADLINE_MS);
+  async bytes(limit: number, deadlineMs = BUFFERING_DEADLINE_MS): Promise<Buffer> {
+    const deadline = setTimeout(() => this.#response.body.destroy(new Error('it is too slow')), deadlineMs);
     const chunks: Buffer[] = [];
     let size = 0;
     try {
@@ -82,9 +88,7 @@ export class Reply {
 
   /** Reads a short body to keep the connection, and drops the connection for a long or slow one. */
   async discard(): Promise<void> {
-    const deadline = setTimeout(() => this.#response.body.destroy(), 1000);
-    await this.#response.body.dump({ limit: MAX_ERROR_BYTES }).catch(() => undefined);
-    clearTimeout(deadline);
+    await this.#shortBody();
   }
 
   broken(cause: string): RegistryError {
@@ -93,7 +97,7 @@ export class Reply {
 
   /** The error that this reply stands for, with the registry's own words. */
   async failure(reason = this.#reason()): Promise<RegistryError> {
-    const errors = parseJson(await this.bytes(MAX_ERROR_BYTES).catch(() => Buffer.alloc(0)))?.errors;
+    const errors = parseJson(await this.#shortBody())?.errors;
     const { code, message, detail } = (Array.isArray(errors) ? (errors[0] ?? {}) : {}) as Record<string, unknown>;
     const words = [code, message, this.status >= 500 ? JSON.stringify(detail) : undefined]
       .filter((part) => typeof part === 'string')
@@ -103,6 +107,10 @@ export class Reply {
       code: typeof code === 'string' ? code : undefined,
       retryAfterMs: parseRetryAfter(this.header('retry-after'), Date.now()),
     });
+  }
+
+  #shortBody(): Promise<Buffer> {
+    return this.bytes(MAX_ERROR_BYTES, 1000).catch(() => Buffer.alloc(0));
   }
 
   #reason(): FailureReason {

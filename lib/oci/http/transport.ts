@@ -2,11 +2,12 @@ import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { isIP, type LookupFunction } from 'node:net';
 import { Readable } from 'node:stream';
-import { createSecureContext, getCACertificates, type SecureContext } from 'node:tls';
+import { type ConnectionOptions, createSecureContext, getCACertificates, type SecureContext } from 'node:tls';
 import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { unlessAborted } from '../abort.ts';
 import { CorruptContentError } from '../digest.ts';
 import { RegistryError } from '../errors.ts';
+import { bulkGet } from './bulk.ts';
 import { type Environment, hostnameOf, proxyFor } from './proxy-env.ts';
 import { describeRequest, Reply } from './reply.ts';
 
@@ -27,6 +28,8 @@ export interface TransportOptions {
   readonly env?: Environment;
   /** The longest silence, while connecting, before a reply, or within a body. */
   readonly timeoutMs?: number;
+  /** Fetches blobs on the fast path, which is for a server that is Larder's own, reached directly. */
+  readonly bulkBlobs?: boolean;
   /** A shorter limit for silence within a body. */
   readonly stallMs?: number;
 }
@@ -37,7 +40,11 @@ export interface HttpRequest {
   /** A stream is given by a function, so that the request can be sent again. */
   readonly body?: string | Uint8Array | (() => AsyncIterable<Uint8Array> | Promise<AsyncIterable<Uint8Array>>);
   readonly signal?: AbortSignal;
+  /** A GET of a blob. */
+  readonly blob?: boolean;
 }
+
+type TlsOptions = Pick<ConnectionOptions, 'secureContext' | 'rejectUnauthorized' | 'servername'>;
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -50,6 +57,7 @@ export class Transport {
   readonly #options: TransportOptions;
   /** By proxy URL. The empty key connects directly. */
   readonly #dispatchers = new Map<string, Dispatcher>();
+  #tls: TlsOptions | undefined;
 
   constructor(options: TransportOptions) {
     this.#options = options;
@@ -59,6 +67,7 @@ export class Transport {
     try {
       const proxy = proxyFor(url, this.#options.env ?? {});
       await this.#vet(hostnameOf(url), proxy);
+      if (this.#options.bulkBlobs && request.blob) return await this.#bulk(url, request);
       return await this.#dispatch(this.#dispatcher(proxy), url, request).catch((error: unknown) => {
         // A server may close a kept-alive connection just as it is reused.
         if (request.body === undefined && isClosedConnection(error))
@@ -95,6 +104,22 @@ export class Transport {
     return new Reply(method, url, await unlessAborted(pending, signal));
   }
 
+  async #bulk(url: URL, { headers = {}, signal }: HttpRequest): Promise<Reply> {
+    signal?.throwIfAborted();
+    const { timeoutMs = DEFAULT_TIMEOUT_MS } = this.#options;
+    return new Reply('GET', url, await bulkGet(url, { headers, signal, timeoutMs, tls: this.#tlsOptions() }));
+  }
+
+  #tlsOptions(): TlsOptions {
+    const { insecure, servername } = this.#options;
+    this.#tls ??= {
+      secureContext: secureContext(this.#options),
+      rejectUnauthorized: !insecure,
+      ...(servername && { servername }),
+    };
+    return this.#tls;
+  }
+
   /** Covers the two cases in which no socket of ours looks the host up. */
   async #vet(hostname: string, proxy: string | undefined): Promise<void> {
     if (!this.#options.mayDial) return;
@@ -126,12 +151,8 @@ export class Transport {
   #dispatcher(proxy = ''): Dispatcher {
     let dispatcher = this.#dispatchers.get(proxy);
     if (dispatcher) return dispatcher;
-    const { timeoutMs = DEFAULT_TIMEOUT_MS, stallMs = timeoutMs, insecure, servername } = this.#options;
-    const tls = {
-      secureContext: secureContext(this.#options),
-      rejectUnauthorized: !insecure,
-      ...(servername && { servername }),
-    };
+    const { timeoutMs = DEFAULT_TIMEOUT_MS, stallMs = timeoutMs } = this.#options;
+    const tls = this.#tlsOptions();
     const timeout = Math.min(timeoutMs, CONNECT_TIMEOUT_MS);
     // HTTP/2 would put all blobs on one connection, whose window is then the limit.
     const shared = {

@@ -1,4 +1,5 @@
 import type { ServerResponse } from 'node:http';
+import { returnBuffer } from '../buffers.ts';
 import type { Digest } from '../digest.ts';
 import { RegistryError } from '../errors.ts';
 import type { ByteRange, ImageSource } from '../repository.ts';
@@ -59,6 +60,8 @@ export async function sendBlob(
       response.write(chunk, resolve);
     });
     count(chunk.length);
+    // After an abort, the socket may not be done with it.
+    if (!signal.aborted) returnBuffer(chunk);
   }
   response.end();
 }
