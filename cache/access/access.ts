@@ -1,5 +1,5 @@
 import { isDigest } from '../../lib/oci/digest.ts';
-import { RegistryError } from '../../lib/oci/errors.ts';
+import { failedWith, RegistryError } from '../../lib/oci/errors.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import type { ImageSource } from '../../lib/oci/repository.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
@@ -60,9 +60,11 @@ export class Access {
         ? this.#check(name, who, inquiries.start(name, who, question))
         : this.#consider(name, who, question));
       const open = allowed || (who === ANONYMOUS && grants.isDeclaredPublic(name));
-      // One that is let in but turned away for now may still get further with a login.
-      if (open && error?.reason !== 'LoginRefused' && error?.reason !== 'RateLimited')
+      if (open && !mayGetFurther(who, error)) {
+        // What a login finds and an anonymous client does not is private, on a registry that refuses with a 404.
+        if (failures[0]?.reason === 'NotFound' && inquiry && !error) await this.#hide(name, who);
         return this.#pass(name, who, logins, inquiry);
+      }
       if (open) fallback ??= this.#pass(name, who, logins, inquiry);
       failures.push(error);
     }
@@ -111,7 +113,15 @@ export class Access {
     // A runtime shows its login only after a 401, so a repository that is known to need one must say so promptly.
     const impatient = who === ANONYMOUS && this.#isGuarded(name);
     const { error } = await (impatient ? inquiry.promptly() : inquiry.answer);
-    return { allowed: await this.#parts.grants.allows(name, who), inquiry, error };
+    // Where there is nothing to guard, a client may have the blob or the list that upstream has just offered it.
+    const offered = who === ANONYMOUS && !error && !this.#isGuarded(name);
+    return { allowed: offered || (await this.#parts.grants.allows(name, who)), inquiry, error };
+  }
+
+  /** Makes a repository private, and keeps the grant of the login that showed it to be. */
+  async #hide(name: RepositoryName, who: Identity): Promise<void> {
+    await this.#parts.grants.revoke(name, ANONYMOUS);
+    await this.#parts.grants.approve(name, who);
   }
 
   #isGuarded(name: RepositoryName): boolean {
@@ -122,13 +132,14 @@ export class Access {
   #pass(name: RepositoryName, who: Identity, logins: readonly Identity[], inquiry: Inquiry | undefined): Pass {
     const { upstreams, identities, inquiries, catalog } = this.#parts;
     // What anyone may pull is fetched with whatever login has quota. Anything else, only as the one who was let in.
-    const forAnyone = who === ANONYMOUS && catalog.of(name).visibility === 'public';
+    const verdict = inquiries.verdict(name, who);
+    const forAnyone = who === ANONYMOUS && catalog.of(name).visibility === 'public' && !verdict?.missing;
     const users = forAnyone ? [...identities.shared(name), ...logins, who] : [who];
     const credentials = users.map(({ credential }) => credential);
     return {
       name,
       inquiry,
-      freshMs: inquiries.verdict(name, who)?.freshMs ?? 0,
+      freshMs: verdict?.freshMs ?? 0,
       get upstream() {
         return upstreams.open(name, credentials, 'all');
       },
@@ -148,6 +159,11 @@ export class Access {
     const message = `${formatRepository(name)} needs a login that upstream has approved, and it cannot be asked now: ${failure.message}`;
     return new RegistryError('LoginRefused', message, { cause: failure });
   }
+}
+
+/** Whether one who is let in, but turned away for now, should try the next login. */
+function mayGetFurther(who: Identity, error: RegistryError | undefined): boolean {
+  return failedWith(error, 'LoginRefused', 'RateLimited') || (who === ANONYMOUS && failedWith(error, 'NotFound'));
 }
 
 function isTagQuestion(question: Question): question is Question & { selector: string } {

@@ -72,6 +72,8 @@ export class Grants {
   #setVisibility(name: RepositoryName, visibility: 'public' | 'private'): void {
     if ([visibility, 'declared'].includes(this.#catalog.of(name).visibility ?? '')) return;
     this.#catalog.change(name, 'visibility', (record) => {
+      // While anyone was let in, an approval said nothing about the login.
+      if (record.visibility === 'public' && visibility === 'private') record.grants.clear();
       if (record.visibility !== 'declared') record.visibility = visibility;
     });
   }

@@ -35,6 +35,14 @@ export interface Inquiry {
   freshUntil: number;
 }
 
+export interface Verdict {
+  readonly refused: boolean;
+  /** It was told "not found", which is how some registries refuse. */
+  readonly missing: boolean;
+  /** For how much longer it stands. */
+  readonly freshMs: number;
+}
+
 /** Failures are forgotten sooner, so that a push or a repair is soon seen. */
 const FAILURE_FRESH_MS = 1000;
 
@@ -46,7 +54,7 @@ export class Inquiries {
   readonly #config: LiveConfig;
   readonly #recent = new LRUCache<string, Inquiry>({ max: 20_000 });
   /** When upstream last passed judgement on an identity. */
-  readonly #judged = new LRUCache<string, { at: number; refused: boolean }>({ max: 20_000 });
+  readonly #judged = new LRUCache<string, Omit<Verdict, 'freshMs'> & { at: number }>({ max: 20_000 });
 
   constructor(upstreams: Upstreams, catalog: Catalog, grants: Grants, config: LiveConfig) {
     this.#upstreams = upstreams;
@@ -55,8 +63,8 @@ export class Inquiries {
     this.#config = config;
   }
 
-  /** Upstream's last verdict on an identity, and for how much longer it stands. */
-  verdict(name: RepositoryName, who: Identity): { readonly refused: boolean; readonly freshMs: number } | undefined {
+  /** Upstream's last verdict on an identity. */
+  verdict(name: RepositoryName, who: Identity): Verdict | undefined {
     const judged = this.#judged.get(`${formatRepository(name)} ${who.key}`);
     if (!judged) return undefined;
     // A refusal stands no longer than a tag does: someone may just have been given access.
@@ -65,7 +73,7 @@ export class Inquiries {
       parseDuration(access.recheckAfter),
       judged.refused && who !== ANONYMOUS ? parseDuration(freshFor) : Number.POSITIVE_INFINITY,
     );
-    return { refused: judged.refused, freshMs: judged.at + lifeMs - performance.now() };
+    return { ...judged, freshMs: judged.at + lifeMs - performance.now() };
   }
 
   /** The question's inquiry while it is under way or fresh. */
@@ -109,6 +117,8 @@ export class Inquiries {
       const allowed = await this.#grants.allows(name, who);
       const source = this.#upstreams.open(name, [who.credential], this.#mirrorsFor(name, who, allowed));
       const answer = await put(question, source);
+      // A login page answers 200 too, and some registries list tags for anyone. Only a manifest shows what is public.
+      if (who === ANONYMOUS && !allowed && !answer.error && !answer.descriptor) return answer;
       await this.#learn(name, who, allowed ? await this.#confirmed(name, question, answer, source) : answer, source);
       return answer;
     } catch (error) {
@@ -137,7 +147,11 @@ export class Inquiries {
     if (refused) await this.#grants.revoke(name, who);
     else if (!error && (!byMirror || who === ANONYMOUS)) await this.#grants.approve(name, who);
     else if (error && error.reason !== 'NotFound') return;
-    this.#judged.set(`${formatRepository(name)} ${who.key}`, { at: performance.now(), refused });
+    this.#judged.set(`${formatRepository(name)} ${who.key}`, {
+      at: performance.now(),
+      refused,
+      missing: error?.reason === 'NotFound',
+    });
   }
 }
 
