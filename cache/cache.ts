@@ -8,6 +8,7 @@ import { pullObserver } from '../lib/upstream/pull-metrics.ts';
 import { type Calls, controlCalls } from './control/calls.ts';
 import { holdsToken, serveCall } from './control/routes.ts';
 import { openStored, Pushes } from './control/transfer.ts';
+import { statusPage } from './page/page.ts';
 import { assemble, type CacheOptions, type CacheParts } from './parts.ts';
 import { Pulls } from './pulls.ts';
 import { statusOf } from './status.ts';
@@ -17,8 +18,12 @@ import { startUpkeep } from './upkeep/upkeep.ts';
 export interface Cache {
   /** Serves pulls to all, and the control API and pushes to those who hold the token. */
   readonly handle: RequestListener;
+  /** Serves the status page. */
+  readonly page: RequestListener;
   /** The control API, for callers in this process. */
   readonly calls: Calls;
+  /** On a shared store, ends all writing. It must come before the port closes, as no collector can pause it then. */
+  leave(): Promise<void>;
   /** Ends the work in the background, saves the records and closes the store. */
   close(): Promise<void>;
 }
@@ -38,6 +43,12 @@ export async function startCache(options: CacheOptions): Promise<Cache> {
     await store.close();
   };
 
+  const leave = async (): Promise<void> => {
+    if (!options.peerOptions) return;
+    await within(CLOSE_WITHIN_MS, Promise.allSettled([catalog.saveDue(Number.POSITIVE_INFINITY)]), undefined);
+    await within(CLOSE_WITHIN_MS, parts.writes.pause().drained, undefined);
+  };
+
   await spool.clear();
   await startUpkeep(parts).catch(async (error: unknown) => {
     await close();
@@ -54,7 +65,7 @@ export async function startCache(options: CacheOptions): Promise<Cache> {
   );
 
   const calls = controlCalls(parts);
-  return { handle: router(parts, calls), calls, close };
+  return { handle: router(parts, calls), page: statusPage(parts), calls, leave, close };
 }
 
 function router(parts: CacheParts, calls: Calls): RequestListener {

@@ -1,5 +1,6 @@
 /** The cache in a cluster, beside Distribution. */
 import { lookup } from 'node:dns/promises';
+import { createServer as createPlainServer } from 'node:http';
 import { createServer } from 'node:https';
 import { isIPv6 } from 'node:net';
 import { join } from 'node:path';
@@ -32,6 +33,7 @@ await runService(async ({ args, env, log, signal, onStop }) => {
       listen: { type: 'string' },
       port: { type: 'string', default: '7443' },
       'admin-port': { type: 'string', default: '8080' },
+      'page-port': { type: 'string' },
       distribution: { type: 'string', default: 'http://127.0.0.1:5000' },
       'distribution-config': { type: 'string', default: '/etc/distribution/config.yml' },
       spool: { type: 'string', default: '/var/spool/larder' },
@@ -91,6 +93,12 @@ await runService(async ({ args, env, log, signal, onStop }) => {
     ready: () => (signal.aborted ? 'stopping' : undefined),
   });
   onStop(() => admin.close());
-  onStop(() => pause(LEAVING_MS).then(() => listener.close(DRAIN_MS)));
+  if (flags['page-port']) {
+    // On the pod's loopback, so that seeing it takes the right to forward a port.
+    const page = await listen(createPlainServer(cache.page), { host: '127.0.0.1', port: Number(flags['page-port']) });
+    onStop(() => page.close());
+  }
+  onStop(() => listener.close(DRAIN_MS));
+  onStop(() => pause(LEAVING_MS).then(() => cache.leave()));
   log.info({ port: listener.port }, 'the cache is listening');
 });

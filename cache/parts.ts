@@ -23,6 +23,7 @@ import { Capacity } from './upkeep/capacity.ts';
 import { Claims } from './upkeep/claims.ts';
 import { Collector } from './upkeep/collector.ts';
 import { StoreMonitor } from './upkeep/monitor.ts';
+import { Pauses } from './upkeep/pauses.ts';
 import { type PeerOptions, Peers } from './upkeep/peers.ts';
 
 export interface CacheOptions {
@@ -49,6 +50,7 @@ export interface CacheParts extends CacheOptions {
   readonly catalog: Catalog;
   readonly monitor: StoreMonitor;
   readonly claims: Claims;
+  readonly pauses: Pauses;
   readonly peers: Peers;
   readonly collector: Collector;
   readonly capacity: Capacity;
@@ -73,11 +75,12 @@ export function assemble(options: CacheOptions): CacheParts {
     new CacheMetrics(options.metrics),
     new Writes(),
   ];
-  const catalog = new Catalog(store, writes, peerOptions !== undefined);
+  const catalog = new Catalog(store, writes, peerOptions && { seed: options.token });
   const monitor = new StoreMonitor(store, log);
   const claims = new Claims(config, options.managed ?? false);
-  const peers = new Peers(peerOptions, writes, catalog);
-  const base = { ...options, tasks, traffic, own, writes, catalog, monitor, claims, peers };
+  const pauses = new Pauses(writes, catalog);
+  const peers = new Peers(peerOptions, pauses);
+  const base = { ...options, tasks, traffic, own, writes, catalog, monitor, claims, pauses, peers };
 
   const collector = new Collector({ ...base, onCollection: (collection) => own.collected(collection) });
   const capacity = new Capacity({ ...base, collector });

@@ -10,6 +10,8 @@ import type { ImageTarget } from '../lib/oci/repository.ts';
 export interface CacheAccess {
   /** Host and port of each replica. */
   readonly replicas: readonly string[];
+  /** Where to dial those that are reached through a tunnel. */
+  readonly via?: ReadonlyMap<string, string>;
   readonly ca: string | undefined;
   readonly token: string;
 }
@@ -19,17 +21,20 @@ const REQUESTS_AT_ONCE = 8;
 /** A cluster's cache as a registry. With the control token, it reads every stored image and takes pushes. */
 export class CacheStore implements Disposable {
   readonly #replicas: readonly string[];
+  readonly #via: CacheAccess['via'];
   readonly #client: RegistryClient;
   readonly #gate = new Gate(REQUESTS_AT_ONCE);
 
-  constructor({ replicas, ca, token }: CacheAccess) {
+  constructor({ replicas, via, ca, token }: CacheAccess) {
+    this.#via = via;
     this.#replicas = replicas;
     this.#client = new RegistryClient(() => ({ ...cacheSettings(ca), headers: { [TOKEN_HEADER]: token } }));
   }
 
   /** Where the cache keeps an upstream repository. */
   place(upstream: RepositoryName): Place<ImageTarget> {
-    const name = { registry: rankReplicas(this.#replicas, upstream)[0] ?? '', repository: cachePath(upstream) };
+    const [owner = ''] = rankReplicas(this.#replicas, upstream);
+    const name = { registry: this.#via?.get(owner) ?? owner, repository: cachePath(upstream) };
     return { name, images: this.#gate.guard(this.#client.repository(name)) };
   }
 

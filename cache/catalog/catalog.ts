@@ -39,13 +39,15 @@ export class Catalog {
   readonly #store: Store;
   readonly #writes: Writes;
   readonly #shared: boolean;
-  readonly #seed = randomBytes(16).toString('hex');
+  readonly #seed: string;
   #usedBytes: number | undefined;
 
-  constructor(store: Store, writes: Writes, shared: boolean) {
+  /** `shared` is for a store with other replicas. All must have one secret seed, so that they give a record one salt. */
+  constructor(store: Store, writes: Writes, shared?: { readonly seed: string | undefined }) {
     this.#store = store;
     this.#writes = writes;
-    this.#shared = shared;
+    this.#shared = shared !== undefined;
+    this.#seed = shared?.seed ?? randomBytes(16).toString('hex');
   }
 
   /** The record as it is now, or an empty one. Read it again after each `await`, as it may be replaced. */
@@ -174,7 +176,10 @@ export class Catalog {
   }
 
   async #read(slot: Slot): Promise<void> {
-    this.#adopt(slot, await this.#store.readRecord(slot.record));
+    const stored = await this.#store.readRecord(slot.record);
+    // A record can seem absent just as another replica replaces it, and a blank saved over it would lose its images.
+    const doubtful = !stored && this.#shared && (slot.record.roots.size > 0 || slot.unsaved.size > 0);
+    this.#adopt(slot, doubtful ? await this.#store.readRecord(slot.record) : stored);
   }
 
   #adopt(slot: Slot, stored: RepositoryRecord | undefined): void {

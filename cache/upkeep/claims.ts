@@ -1,4 +1,4 @@
-import type { Needs } from '../../lib/control/api.ts';
+import type { Holds, Needs } from '../../lib/control/api.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { formatPlatform, hostPlatform, type Platform, parsePlatform } from '../../lib/oci/platform.ts';
@@ -13,7 +13,7 @@ export class Claims {
   /** Whether an operator says what is in use. Until it has, nothing can be known to be unused. */
   readonly managed: boolean;
   readonly #config: LiveConfig;
-  readonly #holds = new Set<{ repository: string; digests: readonly Digest[] }>();
+  readonly #holds = new Set<Holds[number]>();
   #needs: { keep: Set<string>; known: Set<string>; platforms: Platform[] } | undefined;
 
   constructor(config: LiveConfig, managed: boolean) {
@@ -23,6 +23,11 @@ export class Claims {
 
   setNeeds({ keep, known, platforms }: Needs): void {
     this.#needs = { keep: new Set(keep), known: new Set(known), platforms: platforms.map(parsePlatform) };
+  }
+
+  /** What must be kept, once an operator has said. */
+  get needed(): ReadonlySet<string> | undefined {
+    return this.#needs?.keep;
   }
 
   /** The platforms to store, in an order that is the same for the same set. */
@@ -42,11 +47,16 @@ export class Claims {
     return { [Symbol.dispose]: () => void this.#holds.delete(hold) };
   }
 
-  policy(targetBytes: number): Policy {
+  get holds(): Holds {
+    return [...this.#holds];
+  }
+
+  /** `elsewhere` is what other replicas hold. */
+  policy(targetBytes: number, elsewhere: Holds = []): Policy {
     const { expireAfter, supersededFor } = this.#config.current.cache;
     const blind = this.managed && !this.#needs;
     const held = new Map<string, Set<Digest>>();
-    for (const { repository, digests } of this.#holds)
+    for (const { repository, digests } of [...this.#holds, ...elsewhere])
       held.set(repository, new Set([...(held.get(repository) ?? []), ...digests]));
     return {
       now: Date.now(),

@@ -11,6 +11,7 @@ import { type Store, StoreError } from '../store/store.ts';
 import type { Writes } from '../store/writes.ts';
 import type { Tasks } from '../tasks.ts';
 import type { Claims } from './claims.ts';
+import type { Pauses } from './pauses.ts';
 import type { Peers } from './peers.ts';
 import { decideRetention, type Verdict } from './retention.ts';
 
@@ -20,6 +21,7 @@ interface Parts {
   readonly store: Store;
   readonly writes: Writes;
   readonly claims: Claims;
+  readonly pauses: Pauses;
   readonly peers: Peers;
   readonly tasks: Tasks;
   readonly log: Logger;
@@ -71,10 +73,10 @@ export class Collector {
   }
 
   async #run(drained: Promise<unknown>, targetBytes: () => number, stopping: AbortSignal): Promise<number> {
-    const { config, catalog, store, writes, claims, peers, log } = this.#parts;
+    const { config, catalog, store, writes, claims, pauses, peers, log } = this.#parts;
     // Two replicas that begin together pause each other, and both find that out before they delete anything.
     const alone = (): void => {
-      if (peers.paused) throw new Error('another replica is collecting');
+      if (pauses.any) throw new Error('another replica is collecting');
     };
     alone();
     const deadline = AbortSignal.any([
@@ -82,14 +84,15 @@ export class Collector {
       AbortSignal.timeout(parseDuration(config.current.garbageCollection.deadline)),
     ]);
     await unlessAborted(drained, deadline);
-    return peers.whilePaused(deadline, async (signal) => {
+    return peers.whilePaused(deadline, async (signal, holds) => {
       alone();
       await catalog.sync();
       const before = catalog.usedBytes;
-      const verdict = decideRetention(catalog.all(), claims.policy(targetBytes()));
+      const policy = claims.policy(targetBytes(), holds);
+      const verdict = decideRetention(catalog.all(), policy);
       for (const image of verdict.evicted) log.info({ image }, 'evicted');
       for (const record of catalog.all()) this.#prune(record, verdict);
-      for (const record of catalog.all()) await this.#save(record);
+      for (const record of catalog.all()) await this.#save(record, policy.held.has(formatRepository(record)));
       const freed = (await store.sweep(catalog.all(), signal)) ?? before - catalog.usedBytes;
       if (freed > 0) writes.recovered('StoreFull');
       return freed;
@@ -110,10 +113,10 @@ export class Collector {
     });
   }
 
-  async #save(record: RepositoryRecord): Promise<void> {
+  async #save(record: RepositoryRecord, held: boolean): Promise<void> {
     const { catalog } = this.#parts;
     const empty = record.roots.size + record.manifests.size + record.blobs.size === 0;
-    if (empty && !catalog.isActive(record)) return catalog.drop(record);
+    if (empty && !held && !catalog.isActive(record)) return catalog.drop(record);
     // A full disk must not stop the sweep that relieves it. The record in memory is right, and is saved afterwards.
     await catalog.saveNow(record).catch((error: unknown) => {
       if (!(error instanceof StoreError && error.reason === 'StoreFull')) throw error;

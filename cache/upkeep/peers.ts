@@ -1,125 +1,132 @@
+import { LRUCache } from 'lru-cache';
+import type { Holds } from '../../lib/control/api.ts';
 import type { ControlClient } from '../../lib/control/client.ts';
 import { pause, repeat } from '../../lib/service/periodic.ts';
-import type { Catalog } from '../catalog/catalog.ts';
-import type { Writes } from '../store/writes.ts';
+import { PAUSE_MS, type Pauses } from './pauses.ts';
 
 export interface PeerOptions {
   /** This replica, as `list` names it. */
   readonly self: string;
-  /** The host and port of every replica, ready or not. */
+  /** The host and port of every replica, ready or not. One that is new may be missing for a while. */
   readonly list: () => Promise<string[]>;
   readonly client: Pick<ControlClient, 'callReplica'>;
 }
 
-/** A pause lapses unless it is renewed, so it cannot outlive its collector by more than this. */
-const PAUSE_MS = 12_000;
 const RENEW_EVERY_MS = 2000;
+/** A collector that has not renewed the pause stops this long before it lapses. */
+const MARGIN_MS = 2000;
 /** An upload under way may take this long to end. */
 const DRAIN_MS = 120_000;
+const GREETING = { deadlineMs: 2000, lifeMs: 15_000 };
 
-/** The other replicas on the same store, and the pause through which a collection stops the writes of all. */
+/** The other replicas on the same store, and the way in which a collection stops their writes. */
 export class Peers {
   readonly #options: PeerOptions | undefined;
-  readonly #writes: Writes;
-  readonly #catalog: Catalog;
-  #addresses: string[] = [];
-  #paused: { drained: Promise<unknown>; resume: () => void; lapse?: NodeJS.Timeout } | undefined;
+  readonly #pauses: Pauses;
+  readonly #greeters = new LRUCache<string, true>({ max: 1000, ttl: GREETING.lifeMs });
+  #listed: string[] = [];
 
-  constructor(options: PeerOptions | undefined, writes: Writes, catalog: Catalog) {
+  constructor(options: PeerOptions | undefined, pauses: Pauses) {
     this.#options = options;
-    this.#writes = writes;
-    this.#catalog = catalog;
-  }
-
-  /** Whether another replica is collecting. */
-  get paused(): boolean {
-    return this.#paused !== undefined;
+    this.#pauses = pauses;
   }
 
   /** All replicas, this one included, as they were last found. */
   get addresses(): readonly string[] {
-    return this.#addresses;
+    if (!this.#options) return [];
+    return [...new Set([this.#options.self, ...this.#listed, ...this.#greeters.keys()])].sort();
   }
 
-  async refresh(): Promise<string[]> {
+  greetedBy(address: string): void {
+    this.#greeters.set(address, true);
+  }
+
+  /** Makes this replica known to the others, whose DNS answers may be older than it. Gives those that are collecting. */
+  async greet(): Promise<string[]> {
     if (!this.#options) return [];
-    const { self, list } = this.#options;
-    this.#addresses = [...new Set([self, ...(await list())])].sort();
-    return this.#addresses.filter((address) => address !== self);
+    const { self, client } = this.#options;
+    const collecting = async (address: string): Promise<string[]> => {
+      const answer = await client.callReplica(
+        address,
+        'greet',
+        { from: self },
+        AbortSignal.timeout(GREETING.deadlineMs),
+      );
+      return answer.collecting ? [address] : [];
+    };
+    return (await Promise.all((await this.#others()).map((address) => collecting(address).catch(() => [])))).flat();
   }
 
   /** A replica that starts during a collection has not been told of it, so it asks before it writes. */
   async join(): Promise<void> {
-    const client = this.#options?.client;
-    if (!client) return;
-    const others = await this.refresh().catch(() => []);
-    const statuses = await Promise.allSettled(
-      others.map((address) => client.callReplica(address, 'status', {}, AbortSignal.timeout(2000))),
-    );
-    if (statuses.some((status) => status.status === 'fulfilled' && status.value.store.collecting))
-      await this.pauseFor(PAUSE_MS);
+    for (const collector of await this.greet().catch(() => [])) await this.#pauses.hold(collector, PAUSE_MS);
   }
 
-  /** Serves another replica's request. What this one has stored is saved first, or the collector would not know of it. */
-  async pauseFor(ms: number): Promise<void> {
-    clearTimeout(this.#paused?.lapse);
-    if (ms === 0) return this.#resume();
-    if (!this.#paused) {
-      const { drained, resume } = this.#writes.pause();
-      const save = (): Promise<unknown> =>
-        Promise.all(this.#catalog.all().map((record) => this.#catalog.saveNow(record)));
-      this.#paused = { drained: drained.then(save), resume };
-    }
-    this.#paused.lapse = setTimeout(() => this.#resume(), Math.min(ms, PAUSE_MS)).unref();
-    await this.#paused.drained;
-  }
-
-  /** Runs `work` while no other replica writes. Its signal aborts before any of them could begin again. */
-  async whilePaused<T>(signal: AbortSignal, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    if (!this.#options) return work(signal);
+  /**
+   * Runs `work` while no other replica writes, with what their fills hold. Its signal aborts before any of them could
+   * begin again.
+   */
+  async whilePaused<T>(signal: AbortSignal, work: (signal: AbortSignal, holds: Holds) => Promise<T>): Promise<T> {
+    if (!this.#options) return work(signal, []);
     const over = new AbortController();
     const held = AbortSignal.any([signal, over.signal]);
+    let lapse: NodeJS.Timeout | undefined;
+    const renew = async (): Promise<Holds> => {
+      const safeUntil = performance.now() + PAUSE_MS - MARGIN_MS;
+      const holds = await this.#tell(PAUSE_MS);
+      if (performance.now() >= safeUntil) throw tooLate();
+      clearTimeout(lapse);
+      lapse = setTimeout(() => over.abort(tooLate()), safeUntil - performance.now());
+      return holds;
+    };
+
     let renewing: Promise<void> | undefined;
     try {
-      await this.#drain(held);
+      const holds = await untilDrained(renew, held);
       renewing = repeat(
         () => RENEW_EVERY_MS,
         held,
-        () => this.#tell(PAUSE_MS).catch((error: unknown) => over.abort(error)),
+        () => renew().catch((error: unknown) => over.abort(error)),
       );
-      return await work(held);
+      return await work(held, holds);
     } finally {
       over.abort();
       await renewing;
+      clearTimeout(lapse);
       await this.#tell(0).catch(() => undefined);
     }
   }
 
-  async #drain(signal: AbortSignal): Promise<void> {
-    for (const deadline = performance.now() + DRAIN_MS; ; ) {
-      try {
-        return await this.#tell(PAUSE_MS);
-      } catch (error) {
-        if (performance.now() > deadline || !(await pause(500, signal))) throw error;
-      }
-    }
+  async #others(): Promise<string[]> {
+    this.#listed = (await this.#options?.list()) ?? [];
+    return this.addresses.filter((address) => address !== this.#options?.self);
   }
 
-  async #tell(forMs: number): Promise<void> {
-    const others = await this.refresh();
+  async #tell(forMs: number): Promise<Holds> {
+    if (!this.#options) return [];
+    const { self, client } = this.#options;
     const outcomes = await Promise.allSettled(
-      others.map(async (address) => this.#options?.client.callReplica(address, 'pause', { forMs })),
+      (await this.#others()).map((address) => client.callReplica(address, 'pause', { by: self, forMs })),
     );
-    // Nothing listens at a replica that has stopped or not yet started, and then it is not writing either.
-    const failure = outcomes.find(
-      (outcome) => outcome.status === 'rejected' && !String(outcome.reason).includes('ECONNREFUSED'),
-    );
-    if (failure?.status === 'rejected')
-      throw new Error(`cannot pause the writes of another replica: ${String(failure.reason)}`);
+    return outcomes.flatMap((outcome) => {
+      if (outcome.status === 'fulfilled') return outcome.value.holds;
+      // A replica stops writing before it stops listening, and asks before it starts.
+      if (String(outcome.reason).includes('ECONNREFUSED')) return [];
+      throw new Error(`cannot pause the writes of another replica: ${String(outcome.reason)}`);
+    });
   }
+}
 
-  #resume(): void {
-    this.#paused?.resume();
-    this.#paused = undefined;
+function tooLate(): Error {
+  return new Error('the pause of the other replicas was not renewed in time');
+}
+
+async function untilDrained(ask: () => Promise<Holds>, signal: AbortSignal): Promise<Holds> {
+  for (const deadline = performance.now() + DRAIN_MS; ; ) {
+    try {
+      return await ask();
+    } catch (error) {
+      if (performance.now() > deadline || !(await pause(500, signal))) throw error;
+    }
   }
 }

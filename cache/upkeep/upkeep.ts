@@ -99,7 +99,7 @@ export async function startUpkeep(parts: Parts): Promise<void> {
   every(
     () => RELIEVE_EVERY_MS,
     'find the other replicas',
-    () => peers.refresh(),
+    () => peers.greet(),
   );
   every(
     () => SYNC_EVERY_MS,

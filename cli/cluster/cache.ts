@@ -1,14 +1,15 @@
+import { isIPv6 } from 'node:net';
 import type { CacheControl } from '../../lib/control/api.ts';
 import { ControlClient } from '../../lib/control/client.ts';
 import type { KubeClient } from '../../lib/kube/client.ts';
 import { loadKubeConfig } from '../../lib/kube/kubeconfig.ts';
 import { secretText } from '../../lib/kube/objects.ts';
-import { type Pod, Pods, Secrets } from '../../lib/kube/resources.ts';
+import { Pods, Secrets } from '../../lib/kube/resources.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import { CacheStore } from '../../mirror/cache-store.ts';
 import type { Context } from '../context.ts';
 import type { ClusterOptions } from './options.ts';
-import { componentSelector, findRelease, openCluster, type Release } from './release.ts';
+import { componentSelector, findRelease, isReady, openCluster, type Release } from './release.ts';
 import { openTunnel } from './tunnel.ts';
 
 const CACHE_PORT = 7443;
@@ -40,9 +41,10 @@ export async function connectToCache(options: ClusterOptions, context: Context):
   const config = loadKubeConfig({ ...options, env });
   const tunnels = await Promise.all(pods.map(({ metadata }) => openTunnel(config, metadata, CACHE_PORT)));
   for (const tunnel of tunnels) opened.defer(() => tunnel.close());
-  const replicas = tunnels.map(({ address }) => address);
-  const control = opened.adopt(new ControlClient({ address: '', replicas, ca, token }), (own) => own.close());
-  const store = opened.use(new CacheStore({ replicas, ca, token }));
+  const via = new Map(tunnels.map(({ address }, index) => [replicaAddress(pods[index]?.status?.podIP ?? ''), address]));
+  const access = { replicas: [...via.keys()], via, ca, token };
+  const control = opened.adopt(new ControlClient({ address: '', ...access }), (own) => own.close());
+  const store = opened.use(new CacheStore(access));
   try {
     await control.call('status', {}, signal);
   } catch (cause) {
@@ -53,9 +55,6 @@ export async function connectToCache(options: ClusterOptions, context: Context):
   return { client, release, control, store, [Symbol.asyncDispose]: () => owned.disposeAsync() };
 }
 
-function isReady({ metadata, status }: Pod): boolean {
-  return (
-    !metadata.deletionTimestamp &&
-    !!status?.conditions?.some(({ type, status }) => type === 'Ready' && status === 'True')
-  );
+function replicaAddress(ip: string): string {
+  return `${isIPv6(ip) ? `[${ip}]` : ip}:${CACHE_PORT}`;
 }

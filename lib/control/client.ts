@@ -13,6 +13,8 @@ export interface ControlOptions {
   readonly token: string;
   /** Given, these are all the replicas, and the cache is not asked for its peers. */
   readonly replicas?: readonly string[];
+  /** Where to dial a replica that is reached through a tunnel. Its own address still decides what it owns. */
+  readonly via?: ReadonlyMap<string, string>;
 }
 
 const MAX_REPLY_BYTES = 256 * 1024 * 1024;
@@ -26,6 +28,7 @@ const DEADLINES_MS: Record<CallName, number> = {
   needs: 15_000,
   status: 5000,
   pause: 5000,
+  greet: 5000,
   collect: 24 * 3_600_000,
 };
 
@@ -77,7 +80,7 @@ export class ControlClient implements CacheControl {
   ): Promise<ResponseOf<Name>> {
     this.#followAuthority();
     const deadline = AbortSignal.timeout(DEADLINES_MS[name]);
-    const reply = await this.#client.connection(address).expect(
+    const reply = await this.#client.connection(this.#options.via?.get(address) ?? address).expect(
       `/control/${name}`,
       {
         method: 'POST',

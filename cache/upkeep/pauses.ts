@@ -1,0 +1,49 @@
+import type { Catalog } from '../catalog/catalog.ts';
+import type { Writes } from '../store/writes.ts';
+
+/** A pause lapses unless it is renewed, so it cannot outlive its collector by more than this. */
+export const PAUSE_MS = 12_000;
+
+/** The pauses that other replicas have asked of this one, so that they can collect. */
+export class Pauses {
+  readonly #writes: Writes;
+  readonly #catalog: Catalog;
+  /** By collector, since one that gives up must not end the pause of one that goes on. */
+  readonly #lapses = new Map<string, NodeJS.Timeout>();
+  #gate: (ReturnType<Writes['pause']> & { saved?: Promise<unknown> }) | undefined;
+
+  constructor(writes: Writes, catalog: Catalog) {
+    this.#writes = writes;
+    this.#catalog = catalog;
+  }
+
+  /** Whether another replica is collecting. */
+  get any(): boolean {
+    return this.#lapses.size > 0;
+  }
+
+  /** Settles once writes have ended and the records are saved, or the collector would not know what is stored. */
+  async hold(collector: string, ms: number): Promise<void> {
+    clearTimeout(this.#lapses.get(collector));
+    this.#lapses.set(collector, setTimeout(() => void this.release(collector), Math.min(ms, PAUSE_MS)).unref());
+    this.#gate ??= this.#writes.pause();
+    const gate = this.#gate;
+    gate.saved ??= gate.drained
+      .then(() => Promise.all(this.#catalog.all().map((record) => this.#catalog.saveNow(record))))
+      .catch((error: unknown) => {
+        gate.saved = undefined;
+        throw error;
+      });
+    await gate.saved;
+  }
+
+  /** The records are read anew first, as those in memory still list what was collected. */
+  async release(collector: string): Promise<void> {
+    clearTimeout(this.#lapses.get(collector));
+    if (!this.#lapses.delete(collector) || this.any) return;
+    const gate = this.#gate;
+    this.#gate = undefined;
+    await this.#catalog.sync().catch(() => undefined);
+    gate?.resume();
+  }
+}

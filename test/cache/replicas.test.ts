@@ -1,0 +1,169 @@
+import { expect, onTestFinished, test } from 'vitest';
+import { EmbeddedStore } from '../../cache/store/embedded.ts';
+import type { Store } from '../../cache/store/store.ts';
+import { ControlClient } from '../../lib/control/client.ts';
+import { rankReplicas } from '../../lib/control/replicas.ts';
+import { parseReference } from '../../lib/oci/reference.ts';
+import { CacheStore } from '../../mirror/cache-store.ts';
+import { startTestCache, TOKEN } from '../support/cache.ts';
+import { scratchFolder } from '../support/folder.ts';
+import { randomImage } from '../support/images.ts';
+import { Puller, storedIn, untilStored } from '../support/puller.ts';
+import { startRegistry } from '../support/registry.ts';
+
+/** Replicas on one store. They have fixed names, which `via` leads to their ports. */
+async function setUp() {
+  const store = await EmbeddedStore.open(scratchFolder());
+  onTestFinished(() => store.close());
+  const via = new Map<string, string>();
+  const client = new ControlClient({ address: '', via, token: TOKEN });
+  onTestFinished(() => client.close());
+
+  /** `changes` replaces methods of the store, for this replica alone. */
+  async function start(self: string, changes: Partial<Store> = {}, list = async () => [...via.keys()]) {
+    const own = new Proxy({ close: async () => {}, ...changes } as Store, {
+      get: (target, key) => target[key] ?? store[key]?.bind?.(store) ?? store[key],
+    });
+    const cache = await startTestCache({ openStore: async () => own, peerOptions: { self, list, client } });
+    via.set(self, cache.host);
+    return cache;
+  }
+
+  /** A sweep that waits until it is let go, or aborted. */
+  function heldSweep() {
+    const [reached, opened] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
+    const sweep: Store['sweep'] = async (records, signal) => {
+      reached.resolve();
+      signal.addEventListener('abort', () => opened.reject(signal.reason));
+      await opened.promise;
+      return store.sweep(records, signal);
+    };
+    return { sweep, reached: reached.promise, open: opened.resolve };
+  }
+  return { store, via, start, heldSweep, upstream: await startRegistry() };
+}
+
+/** Pulls a cold image, and says whether the replica went on to store it by the time of a second pull. */
+async function stores(cache, upstream, tag: string) {
+  const image = upstream.add(`cold:${tag}`, randomImage());
+  const puller = new Puller(cache, upstream, 'cold');
+  await puller.pull(tag);
+  await puller.pull(tag);
+  return {
+    image,
+    now:
+      (await cache.store.sizeOf(parseReference(`${upstream.host}/cold`), 'blob', image.layers[0].digest)) !== undefined,
+  };
+}
+
+test('a collection keeps the layers of a fill that another replica has under way', async () => {
+  const { start, upstream, store } = await setUp();
+  const [a, b] = [await start('a:1'), await start('b:1')];
+  const image = upstream.add('app:1', randomImage({ layers: [1000, 1000] }));
+  const [early, late] = image.layers;
+  const gate = Promise.withResolvers<void>();
+  upstream.inject(({ selector }) => selector === late.digest && gate.promise);
+  const name = `${upstream.host}/app:1`;
+  const filling = b.calls.fill({ image: name });
+  await expect.poll(() => store.sizeOf(parseReference(name), 'blob', early.digest)).toBe(1000);
+
+  expect((await a.calls.collect({ trigger: 'demand' })).error).toBeUndefined();
+  gate.resolve();
+  expect((await filling).state).toBe('stored');
+  expect(upstream.seen('GET', 'blob', early.digest)).toHaveLength(1);
+});
+
+test('after a collection the other replica knows what went, and can store it again', async () => {
+  const { start, upstream } = await setUp();
+  const [a, b] = [await start('a:1'), await start('b:1')];
+  const image = upstream.add('app:1', randomImage());
+  await b.calls.fill({ image: `${upstream.host}/app:1` });
+  a.configure({ cache: { expireAfter: '1ms' } });
+  expect((await a.calls.collect({ trigger: 'demand' })).bytesFreed).toBeGreaterThan(0);
+  expect(await storedIn(b)).toEqual({});
+  await new Puller(b, upstream, 'app').pull('1');
+  await untilStored(b, 'app:1', image.digest);
+  expect(b.log()).not.toContain('lost');
+});
+
+test('a replica that DNS does not list yet is paused too', async () => {
+  const { start, heldSweep, upstream } = await setUp();
+  const { sweep, reached, open } = heldSweep();
+  const a = await start('a:1', { sweep }, async () => ['a:1']);
+  const b = await start('b:1');
+  const collection = a.calls.collect({ trigger: 'demand' });
+  await reached;
+  expect((await b.calls.collect({ trigger: 'demand' })).error).toBe('another replica is collecting');
+  const { image, now } = await stores(b, upstream, '1');
+  expect(now).toBe(false);
+  open();
+  expect((await collection).error).toBeUndefined();
+  await untilStored(b, 'cold:1', image.digest);
+});
+
+test('a collector that gives up does not end the pause of one that goes on', async () => {
+  const { start } = await setUp();
+  const { calls } = await start('c:1');
+  for (const by of ['a:1', 'b:1']) await calls.pause({ by, forMs: 60_000 });
+  await calls.pause({ by: 'a:1', forMs: 0 });
+  expect((await calls.collect({ trigger: 'demand' })).error).toBe('another replica is collecting');
+  await calls.pause({ by: 'b:1', forMs: 0 });
+  expect((await calls.collect({ trigger: 'demand' })).error).toBeUndefined();
+});
+
+test('a collector that cannot renew the pause stops before it lapses', { timeout: 60_000 }, async () => {
+  const { start, heldSweep, via } = await setUp();
+  const { sweep, reached } = heldSweep();
+  const dns = Promise.withResolvers<void>();
+  let hanging = false;
+  const list = async () => (hanging ? dns.promise.then(() => [...via.keys()]) : [...via.keys()]);
+  let stopped = false;
+  const a = await start(
+    'a:1',
+    { sweep: (records, signal) => sweep(records, signal).finally(() => (stopped = true)) },
+    list,
+  );
+  await start('b:1');
+  const collection = a.calls.collect({ trigger: 'demand' });
+  await reached;
+  hanging = true;
+  await expect.poll(() => stopped, { timeout: 30_000 }).toBe(true);
+  dns.resolve();
+  expect((await collection).error).toContain('not renewed in time');
+});
+
+test('a record that seems absent for a moment is not overwritten', async () => {
+  const { start, upstream, store } = await setUp();
+  let blinks = 0;
+  const a = await start('a:1', { readRecord: async (name) => (blinks-- > 0 ? undefined : store.readRecord(name)) });
+  for (const tag of ['1', '2']) {
+    upstream.add(`app:${tag}`, randomImage());
+    await a.calls.fill({ image: `${upstream.host}/app:${tag}` });
+  }
+  blinks = 1;
+  await a.calls.remove({ image: `${upstream.host}/app:2` });
+  const roots = async () => [...(await store.readRecord(parseReference(`${upstream.host}/app`))).roots.keys()];
+  await expect.poll(roots).toEqual(['1']);
+});
+
+test('two replicas that meet a private repository at once both let its owner in', async () => {
+  const { start, upstream } = await setUp();
+  const replicas = [await start('a:1'), await start('b:1')];
+  const image = upstream.add('app:1', randomImage());
+  upstream.protect('app', { owner: 'secret' });
+  const pulls = replicas.map((cache) => new Puller(cache, upstream, 'app', { username: 'owner', password: 'secret' }));
+  expect(await Promise.all(pulls.map((puller) => puller.pull('1')))).toEqual([image.digest, image.digest]);
+  for (const cache of replicas) await untilStored(cache, 'app:1', image.digest);
+  await upstream.stop();
+  expect(await Promise.all(pulls.map((puller) => puller.pull('1')))).toEqual([image.digest, image.digest]);
+});
+
+test("through tunnels, a repository's owner is the one that the nodes use", () => {
+  const replicas = ['10.0.0.1:7443', '10.0.0.2:7443'];
+  const via = new Map(replicas.map((address, index) => [address, `127.0.0.1:${index + 1}`]));
+  using cache = new CacheStore({ replicas, via, ca: undefined, token: TOKEN });
+  for (const repository of 'abcdefghijkl') {
+    const name = { registry: 'example.test', repository };
+    expect(cache.place(name).name.registry).toBe(via.get(rankReplicas(replicas, name)[0]));
+  }
+});
