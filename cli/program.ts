@@ -4,6 +4,7 @@ import { VERSION } from '../lib/service/version.ts';
 import { type Context, ReportedFailure, type Tool, UsageError } from './context.ts';
 import { addInsightCommands } from './insight/commands.ts';
 import { complete } from './insight/completion.ts';
+import { addMigrateCommands } from './migrate/commands.ts';
 import { addMirrorCommands } from './mirror/commands.ts';
 import { addRewriteCommands } from './rewrite/commands.ts';
 import { addServe } from './serve.ts';
@@ -14,6 +15,7 @@ const COMMANDS: ((program: Command, context: Context) => void)[] = [
   addServe,
   addMirrorCommands,
   addRewriteCommands,
+  addMigrateCommands,
 ];
 
 /** The tools that `larder as` stands in for. */

@@ -1,0 +1,78 @@
+import type { KubeClient } from '../../lib/kube/client.ts';
+import { loadKubeConfig } from '../../lib/kube/kubeconfig.ts';
+import { type Pod, Pods } from '../../lib/kube/resources.ts';
+import { Gate } from '../../lib/oci/copy/gate.ts';
+import type { Place } from '../../lib/oci/copy/place.ts';
+import { isRegistry, type RepositoryName, tryParseReference } from '../../lib/oci/reference.ts';
+import { messageOf } from '../../lib/service/log.ts';
+import type { ClusterOptions } from '../cluster/options.ts';
+import { isReady } from '../cluster/release.ts';
+import { openTunnel } from '../cluster/tunnel.ts';
+import { type Context, UsageError } from '../context.ts';
+import { openRegistries, type RegistryOptions } from '../registry-options.ts';
+
+export interface KuikRegistryOptions extends ClusterOptions, RegistryOptions {
+  readonly kuikNamespace?: string;
+  readonly from?: string;
+}
+
+export interface KuikRegistry extends AsyncDisposable {
+  /** What its catalog lists, which may leave some out. */
+  readonly paths: readonly string[];
+  readonly place: (name: RepositoryName) => Place;
+}
+
+const SELECTOR = 'app.kubernetes.io/name=kube-image-keeper,app.kubernetes.io/component=registry';
+const PORT = 5000;
+const REQUESTS_AT_ONCE = 8;
+
+/** In its registry a path always starts with a host, and a port follows a dash. */
+export function parseKuikPath(path: string): RepositoryName | undefined {
+  const name = path.replace(/^([^/]+)-(\d{1,5})\//, '$1:$2/');
+  return /^([^/]*[.:][^/]*|localhost)\//.test(name) ? tryParseReference(name) : undefined;
+}
+
+export function kuikPath({ registry, repository }: RepositoryName): string {
+  return `${registry.replace(':', '-')}/${repository}`;
+}
+
+export async function openKuikRegistry(
+  kube: KubeClient,
+  options: KuikRegistryOptions,
+  context: Context,
+): Promise<KuikRegistry> {
+  const { from, plainHttp = [] } = options;
+  if (from !== undefined && !isRegistry(from))
+    throw new UsageError(`--from takes a host and port, such as localhost:5000, and not ${JSON.stringify(from)}`);
+  await using opened = new AsyncDisposableStack();
+  const pod = from === undefined ? await findPod(kube, options, context.signal) : undefined;
+  const tunnel = pod && (await openTunnel(loadKubeConfig({ ...options, env: context.env }), pod.metadata, PORT));
+  opened.defer(() => tunnel?.close());
+  const registry = tunnel?.address ?? from ?? '';
+  const { client, repository } = await openRegistries(
+    { ...options, plainHttp: tunnel ? [registry] : plainHttp },
+    context,
+  );
+  opened.defer(() => client.close());
+
+  const paths = await client.catalog(registry).catch((cause: unknown) => {
+    throw new Error(`cannot list kuik's registry: ${tunnel?.fault ?? messageOf(cause)}`, { cause });
+  });
+  const gate = new Gate(REQUESTS_AT_ONCE);
+  const place = (upstream: RepositoryName): Place => {
+    const name = { registry, repository: kuikPath(upstream) };
+    return { name, images: gate.guard(repository(name)) };
+  };
+  const owned = opened.move();
+  return { paths, place, [Symbol.asyncDispose]: () => owned.disposeAsync() };
+}
+
+async function findPod(kube: KubeClient, { kuikNamespace }: KuikRegistryOptions, signal: AbortSignal): Promise<Pod> {
+  const pods = (await kube.list(Pods, { namespace: kuikNamespace, labelSelector: SELECTOR }, signal)).filter(isReady);
+  const namespaces = [...new Set(pods.map(({ metadata }) => metadata.namespace))];
+  if (namespaces.length > 1)
+    throw new UsageError(`kuik's registry runs in ${namespaces.join(' and ')}: choose one with --kuik-namespace`);
+  if (pods[0]) return pods[0];
+  const where = kuikNamespace ? ` in the namespace ${kuikNamespace}` : '';
+  throw new Error(`no ready pod${where} has the labels ${SELECTOR}: start kuik's registry, or name it with --from`);
+}

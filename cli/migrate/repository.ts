@@ -1,0 +1,150 @@
+import pLimit from 'p-limit';
+import type { CheckResult, StoredImage } from '../../lib/control/api.ts';
+import { copyImage } from '../../lib/oci/copy/copy.ts';
+import type { Ledger } from '../../lib/oci/copy/ledger.ts';
+import { failedWith, unlessMissing } from '../../lib/oci/errors.ts';
+import { matchesName } from '../../lib/oci/name-pattern.ts';
+import { canonicalImage, formatRepository, type RepositoryName, withSelector } from '../../lib/oci/reference.ts';
+import { messageOf } from '../../lib/service/log.ts';
+import type { ClusterCache } from '../cluster/cache.ts';
+import { decideAccess } from './access.ts';
+import type { KuikRegistry } from './kuik-registry.ts';
+import type { KuikImage, KuikResources, Logins } from './kuik-resources.ts';
+import type { Objects } from './objects.ts';
+import type { Change, Result, Step } from './steps.ts';
+
+/** What all repositories of a run share. */
+export interface Migration {
+  readonly cache: ClusterCache;
+  readonly registry: KuikRegistry;
+  readonly kuik: KuikResources;
+  readonly objects: Objects;
+  /** What the cache held at the start, by repository. */
+  readonly stored: ReadonlyMap<string, readonly StoredImage[]>;
+  readonly publicPatterns: readonly string[];
+  readonly ledger: Ledger;
+  readonly change: Change;
+  readonly signal: AbortSignal;
+  readonly report: (step: Step) => void;
+}
+
+/** A tag in kuik's registry. */
+interface Tag {
+  readonly tag: string;
+  readonly image: string;
+  readonly upstream: CheckResult;
+}
+
+const CHECKS_AT_ONCE = 4;
+
+/** Carries one repository over. A step that fails does not stop the others. */
+export class RepositoryMigration {
+  readonly #run: Migration;
+  readonly #name: RepositoryName;
+  readonly #key: string;
+  /** By image. Of several spellings of one, a retained one counts. */
+  readonly #kuikImages: ReadonlyMap<string, KuikImage>;
+  readonly #stored: readonly StoredImage[];
+
+  constructor(run: Migration, name: RepositoryName) {
+    this.#run = run;
+    this.#name = name;
+    this.#key = formatRepository(name);
+    this.#stored = run.stored.get(this.#key) ?? [];
+    const images = (run.kuik.images.get(this.#key) ?? []).toSorted(
+      (a, b) => Number(!!a.spec.retain) - Number(!!b.spec.retain),
+    );
+    this.#kuikImages = new Map(images.map((image) => [canonicalImage(image.reference), image]));
+  }
+
+  /** CachedImages come last, or the operator would fetch from upstream what kuik has at hand. */
+  async run(): Promise<void> {
+    const { kuik, objects, signal } = this.#run;
+    const logins = await kuik.loginsFor(this.#name, signal);
+    const repository = kuik.repositories.get(this.#key);
+    if (repository)
+      await this.#step('Repository', this.#key, () =>
+        objects.carryRepository(this.#key, repository, logins.inRepository),
+      );
+
+    const tags = await this.#tags(logins);
+    if (tags.length > 0) await this.#step('access', this.#key, () => this.#settleAccess(tags, logins));
+    for (const tag of tags) await this.#step('image', tag.image, () => this.#carry(tag, logins));
+    for (const [image, object] of this.#kuikImages) {
+      if (!tags.some((tag) => tag.image === image))
+        this.#run.report({ kind: 'image', name: image, outcome: 'skipped', message: "kuik's registry lacks it" });
+      await this.#step('CachedImage', image, () => objects.carryImage(image, object));
+    }
+  }
+
+  async #step(kind: Step['kind'], name: string, work: () => Promise<Result>): Promise<void> {
+    const result = await work().catch((error: unknown): Result => ({ outcome: 'failed', message: messageOf(error) }));
+    this.#run.signal.throwIfAborted();
+    this.#run.report({ kind, name, ...result });
+  }
+
+  /** Asking upstream also earns each login its grant, so that its owner can pull what is copied. */
+  async #tags({ logins }: Logins): Promise<Tag[]> {
+    const { registry, cache, signal } = this.#run;
+    const { images } = registry.place(this.#name);
+    const tags = new Set((await unlessMissing(images.tags({ signal }))) ?? []);
+    // A listing on S3 can leave out a tag that is the start of another.
+    for (const { reference } of this.#run.kuik.images.get(this.#key) ?? []) {
+      const { tag = 'latest' } = reference;
+      if (!tags.has(tag) && (await unlessMissing(images.resolve(tag, { signal })))) tags.add(tag);
+    }
+    return pLimit(CHECKS_AT_ONCE).map([...tags].sort(), async (tag) => {
+      const image = canonicalImage(withSelector(this.#name, tag));
+      return { tag, image, upstream: await cache.control.call('check', { image, logins }, signal) };
+    });
+  }
+
+  async #settleAccess(tags: readonly Tag[], { anonymous }: Logins): Promise<Result> {
+    const { cache, change, publicPatterns, signal } = this.#run;
+    const [held] = this.#stored;
+    const access = decideAccess({
+      name: this.#name,
+      checks: tags.map(({ upstream }) => upstream),
+      anonymous,
+      named: publicPatterns.some((pattern) => matchesName(pattern, this.#name)),
+      stored: held && (held.private ? 'private' : 'public'),
+    });
+    if (access === 'upstream') return { outcome: 'unchanged' };
+    if (access === 'publish')
+      return change('open to every pod', () => cache.control.call('publish', { repository: this.#key }, signal));
+    const [reason] = tags.flatMap(({ upstream }) => ('failure' in upstream ? [upstream.failure.reason] : []));
+    return {
+      outcome: 'skipped',
+      message: `it may be private, and only pods that upstream has approved can pull it (now: ${reason}); --public ${this.#key} opens it to all`,
+    };
+  }
+
+  async #carry(tag: Tag, logins: Logins): Promise<Result> {
+    const { image, upstream } = tag;
+    if (this.#stored.some((stored) => stored.image === image)) return { outcome: 'unchanged' };
+    const message =
+      'failure' in upstream ? `upstream cannot give it (${upstream.failure.reason})` : 'upstream has it too';
+    try {
+      return await this.#run.change(message, () => this.#copy(tag, logins));
+    } catch (error) {
+      if ('failure' in upstream || !failedWith(error, 'NotFound')) throw error;
+      return { outcome: 'skipped', message: "kuik's copy lacks a part, and upstream has the image" };
+    }
+  }
+
+  async #copy({ tag: selector, image, upstream }: Tag, { logins }: Logins): Promise<void> {
+    const { registry, cache, ledger, signal } = this.#run;
+    const { outcome, message, targetDigest } = await copyImage(
+      { ...registry.place(this.#name), selector },
+      { ...cache.store.place(this.#name), selector },
+      { ledger, signal, recursive: true },
+    );
+    if (outcome === 'skipped') throw new Error(message);
+
+    // kuik drops platforms from an index, which changes its digest. While the tag has not moved, the real index costs
+    // little, as the layers are here now. Should that fail, kuik's copy serves until a pull fetches it.
+    const original = `sha256:${this.#kuikImages.get(image)?.status?.digest}`;
+    if ('digest' in upstream && upstream.digest === original && targetDigest !== original)
+      await cache.control.call('fill', { image, logins, refresh: true }, signal);
+  }
+}
