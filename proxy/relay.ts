@@ -1,7 +1,7 @@
 import { isVoucher } from '../lib/control/shared-login.ts';
 import { cachePath } from '../lib/oci/cache-name.ts';
 import { type Digest, verified } from '../lib/oci/digest.ts';
-import { asRegistryError, failedWith } from '../lib/oci/errors.ts';
+import { asRegistryError, failedWith, RegistryError } from '../lib/oci/errors.ts';
 import { parseCount } from '../lib/oci/http/headers.ts';
 import type { Reply } from '../lib/oci/http/reply.ts';
 import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
@@ -160,7 +160,8 @@ export class Relay implements ImageSource {
       } catch (error) {
         if (!reply && !signal.aborted && failedWith(error, 'Unreachable', 'TLSFailure', 'BrokenReply'))
           replica.failed(error);
-        throw error;
+        // The cache asks for a login with a 401. Its 403 is an address that it may not dial, where no login helps.
+        throw reply?.status === 403 ? new RegistryError('Forbidden', asRegistryError(error).message) : error;
       }
     };
     return { run, overdue: lost.signal, patienceMs: CACHE_PATIENCE_MS };

@@ -2,7 +2,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { startTestCache } from '../support/cache.ts';
+import { startTestCache, startTestProxy } from '../support/cache.ts';
 import { scratchFolder } from '../support/folder.ts';
 import { randomImage } from '../support/images.ts';
 import { Puller, untilStored } from '../support/puller.ts';
@@ -80,4 +80,14 @@ test('a login that was approved while anyone was let in has no grant once the re
   await untilStored(cache, 'app:2', secret.digest);
   await upstream.stop();
   expect([await as(OWNER).status('manifests/2'), await as(VISITOR).status('manifests/2')]).toEqual([200, 401]);
+});
+
+test('an address that may not be dialled is refused as such through the proxy, and draws no challenge', async () => {
+  const upstream = await startRegistry();
+  upstream.add('app:1', randomImage());
+  const inCluster = { surroundings: { namedLoopback: false } };
+  const proxy = await startTestProxy((await startTestCache(inCluster)).host, inCluster);
+  const response = await new Puller(proxy, upstream, 'app').fetch('manifests/1');
+  expect([response.status, await response.text()]).toEqual([403, expect.stringContaining('may not dial')]);
+  expect(upstream.connections).toBe(0);
 });
