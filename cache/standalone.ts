@@ -11,6 +11,7 @@ import { listen } from '../lib/service/listen.ts';
 import { repeat } from '../lib/service/periodic.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { type Cache, startCache } from './cache.ts';
+import { isPagePath } from './page/page.ts';
 import { EmbeddedStore } from './store/embedded.ts';
 
 const DRAIN_MS = 30_000;
@@ -42,7 +43,7 @@ export async function startStandalone(
   const admin = adminHandler({ metrics });
   const server = createServer(SERVER_OPTIONS, (request, response) => {
     const handle = /^\/(healthz|readyz|metrics)\b/.test(request.url ?? '') ? admin : cache.handle;
-    handle(request, response);
+    (isPagePath(request) ? cache.page : handle)(request, response);
   });
   const listener = await listen(server, address);
   onStop(() => listener.close(DRAIN_MS));

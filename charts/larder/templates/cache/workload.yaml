@@ -58,6 +58,7 @@ spec:
         - {{ include "larder.container" $part | indent 10 | trim }}
             - --tls=/run/larder/tls
             - --port=7443
+            - --page-port=8090
             - --distribution=http://127.0.0.1:5000
             - --distribution-config=/etc/distribution/config.yml
             - --spool=/var/spool/larder
