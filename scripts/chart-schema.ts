@@ -158,6 +158,8 @@ const VALUES = section({
   rbac: section({ create: { type: 'boolean' } }),
   crds: section({ install: { type: 'boolean' } }),
   networkPolicy: section({ create: flag, nodeCidrs: texts, metricsFrom: list() }),
+  prometheusRule: section({ create: flag, extraLabels: map, disabled: texts }),
+  dashboard: section({ create: flag, extraLabels: map }),
 });
 
 /** Where the schema itself refuses unknown keys, or takes any, the tree stops. */

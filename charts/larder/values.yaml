@@ -168,3 +168,14 @@ networkPolicy:
   nodeCidrs: []
   # NetworkPolicy peers that may read metrics. Empty admits all.
   metricsFrom: []
+
+# Alert rules for the Prometheus Operator. They need the three monitors above.
+prometheusRule:
+  create: false
+  extraLabels: {}
+  disabled: [] # names of alerts to leave out
+
+# A ConfigMap with a Grafana dashboard, under the label that Grafana's sidecar looks for.
+dashboard:
+  create: false
+  extraLabels: {grafana_dashboard: "1"}

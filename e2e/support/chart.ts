@@ -27,6 +27,7 @@ export const variants: Record<string, object> = {
     proxy: { hostNetwork: false },
     networkPolicy: { create: true, nodeCidrs: ['10.200.0.0/24'], metricsFrom: [{ namespaceSelector: {} }] },
   },
+  observed: { prometheusRule: { create: true, disabled: ['LarderQuotaLow'] }, dashboard: { create: true } },
   'outside issuer': { controllers: { webhook: { certificateIssuerRef: { kind: 'ClusterIssuer', name: 'company' } } } },
   logins: {
     logins: [

@@ -112,6 +112,9 @@ function collectionMetrics({ metrics }: World): (collection: Collection) => void
     help: 'How long the last garbage collection took.',
     registers,
   });
+  // A counter that starts at its first failure shows no increase, and so would raise no alert.
+  for (const trigger of ['schedule', 'demand', 'pressure'])
+    for (const result of ['done', 'failed']) runs.inc({ trigger, result }, 0);
   return ({ trigger, durationMs, bytesFreed, error }) => {
     runs.inc({ trigger, result: error ? 'failed' : 'done' });
     freed.inc(Math.max(0, bytesFreed));

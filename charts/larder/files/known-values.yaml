@@ -163,3 +163,10 @@ networkPolicy:
   create: true
   nodeCidrs: true
   metricsFrom: true
+prometheusRule:
+  create: true
+  extraLabels: true
+  disabled: true
+dashboard:
+  create: true
+  extraLabels: true

@@ -16,6 +16,7 @@ export const NAMESPACE = 'larder-system';
 
 export interface Operator {
   readonly process: Daemon;
+  readonly port: number;
   /** The body of /readyz or /metrics. */
   get(path: string): Promise<string>;
 }
@@ -80,7 +81,7 @@ export class Install implements AsyncDisposable {
     this.#operators.push(process);
     const get = async (path: string) => (await fetch(`http://127.0.0.1:${port}${path}`)).text();
     await process.until(async () => (await get('/readyz')) === 'ok\n');
-    return { process, get };
+    return { process, port, get };
   }
 
   get logs(): string {
