@@ -79,7 +79,7 @@ export function assemble(options: CacheOptions): CacheParts {
   const monitor = new StoreMonitor(store, log);
   const claims = new Claims(config, options.managed ?? false);
   const pauses = new Pauses(writes, catalog);
-  const peers = new Peers(peerOptions, pauses);
+  const peers = new Peers(peerOptions, pauses, catalog);
   const base = { ...options, tasks, traffic, own, writes, catalog, monitor, claims, pauses, peers };
 
   const collector = new Collector({ ...base, onCollection: (collection) => own.collected(collection) });

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { within } from '../lib/oci/abort.ts';
 import { type Digest, isDigest } from '../lib/oci/digest.ts';
+import { asRegistryError, RegistryError } from '../lib/oci/errors.ts';
 import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
 import { formatRepository } from '../lib/oci/reference.ts';
 import type { BlobStream, ByteRange, ImageSource } from '../lib/oci/repository.ts';
@@ -45,13 +46,26 @@ export class Pulls {
 
   readonly open = (pull: Pull): ImageSource => ({
     // The manifest is needed for the fill, so a HEAD fetches it too, and so never disagrees with a GET.
-    resolve: (selector) => this.#manifest(pull, selector),
-    manifest: (selector) => this.#manifest(pull, selector),
-    blobSize: (digest) => this.#blobSize(pull, digest),
-    blob: (digest, call) => this.#blob(pull, digest, call?.range),
+    resolve: (selector) => this.#orOnceRead(pull, () => this.#manifest(pull, selector)),
+    manifest: (selector) => this.#orOnceRead(pull, () => this.#manifest(pull, selector)),
+    blobSize: (digest) => this.#orOnceRead(pull, () => this.#blobSize(pull, digest)),
+    blob: (digest, call) => this.#orOnceRead(pull, () => this.#blob(pull, digest, call?.range)),
     tags: () => this.#tags(pull),
     referrers: (digest) => this.#referrers(pull, digest),
   });
+
+  /** A pull does not wait long for its record, but when upstream fails it too, the record is all that is left. */
+  async #orOnceRead<T>({ route }: Pull, serve: () => Promise<T>): Promise<T> {
+    const started = performance.now();
+    try {
+      return await serve();
+    } catch (error) {
+      const { reason, cause } = asRegistryError(error);
+      const refusedByUpstream = reason === 'LoginRefused' && !(cause instanceof RegistryError);
+      if (refusedByUpstream || !(await this.#parts.catalog.catchUp(route.name, started))) throw error;
+      return serve();
+    }
+  }
 
   #admit(pull: Pull, question: Question): Promise<Pass> {
     const { access, identities } = this.#parts;

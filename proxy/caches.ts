@@ -84,6 +84,8 @@ export class Caches {
     const addresses = peers.length > 0 ? peers : [this.#trust.current.address];
     const replicaAt = (address: string): Replica =>
       this.#replicas.get(address) ?? new Replica(address, () => this.#client.connection(address), this.#log);
+    if (peers.length > 0 && peers.join() !== [...this.#replicas.keys()].join())
+      this.#log.info({ replicas: peers }, 'the replicas of the cache have changed');
     this.#replicas = new Map(addresses.map((address) => [address, replicaAt(address)]));
   }
 }

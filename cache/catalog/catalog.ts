@@ -18,6 +18,8 @@ interface Slot {
   readonly unsaved: Map<string, Change>;
   readonly exclusive: LimitFunction;
   reading?: Promise<void>;
+  /** The last read that a pull went on without, and when. */
+  late?: { readonly read: Promise<void>; readonly at: number };
   usedAt?: number;
   saveBy?: number;
 }
@@ -25,6 +27,7 @@ interface Slot {
 /** How stale a record may be when other replicas write to the store too. */
 const SHARED_FRESH_MS = 5000;
 const READ_PATIENCE_MS = 1000;
+const LAST_HOPE_MS = 6000;
 const PULLS_SAVED_WITHIN_MS = 5 * 60_000;
 const ACTIVE_MS = 3_600_000;
 
@@ -77,14 +80,26 @@ export class Catalog {
     if (slot) slot.usedAt = performance.now();
     if (!slot || (!slot.reading && !this.#isStale(slot, SHARED_FRESH_MS))) return;
     // Only the pull that starts a read waits for it, or a frozen store would hold up each one.
-    if (slot.reading && slot.readAt !== undefined) return;
+    const waits = !slot.reading || slot.readAt === undefined;
     slot.reading ??= slot
       .exclusive(() => this.#read(slot))
       .catch(() => undefined)
       .finally(() => {
         slot.reading = undefined;
       });
-    await within(READ_PATIENCE_MS, slot.reading, undefined);
+    if (waits) await within(READ_PATIENCE_MS, slot.reading, undefined);
+    slot.late = slot.reading ? { read: slot.reading, at: performance.now() } : slot.late;
+  }
+
+  /** Waits for a read that `refresh` has given up on since `time`. Says whether there was one, and it has ended. */
+  async catchUp(name: RepositoryName, time: number): Promise<boolean> {
+    const late = this.#slots.get(formatRepository(name))?.late;
+    if (!late || late.at < time) return false;
+    return within(
+      LAST_HOPE_MS,
+      late.read.then(() => true),
+      false,
+    );
   }
 
   /** Makes the records in memory those of the store. Alone on it, that takes a read only the first time. */

@@ -36,7 +36,8 @@ export function controlCalls(parts: CacheParts): Calls {
   return {
     fill: (request) => fill(parts, request),
     check: (request) => check(parts, request),
-    images() {
+    async images({ among }) {
+      if (among) await peers.takeOverAmong(among);
       if (!catalog.complete)
         throw monitor.failure ?? new StoreError('StoreUnavailable', 'the records have not been read yet');
       return { images: catalog.all().flatMap(storedImages) };

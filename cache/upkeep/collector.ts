@@ -78,6 +78,7 @@ export class Collector {
     const alone = (): void => {
       if (pauses.any) throw new Error('another replica is collecting');
     };
+    await unlessAborted(pauses.tested(), stopping);
     alone();
     const deadline = AbortSignal.any([
       stopping,

@@ -10,6 +10,7 @@ export class Pauses {
   readonly #catalog: Catalog;
   /** By collector, since one that gives up must not end the pause of one that goes on. */
   readonly #lapses = new Map<string, NodeJS.Timeout>();
+  #news = Promise.withResolvers<void>();
   #gate: (ReturnType<Writes['pause']> & { saved?: Promise<unknown> }) | undefined;
 
   constructor(writes: Writes, catalog: Catalog) {
@@ -22,10 +23,16 @@ export class Pauses {
     return this.#lapses.size > 0;
   }
 
+  /** Settles when a pause that is in force has been renewed or has ended, and so shows whether its collector lives. */
+  async tested(): Promise<void> {
+    if (this.any) await this.#news.promise;
+  }
+
   /** Settles once writes have ended and the records are saved, or the collector would not know what is stored. */
   async hold(collector: string, ms: number): Promise<void> {
     clearTimeout(this.#lapses.get(collector));
     this.#lapses.set(collector, setTimeout(() => void this.release(collector), Math.min(ms, PAUSE_MS)).unref());
+    this.#announce();
     this.#gate ??= this.#writes.pause();
     const gate = this.#gate;
     gate.saved ??= gate.drained
@@ -41,9 +48,15 @@ export class Pauses {
   async release(collector: string): Promise<void> {
     clearTimeout(this.#lapses.get(collector));
     if (!this.#lapses.delete(collector) || this.any) return;
+    this.#announce();
     const gate = this.#gate;
     this.#gate = undefined;
     await this.#catalog.sync().catch(() => undefined);
     gate?.resume();
+  }
+
+  #announce(): void {
+    this.#news.resolve();
+    this.#news = Promise.withResolvers();
   }
 }

@@ -2,6 +2,7 @@ import { LRUCache } from 'lru-cache';
 import type { Holds } from '../../lib/control/api.ts';
 import type { ControlClient } from '../../lib/control/client.ts';
 import { pause, repeat } from '../../lib/service/periodic.ts';
+import type { Catalog } from '../catalog/catalog.ts';
 import { PAUSE_MS, type Pauses } from './pauses.ts';
 
 export interface PeerOptions {
@@ -23,10 +24,13 @@ const GREETING = { deadlineMs: 2000, lifeMs: 15_000 };
 export class Peers {
   readonly #options: PeerOptions | undefined;
   readonly #pauses: Pauses;
+  readonly #catalog: Catalog;
   readonly #greeters = new LRUCache<string, true>({ max: 1000, ttl: GREETING.lifeMs });
   #listed: string[] = [];
+  #takeover: { readonly among: string; readonly read: Promise<void> } | undefined;
 
-  constructor(options: PeerOptions | undefined, pauses: Pauses) {
+  constructor(options: PeerOptions | undefined, pauses: Pauses, catalog: Catalog) {
+    this.#catalog = catalog;
     this.#options = options;
     this.#pauses = pauses;
   }
@@ -39,6 +43,17 @@ export class Peers {
 
   greetedBy(address: string): void {
     this.#greeters.set(address, true);
+  }
+
+  /** Reads the records once for each change of the replicas that work, since those of the others are stale here. */
+  async takeOverAmong(replicas: readonly string[]): Promise<void> {
+    if (!this.#options) return;
+    const among = replicas.toSorted().join();
+    if (this.#takeover?.among !== among) this.#takeover = { among, read: this.#catalog.sync() };
+    await this.#takeover.read.catch((error: unknown) => {
+      this.#takeover = undefined;
+      throw error;
+    });
   }
 
   /** Makes this replica known to the others, whose DNS answers may be older than it. Gives those that are collecting. */

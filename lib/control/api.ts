@@ -122,8 +122,11 @@ export interface ControlCalls {
   /** Completes an image in the store. Answers within about 20 seconds. */
   fill: { request: FillRequest; response: FillResult };
   check: { request: ImageRequest; response: CheckResult };
-  /** Every stored image that is whole. One with a lost or corrupt part drops out as soon as that is noticed. */
-  images: { request: object; response: { readonly images: readonly StoredImage[] } };
+  /**
+   * Every stored image that is whole. One with a lost or corrupt part drops out as soon as that is noticed. `among` is
+   * the replicas that are asked: when those change, each reads the records anew, as it may own other repositories.
+   */
+  images: { request: { readonly among?: readonly string[] }; response: { readonly images: readonly StoredImage[] } };
   /** Forgets an image. The next collection frees the bytes that nothing else uses. */
   remove: { request: { readonly image: string }; response: object };
   /** Lets anyone pull a repository whatever upstream says: for imports whose upstream cannot be asked. */

@@ -119,8 +119,9 @@ export class ControlClient implements CacheControl {
 
   /** A repository's owner knows it best, so each image is taken from there. */
   async #images(replicas: readonly string[], signal?: AbortSignal): Promise<ResponseOf<'images'>> {
-    const answers = await this.#askAll(replicas, 'images', {}, signal);
+    const answers = await this.#askAll(replicas, 'images', { among: replicas }, signal);
     const answering = answers.map(({ address }) => address);
+    if (answering.length < replicas.length) return this.#images(answering, signal);
     const owns = (address: string, image: string): boolean =>
       rankReplicas(answering, parseReference(image))[0] === address;
     return {

@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { EmbeddedStore } from '../../cache/store/embedded.ts';
 import type { Store } from '../../cache/store/store.ts';
@@ -106,9 +107,33 @@ test('a collector that gives up does not end the pause of one that goes on', asy
   const { calls } = await start('c:1');
   for (const by of ['a:1', 'b:1']) await calls.pause({ by, forMs: 60_000 });
   await calls.pause({ by: 'a:1', forMs: 0 });
-  expect((await calls.collect({ trigger: 'demand' })).error).toBe('another replica is collecting');
-  await calls.pause({ by: 'b:1', forMs: 0 });
+  const refused = calls.collect({ trigger: 'demand' });
+  await expect.poll(async () => (await calls.status({})).store.collecting).toBe(true);
+  await calls.pause({ by: 'b:1', forMs: 60_000 });
+  expect((await refused).error).toBe('another replica is collecting');
+});
+
+test('a collection waits for the pause of a collector that has died to lapse', async () => {
+  const { start } = await setUp();
+  const { calls } = await start('b:1');
+  await calls.pause({ by: 'a:1', forMs: 500 });
   expect((await calls.collect({ trigger: 'demand' })).error).toBeUndefined();
+});
+
+test("with upstream down, a replica serves and lists a dead one's images, although its store is slow", async () => {
+  const { start, upstream, store, via } = await setUp();
+  const readRecord = (name) => setTimeout(1500).then(() => store.readRecord(name));
+  const [a, b] = [await start('a:1'), await start('b:1', { readRecord })];
+  const control = new ControlClient({ address: '', replicas: ['a:1', 'b:1'], via, token: TOKEN });
+  onTestFinished(() => control.close());
+  await control.call('images', {});
+  const image = upstream.add('app:1', randomImage());
+  upstream.add('other:1', image);
+  for (const name of ['app', 'other']) await a.calls.fill({ image: `${upstream.host}/${name}:1` });
+  await Promise.all([a.stop(), upstream.stop()]);
+
+  expect(await new Puller(b, upstream, 'app').pull('1')).toBe(image.digest);
+  expect((await control.call('images', {})).images).toHaveLength(2);
 });
 
 test('a collector that cannot renew the pause stops before it lapses', { timeout: 60_000 }, async () => {
