@@ -13,6 +13,7 @@ import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
 import { watchConfig } from '../lib/service/config/live.ts';
 import { runService } from '../lib/service/lifecycle.ts';
 import { listen } from '../lib/service/listen.ts';
+import { formatAddress } from '../lib/service/network.ts';
 import { pause } from '../lib/service/periodic.ts';
 import { watchFiles } from '../lib/service/watched-files.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
@@ -52,7 +53,7 @@ await runService(async ({ args, env, log, signal, onStop }) => {
     { log, signal },
   );
   const { token } = secrets.current;
-  const withPort = (address: string): string => `${isIPv6(address) ? `[${address}]` : address}:${flags.port}`;
+  const withPort = (address: string): string => formatAddress(address, flags.port);
   const listPeers = async (name: string): Promise<string[]> =>
     (await lookup(name, { all: true, family: isIPv6(flags.address) ? 6 : 4 })).map(({ address }) => withPort(address));
   const { peers } = flags;

@@ -1,10 +1,11 @@
 import type { Registry } from '@prometheus-io/client';
 import type { LiveConfig } from '../lib/service/config/live.ts';
 import type { Logger } from '../lib/service/log.ts';
+import type { CloudLogin } from '../lib/upstream/shared-logins.ts';
 import type { Upstreams } from '../lib/upstream/upstreams.ts';
 import { Access } from './access/access.ts';
 import { Grants } from './access/grants.ts';
-import { type CloudLogin, Identities } from './access/identity.ts';
+import { Identities } from './access/identity.ts';
 import { Inquiries } from './access/inquiries.ts';
 import { Catalog } from './catalog/catalog.ts';
 import { Blobs } from './content/blobs.ts';

@@ -6,15 +6,7 @@ import { Repositories } from './repository.ts';
 
 export const KINDS: readonly Kind[] = [CachedImages, Repositories, ImageMirrors];
 
-export function customResourceDefinition({
-  kind,
-  plural,
-  shortName,
-  description,
-  spec,
-  status,
-  columns,
-}: Kind): object {
+function customResourceDefinition({ kind, plural, shortName, description, spec, status, columns }: Kind): object {
   const properties = {
     apiVersion: { type: 'string' },
     kind: { type: 'string' },

@@ -9,6 +9,13 @@ export function isGenerated({ labels }: { labels?: Record<string, string> }): bo
   return Object.entries(MANAGED_BY).every(([key, value]) => labels?.[key] === value);
 }
 
+export type Component = 'operator' | 'webhook' | 'proxy' | 'cache';
+
+/** Selects the objects of one of Larder's parts, as the chart labels them. */
+export function componentSelector(component: Component): string {
+  return `app.kubernetes.io/name=larder,app.kubernetes.io/component=${component}`;
+}
+
 /** An object name for a normalised image or repository: readable, and kept apart from similar ones by a hash. */
 export function objectName(text: string): string {
   const readable = text

@@ -1,15 +1,11 @@
 import { createHmac, randomBytes } from 'node:crypto';
 import { isVoucher, redeemVoucher } from '../../lib/control/shared-login.ts';
-import type { LoginSource, PasswordLogin } from '../../lib/oci/login.ts';
+import type { PasswordLogin } from '../../lib/oci/login.ts';
 import { matchesName } from '../../lib/oci/name-pattern.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
-import type { UpstreamConfig } from '../../lib/upstream/hosts.ts';
+import { type CloudLogin, SharedLogins } from '../../lib/upstream/shared-logins.ts';
 import type { Credential } from '../../lib/upstream/source.ts';
-import { loginFromFile } from '../../lib/upstream/upstreams.ts';
-
-type SharedLogin = UpstreamConfig['logins'][number];
-export type CloudLogin = (provider: NonNullable<SharedLogin['cloud']>, registry: string) => LoginSource;
 
 /** Someone on whose behalf upstream is asked. */
 export interface Identity {
@@ -26,15 +22,13 @@ export const ANONYMOUS: Identity = { key: '', secret: '', credential: undefined 
 export class Identities {
   readonly #config: LiveConfig;
   readonly #token: string | undefined;
-  readonly #cloudLogin: CloudLogin;
-  /** By provider and registry, since each keeps its token. */
-  readonly #cloud = new Map<string, LoginSource>();
+  readonly #shared: SharedLogins;
   readonly #pepper = randomBytes(32);
 
   constructor(config: LiveConfig, token: string | undefined, cloudLogin: CloudLogin) {
     this.#config = config;
     this.#token = token;
-    this.#cloudLogin = cloudLogin;
+    this.#shared = new SharedLogins(cloudLogin);
   }
 
   /** A voucher stands for its cluster-wide login. One that is forged, expired or for another name stands for nobody. */
@@ -50,17 +44,10 @@ export class Identities {
   shared(name: RepositoryName, only?: string): Identity[] {
     return this.#config.current.upstreams.logins
       .filter((login) => matchesName(login.match, name) && (only === undefined || login.name === only))
-      .map((login) => this.#identity(`shared:${login.name}`, this.#sourceOf(login, name.registry)));
+      .map((login) => this.#identity(`shared:${login.name}`, this.#shared.sourceOf(login, name.registry)));
   }
 
   #identity(secret: string, credential: Credential): Identity {
     return { key: createHmac('sha256', this.#pepper).update(secret).digest('base64'), secret, credential };
-  }
-
-  #sourceOf({ file, cloud }: SharedLogin, registry: string): Credential {
-    if (!cloud) return file ? loginFromFile(file, registry) : undefined;
-    const source = this.#cloud.get(`${cloud} ${registry}`) ?? this.#cloudLogin(cloud, registry);
-    this.#cloud.set(`${cloud} ${registry}`, source);
-    return source;
   }
 }

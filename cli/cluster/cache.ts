@@ -1,4 +1,4 @@
-import { isIPv6 } from 'node:net';
+import { componentSelector } from '../../crds/names.ts';
 import type { CacheControl } from '../../lib/control/api.ts';
 import { ControlClient } from '../../lib/control/client.ts';
 import type { KubeClient } from '../../lib/kube/client.ts';
@@ -6,10 +6,11 @@ import { loadKubeConfig } from '../../lib/kube/kubeconfig.ts';
 import { secretText } from '../../lib/kube/objects.ts';
 import { Pods, Secrets } from '../../lib/kube/resources.ts';
 import { messageOf } from '../../lib/service/log.ts';
+import { formatAddress } from '../../lib/service/network.ts';
 import { CacheStore } from '../../mirror/cache-store.ts';
 import type { Context } from '../context.ts';
 import type { ClusterOptions } from './options.ts';
-import { componentSelector, findRelease, isReady, openCluster, type Release } from './release.ts';
+import { findRelease, isReady, openCluster, type Release } from './release.ts';
 import { openTunnel } from './tunnel.ts';
 
 const CACHE_PORT = 7443;
@@ -41,7 +42,9 @@ export async function connectToCache(options: ClusterOptions, context: Context):
   const config = loadKubeConfig({ ...options, env });
   const tunnels = await Promise.all(pods.map(({ metadata }) => openTunnel(config, metadata, CACHE_PORT)));
   for (const tunnel of tunnels) opened.defer(() => tunnel.close());
-  const via = new Map(tunnels.map(({ address }, index) => [replicaAddress(pods[index]?.status?.podIP ?? ''), address]));
+  const via = new Map(
+    tunnels.map(({ address }, index) => [formatAddress(pods[index]?.status?.podIP ?? '', CACHE_PORT), address]),
+  );
   const access = { replicas: [...via.keys()], via, ca, token };
   const control = opened.adopt(new ControlClient({ address: '', ...access }), (own) => own.close());
   const store = opened.use(new CacheStore(access));
@@ -53,8 +56,4 @@ export async function connectToCache(options: ClusterOptions, context: Context):
   }
   const owned = opened.move();
   return { client, release, control, store, [Symbol.asyncDispose]: () => owned.disposeAsync() };
-}
-
-function replicaAddress(ip: string): string {
-  return `${isIPv6(ip) ? `[${ip}]` : ip}:${CACHE_PORT}`;
 }

@@ -1,3 +1,4 @@
+import { componentSelector } from '../../crds/names.ts';
 import { KubeClient } from '../../lib/kube/client.ts';
 import { Deployments, type Pod } from '../../lib/kube/resources.ts';
 import { type Context, UsageError } from '../context.ts';
@@ -12,12 +13,6 @@ export interface Release {
 
 export function openCluster({ kubeconfig, context }: ClusterOptions, { env }: Context): KubeClient {
   return new KubeClient({ env, kubeconfig, context });
-}
-
-export type Component = 'operator' | 'webhook' | 'proxy' | 'cache';
-
-export function componentSelector(component: Component): string {
-  return `app.kubernetes.io/name=larder,app.kubernetes.io/component=${component}`;
 }
 
 /** Finds the release by its operator, which every kind of installation has. */

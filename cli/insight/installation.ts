@@ -1,3 +1,4 @@
+import { type Component, componentSelector } from '../../crds/names.ts';
 import type { CacheStatus } from '../../lib/control/api.ts';
 import type { KubeClient } from '../../lib/kube/client.ts';
 import { ConfigMaps, type Pod, Pods } from '../../lib/kube/resources.ts';
@@ -7,7 +8,7 @@ import { messageOf } from '../../lib/service/log.ts';
 import { statusesOf } from '../../operator/cluster/pull-failures.ts';
 import { connectToCache } from '../cluster/cache.ts';
 import type { ClusterOptions } from '../cluster/options.ts';
-import { type Component, componentSelector, type Release } from '../cluster/release.ts';
+import type { Release } from '../cluster/release.ts';
 import type { Context } from '../context.ts';
 
 /** A release as it stands now. */

@@ -1,13 +1,26 @@
 import { X509Certificate } from 'node:crypto';
 import { InputError, readText } from './input.ts';
 
+const PEM_BLOCK = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
+
 /** Reads a PEM file of certificates. TLS would pass over a bad one in silence, so each is checked here. */
 export async function readCertificates(file: string): Promise<string> {
-  const blocks = (await readText(file)).match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g);
+  const blocks = (await readText(file)).match(PEM_BLOCK);
   if (!blocks) throw new InputError({ file }, 'it holds no PEM certificate');
   try {
     return blocks.map((block) => new X509Certificate(block.replace(/\s*\n\s*/g, '\n')).toString()).join('');
   } catch (cause) {
     throw new InputError({ file }, `it holds a broken certificate: ${(cause as Error).message}`, { cause });
   }
+}
+
+/** The certificates of a PEM bundle that parse. The API server passes over the others too. */
+export function readBundle(pem = ''): X509Certificate[] {
+  return (pem.match(PEM_BLOCK) ?? []).flatMap((block) => {
+    try {
+      return [new X509Certificate(block)];
+    } catch {
+      return [];
+    }
+  });
 }

@@ -19,3 +19,8 @@ export function parseListenAddress(text: string): { host: string | undefined; po
   }
   return { host: host.replace(/^\[|\]$/g, '') || undefined, port: Number(port) };
 }
+
+/** `10.0.0.1:443` or `[fd00::1]:443`. Replicas are ranked by this text, so every part must spell it alike. */
+export function formatAddress(ip: string, port: number | string): string {
+  return `${isIP(ip) === 6 ? `[${ip}]` : ip}:${port}`;
+}

@@ -1,5 +1,4 @@
 import { randomBytes } from 'node:crypto';
-import { isIPv6 } from 'node:net';
 import { Gauge } from '@prometheus-io/client';
 import type { Outcome } from '../../lib/kube/controller.ts';
 import { secretData, secretText } from '../../lib/kube/objects.ts';
@@ -12,6 +11,7 @@ import {
   type Service,
   Services,
 } from '../../lib/kube/resources.ts';
+import { formatAddress } from '../../lib/service/network.ts';
 import type { Context } from '../context.ts';
 import { OwnObject } from '../own-object.ts';
 import { type Files, rotate, TRUSTED_SINCE } from './rotation.ts';
@@ -106,7 +106,7 @@ function cacheHolder(context: Context, wake: () => void): Holder {
 function addressOf(service: Service | undefined): string {
   const { clusterIP, ports: [first] = [] } = service?.spec ?? {};
   if (!clusterIP || clusterIP === 'None' || !first) return '';
-  return `${isIPv6(clusterIP) ? `[${clusterIP}]` : clusterIP}:${first.port}`;
+  return formatAddress(clusterIP, first.port);
 }
 
 function filesOf(secret: Secret | undefined): Files {

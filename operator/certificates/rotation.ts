@@ -3,16 +3,8 @@
  * every pod: a new authority is trusted first, signs after `SETTLE_MS`, and the old one goes `SETTLE_MS` after that.
  */
 import type { X509Certificate } from 'node:crypto';
-import {
-  canSign,
-  issueAuthority,
-  issuedAt,
-  issueServer,
-  type KeyPair,
-  readBundle,
-  readKeyPair,
-  renewAt,
-} from './x509.ts';
+import { readBundle } from '../../lib/service/certificates.ts';
+import { canSign, issueAuthority, issuedAt, issueServer, type KeyPair, readKeyPair, renewAt } from './x509.ts';
 
 /** Several times the kubelet's delay. */
 export const SETTLE_MS = 10 * 60_000;

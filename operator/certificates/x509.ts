@@ -27,17 +27,6 @@ export function readKeyPair(certificatePem = '', key = ''): KeyPair | undefined 
   }
 }
 
-/** The certificates of a PEM bundle that parse. */
-export function readBundle(pem = ''): X509Certificate[] {
-  return (pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? []).flatMap((block) => {
-    try {
-      return [new X509Certificate(block)];
-    } catch {
-      return [];
-    }
-  });
-}
-
 export function issuedAt({ validFromDate }: X509Certificate): number {
   return validFromDate.getTime() + BACKDATE_MS;
 }

@@ -1,3 +1,4 @@
+import { componentSelector } from '../../crds/names.ts';
 import { type Pod, Pods } from '../../lib/kube/resources.ts';
 import type { Store } from '../../lib/kube/store.ts';
 import type { Context } from '../context.ts';
@@ -17,7 +18,7 @@ export type PartStore = Store<Part, 'node'>;
 export function watchParts(context: Context, component: 'cache' | 'proxy'): PartStore {
   return context.watch(Pods, {
     namespace: context.namespace,
-    labelSelector: `app.kubernetes.io/name=larder,app.kubernetes.io/component=${component}`,
+    labelSelector: componentSelector(component),
     trim: partOf,
     indexes: { node: ({ node }) => (node ? [node] : []) },
   });

@@ -12,7 +12,7 @@ import { formatRepository, type RepositoryName } from '../../lib/oci/reference.t
 import { type KeyringEntry, matchingLogins, readKeyring } from '../../lib/rewrite/keyring.ts';
 import { readCertificates } from '../../lib/service/certificates.ts';
 import { hostSettings } from '../../lib/upstream/hosts.ts';
-import { loginFromFile } from '../../lib/upstream/upstreams.ts';
+import { SharedLogins } from '../../lib/upstream/shared-logins.ts';
 import { CacheStore } from '../../mirror/cache-store.ts';
 import { InvalidSyncError } from '../../mirror/checking.ts';
 import { Engine } from '../../mirror/engine.ts';
@@ -31,7 +31,7 @@ export class MissingSecretError extends Error {
 export class Runner {
   readonly #context: Context;
   readonly #replicas: Replicas;
-  readonly #cloudLogins = new Map<string, LoginSource>();
+  readonly #shared = new SharedLogins(cloudLogin);
 
   constructor(context: Context) {
     this.#context = context;
@@ -88,13 +88,8 @@ export class Runner {
 
   /** The cluster-wide login for a repository. An ImageMirror is the cluster's own wish, so no selector applies. */
   #sharedLogin(name: RepositoryName): LoginSource | undefined {
-    const { registry } = name;
-    const { file, cloud } =
-      this.#context.config.current.upstreams.logins.find(({ match }) => matchesName(match, name)) ?? {};
-    if (!cloud) return file ? loginFromFile(file, registry) : undefined;
-    const source = this.#cloudLogins.get(`${cloud} ${registry}`) ?? cloudLogin(cloud, registry);
-    this.#cloudLogins.set(`${cloud} ${registry}`, source);
-    return source;
+    const login = this.#context.config.current.upstreams.logins.find(({ match }) => matchesName(match, name));
+    return login && this.#shared.sourceOf(login, name.registry);
   }
 
   async #keyring(ref: { name: string; namespace?: string }, signal: AbortSignal): Promise<KeyringEntry[]> {

@@ -1,8 +1,8 @@
-import { isIPv6 } from 'node:net';
 import { ControlClient } from '../../lib/control/client.ts';
 import { secretText } from '../../lib/kube/objects.ts';
 import { type Secret, Secrets } from '../../lib/kube/resources.ts';
 import { Store } from '../../lib/kube/store.ts';
+import { formatAddress } from '../../lib/service/network.ts';
 import { type PartStore, watchParts } from '../cluster/parts.ts';
 import type { Context } from '../context.ts';
 import { OwnObject } from '../own-object.ts';
@@ -36,8 +36,7 @@ export class Replicas {
 
   /** Of the pods that are ready. */
   get addresses(): string[] {
-    const ips = [...this.#pods.values()].flatMap(({ ip, ready }) => (ip && ready ? [ip] : []));
-    return ips.map((ip) => `${isIPv6(ip) ? `[${ip}]` : ip}:${this.#port}`);
+    return [...this.#pods.values()].flatMap(({ ip, ready }) => (ip && ready ? [formatAddress(ip, this.#port)] : []));
   }
 
   get client(): ControlClient {

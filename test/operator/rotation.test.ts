@@ -2,8 +2,8 @@ import { X509Certificate } from 'node:crypto';
 import * as fc from 'fast-check';
 import { Agent, request } from 'undici';
 import { expect, test } from 'vitest';
+import { readBundle } from '../../lib/service/certificates.ts';
 import { rotate, SETTLE_MS, TRUSTED_SINCE } from '../../operator/certificates/rotation.ts';
-import { readBundle } from '../../operator/certificates/x509.ts';
 import { serve } from '../support/http.ts';
 
 const MINUTE = 60_000;

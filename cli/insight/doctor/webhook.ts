@@ -1,9 +1,9 @@
-import { X509Certificate } from 'node:crypto';
 import { type KubeClient, pathOf } from '../../../lib/kube/client.ts';
 import { ApiError } from '../../../lib/kube/errors.ts';
 import { secretText } from '../../../lib/kube/objects.ts';
 import { MutatingWebhookConfigurations, type Pod, Pods, Secrets } from '../../../lib/kube/resources.ts';
 import { ORIGINAL_IMAGES_ANNOTATION, SKIPPED_ANNOTATION } from '../../../lib/rewrite/markers.ts';
+import { readBundle } from '../../../lib/service/certificates.ts';
 import { type Installation, rewrites } from '../installation.ts';
 import { checkPods, failed, type Outcome, ok, warning } from './check.ts';
 
@@ -73,14 +73,14 @@ export async function checkCertificate(
 
 /** Judges a chain as the API server would. */
 export function judgeCertificate(chainText: string, bundle: string, host: string, now: number): Outcome {
-  const chain = certificatesIn(chainText);
+  const chain = readBundle(chainText);
   const [own] = chain;
   const fault = (reason: string, message: string): Outcome => failed({ reason, message, next: ISSUER });
   if (!own) return fault('NoCertificate', 'The webhook has no certificate.');
   const until = own.validToDate;
   if (until.getTime() < now) return fault('CertificateExpired', `It expired at ${until.toISOString()}.`);
   if (!own.checkHost(host)) return fault('WrongName', `It is not for ${host}.`);
-  if (!certificatesIn(bundle).some(({ publicKey }) => chain.some((link) => link.verify(publicKey))))
+  if (!readBundle(bundle).some(({ publicKey }) => chain.some((link) => link.verify(publicKey))))
     return fault('UntrustedCertificate', "The registration's caBundle does not hold its authority.");
   const message = `trusted by the API server, and valid until ${until.toISOString().slice(0, 10)}`;
   // An outside issuer may give certificates that never have a week to live.
@@ -88,10 +88,4 @@ export function judgeCertificate(chainText: string, bundle: string, host: string
   return until.getTime() - now < margin
     ? warning({ reason: 'CertificateExpiring', message, next: ISSUER })
     : ok(message);
-}
-
-function certificatesIn(text: string): X509Certificate[] {
-  return (text.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? []).map(
-    (pem) => new X509Certificate(pem),
-  );
 }

@@ -13,7 +13,7 @@ import {
 } from '../../../lib/kube/resources.ts';
 import { parseReference } from '../../../lib/oci/reference.ts';
 import { DOCKER_CONFIG_JSON, matchingLogins, readKeyring } from '../../../lib/rewrite/keyring.ts';
-import { readBundle } from '../../../operator/certificates/x509.ts';
+import { readBundle } from '../../../lib/service/certificates.ts';
 import { attempt, checkout } from '../../support/program.ts';
 import { waitFor } from '../../support/wait.ts';
 import { Install, NAMESPACE, type Operator } from './install.ts';
