@@ -41,7 +41,8 @@ export function controlNeeds(world: World): TellNeeds {
   async function tell(signal: AbortSignal): Promise<void> {
     const needs = needsOf(world);
     const behind = [...replicas.starts.keys()].filter((address) => !isDeepStrictEqual(told.get(address), needs));
-    await Promise.all(
+    // A replica that fails must not end the turn while the call to a slower one is still on its way.
+    const outcomes = await Promise.allSettled(
       behind.map(async (address) => {
         const start = replicas.starts.get(address);
         told.delete(address);
@@ -49,6 +50,8 @@ export function controlNeeds(world: World): TellNeeds {
         if (replicas.starts.get(address) === start) told.set(address, needs);
       }),
     );
+    const failure = outcomes.find((outcome) => outcome.status === 'rejected');
+    if (failure) throw failure.reason;
   }
 
   return tellInTurn;
