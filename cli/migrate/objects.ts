@@ -1,4 +1,5 @@
 import { type CachedImage, CachedImages } from '../../crds/cachedimage.ts';
+import type { Kind } from '../../crds/definition.ts';
 import { MANAGED_BY, objectName } from '../../crds/names.ts';
 import { Repositories, type Repository } from '../../crds/repository.ts';
 import type { KubeClient } from '../../lib/kube/client.ts';
@@ -39,6 +40,7 @@ export class Objects {
     if (existing && (existing.spec.retain || !retain)) return UNCHANGED;
     const settings = retain ? { retain } : {};
     const wanted = { metadata: existing?.metadata ?? generated(image), spec: { sourceImage, ...settings } };
+    checkSpec(CachedImages, wanted.spec);
     return this.#change(retain ? 'retained' : 'expires when unused', () => this.#save(CachedImages, wanted, settings));
   }
 
@@ -53,16 +55,23 @@ export class Objects {
     };
     if (Object.keys(settings).length === 0) return UNCHANGED;
     const wanted = { metadata: existing?.metadata ?? generated(name), spec: { name, ...settings } };
+    checkSpec(Repositories, wanted.spec);
     return this.#change(Object.keys(settings).join(', '), () => this.#save(Repositories, wanted, settings));
   }
 
   /** The operator may have made or removed the object since it was listed. */
-  async #save<Kind extends KubeObject>(kind: Resource<Kind>, wanted: Kind, settings: object): Promise<void> {
+  async #save<Saved extends KubeObject>(kind: Resource<Saved>, wanted: Saved, settings: object): Promise<void> {
     const { name, labels } = wanted.metadata;
     const object = { ...wanted, metadata: { name, labels } };
     if (await tolerating([409], this.#client.create(kind, object, this.#signal))) return;
     await this.#client.patch(kind, { name }, { type: 'merge', body: { spec: settings } }, this.#signal);
   }
+}
+
+/** So that a dry run shows what the API server would refuse. */
+function checkSpec(kind: Pick<Kind, 'problems'>, spec: unknown): void {
+  const problems = kind.problems(spec);
+  if (problems.length > 0) throw new Error(problems.join('; '));
 }
 
 function generated(text: string): KubeObject['metadata'] {
