@@ -76,6 +76,7 @@ export async function startTestCache(options: TestCacheOptions = {}) {
     spoolFolder,
     control,
     calls: cache.calls,
+    page: cache.page,
     metrics: around.metrics,
     log: () => lines.join(''),
     configure: (config: any) => around.config.set(loopbackConfig(config)),
