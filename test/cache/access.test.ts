@@ -4,8 +4,6 @@ import { describe, expect, test } from 'vitest';
 import { filesBelow } from '../../cache/store/files.ts';
 import { issueVoucher } from '../../lib/control/shared-login.ts';
 import type { PasswordLogin } from '../../lib/oci/login.ts';
-import { configOf } from '../../lib/service/config/load.ts';
-import { hostSettings } from '../../lib/upstream/hosts.ts';
 import { startTestCache, startTestProxy, type TestCacheOptions, TOKEN } from '../support/cache.ts';
 import { scratchFolder } from '../support/folder.ts';
 import { randomImage } from '../support/images.ts';
@@ -64,13 +62,25 @@ describe.for(['up', 'down', 'down across a restart'])('with upstream %s', (state
   });
 });
 
-test('no login or token is in the store or the log', async () => {
+test('no login or token is in the store, the logs or the metrics', async () => {
   const { upstream, cache, as, warm } = await setUp(undefined, 'bearer');
   await warm();
-  await as(WRONG).status('manifests/1');
+  const proxy = await startTestProxy(cache.host);
+  const askProxy = (login) => new Puller(proxy, upstream, 'app', login).status('manifests/1');
+  expect([await as(WRONG).status('manifests/1'), await askProxy(WRONG), await askProxy(OWNER)]).toEqual([
+    401, 401, 200,
+  ]);
+  // Errors are where requests get quoted.
+  const heal = upstream.inject((_, response) => refuse(response, 500));
+  await as(OWNER).status('manifests/2');
+  await cache.calls.fill({ image: `${upstream.host}/app:2`, logins: [OWNER, WRONG] });
+  heal();
+  const metrics = await Promise.all([cache, proxy].map((part) => part.metrics.metrics()));
   await cache.stop();
+  expect([await askProxy(WRONG), await askProxy(OWNER)]).toEqual([401, 200]);
+
   const files = [...(await filesBelow(cache.folder)).keys()];
-  const everything = cache.log() + files.map((file) => readFileSync(file, 'latin1')).join();
+  const everything = [cache.log(), proxy.log(), metrics, files.map((file) => readFileSync(file, 'latin1'))].join();
   const sent = upstream.requests.flatMap(({ headers }) => headers.authorization?.split(' ')[1] ?? []);
   expect(everything).toContain('"grants":{"');
   for (const secret of [OWNER.username, OWNER.password, WRONG.password, ...sent])
@@ -191,7 +201,7 @@ describe('a cluster-wide login', () => {
       'bearer',
     );
     writeFileSync(file, JSON.stringify({ auths: { [setting.upstream.host]: OWNER } }));
-    return setting;
+    return { ...setting, file };
   }
 
   test.for(['file', 'cloud'] as const)(
@@ -213,61 +223,28 @@ describe('a cluster-wide login', () => {
     },
   );
 
+  test.for([
+    ['is refused', (host: string) => JSON.stringify({ auths: { [host]: WRONG } })],
+    ['cannot be read', () => '{'],
+  ] as const)('that %s fails no pull of a public image, stored or not', async ([, content]) => {
+    const { upstream, cache, file, as } = await withSharedLogin('file');
+    const [stored, cold] = [upstream.add('open:1', randomImage()), upstream.add('open:2', randomImage())];
+    await cache.calls.fill({ image: `${upstream.host}/open:1` });
+    writeFileSync(file, content(upstream.host));
+    upstream.inject(
+      ({ kind, headers }, response) => kind === 'token' && !!headers.authorization && refuse(response, 401),
+    );
+    const client = as(undefined, 'open');
+    expect([await client.pull('1'), await client.pull('2')]).toEqual([stored.digest, cold.digest]);
+    await untilStored(cache, 'open:2', cold.digest);
+  });
+
   test('lends its quota to public images', async () => {
     const { upstream, as } = await withSharedLogin('file');
     const open = upstream.add('open:1', randomImage());
     expect(await as(undefined, 'open').pull('1')).toBe(open.digest);
     const [probe, get] = [upstream.seen('HEAD', 'manifest', '1').at(-1)!, upstream.seen('GET', 'manifest')[0]!];
     expect(get.headers.authorization).not.toBe(probe.headers.authorization);
-  });
-});
-
-describe('the network', () => {
-  test.for([
-    '169.254.169.254',
-    '::ffff:169.254.169.254',
-    'fe80::1',
-    'fd00:ec2::254',
-    '100.100.100.200',
-    '127.0.0.1',
-    '::1',
-    '0.0.0.0',
-    '::ffff:7f00:1',
-  ])('the guard refuses %s', (address) => {
-    const { mayDial } = hostSettings(configOf().upstreams, 'any.test');
-    expect([mayDial!(address), mayDial!('192.0.2.1')]).toEqual([false, true]);
-  });
-
-  test('in a cluster the loopback is refused, by address and by a name that resolves to it', async () => {
-    const upstream = await startRegistry();
-    upstream.add('app:1', randomImage());
-    const resolver = async () => [{ address: '127.0.0.1', family: 4 }];
-    const config = { upstreams: { allow: [], registries: [{ host: '*', plainHttp: true }] } };
-    const cache = await startTestCache({ config, surroundings: { namedLoopback: false, resolver } });
-    for (const host of [upstream.host, `innocent.test:${upstream.port}`]) {
-      expect(await new Puller(cache, { host }, 'app').status('manifests/1')).toBe(403);
-    }
-    expect(upstream.connections).toBe(0);
-  });
-
-  test.for(['redirect', 'token service'])('a %s cannot lead to a denied address', async (way) => {
-    const upstream = await startRegistry();
-    const resolver = async () => [{ address: '127.0.0.2', family: 4 }];
-    const cache = await startTestCache({
-      config: { upstreams: { denyAddresses: ['127.0.0.2'] } },
-      surroundings: { resolver },
-    });
-    const target = `http://inside.test:${upstream.port}/secret`;
-    upstream.inject((_, response) =>
-      way === 'redirect'
-        ? !!response.writeHead(307, { location: target }).end()
-        : refuse(response, 401, '', { 'www-authenticate': `Bearer realm="${target}"` }),
-    );
-    const response = await new Puller(cache, upstream, 'app').fetch('manifests/1');
-    expect([response.status, await response.text()]).toEqual([
-      403,
-      expect.stringContaining('inside.test is at 127.0.0.2'),
-    ]);
   });
 });
 

@@ -5,7 +5,15 @@ import { describe, expect, test } from 'vitest';
 import { filesBelow } from '../../cache/store/files.ts';
 import { digestTag } from '../../lib/oci/digest.ts';
 import { startTestCache, type TestCacheOptions } from '../support/cache.ts';
-import { flatten, HOST_PLATFORM, randomBlob, randomImage, randomIndex, type TestImage } from '../support/images.ts';
+import {
+  flatten,
+  HOST_PLATFORM,
+  manifestOf,
+  randomBlob,
+  randomImage,
+  randomIndex,
+  type TestImage,
+} from '../support/images.ts';
 import { Puller, storedIn, untilStored } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
 
@@ -22,6 +30,11 @@ export async function filesIn(data: string) {
 
 export function digestsOf(image: TestImage) {
   return flatten(image).flatMap((part) => [part.digest, ...part.blobs.map(({ digest }) => digest)]);
+}
+
+function withFields(image: TestImage, fields: object): TestImage {
+  const manifest = manifestOf({ ...JSON.parse(image.manifest.bytes.toString()), ...fields });
+  return { ...image, manifest, digest: manifest.digest };
 }
 
 export function conformance(createStore: () => Promise<StoreUnderTest>) {
@@ -108,6 +121,35 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       await collect();
       await upstream.stop();
       expect(await client('two').pull('1')).toBe(second.digest);
+    });
+
+    test('leaves foreign layers where they are, and keeps layers of any other type', async () => {
+      const { upstream, cache, client, collect } = await setUp();
+      const image = randomImage();
+      const zstd = { ...image.manifest.blobs.at(-1), mediaType: 'application/vnd.oci.image.layer.v1.tar+zstd' };
+      const foreign = {
+        mediaType: 'application/vnd.oci.image.layer.nondistributable.v1.tar+gzip',
+        digest: randomBlob().digest,
+        size: 1024,
+        urls: ['https://elsewhere.test/layer'],
+      };
+      upstream.add('app:1', withFields(image, { layers: [foreign, zstd] }));
+      expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
+      await collect();
+      await upstream.stop();
+      await client().get('blobs', image.layers[0]!.digest);
+    });
+
+    test("keeps BuildKit's attestations for the platforms that it keeps", async () => {
+      const { fill, present, collect } = await setUp();
+      const index = randomIndex([HOST_PLATFORM, 'linux/s390x', 'unknown/unknown', 'unknown/unknown']);
+      const [own, other, aboutOwn, aboutOther] = index.manifest.children;
+      const attesting = (entry, { digest }) => ({ ...entry, annotations: { 'vnd.docker.reference.digest': digest } });
+      const manifests = [own, other, attesting(aboutOwn, own), attesting(aboutOther, other)];
+      await fill('app:1', withFields(index, { manifests }));
+      await collect();
+      const kept = await Promise.all(index.children.map(async (child) => (await present(child)).length));
+      expect(kept).toEqual([3, 0, 3, 0]);
     });
 
     test('keeps signatures and referrers with their image, and frees them with it', async () => {

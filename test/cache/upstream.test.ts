@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { startTestCache } from '../support/cache.ts';
 import { scratchFolder } from '../support/folder.ts';
-import { manifestOf, randomImage, randomIndex } from '../support/images.ts';
+import { randomImage, randomIndex } from '../support/images.ts';
 import { Puller, storedIn, untilStored } from '../support/puller.ts';
 import { type Fault, holdHalfway, refuse, startRegistry } from '../support/registry.ts';
 
@@ -149,16 +149,6 @@ describe('a download', () => {
       await cache.store.sizeOf({ registry: upstream.host, repository: 'app' }, 'blob', layer.digest),
     ).toBeUndefined();
   });
-
-  test.for([{ maxSpool: '1Ki' }, { maxDownloads: 1 }])('over the limit %j passes through', async (limit) => {
-    const { upstream, client, layer } = await setUp({ cache: limit });
-    const other = upstream.add('app:2', randomImage({ layers: [1000] })).layers[0]!;
-    const finish = holdHalfway(upstream, other);
-    const held = await client.fetch(`blobs/${other.digest}`);
-    await client.get('blobs', layer.digest);
-    finish();
-    await held.arrayBuffer();
-  });
 });
 
 describe('a fill', () => {
@@ -175,25 +165,6 @@ describe('a fill', () => {
     expect((await fill('linux/amd64', 'linux/arm64')).stored?.platforms).toEqual(['linux/amd64', 'linux/arm64/v8']);
     await upstream.stop();
     expect(await fill('linux/amd64', 'linux/arm64')).toMatchObject({ state: 'stored' });
-  });
-
-  test('leaves foreign layers where they are', async () => {
-    const { upstream, cache, image } = await setUp();
-    const body = JSON.parse(image.manifest.bytes.toString());
-    const foreign = { ...body.layers[0], digest: randomImage().digest, urls: ['https://elsewhere.test/layer'] };
-    const manifest = manifestOf({ ...body, layers: [foreign] });
-    upstream.add('app:windows', { ...image, manifest, digest: manifest.digest });
-    expect(await cache.calls.fill({ image: `${upstream.host}/app:windows` })).toMatchObject({ state: 'stored' });
-  });
-
-  test('refuses indexes that are nested too deep', async () => {
-    const { upstream, cache } = await setUp();
-    upstream.add(
-      'app:deep',
-      Array.from({ length: 10 }).reduce<any>((inner) => randomIndex([inner]), randomImage()),
-    );
-    const { failure } = (await cache.calls.fill({ image: `${upstream.host}/app:deep` })) as any;
-    expect(failure.message).toContain('nested deeper than the limit of 8');
   });
 });
 

@@ -4,6 +4,7 @@ import { request as forward } from 'node:http';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { buffer, text } from 'node:stream/consumers';
+import { gzipSync } from 'node:zlib';
 import { expect, onTestFinished, test } from 'vitest';
 import { type HostSettings, RegistryClient } from '../../../lib/oci/client.ts';
 import { digestTag } from '../../../lib/oci/digest.ts';
@@ -12,7 +13,7 @@ import type { Login } from '../../../lib/oci/login.ts';
 import { describe, MediaType } from '../../../lib/oci/manifest.ts';
 import { scratchFolder } from '../../support/folder.ts';
 import { serve } from '../../support/http.ts';
-import { randomBlob, randomImage, randomIndex } from '../../support/images.ts';
+import { blobOf, randomBlob, randomImage, randomIndex } from '../../support/images.ts';
 import { type RegistryOptions, refuse, startRegistry } from '../../support/registry.ts';
 
 const LOGIN = { username: 'robot$ci', password: 'pass:word' };
@@ -49,6 +50,23 @@ test('gets a new token when one has expired early', async () => {
   expect(await read()).toEqual(layer.bytes);
 });
 
+test('asks for a token by GET, keeps one that states no lifetime, and renews one that has run out', async () => {
+  const { registry, open } = await setUp();
+  const challenge = { 'www-authenticate': `Bearer realm="${registry.url}/token",service="test"` };
+  let reply: object = { token: 'granted' };
+  registry.inject(({ kind, method, headers }, response) => {
+    if (kind === 'token') return method === 'GET' ? !!response.end(JSON.stringify(reply)) : refuse(response, 404);
+    return headers.authorization !== 'Bearer granted' && refuse(response, 401, 'UNAUTHORIZED', challenge);
+  });
+  const tokensAfterUseBy = async (login: Login) => {
+    await open(login).resolve('1');
+    return registry.seen('GET', 'token').length;
+  };
+  expect([await tokensAfterUseBy(LOGIN), await tokensAfterUseBy(LOGIN)]).toEqual([1, 1]);
+  reply = { token: 'granted', expires_in: 0.05 };
+  await expect.poll(() => tokensAfterUseBy({ ...LOGIN, username: 'brief' })).toBeGreaterThan(2);
+});
+
 test('swaps an identity token at a service on another host, and takes access_token', async () => {
   const { registry, image, open } = await setUp();
   let form = new URLSearchParams();
@@ -80,6 +98,25 @@ test('never sends a login to the host that a redirect names, even when that asks
   );
   expect(await read(LOGIN)).toEqual(layer.bytes);
   expect(storage.requests.filter(({ headers }) => headers.authorization?.startsWith('Basic'))).toEqual([]);
+});
+
+test('follows a redirect of a manifest to another host', async () => {
+  const { registry, image, open } = await setUp();
+  const backend = await startRegistry({ auth: 'bearer' });
+  backend.add('region/app:1', image);
+  registry.inject(
+    ({ selector }, response) =>
+      !!response.writeHead(307, { location: `${backend.url}/v2/region/app/manifests/${selector}` }).end(),
+  );
+  expect(await open().resolve('1')).toEqual(describe(image.manifest));
+  expect((await open().manifest(image.digest)).bytes).toEqual(image.manifest.bytes);
+});
+
+test('leaves a layer packed that is labelled with its own compression', async () => {
+  const { registry, open } = await setUp();
+  const layer = blobOf(gzipSync('content'));
+  registry.inject((_, response) => !!response.writeHead(200, { 'content-encoding': 'gzip' }).end(layer.bytes));
+  expect(await buffer((await open().blob(layer.digest)).chunks)).toEqual(layer.bytes);
 });
 
 test('follows a relative redirect out of /v2/, and stops a loop without showing its query', async () => {
@@ -216,6 +253,18 @@ test('mounts a blob, uploads one that cannot be mounted, and turns to chunks on 
   registry.inject(({ headers }, response) => Number(headers['content-length']) > 100_000 && refuse(response, 413));
   expect(await put('chunked')).toBe('uploaded');
   expect(registry.seen('PATCH')).toHaveLength(3);
+  expect(registry.repository('chunked').blobs.get(layer.digest)).toEqual(layer.bytes);
+});
+
+test('takes a 201 for a chunk, and resolves each location against its request', async () => {
+  const { registry, layer, open } = await setUp({}, { chunkSize: 100_000 });
+  registry.inject(({ method, headers, selector }, response) => {
+    if (Number(headers['content-length']) > 100_000) return refuse(response, 413);
+    const writeHead = response.writeHead.bind(response);
+    if (method === 'PATCH') response.writeHead = () => writeHead(201, { location: `${selector}?state=1` });
+    return false;
+  });
+  await open(undefined, 'chunked').putBlob(layer, () => Readable.from([layer.bytes]));
   expect(registry.repository('chunked').blobs.get(layer.digest)).toEqual(layer.bytes);
 });
 
