@@ -3,9 +3,10 @@ import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { crdFiles } from '../crds/kinds.ts';
 import { chartFiles } from './chart-schema.ts';
+import { configReference } from './config-reference.ts';
 
 /** Each gives contents by path, from the top of the repository. */
-const GENERATORS: (() => Record<string, string>)[] = [crdFiles, chartFiles];
+const GENERATORS: (() => Record<string, string>)[] = [crdFiles, chartFiles, configReference];
 
 const check = process.argv.includes('--check');
 for (const [path, content] of GENERATORS.flatMap((generate) => Object.entries(generate()))) {

@@ -4,8 +4,13 @@ import { List, Section, Text } from './fields.ts';
 export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
   freshFor: Text('duration', 'How long a tag is served without asking upstream where it points.', '5s'),
   platforms: List("Platforms that are always stored, beside the nodes' (or this machine's).", Text('platform')),
-  maxSize: Type.Optional(Text('size', 'Cap on the store. The least recently pulled images are evicted first.')),
-  expireAfter: Text('duration', 'How long an image that nothing claims is kept after its last pull.', '720h'),
+  maxSize: Type.Optional(
+    Text(
+      'size',
+      'Cap on the store. The least recently pulled images are evicted first, but in a cluster never those in use or retained.',
+    ),
+  ),
+  expireAfter: Text('duration', 'How long an image with no CachedImage is kept after its last pull.', '720h'),
   supersededFor: Text('duration', 'How long the old image of a moved tag is kept for pulls under way.', '5m'),
   verifyEvery: Text('duration', 'How often the store is checked for lost and corrupt blobs.', '10m'),
   maxDownloads: Type.Integer({

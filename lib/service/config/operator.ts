@@ -3,8 +3,12 @@ import { Section, Text } from './fields.ts';
 
 export const Operator = Section('The operator.', {
   expiryDelay: Text('duration', 'How long an image is kept after its last use.', '720h'),
-  maxConcurrentFills: Type.Integer({ minimum: 1, default: 3, description: 'Images that it has filled at once.' }),
-  checkEvery: Text('duration', 'How often each image in use is looked for upstream.', '1h'),
+  maxConcurrentFills: Type.Integer({
+    minimum: 1,
+    default: 3,
+    description: 'Images that it asks the cache to fill at once.',
+  }),
+  checkEvery: Text('duration', 'How often each image in use is looked for upstream. `0s` means never.', '1h'),
   checksPerSecond: Type.Number({ exclusiveMinimum: 0, default: 1, description: 'Paces those checks, per registry.' }),
   secretAccess: Type.Boolean({
     default: true,

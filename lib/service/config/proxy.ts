@@ -1,7 +1,7 @@
 import Type from 'typebox';
 import { Choice, List, Section } from './fields.ts';
 
-export const Proxy = Section('The proxy on each node. Changes to this section need a restart.', {
+export const Proxy = Section('The proxy on each node. A change of `port` or `mode` needs a restart.', {
   port: Type.Integer({ minimum: 1, maximum: 65535, default: 7439, description: "Its port on the node's loopback." }),
   mode: Choice(
     'How pulls reach it: by rewritten names, or as a mirror of containerd.',

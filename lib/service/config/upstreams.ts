@@ -22,7 +22,10 @@ const Registry = Entry({
 });
 
 const SharedLogin = Entry({
-  name: Type.String({ pattern: '^[a-z0-9]([a-z0-9-]{0,38}[a-z0-9])?$', description: 'Names the login in logs.' }),
+  name: Type.String({
+    pattern: '^[a-z0-9]([a-z0-9-]{0,38}[a-z0-9])?$',
+    description: 'Names its vouchers. Up to 40 of `a-z`, `0-9` and `-`.',
+  }),
   match: Type.String({ description: 'The registries or repositories that it is for, such as `docker.io`.' }),
   file: Type.Optional(Type.String({ description: 'A Docker `config.json` with the login.' })),
   cloud: Type.Optional(Choice("Takes the login from the process's cloud identity.", ['aws', 'google', 'azure'])),

@@ -1,0 +1,103 @@
+/** The reference page of the configuration file, from its schema. */
+import type { Syntax } from '../lib/service/config/fields.ts';
+import { ConfigSchema } from '../lib/service/config/schema.ts';
+
+interface Setting {
+  readonly type: 'object' | 'array' | 'string' | 'boolean' | 'integer' | 'number';
+  readonly description?: string;
+  readonly default?: unknown;
+  readonly syntax?: Syntax;
+  readonly enum?: readonly string[];
+  readonly minimum?: number;
+  readonly exclusiveMinimum?: number;
+  readonly maximum?: number;
+  readonly items?: Setting;
+  readonly properties?: Readonly<Record<string, Setting>>;
+  readonly required?: readonly string[];
+}
+
+const INTRODUCTION = `<!-- Generated from lib/service/config by \`make generate\`. -->
+
+# Configuration
+
+Every part of Larder reads one YAML or JSON file, in which each section may be left out. \`larder serve\` and
+\`larder rewrite\` take it with \`--config\`. The chart makes it from [its values](install.md#values), with the value
+\`config\` merged over them. It refuses \`webhook.caching\`, \`operator.secretAccess\`, \`proxy.port\` and \`proxy.mode\` there,
+since they also decide what is installed, and names the value to set instead.
+
+\`\`\`yaml
+cache:
+  maxSize: 50Gi
+upstreams:
+  allow: [docker.io, ghcr.io/team, '*.example.com']
+  registries:
+    - host: docker.io
+      mirrors: [{host: harbor.example.com, pathPrefix: hub}]
+\`\`\`
+
+The file is read again every second. A wrong value or an unknown key is reported with its line. At the start, that ends
+the process; later, the last good version stays. A key with nothing after it has its default.
+
+Where a setting names registries or repositories, write a host, with or without a path. \`*\` stands for any text, a path
+covers all that lies below it, and Docker Hub's names are written in full: \`docker.io/library/nginx\`.`;
+
+const SYNTAXES: Record<Syntax, string> = {
+  duration: 'As in Go: `500ms`, `90s`, `1h30m`. There is no `d`.',
+  size: 'As in Kubernetes: `500M`, `20Gi`',
+  regexp: 'RE2, as in Go',
+  cron: 'Five fields, `@daily` or `@every 90m`. Times are local, unless `CRON_TZ=Europe/Paris` or the like comes first.',
+  cidr: '`10.0.0.0/8`, or one address',
+  platform: '`linux/amd64`, `linux/arm/v7`',
+};
+
+const TYPES = {
+  object: 'map',
+  array: 'list',
+  string: 'text',
+  boolean: 'boolean',
+  integer: 'integer',
+  number: 'number',
+};
+
+const code = (text: string): string => `\`${text}\``;
+
+function table(heads: readonly string[], rows: readonly (readonly string[])[]): string {
+  const line = (cells: readonly string[]): string =>
+    `| ${cells.map((cell) => cell.replaceAll('|', '\\|')).join(' | ')} |`;
+  return [line(heads), `${'|---'.repeat(heads.length)}|`, ...rows.map(line)].join('\n');
+}
+
+function typeOf({ type, syntax, enum: values, items, minimum, exclusiveMinimum, maximum }: Setting): string {
+  if (values) return values.map(code).join(', ');
+  if (items && !items.properties) return `list of ${typeOf(items)}`;
+  const bounds = Object.entries({ from: minimum, above: exclusiveMinimum, to: maximum });
+  return [syntax ?? TYPES[type], ...bounds.filter(([, bound]) => bound !== undefined).flat()].join(' ');
+}
+
+function defaultOf({ default: value }: Setting, required = false): string {
+  if (value === undefined) return required ? 'required' : '';
+  return code(typeof value === 'string' && value !== '' ? value : JSON.stringify(value));
+}
+
+/** A row for each setting, followed by those of its own keys or of its items' keys. */
+function rowsOf({ properties = {}, required }: Setting, prefix = ''): string[][] {
+  return Object.entries(properties).flatMap(([name, setting]) => {
+    const key = prefix + name;
+    const { description, items } = setting;
+    if (!description) throw new Error(`the setting ${key} has no description`);
+    if (setting.properties) return [[code(key), 'section', '', description], ...rowsOf(setting, `${key}.`)];
+    const own = [code(key), typeOf(setting), defaultOf(setting, required?.includes(name)), description];
+    return [own, ...(items ? rowsOf(items, `${key}[].`) : [])];
+  });
+}
+
+export function configReference(): Record<string, string> {
+  const { properties = {} } = JSON.parse(JSON.stringify(ConfigSchema)) as Setting;
+  const sections = Object.entries(properties).flatMap(([name, section]) => [
+    `## ${code(name)}`,
+    section.description,
+    table(['Key', 'Type', 'Default', 'Meaning'], rowsOf(section)),
+  ]);
+  const syntaxes = table(['Type', 'Written'], Object.entries(SYNTAXES));
+  return { 'docs/configuration.md': `${[INTRODUCTION, syntaxes, ...sections].join('\n\n')}\n` };
+}
