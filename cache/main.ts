@@ -1,4 +1,5 @@
 /** The cache in a cluster, beside Distribution. */
+import '../lib/service/heap.ts';
 import { lookup } from 'node:dns/promises';
 import { createServer as createPlainServer } from 'node:http';
 import { createServer } from 'node:https';

@@ -1,3 +1,4 @@
+import '../lib/service/heap.ts';
 import type { Command } from 'commander';
 import { parseDuration } from '../lib/go/duration.ts';
 import type { Config } from '../lib/service/config/schema.ts';

@@ -1,4 +1,4 @@
-import './heap.ts';
+import '../lib/service/heap.ts';
 import { runService } from '../lib/service/lifecycle.ts';
 import { startOperator } from './start.ts';
 

@@ -1,4 +1,5 @@
 /** The proxy on each node. It reads files alone, so it starts whether or not the API server is there. */
+import '../lib/service/heap.ts';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';

@@ -1,6 +1,6 @@
 /**
- * Import this first. The operator parses far more JSON than it keeps, and V8 would answer that with a young generation
- * of over 100 MB and a heap of four times what is live. It has time to spare for more collections.
+ * Import this first in a process that runs for long. Such a part allocates far more than it keeps, and V8 would answer
+ * that with a young generation of over 100 MB and a heap of four times what is live. More collections cost less.
  */
 import { setFlagsFromString } from 'node:v8';
 
