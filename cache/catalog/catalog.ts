@@ -154,7 +154,7 @@ export class Catalog {
   /** Saves the records that are due by `time`, on the `performance.now()` clock. It waits while writes are paused. */
   async saveDue(time: number): Promise<void> {
     for (const { record, saveBy } of this.#slots.values()) {
-      if (saveBy !== undefined && saveBy <= time) await this.#writes.run('record', () => this.saveNow(record));
+      if (saveBy !== undefined && saveBy <= time) await this.#writes.run(() => this.saveNow(record));
     }
   }
 

@@ -159,7 +159,7 @@ export class Blobs {
     if (!donor || size === undefined) return false;
     try {
       if (!isPublic(donor)) await pass.origin.blobSize(digest);
-      await writes.run('content', async () => {
+      await writes.run(async () => {
         await store.linkBlob(pass.name, { digest, size }, donor);
         catalog.change(pass.name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
       });

@@ -34,7 +34,7 @@ export function commitImage(
 ): Promise<void> {
   const { catalog, store, writes, stored } = parts;
   const top = manifests.at(-1);
-  return writes.run('record', async () => {
+  return writes.run(async () => {
     for (const { digest } of manifests.flatMap(storedBlobsOf)) {
       if (!catalog.of(name).blobs.has(digest)) throw new MissingBlobError(digest);
       if ((await store.sizeOf(name, 'blob', digest)) !== undefined) continue;

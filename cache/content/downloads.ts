@@ -90,7 +90,7 @@ export class Downloads {
     try {
       return await this.#parts.spool.create(size);
     } catch (error) {
-      throw this.#noted(error);
+      throw this.#noted(error, size);
     }
   }
 
@@ -106,14 +106,14 @@ export class Downloads {
       await download
         .fill(file.handle, download.size === undefined ? this.#bounded(chunks) : chunks)
         .catch((error: unknown) => {
-          throw this.#noted(error);
+          throw this.#noted(error, download.size ?? download.received);
         });
       const size = download.received;
       await (early ?? capacity.reserve(digest, size));
-      await writes.run('content', async () => {
+      await writes.run(async () => {
         await store.putBlob(name, { digest, size }, file.path);
         catalog.change(name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
-      });
+      }, size);
     } finally {
       void settled.then(() => capacity.release(digest));
     }
@@ -130,8 +130,8 @@ export class Downloads {
   }
 
   /** A spool that cannot be written to stops all storing, as a store would. */
-  #noted(error: unknown): unknown {
-    if (error instanceof StoreError && error.reason !== 'TooLarge') this.#parts.writes.failed('content', error);
+  #noted(error: unknown, bytes: number): unknown {
+    if (error instanceof StoreError && error.reason !== 'TooLarge') this.#parts.writes.failed(error, bytes);
     return error;
   }
 }

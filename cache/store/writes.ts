@@ -7,44 +7,45 @@ const FAILURE_LIFE_MS = 5 * 60_000;
 export class Writes {
   readonly #running = new Set<Promise<unknown>>();
   readonly #pauses = new Set<Promise<void>>();
-  readonly #failures = new Map<string, { error: StoreError; until: number }>();
+  #failed: { readonly error: StoreError; readonly bytes: number; readonly until: number } | undefined;
 
   get paused(): boolean {
     return this.#pauses.size > 0;
   }
 
-  /** Why the last write of some kind failed. */
+  /** Why writes fail. */
   get failure(): StoreError | undefined {
-    return this.#failures.values().find(({ until }) => until > performance.now())?.error;
+    return this.#failed && this.#failed.until > performance.now() ? this.#failed.error : undefined;
   }
 
   /**
    * Runs a write once no pause is in force. It must not start another, or a pause between the two would wait for ever.
-   * Kinds are kept apart since a small record still fits on a disk that is too full for a layer.
+   * Only a write as large as the one that failed shows a recovery: a record still fits on a disk too full for a layer.
    */
-  async run<T>(kind: 'content' | 'record', write: () => Promise<T>): Promise<T> {
+  async run<T>(write: () => Promise<T>, bytes = 0): Promise<T> {
     while (this.paused) await Promise.all(this.#pauses);
     const running = write();
     this.#running.add(running);
     try {
       const result = await running;
-      this.#failures.delete(kind);
+      if (this.#failed && bytes >= this.#failed.bytes) this.#failed = undefined;
       return result;
     } catch (error) {
-      if (error instanceof StoreError) this.failed(kind, error);
+      if (error instanceof StoreError) this.failed(error, bytes);
       throw error;
     } finally {
       this.#running.delete(running);
     }
   }
 
-  failed(kind: 'content' | 'record', error: StoreError): void {
-    this.#failures.set(kind, { error, until: performance.now() + FAILURE_LIFE_MS });
+  failed(error: StoreError, bytes: number): void {
+    if (this.failure && this.#failed && bytes < this.#failed.bytes) return;
+    this.#failed = { error, bytes, until: performance.now() + FAILURE_LIFE_MS };
   }
 
   /** For when what made writes fail is known to be over. */
   recovered(reason: StoreError['reason']): void {
-    for (const [kind, { error }] of this.#failures) if (error.reason === reason) this.#failures.delete(kind);
+    if (this.#failed?.error.reason === reason) this.#failed = undefined;
   }
 
   /** Holds new writes back until `resume` is called. `drained` settles when those under way have ended. */

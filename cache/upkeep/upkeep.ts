@@ -77,7 +77,7 @@ export async function startUpkeep(parts: Parts): Promise<void> {
       }
       // Writing the mark again also shows when a store that refused writes takes them again.
       if (!monitor.blank && !writes.failure) return;
-      await writes.run('record', () => store.mark());
+      await writes.run(() => store.mark());
       monitor.blank = false;
       writes.recovered('StoreReadOnly');
       writes.recovered('StoreUnavailable');
