@@ -1,4 +1,3 @@
-import '../lib/service/heap.ts';
 import type { Command } from 'commander';
 import { parseDuration } from '../lib/go/duration.ts';
 import type { Config } from '../lib/service/config/schema.ts';
@@ -33,6 +32,7 @@ export function addServe(program: Command, context: Context): void {
 }
 
 async function serve(options: ServeOptions, { env, signal, stdout, stderr }: Context): Promise<void> {
+  await import('../lib/service/heap.ts');
   const [{ startStandalone }, { watchConfig }, { runUntilStopped }, { derived }, { createLogger }] = await Promise.all([
     import('../cache/standalone.ts'),
     import('../lib/service/config/live.ts'),
