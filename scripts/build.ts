@@ -1,39 +1,56 @@
 /** Bundles each process into dist/, and writes bin/larder. */
-import { existsSync } from 'node:fs';
 import { chmod, copyFile, mkdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { build } from 'esbuild';
+import { type BuildOptions, build, type Plugin } from 'esbuild';
 
 const PROCESSES = { larder: 'cli', proxy: 'proxy', cache: 'cache', webhook: 'webhook', operator: 'operator' };
 const root = join(import.meta.dirname, '..');
 
-await rm(join(root, 'dist'), { recursive: true, force: true });
-// Each is built alone, so that none loads a chunk that holds another's code.
-await Promise.all(
-  Object.entries(PROCESSES)
-    .filter(([, folder]) => existsSync(join(root, folder, 'main.ts')))
-    .map(([name, folder]) =>
+/** Google's SDK takes a name from `import()` of this CommonJS package, whose chunk would have only a default export. */
+const namedProxyAgent: Plugin = {
+  name: 'named-proxy-agent',
+  setup(bundler) {
+    bundler.onResolve({ filter: /^https-proxy-agent$/ }, ({ kind, path, resolveDir }) =>
+      kind === 'dynamic-import' ? { path, namespace: 'named', pluginData: resolveDir } : undefined,
+    );
+    bundler.onLoad({ filter: /./, namespace: 'named' }, ({ path, pluginData }) => ({
+      contents: `export { HttpsProxyAgent } from '${path}';`,
+      resolveDir: String(pluginData),
+    }));
+  },
+};
+
+export const BUNDLING: BuildOptions = {
+  bundle: true,
+  splitting: true,
+  minify: true,
+  keepNames: true,
+  format: 'esm',
+  platform: 'node',
+  target: 'node24',
+  // Dependencies written in CommonJS still call require.
+  banner: {
+    js: "import{createRequire as __createRequire}from'node:module';const require=__createRequire(import.meta.url);",
+  },
+  plugins: [namedProxyAgent],
+  logLevel: 'warning',
+};
+
+if (import.meta.main) {
+  await rm(join(root, 'dist'), { recursive: true, force: true });
+  // Each is built alone, so that none loads a chunk that holds another's code.
+  await Promise.all(
+    Object.entries(PROCESSES).map(([name, folder]) =>
       build({
+        ...BUNDLING,
         absWorkingDir: root,
         entryPoints: { [name]: `${folder}/main.ts` },
         outdir: 'dist',
         chunkNames: `${name}/[name]-[hash]`,
-        bundle: true,
-        splitting: true,
-        minify: true,
-        keepNames: true,
-        format: 'esm',
-        platform: 'node',
-        target: 'node24',
-        // Dependencies written in CommonJS still call require.
-        banner: {
-          js: "import{createRequire as __createRequire}from'node:module';const require=__createRequire(import.meta.url);",
-        },
-        logLevel: 'warning',
       }),
     ),
-);
-
-await mkdir(join(root, 'bin'), { recursive: true });
-await copyFile(join(root, 'scripts/launcher.sh'), join(root, 'bin/larder'));
-await chmod(join(root, 'bin/larder'), 0o755);
+  );
+  await mkdir(join(root, 'bin'), { recursive: true });
+  await copyFile(join(root, 'scripts/launcher.sh'), join(root, 'bin/larder'));
+  await chmod(join(root, 'bin/larder'), 0o755);
+}

@@ -2,6 +2,7 @@ import type { ECRClientConfig } from '@aws-sdk/client-ecr';
 import type { TokenCredential } from '@azure/identity';
 import type { AuthClient } from 'google-auth-library';
 import { RegistryError } from '../errors.ts';
+import type { Environment } from '../http/proxy-env.ts';
 import type { PasswordLogin } from '../login.ts';
 
 export type CloudProvider = 'aws' | 'google' | 'azure';
@@ -15,6 +16,8 @@ export interface CloudOptions {
   readonly azureCredential?: TokenCredential;
   /** A URL in place of the provider's own: ECR's API, Google's token endpoint for a key, or the Azure registry. */
   readonly endpoint?: string;
+  /** Holds HTTPS_PROXY and NO_PROXY. The default is the process's own, which is what the SDKs read. */
+  readonly env?: Environment;
   readonly now?: () => number;
 }
 
