@@ -8,10 +8,9 @@ import { stringify } from 'yaml';
 import { Distribution } from '../e2e/support/distribution.ts';
 import { attempt, checkout } from '../e2e/support/program.ts';
 import { skopeo, skopeoDigest } from '../e2e/support/skopeo.ts';
-import { RegistryClient } from '../lib/oci/client.ts';
-import type { ImageTarget } from '../lib/oci/repository.ts';
 import { listen } from '../lib/service/listen.ts';
-import { blobOf, flatten, randomImage, randomIndex, type TestImage } from '../test/support/images.ts';
+import { blobOf, randomImage, randomIndex } from '../test/support/images.ts';
+import { median, push, seconds } from './measure.ts';
 
 /** Linux's own figure. `maxRSS` would start from the size of the process that forked. */
 const PEAK = `data:text/javascript,import{readFileSync as r}from"fs";process.on("exit",()=>console.error(r("/proc/self/status","utf8")))`;
@@ -61,36 +60,16 @@ async function larder(args: string[], ...hosts: string[]): Promise<Cost> {
   return { seconds: (performance.now() - began) / 1000, peakMiB: Number(/VmHWM:\s*(\d+)/.exec(stderr)?.[1]) / 1024 };
 }
 
-async function timedSkopeo(args: string[]): Promise<number> {
-  const began = performance.now();
-  await skopeo(args);
-  return (performance.now() - began) / 1000;
-}
+const timedSkopeo = (args: string[]) => seconds(() => skopeo(args));
 
 function compare(ours: Cost[], theirs: number[]): Comparison {
-  const median = (values: number[]) => values.toSorted((a, b) => a - b)[values.length >> 1]!;
-  const [larderSeconds, skopeoSeconds] = [median(ours.map(({ seconds }) => seconds)), median(theirs)];
+  const [larderSeconds, skopeoSeconds] = [median(ours.map((cost) => cost.seconds)), median(theirs)];
   return {
     larderSeconds,
     skopeoSeconds,
     ratio: larderSeconds / skopeoSeconds,
     peakMiB: Math.max(...ours.map(({ peakMiB }) => peakMiB)),
   };
-}
-
-async function push(registry: Distribution, repository: string, images: Record<string, TestImage>): Promise<void> {
-  const client = new RegistryClient(() => ({ plainHttp: true }));
-  const target: ImageTarget = client.repository({ registry: registry.host, repository });
-  for (const [tag, image] of Object.entries(images)) {
-    for (const part of flatten(image)) {
-      for (const blob of part.blobs)
-        await target.putBlob(blob, async function* () {
-          yield blob.bytes;
-        });
-      await target.putManifest(part === image ? tag : part.digest, part.manifest);
-    }
-  }
-  client.close();
 }
 
 /** Random bytes behind a gzip header, so that skopeo takes the layer as compressed and leaves it alone. */
