@@ -1,6 +1,6 @@
 import { Command, CommanderError } from 'commander';
-import { messageOf } from '../lib/service/log.ts';
 import { VERSION } from '../lib/service/version.ts';
+import { explainFailure } from '../mirror/failure.ts';
 import { type Context, ReportedFailure, type Tool, UsageError } from './context.ts';
 import { addInsightCommands } from './insight/commands.ts';
 import { complete } from './insight/completion.ts';
@@ -44,7 +44,7 @@ export async function run(name: string, args: string[], context: Context): Promi
     return 0;
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
-    if (!(error instanceof ReportedFailure)) context.stderr.write(`larder: ${messageOf(error)}\n`);
+    if (!(error instanceof ReportedFailure)) context.stderr.write(`larder: ${explainFailure(error)}\n`);
     return error instanceof UsageError ? 2 : 1;
   }
 }

@@ -1,10 +1,7 @@
-import { existsSync } from 'node:fs';
-import { homedir } from 'node:os';
-import { join } from 'node:path';
 import type { Command } from 'commander';
 import type { HostSettings, RegistryClient } from '../lib/oci/client.ts';
 import type { DockerConfig } from '../lib/oci/docker-config.ts';
-import { normalizeRegistry, type RepositoryName } from '../lib/oci/reference.ts';
+import type { RepositoryName } from '../lib/oci/reference.ts';
 import type { RemoteRepository } from '../lib/oci/remote.ts';
 import { VERSION } from '../lib/service/version.ts';
 import type { Context } from './context.ts';
@@ -33,27 +30,19 @@ export function addRegistryOptions(command: Command): Command {
     .option('--ca <file>', 'also trust the certificate authorities in this PEM file (repeatable)', repeatable);
 }
 
-export function dockerFolder(env: NodeJS.ProcessEnv): string {
-  return env.DOCKER_CONFIG || join(env.HOME || homedir(), '.docker');
-}
-
 export async function openRegistries(
   { plainHttp = [], ca = [] }: RegistryOptions,
-  { env }: Context,
+  { env, stderr }: Context,
 ): Promise<Registries> {
-  const [{ RegistryClient }, { DockerConfig }, { DataFile }, { readCertificates }] = await Promise.all([
+  const [{ RegistryClient }, { registryOfServer }, { readCertificates }, { readDockerConfig }] = await Promise.all([
     import('../lib/oci/client.ts'),
     import('../lib/oci/docker-config.ts'),
-    import('../lib/service/input.ts'),
     import('../lib/service/certificates.ts'),
+    import('./docker-logins.ts'),
   ]);
-  const file = join(dockerFolder(env), 'config.json');
-  const docker = new DockerConfig(
-    existsSync(file) ? (await DataFile.read(file, { duplicateKeys: true })).value : {},
-    env,
-  );
+  const docker = await readDockerConfig(env, (message) => stderr.write(`warning: ${message}\n`));
   const shared = { ca: await Promise.all(ca.map(readCertificates)), env, userAgent: `larder/${VERSION}` };
-  const plain = new Set(plainHttp.map(normalizeRegistry));
+  const plain = new Set(plainHttp.map(registryOfServer));
   const settingsFor = (registry: string): HostSettings => ({ ...shared, plainHttp: plain.has(registry) });
   const client = new RegistryClient(settingsFor);
   return {

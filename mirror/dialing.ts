@@ -1,6 +1,7 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { HostSettings as ClientSettings } from '../lib/oci/client.ts';
+import { readTextSync } from '../lib/service/input.ts';
 import type { HostSettings } from './model.ts';
 
 /** Where Docker keeps a folder of certificates for each registry. */
@@ -36,7 +37,7 @@ export function clientSettings(host: HostSettings, base: ClientSettings): Client
 
 function readCertificateFolder(folder: string): Pick<ClientSettings, 'clientCertificate'> & { ca: string[] } {
   const names = existsSync(folder) ? readdirSync(folder).sort() : [];
-  const read = (name: string): string => readFileSync(join(folder, name), 'utf8');
+  const read = (name: string): string => readTextSync(join(folder, name));
   const cert = names.find((name) => name.endsWith('.cert'));
   return {
     ca: names.filter((name) => name.endsWith('.crt')).map(read),

@@ -1,8 +1,7 @@
 import { parseDuration } from '../lib/go/duration.ts';
 import { type CloudOptions, cloudLogin } from '../lib/oci/cloud/login.ts';
-import { askHelper } from '../lib/oci/docker-config.ts';
+import { askHelper, serverOfRegistry } from '../lib/oci/docker-config.ts';
 import type { Login, LoginSource } from '../lib/oci/login.ts';
-import { DOCKER_HUB } from '../lib/oci/reference.ts';
 import type { HostSettings } from './model.ts';
 
 const FAILED_HELPER_PAUSE_MS = 5000;
@@ -19,7 +18,7 @@ export function loginSource(
   if (written) return async () => written;
   if (!env) return undefined;
   if (host.credHelper) {
-    const server = host.credHost || (registry === DOCKER_HUB ? 'https://index.docker.io/v1/' : registry);
+    const server = host.credHost || serverOfRegistry(registry);
     const { credHelper } = host;
     return remembered(() => askHelper(credHelper, server, env), parseDuration(host.credExpire || '1h'));
   }

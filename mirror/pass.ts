@@ -1,13 +1,12 @@
 import { setMaxListeners } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { Ledger } from '../lib/oci/copy/ledger.ts';
+import { retrying } from '../lib/oci/copy/retry.ts';
 import type { ProgressListener } from '../lib/oci/copy/transfer.ts';
-import { RegistryError } from '../lib/oci/errors.ts';
 import { formatReference } from '../lib/oci/reference.ts';
-import { messageOf } from '../lib/service/log.ts';
 import type { Task } from './compile.ts';
 import type { Copier } from './copier.ts';
+import { explainFailure } from './failure.ts';
 import type { Job, JobFinder } from './jobs.ts';
 import type { Defaults } from './model.ts';
 import { type Report, type Result, summarize } from './report.ts';
@@ -34,7 +33,7 @@ export interface PassOptions {
 
 /** Most of these only compare digests. The copier limits how many move content. */
 const IMAGES_AT_ONCE = 48;
-const RETRY_PAUSE_MS = 1000;
+const FIRST_RETRY_WAIT_MS = 1000;
 
 /** One run over some steps. */
 export class Pass {
@@ -111,7 +110,7 @@ export class Pass {
     } catch (error) {
       // What a stop cut short is no failure of its own.
       if (this.#signal.aborted) return;
-      result = { ...identity, outcome: 'failed', message: messageOf(error) };
+      result = { ...identity, outcome: 'failed', message: explainFailure(error) };
       if (this.#defaults.abortOnError) this.#stop.abort();
     }
     this.#results.set(job, result);
@@ -123,14 +122,6 @@ export class Pass {
     this.#options.observer?.warn?.(message);
   };
 
-  readonly #persist = async <T>(work: () => Promise<T>): Promise<T> => {
-    for (let left = this.#defaults.retries ?? 0; ; left -= 1) {
-      try {
-        return await work();
-      } catch (error) {
-        if (left <= 0 || !(error instanceof RegistryError && error.transient)) throw error;
-        await sleep(RETRY_PAUSE_MS, undefined, { signal: this.#signal });
-      }
-    }
-  };
+  readonly #persist = <T>(work: () => Promise<T>): Promise<T> =>
+    retrying(work, { retries: this.#defaults.retries ?? 0, firstWaitMs: FIRST_RETRY_WAIT_MS, signal: this.#signal });
 }

@@ -1,6 +1,7 @@
 import { hostFunctions, regclientFunctions } from '../lib/go/template/regclient.ts';
 import { parseTemplate, type Template } from '../lib/go/template/template.ts';
 import type { TemplateFunctions, TemplateValue } from '../lib/go/template/value.ts';
+import { readTextSync } from '../lib/service/input.ts';
 
 /** How far a sync file's templates and names reach. */
 export class Templates {
@@ -14,7 +15,7 @@ export class Templates {
   constructor(reach: NodeJS.ProcessEnv | 'confined' | 'unexpanded') {
     this.confined = reach === 'confined';
     this.#expands = reach !== 'unexpanded';
-    const host = reach === 'confined' ? {} : hostFunctions(reach === 'unexpanded' ? {} : reach);
+    const host = reach === 'confined' ? {} : hostFunctions(reach === 'unexpanded' ? {} : reach, readTextSync);
     this.#functions = { ...regclientFunctions(), ...host };
   }
 

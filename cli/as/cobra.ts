@@ -1,5 +1,5 @@
 import { Command, CommanderError } from 'commander';
-import { messageOf } from '../../lib/service/log.ts';
+import { explainFailure } from '../../mirror/failure.ts';
 import { type Context, ReportedFailure } from '../context.ts';
 import { parseGoFlags } from './go-flags.ts';
 
@@ -22,7 +22,7 @@ export async function runTool(
     return 0;
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : failureCode;
-    if (!(error instanceof ReportedFailure)) stderr.write(`error: ${messageOf(error)}\n`);
+    if (!(error instanceof ReportedFailure)) stderr.write(`error: ${explainFailure(error)}\n`);
     return failureCode;
   }
 }

@@ -1,11 +1,11 @@
 import { quoteTemplate } from '../../lib/go/template/template.ts';
-import { formatReference, type Reference } from '../../lib/oci/reference.ts';
-import { messageOf } from '../../lib/service/log.ts';
-import { parseLocation } from '../../mirror/location.ts';
+import { formatReference } from '../../lib/oci/reference.ts';
 import type { Step } from '../../mirror/model.ts';
-import { parseWantedPlatform } from '../../mirror/platforms.ts';
+import { Templates } from '../../mirror/templates.ts';
+import { argument } from '../checked-option.ts';
 import { type Context, UsageError } from '../context.ts';
 import type { RegistryOptions } from '../registry-options.ts';
+import { locationArgument, platformKeys } from './arguments.ts';
 import { commandLog, conclude, type OutputOptions } from './reporting.ts';
 import { runModel } from './run.ts';
 
@@ -19,30 +19,12 @@ export interface CopyFlags extends RegistryOptions, OutputOptions {
   readonly dryRun?: boolean;
 }
 
-/** Makes a fault in an argument bad usage. */
-export function argument<T>(parse: () => T): T {
-  try {
-    return parse();
-  } catch (cause) {
-    throw new UsageError(messageOf(cause), { cause });
-  }
-}
-
-export function locationArgument(text: string): Reference {
-  return argument(() => parseLocation(text));
-}
-
-/** One `--platform` gives that platform's manifest, and several an index of them. */
-export function platformKeys(platforms: readonly string[] = []): Pick<Step, 'platform' | 'platforms'> {
-  for (const platform of platforms) argument(() => parseWantedPlatform(platform));
-  return platforms.length === 1 ? { platform: platforms[0] } : { platforms };
-}
-
 export async function copy(from: string, to: string, flags: CopyFlags, context: Context): Promise<void> {
   const [source, target] = [locationArgument(from), locationArgument(to)];
   if (flags.allTags && (source.tag ?? source.digest ?? target.tag ?? target.digest)) {
     throw new UsageError('with --all-tags, name repositories, with no tag or digest');
   }
+  argument(() => new Templates('unexpanded').parse(flags.backup ?? ''), '--backup');
   const step: Step = {
     source: quoteTemplate(from),
     target: quoteTemplate(formatReference(target.digest ? target : { tag: source.tag, ...target })),

@@ -4,7 +4,7 @@ import { Ledger } from '../../lib/oci/copy/ledger.ts';
 import type { Place } from '../../lib/oci/copy/place.ts';
 import { formatReference, type Reference, tryParseReference } from '../../lib/oci/reference.ts';
 import type { ImageTarget } from '../../lib/oci/repository.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { explainFailure } from '../../mirror/failure.ts';
 import { type Report, type Result, summarize } from '../../mirror/report.ts';
 import type { Context } from '../context.ts';
 import type { SyncLog } from './log.ts';
@@ -65,7 +65,7 @@ export async function deliver(
       signal,
       warn,
       onProgress: observer.started(identity.target),
-    }).catch((error: unknown) => ({ outcome: 'failed', message: messageOf(error) }) as const);
+    }).catch((error: unknown) => ({ outcome: 'failed', message: explainFailure(error) }) as const);
     if (signal.aborted) break;
     results.push({ ...identity, ...outcome });
     observer.finished({ ...identity, ...outcome });

@@ -1,6 +1,6 @@
 import { createWriteStream } from 'node:fs';
 import { rename, rm, stat } from 'node:fs/promises';
-import { basename } from 'node:path';
+import { basename, dirname } from 'node:path';
 import { PassThrough } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { type ExportedImage, writeArchive } from '../../lib/oci/archive/write.ts';
@@ -10,10 +10,11 @@ import type { ImageSource } from '../../lib/oci/repository.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import { isLayout } from '../../mirror/location.ts';
 import { compilePlatforms } from '../../mirror/platforms.ts';
+import { argument } from '../checked-option.ts';
 import type { ClusterOptions } from '../cluster/options.ts';
 import { type Context, ReportedFailure, UsageError } from '../context.ts';
 import type { RegistryOptions } from '../registry-options.ts';
-import { argument, locationArgument, platformKeys } from './copy.ts';
+import { locationArgument, platformKeys } from './arguments.ts';
 import { syncLog } from './log.ts';
 import { Progress } from './progress.ts';
 import { commandLog, type OutputOptions, printJson } from './reporting.ts';
@@ -121,6 +122,9 @@ export async function writeArchiveTo(
   try {
     await writeArchive(watched, createWriteStream(partial), options);
     await rename(partial, file);
+  } catch (cause) {
+    const { code, path } = cause as NodeJS.ErrnoException;
+    throw code === 'ENOENT' && path === partial ? new Error(`${dirname(file)}: no such folder`, { cause }) : cause;
   } finally {
     await rm(partial, { force: true });
   }

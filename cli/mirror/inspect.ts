@@ -7,9 +7,10 @@ import { formatReference, formatRepository, selectorOf } from '../../lib/oci/ref
 import type { ImageSource } from '../../lib/oci/repository.ts';
 import { formatSize } from '../../lib/service/size.ts';
 import { parseWantedPlatform } from '../../mirror/platforms.ts';
+import { argument } from '../checked-option.ts';
 import type { Context } from '../context.ts';
 import type { RegistryOptions } from '../registry-options.ts';
-import { argument, locationArgument } from './copy.ts';
+import { locationArgument } from './arguments.ts';
 import { printable, syncLog } from './log.ts';
 import { type OutputOptions, printJson } from './reporting.ts';
 import { openEngine } from './run.ts';

@@ -1,5 +1,5 @@
 import { describeFault, type Place } from '../../lib/service/input.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { explainFailure } from '../../mirror/failure.ts';
 
 /** A variable of Argo or Tekton, which becomes an image only when the workflow runs. */
 export function isPlaceholder(image: string): boolean {
@@ -19,7 +19,7 @@ export async function eachImage<T>(
   for (const [index, outcome] of outcomes.entries()) {
     const image = all[index] ?? '';
     if (outcome.status === 'fulfilled') results.set(image, outcome.value);
-    else failures.push(describeFault(placeOf(image), `${JSON.stringify(image)}: ${messageOf(outcome.reason)}`));
+    else failures.push(describeFault(placeOf(image), `${JSON.stringify(image)}: ${explainFailure(outcome.reason)}`));
   }
   if (failures.length > 0)
     throw new Error([`${failures.length} of ${all.length} images failed:`, ...failures].join('\n  '));

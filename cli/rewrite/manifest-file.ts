@@ -1,6 +1,6 @@
 import { isScalar, LineCounter, type ParsedNode } from 'yaml';
 import type { ImageFinder } from '../../lib/rewrite/finder.ts';
-import { decodeText, describeFault, detectEncoding, InputError, type Place } from '../../lib/service/input.ts';
+import { decodeText, describeFault, encodeLike, InputError, type Place } from '../../lib/service/input.ts';
 import { YamlData } from './yaml-data.ts';
 import { documentsOf, YamlFault } from './yaml-stream.ts';
 
@@ -61,7 +61,7 @@ export class ManifestFile {
       pieces.push(this.#text.slice(position, start), quote ? JSON.stringify(text) : text);
       position = end;
     }
-    return this.#encode(pieces.join('') + this.#text.slice(position));
+    return encodeLike(this.#bytes, pieces.join('') + this.#text.slice(position));
   }
 
   #search(data: YamlData, finder: ImageFinder): void {
@@ -101,13 +101,6 @@ export class ManifestFile {
 
   #placeAt(offset: number): Place {
     return { file: this.#name, line: this.#lines.linePos(offset).line };
-  }
-
-  #encode(text: string): Buffer {
-    const encoding = detectEncoding(this.#bytes);
-    const marked = /^(?:efbbbf|fffe|feff)/.test(this.#bytes.toString('hex', 0, 3));
-    const bytes = Buffer.from(marked ? `\ufeff${text}` : text, encoding === 'utf-8' ? 'utf8' : 'utf16le');
-    return encoding === 'utf-16be' ? bytes.swap16() : bytes;
   }
 }
 

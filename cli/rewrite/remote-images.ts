@@ -1,14 +1,14 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { copyImage, ImmutableTagError } from '../../lib/oci/copy/copy.ts';
 import { Ledger } from '../../lib/oci/copy/ledger.ts';
+import { retrying } from '../../lib/oci/copy/retry.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
-import { RegistryError, unlessMissing } from '../../lib/oci/errors.ts';
+import { unlessMissing } from '../../lib/oci/errors.ts';
 import { canonicalImage, formatReference, type Reference, selectorOf, withSelector } from '../../lib/oci/reference.ts';
 import type { Registries } from '../registry-options.ts';
 
-const ATTEMPTS = 3;
-const MAX_PAUSE_MS = 10_000;
+/** Shorter than a mirror's, as a deployment waits for the answer. */
+const PATIENCE = { retries: 2, firstWaitMs: 250, longestWaitMs: 10_000 };
 
 export type Repositories = Pick<Registries, 'repository'>;
 
@@ -72,16 +72,7 @@ export class RemoteImages {
     settings.onCopy(formatReference(source), formatReference(target));
   }
 
-  async #retry<T>(attempt: () => Promise<T>): Promise<T> {
-    for (let count = 1; ; count++) {
-      try {
-        return await attempt();
-      } catch (error) {
-        if (!(error instanceof RegistryError) || !error.transient || count === ATTEMPTS) throw error;
-        const pause = error.retryAfterMs ?? 250 * count;
-        if (pause > MAX_PAUSE_MS) throw error;
-        await sleep(pause, undefined, { signal: this.#signal });
-      }
-    }
+  #retry<T>(attempt: () => Promise<T>): Promise<T> {
+    return retrying(attempt, { ...PATIENCE, signal: this.#signal });
   }
 }

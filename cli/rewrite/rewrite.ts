@@ -6,8 +6,8 @@ import { type CopyNamer, copyNamer } from '../../lib/rewrite/copy-name.ts';
 import { ImageFinder } from '../../lib/rewrite/finder.ts';
 import { isUnder, parsePrefix, type RuleSettings, Rules } from '../../lib/rewrite/rules.ts';
 import { describeFault, type Place, readText } from '../../lib/service/input.ts';
-import { messageOf } from '../../lib/service/log.ts';
-import { type Context, UsageError } from '../context.ts';
+import { argument } from '../checked-option.ts';
+import type { Context } from '../context.ts';
 import { openRegistries, type RegistryOptions } from '../registry-options.ts';
 import { eachImage, isPlaceholder } from './each-image.ts';
 import { ManifestFile } from './manifest-file.ts';
@@ -34,9 +34,9 @@ interface Destination {
 
 /** Writes nothing to stdout until every image has succeeded. */
 export async function rewrite(options: RewriteOptions, context: Context): Promise<void> {
-  const destination = fromFlag('--copy-to', () => destinationOf(options));
-  const ignored = fromFlag('--ignore', () => (options.ignore ?? []).map(compileRegexp));
-  fromFlag('--registry', () => options.registry && parsePrefix(options.registry));
+  const destination = argument(() => destinationOf(options), '--copy-to');
+  const ignored = argument(() => (options.ignore ?? []).map(compileRegexp), '--ignore');
+  argument(() => options.registry && parsePrefix(options.registry), '--registry');
   const rules = new Rules(await ruleSettings(options));
   const finder = new ImageFinder(await readFinderRules(options.rules));
   const file = new ManifestFile(await buffer(context.stdin), 'stdin', finder);
@@ -106,12 +106,4 @@ function destinationOf({ copyTo, copyTemplate }: RewriteOptions): Destination | 
   if (copyTo === undefined) return undefined;
   const prefix = parsePrefix(copyTo);
   return { holds: (reference) => isUnder(prefix, reference), nameOf: copyNamer(prefix, copyTemplate) };
-}
-
-function fromFlag<T>(flag: string, read: () => T): T {
-  try {
-    return read();
-  } catch (cause) {
-    throw new UsageError(`${flag}: ${messageOf(cause)}`, { cause });
-  }
 }

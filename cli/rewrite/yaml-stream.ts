@@ -1,5 +1,6 @@
 import { Composer, type CST, type Document, Lexer, Parser } from 'yaml';
 import { MAX_DEPTH } from '../../lib/rewrite/finder.ts';
+import { explainSyntax } from '../../lib/service/input.ts';
 
 /** A fault at an offset of the text. */
 export class YamlFault extends Error {
@@ -20,7 +21,7 @@ export function* documentsOf(text: string): Generator<Document.Parsed> {
     // Charts often repeat a key, which Kubernetes allows. Looking for repeats would also take quadratic time.
     for (const document of new Composer({ uniqueKeys: false, logLevel: 'error' }).compose(tokens(source, start, end))) {
       const [fault] = document.errors;
-      if (fault) throw new YamlFault(fault.pos[0], fault.message);
+      if (fault) throw new YamlFault(fault.pos[0], explainSyntax(source, fault.pos[0], fault.message));
       yield document;
     }
   }

@@ -4,8 +4,6 @@ import type { Environment } from './http/proxy-env.ts';
 import { decodeLogin, type Login } from './login.ts';
 import { DOCKER_HUB, normalizeRegistry } from './reference.ts';
 
-/** The name under which Docker files its login for Docker Hub. */
-const HUB_SERVER = 'https://index.docker.io/v1/';
 const HELPER_TIMEOUT_MS = 30_000;
 const HELPER_ANSWER_LIFE_MS = 10 * 60_000;
 
@@ -24,6 +22,11 @@ export function registryOfServer(server: string): string {
   return normalizeRegistry(server.replace(/^https?:\/\//, '').split('/')[0] ?? '');
 }
 
+/** The name under which Docker files a registry's login. */
+export function serverOfRegistry(registry: string): string {
+  return registry === DOCKER_HUB ? 'https://index.docker.io/v1/' : registry;
+}
+
 /** Reads one entry of `auths`. */
 export function loginOfEntry(entry: unknown): Login | undefined {
   const { auth, username, password, identitytoken, registrytoken } = fieldsOf(entry);
@@ -31,6 +34,16 @@ export function loginOfEntry(entry: unknown): Login | undefined {
   if (textOf(registrytoken)) return { bearerToken: textOf(registrytoken) };
   if (textOf(auth)) return decodeLogin(textOf(auth));
   return textOf(username) ? { username: textOf(username), password: textOf(password) } : undefined;
+}
+
+/** The keys of `auths` whose `auth` is there and cannot be decoded. */
+export function unreadableLogins(content: unknown): string[] {
+  return Object.entries(fieldsOf(fieldsOf(content).auths))
+    .filter(([, entry]) => {
+      const auth = textOf(fieldsOf(entry).auth);
+      return auth !== '' && !Buffer.from(auth, 'base64').includes(':');
+    })
+    .map(([server]) => server);
 }
 
 /** The logins in Docker's `config.json`. */
@@ -60,7 +73,7 @@ export class DockerConfig {
   #ask(helper: string, registry: string, env: Environment): Promise<Login | undefined> {
     const known = this.#answers.get(registry);
     if (known) return known;
-    const answer = askHelper(`docker-credential-${helper}`, registry === DOCKER_HUB ? HUB_SERVER : registry, env);
+    const answer = askHelper(`docker-credential-${helper}`, serverOfRegistry(registry), env);
     this.#answers.set(registry, answer);
     answer.catch(() => this.#answers.delete(registry));
     return answer;

@@ -1,6 +1,20 @@
 /** The one reader of users' files, so that each takes the same encodings and reports faults in the same way. */
+import { readFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
-import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseAllDocuments, visit } from 'yaml';
+import {
+  type Alias,
+  type Document,
+  isAlias,
+  isMap,
+  isNode,
+  isScalar,
+  isSeq,
+  LineCounter,
+  type Node,
+  type Pair,
+  parseAllDocuments,
+  visit,
+} from 'yaml';
 
 /** Keys and list indexes, from the top of a file. */
 export type KeyPath = readonly (string | number)[];
@@ -25,7 +39,7 @@ export class InputError extends Error {
   }
 }
 
-export function detectEncoding(bytes: Uint8Array): 'utf-8' | 'utf-16le' | 'utf-16be' {
+function detectEncoding(bytes: Uint8Array): 'utf-8' | 'utf-16le' | 'utf-16be' {
   const [first, second] = bytes;
   // Without a byte-order mark, UTF-16 shows by the zero half of a first character that is ASCII.
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
@@ -51,18 +65,59 @@ export function decodeText(bytes: Uint8Array, file: string): string {
   return text;
 }
 
+/** Text in the encoding of the file that it came from, with a byte-order mark if that had one. */
+export function encodeLike(original: Buffer, text: string): Buffer {
+  const encoding = detectEncoding(original);
+  const marked = /^(?:efbbbf|fffe|feff)/.test(original.toString('hex', 0, 3));
+  const bytes = Buffer.from(marked ? `\ufeff${text}` : text, encoding === 'utf-8' ? 'utf8' : 'utf16le');
+  return encoding === 'utf-16be' ? bytes.swap16() : bytes;
+}
+
+/** Names a character that looks like a space or like nothing, as text copied from a web page holds. */
+export function invisibleIn(text: string): string | undefined {
+  const code = /(?! )[\p{Zs}\p{Cf}]/u.exec(text)?.[0].codePointAt(0);
+  return code === undefined
+    ? undefined
+    : `the invisible character U+${code.toString(16).toUpperCase().padStart(4, '0')}`;
+}
+
+/** What the YAML parser found at an offset, or the slip on that line that usually lies behind it. */
+export function explainSyntax(text: string, offset: number, message: string): string {
+  const start = text.slice(0, offset).lastIndexOf('\n') + 1;
+  const [line = ''] = /^[^\n\r]*/.exec(text.slice(start)) ?? [];
+  const invisible = invisibleIn(line);
+  if (invisible) return `${message}; the line holds ${invisible}`;
+  if (/^ *\t/.test(line) && !/^\s*[[{]/.test(text)) return 'indent with spaces, not with tabs';
+  if (/^\s*```/.test(line)) return 'this is a Markdown fence, which is no part of the data; remove it';
+  if (/^\s*\/[/*]/.test(line)) return 'a comment starts with "#", not with "/"';
+  return message.startsWith('Implicit keys need') ? 'expected "key: value", with a space after the colon' : message;
+}
+
 const READ_FAULTS: Record<string, string> = {
   ENOENT: 'no such file',
   EACCES: 'permission denied',
   EISDIR: 'it is a folder, not a file',
 };
 
+/** A failure of the file system, in words. */
+function fileFault(file: string, cause: unknown): InputError {
+  const { code = '', message } = cause as NodeJS.ErrnoException;
+  return new InputError({ file }, READ_FAULTS[code] ?? message, { cause });
+}
+
 export async function readBytes(file: string): Promise<Buffer> {
   try {
     return await readFile(file);
   } catch (cause) {
-    const { code = '', message } = cause as NodeJS.ErrnoException;
-    throw new InputError({ file }, READ_FAULTS[code] ?? message, { cause });
+    throw fileFault(file, cause);
+  }
+}
+
+export function readTextSync(file: string): string {
+  try {
+    return decodeText(readFileSync(file), file);
+  } catch (cause) {
+    throw cause instanceof InputError ? cause : fileFault(file, cause);
   }
 }
 
@@ -84,6 +139,7 @@ export class DataFile {
   readonly value: unknown;
   readonly #document: Document | undefined;
   readonly #lines = new LineCounter();
+  readonly #targets = new Map<Alias, Node>();
 
   static async read(file: string, options?: DataOptions): Promise<DataFile> {
     return new DataFile(await readText(file), file, options);
@@ -91,7 +147,8 @@ export class DataFile {
 
   constructor(text: string, file: string, options: DataOptions = {}) {
     this.file = file;
-    const documents = parseAllDocuments(text.replace(/\r\n?/g, '\n'), {
+    const source = text.replace(/\r\n?/g, '\n');
+    const documents = parseAllDocuments(source, {
       lineCounter: this.#lines,
       merge: true,
       prettyErrors: false,
@@ -99,15 +156,15 @@ export class DataFile {
       uniqueKeys: !options.duplicateKeys,
     });
     const fault = documents.flatMap((document) => document.errors)[0];
-    if (fault) throw new InputError(this.#placeAt(fault.pos[0]), fault.message);
+    if (fault) throw new InputError(this.#placeAt(fault.pos[0]), explainSyntax(source, fault.pos[0], fault.message));
     const [document, second] = documents.filter(
       ({ contents }) => contents && !(isScalar(contents) && contents.value === null),
     );
     if (second) throw new InputError(this.#placeAt(second.range[0]), 'a second document starts here; one is expected');
 
     this.#document = document;
+    if (document) this.#survey(document, options);
     try {
-      if (document && options.numbersAsText) keepNumbersAsText(document);
       // Real files use one anchor thousands of times. An alias bomb multiplies, and passes any such limit at once.
       this.value = document?.toJS({ maxAliasCount: Math.max(1000, text.length) });
     } catch (cause) {
@@ -120,8 +177,8 @@ export class DataFile {
     let node: unknown = this.#document?.contents;
     let offset = isNode(node) ? node.range?.[0] : undefined;
     for (const step of path) {
-      if (isAlias(node) && this.#document) node = node.resolve(this.#document);
-      const pair = isMap(node) ? node.items.findLast(({ key }) => String(key) === String(step)) : undefined;
+      node = this.#resolve(node);
+      const pair = this.#pair(node, String(step));
       node = isSeq(node) ? node.items[Number(step)] : pair?.value;
       const written = pair?.key ?? node;
       if (!isNode(written)) break;
@@ -134,15 +191,43 @@ export class DataFile {
     return new InputError(this.place(path), cause);
   }
 
+  /** Finds the anchor of every alias in one walk, where the library would take one for each. */
+  #survey(document: Document, { numbersAsText }: DataOptions): void {
+    const anchors = new Map<string, Node>();
+    visit(document, {
+      Alias: (_, alias) => {
+        const target = anchors.get(alias.source);
+        if (!target) {
+          const cause = `the alias *${alias.source} has no anchor before it; text that starts with "*" needs quotes`;
+          throw new InputError(this.#placeAt(alias.range?.[0]), cause);
+        }
+        this.#targets.set(alias, target);
+      },
+      Value(_, node) {
+        if (node.anchor) anchors.set(node.anchor, node);
+        if (numbersAsText && isScalar(node) && typeof node.value === 'number') node.value = node.source;
+      },
+    });
+  }
+
+  #resolve(node: unknown): unknown {
+    return isAlias(node) ? this.#targets.get(node) : node;
+  }
+
+  /** A mapping's own entry, or else the one that `<<` merges into it. */
+  #pair(mapping: unknown, name: string): Pair | undefined {
+    if (!isMap(mapping)) return undefined;
+    const own = mapping.items.findLast(({ key }) => String(key) === name);
+    if (own) return own;
+    return mapping.items
+      .filter(({ key }) => isScalar(key) && key.source === '<<')
+      .map(({ value }) => this.#resolve(value))
+      .flatMap((merged) => (isSeq(merged) ? merged.items : [merged]))
+      .map((merged) => this.#pair(this.#resolve(merged), name))
+      .find((pair) => pair !== undefined);
+  }
+
   #placeAt(offset: number | undefined): Place {
     return { file: this.file, line: offset === undefined ? undefined : this.#lines.linePos(offset).line };
   }
-}
-
-function keepNumbersAsText(document: Document): void {
-  visit(document, {
-    Scalar(_, node) {
-      if (typeof node.value === 'number') node.value = node.source;
-    },
-  });
 }

@@ -1,4 +1,4 @@
-import { type DataFile, describeFault, type KeyPath } from '../../lib/service/input.ts';
+import { type DataFile, describeFault, invisibleIn, type KeyPath } from '../../lib/service/input.ts';
 import { unknownKey } from '../../lib/service/spelling.ts';
 import type { Locate } from '../model.ts';
 
@@ -85,7 +85,10 @@ export class Field {
   /** In any case. */
   oneOf<const Word extends string>(...words: Word[]): Word {
     const written = this.text().toLowerCase();
-    return words.find((word) => word === written) ?? this.fail(`must be one of ${words.join(', ')}`);
+    return (
+      words.find((word) => word === written) ??
+      this.fail(`must be one of ${words.join(', ')}, not ${JSON.stringify(this.text())}`)
+    );
   }
 
   /** The keys that have a value, each through its reader. Others draw a warning, unless they start with `x-`. */
@@ -116,4 +119,11 @@ export class Field {
 export const text: Reader<string> = (field) => field.text();
 export const flag: Reader<boolean> = (field) => field.flag();
 export const integer: Reader<number> = (field) => field.integer();
-export const texts: Reader<string[]> = (field) => field.items().map(text);
+
+/** A list of names or patterns. One with an invisible character would match nothing, in silence. */
+export const texts: Reader<string[]> = (field) =>
+  field.items().map((item) => {
+    const invisible = invisibleIn(item.text());
+    if (invisible) item.warn(`holds ${invisible}`);
+    return item.text();
+  });

@@ -1,5 +1,5 @@
 import { readFile, realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
-import { detectEncoding } from '../../lib/service/input.ts';
+import { encodeLike } from '../../lib/service/input.ts';
 
 /** Replaces a file's text in one step, and keeps its encoding, its permissions and any link to it. */
 export async function saveText(file: string, text: string): Promise<void> {
@@ -15,11 +15,4 @@ export async function saveText(file: string, text: string): Promise<void> {
   } finally {
     await rm(draft, { force: true });
   }
-}
-
-function encodeLike(model: Buffer, text: string): Buffer {
-  const encoding = detectEncoding(model);
-  const marked = new TextDecoder(encoding, { ignoreBOM: true }).decode(model.subarray(0, 4)).startsWith('\ufeff');
-  const bytes = Buffer.from(marked ? `\ufeff${text}` : text, encoding === 'utf-8' ? 'utf8' : 'utf16le');
-  return encoding === 'utf-16be' ? bytes.swap16() : bytes;
 }

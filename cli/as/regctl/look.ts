@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { anchored, compileRegexp } from '../../../lib/go/regexp.ts';
 import type { TemplateRecord, TemplateValue } from '../../../lib/go/template/value.ts';
 import { readConfig } from '../../../lib/oci/copy/config.ts';
+import type { Descriptor } from '../../../lib/oci/manifest.ts';
 import { formatReference, type Reference, selectorOf } from '../../../lib/oci/reference.ts';
 import type { ImageSource } from '../../../lib/oci/repository.ts';
 import { isMapping } from '../../../mirror/formats/field.ts';
@@ -53,6 +54,16 @@ function withGoNames(value: unknown): TemplateValue {
   return record;
 }
 
+/** A manifest's fields, with the one method of regctl's that scripts call. */
+function withDescriptor(fields: unknown, { mediaType, digest, size }: Descriptor): TemplateValue {
+  const value = (): TemplateValue => withGoNames({ mediaType, digest, size });
+  return Object.defineProperty(withGoNames(fields), 'GetDescriptor', { value });
+}
+
+function indented(value: unknown): string {
+  return `${JSON.stringify(value, null, 2)}\n`;
+}
+
 function define(parent: Command, usage: string, context: Context, look: (look: Look) => Promise<void>): Command {
   return parent
     .command(usage)
@@ -69,7 +80,7 @@ function define(parent: Command, usage: string, context: Context, look: (look: L
 export function addLookCommands(image: Command, context: Context): void {
   const { signal, stdout } = context;
   const show = (format: string | undefined, value: unknown): void =>
-    print(context, format, withGoNames(value), `${JSON.stringify(value, null, 2)}\n`);
+    print(context, format, withGoNames(value), indented(value));
   const withPlatform = (command: Command): Command =>
     command
       .option('-p, --platform <platform>', 'this platform of an index, or "local"')
@@ -77,18 +88,19 @@ export function addLookCommands(image: Command, context: Context): void {
 
   withPlatform(
     define(image, 'digest <image>', context, async ({ images, selector, flags: { platform, format } }) => {
-      const { mediaType, digest, size } = await (platform
+      const found = await (platform
         ? manifestFor(images, selector, platform, signal)
         : images.resolve(selector, { signal }));
-      print(context, format, { GetDescriptor: () => withGoNames({ mediaType, digest, size }) }, `${digest}\n`);
+      print(context, format, withDescriptor({}, found), `${found.digest}\n`);
     }),
   ).description("print an image's digest");
 
   withPlatform(
     define(image, 'manifest <image>', context, async ({ images, selector, flags: { platform, format } }) => {
-      const { bytes } = await manifestFor(images, selector, platform, signal);
-      if (RAW.test(format ?? '')) stdout.write(bytes);
-      else show(format, JSON.parse(bytes.toString()));
+      const manifest = await manifestFor(images, selector, platform, signal);
+      if (RAW.test(format ?? '')) return void stdout.write(manifest.bytes);
+      const fields: unknown = JSON.parse(manifest.bytes.toString());
+      print(context, format, withDescriptor(fields, manifest), indented(fields));
     }),
   ).description('print a manifest; "--format raw-body" gives its own bytes');
 

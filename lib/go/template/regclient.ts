@@ -1,4 +1,3 @@
-import { readFileSync } from 'node:fs';
 import { goTime, parseGoTime } from './time.ts';
 import {
   asText,
@@ -32,17 +31,20 @@ export function regclientFunctions(now = (): Date => new Date()): TemplateFuncti
 }
 
 /** `env` and `file`. Give them only to a template whose author may read this process's environment and files. */
-export function hostFunctions(env: Readonly<Record<string, string | undefined>>): TemplateFunctions {
+export function hostFunctions(
+  env: Readonly<Record<string, string | undefined>>,
+  readText: (path: string) => string,
+): TemplateFunctions {
   return {
     env: exact((name) => (Object.hasOwn(env, asText(name)) ? (env[asText(name)] ?? '') : '')),
-    file: exact((path) => readOrEmpty(asText(path))),
+    file: exact((path) => readOrEmpty(() => readText(asText(path)))),
   };
 }
 
 /** An unreadable file is empty, as in regsync: files rely on `default "x" (file "optional")`. */
-function readOrEmpty(path: string): string {
+function readOrEmpty(read: () => string): string {
   try {
-    return readFileSync(path, 'utf8').trim();
+    return read().trim();
   } catch {
     return '';
   }

@@ -47,6 +47,8 @@ export async function openTar(input: string | AsyncIterable<Uint8Array>, options
       },
     };
   } catch (cause) {
+    const { code, path } = cause as NodeJS.ErrnoException;
+    if (code === 'ENOENT' && path === input) throw new Error(`${label}: no such file`, { cause });
     const reason = cause instanceof Error ? cause.message : String(cause);
     throw new Error(`cannot read ${label} as a tar archive: ${reason}`, { cause });
   }

@@ -1,12 +1,10 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit, { type LimitFunction } from 'p-limit';
 import { RegistryError } from '../errors.ts';
 import type { BlobStream, ImageTarget } from '../repository.ts';
+import { retrying } from './retry.ts';
 
 const RETRIES = 5;
 const FIRST_WAIT_MS = 125;
-/** A registry that asks for a longer wait has run out of quota, which is better reported than sat out. */
-const LONGEST_WAIT_MS = 60_000;
 
 /** Takes a place under a limit. Calling the result gives it back, and may be done more than once. */
 export function takeSlot(limit: LimitFunction): Promise<() => void> {
@@ -73,18 +71,14 @@ export class Gate {
   }
 
   async #retry<T>(call: () => Promise<T>, signal: AbortSignal | undefined): Promise<T> {
-    for (let failures = 0; ; failures += 1) {
-      try {
-        const answer = await call();
-        this.#down = false;
-        return answer;
-      } catch (error) {
-        if (signal?.aborted || !(error instanceof RegistryError)) throw error;
-        const wait = Math.max(error.retryAfterMs ?? 0, FIRST_WAIT_MS * 2 ** failures * (1 + Math.random() / 4));
-        this.#down = error.transient && (this.#down || failures >= this.#retries || wait > LONGEST_WAIT_MS);
-        if (this.#down || !error.transient) throw error;
-        await sleep(wait, undefined, { signal });
-      }
+    try {
+      const hopeless = (): boolean => this.#down;
+      const answer = await retrying(call, { retries: this.#retries, hopeless, firstWaitMs: FIRST_WAIT_MS, signal });
+      this.#down = false;
+      return answer;
+    } catch (error) {
+      if (error instanceof RegistryError && !signal?.aborted) this.#down = error.transient;
+      throw error;
     }
   }
 }

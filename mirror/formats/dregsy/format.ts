@@ -56,8 +56,8 @@ function readTask(task: Field, relay: Relay, limits: Lister): Step[] {
   const target = read.target ?? task.get('target').fail('is required');
   const toEcr = cloudOf(target.registry.split('/')[0] ?? '') === 'aws';
   return (read.mappings ?? []).map((mapping) => ({
-    name,
     ...readMapping(mapping, source, target, limits),
+    name,
     ...(read.interval && { interval: read.interval }),
     sourceCreds: source.creds,
     targetCreds: toEcr ? { ...target.creds, createRepositories: true } : target.creds,

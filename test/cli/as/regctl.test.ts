@@ -61,6 +61,7 @@ test('manifest, inspect, ratelimit and tag ls print what was asked for', async (
   expect((await regctl('image ratelimit HOST/app:1 --format {{.Remain}}')).stdout).toBe('76');
   expect(registry.seen('GET', 'manifest')).toEqual([]);
   expect((await regctl('image manifest HOST/app:1 --format raw-body')).bytes).toEqual(image.manifest.bytes);
+  expect((await regctl('image manifest HOST/app:1 --format {{.GetDescriptor.Digest}}')).stdout).toBe(image.digest);
   expect((await regctl('image digest -p linux/s390x HOST/app:1')).stdout).toBe(`${image.children[0]!.digest}\n`);
   expect((await regctl('image inspect HOST/app:1 --format {{.OS}}/{{.Architecture}}')).stdout).toBe(HOST_PLATFORM);
   expect(JSON.parse((await regctl('image inspect -p linux/s390x HOST/app:1')).stdout).architecture).toBe('s390x');

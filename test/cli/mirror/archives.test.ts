@@ -1,12 +1,14 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { gunzipSync, gzipSync, zstdCompressSync } from 'node:zlib';
 import * as fc from 'fast-check';
 import { extract, pack } from 'tar-stream';
 import { expect, test } from 'vitest';
+import { openArchive } from '../../../lib/oci/archive/read.ts';
 import { digestOf } from '../../../lib/oci/digest.ts';
 import { blobPath } from '../../../lib/oci/layout/reader.ts';
+import { describe } from '../../../lib/oci/manifest.ts';
 import { larder } from '../../support/cli.ts';
 import { scratchFolder } from '../../support/folder.ts';
 import { randomBlob, randomImage, randomIndex } from '../../support/images.ts';
@@ -169,6 +171,36 @@ test('an archive that is cut or damaged anywhere imports the right image or none
       expect(tagsOf(to, 'app')).toEqual(code === 0 ? { 1: digest } : {});
     }),
     { numRuns: 40 },
+  );
+});
+
+test('an archive of any entries, links and listings is opened or refused by its name', async () => {
+  const { entries } = dockerSave();
+  const { manifest } = randomIndex(['linux/amd64']);
+  const stored = blobPath(manifest.digest);
+  const name = fc.constantFrom(...Object.keys(entries), 'index.json', stored, '/', '..', './a/../config.json', 'a/');
+  const listings = fc.oneof(
+    fc.jsonValue({ maxDepth: 2 }),
+    fc.array(fc.record({ Config: name, Layers: fc.array(name), RepoTags: fc.array(fc.string()) }), { maxLength: 2 }),
+    fc.record({ manifests: fc.tuple(fc.oneof(fc.constant(describe(manifest)), fc.jsonValue({ maxDepth: 1 }))) }),
+  );
+  const content = fc.oneof(
+    listings.map((value) => JSON.stringify(value)),
+    fc.constant(manifest.bytes),
+    fc.record({ type: fc.constantFrom('link' as const, 'symlink' as const), linkname: name }),
+  );
+  const file = fileOf('', 'x.tar');
+  await fc.assert(
+    fc.property(fc.dictionary(name, content, { maxKeys: 3 }), async (changes) => {
+      writeFileSync(file, await tarOf({ ...entries, [stored]: manifest.bytes, ...changes }));
+      try {
+        await using archive = await openArchive(file);
+        for (const image of archive.images) await image.open();
+      } catch (error) {
+        expect(String(error)).toContain(file);
+      }
+    }),
+    { numRuns: 200 },
   );
 });
 

@@ -1,5 +1,7 @@
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { larder } from '../../support/cli.ts';
+import { scratchFolder } from '../../support/folder.ts';
 import { randomImage, randomIndex } from '../../support/images.ts';
 import { refuse } from '../../support/registry.ts';
 import { tagsOf, twoRegistries } from './setup.ts';
@@ -43,6 +45,26 @@ test('inspect and tags report in text and JSON', async () => {
   ]);
 });
 
+test('a failure that has only a status, or no TLS, is put in words', async () => {
+  const { from, to, plain } = await twoRegistries();
+  from.add('secret:1', randomImage());
+  from.protect('secret', { me: 'password' });
+  const copy = async (name: string, flags = plain) =>
+    (await larder(['copy', `${from.host}/${name}`, `${to.host}/app`, ...flags])).stderr;
+  expect(await copy('absent:1')).toContain('404 (it does not exist)');
+  expect(await copy('secret:1')).toContain('401 (the login is missing or refused');
+  expect(await copy('secret:1', [])).toMatch(/manifests\/1: it speaks HTTP, not HTTPS; .*--plain-http/);
+});
+
+test('--plain-http takes a URL too, and a path that is not there is named', async () => {
+  const { from } = await twoRegistries();
+  from.add('app:1', randomImage());
+  const absent = join(scratchFolder(), 'absent');
+  const exported = await larder(['export', `${from.host}/app:1`, '--to', `${absent}/x.tar`, '--plain-http', from.url]);
+  expect(exported.stderr).toBe(`larder: ${absent}: no such folder\n`);
+  expect((await larder(['import', absent, `${from.host}/app`])).stderr).toBe(`larder: ${absent}: no such file\n`);
+});
+
 test("a registry's message cannot steer the terminal", async () => {
   const { from, to, plain } = await twoRegistries();
   from.add('app:1', randomImage());
@@ -55,6 +77,7 @@ test.each([
   ['copy UPPER localhost/b', 'is not an image reference'],
   ['copy localhost/a localhost/b --platform what', 'is not a platform'],
   ['copy localhost/a:1 localhost/b --all-tags', 'name repositories'],
+  ['copy localhost/a localhost/b --backup {{', '--backup: template'],
   ['export --to x.tar', 'name the images'],
   ['import x.tar', 'name a target'],
   ['sync once x.yaml --format nope', '--format is one of'],

@@ -192,6 +192,23 @@ test.each([true, false])('referrers follow the image and its children (referrers
   expect(writesTo(to)).toEqual([]);
 });
 
+test('referrers are read from one other repository and written to another', async () => {
+  const { from, to, step, sync } = await twoRegistries({ from: { referrersApi: true } });
+  const subject = from.add('app:1', randomImage());
+  const signature = from.add('signed', randomImage({ subject, artifactType: 'application/x.signature' }));
+  const elsewhere = { referrerSource: `${from.host}/signed`, referrerTarget: `${to.host}/proofs` };
+  expect((await sync([step({ referrers: true, ...elsewhere })])).code).toBe(0);
+  expect(['app', 'proofs'].map((name) => to.repository(name).manifests.has(signature.digest))).toEqual([false, true]);
+});
+
+test('an image whose type is not among mediaTypes is skipped, and is no failure', async () => {
+  const { from, to, step, sync } = await twoRegistries();
+  const wanted = from.add('app:oci', randomImage());
+  from.add('app:docker', randomImage({ docker: true }));
+  const { code, report } = await sync([step({ type: 'repository', mediaTypes: [wanted.manifest.mediaType] })]);
+  expect([code, report.counts.skipped, tagsOf(to, 'app')]).toEqual([0, 1, { oci: wanted.digest }]);
+});
+
 test('digest tags follow the image', async () => {
   const { from, to, step, sync } = await twoRegistries();
   const image = from.add('app:1', randomImage());

@@ -67,6 +67,20 @@ test('waits between retries grow, and heed Retry-After', async () => {
   for (const [at, least] of [990, 240, 490].entries()) expect(times[at + 1]! - times[at]!).toBeGreaterThan(least);
 });
 
+test('a wait of more than a minute is reported, not sat out or asked again', async () => {
+  const { from, step, sync } = await twoRegistries();
+  from.inject((_, response) => refuse(response, 429, 'TOOMANYREQUESTS', { 'retry-after': '3600' }));
+  const { code, stderr } = await sync({ defaults: { retries: 2 }, sync: [step()] });
+  expect([code, stderr, from.requests.length]).toEqual([1, expect.stringContaining('the rate limit is reached'), 1]);
+});
+
+test('a registry that cannot answer HEAD for a manifest is read with GET', async () => {
+  const { from, step, sync } = await twoRegistries();
+  from.add('app:1', randomImage());
+  const creds = [{ registry: from.host, apiOpts: { disableHead: true } }];
+  expect([(await sync({ creds, sync: [step()] })).code, from.seen('HEAD', 'manifest')]).toEqual([0, []]);
+});
+
 test('a target that refuses large bodies gets chunks', async () => {
   const { from, to, step, sync } = await twoRegistries();
   from.add('app:1', randomImage({ layers: [10_000] }));

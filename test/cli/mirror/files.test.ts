@@ -1,3 +1,4 @@
+import { dirname } from 'node:path';
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
@@ -64,12 +65,24 @@ test('any text survives being written and read', async () => {
   );
 });
 
+test('a pattern that an invisible character keeps from matching draws a warning', async () => {
+  const { stderr } = await convert(WRITTEN.replace('"on"', 'edge\u200b'));
+  expect(stderr).toContain('sync.yaml:17: sync[0].tags.allow[3]: holds the invisible character U+200B');
+});
+
+test("a login in Docker's config.json that cannot be decoded draws a warning", async () => {
+  const auths = { 'a.test': { auth: btoa('me:secret') }, 'b.test': { auth: 'secret' }, 'c.test': {} };
+  const env = { DOCKER_CONFIG: dirname(fileOf(JSON.stringify({ auths }, null, 2), 'config.json')) };
+  const { stderr } = await larder(['sync', 'once', fileOf('')], { env });
+  expect(stderr).toMatch(/^warning: .*config.json:7: auths.b.test.auth: is not base64 of user:password.*\n$/);
+});
+
 test('an empty file is valid', async () => {
   expect(await larder(['sync', 'once', fileOf('# nothing yet\n')])).toMatchObject({ code: 0, stderr: '' });
 });
 
 test.each([
-  ['type: imag', ':5: sync[1].type: must be one of image, repository, registry'],
+  ['type: imag', ':5: sync[1].type: must be one of image, repository, registry, not "imag"'],
   ['name: untyped', ':3: sync[1].type: is required'],
   [
     'type: image\n    tags:\n      allow:\n        - a\n        - "(b"',

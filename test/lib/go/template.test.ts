@@ -5,6 +5,7 @@ import * as fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
 import { hostFunctions, regclientFunctions } from '../../../lib/go/template/regclient.ts';
 import { parseTemplate, quoteTemplate, TemplateError } from '../../../lib/go/template/template.ts';
+import { readTextSync } from '../../../lib/service/input.ts';
 
 const DATA = { Ref: { Registry: 'reg.example', Repository: 'team/app', Tag: '1.10', Digest: '' }, List: ['a', 'b'] };
 const FUNCTIONS = regclientFunctions(() => new Date('2025-03-04T17:06:07.080Z'));
@@ -111,9 +112,9 @@ test('a template cannot use up time or memory', () => {
 test('env and file read the machine, and what is absent is empty', () => {
   const folder = mkdtempSync(join(tmpdir(), 'larder-template-'));
   onTestFinished(() => rmSync(folder, { recursive: true }));
-  writeFileSync(join(folder, 'token'), ' secret\n');
+  writeFileSync(join(folder, 'token'), Buffer.from('\ufeff secret\r\n', 'utf16le'));
   const text = '{{ env "A" }},{{ env "toString" }},{{ file (print . "/token") }},{{ file (print . "/absent") }}';
-  expect(parseTemplate(text, hostFunctions({ A: 'robot$a' })).render(folder)).toBe('robot$a,,secret,');
+  expect(parseTemplate(text, hostFunctions({ A: 'robot$a' }, readTextSync)).render(folder)).toBe('robot$a,,secret,');
 });
 
 test('a quoted text renders as itself, also before an action', async () => {

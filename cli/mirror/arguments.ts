@@ -1,0 +1,15 @@
+import type { Reference } from '../../lib/oci/reference.ts';
+import { parseLocation } from '../../mirror/location.ts';
+import type { Step } from '../../mirror/model.ts';
+import { parseWantedPlatform } from '../../mirror/platforms.ts';
+import { argument } from '../checked-option.ts';
+
+export function locationArgument(text: string): Reference {
+  return argument(() => parseLocation(text));
+}
+
+/** One `--platform` gives that platform's manifest, and several an index of them. */
+export function platformKeys(platforms: readonly string[] = []): Pick<Step, 'platform' | 'platforms'> {
+  for (const platform of platforms) argument(() => parseWantedPlatform(platform));
+  return platforms.length === 1 ? { platform: platforms[0] } : { platforms };
+}

@@ -1,0 +1,20 @@
+import { RegistryError } from '../lib/oci/errors.ts';
+import { messageOf } from '../lib/service/log.ts';
+
+/** What OpenSSL says of an answer that is no TLS at all. */
+const NOT_TLS = /\S*:error:.*(?:wrong version number|packet length too long).*/s;
+
+/** An error's message, with words for the failures that come with none: a reply to HEAD has only a status. */
+export function explainFailure(error: unknown): string {
+  const message = messageOf(error);
+  let cause = error;
+  while (cause instanceof Error && !(cause instanceof RegistryError)) cause = cause.cause;
+  if (!(cause instanceof RegistryError)) return message;
+  if (cause.reason === 'TLSFailure')
+    return message.replace(NOT_TLS, 'it speaks HTTP, not HTTPS; allow that with --plain-http, or "tls: disabled"');
+  if (cause.code !== undefined || !message.endsWith(`: ${cause.status}`)) return message;
+  if (cause.reason === 'NotFound') return `${message} (it does not exist)`;
+  if (cause.reason === 'LoginRefused')
+    return `${message} (the login is missing or refused, or there is no such repository)`;
+  return cause.reason === 'RateLimited' ? `${message} (the rate limit is reached)` : message;
+}
