@@ -1,7 +1,7 @@
 import { RegistryError } from '../lib/oci/errors.ts';
 import type { Connection } from '../lib/oci/http/connection.ts';
 import type { HttpRequest } from '../lib/oci/http/transport.ts';
-import { type Login, type PasswordLogin } from '../lib/oci/login.ts';
+import type { Login, PasswordLogin } from '../lib/oci/login.ts';
 import { isMapping } from './formats/field.ts';
 import type { Lister } from './model.ts';
 

@@ -28,7 +28,7 @@ export function serverOfRegistry(registry: string): string {
 }
 
 /** Reads one entry of `auths`. */
-export function loginOfEntry(entry: unknown): Login | undefined {
+function loginOfEntry(entry: unknown): Login | undefined {
   const { auth, username, password, identitytoken, registrytoken } = fieldsOf(entry);
   if (textOf(identitytoken)) return { identityToken: textOf(identitytoken) };
   if (textOf(registrytoken)) return { bearerToken: textOf(registrytoken) };

@@ -106,7 +106,7 @@ export function deriveSecret(
 }
 
 /** The type and data of a Secret that holds these logins for rewritten names. No host may hold a glob. */
-export function proxySecretData(
+function proxySecretData(
   entries: readonly KeyringEntry[],
   proxy: string,
 ): { type: string; data: Record<string, string> } {

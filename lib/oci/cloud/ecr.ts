@@ -1,5 +1,3 @@
-import { Agent as HttpAgent } from 'node:http';
-import { Agent as HttpsAgent } from 'node:https';
 import type { ECR } from '@aws-sdk/client-ecr';
 import { decodeLogin } from '../login.ts';
 import { formatRepository, type RepositoryName } from '../reference.ts';
@@ -36,10 +34,9 @@ export async function ensureEcrRepository(
 async function withEcr<T>(registry: string, options: CloudOptions, use: (ecr: ECR) => Promise<T>): Promise<T> {
   const { region, fips } = ECR_HOST.exec(registry)?.groups ?? {};
   if (!region) throw new Error('its host is not like ACCOUNT.dkr.ecr.REGION.amazonaws.com');
-  const { ECR } = await import('./sdk/aws.ts');
-  const { endpoint, awsCredentials: credentials, env: proxyEnv = process.env } = options;
-  // The SDK heeds no proxy by itself. Its calls to STS inherit these agents, and those to a metadata service do not.
-  const requestHandler = { httpAgent: new HttpAgent({ proxyEnv }), httpsAgent: new HttpsAgent({ proxyEnv }) };
+  const { ECR, proxiedHandler } = await import('./sdk/aws.ts');
+  const { endpoint, awsCredentials: credentials, env = process.env } = options;
+  const requestHandler = proxiedHandler(env);
   const ecr = new ECR({
     region,
     endpoint,

@@ -25,7 +25,7 @@ export interface Subset {
   readonly absent?: ReadonlySet<string>;
 }
 
-export class MissingPlatformError extends Error {
+class MissingPlatformError extends Error {
   override readonly name = 'MissingPlatformError';
 }
 

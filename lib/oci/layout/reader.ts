@@ -44,7 +44,7 @@ export async function readSmall(files: Files, path: string, limit = MAX_MANIFEST
 }
 
 /** index.json may list far more images than an index in a registry, so it is read entry by entry. */
-export async function readEntries(files: Files): Promise<Descriptor[]> {
+async function readEntries(files: Files): Promise<Descriptor[]> {
   const bytes = await readSmall(files, 'index.json', 16 * MAX_MANIFEST_BYTES);
   try {
     const { manifests } = JSON.parse(bytes.toString()) as { manifests?: unknown[] | null };
