@@ -20,7 +20,8 @@ export interface ControllerOptions {
 
 /** The outcome that comes back at the earliest of these times (in milliseconds), if there is one. */
 export function atEarliest(...times: (number | undefined)[]): Outcome {
-  const known = times.filter((time) => time !== undefined);
+  // One time that could not be read would hide all others, and bring the reconciler back at once for ever.
+  const known = times.filter((time): time is number => time !== undefined && !Number.isNaN(time));
   return known.length > 0 ? { afterMs: Math.max(0, Math.min(...known) - Date.now()) } : undefined;
 }
 

@@ -2,6 +2,9 @@ import { type CachedImage, EXPIRY_ANNOTATION } from '../../crds/cachedimage.ts';
 import { formatTime } from '../../lib/kube/objects.ts';
 import { imageOf } from '../cluster/catalog.ts';
 
+/** The API server takes any character before a fraction of a second, such as a comma. `Date.parse` takes a point. */
+const DECIMAL_MARK = /(?<=T\d\d:\d\d:\d\d).(?=\d+[Z+-])/i;
+
 export interface Lifetime {
   /** None while the image is in use or retained. */
   readonly unusedSince?: string;
@@ -21,6 +24,8 @@ export function lifetimeOf(object: CachedImage, used: boolean, delayMs: number, 
   const unusedSince = (status?.image === imageOf(object) ? status?.unusedSince : undefined) ?? formatTime(now);
   return {
     unusedSince,
-    expiresAt: hasOwnExpiry(object) ? spec.expiresAt : formatTime(Date.parse(unusedSince) + delayMs),
+    expiresAt: hasOwnExpiry(object)
+      ? spec.expiresAt?.replace(DECIMAL_MARK, '.')
+      : formatTime(Date.parse(unusedSince) + delayMs),
   };
 }

@@ -1,88 +1,38 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { CachedImages } from '../../../crds/cachedimage.ts';
 import { Repositories } from '../../../crds/repository.ts';
 import { secretData } from '../../../lib/kube/objects.ts';
-import { ConfigMaps, CronJobs, Leases, Nodes, Pods, Secrets, ServiceAccounts } from '../../../lib/kube/resources.ts';
+import { Pods, Secrets, ServiceAccounts } from '../../../lib/kube/resources.ts';
 import { basicAuthorization } from '../../../lib/oci/login.ts';
 import { DOCKER_CONFIG_JSON } from '../../../lib/rewrite/keyring.ts';
 import { randomImage, randomIndex } from '../../../test/support/images.ts';
-import { refuse, TestRegistry } from '../../../test/support/registry.ts';
-import { waitFor } from '../../support/wait.ts';
-import { InstalledCache } from './cache.ts';
-import { Install, NAMESPACE, type Operator } from './install.ts';
+import { NAMESPACE } from './install.ts';
+import {
+  addNode,
+  conditions,
+  cronJob,
+  install,
+  merge,
+  named,
+  operator,
+  preheat,
+  proxied,
+  ready,
+  repository,
+  rounds,
+  settings,
+  setUpScene,
+  statusOf,
+  stored,
+  upstream,
+  use,
+} from './scene.ts';
 
-// The controllers, against the real cache and a scripted upstream.
-const upstream = new TestRegistry({ auth: 'bearer' });
-let install: Install;
-let operator: Operator;
-let cache: InstalledCache;
-
-const settings = (more = {}, schedule = '') => ({
-  operator: { checkEvery: '2s', checksPerSecond: 50, expiryDelay: '1h', ...more },
-  garbageCollection: { schedule },
-});
-const addNode = (name: string, architecture: string) =>
-  install.client.create(Nodes, {
-    metadata: { name, labels: { 'kubernetes.io/os': 'linux', 'kubernetes.io/arch': architecture } },
-  });
-
-beforeAll(async () => {
-  await upstream.start();
-  install = await Install.start(settings());
-  await addNode('first', 'amd64');
-  operator = await install.startOperator();
-  cache = await InstalledCache.start(install);
-});
-afterAll(async () => {
-  await cache?.[Symbol.asyncDispose]();
-  await install?.[Symbol.asyncDispose]();
-  await upstream.stop();
-});
-
-const named = (name: string) => `up.test:${upstream.port}/${name}`;
-const proxied = (name: string) => `localhost:7439/up.test_${upstream.port}/${name}`;
-const statusOf = async (name: string) => (await install.cachedImage(named(name)))?.status;
-const conditions = (name: string) => () => install.conditions(named(name));
-const stored = async () => (await cache.calls.images({})).images.map(({ image }) => image);
-const repository = async (name: string) =>
-  (await install.client.list(Repositories)).filter(({ spec }) => spec.name === named(name));
-const merge = (resource, { metadata }, body: object) =>
-  install.client.patch(resource, metadata, { type: 'merge', body });
-const store = { metadata: { namespace: NAMESPACE, name: 'larder-store' } };
-const lastCollection = async () => (await install.client.get(ConfigMaps, store.metadata))!;
-
-function ready(name: string) {
-  return waitFor(
-    `${name} to be Ready`,
-    async () => {
-      const object = await install.cachedImage(named(name));
-      return object?.status?.phase === 'Ready' ? object : undefined;
-    },
-    { timeout: 60_000 },
-  );
-}
-
-/** Pushes an image, names it in a pod, and waits until it is stored. */
-async function use(name: string, content = randomImage({ platform: 'linux/amd64' })) {
-  upstream.add(name, content);
-  const pod = await install.pod('default', name.replace(':', '-'), proxied(name));
-  return { content, pod, object: await ready(name) };
-}
+setUpScene();
 
 function loginData(password: string) {
   const auths = { [`up.test:${upstream.port}`]: { username: 'ann', password } };
   return secretData({ '.dockerconfigjson': JSON.stringify({ auths }) });
-}
-
-function preheat(name: string, spec: object) {
-  return install.client.create(CachedImages, { metadata: { name }, spec });
-}
-
-/** Returns after the operator has been round all its images a few times. */
-async function rounds(name: string, count: number) {
-  const checks = () => upstream.seen('HEAD', 'manifest').filter((seen) => seen.repository === name).length;
-  const before = checks();
-  await expect.poll(checks).toBeGreaterThanOrEqual(before + count);
 }
 
 describe.concurrent('an image', () => {
@@ -240,108 +190,6 @@ describe.concurrent('an image', () => {
   });
 });
 
-function cronJob(namespace: string, image: string) {
-  const template = { spec: { restartPolicy: 'Never', containers: [{ name: 'main', image }] } };
-  return install.client.create(CronJobs, {
-    metadata: { namespace, name: 'nightly' },
-    spec: { schedule: '@daily', jobTemplate: { spec: { template } } },
-  });
-}
-
-describe('expiry', () => {
-  test('a shorter delay applies to what is unused, spares all else, and a collection frees the bytes', async () => {
-    const large = randomImage({ platform: 'linux/amd64', layers: [300_000] });
-    const [unused, retained, dated, running, templated] = await Promise.all([
-      use('unused:1', large),
-      use('retained:1'),
-      use('dated:1'),
-      use('running:1'),
-      use('templated:1'),
-    ]);
-    await merge(CachedImages, retained.object, { spec: { retain: true } });
-    await merge(CachedImages, dated.object, { spec: { expiresAt: '2099-01-01T00:00:00Z' } });
-    await merge(CachedImages, running.object, { spec: { expiresAt: '2001-01-01T00:00:00Z' } });
-    await cronJob('default', named('templated:1'));
-    const imageID = `${proxied('running')}@${running.content.digest}`;
-    await install.setStatus(running.pod, {
-      containerStatuses: [{ name: 'main', image: imageID, imageID, ready: true, restartCount: 0 }],
-    });
-    const moved = upstream.add('running:1', randomImage({ platform: 'linux/amd64' }));
-    await merge(CachedImages, running.object, { metadata: { annotations: { 'larder.dev/refresh': 'true' } } });
-    await expect.poll(() => statusOf('running:1')).toMatchObject({ digest: moved.digest });
-
-    for (const { pod } of [retained, dated, templated, unused]) await install.remove(Pods, pod);
-    await expect.poll(async () => (await install.cachedImage(named('unused:1')))?.spec.expiresAt).toBeDefined();
-    await install.configure(settings({ expiryDelay: '1s' }));
-    await expect.poll(stored).not.toContain(named('unused:1'));
-    await expect.poll(() => repository('unused')).toEqual([]);
-    expect(await install.cachedImage(named('unused:1'))).toBeUndefined();
-    expect(await install.events(unused.object)).toEqual(expect.arrayContaining(['Expiring', 'Expired']));
-
-    await merge(ConfigMaps, store, { metadata: { annotations: { 'larder.dev/collect': 'now' } } });
-    await expect.poll(async () => (await lastCollection()).metadata.annotations).toBeUndefined();
-    const record = await lastCollection();
-    expect(record.data?.trigger).toBe('demand');
-    expect(Number(record.data?.bytesFreed)).toBeGreaterThan(300_000);
-    await expect.poll(() => install.events(record)).toContain('Collected');
-    expect(await operator.get('/metrics')).toContain('collections_total{trigger="demand",result="done"} 1');
-
-    expect(await stored()).toEqual(
-      expect.arrayContaining(['retained:1', 'dated:1', 'running:1', 'templated:1'].map(named)),
-    );
-    expect((await ready('dated:1')).spec.expiresAt).toBe('2099-01-01T00:00:00Z');
-    upstream.repository('running').manifests.delete(running.content.digest);
-    expect(await cache.calls.fill({ image: named(`running@${running.content.digest}`) })).toMatchObject({
-      state: 'stored',
-    });
-  });
-
-  test('a pod that the watch has not shown still saves its image', async () => {
-    const { pod, object } = await use('hidden:1');
-    await merge(CachedImages, object, { spec: { retain: true } });
-    await install.remove(Pods, pod);
-    await expect.poll(() => statusOf('hidden:1')).toMatchObject({ usedBy: { count: 0 } });
-    install.relay.silenceWatches('pods');
-    await install.pod('default', 'hidden', proxied('hidden:1'));
-    await merge(CachedImages, object, { spec: { retain: false, expiresAt: '2001-01-01T00:00:00Z' } });
-
-    // One that is due later, and goes, shows that the sweep has been.
-    await merge(CachedImages, await ready('dated:1'), { spec: { expiresAt: '2001-01-01T00:00:00Z' } });
-    await expect.poll(stored).not.toContain(named('dated:1'));
-    expect((await ready('hidden:1')).metadata.uid).toBe(object.metadata.uid);
-    install.relay.cutWatches();
-    await expect.poll(() => statusOf('hidden:1')).toMatchObject({ usedBy: { count: 1 } });
-  });
-
-  test('deleting a CachedImage forgets its image, unless it is in use', async () => {
-    const [used, retained] = await Promise.all([ready('gone:1'), ready('retained:1')]);
-    for (const object of [used, retained]) await install.remove(CachedImages, object);
-    await expect.poll(stored).not.toContain(named('retained:1'));
-    expect((await ready('gone:1')).metadata.uid).not.toBe(used.metadata.uid);
-  });
-});
-
-test('in an outage, a pod on a new node waits for its proxy and then tries the stored copy', async () => {
-  const { content } = await use('outage:1');
-  const lift = upstream.inject(({ repository }, response) => repository === 'outage' && refuse(response, 404));
-  const image = proxied('outage:1');
-  const pod = await install.pod('default', 'newcomer', image, { nodeName: 'second' });
-  const state = { waiting: { reason: 'ErrImagePull', message: 'connection refused' } };
-  await install.setStatus(pod, {
-    containerStatuses: [{ name: 'main', image, imageID: '', ready: false, restartCount: 0, state }],
-  });
-  const current = async () => (await install.client.get(Pods, pod.metadata))?.spec?.containers[0]?.image;
-
-  await expect.poll(() => install.events(pod)).toEqual(['WaitingForCache']);
-  expect(await current()).toBe(image);
-  await install.addPart('proxy', 'second');
-  await expect.poll(current).toBe(`${image}@${content.digest}`);
-  lift();
-  await expect.poll(current).toBe(named(`outage:1@${content.digest}`));
-  await install.remove(Pods, pod);
-  await expect.poll(() => install.cachedImage(named(`outage@${content.digest}`))).toBeUndefined();
-});
-
 test('a rotated login is shown to upstream at once, and not at the next hourly check', async () => {
   await install.configure(settings({ checkEvery: '1h', expiryDelay: '2h' }));
   upstream.add('marker:1', randomImage({ platform: 'linux/amd64' }));
@@ -356,49 +204,12 @@ test('a rotated login is shown to upstream at once, and not at the next hourly c
   await install.configure(settings());
 });
 
-test('when what must be kept exceeds the cap, a condition and an Event say so', async () => {
-  await cache.restart({ settings: { maxSize: '2Ki' } });
-  await expect.poll(conditions('web:latest')).toEqual(expect.arrayContaining(['Ready:Cached', 'StoreHealthy:OverCap']));
-  await expect.poll(async () => install.events(await lastCollection())).toContain('OverCap');
-  expect(await operator.get('/metrics')).toContain('store_trouble{reason="OverCap"} 1');
-});
-
-test('a wiped store is noticed and refilled, and an image that cannot be is not called cached', async () => {
-  const web = await ready('web:latest');
-  await cache.restart({ wipe: true });
-  await expect.poll(() => statusOf('gone:1')).toMatchObject({ isCached: false, phase: 'ErrImagePull' });
-  await expect.poll(stored).toContain(named('web:latest'));
-  await expect
-    .poll(async () => (await ready('web:latest')).status?.lastSuccessfulPull)
-    .not.toBe(web.status?.lastSuccessfulPull);
-});
-
 test('while idle it writes nothing and downloads nothing, failing images included', async () => {
-  await expect.poll(conditions('gone:1')).toContain('AtRisk:NeitherCachedNorUpstream');
+  await install.pod('default', 'absent', proxied('absent:1'));
+  await expect.poll(conditions('absent:1')).toContain('AtRisk:NeitherCachedNorUpstream');
   await rounds('web', 2);
   const [writes, downloads] = [install.relay.writes.length, upstream.seen('GET', 'blob').length];
   await rounds('web', 3);
   expect(install.relay.writes.slice(writes)).toEqual([]);
   expect(upstream.seen('GET', 'blob')).toHaveLength(downloads);
-});
-
-test('when the leader is killed, the next one does what came up meanwhile, a due collection included', async () => {
-  const standby = await install.startOperator();
-  expect(await standby.get('/metrics')).toContain('larder_operator_leader 0');
-  await operator.process.stop('SIGKILL');
-  upstream.add('later:1', randomImage({ platform: 'linux/amd64' }));
-  await install.pod('default', 'later', proxied('later:1'));
-  await merge(ConfigMaps, store, { data: { scheduledAt: '2001-01-01T00:00:00Z' } });
-  await install.configure(settings({}, '@yearly'));
-  // As if the dead leader had asked for less, to spare the wait.
-  await merge(
-    Leases,
-    { metadata: { namespace: NAMESPACE, name: 'larder-operator' } },
-    { spec: { leaseDurationSeconds: 1 } },
-  );
-
-  await ready('later:1');
-  await expect.poll(async () => (await lastCollection()).data?.trigger).toBe('schedule');
-  await rounds('web', 1);
-  expect(await standby.get('/metrics')).toContain('collections_total{trigger="schedule",result="done"} 1\n');
 });

@@ -1,6 +1,6 @@
 import * as fc from 'fast-check';
 import { afterEach, expect, test, vi } from 'vitest';
-import { Controller } from '../../../lib/kube/controller.ts';
+import { atEarliest, Controller } from '../../../lib/kube/controller.ts';
 import { MAX_TIMER_MS, RateLimit } from '../../../lib/kube/pacing.ts';
 import { WorkQueue } from '../../../lib/kube/queue.ts';
 import { silentLogger } from '../../../lib/service/log.ts';
@@ -72,4 +72,11 @@ test('the rate limit lets a burst through, and holds the next caller', async () 
   const limit = new RateLimit(0.001, 3);
   for (let n = 0; n < 3; n++) await limit.take(AbortSignal.abort());
   await expect(limit.take(AbortSignal.abort())).rejects.toThrow('aborted');
+});
+
+test('a time that is missing or could not be read hides no other', () => {
+  expect([atEarliest(undefined, Number.NaN), atEarliest(Number.NaN, 1, undefined)]).toEqual([
+    undefined,
+    { afterMs: 0 },
+  ]);
 });
