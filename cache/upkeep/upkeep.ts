@@ -83,10 +83,13 @@ export async function startUpkeep(parts: Parts): Promise<void> {
       writes.recovered('StoreUnavailable');
     },
   );
+  const verifyEveryMs = (): number => parseDuration(config.current.cache.verifyEvery);
   every(
-    () => parseDuration(config.current.cache.verifyEvery),
+    () => verifyEveryMs() || HEARTBEAT_MS,
     'verify the store',
     async (signal) => {
+      // Zero turns it off. Taken as an interval, it would read the store without rest.
+      if (verifyEveryMs() === 0) return;
       await audit.takeStock(signal);
       await audit.scrub(signal);
     },

@@ -1,6 +1,6 @@
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { startTestCache } from '../support/cache.ts';
 import { scratchFolder } from '../support/folder.ts';
 import { randomImage } from '../support/images.ts';
@@ -31,6 +31,18 @@ test("refuses a folder with another tool's blobs, which a collection would delet
   const folder = scratchFolder();
   mkdirSync(join(folder, 'blobs'));
   await expect(startTestCache({ folder })).rejects.toThrow('holds blobs that Larder did not store');
+});
+
+test('an interval of zero turns the periodic check off', async () => {
+  const upstream = await startRegistry();
+  const cache = await startTestCache({ config: { cache: { verifyEvery: '0s' } } });
+  upstream.add('app:1', randomImage());
+  await cache.calls.fill({ image: `${upstream.host}/app:1` });
+  const [reads, heartbeats] = [vi.spyOn(cache.store, 'readBlob'), vi.spyOn(cache.store, 'isMarked')];
+  await expect.poll(() => heartbeats.mock.calls.length).toBeGreaterThan(1);
+  expect(reads).not.toHaveBeenCalled();
+  cache.configure({ cache: { verifyEvery: '100ms' } });
+  await expect.poll(() => reads.mock.calls.length).toBeGreaterThan(0);
 });
 
 async function withRecordReplaced(content: string) {

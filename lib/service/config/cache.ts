@@ -12,7 +12,7 @@ export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
   ),
   expireAfter: Text('duration', 'How long an image with no CachedImage is kept after its last pull.', '720h'),
   supersededFor: Text('duration', 'How long the old image of a moved tag is kept for pulls under way.', '5m'),
-  verifyEvery: Text('duration', 'How often the store is checked for lost and corrupt blobs.', '10m'),
+  verifyEvery: Text('duration', 'How often the store is checked for lost and corrupt blobs. 0s is never.', '10m'),
   maxDownloads: Type.Integer({
     minimum: 1,
     default: 64,
