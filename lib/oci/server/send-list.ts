@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import type { Digest } from '../digest.ts';
+import { unlessMissing } from '../errors.ts';
 import { MediaType } from '../manifest.ts';
 import type { ImageSource } from '../repository.ts';
 import { type Pull, pullHeaders } from './pull.ts';
@@ -29,7 +30,9 @@ export async function sendReferrers(
   response: ServerResponse,
 ): Promise<void> {
   const type = pull.route.query.get('artifactType');
-  const manifests = (await source.referrers(digest, pull)).filter(({ artifactType }) => !type || artifactType === type);
+  // Clients take a 404 here for a registry that has no referrers API.
+  const all = (await unlessMissing(source.referrers(digest, pull))) ?? [];
+  const manifests = all.filter(({ artifactType }) => !type || artifactType === type);
   const headers = {
     ...pullHeaders(pull),
     'content-type': MediaType.ociIndex,
