@@ -169,6 +169,16 @@ describe('storage', () => {
     },
   );
 
+  test("on S3 with no keys leaves the way open for the service account's role", async () => {
+    const annotations = { 'eks.amazonaws.com/role-arn': 'arn:aws:iam::1:role/larder' };
+    const chart = await render({
+      registry: { serviceAccount: { annotations }, persistence: { s3: { bucket: 'b', region: 'r' } } },
+    });
+    const { serviceAccountName, initContainers, containers } = chart.pod('cache');
+    expect(chart.find('ServiceAccount', 'cache').metadata).toMatchObject({ name: serviceAccountName, annotations });
+    expect(JSON.stringify([chart.distributionConfig(), initContainers, containers])).not.toMatch(/(access|secret)key/i);
+  });
+
   test('keeps inline keys out of the ConfigMap', async () => {
     const chart = await render(variants['s3 with inline keys']);
     expect(chart.distributionConfig().storage.s3).toEqual({ bucket: 'b', region: 'r' });

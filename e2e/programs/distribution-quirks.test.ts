@@ -1,10 +1,15 @@
 /** Ways of Distribution that have stopped other caches. */
-import { mkdir } from 'node:fs/promises';
+import { mkdir, writeFile } from 'node:fs/promises';
+import { request as forward } from 'node:http';
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
+import { text } from 'node:stream/consumers';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { DistributionStore } from '../../cache/store/distribution.ts';
+import { filesBelow } from '../../cache/store/files.ts';
 import { stockCollector } from '../../cache/store/stock-collector.ts';
 import { startTestCache } from '../../test/support/cache.ts';
+import { scratchFolder } from '../../test/support/folder.ts';
+import { serve } from '../../test/support/http.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { Puller } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
@@ -12,9 +17,9 @@ import { Distribution } from '../support/distribution.ts';
 import { toolsFolder } from '../support/program.ts';
 import { S3Server } from '../support/s3.ts';
 
-async function setUp(distribution: Distribution, { volume, configFile = distribution.configFile } = {}) {
+async function setUp(distribution: Distribution, { volume, configFile = distribution.configFile, env = {} } = {}) {
   onTestFinished(() => distribution.close());
-  const collect = stockCollector(configFile, {}, `${toolsFolder}/registry`);
+  const collect = stockCollector(configFile, env, `${toolsFolder}/registry`);
   const upstream = await startRegistry();
   const cache = await startTestCache({
     config: { cache: { freshFor: '1h' } },
@@ -43,6 +48,48 @@ test('a redirect to object storage is a hit', async () => {
   expect(upstream.requests.slice(before)).toEqual([]);
 });
 
+test('S3 is reached with a web identity and no keys, by the collector too', async () => {
+  const s3 = await S3Server.start();
+  onTestFinished(() => s3.close());
+  const { accesskey, secretkey, ...keyless } = s3.parameters;
+  const granted = `<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>
+    <AccessKeyId>${accesskey}</AccessKeyId><SecretAccessKey>${secretkey}</SecretAccessKey>
+    <Expiration>2099-01-01T00:00:00Z</Expiration>
+  </Credentials></AssumeRoleWithWebIdentityResult></AssumeRoleWithWebIdentityResponse>`;
+  const shown: (string | null)[] = [];
+  // Distribution's SDK sends its calls for STS to the endpoint of the storage too.
+  const endpoint = await serve(async (request, response) => {
+    const { method, url, headers } = request;
+    if (url === '/') {
+      shown.push(new URLSearchParams(await text(request)).get('WebIdentityToken'));
+      return response.end(granted);
+    }
+    const inner = forward(s3.url + url, { method, headers }, (reply) =>
+      reply.pipe(response.writeHead(reply.statusCode!, reply.headers)),
+    );
+    return request.pipe(inner.on('error', () => response.destroy()));
+  });
+
+  const env = {
+    AWS_ROLE_ARN: 'arn:aws:iam::111122223333:role/larder',
+    AWS_WEB_IDENTITY_TOKEN_FILE: join(scratchFolder(), 'token'),
+    AWS_EC2_METADATA_DISABLED: 'true',
+    AWS_ACCESS_KEY_ID: '',
+    AWS_PROFILE: '',
+  };
+  await writeFile(env.AWS_WEB_IDENTITY_TOKEN_FILE, 'projected');
+  for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);
+  onTestFinished(() => void vi.unstubAllEnvs());
+  const storage = { s3: { ...keyless, regionendpoint: endpoint.url }, delete: { enabled: true } };
+  const { upstream, cache, fill, client } = await setUp(await Distribution.start({ config: { storage } }), { env });
+
+  const image = await fill('app:1');
+  expect((await cache.calls.collect({ trigger: 'demand' })).error).toBeUndefined();
+  await upstream.stop();
+  expect(await client.pull('1')).toBe(image.digest);
+  expect(shown).toEqual(['projected', 'projected']);
+});
+
 test.for(['_layers/sha256', '_manifests', '_manifests/revisions/sha256', '_manifests/tags/half/index'])(
   'a repository with only %s stops no collection',
   async (leftover) => {
@@ -60,6 +107,19 @@ test.for(['_layers/sha256', '_manifests', '_manifests/revisions/sha256', '_manif
     expect(await client.pull('1')).toBe(kept.digest);
   },
 );
+
+test('a collection frees an upload that was never finished', async () => {
+  const distribution = await Distribution.start();
+  const { upstream, cache, fill } = await setUp(distribution, { volume: distribution.storage });
+  await fill('app:1');
+  const begun = await new Puller(distribution, upstream, 'app').fetch('blobs/uploads/', { method: 'POST' });
+  await fetch(begun.headers.get('location')!, { method: 'PATCH', body: Buffer.alloc(100_000) });
+  const uploads = async () =>
+    [...(await filesBelow(distribution.storage)).keys()].filter((file) => file.includes('/_uploads/'));
+  expect(await uploads()).not.toEqual([]);
+  await cache.calls.collect({ trigger: 'demand' });
+  expect(await uploads()).toEqual([]);
+});
 
 test('a collector that fails is reported, and images are served and stored as before', async () => {
   const distribution = await Distribution.start();
