@@ -2,6 +2,8 @@ import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { decideAccess } from '../../../cli/migrate/access.ts';
 import { kuikPath, parseKuikPath } from '../../../cli/migrate/kuik-registry.ts';
+import { Objects } from '../../../cli/migrate/objects.ts';
+import { changeFor } from '../../../cli/migrate/steps.ts';
 import { formatRepository } from '../../../lib/oci/reference.ts';
 
 test.for([
@@ -46,4 +48,11 @@ test.for([
   const name = { registry: 'example.test', repository: 'app' };
   const usual = { name, checks: [failure('Unreachable')], anonymous: true, named: false, stored: undefined };
   expect(decideAccess({ ...usual, ...evidence })).toBe(access);
+});
+
+test('a dry run refuses a spec that the API server would', async () => {
+  const objects = await Objects.read({ list: async () => [] }, changeFor(true), new AbortController().signal);
+  const carry = (updateInterval: string) => objects.carryRepository('a.test/web', { spec: { updateInterval } }, true);
+  expect(await carry('1h0m0s')).toMatchObject({ outcome: 'planned' });
+  await expect(carry('-1h')).rejects.toThrow('spec.updateInterval must match');
 });

@@ -1,0 +1,37 @@
+import { setImmediate } from 'node:timers/promises';
+import { expect, test } from 'vitest';
+import { Store } from '../../lib/kube/store.ts';
+import { configOf } from '../../lib/service/config/load.ts';
+import { Cell } from '../../lib/service/live.ts';
+import { controlNeeds } from '../../operator/store/needs.ts';
+
+test('a slow replica ends up with the newest needs, although another failed meanwhile', async () => {
+  const starts = new Store();
+  for (const address of ['broken', 'slow']) starts.set(address, 'started');
+  const usage = new Store({ image: (image) => [image] });
+  const firstCall = Promise.withResolvers<void>();
+  const applied: string[][] = [];
+  let calls = 0;
+  async function callReplica(address, _name, { keep }) {
+    if (address === 'broken') throw new Error('refused');
+    if (calls++ === 0) await firstCall.promise;
+    applied.push(keep);
+  }
+  const tell = controlNeeds({
+    usage,
+    cache: { replicas: { starts, client: { callReplica } } },
+    cachedImages: new Store(),
+    nodes: new Store(),
+    config: new Cell(configOf()),
+    control: () => ({ add() {} }),
+  });
+
+  const turns = Promise.allSettled([tell(), tell()]);
+  await expect.poll(() => calls).toBeGreaterThan(0);
+  usage.set('Pod/shop/web', 'a.test/web:1');
+  const last = Promise.allSettled([tell()]);
+  await setImmediate();
+  firstCall.resolve();
+  expect([...(await turns), ...(await last)].map(({ status }) => status)).toEqual(Array(3).fill('rejected'));
+  expect(applied.at(-1)).toEqual(['a.test/web:1']);
+});
