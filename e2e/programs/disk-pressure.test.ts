@@ -19,7 +19,7 @@ async function smallDisk() {
   const asRoot = (command: string, ...args: string[]) =>
     process.getuid?.() === 0 ? run(command, args) : run('sudo', [command, ...args]);
   await asRoot('mount', '-t', 'tmpfs', '-o', `size=${10 * MB},mode=777`, 'tmpfs', folder);
-  onTestFinished(async () => void (await asRoot('umount', '--lazy', folder)));
+  onTestFinished(() => asRoot('umount', '--lazy', folder).then(() => undefined));
   return folder;
 }
 

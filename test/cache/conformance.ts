@@ -251,8 +251,9 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
     test('holds while ten times as much is pulled through, and spares what was pulled last', async () => {
       const { store, cache, client, fill } = await setUp({ maxSize: '4M' });
       const favourite = await fill('favourite:1', randomImage({ layers: [500_000] }));
-      for (let n = 0; n < 40; n++) {
-        await fill(`app:${n}`, randomImage({ layers: [1_000_000] }));
+      // Few and large, since each costs a collection.
+      for (let n = 0; n < 14; n++) {
+        await fill(`app:${n}`, randomImage({ layers: [3_000_000] }));
         await client('favourite').resolve('1');
         expect((await filesBelow(store.data)).values().reduce((sum, size) => sum + size)).toBeLessThan(4_000_000);
       }
