@@ -27,6 +27,7 @@ beforeAll(async () => {
     { apiVersion: 'v1', kind: 'Namespace', metadata: { name: 'larder-system' } },
     definition('monitoring.coreos.com', 'PodMonitor'),
     definition('monitoring.coreos.com', 'ServiceMonitor'),
+    definition('monitoring.coreos.com', 'PrometheusRule'),
     definition('cert-manager.io', 'Certificate'),
   );
   await api.kubectl(['wait', '--for=condition=Established', 'crd', '--all']);
