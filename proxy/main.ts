@@ -12,6 +12,7 @@ import { repeat } from '../lib/service/periodic.ts';
 import { watchFiles } from '../lib/service/watched-files.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { registerMirror, restoreHosts } from './containerd-hosts.ts';
+import { Handover } from './handover.ts';
 import { createProxy } from './proxy.ts';
 
 const DRAIN_MS = 110_000;
@@ -29,6 +30,7 @@ await runService(async (service) => {
       listen: { type: 'string' },
       'admin-listen': { type: 'string' },
       'admin-port': { type: 'string', default: '7440' },
+      'started-file': { type: 'string' },
       'containerd-hosts': { type: 'string' },
       'restore-containerd-hosts': { type: 'string' },
     },
@@ -53,23 +55,24 @@ await runService(async (service) => {
 
   // The next proxy listens on the same ports before this one leaves, so a rollout has no gap.
   const { port } = config.current.proxy;
+  const handover = new Handover(flags['started-file'], log, signal);
   const listeners: Listener[] = [];
   onStop(() => Promise.all(listeners.map((listener) => listener.close(DRAIN_MS))));
   for (const host of flags.listen ? [flags.listen] : ['127.0.0.1', '::1']) {
     try {
-      listeners.push(await listen(createServer(SERVER_OPTIONS, handle), { host, port, reusePort: true }));
+      listeners.push(
+        await handover.take(() => listen(createServer(SERVER_OPTIONS, handle), { host, port, reusePort: true })),
+      );
     } catch (error) {
       if (host !== '::1' || !NO_IPV6.includes((error as NodeJS.ErrnoException).code ?? '')) throw error;
     }
   }
   if (flags['containerd-hosts']) await mirrorWhileRunning(service, flags['containerd-hosts'], config, port);
-  const admin = await serveAdmin({
-    metrics,
-    host: flags['admin-listen'],
-    port: Number(flags['admin-port']),
-    reusePort: true,
-  });
+  const admin = await handover.take(() =>
+    serveAdmin({ metrics, host: flags['admin-listen'], port: Number(flags['admin-port']), reusePort: true }),
+  );
   onStop(() => admin.close());
+  await handover.started();
   log.info({ port }, 'the proxy is listening');
 });
 

@@ -8,12 +8,18 @@ export interface Listener {
   close(graceMs?: number): Promise<void>;
 }
 
+export class AddressInUseError extends Error {
+  override readonly name = 'AddressInUseError';
+}
+
 export async function listen(server: Server, options: ListenOptions): Promise<Listener> {
   try {
     await once(server.listen(options), 'listening');
   } catch (cause) {
     if ((cause as NodeJS.ErrnoException).code !== 'EADDRINUSE') throw cause;
-    throw new Error(`cannot listen on ${options.host ?? ''}:${options.port}: the address is in use`, { cause });
+    throw new AddressInUseError(`cannot listen on ${options.host ?? ''}:${options.port}: the address is in use`, {
+      cause,
+    });
   }
   return {
     port: (server.address() as AddressInfo).port,

@@ -64,7 +64,13 @@ name: {{ last . }}
 {{ include "larder.securityContext" . }}
 terminationMessagePolicy: FallbackToLogsOnError
 startupProbe:
+  {{- if eq (last .) "proxy" }}
+  {{- /* A request could be answered by the proxy that this one replaces, which shares its ports. */}}
+  exec:
+    command: [node, -e, "fs.accessSync('/dev/shm/started')"]
+  {{- else }}
   httpGet: {path: /healthz, port: {{ $port }}}
+  {{- end }}
   initialDelaySeconds: 1
   periodSeconds: 1
   timeoutSeconds: 5

@@ -14,8 +14,8 @@ spec:
     matchLabels:
       {{- include "larder.selector" $part | nindent 6 }}
   {{- if $proxy.hostNetwork }}
-  # The new proxy shares the port with the old one, so a node is never without.
-  minReadySeconds: 5
+  # The new proxy shares the port with the old one, so a node is never without. There is no minReadySeconds:
+  # with a surge, the DaemonSet controller can miss the end of that wait, and the rollout stalls.
   updateStrategy:
     rollingUpdate: {maxSurge: 10%, maxUnavailable: 0}
   {{- else }}
@@ -35,6 +35,7 @@ spec:
       containers:
         - {{ include "larder.container" $part | indent 10 | trim }}
             - --trust=/run/larder/trust
+            - --started-file=/dev/shm/started
             {{- if $mirror }}
             - --containerd-hosts=/run/larder/containerd
             {{- end }}
