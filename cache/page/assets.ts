@@ -42,7 +42,8 @@ polyline, path { fill: none; stroke: var(--ink); stroke-width: 1.5; vector-effec
 .key { color: var(--soft); font-size: .8rem; }
 .key::before { content: ""; display: inline-block; width: .6rem; height: .6rem; margin-right: .3rem; border-radius: 2px; background: var(--ink); }
 ul { max-height: 14rem; margin-top: .25rem; padding: 0; overflow-y: auto; }
-li { padding: .35rem 0; }
+li { flex-wrap: wrap; row-gap: .15rem; padding: .35rem 0; }
+form h2 { flex: none; }
 li small { white-space: nowrap; flex: none; }
 li + li, td { border-top: 1px solid var(--rule); }
 progress { width: 6rem; flex: none; accent-color: var(--good); }

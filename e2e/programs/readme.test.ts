@@ -126,7 +126,7 @@ test('the README lists every page, and no link of the manual is dead', async () 
       .filter(
         ({ file, heading }) => !existsSync(join(checkout, file)) || (heading && !anchorsOf(file).includes(heading)),
       )
-      .map(({ file, heading = '' }) => `${page}: ${file}#${heading}`),
+      .map(({ file, heading }) => `${page}: ${file}#${heading}`),
   );
   expect(dead).toEqual([]);
 });

@@ -11,7 +11,7 @@ import type { PasswordLogin } from '../oci/login.ts';
 export const TOKEN_HEADER = 'larder-token';
 
 export interface Failure {
-  readonly reason: FailureReason | 'StoreUnavailable' | 'StoreFull' | 'StoreReadOnly' | 'TooLarge' | 'Collecting';
+  readonly reason: FailureReason | 'StoreUnavailable' | 'StoreFull' | 'StoreReadOnly' | 'TooLarge';
   readonly message: string;
 }
 

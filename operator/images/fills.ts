@@ -16,7 +16,6 @@ import { isTransient, steady, type Trouble } from './trouble.ts';
 const WORKERS = 64;
 /** A fill that takes longer goes on in the cache, but yields its turn, so that it cannot hold up all others. */
 const TURN_MS = 60_000;
-const COLLECTING_RETRY_MS = 2000;
 
 /** The last fill of an image that came to an end. */
 interface Attempt {
@@ -114,7 +113,6 @@ export class Fills {
 
     const result = await this.#turns(() => this.#fill(request, signal));
     if (result.state === 'filling') return { afterMs: 0 };
-    if (result.state === 'failed' && result.failure.reason === 'Collecting') return { afterMs: COLLECTING_RETRY_MS };
     const news = this.#record(request, inputs, result);
     // Upstream has just been asked, so one more request is cheap, and the status is then whole from the start.
     if (news) await this.#checks.check(image, signal);
