@@ -48,6 +48,12 @@ export class ClusterServer {
     for (const socket of this.#sockets) socket.destroy();
   }
 
+  /** Cuts every connection, and shows this certificate to new ones. */
+  present({ certFile, keyFile }: { certFile: string; keyFile: string }): void {
+    this.#https.setSecureContext({ cert: readFileSync(certFile), key: readFileSync(keyFile) });
+    for (const socket of this.#sockets) socket.destroy();
+  }
+
   /** Takes a connection that came another way. */
   accept(socket: Socket): void {
     if (!this.#listener) return void socket.destroy();

@@ -1,0 +1,98 @@
+import type { Digest } from '../../../lib/oci/digest.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+import { uniqueName } from '../cluster/namespace.ts';
+import type { ClusterNode } from '../cluster/node.ts';
+import { waitFor } from '../wait.ts';
+
+const FOLDER = '/run/test-disk';
+const CLAIM = 'test-disk';
+const ROOMY = 'rw,size=512m';
+
+/** A file system of its own for the store, which a test can fill, lock and damage. It lasts as long as the cluster. */
+export class Disk {
+  /** The chart's `registry` values that put the store on it. */
+  static readonly values = {
+    nodeSelector: { 'kubernetes.io/hostname': 'node1' },
+    persistence: { enabled: true, existingClaim: CLAIM },
+  };
+
+  readonly #cluster: Cluster;
+  readonly #node: ClusterNode;
+
+  constructor(cluster: Cluster) {
+    this.#cluster = cluster;
+    this.#node = cluster.node('node1');
+  }
+
+  async attach(): Promise<void> {
+    await this.#shell(`mountpoint -q $0 || { mkdir -p $0 && mount -t tmpfs -o ${ROOMY},mode=777 tmpfs $0; }`);
+    const { namespace } = this.#cluster.larder;
+    if (await namespace.kubectl(['get', 'pvc', CLAIM, '--ignore-not-found'])) return;
+    const name = uniqueName(CLAIM);
+    const common = { accessModes: ['ReadWriteOnce'], storageClassName: CLAIM };
+    await this.#cluster.apply(
+      { apiVersion: 'v1', kind: 'Namespace', metadata: { name: namespace.name } },
+      {
+        apiVersion: 'v1',
+        kind: 'PersistentVolume',
+        metadata: { name },
+        spec: { ...common, capacity: { storage: '1Gi' }, hostPath: { path: FOLDER } },
+      },
+      {
+        apiVersion: 'v1',
+        kind: 'PersistentVolumeClaim',
+        metadata: { namespace: namespace.name, name: CLAIM },
+        spec: { ...common, resources: { requests: { storage: '1Gi' } } },
+      },
+    );
+  }
+
+  /** Shrinks it to what it holds, and gives that in bytes. */
+  fill(): Promise<number> {
+    return waitFor('the disk to be full', async () => {
+      const used = Number(await this.#shell('df -B1 --output=used $0 | tail -1'));
+      await this.#remount(`size=${used}`);
+      return used;
+    });
+  }
+
+  /** The kernel refuses while a file is open for writing. */
+  async makeReadOnly(): Promise<void> {
+    await waitFor('the disk to be read-only', () => this.#remount('ro').then(() => true));
+  }
+
+  async repair(): Promise<void> {
+    await this.#remount(ROOMY);
+  }
+
+  async wipe(): Promise<void> {
+    await waitFor('the disk to be empty', () => this.#shell('rm -rf $0/*').then(() => true));
+  }
+
+  async lose(digest: Digest): Promise<void> {
+    await this.#shell(`rm ${blobFile(digest)}`);
+  }
+
+  /** Changes some bytes, and not the size. */
+  async corrupt(digest: Digest): Promise<void> {
+    await this.#shell(`printf damage | dd of=${blobFile(digest)} bs=1 seek=100 conv=notrunc`);
+  }
+
+  /** Whether it has this blob, with the right bytes. */
+  async holds(digest: Digest): Promise<boolean> {
+    return digest === `sha256:${(await this.#shell(`sha256sum ${blobFile(digest)} || true`)).split(' ')[0]}`;
+  }
+
+  #remount(options: string): Promise<string> {
+    return this.#shell(`mount -o remount,${options} $0`);
+  }
+
+  #shell(script: string): Promise<string> {
+    return this.#node.run(['sh', '-c', script, FOLDER]);
+  }
+}
+
+function blobFile(digest: Digest): string {
+  const hex = digest.slice('sha256:'.length);
+  return `$0/docker/registry/v2/blobs/sha256/${hex.slice(0, 2)}/${hex}/data`;
+}
