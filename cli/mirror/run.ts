@@ -6,6 +6,7 @@ import type { Report } from '../../mirror/report.ts';
 import { type ServerOutcome, serve } from '../../mirror/server.ts';
 import type { Context } from '../context.ts';
 import { openRegistries, type RegistryOptions } from '../registry-options.ts';
+import { tuneHeapForBlobs } from './heap.ts';
 import { type SyncLog, syncLog } from './log.ts';
 import { Progress } from './progress.ts';
 import { logResult, summaryOf } from './wording.ts';
@@ -29,6 +30,7 @@ export async function openEngine(
   options: RegistryOptions,
   warn: (message: string) => void,
 ): Promise<Engine> {
+  tuneHeapForBlobs();
   // Docker's configuration must not even be read when the file says to skip it.
   const env = file.defaults?.skipDockerConfig ? { ...context.env, DOCKER_CONFIG: devNull } : context.env;
   const { settingsFor, docker } = await openRegistries(options, { ...context, env });
