@@ -59,5 +59,5 @@ soak: build ## Run the full soak test
 	FULL=1 $(E2E) --project programs soak
 
 bench: build ## Measure speed and memory against their targets
-	e2e/support/tools
+	e2e/support/tools skopeo apiserver cluster docker-registry curl wrk
 	node bench/main.ts $(ARGS)

@@ -1,0 +1,114 @@
+/** What all the benchmarks measure with. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Fault } from '../e2e/support/cluster/upstream.ts';
+import type { Distribution } from '../e2e/support/distribution.ts';
+import { RegistryClient } from '../lib/oci/client.ts';
+import { MediaType } from '../lib/oci/manifest.ts';
+import { flatten, type TestImage } from '../test/support/images.ts';
+
+export const RUNS = 5;
+const LINK_BYTES_PER_SECOND = 40e6;
+const LINK_LATENCY_MS = 20;
+
+/** One line of the report. */
+export interface Row {
+  readonly work: string;
+  readonly figure: number;
+  readonly unit: '×' | ' MB' | ' s' | '';
+  readonly atMost?: number;
+  readonly atLeast?: number;
+  /** The absolute numbers behind it. */
+  readonly detail?: string;
+}
+
+export type Run = (command: string[]) => Promise<string>;
+
+export function median(values: readonly number[]): number {
+  return values.toSorted((a, b) => a - b)[values.length >> 1]!;
+}
+
+export async function seconds(work: () => Promise<unknown>): Promise<number> {
+  const began = performance.now();
+  await work();
+  return (performance.now() - began) / 1000;
+}
+
+/** Measures each in turn, again and again, so that the machine's moods fall on all alike. Gives their medians. */
+export async function interleaved(measures: (() => Promise<number>)[], runs = RUNS): Promise<number[]> {
+  const samples = measures.map((): number[] => []);
+  for (let run = 0; run < runs; run++) {
+    for (const [index, measure] of measures.entries()) samples[index]!.push(await measure());
+  }
+  return samples.map(median);
+}
+
+export function ratio(
+  work: string,
+  [ours, baseline]: number[],
+  unit: string,
+  target: Pick<Row, 'atMost' | 'atLeast'> = {},
+): Row {
+  const shown = (value = 0) => `${value < 100 ? value.toFixed(2) : value.toFixed(0)}${unit}`;
+  return { work, figure: ours! / baseline!, unit: '×', ...target, detail: `${shown(ours)} against ${shown(baseline)}` };
+}
+
+/** A link of 40 MB/s that all responses share, with 20 ms added to each request. */
+export function slowLink(): Fault {
+  let freeAt = 0;
+  async function* share(body: AsyncIterable<Buffer>) {
+    for await (const chunk of body) {
+      // A timer that fires late has cost no link time, so a little credit is kept.
+      freeAt = Math.max(freeAt, performance.now() - 20) + (chunk.length / LINK_BYTES_PER_SECOND) * 1000;
+      if (freeAt > performance.now() + 2) await sleep(freeAt - performance.now());
+      yield chunk;
+    }
+  }
+  return (_request, _response, pass) => void setTimeout(() => pass(share), LINK_LATENCY_MS);
+}
+
+export async function push(
+  registry: Distribution,
+  repository: string,
+  images: Record<string, TestImage>,
+): Promise<void> {
+  const client = new RegistryClient(() => ({ plainHttp: true }));
+  const target = client.repository({ registry: registry.host, repository });
+  for (const [tag, image] of Object.entries(images)) {
+    for (const part of flatten(image)) {
+      for (const blob of part.blobs)
+        await target.putBlob(blob, async function* () {
+          yield blob.bytes;
+        });
+      await target.putManifest(part === image ? tag : part.digest, part.manifest);
+    }
+  }
+  client.close();
+}
+
+const ACCEPT = `Accept: ${MediaType.ociManifest}`;
+
+/** Seconds that curl takes for these URLs, one after the other. It fails unless the last has `size` bytes. */
+export async function download(run: Run, urls: string[], size: number): Promise<number> {
+  const output = await run([
+    'curl',
+    '-sSf',
+    '-H',
+    ACCEPT,
+    '-w',
+    '%{size_download} %{time_total}\n',
+    ...urls.flatMap((url) => ['-o', '/dev/null', url]),
+  ]);
+  const transfers = output
+    .trim()
+    .split('\n')
+    .map((line) => line.split(' ').map(Number));
+  if (transfers.at(-1)![0] !== size) throw new Error(`${urls.at(-1)} gave ${transfers.at(-1)![0]} bytes, not ${size}`);
+  return transfers.reduce((sum, [, time]) => sum + time!, 0);
+}
+
+/** Requests a second on 16 connections. It fails unless all are answered with a 200. */
+export async function manifestRate(run: Run, url: string): Promise<number> {
+  const output = await run(['wrk', '-t1', '-c16', '-d2s', '-H', ACCEPT, url]);
+  if (/Non-2xx|Socket errors/.test(output)) throw new Error(`${url} failed under load:\n${output}`);
+  return Number(/Requests\/sec:\s+([\d.]+)/.exec(output)?.[1]);
+}
