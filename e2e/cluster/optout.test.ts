@@ -1,10 +1,7 @@
-import { readFile } from 'node:fs/promises';
-import { json } from 'node:stream/consumers';
 import { beforeAll, describe } from 'vitest';
-import { MutatingWebhookConfigurations } from '../../lib/kube/resources.ts';
+import { injectSidecar } from '../support/cluster/injector.ts';
 import { TestNamespace } from '../support/cluster/namespace.ts';
 import { shared, test } from '../support/cluster/test.ts';
-import { waitFor } from '../support/wait.ts';
 
 const imagesOf = (pod) => pod.spec.containers.map(({ image }) => image);
 const skipped = (pod) => JSON.parse(pod.metadata.annotations?.['larder.dev/skipped'] ?? '{}');
@@ -87,41 +84,12 @@ test.concurrent('a sidecar that a later webhook injects is cached', async ({
   namespace,
   upstream,
   expect,
-  onTestFinished,
 }) => {
   const [app, sidecar] = await Promise.all([upstream.push('app:1'), upstream.push('sidecar:1')]);
-  const seen: string[] = [];
-  const injector = await cluster.serve((request, response) => {
-    void json(request).then(({ apiVersion, kind, request: { uid, object } }: any) => {
-      seen.push(...imagesOf(object));
-      const patch = [{ op: 'add', path: '/spec/containers/-', value: { name: 'sidecar', image: sidecar.name } }];
-      const answer = { uid, allowed: true, patchType: 'JSONPatch', patch: btoa(JSON.stringify(patch)) };
-      response
-        .setHeader('content-type', 'application/json')
-        .end(JSON.stringify({ apiVersion, kind, response: answer }));
-    });
-  });
-  // Webhooks run in the order of their names.
-  const metadata = { name: 'z-injector' };
-  onTestFinished(() => shared.kube.delete(MutatingWebhookConfigurations, metadata));
-  await cluster.kube.create(MutatingWebhookConfigurations, {
-    metadata,
-    webhooks: [
-      {
-        name: 'inject.sidecar.test',
-        admissionReviewVersions: ['v1'],
-        sideEffects: 'None',
-        clientConfig: { url: `https://${injector.address}/`, caBundle: await readFile(cluster.caFile, 'base64') },
-        namespaceSelector: { matchLabels: { 'kubernetes.io/metadata.name': namespace.name } },
-        rules: [{ apiGroups: [''], apiVersions: ['v1'], resources: ['pods'], operations: ['CREATE'] }],
-      },
-    ],
-  });
-  const dryRun = ['run', 'pod', `--image=${app.name}`, '--dry-run=server', '-o', 'json'];
-  await waitFor('the injector', async () => (await namespace.kubectl(dryRun)).includes('sidecar'));
+  await using injector = await injectSidecar(cluster, namespace, sidecar.name);
 
   await namespace.runPod(app.name, { node: 'node1' });
-  expect(seen.at(-1)).toBe(`localhost:7439/${app.name}`);
+  expect(imagesOf(injector.seen.at(-1))).toEqual([`localhost:7439/${app.name}`]);
   await Promise.all([cluster.larder.cached(app.name), cluster.larder.cached(sidecar.name)]);
   upstream.stop();
   const pod = await namespace.runPod(app.name, { node: 'node2' });

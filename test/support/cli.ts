@@ -1,6 +1,8 @@
+import { mkdtempDisposableSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { PassThrough, Readable } from 'node:stream';
 import { run } from '../../cli/program.ts';
-import { scratchFolder } from './folder.ts';
 
 export interface CliOptions {
   stdin?: string | Buffer;
@@ -14,13 +16,15 @@ export interface CliOptions {
 export function startLarder(args: string[], { stdin = '', env, name = 'larder', terminal }: CliOptions = {}) {
   const stop = new AbortController();
   const [out, err] = [capture(terminal), capture(terminal)];
+  // It goes with the run and not the test, since concurrent tests cannot be told apart here.
+  const home = mkdtempDisposableSync(join(tmpdir(), 'larder-home-'));
   const code = run(name, args, {
     stdin: Readable.from([Buffer.from(stdin)]),
     stdout: out.stream,
     stderr: err.stream,
-    env: { PATH: process.env.PATH, HOME: scratchFolder(), ...env },
+    env: { PATH: process.env.PATH, HOME: home.path, ...env },
     signal: stop.signal,
-  });
+  }).finally(home.remove);
   return {
     stdout: () => out.bytes().toString(),
     stderr: () => err.bytes().toString(),
