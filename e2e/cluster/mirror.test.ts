@@ -70,7 +70,14 @@ test('what is exported from the cache starts a pod after an import, with upstrea
   const metadata = { name: namespace.name };
   await cluster.kube.create(CachedImages, { metadata, spec: { sourceImage: image.name } });
   await cluster.larder.cached(image.name);
+  const guarded = await cluster.upstream({ logins: [LOGIN] });
+  const secret = await guarded.push('secret:1');
+  const pullSecrets = [await namespace.pullSecret('guarded', guarded.host, LOGIN)];
+  const user = await namespace.runPod(secret.name, { node: 'node1', pullSecrets });
+  await cluster.larder.cached(secret.name);
+  await namespace.deletePod(user);
   upstream.stop();
+  guarded.stop();
   const env = await cluster.outsideEnv();
   const file = join(scratchFolder(), 'cluster.tar');
   const exported = async (to: string) => {
@@ -95,6 +102,13 @@ test('what is exported from the cache starts a pod after an import, with upstrea
     spec: { retain: true },
     status: { digest: image.digest },
   });
+
+  const importSecret = (...flags: string[]) =>
+    larder(['import', file, '--cluster', '--name', secret.name, ...flags], { env });
+  expect(await importSecret()).toMatchObject({ code: 0, stderr: expect.stringContaining('not known to be public') });
+  await namespace.pullFailed(await namespace.createPod(secret.name, { node: 'node2' }));
+  expect((await importSecret('--public')).code).toBe(0);
+  expect(await namespace.exec(await namespace.runPod(secret.name, { node: 'node2' }), 'cat', '/id')).toBe(secret.id);
 });
 
 test("containerd runs what Larder exports, and Larder imports containerd's archive", async ({
@@ -113,11 +127,13 @@ test("containerd runs what Larder exports, and Larder imports containerd's archi
   const pod = await namespace.runPod(`${host}/app:1`, { node: node.name, pullPolicy: 'Never' });
   expect(await namespace.exec(pod, 'cat', '/id')).toBe(image.id);
 
+  // Without --local, ctr sometimes exits before it has written the whole archive.
   const stdin = Buffer.from(
-    await node.run(['sh', '-c', `ctr -n k8s.io images export - ${host}/app:1 | base64`]),
+    await node.run(['sh', '-c', `ctr -n k8s.io images export --local - ${host}/app:1 | base64`]),
     'base64',
   );
-  expect((await larder(['import', '-', `${host}/back`, '--plain-http', host], { stdin })).code).toBe(0);
+  const imported = await larder(['import', '-', `${host}/back`, '--plain-http', host], { stdin });
+  expect(imported.code, imported.stderr + imported.stdout).toBe(0);
   expect(await skopeoDigest(`docker://${host}/back:1`, '--config')).toBe(
     await skopeoDigest(`docker://${host}/app:1`, '--config'),
   );

@@ -1,0 +1,159 @@
+import { mkdtemp, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { beforeAll, describe, expect } from 'vitest';
+import { keyOf } from '../../lib/kube/objects.ts';
+import type { Pod } from '../../lib/kube/resources.ts';
+import { larder } from '../../test/support/cli.ts';
+import { makeCertificates } from '../support/certificates.ts';
+import { stateFolder } from '../support/cluster/state.ts';
+import { shared, test } from '../support/cluster/test.ts';
+
+// Host-port mode, so that one test can take the port mapping away.
+beforeAll(() => shared.larder.install({ proxy: { hostNetwork: false } }));
+
+const text = (...args: string[]) => larder([...args, '--kubeconfig', shared.kubeconfig], { name: 'kubectl-larder' });
+
+async function json(...args: string[]) {
+  const { code, stdout, stderr } = await text(...args, '-o', 'json');
+  expect(stderr).toBe('');
+  return { code, ...JSON.parse(stdout) };
+}
+
+const why = async (pod: Pod) => (await json('why', keyOf(pod.metadata))).images[0];
+const causes = async (pod: Pod) => (await why(pod)).causes.map(({ reason }) => reason);
+
+/** What doctor finds wrong where it names `subject`, as `check state reason`. */
+async function findings(subject = '') {
+  const { checks } = await json('doctor');
+  return checks
+    .filter(({ state, message }) => state !== 'ok' && message.includes(subject))
+    .map(({ check, state, reason }) => `${check} ${state} ${reason}`);
+}
+
+const SLOWLY = { interval: 1500 };
+
+describe.concurrent('faults of one registry', () => {
+  test('status tells safe from at risk and left out, and why names a missing tag', async ({
+    cluster,
+    namespace,
+    upstream,
+    expect,
+  }) => {
+    const [kept, unwanted] = [await upstream.push('web:1'), await upstream.push('debug:1')];
+    const running = await namespace.createPod(kept.name);
+    const optedOut = await namespace.createPod(unwanted.name, { labels: { 'larder.dev/caching': 'ignore' } });
+    await Promise.all([namespace.ready(running), cluster.larder.cached(kept.name)]);
+    const before = await json('status', '--check', '-n', namespace.name);
+    expect(before).toMatchObject({ code: 0, counts: { safe: 1, atRisk: 0, leftOut: 1 }, warnings: [] });
+    expect(before.store.usedBytes).toBeGreaterThan(0);
+    expect(before.upstreams.map(({ registry }) => registry)).toContain(upstream.host);
+    expect(await why(running)).toMatchObject({ route: 'rewritten', cached: true, digest: kept.digest, causes: [] });
+    expect(await why(optedOut)).toMatchObject({ route: 'skipped', skip: { reason: 'OptedOut' }, cached: false });
+
+    const stuck = await namespace.createPod(`${upstream.host}/web:typo`);
+    await expect.poll(() => why(stuck), SLOWLY).toMatchObject({ blocked: true, causes: [{ reason: 'NotFound' }] });
+    const after = await text('status', '--check', '-n', namespace.name);
+    expect(after.code).toBe(1);
+    expect(after.stdout).toContain('1 of 2 images in use would survive a registry outage. 1 more is left out');
+    expect(after.stdout).toMatch(/At risk\n.*web:typo.*\n\s+NotFound: /);
+    expect((await text('why', stuck.metadata.name, '-n', namespace.name)).stdout).toContain("Correct the image's name");
+  });
+
+  test('a private image whose pull secret does not exist', async ({ cluster, namespace, expect }) => {
+    const upstream = await cluster.upstream({ logins: [{ username: 'team', password: 'secret' }] });
+    const pod = await namespace.createPod((await upstream.push()).name, { pullSecrets: ['absent'] });
+    await expect.poll(() => causes(pod), SLOWLY).toEqual(['MissingPullSecret', 'LoginRefused']);
+  });
+
+  test('an unknown certificate authority', async ({ namespace, upstream, expect, onTestFinished }) => {
+    const folder = await mkdtemp(join(stateFolder, 'authority-'));
+    onTestFinished(() => rm(folder, { recursive: true }));
+    upstream.server.present(await makeCertificates(folder, [upstream.host]));
+    const pod = await namespace.createPod((await upstream.push()).name);
+    await expect.poll(() => causes(pod), SLOWLY).toContain('UnknownAuthority');
+    expect(await findings(upstream.host)).toEqual(['upstreams failed UnknownAuthority']);
+  });
+
+  test('a way out that nodes have and the cache lacks, as behind a corporate proxy', async ({
+    cluster,
+    namespace,
+    upstream,
+    expect,
+    onTestFinished,
+  }) => {
+    const [cache] = await cluster.larder.pods('cache');
+    onTestFinished(
+      await cluster.node(cache.spec.nodeName).drop('-s', cache.status.podIP, '-d', upstream.server.address),
+    );
+    const pod = await namespace.runPod((await upstream.push()).name);
+    await expect.poll(() => causes(pod), SLOWLY).toEqual(['CacheCutOff']);
+    expect((await why(pod)).causes[0].next).toContain('HTTPS_PROXY');
+    expect(await findings(upstream.host)).toEqual(['upstreams failed CacheCutOff']);
+  });
+});
+
+test('a network plugin that maps no loopback host port', async ({ cluster, namespace, upstream }) => {
+  const image = await upstream.push();
+  const rule = (action: string) =>
+    cluster
+      .node('node2')
+      .run(['iptables', '-w', '-t', 'nat', action, 'OUTPUT', '-p', 'tcp', '--dport', '7439', '-j', 'ACCEPT']);
+  await rule('-I');
+  try {
+    const pod = await namespace.runPod(image.name, { node: 'node2' });
+    await expect
+      .poll(() => why(pod), SLOWLY)
+      .toMatchObject({ route: 'restored', causes: [{ reason: 'LoopbackHostPort' }] });
+    expect(await findings('node2')).toEqual(['proxy failed LoopbackHostPort']);
+    expect(await findings('node1')).toEqual([]);
+  } finally {
+    await rule('-D');
+  }
+  await namespace.runPod(image.name, { node: 'node2' });
+  await expect.poll(() => findings('node2'), SLOWLY).toEqual([]);
+});
+
+test('a webhook that the API server cannot reach', async ({ cluster }) => {
+  const point = (port: number) =>
+    cluster.larder.namespace.kubectl([
+      'patch',
+      'service',
+      'larder-webhook',
+      '--type=json',
+      '-p',
+      JSON.stringify([{ op: 'replace', path: '/spec/ports/0/port', value: port }]),
+    ]);
+  const { checks } = await json('doctor');
+  expect(checks.filter(({ check }) => check !== 'upstreams').map(({ check, state }) => `${check} ${state}`)).toEqual(
+    ['operator', 'webhook', 'certificate', 'proxy', 'store'].map((check) => `${check} ok`),
+  );
+  await point(444);
+  try {
+    await expect.poll(() => findings('dry run'), SLOWLY).toEqual(['webhook failed WebhookUnreachable']);
+    expect((await text('doctor')).code).toBe(1);
+  } finally {
+    await point(443);
+  }
+  await cluster.larder.ready();
+});
+
+test('collect reports a collection, and a cache that is down puts stored images at risk', async ({
+  cluster,
+  namespace,
+  upstream,
+}) => {
+  const image = await upstream.push();
+  await namespace.createPod(image.name);
+  await cluster.larder.cached(image.name);
+  const collection = await json('collect');
+  expect(collection).toMatchObject({ code: 0, trigger: 'demand', bytesFreed: expect.any(Number) });
+  expect((await json('status')).store.lastCollection.startedAt).toBe(collection.startedAt);
+
+  await cluster.larder.scale('cache', 0);
+  expect(await json('status', '--check', '-n', namespace.name)).toMatchObject({
+    code: 1,
+    images: [{ state: 'atRisk', reason: 'CacheUnreachable' }],
+  });
+  expect(await findings('no pod')).toEqual(['store failed CacheUnreachable']);
+  await cluster.larder.scale('cache', 1);
+});

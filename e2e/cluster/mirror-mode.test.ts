@@ -1,0 +1,67 @@
+/** The proxy as a mirror of containerd, from its installation to its removal, so the tests follow on from each other. */
+import { beforeAll, describe, expect } from 'vitest';
+import { shared, test } from '../support/cluster/test.ts';
+import type { Upstream } from '../support/cluster/upstream.ts';
+import { removeProxy } from '../support/faults/parts.ts';
+import { digestOf, imageOf, layerOf } from '../support/faults/pulls.ts';
+import { installForFaults } from '../support/faults/release.ts';
+
+const FOLDER = '/etc/containerd/certs.d';
+const LOGIN = { username: 'shop', password: 'for-the-shop' };
+const node = shared.node('node2');
+const everything = () => node.run(['sh', '-c', 'find $0 | sort; find $0 -type f | sort | xargs -r cat', FOLDER]);
+
+/** A registry for which the node has a `hosts.toml` of its own, which names `theirs` as a mirror. */
+let configured: Upstream;
+let theirs: Upstream;
+let before: string;
+
+beforeAll(async () => {
+  [configured, theirs] = await Promise.all([shared.upstream(), shared.upstream()]);
+  const folder = `${FOLDER}/${configured.host}`;
+  const hosts = `# Ours\nserver = "https://${configured.host}"\n\n[host."https://${theirs.host}"]\n  capabilities = ["pull", "resolve"]\n`;
+  await node.run(['sh', '-c', 'mkdir -p $0 && cat > $0/hosts.toml', folder], hosts);
+  before = await everything();
+  await installForFaults(shared, { mode: 'mirror' });
+  return () => node.run(['rm', '-r', folder]);
+});
+
+describe.concurrent('a pod stays as it is, and starts in an outage, with an image', () => {
+  test.for([
+    ['that is public', (cluster) => cluster.upstream()],
+    ['that is private', (cluster) => cluster.upstream({ logins: [LOGIN] })],
+    ['whose registry has a hosts.toml already', () => configured],
+  ])('%s', async ([, registry], { cluster, namespace, expect }) => {
+    const upstream = await registry(cluster);
+    const image = await upstream.push();
+    const pullSecrets = [await namespace.pullSecret('login', upstream.host, LOGIN)];
+    await namespace.runPod(image.name, { node: 'node1', pullSecrets });
+    expect((await cluster.larder.cached(image.name)).status.digest).toBe(image.digest);
+    expect(upstream.downloads(layerOf(image))).toHaveLength(1);
+
+    upstream.stop();
+    const pod = await namespace.runPod(image.name, { node: node.name, pullSecrets });
+    expect([imageOf(pod), digestOf(pod)]).toEqual([image.name, image.digest]);
+    expect(pod.spec.imagePullSecrets).toEqual([{ name: 'login' }]);
+  });
+});
+
+test("the node's own mirror still serves what Larder cannot get", async ({ namespace }) => {
+  const image = await theirs.push('theirs:1');
+  const pod = await namespace.runPod(`${configured.host}/theirs:1`, { node: node.name });
+  expect(digestOf(pod)).toBe(image.digest);
+});
+
+test('a proxy that leaves restores the files, and one that comes registers again', async ({ cluster }) => {
+  const during = await everything();
+  expect(during).toContain('localhost:7439');
+  const bringBack = await removeProxy(cluster, node.name);
+  const without = await everything();
+  await bringBack();
+  expect([without, await everything()]).toEqual([before, during]);
+});
+
+test('going back to rewriting restores the files', async ({ cluster }) => {
+  await installForFaults(cluster);
+  expect(await everything()).toBe(before);
+});
