@@ -1,7 +1,7 @@
 /** Larder as its chart installs it, with TLS and access checks on, on the two-node test cluster. */
 import { Cluster, chooseBackend } from '../e2e/support/cluster/cluster.ts';
 import { clusterDown, clusterUp } from '../e2e/support/cluster/lifecycle.ts';
-import type { TestNamespace } from '../e2e/support/cluster/namespace.ts';
+import { TestNamespace } from '../e2e/support/cluster/namespace.ts';
 import type { Upstream } from '../e2e/support/cluster/upstream.ts';
 import { Daemon } from '../e2e/support/program.ts';
 import { waitFor } from '../e2e/support/wait.ts';
@@ -61,10 +61,8 @@ async function coldRollout({ cluster, namespace, upstream }: Setting): Promise<R
 }
 
 /** The baseline is a Distribution on the cache's node, and the client is on the other node. */
-async function warmPulls(
-  { cluster, upstream }: Setting,
-  during: (load: () => Promise<unknown>) => Promise<Row>,
-): Promise<Row[]> {
+async function warmPulls(setting: Setting): Promise<Row[]> {
+  const { cluster, upstream } = setting;
   const image = randomImage({ layers: [500e6] });
   await push(upstream.direct, 'warm', { 1: image });
   const [cache] = await cluster.larder.pods('cache');
@@ -73,7 +71,8 @@ async function warmPulls(
   const onNode: Run = (command) => client.run(command);
 
   const [enter, ...args] = (await chooseBackend()).inside(cacheNode);
-  await using direct = new Daemon(enter, [...args, 'registry', 'serve', upstream.direct.configFile], {
+  // It ends with its node. A signal from here would reach only the program that entered the node.
+  const direct = new Daemon(enter, [...args, 'registry', 'serve', upstream.direct.configFile], {
     env: { REGISTRY_HTTP_ADDR: `:${DIRECT_PORT}` },
   });
   const address = await cluster.kubectl(['get', 'node', cacheNode, '-o', 'jsonpath={.status.addresses[0].address}']);
@@ -91,18 +90,34 @@ async function warmPulls(
   return [
     ratio('A warm 500 MB blob through proxy and cache, against Distribution 3', times, ' s', { atMost: 1.8 }),
     ratio('Warm manifests by tag at the proxy, against Distribution 3', rates, '/s', { atLeast: 3 }),
-    await during(blob(bases[0]!)),
+    ...(await creationDuring(setting, blob(bases[0]!))),
   ];
 }
 
-/** Milliseconds to create a pod, and one that has opted out. They are never scheduled. */
-async function creation({ namespace, upstream }: Setting): Promise<number[]> {
-  const create = (labels?: Record<string, string>) => async () =>
-    1000 *
-    (await seconds(() =>
-      namespace.createPod(`${upstream.host}/cold:0`, { labels, spec: { schedulerName: 'nobody' } }),
-    ));
-  return interleaved([create(), create(OPTED_OUT)], CREATIONS);
+/** A pod that has opted out still passes the webhook, which says so on it. One of kube-system does not. */
+async function creation({ cluster, namespace, upstream }: Setting, when: string): Promise<Row[]> {
+  const create = (where: TestNamespace, labels?: Record<string, string>) => async () => {
+    const neverScheduled = { labels, spec: { schedulerName: 'nobody' } };
+    return 1000 * (await seconds(() => where.createPod(`${upstream.host}/cold:0`, neverScheduled)));
+  };
+  const [ours, optedOut, unseen] = await interleaved(
+    [create(namespace), create(namespace, OPTED_OUT), create(new TestNamespace(cluster, 'kube-system'))],
+    CREATIONS,
+  );
+  return [
+    ratio(`Creating a pod${when}, against the same pod opted out`, [ours!, optedOut!], ' ms', { atMost: 1.7 }),
+    ratio('… against one that no webhook sees', [ours!, unseen!], ' ms', { atMost: 1.7 }),
+  ];
+}
+
+async function creationDuring(setting: Setting, load: () => Promise<unknown>): Promise<Row[]> {
+  const state = { flowing: true };
+  const flow = (async () => {
+    while (state.flowing) await load();
+  })();
+  const rows = await creation(setting, ' while that blob flows').finally(() => (state.flowing = false));
+  await flow;
+  return rows;
 }
 
 async function peakMemory(cluster: Cluster, part: 'proxy' | 'cache', atMost: number): Promise<Row> {
@@ -127,21 +142,10 @@ export async function measureCluster(): Promise<Row[]> {
   await cluster.larder.install();
   const setting = { cluster, namespace: await cluster.namespace(), upstream: await cluster.upstream() };
 
-  const rollout = await coldRollout(setting);
-  const quiet = await creation(setting);
-  const whileFlowing = async (load: () => Promise<unknown>) => {
-    const state = { flowing: true };
-    const flow = (async () => {
-      while (state.flowing) await load();
-    })();
-    const busy = await creation(setting).finally(() => (state.flowing = false));
-    await flow;
-    return ratio('… creating a pod while that blob flows, against one opted out', busy, ' ms', { atMost: 1.7 });
-  };
   return [
-    ...rollout,
-    ratio('Creating a pod, against the same pod opted out', quiet, ' ms', { atMost: 1.7 }),
-    ...(await warmPulls(setting, whileFlowing)),
+    ...(await coldRollout(setting)),
+    ...(await creation(setting, '')),
+    ...(await warmPulls(setting)),
     await peakMemory(cluster, 'proxy', 100),
     await peakMemory(cluster, 'cache', 200),
   ];

@@ -59,7 +59,8 @@ export function slowLink(): Fault {
     for await (const chunk of body) {
       // A timer that fires late has cost no link time, so a little credit is kept.
       freeAt = Math.max(freeAt, performance.now() - 20) + (chunk.length / LINK_BYTES_PER_SECOND) * 1000;
-      if (freeAt > performance.now() + 2) await sleep(freeAt - performance.now());
+      const ahead = freeAt - performance.now();
+      if (ahead > 2) await sleep(ahead);
       yield chunk;
     }
   }

@@ -1,12 +1,13 @@
 /** `larder serve` against Distribution, on the loopback. */
-import { mkdtemp, rm } from 'node:fs/promises';
+import { mkdtemp, mkdtempDisposable, rm, writeFile } from 'node:fs/promises';
 import { createServer, get } from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { Distribution } from '../e2e/support/distribution.ts';
+import { freePort } from '../e2e/support/ports.ts';
 import { run } from '../e2e/support/program.ts';
-import { footprint, startServe } from '../e2e/support/serve.ts';
+import { footprint, startBuilt, startServe } from '../e2e/support/serve.ts';
 import { waitFor } from '../e2e/support/wait.ts';
 import { listen } from '../lib/service/listen.ts';
 import { randomImage, type TestImage } from '../test/support/images.ts';
@@ -123,6 +124,20 @@ async function warmPulls(): Promise<Row[]> {
   ];
 }
 
+async function proxyStart(): Promise<Row> {
+  await using folder = await mkdtempDisposable(join(tmpdir(), 'larder-bench-'));
+  const port = await freePort();
+  const files = { 'config.yaml': `proxy: {port: ${port}}`, 'cache-address': '', 'ca.crt': '' };
+  for (const [name, text] of Object.entries(files)) await writeFile(join(folder.path, name), text);
+  const flags = [`--config=${folder.path}/config.yaml`, `--trust=${folder.path}`, '--admin-listen=127.0.0.1'];
+  const start = async () => {
+    const began = performance.now();
+    await using _ = await startBuilt('proxy', port, [...flags, '--admin-port=0']);
+    return (performance.now() - began) / 1000;
+  };
+  return { work: "From the proxy's start until it listens", figure: (await interleaved([start]))[0]!, unit: ' s' };
+}
+
 export async function measureServe(): Promise<Row[]> {
-  return [...(await warmPulls()), ...(await coldPulls())];
+  return [...(await warmPulls()), ...(await coldPulls()), await proxyStart()];
 }

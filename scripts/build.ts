@@ -20,11 +20,26 @@ const namedProxyAgent: Plugin = {
   },
 };
 
+/** An `import` of Node's own modules reads every export, and so loads the lazy ones, a second undici among them. */
+const lazyBuiltins: Plugin = {
+  name: 'lazy-builtins',
+  setup(bundler) {
+    bundler.onResolve({ filter: /^node:/ }, ({ kind, path }) =>
+      kind === 'import-statement' ? { path, namespace: 'builtin' } : undefined,
+    );
+    bundler.onLoad({ filter: /./, namespace: 'builtin' }, ({ path }) => ({
+      contents: `module.exports = process.getBuiltinModule('${path}');`,
+    }));
+  },
+};
+
 export const BUNDLING: BuildOptions = {
   bundle: true,
   splitting: true,
   minify: true,
   keepNames: true,
+  // One character beyond ASCII in a notice would double the memory that V8 keeps the source in.
+  legalComments: 'linked',
   format: 'esm',
   platform: 'node',
   target: 'node24',
@@ -32,7 +47,7 @@ export const BUNDLING: BuildOptions = {
   banner: {
     js: "import{createRequire as __createRequire}from'node:module';const require=__createRequire(import.meta.url);",
   },
-  plugins: [namedProxyAgent],
+  plugins: [namedProxyAgent, lazyBuiltins],
   logLevel: 'warning',
 };
 

@@ -1,4 +1,4 @@
-import { createLogger, type Logger, messageOf } from './log.ts';
+import { batching, createLogger, type Logger, messageOf } from './log.ts';
 
 /** What a long-running process is given. */
 export interface Service {
@@ -43,7 +43,7 @@ export async function runUntilStopped(
 
 /** The whole of a part's entry point. */
 export async function runService(start: (service: Service) => Promise<void>): Promise<never> {
-  const log = createLogger(process.stderr);
+  const log = createLogger(batching(process.stderr));
   try {
     await runUntilStopped({ args: process.argv.slice(2), env: process.env, log, signal: stopSignal() }, start);
     process.exit(0);

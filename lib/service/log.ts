@@ -23,6 +23,23 @@ export function createLogger(stream: LogStream, level = 'info'): Logger {
   );
 }
 
+/** Writes once in each turn of the event loop, and at exit. Under load, a write costs more than the request it reports. */
+export function batching(stream: LogStream): LogStream {
+  let pending = '';
+  const flush = (): void => {
+    if (pending) stream.write(pending);
+    pending = '';
+  };
+  process.once('exit', flush);
+  return {
+    isTTY: stream.isTTY,
+    write(line) {
+      if (!pending) setImmediate(flush);
+      pending += line;
+    },
+  };
+}
+
 export function silentLogger(): Logger {
   return createLogger({ write: () => true }, 'silent');
 }

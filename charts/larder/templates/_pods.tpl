@@ -84,7 +84,7 @@ startupProbe:
 {{ $key }}:
   {{- mergeOverwrite $probe (omit (get $values $key | default dict) "httpGet" "tcpSocket" "exec" "grpc") | toYaml | nindent 2 }}
 {{- end }}
-command: [node, /app/{{ last . }}.js]
+command: [node, {{ if eq (last .) "proxy" }}--max-semi-space-size=2, {{ end }}/app/{{ last . }}.js]
 args:
   - --config=/etc/larder/config.yaml
   - --admin-port={{ $port }}

@@ -1,5 +1,6 @@
 import type { IncomingMessage, ServerOptions, ServerResponse } from 'node:http';
 import { LRUCache } from 'lru-cache';
+import { within } from '../abort.ts';
 import { parseBasicAuthorization } from '../login.ts';
 import type { Descriptor } from '../manifest.ts';
 import type { ImageSource } from '../repository.ts';
@@ -40,6 +41,7 @@ const UNKNOWN_CODES = {
 const API_VERSION = { 'docker-distribution-api-version': 'registry/2.0' };
 /** A client that reads nothing for this long is dropped, so that it cannot hold a download's spool for ever. */
 const IDLE_CLIENT_MS = 5 * 60_000;
+const RENEWAL_PATIENCE_MS = 50;
 const CLIENT_LEFT = new Error('the client has left');
 
 /** The read side of the distribution API, over any source. The proxy and the cache both serve through it. */
@@ -50,6 +52,8 @@ export class PullHandler {
     maxSize: 8 * 1024 * 1024,
     sizeCalculation: ({ bytes }, key) => bytes.length + key.length + 1024,
   });
+  /** The one request that asks again for a hot manifest whose time is up. The others wait for it, briefly. */
+  readonly #renewals = new Map<string, Promise<void>>();
 
   constructor(open: OpenSource, report: (report: PullReport) => void) {
     this.#open = open;
@@ -68,6 +72,14 @@ export class PullHandler {
     if (url === '/v2/' || url === '/v2') return sendJson(response, 200, {}, { ...API_VERSION, ...CHALLENGE });
 
     const key = `${url} ${request.headers.authorization ?? ''}`;
+    const renewal = this.#renewals.get(key);
+    if (!renewal) return this.#answer(request, method, response, key);
+    void within(RENEWAL_PATIENCE_MS, renewal, undefined).then(() => {
+      if (!response.closed) this.#answer(request, method, response, key);
+    });
+  };
+
+  #answer(request: IncomingMessage, method: Pull['method'], response: ServerResponse, key: string): void {
     const hot = this.#hot.get(key);
     const freshMs = hot ? Math.floor(hot.until - performance.now()) : 0;
     if (hot && freshMs > 0) {
@@ -81,11 +93,17 @@ export class PullHandler {
       const login = parseBasicAuthorization(request.headers.authorization);
       const left = new AbortController();
       response.once('close', () => left.abort(CLIENT_LEFT)).setTimeout(IDLE_CLIENT_MS);
-      void this.#serve({ route: parseRoute(url), method, login, signal: left.signal }, response, key);
+      const route = parseRoute(request.url ?? '');
+      const served = this.#serve({ route, method, login, signal: left.signal }, response, key);
+      if (hot && !this.#renewals.has(key))
+        this.#renewals.set(
+          key,
+          served.finally(() => this.#renewals.delete(key)),
+        );
     } catch (error) {
       Refusal.from(error).send(response);
     }
-  };
+  }
 
   async #serve(pull: Pull, response: ServerResponse, key: string): Promise<void> {
     const { route, method } = pull;

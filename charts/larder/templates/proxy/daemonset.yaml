@@ -48,8 +48,11 @@ spec:
               hostPort: {{ int $proxy.hostPort }}
               hostIP: {{ $proxy.hostIp | quote }}
           {{- end }}
-          {{- with $proxy.env }}
           env:
+            # It runs on every node, so freed memory goes back to the system at once.
+            - name: GLIBC_TUNABLES
+              value: glibc.malloc.arena_max=1:glibc.malloc.mmap_threshold=131072:glibc.malloc.trim_threshold=131072
+          {{- with $proxy.env }}
             {{- toYaml . | nindent 12 }}
           {{- end }}
           resources:
