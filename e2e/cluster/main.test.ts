@@ -64,6 +64,20 @@ describe.concurrent('with upstream stopped, a pod starts on a node that lacks th
     expect(await namespace.exec(pod, 'cat', '/mounted/id')).toBe(data.id);
   });
 
+  test('as an ephemeral container', async ({ cluster, namespace, upstream, expect }) => {
+    const [app, tools] = await Promise.all([upstream.push('app:1'), upstream.push('tools:1')]);
+    const [pod] = await Promise.all([
+      namespace.runPod(app.name, { node: 'node2' }),
+      namespace.runPod(tools.name, { node: 'node1' }),
+    ]);
+    await cluster.larder.cached(tools.name);
+
+    upstream.stop();
+    await namespace.kubectl(['debug', pod.metadata.name, `--image=${tools.name}`, '--container=debug']);
+    await namespace.until(pod, ({ status }) => status.ephemeralContainerStatuses?.[0].state.running);
+    expect(await namespace.kubectl(['exec', pod.metadata.name, '-c', 'debug', '--', 'cat', '/id'])).toBe(tools.id);
+  });
+
   test('after a CachedImage made by hand has pre-heated it', async ({ cluster, namespace, upstream, expect }) => {
     const image = await upstream.push();
     await cluster.kube.create(CachedImages, { metadata: { name: namespace.name }, spec: { sourceImage: image.name } });
