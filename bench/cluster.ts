@@ -16,6 +16,7 @@ import {
   type Row,
   type Run,
   ratio,
+  SHORT_RUNS,
   seconds,
   slowLink,
 } from './measure.ts';
@@ -85,7 +86,7 @@ async function warmPulls(setting: Setting): Promise<Row[]> {
     (await cluster.larder.logs('cache')).includes(`warm:1","digest"`),
   );
 
-  const times = await interleaved(bases.map(blob));
+  const times = await interleaved(bases.map(blob), SHORT_RUNS);
   const rates = await interleaved(bases.map((base) => () => manifestRate(onNode, `${base}/manifests/1`)));
   return [
     ratio('A warm 500 MB blob through proxy and cache, against Distribution 3', times, ' s', { atMost: 1.8 }),

@@ -4,7 +4,7 @@ import { measureCluster } from './cluster.ts';
 import { type Row, ratio } from './measure.ts';
 import { type Comparison, measureMirror } from './mirror.ts';
 import { measureOperator } from './operator.ts';
-import { measureRewrite } from './rewrite.ts';
+import { type Cost, measureRewrite, type Scaling } from './rewrite.ts';
 import { measureServe } from './serve.ts';
 
 async function operatorRows(): Promise<Row[]> {
@@ -45,23 +45,16 @@ async function mirrorRows(): Promise<Row[]> {
 }
 
 async function rewriteRows(): Promise<Row[]> {
-  const { scaling, aliasBomb, deepNesting } = measureRewrite();
+  const { empty, scaling, aliasBomb, deepNesting } = measureRewrite();
+  const row = (work: string, { small, large }: Scaling, figure: keyof Cost, unit: string): Row => {
+    const whole = ratio(work, [large[figure], small[figure]], unit, { atMost: 10 });
+    const net = (large[figure] - empty[figure]) / (small[figure] - empty[figure]);
+    return { ...whole, detail: `${whole.detail}; ${net.toFixed(1)}× without start-up` };
+  };
   return [
-    ...scaling.flatMap(({ input, small, large, timeRatio, memoryRatio }): Row[] => [
-      {
-        work: `Rewriting 10 MB against 1 MB, as ${input}: time`,
-        figure: timeRatio,
-        unit: '×',
-        atMost: 10,
-        detail: `${large.seconds.toFixed(2)} s and ${small.seconds.toFixed(2)} s, with start-up`,
-      },
-      {
-        work: '… memory',
-        figure: memoryRatio,
-        unit: '×',
-        atMost: 10,
-        detail: `${large.peakMiB.toFixed(0)} MiB and ${small.peakMiB.toFixed(0)} MiB, with start-up`,
-      },
+    ...scaling.flatMap((shape) => [
+      row(`Rewriting 10 MB against 1 MB, as ${shape.input}: time`, shape, 'seconds', ' s'),
+      row('… memory', shape, 'peakMiB', ' MiB'),
     ]),
     {
       work: 'Refusing an alias bomb or deep nesting',

@@ -7,6 +7,8 @@ import { MediaType } from '../lib/oci/manifest.ts';
 import { flatten, type TestImage } from '../test/support/images.ts';
 
 export const RUNS = 5;
+/** For what takes a fraction of a second, where one hiccup of the machine is most of the figure. */
+export const SHORT_RUNS = 15;
 const LINK_BYTES_PER_SECOND = 40e6;
 const LINK_LATENCY_MS = 20;
 

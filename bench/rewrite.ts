@@ -18,9 +18,6 @@ export interface Scaling {
   readonly input: string;
   readonly small: Cost;
   readonly large: Cost;
-  /** Of 10 MB to 1 MB, once the cost of an empty input is taken from both. */
-  readonly timeRatio: number;
-  readonly memoryRatio: number;
 }
 
 export interface RewriteFigures {
@@ -71,11 +68,11 @@ function cost(input: string, expectedStatus = 0): Cost {
 
 export function measureRewrite(): RewriteFigures {
   const empty = cost('');
-  const scaling = Object.entries(SHAPES).map(([input, shape]) => {
-    const [small, large] = [cost(inputOf(shape, 1e6)), cost(inputOf(shape, 1e7))];
-    const ratio = (figure: keyof Cost) => (large[figure] - empty[figure]) / (small[figure] - empty[figure]);
-    return { input, small, large, timeRatio: ratio('seconds'), memoryRatio: ratio('peakMiB') };
-  });
+  const scaling = Object.entries(SHAPES).map(([input, shape]) => ({
+    input,
+    small: cost(inputOf(shape, 1e6)),
+    large: cost(inputOf(shape, 1e7)),
+  }));
   const levels = Array.from(
     { length: 30 },
     (_, n) => `a${n + 1}: &a${n + 1} [${Array(9).fill(`*a${n}`).join(', ')}]\n`,
@@ -87,5 +84,3 @@ export function measureRewrite(): RewriteFigures {
     deepNesting: cost('['.repeat(1e6), 1),
   };
 }
-
-if (import.meta.main) console.log(JSON.stringify(measureRewrite(), null, 2));

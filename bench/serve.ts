@@ -20,6 +20,7 @@ import {
   type Row,
   type Run,
   ratio,
+  SHORT_RUNS,
   seconds,
   slowLink,
 } from './measure.ts';
@@ -108,7 +109,7 @@ async function warmPulls(): Promise<Row[]> {
 
   const { digest, size } = image.layers[0]!;
   const blob = (base: string) => () => download(here, [`${base}/blobs/${digest}`], size);
-  const times = await interleaved([blob(served.base), blob(`${direct.url}/v2/app`)]);
+  const times = await interleaved([blob(served.base), blob(`${direct.url}/v2/app`)], SHORT_RUNS);
   const rates = await interleaved(
     [served.base, `${old.url}/v2/app`].map((base) => () => manifestRate(here, `${base}/manifests/1`)),
   );
