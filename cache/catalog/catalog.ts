@@ -88,7 +88,9 @@ export class Catalog {
         slot.reading = undefined;
       });
     if (waits) await within(READ_PATIENCE_MS, slot.reading, undefined);
-    slot.late = slot.reading ? { read: slot.reading, at: performance.now() } : slot.late;
+    // The read clears it when it ends, which the compiler cannot see.
+    const read = slot.reading as Slot['reading'];
+    if (read !== undefined) slot.late = { read, at: performance.now() };
   }
 
   /** Waits for a read that `refresh` has given up on since `time`. Says whether there was one, and it has ended. */

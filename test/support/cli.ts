@@ -24,7 +24,7 @@ export function startLarder(args: string[], { stdin = '', env, name = 'larder', 
     stderr: err.stream,
     env: { PATH: process.env.PATH, HOME: home.path, ...env },
     signal: stop.signal,
-  }).finally(home.remove);
+  }).finally(() => home.remove());
   return {
     stdout: () => out.bytes().toString(),
     stderr: () => err.bytes().toString(),
