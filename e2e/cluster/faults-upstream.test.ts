@@ -7,10 +7,18 @@ import { uniqueName } from '../support/cluster/namespace.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import { faults } from '../support/cluster/upstream.ts';
 import { Disk } from '../support/faults/disk.ts';
-import { conditionsOf, digestOf, expectCleanPull, imageOf, layerOf, storedImage } from '../support/faults/pulls.ts';
+import {
+  conditionsOf,
+  digestOf,
+  expectCleanPull,
+  imageOf,
+  layerOf,
+  receiving,
+  storedImage,
+} from '../support/faults/pulls.ts';
 import { installForFaults, MIRROR_LOGIN } from '../support/faults/release.ts';
 
-const SIZE = 500_000;
+const SIZE = 3_000_000;
 
 beforeAll(() => installForFaults(shared));
 
@@ -70,7 +78,8 @@ describe.concurrent('a download', () => {
       let sent = 0;
       for await (const chunk of body) {
         yield chunk;
-        if ((sent += chunk.length) > SIZE / 2) await fail();
+        // What is still in a buffer is lost with the connection, so the fault waits until some has arrived.
+        if ((sent += chunk.length) > SIZE / 2) await receiving(cluster, 'node2', image).then(fail);
       }
     }
     upstream.fault = ({ method, url, headers }, _, pass) =>

@@ -50,7 +50,7 @@ test('every entry point takes the arguments of every variant', async () => {
     const chart = await render(values);
     for (const part of PARTS.filter((each) => chart.pod(each))) {
       const { command, args } = chart.pod(part).containers[0];
-      expect(command).toEqual(['node', `/app/${part}.js`]);
+      expect(command).toEqual(['node', ...(part === 'proxy' ? ['--max-semi-space-size=2'] : []), `/app/${part}.js`]);
       commands.set([part, ...args.map((arg) => arg.split('=')[0])].join(' '), [part, args]);
     }
   }
