@@ -77,7 +77,10 @@ export class Reply {
     } finally {
       clearTimeout(deadline);
     }
-    return Buffer.concat(chunks);
+    // Not from Node's pool: a manifest that is kept would keep the whole of its slab.
+    const whole = Buffer.allocUnsafeSlow(size);
+    chunks.reduce((at, chunk) => at + chunk.copy(whole, at), 0);
+    return whole;
   }
 
   async json(limit: number): Promise<Readonly<Record<string, unknown>>> {

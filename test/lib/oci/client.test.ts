@@ -315,3 +315,9 @@ test("reads Docker's logins, and asks its helpers", async () => {
     'docker-credential-absent failed for b.test: it is not installed',
   );
 });
+
+test('a manifest holds no more memory than its own bytes', async () => {
+  const { open, image } = await setUp();
+  const { bytes } = await open().manifest('1');
+  expect([bytes.equals(image.manifest.bytes), bytes.buffer.byteLength]).toEqual([true, image.manifest.size]);
+});
