@@ -23,7 +23,6 @@ export interface Comparison {
   /** Medians. */
   readonly larderSeconds: number;
   readonly skopeoSeconds: number;
-  readonly ratio: number;
   /** The most of any run. */
   readonly peakMiB: number;
 }
@@ -67,7 +66,6 @@ function compare(ours: Cost[], theirs: number[]): Comparison {
   return {
     larderSeconds,
     skopeoSeconds,
-    ratio: larderSeconds / skopeoSeconds,
     peakMiB: Math.max(...ours.map(({ peakMiB }) => peakMiB)),
   };
 }
@@ -200,5 +198,3 @@ export async function measureMirror(runs = 5): Promise<MirrorFigures> {
     manySteps: await measureManySteps(),
   };
 }
-
-if (import.meta.main) console.log(JSON.stringify(await measureMirror(Number(process.argv[2] ?? 5)), null, 2));

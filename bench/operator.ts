@@ -34,20 +34,13 @@ export interface OperatorCost {
 export interface OperatorFigures {
   readonly small: OperatorCost;
   readonly large: OperatorCost;
-  readonly timeRatio: number;
-  readonly memoryRatio: number;
 }
 
 /** Needs `make build`. Takes several minutes, most of them to create the pods. */
 export async function measureOperator(bundle = join(checkout, 'dist/operator.js')): Promise<OperatorFigures> {
   const small = await measureWith(1000, bundle);
   const large = await measureWith(10_000, bundle);
-  return {
-    small,
-    large,
-    timeRatio: large.convergeSeconds / small.convergeSeconds,
-    memoryRatio: large.peakMB / small.peakMB,
-  };
+  return { small, large };
 }
 
 export async function measureWith(pods: number, bundle: string): Promise<OperatorCost> {
