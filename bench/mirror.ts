@@ -88,8 +88,8 @@ async function distant({ port }: Distribution) {
     const { method, url: path = '', headers } = outer;
     if (method === 'GET' && /\/(manifests|blobs)\//.test(path)) counts.gets += 1;
     setTimeout(() => {
-      const inner = request({ host: '127.0.0.1', port, agent, method, path, headers }, (reply) =>
-        reply.pipe(response.writeHead(reply.statusCode!, reply.headers)),
+      const inner = request({ host: '127.0.0.1', port, agent, method, path, headers }, (answer) =>
+        answer.pipe(response.writeHead(answer.statusCode!, answer.headers)),
       );
       outer.pipe(inner.on('error', () => response.destroy()));
     }, LATENCY_MS);
@@ -183,9 +183,9 @@ export async function measureManySteps(): Promise<Cost> {
 }
 
 async function scratchFile(text: string) {
-  const folder = await mkdtemp(join(tmpdir(), 'larder-bench-'));
-  await writeFile(join(folder, 'sync.yaml'), text);
-  return { path: join(folder, 'sync.yaml'), [Symbol.asyncDispose]: () => rm(folder, { recursive: true }) };
+  const directory = await mkdtemp(join(tmpdir(), 'larder-bench-'));
+  await writeFile(join(directory, 'sync.yaml'), text);
+  return { path: join(directory, 'sync.yaml'), [Symbol.asyncDispose]: () => rm(directory, { recursive: true }) };
 }
 
 /** Larder's and skopeo's runs alternate. */

@@ -29,12 +29,12 @@ const CLIENTS = 16;
 const here: Run = ([command, ...args]) => run(command!, args);
 
 async function serveFrom(host: string) {
-  const folder = await mkdtemp(join(tmpdir(), 'larder-bench-'));
-  const larder = await startServe(folder, [`--plain-http=${host}`]);
+  const directory = await mkdtemp(join(tmpdir(), 'larder-bench-'));
+  const larder = await startServe(directory, [`--plain-http=${host}`]);
   return {
     larder,
     base: `${larder.url}/v2/${host.replace(':', '_')}/app`,
-    [Symbol.asyncDispose]: () => larder.stop().then(() => rm(folder, { recursive: true })),
+    [Symbol.asyncDispose]: () => larder.stop().then(() => rm(directory, { recursive: true })),
   };
 }
 
@@ -44,12 +44,12 @@ async function distant(origin: Distribution) {
   const counted = { bytes: 0 };
   const server = createServer((request, response) =>
     link(request, response, (shape) => {
-      get(origin.url + request.url, { method: request.method, headers: request.headers }, (reply) => {
-        response.writeHead(reply.statusCode!, reply.headers).on('close', () => reply.destroy());
+      get(origin.url + request.url, { method: request.method, headers: request.headers }, (answer) => {
+        response.writeHead(answer.statusCode!, answer.headers).on('close', () => answer.destroy());
         const count = async function* (body: AsyncIterable<Buffer>) {
           for await (const chunk of body) yield ((counted.bytes += chunk.length), chunk);
         };
-        pipeline(shape!(reply), count, response).catch(() => undefined);
+        pipeline(shape!(answer), count, response).catch(() => undefined);
       });
     }),
   );
@@ -126,11 +126,11 @@ async function warmPulls(): Promise<Row[]> {
 }
 
 async function proxyStart(): Promise<Row> {
-  await using folder = await mkdtempDisposable(join(tmpdir(), 'larder-bench-'));
+  await using directory = await mkdtempDisposable(join(tmpdir(), 'larder-bench-'));
   const port = await freePort();
   const files = { 'config.yaml': `proxy: {port: ${port}}`, 'cache-address': '', 'ca.crt': '' };
-  for (const [name, text] of Object.entries(files)) await writeFile(join(folder.path, name), text);
-  const flags = [`--config=${folder.path}/config.yaml`, `--trust=${folder.path}`, '--admin-listen=127.0.0.1'];
+  for (const [name, text] of Object.entries(files)) await writeFile(join(directory.path, name), text);
+  const flags = [`--config=${directory.path}/config.yaml`, `--trust=${directory.path}`, '--admin-listen=127.0.0.1'];
   const start = async () => {
     const began = performance.now();
     await using _ = await startBuilt('proxy', port, [...flags, '--admin-port=0']);

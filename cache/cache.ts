@@ -1,9 +1,9 @@
 import type { RequestListener } from 'node:http';
+import { within } from '../lib/async/deadline.ts';
+import { repeat } from '../lib/async/sleep.ts';
 import { PEERS_PATH } from '../lib/control/replicas.ts';
-import { within } from '../lib/oci/abort.ts';
 import { PullHandler } from '../lib/oci/server/handler.ts';
-import { Refusal, sendJson } from '../lib/oci/server/refusal.ts';
-import { repeat } from '../lib/service/periodic.ts';
+import { HttpError, sendJson } from '../lib/oci/server/http-error.ts';
 import { pullObserver } from '../lib/upstream/pull-metrics.ts';
 import { type Calls, controlCalls } from './control/calls.ts';
 import { holdsToken, serveCall } from './control/routes.ts';
@@ -85,7 +85,7 @@ function router(parts: CacheParts, calls: Calls): RequestListener {
     const isCall = url.startsWith('/control/');
     if (url === PEERS_PATH) sendJson(response, 200, { peers: parts.peers.addresses });
     else if (!holdsToken(request, parts.token)) {
-      if (isCall) new Refusal(403, 'DENIED', 'this needs the control token', { connection: 'close' }).send(response);
+      if (isCall) new HttpError(403, 'DENIED', 'this needs the control token', { connection: 'close' }).send(response);
       else pulls.handle(request, response);
     } else if (isCall) void serveCall(calls, request, response);
     else if (method === 'GET' || method === 'HEAD') exports.handle(request, response);

@@ -7,15 +7,15 @@ import { isIPv6 } from 'node:net';
 import { join } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import { parseArgs } from 'node:util';
+import { pause } from '../lib/async/sleep.ts';
 import { ControlClient } from '../lib/control/client.ts';
-import { cloudLogin } from '../lib/oci/cloud/login.ts';
+import { cloudCredential } from '../lib/oci/cloud/credential.ts';
 import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
 import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
 import { watchConfig } from '../lib/service/config/live.ts';
 import { runService } from '../lib/service/lifecycle.ts';
 import { listen } from '../lib/service/listen.ts';
 import { formatAddress } from '../lib/service/network.ts';
-import { pause } from '../lib/service/periodic.ts';
 import { watchFiles } from '../lib/service/watched-files.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { startCache } from './cache.ts';
@@ -65,9 +65,9 @@ await runService(async ({ args, env, log, signal, onStop }) => {
     log,
     metrics,
     token,
-    cloudLogin,
+    cloudCredential,
     managed: true,
-    spoolFolder: flags.spool,
+    spoolDirectory: flags.spool,
     upstreams: await Upstreams.start(config, { env }, { log, signal }),
     store: new DistributionStore({
       url: flags.distribution,

@@ -1,7 +1,7 @@
 import type { Registry } from '@prometheus-io/client';
 import type { LiveConfig } from '../lib/service/config/live.ts';
 import type { Logger } from '../lib/service/log.ts';
-import type { CloudLogin } from '../lib/upstream/shared-logins.ts';
+import type { CloudCredential } from '../lib/upstream/shared-credentials.ts';
 import type { Upstreams } from '../lib/upstream/upstreams.ts';
 import { Access } from './access/access.ts';
 import { Grants } from './access/grants.ts';
@@ -30,9 +30,9 @@ import { type PeerOptions, Peers } from './upkeep/peers.ts';
 export interface CacheOptions {
   readonly config: LiveConfig;
   readonly store: Store;
-  readonly spoolFolder: string;
+  readonly spoolDirectory: string;
   readonly upstreams: Upstreams;
-  readonly cloudLogin: CloudLogin;
+  readonly cloudCredential: CloudCredential;
   readonly log: Logger;
   readonly metrics: Registry;
   /** Opens the control API. */
@@ -94,7 +94,7 @@ export function assemble(options: CacheOptions): CacheParts {
   const stored = new StoredContent({ ...base, onDamage });
   const upkeep = { ...base, collector, capacity, stored, audit: new Audit({ ...base, stored }) };
 
-  const spool = new Spool(options.spoolFolder, config);
+  const spool = new Spool(options.spoolDirectory, config);
   const downloads = new Downloads({ ...upkeep, spool });
   const manifests = new Manifests(upkeep);
   const countUpstream = (bytes: number): void => {
@@ -104,7 +104,7 @@ export function assemble(options: CacheOptions): CacheParts {
   const blobs = new Blobs({ ...upkeep, manifests, downloads, countUpstream });
   const content = { spool, downloads, manifests, blobs, fills: new Fills({ ...upkeep, manifests, blobs }) };
 
-  const identities = new Identities(config, options.token, options.cloudLogin);
+  const identities = new Identities(config, options.token, options.cloudCredential);
   const grants = new Grants(catalog, config);
   const inquiries = new Inquiries(upstreams, catalog, grants, config);
   return {

@@ -1,12 +1,12 @@
 import { LRUCache } from 'lru-cache';
-import { within } from '../lib/oci/abort.ts';
+import { within } from '../lib/async/deadline.ts';
 import { type Digest, isDigest } from '../lib/oci/digest.ts';
 import { asRegistryError, RegistryError } from '../lib/oci/errors.ts';
 import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
 import { formatRepository } from '../lib/oci/reference.ts';
 import type { BlobStream, ByteRange, ImageSource } from '../lib/oci/repository.ts';
 import type { Pull } from '../lib/oci/server/pull.ts';
-import { PATIENCE_MS } from '../lib/upstream/breaker.ts';
+import { HEDGE_DELAY_MS } from '../lib/upstream/breaker.ts';
 import type { Upstreams } from '../lib/upstream/upstreams.ts';
 import type { Access, Pass } from './access/access.ts';
 import type { Identities } from './access/identity.ts';
@@ -46,8 +46,8 @@ export class Pulls {
 
   readonly open = (pull: Pull): ImageSource => ({
     // The manifest is needed for the fill, so a HEAD fetches it too, and so never disagrees with a GET.
-    resolve: (selector) => this.#orOnceRead(pull, () => this.#manifest(pull, selector)),
-    manifest: (selector) => this.#orOnceRead(pull, () => this.#manifest(pull, selector)),
+    resolve: (tagOrDigest) => this.#orOnceRead(pull, () => this.#manifest(pull, tagOrDigest)),
+    manifest: (tagOrDigest) => this.#orOnceRead(pull, () => this.#manifest(pull, tagOrDigest)),
     blobSize: (digest) => this.#orOnceRead(pull, () => this.#blobSize(pull, digest)),
     blob: (digest, call) => this.#orOnceRead(pull, () => this.#blob(pull, digest, call?.range)),
     tags: () => this.#tags(pull),
@@ -71,26 +71,35 @@ export class Pulls {
     const { access, identities } = this.#parts;
     const { name } = pull.route;
     pull.result = 'miss';
-    return access.admit(name, identities.of(name, pull.login ? [pull.login] : []), question);
+    return access.admit(name, identities.of(name, pull.credential ? [pull.credential] : []), question);
   }
 
-  async #manifest(pull: Pull, selector: string): Promise<Manifest> {
+  async #manifest(pull: Pull, tagOrDigest: string): Promise<Manifest> {
     const { catalog, fills, claims, manifests } = this.#parts;
     const started = performance.now();
-    const pass = await this.#admit(pull, { kind: 'manifest', selector });
-    const top = isDigest(selector) ? await manifests.get(pass, selector) : await this.#byTag(pass, selector, started);
-    if (!isDigest(selector)) this.#justResolved.set(`${formatRepository(pass.name)}@${top.digest}`, true);
+    const pass = await this.#admit(pull, { kind: 'manifest', tagOrDigest });
+    const top = isDigest(tagOrDigest)
+      ? await manifests.get(pass, tagOrDigest)
+      : await this.#byTag(pass, tagOrDigest, started);
+    if (!isDigest(tagOrDigest)) this.#justResolved.set(`${formatRepository(pass.name)}@${top.digest}`, true);
 
-    const fill = { name: pass.name, top, selector: this.#rootFor(pull, selector, top), platforms: claims.platforms() };
+    const fill = {
+      name: pass.name,
+      top,
+      tagOrDigest: this.#rootFor(pull, tagOrDigest, top),
+      platforms: claims.platforms(),
+    };
     const record = catalog.of(pass.name);
-    const stored = isDigest(selector)
-      ? record.manifests.has(selector)
-      : record.roots.get(selector)?.digest === top.digest;
+    const stored = isDigest(tagOrDigest)
+      ? record.manifests.has(tagOrDigest)
+      : record.roots.get(tagOrDigest)?.digest === top.digest;
     if (stored) {
       pull.result = 'hit';
-      const tagFreshMs = isDigest(selector) ? LONGEST_REPEAT_MS : (pass.inquiry?.freshUntil ?? 0) - performance.now();
+      const tagFreshMs = isDigest(tagOrDigest)
+        ? LONGEST_REPEAT_MS
+        : (pass.inquiry?.freshUntil ?? 0) - performance.now();
       pull.freshMs = Math.max(0, Math.min(LONGEST_REPEAT_MS, pass.freshMs, tagFreshMs));
-      catalog.touch(pass.name, selector);
+      catalog.touch(pass.name, tagOrDigest);
     }
     if (!fills.isDone(fill)) void fills.start(pass, fill);
     return top;
@@ -106,28 +115,29 @@ export class Pulls {
     if (!current || current === stored) return manifests.get(pass, stored);
     const moved = manifests.get(pass, current);
     const top = await within(
-      Math.max(0, started + PATIENCE_MS - performance.now()),
+      Math.max(0, started + HEDGE_DELAY_MS - performance.now()),
       moved.catch(() => undefined),
       undefined,
     );
     if (top && !fills.hasFailed(pass.name, current)) return top;
-    if (top) void fills.start(pass, { name: pass.name, top, selector: tag, platforms: this.#parts.claims.platforms() });
+    if (top)
+      void fills.start(pass, { name: pass.name, top, tagOrDigest: tag, platforms: this.#parts.claims.platforms() });
     return manifests.get(pass, stored).catch(() => moved);
   }
 
   /** A digest is kept under its own name unless it is only a step in the pull of something else. */
-  #rootFor({ route: { name }, method }: Pull, selector: string, top: Manifest): string | undefined {
-    if (!isDigest(selector)) return selector;
+  #rootFor({ route: { name }, method }: Pull, tagOrDigest: string, top: Manifest): string | undefined {
+    if (!isDigest(tagOrDigest)) return tagOrDigest;
     const record = this.#parts.catalog.of(name);
-    const root = record.roots.get(selector);
-    if (root && !root.superseded) return selector;
+    const root = record.roots.get(tagOrDigest);
+    if (root && !root.superseded) return tagOrDigest;
     if (top.subject && record.manifests.has(top.subject.digest)) return undefined;
     // containerd begins the pull of a pinned digest with a HEAD, and GETs all else.
-    if (method === 'HEAD') return selector;
+    if (method === 'HEAD') return tagOrDigest;
     const isStep =
-      this.#parts.manifests.roleOf(name, selector) === 'child' ||
-      this.#justResolved.has(`${formatRepository(name)}@${selector}`);
-    return isStep ? undefined : selector;
+      this.#parts.manifests.roleOf(name, tagOrDigest) === 'child' ||
+      this.#justResolved.has(`${formatRepository(name)}@${tagOrDigest}`);
+    return isStep ? undefined : tagOrDigest;
   }
 
   async #blobSize(pull: Pull, digest: Digest): Promise<number | undefined> {
@@ -154,7 +164,7 @@ export class Pulls {
 
   /** Registries are at their most exact about manifests, so access is asked about one where there is one. */
   #about({ route: { name } }: Pull, blob?: Digest): Question {
-    return this.#parts.inquiries.witness(name) ?? (blob ? { kind: 'blob', selector: blob } : { kind: 'tags' });
+    return this.#parts.inquiries.witness(name) ?? (blob ? { kind: 'blob', tagOrDigest: blob } : { kind: 'tags' });
   }
 
   async #tags(pull: Pull): Promise<string[]> {
@@ -172,9 +182,9 @@ export class Pulls {
   /** Upstream's list if it comes promptly, and else what is stored, if anything is. */
   async #listed<T>(pull: Pull, stored: T[] | undefined, ask: () => Promise<T[]>): Promise<T[]> {
     if (!stored) return ask();
-    const { patienceMs } = this.#parts.upstreams.breaker(pull.route.name.registry);
+    const { hedgeDelayMs } = this.#parts.upstreams.breaker(pull.route.name.registry);
     const listed = await within(
-      patienceMs,
+      hedgeDelayMs,
       ask().catch(() => undefined),
       undefined,
     );
@@ -187,7 +197,7 @@ export class Pulls {
 export async function resolveTag(pass: Pass, tag: string): Promise<Descriptor> {
   const { descriptor, error } = (await pass.inquiry?.answer) ?? {};
   if (descriptor) return descriptor;
-  // A cluster-wide login may have quota left where anonymous clients have none.
+  // A cluster-wide credential may have quota left where anonymous clients have none.
   if (error && error.reason !== 'RateLimited') throw error;
   return pass.upstream.resolve(tag);
 }

@@ -1,14 +1,14 @@
 /** The cache on its own, behind `larder serve`. */
 import { createServer } from 'node:http';
 import type { ListenOptions } from 'node:net';
+import { repeat } from '../lib/async/sleep.ts';
 import { parseSchedule } from '../lib/go/cron.ts';
-import { cloudLogin } from '../lib/oci/cloud/login.ts';
+import { cloudCredential } from '../lib/oci/cloud/credential.ts';
 import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
 import { adminHandler, createMetrics } from '../lib/service/admin.ts';
 import type { LiveConfig } from '../lib/service/config/live.ts';
 import type { Service } from '../lib/service/lifecycle.ts';
 import { listen } from '../lib/service/listen.ts';
-import { repeat } from '../lib/service/periodic.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { type Cache, startCache } from './cache.ts';
 import { isPagePath } from './page/page.ts';
@@ -20,21 +20,21 @@ const DRAIN_MS = 30_000;
 export async function startStandalone(
   service: Service,
   config: LiveConfig,
-  folder: string,
+  directory: string,
   address: ListenOptions,
 ): Promise<number> {
   const { env, log, signal, onStop } = service;
   const metrics = createMetrics('serve');
   const upstreams = await Upstreams.start(config, { env, namedLoopback: true }, { log, signal });
-  const store = await EmbeddedStore.open(folder);
+  const store = await EmbeddedStore.open(directory);
   const cache = await startCache({
     config,
     log,
     metrics,
     upstreams,
     store,
-    cloudLogin,
-    spoolFolder: store.spool,
+    cloudCredential,
+    spoolDirectory: store.spool,
     token: env.LARDER_TOKEN,
   });
   onStop(() => cache.close());

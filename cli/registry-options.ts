@@ -11,7 +11,7 @@ export interface RegistryOptions {
   readonly ca?: readonly string[];
 }
 
-/** Registries as the user's flags, environment and Docker logins reach them. */
+/** Registries as the user's flags, environment and Docker credentials reach them. */
 export interface Registries {
   readonly client: RegistryClient;
   readonly docker: DockerConfig;
@@ -27,7 +27,7 @@ export function repeatable(value: string, earlier: string[] = []): string[] {
 export function addRegistryOptions(command: Command): Command {
   return command
     .option('--plain-http <host>', 'speak HTTP to this registry (repeatable)', repeatable)
-    .option('--ca <file>', 'also trust the certificate authorities in this PEM file (repeatable)', repeatable);
+    .option('--ca <file>', 'also trust the CA certificates in this PEM file (repeatable)', repeatable);
 }
 
 export async function openRegistries(
@@ -38,7 +38,7 @@ export async function openRegistries(
     import('../lib/oci/client.ts'),
     import('../lib/oci/docker-config.ts'),
     import('../lib/service/certificates.ts'),
-    import('./docker-logins.ts'),
+    import('./docker-credentials.ts'),
   ]);
   const docker = await readDockerConfig(env, (message) => stderr.write(`warning: ${message}\n`));
   const shared = { ca: await Promise.all(ca.map(readCertificates)), env, userAgent: `larder/${VERSION}` };
@@ -49,6 +49,6 @@ export async function openRegistries(
     client,
     docker,
     settingsFor,
-    repository: (name) => client.repository(name, () => docker.login(name.registry)),
+    repository: (name) => client.repository(name, () => docker.credential(name.registry)),
   };
 }

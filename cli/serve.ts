@@ -17,9 +17,9 @@ interface ServeOptions extends RegistryOptions {
 
 export function addServe(program: Command, context: Context): void {
   addRegistryOptions(program.command('serve'))
-    .description('run the cache on a folder, with no cluster')
+    .description('run the cache on a directory, with no cluster')
     .option('--listen <address>', 'where to listen', checkedBy(parseListenAddress), '127.0.0.1:7439')
-    .option('--store <folder>', 'where to keep images, in OCI layout', '.larder')
+    .option('--store <directory>', 'where to keep images, in OCI layout', '.larder')
     .option('--config <file>', 'a configuration file; changes to it apply while running')
     .option(
       '--fresh-for <duration>',

@@ -39,7 +39,7 @@ const Status = Type.Partial(
     sizeBytes: Type.Integer({ format: 'int64', description: 'Of the stored manifests and layers.' }),
     size: Type.String({ description: '`sizeBytes` for people.' }),
     platforms: Type.Array(Type.String(), { description: 'The platforms that are stored.' }),
-    private: Type.Boolean({ description: 'Whether pulling it takes a login.' }),
+    private: Type.Boolean({ description: 'Whether pulling it takes a credential.' }),
     lastSuccessfulPull: Time('When it was last stored.'),
     usedBy: UsedBy,
     unusedSince: Time('When its last user went.'),

@@ -100,7 +100,7 @@ const Spec = Type.Partial(
     schedule: Type.String({ description: 'A cron schedule. It beats `interval`.' }),
     interval: Duration('Between the end of a run and the next. With neither, it runs once per change.'),
     suspend: Type.Boolean({ description: 'Stops the current run, and starts no other.' }),
-    secretRefs: Type.Array(SecretRef, { description: 'Pull secrets with the logins for sources and targets.' }),
+    secretRefs: Type.Array(SecretRef, { description: 'Pull secrets with the credentials for sources and targets.' }),
     registries: Type.Array(Registry, { description: "Laid over the operator's `upstreams.registries`." }),
     parallel: Type.Integer({ minimum: 1, maximum: 16, description: 'Images copied at once. The default is 2.' }),
   }),

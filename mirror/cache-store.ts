@@ -2,8 +2,8 @@ import { TOKEN_HEADER } from '../lib/control/api.ts';
 import { cacheSettings, rankReplicas } from '../lib/control/replicas.ts';
 import { cachePath } from '../lib/oci/cache-name.ts';
 import { RegistryClient } from '../lib/oci/client.ts';
-import { Gate } from '../lib/oci/copy/gate.ts';
-import type { Place } from '../lib/oci/copy/place.ts';
+import { RegistryLimiter } from '../lib/oci/copy/limiter.ts';
+import type { NamedRepository } from '../lib/oci/copy/named-repository.ts';
 import type { RepositoryName } from '../lib/oci/reference.ts';
 import type { ImageTarget } from '../lib/oci/repository.ts';
 
@@ -23,7 +23,7 @@ export class CacheStore implements Disposable {
   readonly #replicas: readonly string[];
   readonly #via: CacheAccess['via'];
   readonly #client: RegistryClient;
-  readonly #gate = new Gate(REQUESTS_AT_ONCE);
+  readonly #gate = new RegistryLimiter(REQUESTS_AT_ONCE);
 
   constructor({ replicas, via, ca, token }: CacheAccess) {
     this.#via = via;
@@ -32,7 +32,7 @@ export class CacheStore implements Disposable {
   }
 
   /** Where the cache keeps an upstream repository. */
-  place(upstream: RepositoryName): Place<ImageTarget> {
+  place(upstream: RepositoryName): NamedRepository<ImageTarget> {
     const [owner = ''] = rankReplicas(this.#replicas, upstream);
     const name = { registry: this.#via?.get(owner) ?? owner, repository: cachePath(upstream) };
     return { name, images: this.#gate.guard(this.#client.repository(name)) };

@@ -108,7 +108,7 @@ function compileStep(step: Task['step'], check: Check, templates: Templates): Om
 }
 
 function permitted(location: Reference, { confined }: Templates): Reference {
-  if (confined && isLayout(location)) throw new Error('ocidir:// names a local folder, which cannot be used here');
+  if (confined && isLayout(location)) throw new Error('ocidir:// names a local directory, which cannot be used here');
   return location;
 }
 

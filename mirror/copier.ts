@@ -1,15 +1,15 @@
 import { LRUCache } from 'lru-cache';
 import pLimit, { type LimitFunction } from 'p-limit';
+import { takeSlot } from '../lib/async/concurrency.ts';
 import { readConfig } from '../lib/oci/copy/config.ts';
 import { type CopyOptions, type CopyResult, copyImage, type Image } from '../lib/oci/copy/copy.ts';
-import { takeSlot } from '../lib/oci/copy/gate.ts';
-import type { Ledger } from '../lib/oci/copy/ledger.ts';
-import { override } from '../lib/oci/copy/place.ts';
+import { override } from '../lib/oci/copy/named-repository.ts';
 import { runnableChildren } from '../lib/oci/copy/platforms.ts';
+import type { CopyState } from '../lib/oci/copy/state.ts';
 import type { ProgressListener } from '../lib/oci/copy/transfer.ts';
 import { type Digest, isDigest } from '../lib/oci/digest.ts';
 import { type Descriptor, isPlatform, type Manifest } from '../lib/oci/manifest.ts';
-import { formatReference, formatRepository, type Reference, selectorOf } from '../lib/oci/reference.ts';
+import { formatReference, formatRepository, type Reference, tagOrDigestOf } from '../lib/oci/reference.ts';
 import type { ImageSource, ImageTarget } from '../lib/oci/repository.ts';
 import { messageOf } from '../lib/service/log.ts';
 import type { Task } from './compile.ts';
@@ -17,13 +17,13 @@ import type { Hosts } from './hosts.ts';
 import type { Job } from './jobs.ts';
 import type { ReferrerFilter } from './model.ts';
 import { platformTag } from './platforms.ts';
-import type { Loan } from './spool.ts';
+import type { SpoolHandle } from './spool.ts';
 
 export interface Attempt {
   readonly action: 'copy' | 'missing' | 'check';
-  readonly ledger: Ledger;
+  readonly copyState: CopyState;
   /** Given when other jobs copy the same image. */
-  readonly loan: Loan | undefined;
+  readonly spoolHandle: SpoolHandle | undefined;
   readonly signal: AbortSignal;
   readonly warn: (message: string) => void;
   /** Called when content starts to move. */
@@ -50,12 +50,12 @@ export class Copier {
   #sourceOf({ source, task }: Job): ImageSource {
     const { images } = this.#hosts.source(source, task.step.sourceCreds);
     return override(images, {
-      manifest: (selector, call) => {
-        if (!isDigest(selector)) return images.manifest(selector, call);
-        const key = `${formatRepository(source)}@${selector}`;
+      manifest: (tagOrDigest, call) => {
+        if (!isDigest(tagOrDigest)) return images.manifest(tagOrDigest, call);
+        const key = `${formatRepository(source)}@${tagOrDigest}`;
         const known = this.#manifests.get(key);
         if (known) return known;
-        const reading = images.manifest(selector, call);
+        const reading = images.manifest(tagOrDigest, call);
         this.#manifests.set(key, reading, { size: 1 });
         reading.then(
           (manifest) => this.#manifests.set(key, Promise.resolve(manifest), { size: manifest.size }),
@@ -70,7 +70,11 @@ export class Copier {
     const { task, target } = job;
     const { step, backup: backupOf } = task;
     const own = this.#sourceOf(job);
-    const source = { name: job.source, images: attempt.loan?.share(own) ?? own, selector: selectorOf(job.source) };
+    const source = {
+      name: job.source,
+      images: attempt.spoolHandle?.share(own) ?? own,
+      tagOrDigest: tagOrDigestOf(job.source),
+    };
     let backup: string | undefined;
     let release: (() => void) | undefined;
     let progress: ProgressListener | undefined;
@@ -98,12 +102,12 @@ export class Copier {
   }
 
   #target(task: Task, reference: Reference): Image<ImageTarget> {
-    // A step's own login must not follow a backup to another registry.
+    // A step's own credential must not follow a backup to another registry.
     const own = reference.registry === task.target.registry ? task.step.targetCreds : undefined;
-    return { ...this.#hosts.target(reference, own), selector: selectorOf(reference) };
+    return { ...this.#hosts.target(reference, own), tagOrDigest: tagOrDigestOf(reference) };
   }
 
-  #options({ step, referrerSource, referrerTarget }: Task, { action, ledger, signal, warn }: Attempt): CopyOptions {
+  #options({ step, referrerSource, referrerTarget }: Task, { action, copyState, signal, warn }: Attempt): CopyOptions {
     const referrers = {
       accept: (referrer: Descriptor) =>
         !step.referrerFilters?.length || step.referrerFilters.some((filter) => passes(filter, referrer)),
@@ -111,7 +115,7 @@ export class Copier {
       target: referrerTarget && this.#hosts.target(referrerTarget),
     };
     return {
-      ledger,
+      copyState,
       signal,
       warn,
       dryRun: action === 'check',
@@ -127,7 +131,7 @@ export class Copier {
 
   async #awaitQuota(
     { quota, step }: Task,
-    { name, images, selector }: Image,
+    { name, images, tagOrDigest }: Image,
     { signal, warn }: Attempt,
   ): Promise<void> {
     while (quota) {
@@ -137,7 +141,7 @@ export class Copier {
         `${remaining} pulls are left of the ${quota.min} wanted; asking again in ${Math.round(quota.retryMs / 60_000)} minutes`,
       );
       await this.#sleep(quota.retryMs, signal);
-      await images.resolve(selector, { signal });
+      await images.resolve(tagOrDigest, { signal });
     }
   }
 
@@ -145,13 +149,13 @@ export class Copier {
     { task, target }: Job,
     name: () => Reference,
     digest: Digest,
-    { ledger, signal }: Attempt,
+    { copyState, signal }: Attempt,
   ): Promise<string> {
     try {
       const backup = name();
       await this.#hosts.prepare(backup, backup.registry === target.registry ? task.step.targetCreds : undefined);
-      const held = { ...this.#hosts.origin(target, task.step.targetCreds), selector: digest };
-      const { outcome, message } = await copyImage(held, this.#target(task, backup), { ledger, signal });
+      const held = { ...this.#hosts.origin(target, task.step.targetCreds), tagOrDigest: digest };
+      const { outcome, message } = await copyImage(held, this.#target(task, backup), { copyState, signal });
       if (outcome === 'skipped') throw new Error(message);
       return formatReference(backup);
     } catch (cause) {
@@ -159,7 +163,7 @@ export class Copier {
     }
   }
 
-  async #tagPlatforms({ task, target }: Job, { ledger, signal }: Attempt): Promise<void> {
+  async #tagPlatforms({ task, target }: Job, { copyState, signal }: Attempt): Promise<void> {
     if (!target.tag) return;
     const place = this.#hosts.origin(target, task.step.targetCreds);
     const manifest = await place.images.manifest(target.tag, { signal });
@@ -168,7 +172,7 @@ export class Copier {
     const platforms = members.map(({ platform }) => platform);
     for (const { digest, platform } of members) {
       const tagged = this.#target(task, { ...target, tag: platformTag(target.tag, platform, platforms) });
-      await copyImage({ ...place, selector: digest }, tagged, { ledger, signal });
+      await copyImage({ ...place, tagOrDigest: digest }, tagged, { copyState, signal });
     }
   }
 }

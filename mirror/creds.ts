@@ -9,7 +9,7 @@ import type { Templates } from './templates.ts';
 
 const TEMPLATED = ['user', 'pass', 'token', 'bearerToken', 'cloudKey', 'regcert', 'clientCert', 'clientKey'] as const;
 /** The ways to log in. An entry that names one drops the others that it would inherit. */
-const LOGINS = [
+const CREDENTIALS = [
   ['user', 'pass', 'token'],
   ['bearerToken'],
   ['credHelper'],
@@ -34,7 +34,7 @@ export function expandSettings(
     expanded[key] = check([key], () => templates.expand(written));
     if (expanded[key] === '') onEmpty(key);
   }
-  // TLS passes over a bad authority in silence, and meets a bad key only when it dials.
+  // TLS passes over a bad CA in silence, and meets a bad key only when it dials.
   const { regcert, clientCert: cert, clientKey: key } = expanded;
   if (regcert) check(['regcert'], () => pem('a certificate', () => new X509Certificate(regcert)));
   if (cert && key)
@@ -57,13 +57,13 @@ export function quoteSettings(settings: HostSettings): HostSettings {
   return quoted;
 }
 
-function hasLogin(settings: HostSettings): boolean {
-  return LOGINS.flat().some((key) => settings[key]);
+function hasCredential(settings: HostSettings): boolean {
+  return CREDENTIALS.flat().some((key) => settings[key]);
 }
 
 export function overlay(base: HostSettings, top: HostSettings): HostSettings {
-  const replaced: readonly string[] = hasLogin(top)
-    ? LOGINS.filter((keys) => !keys.some((key) => top[key])).flat()
+  const replaced: readonly string[] = hasCredential(top)
+    ? CREDENTIALS.filter((keys) => !keys.some((key) => top[key])).flat()
     : [];
   const kept = Object.entries(base).filter(([key]) => !replaced.includes(key));
   return Object.fromEntries([

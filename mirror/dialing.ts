@@ -4,7 +4,7 @@ import type { HostSettings as ClientSettings } from '../lib/oci/client.ts';
 import { readTextSync } from '../lib/service/input.ts';
 import type { HostSettings } from './model.ts';
 
-/** Where Docker keeps a folder of certificates for each registry. */
+/** Where Docker keeps a directory of certificates for each registry. */
 export const DOCKER_CERTIFICATES = '/etc/docker/certs.d';
 
 const TLS: Record<NonNullable<HostSettings['tls']>, ClientSettings> = {
@@ -20,13 +20,13 @@ function positive(value: number | undefined): number | undefined {
 
 /** The part of a host's settings that shapes its connections, as the registry client takes it. */
 export function clientSettings(host: HostSettings, base: ClientSettings): ClientSettings {
-  const folder = host.certDir ? readCertificateFolder(host.certDir) : { ca: [] };
+  const directory = host.certDir ? readCertificateDirectory(host.certDir) : { ca: [] };
   const { clientCert: cert, clientKey: key } = host;
   const own: ClientSettings = {
     ...(base.plainHttp === true ? {} : TLS[host.tls ?? 'enabled']),
     endpoint: host.hostname,
-    ca: [...(base.ca ?? []), ...folder.ca, ...(host.regcert ? [host.regcert] : [])],
-    clientCertificate: cert && key ? { cert, key } : folder.clientCertificate,
+    ca: [...(base.ca ?? []), ...directory.ca, ...(host.regcert ? [host.regcert] : [])],
+    clientCertificate: cert && key ? { cert, key } : directory.clientCertificate,
     requestsPerSecond: positive(host.reqPerSec),
     chunkSize: positive(host.blobChunk),
     chunkAbove: positive(host.blobMax),
@@ -35,9 +35,9 @@ export function clientSettings(host: HostSettings, base: ClientSettings): Client
   return { ...base, ...Object.fromEntries(Object.entries(own).filter(([, value]) => value !== undefined)) };
 }
 
-function readCertificateFolder(folder: string): Pick<ClientSettings, 'clientCertificate'> & { ca: string[] } {
-  const names = existsSync(folder) ? readdirSync(folder).sort() : [];
-  const read = (name: string): string => readTextSync(join(folder, name));
+function readCertificateDirectory(directory: string): Pick<ClientSettings, 'clientCertificate'> & { ca: string[] } {
+  const names = existsSync(directory) ? readdirSync(directory).sort() : [];
+  const read = (name: string): string => readTextSync(join(directory, name));
   const cert = names.find((name) => name.endsWith('.cert'));
   return {
     ca: names.filter((name) => name.endsWith('.crt')).map(read),

@@ -4,7 +4,7 @@ import { messageOf } from '../lib/service/log.ts';
 /** What OpenSSL says of an answer that is no TLS at all. */
 const NOT_TLS = /\S*:error:.*(?:wrong version number|packet length too long).*/s;
 
-/** An error's message, with words for the failures that come with none: a reply to HEAD has only a status. */
+/** An error's message, with words for the failures that come with none: a response to HEAD has only a status. */
 export function explainFailure(error: unknown): string {
   const message = messageOf(error);
   let cause = error;
@@ -15,6 +15,6 @@ export function explainFailure(error: unknown): string {
   if (cause.code !== undefined || !message.endsWith(`: ${cause.status}`)) return message;
   if (cause.reason === 'NotFound') return `${message} (it does not exist)`;
   if (cause.reason === 'LoginRefused')
-    return `${message} (the login is missing or refused, or there is no such repository)`;
+    return `${message} (the credential is missing or refused, or there is no such repository)`;
   return cause.reason === 'RateLimited' ? `${message} (the rate limit is reached)` : message;
 }

@@ -1,21 +1,21 @@
 import { join } from 'node:path';
 import { RegistryClient } from '../lib/oci/client.ts';
 import { ensureEcrRepository } from '../lib/oci/cloud/ecr.ts';
-import { Gate } from '../lib/oci/copy/gate.ts';
-import { type Place, withMirrors } from '../lib/oci/copy/place.ts';
+import { RegistryLimiter } from '../lib/oci/copy/limiter.ts';
+import { type NamedRepository, withMirrors } from '../lib/oci/copy/named-repository.ts';
+import type { CredentialSource } from '../lib/oci/credential.ts';
 import type { Connection } from '../lib/oci/http/connection.ts';
 import type { Quota } from '../lib/oci/http/headers.ts';
-import { LayoutFolder } from '../lib/oci/layout/folder.ts';
-import type { LoginSource } from '../lib/oci/login.ts';
+import { LayoutDirectory } from '../lib/oci/layout/directory.ts';
 import { formatRepository, normalizeRegistry, type RepositoryName } from '../lib/oci/reference.ts';
 import type { ImageSource, ImageTarget } from '../lib/oci/repository.ts';
+import { credentialSource } from './credentials.ts';
 import type { Creds } from './creds.ts';
 import { clientSettings, DOCKER_CERTIFICATES } from './dialing.ts';
+import type { EngineOptions } from './engine-options.ts';
 import { searchRepositories } from './listers.ts';
 import { isLayout, nameOf } from './location.ts';
-import { loginSource } from './logins.ts';
 import type { Defaults, HostSettings, Lister } from './model.ts';
-import type { Surroundings } from './surroundings.ts';
 
 const REQUESTS_AT_ONCE = 24;
 
@@ -29,22 +29,22 @@ function kept<T>(map: Map<string, T>, key: unknown[], make: () => T): T {
 export class Hosts {
   readonly #creds: Creds;
   readonly #defaults: Defaults;
-  readonly #surroundings: Surroundings;
+  readonly #engineOptions: EngineOptions;
   readonly #clients = new Map<string, RegistryClient>();
-  readonly #gates = new Map<string, Gate>();
-  readonly #logins = new Map<string, LoginSource | undefined>();
-  readonly #layouts = new Map<string, LayoutFolder>();
+  readonly #gates = new Map<string, RegistryLimiter>();
+  readonly #credentials = new Map<string, CredentialSource | undefined>();
+  readonly #layouts = new Map<string, LayoutDirectory>();
   readonly #created = new Map<string, Promise<unknown>>();
 
-  constructor(creds: Creds, defaults: Defaults, surroundings: Surroundings) {
+  constructor(creds: Creds, defaults: Defaults, engineOptions: EngineOptions) {
     this.#creds = creds;
     this.#defaults = defaults;
-    this.#surroundings = surroundings;
+    this.#engineOptions = engineOptions;
   }
 
-  source(name: RepositoryName, own?: HostSettings): Place {
+  source(name: RepositoryName, own?: HostSettings): NamedRepository {
     const images = this.#mirrored(name, this.#creds.of(name, own));
-    return { name: nameOf(name), images: this.#surroundings.adaptSource?.(name, images) ?? images };
+    return { name: nameOf(name), images: this.#engineOptions.adaptSource?.(name, images) ?? images };
   }
 
   /** Reads through the host's mirrors, highest priority first and the host itself last among equals. */
@@ -67,11 +67,11 @@ export class Hosts {
   }
 
   /** For reading what was written: from the host alone. */
-  origin(name: RepositoryName, own?: HostSettings): Place {
+  origin(name: RepositoryName, own?: HostSettings): NamedRepository {
     return { name: nameOf(name), images: this.#open(name, this.#creds.of(name, own), 'read') };
   }
 
-  target(name: RepositoryName, own?: HostSettings): Place<ImageTarget> {
+  target(name: RepositoryName, own?: HostSettings): NamedRepository<ImageTarget> {
     return { name: nameOf(name), images: this.#open(name, this.#creds.of(name, own), 'write') };
   }
 
@@ -80,14 +80,14 @@ export class Hosts {
     if (!this.#creds.of(name, own).createRepositories) return;
     const key = [formatRepository(name)];
     try {
-      await kept(this.#created, key, () => ensureEcrRepository(name, this.#surroundings.cloud));
+      await kept(this.#created, key, () => ensureEcrRepository(name, this.#engineOptions.cloud));
     } catch (error) {
       this.#created.delete(JSON.stringify(key));
       throw error;
     }
   }
 
-  /** The pulls left, by the registry's last reply that said. */
+  /** The pulls left, by the registry's last response that said. */
   quota(name: RepositoryName, own?: HostSettings): Quota | undefined {
     return isLayout(name) ? undefined : this.#client(name.registry, this.#creds.of(name, own)).quota(name.registry);
   }
@@ -100,25 +100,29 @@ export class Hosts {
   ): Promise<string[]> {
     if (isLayout(root)) throw new Error('a layout is one repository, so it cannot be the source of a registry step');
     const host = this.#creds.of(root, own);
-    const login = await this.#login(root, host)();
+    const credential = await this.#credential(root, host)();
     const list = (): Promise<string[]> =>
       (lister.type ?? 'catalog') === 'catalog'
-        ? this.#client(root.registry, host).catalog(root.registry, login, { signal })
-        : searchRepositories(lister, root.registry, { login, signal, connection: (other) => this.#connection(other) });
+        ? this.#client(root.registry, host).catalog(root.registry, credential, { signal })
+        : searchRepositories(lister, root.registry, {
+            credential,
+            signal,
+            connection: (other) => this.#connection(other),
+          });
     return this.#gate(root.registry, host, 'read').run(list, signal);
   }
 
-  /** Succeeds when the registry answers and takes the login. */
+  /** Succeeds when the registry answers and takes the credential. */
   async ping(registry: string, signal: AbortSignal): Promise<void> {
     const name = { registry, repository: '' };
     const host = this.#creds.of(name);
-    await this.#client(registry, host).ping(registry, await this.#login(name, host)(), { signal });
+    await this.#client(registry, host).ping(registry, await this.#credential(name, host)(), { signal });
   }
 
-  /** Downloads a foreign layer, with no login. */
+  /** Downloads a foreign layer, with no credential. */
   async download(address: string, signal?: AbortSignal): Promise<AsyncIterable<Uint8Array>> {
     const url = new URL(address);
-    const claim = { login: undefined, scopes: [] };
+    const claim = { credential: undefined, scopes: [] };
     return (await this.#connection(url.host).expect(url, { method: 'GET', signal }, claim)).chunks();
   }
 
@@ -131,15 +135,19 @@ export class Hosts {
   }
 
   #open(name: RepositoryName, host: HostSettings, role: 'read' | 'write' | 'mirror'): ImageTarget {
-    if (isLayout(name)) return kept(this.#layouts, [name.repository], () => new LayoutFolder(name.repository));
-    const images = this.#client(name.registry, host).repository(name, this.#login(name, host));
+    if (isLayout(name)) return kept(this.#layouts, [name.repository], () => new LayoutDirectory(name.repository));
+    const images = this.#client(name.registry, host).repository(name, this.#credential(name, host));
     return this.#gate(name.registry, host, role).guard(images);
   }
 
   /** A mirror gets no retries, as there is another host to turn to. */
-  #gate(registry: string, { reqConcurrent = 0 }: HostSettings, role: string): Gate {
+  #gate(registry: string, { reqConcurrent = 0 }: HostSettings, role: string): RegistryLimiter {
     const limit = reqConcurrent > 0 ? reqConcurrent : REQUESTS_AT_ONCE;
-    return kept(this.#gates, [registry, role, limit], () => new Gate(limit, role === 'mirror' ? 0 : undefined));
+    return kept(
+      this.#gates,
+      [registry, role, limit],
+      () => new RegistryLimiter(limit, role === 'mirror' ? 0 : undefined),
+    );
   }
 
   #client(registry: string, host: HostSettings): RegistryClient {
@@ -147,16 +155,16 @@ export class Hosts {
     const dialing = { hostname, tls, regcert, clientCert, clientKey, certDir, reqPerSec, blobChunk, blobMax, apiOpts };
     return kept(this.#clients, [registry, dialing], () => {
       const { userAgent, skipDockerConfig } = this.#defaults;
-      const { settingsFor, env } = this.#surroundings;
+      const { settingsFor, env } = this.#engineOptions;
       const dockers = env && !skipDockerConfig ? join(DOCKER_CERTIFICATES, registry) : undefined;
       const base = { ...settingsFor(registry), ...(userAgent && { userAgent }) };
       return new RegistryClient(() => clientSettings({ ...dialing, certDir: certDir ?? dockers }, base));
     });
   }
 
-  #login(name: RepositoryName, host: HostSettings): LoginSource {
-    const { env, cloud, login } = this.#surroundings;
-    const own = kept(this.#logins, [name.registry, host], () => loginSource(name.registry, host, env, cloud));
-    return own ?? (async () => (this.#defaults.skipDockerConfig ? undefined : login(name)));
+  #credential(name: RepositoryName, host: HostSettings): CredentialSource {
+    const { env, cloud, credential } = this.#engineOptions;
+    const own = kept(this.#credentials, [name.registry, host], () => credentialSource(name.registry, host, env, cloud));
+    return own ?? (async () => (this.#defaults.skipDockerConfig ? undefined : credential(name)));
   }
 }

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Ledger } from '../lib/oci/copy/ledger.ts';
+import type { CopyState } from '../lib/oci/copy/state.ts';
 import { formatRepository, type Reference, type RepositoryName } from '../lib/oci/reference.ts';
 import { messageOf } from '../lib/service/log.ts';
 import type { Task } from './compile.ts';
@@ -15,7 +15,7 @@ export interface Job {
 }
 
 export interface Listing {
-  readonly ledger: Ledger;
+  readonly copyState: CopyState;
   readonly signal: AbortSignal;
   readonly warn: (message: string) => void;
   /** Repeats work as the file's `retries` say. */
@@ -80,9 +80,9 @@ export class JobFinder {
     return paths;
   }
 
-  async #repository(whole: Job, { ledger, signal, persist }: Listing): Promise<Job[]> {
+  async #repository(whole: Job, { copyState, signal, persist }: Listing): Promise<Job[]> {
     const { task, source, target } = whole;
-    const list = (): Promise<string[]> => ledger.tags(this.#hosts.source(source, task.step.sourceCreds), signal);
+    const list = (): Promise<string[]> => copyState.tags(this.#hosts.source(source, task.step.sourceCreds), signal);
     try {
       return (await task.chooseTags(() => persist(list))).map(({ tag, digest, targetTag }) => ({
         task,

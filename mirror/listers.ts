@@ -1,28 +1,28 @@
+import type { Credential, PasswordCredential } from '../lib/oci/credential.ts';
 import { RegistryError } from '../lib/oci/errors.ts';
 import type { Connection } from '../lib/oci/http/connection.ts';
 import type { HttpRequest } from '../lib/oci/http/transport.ts';
-import type { Login, PasswordLogin } from '../lib/oci/login.ts';
 import { isMapping } from './formats/field.ts';
 import type { Lister } from './model.ts';
 
 export interface SearchOptions {
   readonly connection: (host: string) => Connection;
-  readonly login?: Login;
+  readonly credential?: Credential;
   readonly signal?: AbortSignal;
 }
 
 export const HUB_API = 'hub.docker.com';
-const MAX_REPLY_BYTES = 8 * 1024 * 1024;
+const MAX_RESPONSE_BYTES = 8 * 1024 * 1024;
 const MAX_PAGES = 1000;
 const PAGE_SIZE = 100;
 
-/** Lists repositories without `_catalog`: those of the login's Docker Hub account, or the results of a search. */
+/** Lists repositories without `_catalog`: those of the credential's Docker Hub account, or the results of a search. */
 export async function searchRepositories(lister: Lister, registry: string, options: SearchOptions): Promise<string[]> {
-  const { connection, login, signal } = options;
-  const password = login && 'password' in login ? login : undefined;
+  const { connection, credential, signal } = options;
+  const password = credential && 'password' in credential ? credential : undefined;
   const ask: Ask = async (host, path, request, proof) => {
-    const reply = await connection(host).expect(path, { ...request, signal }, { login: proof, scopes: [] });
-    return reply.json(MAX_REPLY_BYTES);
+    const response = await connection(host).expect(path, { ...request, signal }, { credential: proof, scopes: [] });
+    return response.json(MAX_RESPONSE_BYTES);
   };
   const limit = lister.maxItems && lister.maxItems > 0 ? lister.maxItems : Number.POSITIVE_INFINITY;
   const readPage =
@@ -41,23 +41,23 @@ type Ask = (
   host: string,
   path: string,
   request: HttpRequest,
-  proof?: Login,
+  proof?: Credential,
 ) => Promise<Readonly<Record<string, unknown>>>;
 type PageReader = (page: number) => Promise<{ found: string[]; more: boolean }>;
 
 /** What `docker search` asks. */
-function search(ask: Ask, registry: string, term: string, login: PasswordLogin | undefined): PageReader {
+function search(ask: Ask, registry: string, term: string, credential: PasswordCredential | undefined): PageReader {
   const host = /(?:^|\.)docker\.(?:io|com)$/.test(registry) ? 'index.docker.io' : registry;
   return async (page) => {
     const query = new URLSearchParams({ q: term, n: String(PAGE_SIZE), page: String(page) }).toString();
-    const { results, num_pages: pages } = await ask(host, `/v1/search?${query}`, { method: 'GET' }, login);
+    const { results, num_pages: pages } = await ask(host, `/v1/search?${query}`, { method: 'GET' }, credential);
     return { found: namesIn(results), more: page < Number(pages) };
   };
 }
 
-async function account(ask: Ask, login: PasswordLogin | undefined): Promise<PageReader> {
-  if (!login) throw new RegistryError('LoginRefused', 'the dockerhub lister needs a user and password');
-  const { username, password } = login;
+async function account(ask: Ask, credential: PasswordCredential | undefined): Promise<PageReader> {
+  if (!credential) throw new RegistryError('LoginRefused', 'the dockerhub lister needs a user and password');
+  const { username, password } = credential;
   const { token } = await ask(HUB_API, '/v2/users/login', {
     method: 'POST',
     headers: { 'content-type': 'application/json' },

@@ -31,7 +31,7 @@ export function nameOf({ registry, repository }: RepositoryName): RepositoryName
   return { registry, repository };
 }
 
-/** A registry or a folder, and the path in it that a `registry` step works below. The path may be empty. */
+/** A registry or a directory, and the path in it that a `registry` step works below. The path may be empty. */
 export function parseRoot(text: string): RepositoryName {
   const root = text.replace(/\/+$/, '');
   if (root.startsWith(SCHEME)) return nameOf(parseLocation(root));

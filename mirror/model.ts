@@ -12,7 +12,7 @@ export interface SyncFile {
   readonly sync: readonly Step[];
 }
 
-/** How to reach a registry. The login and PEM keys are Go templates. */
+/** How to reach a registry. The credential and PEM keys are Go templates. */
 export interface HostSettings {
   readonly hostname?: string;
   readonly user?: string;
@@ -39,11 +39,11 @@ export interface HostSettings {
   readonly apiOpts?: Readonly<Record<string, string>>;
   /** Added: an access token that is sent as it is. */
   readonly bearerToken?: string;
-  /** Added: use no login, whatever Docker's configuration or another entry says. */
+  /** Added: use no credential, whatever Docker's configuration or another entry says. */
   readonly anonymous?: boolean;
-  /** Added: a folder of `*.crt` authorities and a `*.cert` and `*.key` pair. It need not exist. */
+  /** Added: a directory of `*.crt` CAs and a `*.cert` and `*.key` pair. It need not exist. */
   readonly certDir?: string;
-  /** Added: get the login from this cloud's usual credentials. */
+  /** Added: get the credential from this cloud's usual credentials. */
   readonly cloud?: 'aws' | 'google' | 'azure';
   /** Added: a Google service account's JSON key, or base64 of it, to use in place of the usual credentials. */
   readonly cloudKey?: string;

@@ -2,8 +2,8 @@ import pLimit from 'p-limit';
 import { formatRepository } from '../lib/oci/reference.ts';
 import type { Task } from './compile.ts';
 import type { Engine } from './engine.ts';
-import type { Action, Observer } from './pass.ts';
 import type { Report } from './report.ts';
+import type { Action, Observer } from './sync-run.ts';
 
 export interface ServerOptions {
   readonly signal: AbortSignal;

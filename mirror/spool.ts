@@ -1,15 +1,15 @@
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { override } from '../lib/oci/copy/place.ts';
+import { override } from '../lib/oci/copy/named-repository.ts';
 import type { Digest } from '../lib/oci/digest.ts';
-import { LayoutFolder } from '../lib/oci/layout/folder.ts';
+import { LayoutDirectory } from '../lib/oci/layout/directory.ts';
 import { blobPath } from '../lib/oci/layout/reader.ts';
 import type { Descriptor } from '../lib/oci/manifest.ts';
 import type { ImageSource } from '../lib/oci/repository.ts';
 
 /** The spool as the copies of one image use it. Disposing of it deletes what only they read. */
-export interface Loan extends AsyncDisposable {
+export interface SpoolHandle extends AsyncDisposable {
   share(images: ImageSource): ImageSource;
 }
 
@@ -18,25 +18,26 @@ export class Spool implements AsyncDisposable {
   readonly #signal: AbortSignal;
   readonly #blobs = new Map<
     Digest,
-    { readonly saved: Promise<LayoutFolder | undefined>; readonly users: Set<object> }
+    { readonly saved: Promise<LayoutDirectory | undefined>; readonly users: Set<object> }
   >();
-  #folder: Promise<string> | undefined;
+  #directory: Promise<string> | undefined;
 
   constructor(signal: AbortSignal) {
     this.#signal = signal;
   }
 
-  lend(): Loan {
+  lend(): SpoolHandle {
     const resolved = new Map<string, Promise<Descriptor>>();
     const touched = new Set<Digest>();
     return {
       share: (images) =>
         override(images, {
-          resolve(selector, call) {
+          resolve(tagOrDigest, call) {
             // Copies that start together share the answer. Whoever asks later wants a fresh one.
             const answer =
-              resolved.get(selector) ?? images.resolve(selector, call).finally(() => resolved.delete(selector));
-            resolved.set(selector, answer);
+              resolved.get(tagOrDigest) ??
+              images.resolve(tagOrDigest, call).finally(() => resolved.delete(tagOrDigest));
+            resolved.set(tagOrDigest, answer);
             return answer;
           },
           blob: async (digest, call) => {
@@ -53,15 +54,15 @@ export class Spool implements AsyncDisposable {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    const folder = await this.#folder?.catch(() => undefined);
-    if (folder) await rm(folder, { recursive: true, force: true });
+    const directory = await this.#directory?.catch(() => undefined);
+    if (directory) await rm(directory, { recursive: true, force: true });
   }
 
   /** Undefined when it cannot be saved, as on a full disk. Each copy then reads the source, and meets any fault there. */
-  async #save(images: ImageSource, digest: Digest): Promise<LayoutFolder | undefined> {
+  async #save(images: ImageSource, digest: Digest): Promise<LayoutDirectory | undefined> {
     const done = new AbortController();
     try {
-      const layout = new LayoutFolder(await (this.#folder ??= mkdtemp(join(tmpdir(), 'larder-spool-'))));
+      const layout = new LayoutDirectory(await (this.#directory ??= mkdtemp(join(tmpdir(), 'larder-spool-'))));
       const signal = AbortSignal.any([done.signal, this.#signal]);
       const { size, chunks } = await images.blob(digest, { signal });
       await layout.putBlob({ digest, size }, () => chunks, { signal });
@@ -75,9 +76,9 @@ export class Spool implements AsyncDisposable {
 
   async #release(digest: Digest, user: object): Promise<void> {
     const blob = this.#blobs.get(digest);
-    const [saved, folder] = [await blob?.saved, await this.#folder?.catch(() => undefined)];
+    const [saved, directory] = [await blob?.saved, await this.#directory?.catch(() => undefined)];
     if (!blob?.users.delete(user) || blob.users.size > 0) return;
     this.#blobs.delete(digest);
-    if (saved && folder) await rm(join(folder, blobPath(digest)), { force: true });
+    if (saved && directory) await rm(join(directory, blobPath(digest)), { force: true });
   }
 }

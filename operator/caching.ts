@@ -10,10 +10,10 @@ import { measureImages } from './images/metrics.ts';
 import { controlPods } from './images/pods.ts';
 import { controlRepositories } from './images/repository.ts';
 import { controlRescue } from './rescue/controller.ts';
+import { Credentials } from './secrets/credentials.ts';
 import { controlDerivedSecrets } from './secrets/derived.ts';
-import { Logins } from './secrets/logins.ts';
 import { watchPullSecrets } from './secrets/pull-secrets.ts';
-import { controlVouchers } from './secrets/vouchers.ts';
+import { controlScopedTokens } from './secrets/scoped-tokens.ts';
 import { Cache } from './store/cache.ts';
 import { controlCollection } from './store/collection.ts';
 import { controlNeeds } from './store/needs.ts';
@@ -31,11 +31,11 @@ export function caching(context: Context): void {
     cache: new Cache(context),
   };
   const secrets = operator.secretAccess ? watchPullSecrets(context) : undefined;
-  const logins = new Logins(world, secrets);
-  const checks = new Checks(world, logins);
+  const credentials = new Credentials(world, secrets);
+  const checks = new Checks(world, credentials);
 
   controlPods(world);
-  controlCachedImages(world, new Fills(world, logins, checks), checks);
+  controlCachedImages(world, new Fills(world, credentials, checks), checks);
   controlRepositories(world);
   controlExpiry(world);
   controlCollection(world, controlNeeds(world));
@@ -46,5 +46,5 @@ export function caching(context: Context): void {
   controlRescue(world, checks);
   if (!secrets) return;
   controlDerivedSecrets(world, secrets);
-  controlVouchers(world, secrets);
+  controlScopedTokens(world, secrets);
 }

@@ -2,9 +2,9 @@ import type { Registry } from '@prometheus-io/client';
 import type { KubeClient } from '../lib/kube/client.ts';
 import type { Reconcile } from '../lib/kube/controller.ts';
 import type { EventRecorder } from '../lib/kube/events.ts';
+import type { Informer, InformerOptions } from '../lib/kube/informer.ts';
 import type { KubeObject, Resource } from '../lib/kube/objects.ts';
 import type { WorkQueue } from '../lib/kube/queue.ts';
-import type { Reflector, ReflectorOptions } from '../lib/kube/reflector.ts';
 import type { LiveConfig } from '../lib/service/config/live.ts';
 import type { Logger } from '../lib/service/log.ts';
 
@@ -29,8 +29,8 @@ export interface Environment {
 export interface Context extends Environment {
   watch<Kind extends KubeObject, Value = Kind, Index extends string = never>(
     resource: Resource<Kind>,
-    options: Omit<ReflectorOptions<Kind, Value, Index>, 'log'>,
-  ): Reflector<Kind, Value, Index>;
+    options: Omit<InformerOptions<Kind, Value, Index>, 'log'>,
+  ): Informer<Kind, Value, Index>;
   /** Adds a controller, and gives the queue that feeds it. `name` labels its logs and metrics. */
   control(name: string, reconcile: Reconcile, workers?: number): WorkQueue;
 }

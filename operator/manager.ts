@@ -1,13 +1,13 @@
 import { setMaxListeners } from 'node:events';
 import { Counter, Gauge, Histogram } from '@prometheus-io/client';
 import { Controller } from '../lib/kube/controller.ts';
+import { Informer } from '../lib/kube/informer.ts';
 import type { Resource } from '../lib/kube/objects.ts';
-import { Reflector } from '../lib/kube/reflector.ts';
 import { Cell } from '../lib/service/live.ts';
 import type { Context, Environment } from './context.ts';
 import { type Group, groupsFor, shapeOf } from './controllers.ts';
 
-interface Watch extends Pick<Reflector<never>, 'healthy' | 'whenSynced' | 'run'> {
+interface Watch extends Pick<Informer<never>, 'healthy' | 'whenSynced' | 'run'> {
   readonly resource: Resource;
 }
 
@@ -88,9 +88,9 @@ export class Manager {
     const context: Context = {
       ...environment,
       watch(resource, options) {
-        const reflector = new Reflector(client, resource, { ...options, log });
-        watches.push(reflector);
-        return reflector;
+        const informer = new Informer(client, resource, { ...options, log });
+        watches.push(informer);
+        return informer;
       },
       control: (name, reconcile, workers) => {
         const observe = (result: string, seconds: number): void => {

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
+import { type Informer, whole } from '../lib/kube/informer.ts';
 import { type KubeObject, keyOf, type Resource } from '../lib/kube/objects.ts';
-import { type Reflector, whole } from '../lib/kube/reflector.ts';
 import type { Context } from './context.ts';
 import { ownMetadata } from './owner.ts';
 
@@ -8,7 +8,7 @@ import { ownMetadata } from './owner.ts';
 export class OwnObject<Kind extends KubeObject & { data?: Record<string, string> }> {
   readonly name: { readonly name: string; readonly namespace: string };
   readonly #context: Context;
-  readonly #watch: Reflector<Kind>;
+  readonly #watch: Informer<Kind>;
 
   constructor(context: Context, resource: Resource<Kind>, suffix: string) {
     const { namespace, release } = context;

@@ -10,7 +10,7 @@ const END = '# END larder';
 /** Says that the file is Larder's own, and goes with the block. */
 const MADE = '# larder made this file';
 const BLOCK = new RegExp(`\\n?${BEGIN}\\n[^]*?${END}\\n`);
-/** Applies to each registry that has no folder of its own. */
+/** Applies to each registry that has no directory of its own. */
 const DEFAULT = '_default';
 
 /** Adds the block before the first table, since keys above that belong to the whole file and hosts are tried in order. */
@@ -28,39 +28,44 @@ export function withoutMirror(text: string | undefined): string | undefined {
   return text?.includes(MADE) && rest === '' ? undefined : rest;
 }
 
-/** Registers the proxy for these registries, or for all. Safe to repeat, and it then follows new folders. */
-export async function registerMirror(folder: string, registries: readonly string[], port: number): Promise<void> {
-  const existing = await hostFolders(folder);
+/** Registers the proxy for these registries, or for all. Safe to repeat, and it then follows new directories. */
+export async function registerMirror(directory: string, registries: readonly string[], port: number): Promise<void> {
+  const existing = await hostDirectories(directory);
   const wanted =
-    registries.length > 0 ? registries.map((registry) => folderOf(registry, existing)) : [DEFAULT, ...existing];
+    registries.length > 0 ? registries.map((registry) => directoryOf(registry, existing)) : [DEFAULT, ...existing];
   for (const host of new Set([...existing, ...wanted])) {
-    const text = await readHosts(join(folder, host));
-    if (!wanted.includes(host)) await writeHosts(join(folder, host), text, withoutMirror(text));
-    else await writeHosts(join(folder, host), text, withMirror(text, port, await certificateKeys(join(folder, host))));
+    const text = await readHosts(join(directory, host));
+    if (!wanted.includes(host)) await writeHosts(join(directory, host), text, withoutMirror(text));
+    else
+      await writeHosts(
+        join(directory, host),
+        text,
+        withMirror(text, port, await certificateKeys(join(directory, host))),
+      );
   }
 }
 
-export async function restoreHosts(folder: string): Promise<void> {
-  for (const host of await hostFolders(folder)) {
-    const text = await readHosts(join(folder, host));
-    await writeHosts(join(folder, host), text, withoutMirror(text));
+export async function restoreHosts(directory: string): Promise<void> {
+  for (const host of await hostDirectories(directory)) {
+    const text = await readHosts(join(directory, host));
+    await writeHosts(join(directory, host), text, withoutMirror(text));
   }
 }
 
 /** containerd looks for `host_5000_` first, and then for `host:5000`. */
-function folderOf(registry: string, existing: readonly string[]): string {
+function directoryOf(registry: string, existing: readonly string[]): string {
   const escaped = registry.replace(/:(\d+)$/, '_$1_');
   return existing.includes(escaped) ? escaped : registry;
 }
 
-async function hostFolders(folder: string): Promise<string[]> {
-  const entries = await readdir(folder, { withFileTypes: true });
+async function hostDirectories(directory: string): Promise<string[]> {
+  const entries = await readdir(directory, { withFileTypes: true });
   return entries.filter((entry) => entry.isDirectory()).map(({ name }) => name);
 }
 
-/** Without a `hosts.toml`, containerd takes a folder's certificates as Docker does. With one, they must be named in it. */
-async function certificateKeys(folder: string): Promise<string[]> {
-  const files = await readdir(folder).catch((): string[] => []);
+/** Without a `hosts.toml`, containerd takes a directory's certificates as Docker does. With one, they must be named in it. */
+async function certificateKeys(directory: string): Promise<string[]> {
+  const files = await readdir(directory).catch((): string[] => []);
   const ca = files.filter((file) => file.endsWith('.crt'));
   const client = files
     .filter((file) => file.endsWith('.cert'))
@@ -72,21 +77,21 @@ async function certificateKeys(folder: string): Promise<string[]> {
 }
 
 /** Byte for byte, whatever its encoding. */
-function readHosts(folder: string): Promise<string | undefined> {
-  return readFile(join(folder, 'hosts.toml'), 'latin1').catch((error: NodeJS.ErrnoException) => {
+function readHosts(directory: string): Promise<string | undefined> {
+  return readFile(join(directory, 'hosts.toml'), 'latin1').catch((error: NodeJS.ErrnoException) => {
     if (error.code === 'ENOENT') return undefined;
     throw error;
   });
 }
 
-async function writeHosts(folder: string, before: string | undefined, after: string | undefined): Promise<void> {
+async function writeHosts(directory: string, before: string | undefined, after: string | undefined): Promise<void> {
   if (after === before) return;
-  const file = join(folder, 'hosts.toml');
+  const file = join(directory, 'hosts.toml');
   if (after === undefined) {
     await rm(file);
-    return rmdir(folder).catch(() => undefined); // It stays when it holds anything else.
+    return rmdir(directory).catch(() => undefined); // It stays when it holds anything else.
   }
-  await mkdir(folder, { recursive: true });
+  await mkdir(directory, { recursive: true });
   await writeFile(`${file}.larder`, after, 'latin1');
   await rename(`${file}.larder`, file);
 }

@@ -1,7 +1,7 @@
 import { writeFile } from 'node:fs/promises';
+import { pause } from '../lib/async/sleep.ts';
 import { AddressInUseError, type Listener } from '../lib/service/listen.ts';
 import type { Logger } from '../lib/service/log.ts';
-import { pause } from '../lib/service/periodic.ts';
 
 const RETRY_MS = 50;
 

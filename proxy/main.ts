@@ -3,12 +3,12 @@ import '../lib/service/heap.ts';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
+import { repeat } from '../lib/async/sleep.ts';
 import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
 import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
 import { type LiveConfig, watchConfig } from '../lib/service/config/live.ts';
 import { runService, type Service } from '../lib/service/lifecycle.ts';
 import { type Listener, listen } from '../lib/service/listen.ts';
-import { repeat } from '../lib/service/periodic.ts';
 import { watchFiles } from '../lib/service/watched-files.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { registerMirror, restoreHosts } from './containerd-hosts.ts';
@@ -79,16 +79,16 @@ await runService(async (service) => {
 /** It registers again and again, since the proxy that it replaces restores the files as it leaves. */
 async function mirrorWhileRunning(
   { log, signal, onStop }: Service,
-  folder: string,
+  directory: string,
   config: LiveConfig,
   port: number,
 ): Promise<void> {
-  const register = (): Promise<void> => registerMirror(folder, config.current.proxy.mirrorRegistries, port);
+  const register = (): Promise<void> => registerMirror(directory, config.current.proxy.mirrorRegistries, port);
   await register();
   const registering = repeat(
     () => REGISTER_EVERY_MS,
     signal,
     () => register().catch((err: unknown) => log.error({ err }, 'cannot register as a mirror')),
   );
-  onStop(() => registering.then(() => restoreHosts(folder)));
+  onStop(() => registering.then(() => restoreHosts(directory)));
 }

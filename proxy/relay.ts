@@ -1,16 +1,16 @@
-import { isVoucher } from '../lib/control/shared-login.ts';
+import { pause } from '../lib/async/sleep.ts';
+import { isScopedToken } from '../lib/control/scoped-token.ts';
 import { cachePath } from '../lib/oci/cache-name.ts';
 import { type Digest, verified } from '../lib/oci/digest.ts';
 import { asRegistryError, failedWith, RegistryError } from '../lib/oci/errors.ts';
 import { parseCount } from '../lib/oci/http/headers.ts';
-import type { Reply } from '../lib/oci/http/reply.ts';
+import type { HttpResponse } from '../lib/oci/http/response.ts';
 import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
 import { RemoteRepository } from '../lib/oci/remote.ts';
-import type { BlobStream, ByteRange, Call, ImageSource } from '../lib/oci/repository.ts';
+import type { BlobStream, ByteRange, ImageSource, RequestOptions } from '../lib/oci/repository.ts';
 import { lengthOf, remainder, resuming, WHOLE } from '../lib/oci/resume.ts';
 import { type Pull, PullHeader } from '../lib/oci/server/pull.ts';
-import { pause } from '../lib/service/periodic.ts';
-import { PATIENCE_MS } from '../lib/upstream/breaker.ts';
+import { HEDGE_DELAY_MS } from '../lib/upstream/breaker.ts';
 import { type Attempt, hedge } from '../lib/upstream/hedge.ts';
 import type { Upstreams } from '../lib/upstream/upstreams.ts';
 import { watched } from '../lib/upstream/watched.ts';
@@ -19,8 +19,12 @@ import type { Replica } from './replica.ts';
 
 /** One request, in the form that the cache is asked and in the form that upstream is. */
 interface Request<T> {
-  readonly ofCache: (cache: RemoteRepository, call: Call & { signal: AbortSignal }, replica: Replica) => Promise<T>;
-  readonly ofUpstream: (upstream: ImageSource, call: Call) => Promise<T>;
+  readonly ofCache: (
+    cache: RemoteRepository,
+    call: RequestOptions & { signal: AbortSignal },
+    replica: Replica,
+  ) => Promise<T>;
+  readonly ofUpstream: (upstream: ImageSource, call: RequestOptions) => Promise<T>;
   /** Upstream goes first, though the cache is up. */
   readonly avoidCache?: boolean;
 }
@@ -28,7 +32,7 @@ interface Request<T> {
 type Found<T> = Pick<Pull, 'result' | 'freshMs' | 'intact'> & { readonly value: T };
 
 /** A cache that is alive but has not answered by then may be cut off from a registry that this node can reach. */
-const CACHE_PATIENCE_MS = 8000;
+const CACHE_TIMEOUT_MS = 8000;
 /** How long after its last answer a cache that is down is taken to be restarting, and waited for when upstream is too. */
 const RESTART_MS = 25_000;
 /** Changes of source in a row that bring no byte. */
@@ -48,15 +52,15 @@ export class Relay implements ImageSource {
   }
 
   /** The cache has the whole manifest at hand, and it will be asked for next. Upstream would count that as a pull. */
-  resolve(selector: string): Promise<Descriptor> {
+  resolve(tagOrDigest: string): Promise<Descriptor> {
     return this.#ask({
-      ofCache: (cache, call) => cache.manifest(selector, call),
-      ofUpstream: (upstream, call) => upstream.resolve(selector, call),
+      ofCache: (cache, call) => cache.manifest(tagOrDigest, call),
+      ofUpstream: (upstream, call) => upstream.resolve(tagOrDigest, call),
     });
   }
 
-  manifest(selector: string): Promise<Manifest> {
-    return this.#askAlike((source, call) => source.manifest(selector, call));
+  manifest(tagOrDigest: string): Promise<Manifest> {
+    return this.#askAlike((source, call) => source.manifest(tagOrDigest, call));
   }
 
   blobSize(digest: Digest): Promise<number | undefined> {
@@ -93,7 +97,7 @@ export class Relay implements ImageSource {
     return { size, chunks: range || intact ? chunks : verified(chunks, digest, size) };
   }
 
-  #askAlike<T>(request: (source: ImageSource, call: Call) => Promise<T>): Promise<T> {
+  #askAlike<T>(request: (source: ImageSource, call: RequestOptions) => Promise<T>): Promise<T> {
     return this.#ask({ ofCache: request, ofUpstream: request });
   }
 
@@ -116,7 +120,7 @@ export class Relay implements ImageSource {
 
   /** The owner, a second replica if there is one, then upstream. A cache that is down is still the last resort. */
   #race<T>(request: Request<T>, replicas: readonly Replica[]): Promise<Found<T>> {
-    const { login, signal } = this.#pull;
+    const { credential, signal } = this.#pull;
     const up = request.avoidCache ? [] : replicas.filter(({ down }) => !down).slice(0, 2);
     const resort = up.length === 0 ? replicas.slice(0, 1) : [];
     const attempts = [
@@ -126,9 +130,10 @@ export class Relay implements ImageSource {
     ];
     return hedge(attempts, {
       signal,
-      // A challenge goes straight back, as it is how the runtime comes to send its login.
+      // A challenge goes straight back, as it is how the runtime comes to send its credential.
       isFinal: (error, index) =>
-        (!login && failedWith(error, 'LoginRefused') && index <= up.length) || asRegistryError(error).status === 416,
+        (!credential && failedWith(error, 'LoginRefused') && index <= up.length) ||
+        asRegistryError(error).status === 416,
       choose: (errors) => {
         const ofUpstream = errors[up.length];
         const definite = [ofUpstream, ...errors].find((error) => failedWith(error, 'NotFound', 'LoginRefused'));
@@ -138,41 +143,45 @@ export class Relay implements ImageSource {
   }
 
   #fromCache<T>({ ofCache }: Request<T>, replica: Replica): Attempt<Found<T>> {
-    const { route, login } = this.#pull;
+    const { route, credential } = this.#pull;
     const lost = new AbortController();
-    let reply: Reply | undefined;
-    const observe = (seen: Reply): void => {
-      reply = seen;
+    let response: HttpResponse | undefined;
+    const observe = (seen: HttpResponse): void => {
+      response = seen;
       // A 5xx that does not say what the pull came to is the cache's own fault, and not upstream's.
       if (seen.status < 500 || seen.header(PullHeader.result)) replica.heard();
       else replica.failed(`it answers ${seen.status}`);
     };
     const run = async (signal: AbortSignal): Promise<Found<T>> => {
-      const cache = new RemoteRepository(replica.connection(), cachePath(route.name), login, observe);
+      const cache = new RemoteRepository(replica.connection(), cachePath(route.name), credential, observe);
       try {
         const value = await replica.attend(ofCache(cache, { signal }, replica), () => lost.abort());
         return {
           value,
-          result: reply?.header(PullHeader.result) === 'hit' ? 'hit' : 'miss',
-          freshMs: parseCount(reply?.header(PullHeader.freshMs)),
-          intact: reply?.header(PullHeader.intact) === 'true',
+          result: response?.header(PullHeader.result) === 'hit' ? 'hit' : 'miss',
+          freshMs: parseCount(response?.header(PullHeader.freshMs)),
+          intact: response?.header(PullHeader.intact) === 'true',
         };
       } catch (error) {
-        if (!reply && !signal.aborted && failedWith(error, 'Unreachable', 'TLSFailure', 'BrokenReply'))
+        if (!response && !signal.aborted && failedWith(error, 'Unreachable', 'TLSFailure', 'BrokenReply'))
           replica.failed(error);
-        // The cache asks for a login with a 401. Its 403 is an address that it may not dial, where no login helps.
-        throw reply?.status === 403 ? new RegistryError('Forbidden', asRegistryError(error).message) : error;
+        // The cache asks for a credential with a 401. Its 403 is an address that it may not dial, where no credential helps.
+        throw response?.status === 403 ? new RegistryError('Forbidden', asRegistryError(error).message) : error;
       }
     };
-    return { run, overdue: lost.signal, patienceMs: CACHE_PATIENCE_MS };
+    return { run, overdue: lost.signal, hedgeDelayMs: CACHE_TIMEOUT_MS };
   }
 
   #fromUpstream<T>({ ofUpstream }: Request<T>): Attempt<Found<T>> {
-    const { route, login } = this.#pull;
+    const { route, credential } = this.#pull;
     const run = async (signal: AbortSignal): Promise<Found<T>> => {
-      const upstream = this.#upstreams.open(route.name, [login && !isVoucher(login) ? login : undefined], 'anonymous');
+      const upstream = this.#upstreams.open(
+        route.name,
+        [credential && !isScopedToken(credential) ? credential : undefined],
+        'anonymous',
+      );
       return { value: await ofUpstream(upstream, { signal }), result: 'bypass' };
     };
-    return { run, patienceMs: PATIENCE_MS / 2 };
+    return { run, hedgeDelayMs: HEDGE_DELAY_MS / 2 };
   }
 }

@@ -1,11 +1,11 @@
 import { setImmediate } from 'node:timers/promises';
-import { within } from '../lib/oci/abort.ts';
+import { within } from '../lib/async/deadline.ts';
 import type { Connection } from '../lib/oci/http/connection.ts';
 import type { Logger } from '../lib/service/log.ts';
 import { type Sentinel, SUSPICION_MS } from '../lib/upstream/watched.ts';
 
 /** With the silence before it, a frozen cache costs a pull about a second. */
-const PROBE_PATIENCE_MS = 700;
+const PROBE_TIMEOUT_MS = 700;
 const PROBE_DEADLINE_MS = 5000;
 
 /** One cache, and whether it is known to be down. */
@@ -60,13 +60,13 @@ export class Replica implements Sentinel {
     const request = { method: 'HEAD', signal: AbortSignal.timeout(PROBE_DEADLINE_MS) } as const;
     // There is no connection to be had while the cache has no address.
     const ping = Promise.resolve()
-      .then(() => this.connection().expect('/v2/', request, { login: undefined, scopes: [] }))
-      .then((reply) => reply.discard())
+      .then(() => this.connection().expect('/v2/', request, { credential: undefined, scopes: [] }))
+      .then((response) => response.discard())
       .then(
         () => this.heard(),
         (error: unknown) => error,
       );
-    const fault = await within(PROBE_PATIENCE_MS, ping, 'it does not answer a probe');
+    const fault = await within(PROBE_TIMEOUT_MS, ping, 'it does not answer a probe');
     // If this process was the one held up, the answer is waiting to be read.
     await setImmediate();
     if (this.heardAt < sentAt) this.failed(fault);

@@ -55,11 +55,11 @@ if (import.meta.main) {
   await rm(join(root, 'dist'), { recursive: true, force: true });
   // Each is built alone, so that none loads a chunk that holds another's code.
   await Promise.all(
-    Object.entries(PROCESSES).map(([name, folder]) =>
+    Object.entries(PROCESSES).map(([name, directory]) =>
       build({
         ...BUNDLING,
         absWorkingDir: root,
-        entryPoints: { [name]: `${folder}/main.ts` },
+        entryPoints: { [name]: `${directory}/main.ts` },
         outdir: 'dist',
         chunkNames: `${name}/[name]-[hash]`,
       }),

@@ -10,7 +10,7 @@ import { mkdtempDisposable } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { openRegistries } from '../cli/registry-options.ts';
-import { checkout, toolsFolder } from '../e2e/support/program.ts';
+import { checkout, toolsDirectory } from '../e2e/support/program.ts';
 import { loadKubeConfig } from '../lib/kube/kubeconfig.ts';
 import { parseReference } from '../lib/oci/reference.ts';
 import { messageOf } from '../lib/service/log.ts';
@@ -18,7 +18,7 @@ import { pushImage, saveImage } from './image/assemble.ts';
 import { buildLarderImage, type LarderImage } from './image/larder.ts';
 
 const { IMAGE, NAMESPACE = 'larder-system', VALUES } = process.env;
-const env = { ...process.env, PATH: [process.env.PATH, toolsFolder].join(delimiter) };
+const env = { ...process.env, PATH: [process.env.PATH, toolsDirectory].join(delimiter) };
 
 function execute(command: string, ...args: string[]): void {
   execFileSync(command, args, { env, stdio: 'inherit' });
@@ -42,8 +42,8 @@ function loadInto(context: string): Delivery {
   const [, tool, cluster = ''] = /^(kind|k3d|minikube)(?:-(.+))?$/.exec(context) ?? [];
   if (!tool) throw new Error(`the cluster "${context}" needs a registry: run make deploy IMAGE=HOST/REPOSITORY`);
   return async (image) => {
-    await using folder = await mkdtempDisposable(join(tmpdir(), 'larder-deploy-'));
-    const file = join(folder.path, 'image.tar');
+    await using directory = await mkdtempDisposable(join(tmpdir(), 'larder-deploy-'));
+    const file = join(directory.path, 'image.tar');
     await saveImage(image, `larder:${image.tag}`, file);
     if (tool === 'kind') execute(tool, 'load', 'image-archive', file, '--name', cluster);
     else if (tool === 'k3d') execute(tool, 'image', 'import', file, '--cluster', cluster);

@@ -6,7 +6,7 @@ import type { CachingPolicy } from '../lib/rewrite/policy.ts';
 import {
   derivedSecretName,
   pullSecretNames,
-  SHARED_LOGINS_SECRET,
+  SHARED_CREDENTIALS_SECRET,
   sourceSecretNames,
 } from '../lib/rewrite/pull-secret.ts';
 import { type Skip, skip } from '../lib/rewrite/skip.ts';
@@ -23,7 +23,7 @@ export interface Cluster {
   /** Whether the operator has asked that the pods of this owner keep their upstream images for now. */
   isExempt(ownerUid: string): boolean;
   namespaceLabels(namespace: string, signal: AbortSignal): Promise<Labels>;
-  /** Makes sure that the derived secret of `source` holds its logins for these registries, if `source` exists. */
+  /** Makes sure that the derived secret of `source` holds its credentials for these registries, if `source` exists. */
   derive(namespace: string, source: string, registries: readonly string[], signal: AbortSignal): Promise<void>;
 }
 
@@ -33,7 +33,7 @@ export interface Caching {
   readonly pullSecrets: readonly string[];
 }
 
-/** Decides which images go through the cache, and prepares their logins. Whatever is in doubt stays upstream. */
+/** Decides which images go through the cache, and prepares their credentials. Whatever is in doubt stays upstream. */
 export async function chooseCaching(
   request: AdmissionRequest,
   pod: Pod,
@@ -50,15 +50,18 @@ export async function chooseCaching(
   const references = choices.flatMap(({ cached, mapped }) => cached ?? fromProxyReference(mapped, policy.proxy) ?? []);
   if (references.length === 0) return { choices, pullSecrets: [] };
 
-  const failure = await prepareLogins(request, pod, references, { cluster, signal });
+  const failure = await prepareCredentials(request, pod, references, { cluster, signal });
   if (failure) return { choices: choices.map(hinderedBy(failure)), pullSecrets: [] };
-  const shared = references.some((reference) => policy.sharesLogin(reference, labels ?? {}));
-  const pullSecrets = [...sourceSecretNames(pod).map(derivedSecretName), ...(shared ? [SHARED_LOGINS_SECRET] : [])];
+  const shared = references.some((reference) => policy.sharesCredential(reference, labels ?? {}));
+  const pullSecrets = [
+    ...sourceSecretNames(pod).map(derivedSecretName),
+    ...(shared ? [SHARED_CREDENTIALS_SECRET] : []),
+  ];
   return { choices, pullSecrets: request.operation === 'CREATE' ? pullSecrets : [] };
 }
 
 function judge(pod: Pod, choice: Choice, policy: CachingPolicy, namespaceLabels: Labels): Choice {
-  // Someone else pointed this one at the proxy. It needs logins, but no new name.
+  // Someone else pointed this one at the proxy. It needs credentials, but no new name.
   if (fromProxyReference(choice.mapped, policy.proxy)) return choice;
   if (restoredContainers(pod).includes(choice.place.key)) {
     return { ...choice, skip: skip('Restored', 'it was given back its upstream image') };
@@ -77,7 +80,7 @@ function pathFault({ metadata }: Pod, cluster: Cluster): Skip | undefined {
   return skip('Restored', 'it replaces a pod whose image volume could not be pulled through the proxy');
 }
 
-async function prepareLogins(
+async function prepareCredentials(
   { operation, dryRun }: AdmissionRequest,
   pod: Pod,
   references: readonly Reference[],

@@ -1,8 +1,8 @@
 import type { Logger } from 'pino';
 import type { KubeClient } from '../lib/kube/client.ts';
 import { hasCode } from '../lib/kube/errors.ts';
+import { Informer } from '../lib/kube/informer.ts';
 import { keyOf } from '../lib/kube/objects.ts';
-import { Reflector } from '../lib/kube/reflector.ts';
 import { type Secret, Secrets } from '../lib/kube/resources.ts';
 import { PULL_SECRET_LABEL } from '../lib/rewrite/markers.ts';
 import { coveredRegistries, derivedSecretName, deriveSecret, isDerivedFrom } from '../lib/rewrite/pull-secret.ts';
@@ -18,7 +18,7 @@ interface Turn {
  * there is nothing to do. Keeping them in step with their sources is the operator's job.
  */
 export class DerivedSecrets {
-  readonly known: Reflector<Secret, Pick<Secret, 'metadata'>>;
+  readonly known: Informer<Secret, Pick<Secret, 'metadata'>>;
   readonly #client: KubeClient;
   readonly #proxy: string;
   readonly #turns = new Map<string, Turn>();
@@ -26,7 +26,7 @@ export class DerivedSecrets {
   constructor(client: KubeClient, proxy: string, log: Logger) {
     this.#client = client;
     this.#proxy = proxy;
-    this.known = new Reflector(client, Secrets, {
+    this.known = new Informer(client, Secrets, {
       log,
       labelSelector: `${PULL_SECRET_LABEL}=derived`,
       metadataOnly: true,

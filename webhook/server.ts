@@ -1,7 +1,8 @@
 import type { IncomingMessage } from 'node:http';
 import { createServer } from 'node:https';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { createSecureContext } from 'node:tls';
+import { readBody } from '../lib/async/body.ts';
+import { sleep } from '../lib/async/sleep.ts';
 import { InputError } from '../lib/service/input.ts';
 import type { Service } from '../lib/service/lifecycle.ts';
 import { listen } from '../lib/service/listen.ts';
@@ -27,7 +28,7 @@ export interface Endpoint {
   readonly drainMs: number;
 }
 
-interface Reply {
+interface ReviewResponse {
   readonly status: number;
   readonly body: string;
   /** Set for whatever was meant as a review. */
@@ -45,7 +46,7 @@ export async function serveReviews(
   const { certFile, keyFile, host, port } = endpoint;
   const pair = await watchFiles([certFile, keyFile], ([cert, key]) => checkedPair({ cert, key }, endpoint), service);
 
-  async function admit(review: AdmissionReview): Promise<Reply> {
+  async function admit(review: AdmissionReview): Promise<ReviewResponse> {
     try {
       const mutation = await mutator.mutate(review.request);
       const result = mutation.patch.length > 0 ? 'patched' : 'unchanged';
@@ -57,15 +58,15 @@ export async function serveReviews(
     }
   }
 
-  async function route(request: IncomingMessage): Promise<Reply> {
+  async function route(request: IncomingMessage): Promise<ReviewResponse> {
     const path = request.url?.split('?')[0] ?? '';
     if (request.method === 'GET' && (path === '/' || path === '/healthz')) return { status: 200, body: 'ok\n' };
     if (!endpoint.paths.includes(path)) return { status: 404, body: 'not found\n' };
     if (request.method !== 'POST') return { status: 405, body: 'reviews are sent with POST\n' };
     try {
-      const body = await readBody(request);
+      const body = await readBody(request, MAX_BODY_BYTES);
       if (body === undefined) return { status: 413, body: 'a review may have 7 MiB at most\n', result: 'invalid' };
-      return await admit(parseReview(body));
+      return await admit(parseReview(body.toString()));
     } catch (error) {
       return { status: 400, body: `this is not an AdmissionReview: ${messageOf(error)}\n`, result: 'invalid' };
     }
@@ -100,19 +101,4 @@ function checkedPair<Pair extends { cert?: string; key?: string }>(pair: Pair, {
   } catch (cause) {
     throw new InputError({ file: certFile }, `it and ${keyFile} are no certificate and key: ${messageOf(cause)}`);
   }
-}
-
-/** Undefined as soon as the body is known to be too large. What still arrives is dropped. */
-function readBody(request: IncomingMessage): Promise<string | undefined> {
-  if (Number(request.headers['content-length']) > MAX_BODY_BYTES) return Promise.resolve(undefined);
-  return new Promise((resolve, reject) => {
-    const chunks: Buffer[] = [];
-    let size = 0;
-    request.on('data', (chunk: Buffer) => {
-      size += chunk.length;
-      if (size > MAX_BODY_BYTES) resolve(undefined);
-      else chunks.push(chunk);
-    });
-    request.on('end', () => resolve(Buffer.concat(chunks).toString())).on('error', reject);
-  });
 }

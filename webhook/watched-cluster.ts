@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
 import type { KubeClient } from '../lib/kube/client.ts';
-import { Reflector } from '../lib/kube/reflector.ts';
+import { Informer } from '../lib/kube/informer.ts';
 import {
   type ConfigMap,
   ConfigMaps,
@@ -26,28 +26,28 @@ export interface WatchOptions {
 /** The cluster as a few small watches see it. While a watch is down, what it saw last holds. */
 export class WatchedCluster implements Cluster {
   readonly #client: KubeClient;
-  readonly #readyProxies: Reflector<DaemonSet, number>;
-  readonly #namespaces: Reflector<Namespace, Labels>;
+  readonly #readyProxies: Informer<DaemonSet, number>;
+  readonly #namespaces: Informer<Namespace, Labels>;
   /** Until when each owner is exempt, by its UID. */
-  readonly #exemptions: Reflector<ConfigMap, Record<string, string>>;
+  readonly #exemptions: Informer<ConfigMap, Record<string, string>>;
   readonly #secrets: DerivedSecrets | undefined;
   readonly #stopping = new AbortController();
   readonly #watching: Promise<unknown>;
 
   constructor({ client, log, namespace, release, proxy, secretAccess }: WatchOptions) {
     this.#client = client;
-    this.#readyProxies = new Reflector(client, DaemonSets, {
+    this.#readyProxies = new Informer(client, DaemonSets, {
       log,
       namespace,
       fieldSelector: `metadata.name=${release}-proxy`,
       trim: ({ metadata, status }) => (metadata.deletionTimestamp ? 0 : (status?.numberReady ?? 0)),
     });
-    this.#namespaces = new Reflector(client, Namespaces, {
+    this.#namespaces = new Informer(client, Namespaces, {
       log,
       metadataOnly: true,
       trim: ({ metadata }) => metadata.labels ?? {},
     });
-    this.#exemptions = new Reflector(client, ConfigMaps, {
+    this.#exemptions = new Informer(client, ConfigMaps, {
       log,
       namespace,
       fieldSelector: `metadata.name=${release}-exempt`,

@@ -13,7 +13,7 @@ import { Throttle } from './throttle.ts';
 /** The right to read one repository. Nothing is read or fetched without one. */
 export interface Pass {
   readonly name: RepositoryName;
-  /** The repository upstream, with the logins that the holder may use. */
+  /** The repository upstream, with the credentials that the holder may use. */
   readonly upstream: ImageSource;
   /** Its own registry alone, as the holder sees it. */
   readonly origin: ImageSource;
@@ -47,36 +47,36 @@ export class Access {
     this.#throttle = new Throttle(() => parts.config.current.cache.access.maxRefusalsPerSecond);
   }
 
-  /** Tries anonymous access, then each login. With `anew`, upstream is asked whatever it has just said. */
-  async admit(name: RepositoryName, logins: readonly Identity[], question: Question, anew = false): Promise<Pass> {
+  /** Tries anonymous access, then each credential. With `anew`, upstream is asked whatever it has just said. */
+  async admit(name: RepositoryName, credentials: readonly Identity[], question: Question, anew = false): Promise<Pass> {
     const { upstreams, catalog, grants, inquiries } = this.#parts;
     upstreams.vet(name);
     await catalog.refresh(name);
 
     const failures: (RegistryError | undefined)[] = [];
     let fallback: Pass | undefined;
-    for (const who of [ANONYMOUS, ...logins]) {
+    for (const who of [ANONYMOUS, ...credentials]) {
       const { allowed, inquiry, error } = await (anew
         ? this.#check(name, who, inquiries.start(name, who, question))
         : this.#consider(name, who, question));
       const open = allowed || (who === ANONYMOUS && grants.isDeclaredPublic(name));
       if (open && !mayGetFurther(who, error)) {
-        // What a login finds and an anonymous client does not is private, on a registry that refuses with a 404.
+        // What a credential finds and an anonymous client does not is private, on a registry that refuses with a 404.
         if (failures[0]?.reason === 'NotFound' && inquiry && !error) await this.#hide(name, who);
-        return this.#pass(name, who, logins, inquiry);
+        return this.#pass(name, who, credentials, inquiry);
       }
-      if (open) fallback ??= this.#pass(name, who, logins, inquiry);
+      if (open) fallback ??= this.#pass(name, who, credentials, inquiry);
       failures.push(error);
     }
     if (fallback) return fallback;
     throw this.#refusal(name, failures);
   }
 
-  /** Has upstream judge the logins that hold no grant, so that their owners can pull in an outage. */
-  async enrol(name: RepositoryName, logins: readonly Identity[], question: Question): Promise<void> {
+  /** Has upstream judge the credentials that hold no grant, so that their owners can pull in an outage. */
+  async enrol(name: RepositoryName, credentials: readonly Identity[], question: Question): Promise<void> {
     const { grants, inquiries } = this.#parts;
     if (await grants.allows(name, ANONYMOUS)) return;
-    for (const who of logins) {
+    for (const who of credentials) {
       if (!(await grants.allows(name, who)) && !inquiries.current(name, who, question))
         await inquiries.start(name, who, question).promptly();
     }
@@ -101,7 +101,7 @@ export class Access {
   async #recheck(name: RepositoryName, who: Identity, question: Question, standing: boolean): Promise<Outcome> {
     const { catalog, grants, inquiries, upstreams } = this.#parts;
     if (standing && !isTagQuestion(question)) return { allowed: true };
-    const cold = isTagQuestion(question) && !catalog.of(name).roots.has(question.selector);
+    const cold = isTagQuestion(question) && !catalog.of(name).roots.has(question.tagOrDigest);
     let inquiry = inquiries.current(name, who, question);
     if (!inquiry && (cold || upstreams.breaker(name.registry).allowsTrial()))
       inquiry = inquiries.start(name, who, question);
@@ -110,7 +110,7 @@ export class Access {
   }
 
   async #check(name: RepositoryName, who: Identity, inquiry: Inquiry): Promise<Outcome> {
-    // A runtime shows its login only after a 401, so a repository that is known to need one must say so promptly.
+    // A runtime shows its credential only after a 401, so a repository that is known to need one must say so promptly.
     const impatient = who === ANONYMOUS && this.#isGuarded(name);
     const { error } = await (impatient ? inquiry.promptly() : inquiry.answer);
     // Where there is nothing to guard, a client may have the blob or the list that upstream has just offered it.
@@ -118,7 +118,7 @@ export class Access {
     return { allowed: offered || (await this.#parts.grants.allows(name, who)), inquiry, error };
   }
 
-  /** Makes a repository private, and keeps the grant of the login that showed it to be. */
+  /** Makes a repository private, and keeps the grant of the credential that showed it to be. */
   async #hide(name: RepositoryName, who: Identity): Promise<void> {
     await this.#parts.grants.revoke(name, ANONYMOUS);
     await this.#parts.grants.approve(name, who);
@@ -129,19 +129,19 @@ export class Access {
     return visibility === 'private' || roots.size > 0;
   }
 
-  #pass(name: RepositoryName, who: Identity, logins: readonly Identity[], inquiry: Inquiry | undefined): Pass {
+  #pass(name: RepositoryName, who: Identity, credentials: readonly Identity[], inquiry: Inquiry | undefined): Pass {
     const { upstreams, identities, inquiries, catalog } = this.#parts;
-    // What anyone may pull is fetched with whatever login has quota. Anything else, only as the one who was let in.
+    // What anyone may pull is fetched with whatever credential has quota. Anything else, only as the one who was let in.
     const verdict = inquiries.verdict(name, who);
     const forAnyone = who === ANONYMOUS && catalog.of(name).visibility === 'public' && !verdict?.missing;
-    const users = forAnyone ? [...identities.shared(name), ...logins, who] : [who];
-    const credentials = users.map(({ credential }) => credential);
+    const users = forAnyone ? [...identities.shared(name), ...credentials, who] : [who];
+    const options = users.map(({ credential }) => credential);
     return {
       name,
       inquiry,
       freshMs: verdict?.freshMs ?? 0,
       get upstream() {
-        return upstreams.open(name, credentials, 'all');
+        return upstreams.open(name, options, 'all');
       },
       get origin() {
         return upstreams.open(name, [who.credential], 'none');
@@ -149,30 +149,32 @@ export class Access {
     };
   }
 
-  /** `failures` has the anonymous attempt's, then each login's. */
-  #refusal(name: RepositoryName, [anonymous, ...ofLogins]: (RegistryError | undefined)[]): RegistryError {
+  /** `failures` has the anonymous attempt's, then each credential's. */
+  #refusal(name: RepositoryName, [anonymous, ...ofCredentials]: (RegistryError | undefined)[]): RegistryError {
     const failure =
-      ofLogins.length > 0 ? (ofLogins.find((error) => error?.reason !== 'LoginRefused') ?? ofLogins[0]) : anonymous;
+      ofCredentials.length > 0
+        ? (ofCredentials.find((error) => error?.reason !== 'LoginRefused') ?? ofCredentials[0])
+        : anonymous;
     if (!failure) return refused(name);
-    const stands = failure.reason === 'LoginRefused' || (failure.reason === 'NotFound' && ofLogins.length > 0);
+    const stands = failure.reason === 'LoginRefused' || (failure.reason === 'NotFound' && ofCredentials.length > 0);
     if (stands || !this.#isGuarded(name)) return failure;
-    const message = `${formatRepository(name)} needs a login that upstream has approved, and it cannot be asked now: ${failure.message}`;
+    const message = `${formatRepository(name)} needs a credential that upstream has approved, and it cannot be asked now: ${failure.message}`;
     return new RegistryError('LoginRefused', message, { cause: failure });
   }
 }
 
-/** Whether one who is let in, but turned away for now, should try the next login. */
+/** Whether one who is let in, but turned away for now, should try the next credential. */
 function mayGetFurther(who: Identity, error: RegistryError | undefined): boolean {
   return failedWith(error, 'LoginRefused', 'RateLimited') || (who === ANONYMOUS && failedWith(error, 'NotFound'));
 }
 
-function isTagQuestion(question: Question): question is Question & { selector: string } {
-  return question.kind === 'manifest' && !isDigest(question.selector);
+function isTagQuestion(question: Question): question is Question & { tagOrDigest: string } {
+  return question.kind === 'manifest' && !isDigest(question.tagOrDigest);
 }
 
 function refused(name: RepositoryName): RegistryError {
   return new RegistryError(
     'LoginRefused',
-    `${formatRepository(name)} needs a login that its registry accepts, or does not exist`,
+    `${formatRepository(name)} needs a credential that its registry accepts, or does not exist`,
   );
 }

@@ -1,7 +1,7 @@
 import { scrypt } from 'node:crypto';
 import { promisify } from 'node:util';
 import { LRUCache } from 'lru-cache';
-import pLimit from 'p-limit';
+import { mutex } from '../../lib/async/concurrency.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
 import { matchesName } from '../../lib/oci/name-pattern.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
@@ -10,7 +10,7 @@ import type { Catalog } from '../catalog/catalog.ts';
 import { isPublic } from '../catalog/record.ts';
 import { ANONYMOUS, type Identity } from './identity.ts';
 
-/** Cloud logins change twice a day, and each is a grant. The oldest go first. */
+/** Cloud credentials change twice a day, and each is a grant. The oldest go first. */
 const MAX_GRANTS = 500;
 /** A grant's time is written anew once this share of its life has passed, so that pulls seldom cause a write. */
 const RENEW_AFTER_SHARE = 0.01;
@@ -23,7 +23,7 @@ export class Grants {
   readonly #config: LiveConfig;
   readonly #hashes = new LRUCache<string, Promise<string>>({ max: 10_000 });
   /** Each hash takes 16 MiB and a thread that file reads need. */
-  readonly #oneAtATime = pLimit(1);
+  readonly #oneAtATime = mutex();
 
   constructor(catalog: Catalog, config: LiveConfig) {
     this.#catalog = catalog;
@@ -72,7 +72,7 @@ export class Grants {
   #setVisibility(name: RepositoryName, visibility: 'public' | 'private'): void {
     if ([visibility, 'declared'].includes(this.#catalog.of(name).visibility ?? '')) return;
     this.#catalog.change(name, 'visibility', (record) => {
-      // While anyone was let in, an approval said nothing about the login.
+      // While anyone was let in, an approval said nothing about the credential.
       if (record.visibility === 'public' && visibility === 'private') record.grants.clear();
       if (record.visibility !== 'declared') record.visibility = visibility;
     });

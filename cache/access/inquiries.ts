@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
+import { within } from '../../lib/async/deadline.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
-import { within } from '../../lib/oci/abort.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { asRegistryError, RegistryError } from '../../lib/oci/errors.ts';
 import type { Descriptor } from '../../lib/oci/manifest.ts';
@@ -15,9 +15,9 @@ import { ANONYMOUS, type Identity } from './identity.ts';
 
 /** A cheap request upstream. Its answer also shows whether the one who asks may read the repository. */
 export type Question =
-  | { readonly kind: 'manifest'; readonly selector: string }
-  | { readonly kind: 'blob'; readonly selector: Digest }
-  | { readonly kind: 'tags'; readonly selector?: undefined };
+  | { readonly kind: 'manifest'; readonly tagOrDigest: string }
+  | { readonly kind: 'blob'; readonly tagOrDigest: Digest }
+  | { readonly kind: 'tags'; readonly tagOrDigest?: undefined };
 
 export interface Answer {
   /** Of a manifest that was found. */
@@ -84,7 +84,7 @@ export class Inquiries {
 
   start(name: RepositoryName, who: Identity, question: Question): Inquiry {
     const breaker = this.#upstreams.breaker(name.registry);
-    const deadline = performance.now() + breaker.patienceMs;
+    const deadline = performance.now() + breaker.hedgeDelayMs;
     let settled: Answer | undefined;
     const inquiry: Inquiry = {
       freshUntil: Number.POSITIVE_INFINITY,
@@ -109,7 +109,7 @@ export class Inquiries {
   /** A question that upstream would answer for anyone who may read the repository, if something of it is stored. */
   witness(name: RepositoryName): Question | undefined {
     const digest = [...this.#catalog.of(name).roots.values()].at(-1)?.digest;
-    return digest && { kind: 'manifest', selector: digest };
+    return digest && { kind: 'manifest', tagOrDigest: digest };
   }
 
   async #ask(name: RepositoryName, who: Identity, question: Question): Promise<Answer> {
@@ -117,7 +117,7 @@ export class Inquiries {
       const allowed = await this.#grants.allows(name, who);
       const source = this.#upstreams.open(name, [who.credential], this.#mirrorsFor(name, who, allowed));
       const answer = await put(question, source);
-      // A login page answers 200 too, and some registries list tags for anyone. Only a manifest shows what is public.
+      // A credential page answers 200 too, and some registries list tags for anyone. Only a manifest shows what is public.
       if (who === ANONYMOUS && !allowed && !answer.error && !answer.descriptor) return answer;
       await this.#learn(name, who, allowed ? await this.#confirmed(name, question, answer, source) : answer, source);
       return answer;
@@ -126,7 +126,7 @@ export class Inquiries {
     }
   }
 
-  /** A mirror can show that a repository is public, but cannot judge a login, or overrule the origin's "private". */
+  /** A mirror can show that a repository is public, but cannot judge a credential, or overrule the origin's "private". */
   #mirrorsFor(name: RepositoryName, who: Identity, allowed: boolean): MirrorUse {
     if (allowed) return 'all';
     const { visibility, roots } = this.#catalog.of(name);
@@ -137,7 +137,7 @@ export class Inquiries {
   /** Some registries refuse where they mean "not found", so one refusal alone takes nobody's access away. */
   async #confirmed(name: RepositoryName, question: Question, answer: Answer, source: ImageSource): Promise<Answer> {
     const witness = this.witness(name);
-    const stored = question.kind === 'manifest' && this.#catalog.of(name).roots.has(question.selector);
+    const stored = question.kind === 'manifest' && this.#catalog.of(name).roots.has(question.tagOrDigest);
     if (answer.error?.reason !== 'LoginRefused' || !witness || stored) return answer;
     return (await put(witness, source)).error ? answer : {};
   }
@@ -155,14 +155,14 @@ export class Inquiries {
   }
 }
 
-function keyOf(name: RepositoryName, who: Identity, { kind, selector }: Question): string {
-  return `${formatRepository(name)} ${kind} ${selector} ${who.key}`;
+function keyOf(name: RepositoryName, who: Identity, { kind, tagOrDigest }: Question): string {
+  return `${formatRepository(name)} ${kind} ${tagOrDigest} ${who.key}`;
 }
 
 async function put(question: Question, source: ImageSource): Promise<Answer> {
   try {
-    if (question.kind === 'manifest') return { descriptor: await source.resolve(question.selector) };
-    await (question.kind === 'blob' ? source.blobSize(question.selector) : source.tags());
+    if (question.kind === 'manifest') return { descriptor: await source.resolve(question.tagOrDigest) };
+    await (question.kind === 'blob' ? source.blobSize(question.tagOrDigest) : source.tags());
     return {};
   } catch (error) {
     return { error: asRegistryError(error) };

@@ -4,7 +4,7 @@ import { RegistryError } from '../../lib/oci/errors.ts';
 /** Seconds' worth of attempts that may come at once. */
 const BURST_SECONDS = 3;
 
-/** Limits how fast logins can be guessed: each one that has not been seen before takes a token, and a right one gives it back. */
+/** Limits how fast credentials can be guessed: each one that has not been seen before takes a token, and a right one gives it back. */
 export class Throttle {
   readonly #perSecond: () => number;
   readonly #buckets = new LRUCache<string, { tokens: number; at: number }>({ max: 10_000 });
@@ -23,7 +23,7 @@ export class Throttle {
     bucket.tokens = Math.min(burst, bucket.tokens + ((now - bucket.at) / 1000) * rate);
     bucket.at = now;
     if (bucket.tokens < 1) {
-      throw new RegistryError('RateLimited', `more than ${rate} wrong logins a second for ${repository}`, {
+      throw new RegistryError('RateLimited', `more than ${rate} wrong credentials a second for ${repository}`, {
         retryAfterMs: 1000 / rate,
       });
     }

@@ -1,6 +1,6 @@
 import { hash, randomBytes } from 'node:crypto';
-import pLimit, { type LimitFunction } from 'p-limit';
-import { within } from '../../lib/oci/abort.ts';
+import { type Mutex, mutex } from '../../lib/async/concurrency.ts';
+import { within } from '../../lib/async/deadline.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import type { Store } from '../store/store.ts';
@@ -16,7 +16,7 @@ interface Slot {
   readAt: number | undefined;
   /** By key, so that a change which replaces an earlier one does not pile up while the store is down. */
   readonly unsaved: Map<string, Change>;
-  readonly exclusive: LimitFunction;
+  readonly exclusive: Mutex;
   reading?: Promise<void>;
   /** The last read that a pull went on without, and when. */
   late?: { readonly read: Promise<void>; readonly at: number };
@@ -26,7 +26,7 @@ interface Slot {
 
 /** How stale a record may be when other replicas write to the store too. */
 const SHARED_FRESH_MS = 5000;
-const READ_PATIENCE_MS = 1000;
+const READ_TIMEOUT_MS = 1000;
 const LAST_HOPE_MS = 6000;
 const PULLS_SAVED_WITHIN_MS = 5 * 60_000;
 const ACTIVE_MS = 3_600_000;
@@ -87,7 +87,7 @@ export class Catalog {
       .finally(() => {
         slot.reading = undefined;
       });
-    if (waits) await within(READ_PATIENCE_MS, slot.reading, undefined);
+    if (waits) await within(READ_TIMEOUT_MS, slot.reading, undefined);
     // The read clears it when it ends, which the compiler cannot see.
     const read = slot.reading as Slot['reading'];
     if (read !== undefined) slot.late = { read, at: performance.now() };
@@ -131,16 +131,16 @@ export class Catalog {
   }
 
   /** Notes a pull. That alone is no reason to write at once, so it is saved with the next change or after a while. */
-  touch(name: RepositoryName, selector: string): void {
+  touch(name: RepositoryName, tagOrDigest: string): void {
     const slot = this.#slots.get(formatRepository(name));
-    if (!slot?.record.roots.has(selector)) return;
+    if (!slot?.record.roots.has(tagOrDigest)) return;
     const now = Date.now();
     const change: Change = ({ roots }) => {
-      const root = roots.get(selector);
+      const root = roots.get(tagOrDigest);
       if (root) root.pulledAt = now;
     };
     change(slot.record);
-    slot.unsaved.set(`pulled ${selector}`, change);
+    slot.unsaved.set(`pulled ${tagOrDigest}`, change);
     slot.saveBy ??= performance.now() + PULLS_SAVED_WITHIN_MS;
   }
 
@@ -212,13 +212,13 @@ export class Catalog {
       record: this.#blank(name),
       readAt: undefined,
       unsaved: new Map(),
-      exclusive: pLimit(1),
+      exclusive: mutex(),
     };
     this.#slots.set(key, slot);
     return slot;
   }
 
-  /** Its salt is random, yet the same each time, so that a login hashed before the record exists still fits it. */
+  /** Its salt is random, yet the same each time, so that a credential hashed before the record exists still fits it. */
   #blank(name: RepositoryName): RepositoryRecord {
     return emptyRecord(name, hash('sha256', this.#seed + formatRepository(name)).slice(0, 32));
   }

@@ -2,7 +2,7 @@
 import type { StoredImage } from '../../lib/control/api.ts';
 import { type Digest, isDigest } from '../../lib/oci/digest.ts';
 import type { Descriptor, Manifest } from '../../lib/oci/manifest.ts';
-import { formatReference, withSelector } from '../../lib/oci/reference.ts';
+import { formatReference, withTagOrDigest } from '../../lib/oci/reference.ts';
 import type { Change } from './catalog.ts';
 import {
   contentOf,
@@ -15,11 +15,11 @@ import {
 } from './record.ts';
 
 /** Undefined unless the image is whole. */
-export function storedImage(record: RepositoryRecord, selector: string): StoredImage | undefined {
-  const root = record.roots.get(selector);
+export function storedImage(record: RepositoryRecord, tagOrDigest: string): StoredImage | undefined {
+  const root = record.roots.get(tagOrDigest);
   if (!root || !isWhole(record, root.digest)) return undefined;
   return {
-    image: formatReference(withSelector(record, selector)),
+    image: formatReference(withTagOrDigest(record, tagOrDigest)),
     digest: root.digest,
     size: totalSize(contentOf(record, [root.digest])),
     platforms: platformsOf(record, root.digest),
@@ -30,13 +30,13 @@ export function storedImage(record: RepositoryRecord, selector: string): StoredI
 }
 
 export function storedImages(record: RepositoryRecord): StoredImage[] {
-  const selectors = [...record.roots.keys()].filter((selector) => !subjectOfTag(record, selector));
-  return selectors.flatMap((selector) => storedImage(record, selector) ?? []);
+  const tagsAndDigests = [...record.roots.keys()].filter((tagOrDigest) => !subjectOfTag(record, tagOrDigest));
+  return tagsAndDigests.flatMap((tagOrDigest) => storedImage(record, tagOrDigest) ?? []);
 }
 
 /** Undefined when there is none. */
 export function storedTags({ roots }: RepositoryRecord): string[] | undefined {
-  const tags = [...roots.keys()].filter((selector) => !isDigest(selector));
+  const tags = [...roots.keys()].filter((tagOrDigest) => !isDigest(tagOrDigest));
   return tags.length > 0 ? tags : undefined;
 }
 
@@ -79,12 +79,12 @@ export function addManifest(manifest: Manifest, platform: string | undefined): C
 }
 
 /** Points a tag or digest at a stored manifest. A tag's old image is kept under its digest, marked as superseded. */
-export function setRoot(selector: string, digest: Digest, now: number): Change {
+export function setRoot(tagOrDigest: string, digest: Digest, now: number): Change {
   return ({ roots }) => {
-    const old = roots.get(selector);
+    const old = roots.get(tagOrDigest);
     const moved = old !== undefined && old.digest !== digest;
-    if (moved && !isDigest(selector) && !roots.has(old.digest))
+    if (moved && !isDigest(tagOrDigest) && !roots.has(old.digest))
       roots.set(old.digest, { ...old, pulledAt: now, superseded: true });
-    roots.set(selector, { digest, storedAt: old && !moved ? old.storedAt : now, pulledAt: now });
+    roots.set(tagOrDigest, { digest, storedAt: old && !moved ? old.storedAt : now, pulledAt: now });
   };
 }

@@ -31,7 +31,7 @@ export interface RepositoryRecord {
   readonly repository: string;
   /** Whether upstream let an anonymous client in when it was last asked. `declared` holds whatever upstream says. */
   visibility?: 'public' | 'private' | 'declared';
-  /** When upstream last approved a login, by the login's salted hash. */
+  /** When upstream last approved a credential, by the credential's salted hash. */
   readonly grants: Map<string, number>;
   readonly salt: string;
   /** By tag or digest. */

@@ -1,4 +1,4 @@
-import { unlessAborted } from '../../lib/oci/abort.ts';
+import { unlessAborted } from '../../lib/async/deadline.ts';
 import { CorruptContentError, type Digest } from '../../lib/oci/digest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import type { BlobStream, ByteRange } from '../../lib/oci/repository.ts';
@@ -108,7 +108,7 @@ export class Blobs {
       ...(await watched(monitor, own, (guarded) => stored.blob(holder, digest, { range, signal: guarded }))),
       hit: true,
     });
-    const attempts = [{ ...monitor.patience, run: fromStore }, { run: fromUpstream }];
+    const attempts = [{ ...monitor.hedgeDelay, run: fromStore }, { run: fromUpstream }];
     return hedge(attempts, { signal, choose: (errors) => errors.at(-1) });
   }
 

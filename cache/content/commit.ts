@@ -30,7 +30,7 @@ export function commitImage(
   parts: Parts,
   name: RepositoryName,
   manifests: readonly Manifest[],
-  selector: string | undefined,
+  tagOrDigest: string | undefined,
 ): Promise<void> {
   const { catalog, store, writes, stored } = parts;
   const top = manifests.at(-1);
@@ -42,13 +42,13 @@ export function commitImage(
       throw new MissingBlobError(digest);
     }
     for (const manifest of manifests) {
-      const tag = manifest === top && selector && isTag(selector) ? selector : undefined;
+      const tag = manifest === top && tagOrDigest && isTag(tagOrDigest) ? tagOrDigest : undefined;
       const known = catalog.of(name).manifests.get(manifest.digest);
       if (!known || tag) await store.putManifest(name, manifest, tag);
       const platform = known?.platform ?? (await readPlatform(manifest, (digest) => stored.blob(name, digest)));
       catalog.change(name, `manifest ${manifest.digest}`, addManifest(manifest, platform));
     }
-    if (top && selector) catalog.change(name, `root ${selector}`, setRoot(selector, top.digest, Date.now()));
+    if (top && tagOrDigest) catalog.change(name, `root ${tagOrDigest}`, setRoot(tagOrDigest, top.digest, Date.now()));
     await catalog.saveNow(name);
   });
 }

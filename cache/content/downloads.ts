@@ -1,4 +1,4 @@
-import { within } from '../../lib/oci/abort.ts';
+import { within } from '../../lib/async/deadline.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import type { BlobStream } from '../../lib/oci/repository.ts';
@@ -30,7 +30,7 @@ interface Parts {
 }
 
 /** Room is made before a download begins, so that the spool stays under the cap too, but no client waits longer. */
-const ROOM_PATIENCE_MS = 1000;
+const ROOM_TIMEOUT_MS = 1000;
 
 /** Brings blobs into the store, each once however many want it. A download outlives the client that began it. */
 export class Downloads {
@@ -101,7 +101,7 @@ export class Downloads {
     // A blob that cannot be stored is downloaded all the same, once for all who want it now.
     const settled = Promise.allSettled([early]);
     try {
-      await within(ROOM_PATIENCE_MS, settled, undefined);
+      await within(ROOM_TIMEOUT_MS, settled, undefined);
       onOpened();
       await download
         .fill(file.handle, download.size === undefined ? this.#bounded(chunks) : chunks)

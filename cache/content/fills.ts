@@ -4,7 +4,7 @@ import { type Digest, digestTag } from '../../lib/oci/digest.ts';
 import { unlessMissing } from '../../lib/oci/errors.ts';
 import type { Manifest } from '../../lib/oci/manifest.ts';
 import { formatPlatform, type Platform, parsePlatform } from '../../lib/oci/platform.ts';
-import { formatReference, formatRepository, type RepositoryName, withSelector } from '../../lib/oci/reference.ts';
+import { formatReference, formatRepository, type RepositoryName, withTagOrDigest } from '../../lib/oci/reference.ts';
 import type { Logger } from '../../lib/service/log.ts';
 import type { Pass } from '../access/access.ts';
 import type { Catalog } from '../catalog/catalog.ts';
@@ -24,7 +24,7 @@ export interface Fill {
   readonly name: RepositoryName;
   readonly top: Manifest;
   /** The tag or digest to keep it under. None for a manifest that lives by its index or its subject. */
-  readonly selector: string | undefined;
+  readonly tagOrDigest: string | undefined;
   readonly platforms: readonly Platform[];
 }
 
@@ -60,10 +60,10 @@ export class Fills {
     this.#parts = parts;
   }
 
-  isDone({ name, top, selector, platforms }: Fill): boolean {
+  isDone({ name, top, tagOrDigest, platforms }: Fill): boolean {
     const record = this.#parts.catalog.of(name);
-    const root = selector === undefined ? undefined : record.roots.get(selector);
-    if (selector !== undefined && (root?.digest !== top.digest || root.superseded)) return false;
+    const root = tagOrDigest === undefined ? undefined : record.roots.get(tagOrDigest);
+    if (tagOrDigest !== undefined && (root?.digest !== top.digest || root.superseded)) return false;
     const children = wantedChildren(top, platforms);
     const kept = record.manifests.get(top.digest)?.children;
     // An index with nothing for these platforms is as complete as it can be.
@@ -78,9 +78,9 @@ export class Fills {
 
   /** Joins the same fill if it is under way. The result may be ignored. */
   start(pass: Pass, fill: Fill): Promise<void> {
-    const { top, selector, platforms } = fill;
-    const image = formatReference(withSelector(pass.name, selector ?? top.digest));
-    const key = `${image} ${selector === undefined} ${top.digest} ${platforms.map(formatPlatform).join()}`;
+    const { top, tagOrDigest, platforms } = fill;
+    const image = formatReference(withTagOrDigest(pass.name, tagOrDigest ?? top.digest));
+    const key = `${image} ${tagOrDigest === undefined} ${top.digest} ${platforms.map(formatPlatform).join()}`;
     this.#latest.set(image, top.digest);
     const known = this.#running.get(key);
     if (known) return known;
@@ -98,17 +98,17 @@ export class Fills {
         return;
       }
       this.#failed.delete(`${formatRepository(pass.name)}@${top.digest}`);
-      if (selector === undefined) return;
+      if (tagOrDigest === undefined) return;
       this.#parts.log.info({ image, digest: top.digest }, 'stored');
-      if (!selector.startsWith('sha256-')) await this.attach(pass, top.digest, signal);
+      if (!tagOrDigest.startsWith('sha256-')) await this.attach(pass, top.digest, signal);
     });
     return running;
   }
 
   /** Stores an image's signatures, attestations and SBOMs. The image does not depend on them, so no failure is thrown. */
   async attach(pass: Pass, subject: Digest, signal: AbortSignal): Promise<void> {
-    const keep = async (digest: Digest, selector?: string): Promise<void> => {
-      const fill = { name: pass.name, selector, top: await this.#parts.manifests.get(pass, digest), platforms: [] };
+    const keep = async (digest: Digest, tagOrDigest?: string): Promise<void> => {
+      const fill = { name: pass.name, tagOrDigest, top: await this.#parts.manifests.get(pass, digest), platforms: [] };
       if (!this.isDone(fill)) await this.#complete(pass, fill, () => true);
     };
     const outcomes = await Promise.allSettled([
@@ -125,13 +125,13 @@ export class Fills {
     if (err) this.#parts.log.debug({ repository: formatRepository(pass.name), err }, 'cannot store all attachments');
   }
 
-  async #complete(pass: Pass, { top, selector, platforms }: Fill, isLatest: () => boolean): Promise<void> {
+  async #complete(pass: Pass, { top, tagOrDigest, platforms }: Fill, isLatest: () => boolean): Promise<void> {
     const { catalog, manifests, blobs, capacity } = this.#parts;
     if (this.#running.size >= MAX_FILLS)
       throw new StoreError('TooLarge', `${MAX_FILLS} images are being stored, the limit`);
     // The client is about to ask for the layers, and they must not make room for an image that will not be kept.
     capacity.vet([top]);
-    const all = [...platforms, ...earlierPlatforms(catalog.of(pass.name), selector)];
+    const all = [...platforms, ...earlierPlatforms(catalog.of(pass.name), tagOrDigest)];
     const plan = await planImage(top, all, (digest) => manifests.get(pass, digest));
 
     using _ = await capacity.admit(pass.name, plan);
@@ -139,7 +139,7 @@ export class Fills {
     for (let attempt = 1; ; attempt++) {
       await pLimit(BLOBS_AT_ONCE_PER_IMAGE).map(needed, (blob) => this.#blobSlots(() => blobs.obtain(pass, blob)));
       try {
-        return await commitImage(this.#parts, pass.name, plan, isLatest() ? selector : undefined);
+        return await commitImage(this.#parts, pass.name, plan, isLatest() ? tagOrDigest : undefined);
       } catch (error) {
         if (!(error instanceof MissingBlobError) || attempt > needed.length) throw error;
       }
@@ -148,8 +148,8 @@ export class Fills {
 }
 
 /** A tag moves only when its new image serves every platform that the old one did. */
-function earlierPlatforms(record: RepositoryRecord, selector: string | undefined): Platform[] {
-  const root = selector === undefined ? undefined : record.roots.get(selector);
+function earlierPlatforms(record: RepositoryRecord, tagOrDigest: string | undefined): Platform[] {
+  const root = tagOrDigest === undefined ? undefined : record.roots.get(tagOrDigest);
   return (root ? platformsOf(record, root.digest) : [])
     .filter((text) => /^\w+\/\w+(\/[\w.]+)?$/.test(text))
     .map(parsePlatform);

@@ -46,7 +46,10 @@ export class Manifests {
   async #fetch(pass: Pass, digest: Digest): Promise<Manifest> {
     const { catalog, stored, monitor } = this.#parts;
     const { name } = pass;
-    const fromStore = { ...monitor.patience, run: (signal: AbortSignal) => stored.manifest(name, digest, { signal }) };
+    const fromStore = {
+      ...monitor.hedgeDelay,
+      run: (signal: AbortSignal) => stored.manifest(name, digest, { signal }),
+    };
     const fromUpstream = { run: (signal: AbortSignal) => pass.upstream.manifest(digest, { signal }) };
     const attempts = catalog.of(name).manifests.has(digest) ? [fromStore, fromUpstream] : [fromUpstream];
     const manifest = await hedge(attempts, { choose: (errors) => errors.at(-1) });

@@ -16,22 +16,24 @@ export interface SpoolFile {
 
 const OWN_FILE = /^[0-9a-f-]{36}$/;
 
-/** The folder for blobs that are not yet verified, with the limits on their number and size. */
+/** The directory for blobs that are not yet verified, with the limits on their number and size. */
 export class Spool {
-  readonly #folder: string;
+  readonly #directory: string;
   readonly #config: LiveConfig;
   #files = 0;
   #bytes = 0;
 
-  constructor(folder: string, config: LiveConfig) {
-    this.#folder = folder;
+  constructor(directory: string, config: LiveConfig) {
+    this.#directory = directory;
     this.#config = config;
   }
 
-  /** Removes what a killed process left. A folder that cannot be written to shows when a file is needed. */
+  /** Removes what a killed process left. A directory that cannot be written to shows when a file is needed. */
   async clear(): Promise<void> {
-    const names = await readdir(this.#folder).catch(() => []);
-    await Promise.allSettled(names.filter((name) => OWN_FILE.test(name)).map((name) => rm(join(this.#folder, name))));
+    const names = await readdir(this.#directory).catch(() => []);
+    await Promise.allSettled(
+      names.filter((name) => OWN_FILE.test(name)).map((name) => rm(join(this.#directory, name))),
+    );
   }
 
   /** A blob of unknown size may take as much as `room` gives. */
@@ -51,9 +53,9 @@ export class Spool {
       this.#files--;
       this.#bytes -= size;
     };
-    const path = join(this.#folder, randomUUID());
+    const path = join(this.#directory, randomUUID());
     try {
-      const handle = await inStore(() => mkdir(this.#folder, { recursive: true }).then(() => open(path, 'wx+')));
+      const handle = await inStore(() => mkdir(this.#directory, { recursive: true }).then(() => open(path, 'wx+')));
       return { path, handle, release, unlink: () => rm(path, { force: true }).catch(() => undefined) };
     } catch (error) {
       release();

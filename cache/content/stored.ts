@@ -3,7 +3,7 @@ import { returnBuffer } from '../../lib/oci/buffers.ts';
 import { CorruptContentError, type Digest, digestOf, verified } from '../../lib/oci/digest.ts';
 import { type Manifest, parseManifest } from '../../lib/oci/manifest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
-import type { BlobStream, ByteRange, Call } from '../../lib/oci/repository.ts';
+import type { BlobStream, ByteRange, RequestOptions } from '../../lib/oci/repository.ts';
 import { type Chunks, WHOLE } from '../../lib/oci/resume.ts';
 import type { Logger } from '../../lib/service/log.ts';
 import type { Catalog } from '../catalog/catalog.ts';
@@ -39,7 +39,7 @@ export class StoredContent {
   async blob(
     name: RepositoryName,
     digest: Digest,
-    { range, signal }: Call & { range?: ByteRange } = {},
+    { range, signal }: RequestOptions & { range?: ByteRange } = {},
   ): Promise<CheckedBlob> {
     const size = this.#parts.catalog.of(name).blobs.get(digest);
     if (size === undefined) throw unlisted(digest);
@@ -54,7 +54,7 @@ export class StoredContent {
     };
   }
 
-  async manifest(name: RepositoryName, digest: Digest, call?: Call): Promise<Manifest> {
+  async manifest(name: RepositoryName, digest: Digest, call?: RequestOptions): Promise<Manifest> {
     const entry = this.#parts.catalog.of(name).manifests.get(digest);
     if (!entry) throw unlisted(digest);
     const bytes = await this.#parts.store.readManifest(name, digest, call);
@@ -64,7 +64,7 @@ export class StoredContent {
   }
 
   /** Hashes a blob now, whatever is known of it. */
-  async check(name: RepositoryName, digest: Digest, call: Call): Promise<void> {
+  async check(name: RepositoryName, digest: Digest, call: RequestOptions): Promise<void> {
     this.#checked.delete(digest);
     for await (const chunk of (await this.blob(name, digest, call)).chunks) {
       returnBuffer(chunk);

@@ -1,3 +1,4 @@
+import { within } from '../../lib/async/deadline.ts';
 import type {
   CallName,
   CheckResult,
@@ -8,12 +9,11 @@ import type {
   RequestOf,
   ResponseOf,
 } from '../../lib/control/api.ts';
-import { within } from '../../lib/oci/abort.ts';
 import { type Digest, isDigest } from '../../lib/oci/digest.ts';
 import { asRegistryError, RegistryError } from '../../lib/oci/errors.ts';
 import { isIndex } from '../../lib/oci/manifest.ts';
 import { formatPlatform, parsePlatform } from '../../lib/oci/platform.ts';
-import { parseReference, type RepositoryName, selectorOf } from '../../lib/oci/reference.ts';
+import { parseReference, type RepositoryName, tagOrDigestOf } from '../../lib/oci/reference.ts';
 import type { Pass } from '../access/access.ts';
 import type { Identity } from '../access/identity.ts';
 import { storedImage, storedImages } from '../catalog/images.ts';
@@ -45,9 +45,9 @@ export function controlCalls(parts: CacheParts): Calls {
     async remove({ image }) {
       const reference = parseReference(image);
       await catalog.refresh(reference);
-      const selector = selectorOf(reference);
-      if (catalog.of(reference).roots.has(selector))
-        catalog.change(reference, `root ${selector}`, ({ roots }) => void roots.delete(selector));
+      const tagOrDigest = tagOrDigestOf(reference);
+      if (catalog.of(reference).roots.has(tagOrDigest))
+        catalog.change(reference, `root ${tagOrDigest}`, ({ roots }) => void roots.delete(tagOrDigest));
       return {};
     },
     publish({ repository }) {
@@ -73,7 +73,7 @@ export function controlCalls(parts: CacheParts): Calls {
   };
 }
 
-/** The operator may use every cluster-wide login. A grant to one helps only those who hold its voucher. */
+/** The operator may use every cluster-wide credential. A grant to one helps only those who hold its scoped token. */
 function identitiesFor({ identities }: CacheParts, name: RepositoryName, { logins = [] }: ImageRequest): Identity[] {
   const all = [...identities.of(name, logins), ...identities.shared(name)];
   return [...new Map(all.map((identity) => [identity.key, identity])).values()];
@@ -81,7 +81,7 @@ function identitiesFor({ identities }: CacheParts, name: RepositoryName, { login
 
 async function fill(parts: CacheParts, request: FillRequest): Promise<FillResult> {
   const reference = parseReference(request.image);
-  const stored = (): FillResult['stored'] => storedImage(parts.catalog.of(reference), selectorOf(reference));
+  const stored = (): FillResult['stored'] => storedImage(parts.catalog.of(reference), tagOrDigestOf(reference));
   try {
     // A part may be found damaged just as a fill that was under way ends. A second fill then fetches it.
     const filled = complete(parts, request).then(async () => stored() ?? complete(parts, request));
@@ -96,22 +96,22 @@ async function fill(parts: CacheParts, request: FillRequest): Promise<FillResult
 async function complete(parts: CacheParts, request: FillRequest): Promise<void> {
   const { access, catalog, claims, fills, manifests, monitor, tasks } = parts;
   const name = parseReference(request.image);
-  const selector = selectorOf(name);
-  const question = { kind: 'manifest', selector } as const;
+  const tagOrDigest = tagOrDigestOf(name);
+  const question = { kind: 'manifest', tagOrDigest } as const;
   const logins = identitiesFor(parts, name, request);
   const platforms = claims.platforms(request.platforms?.map(parsePlatform));
   if (monitor.failure) throw monitor.failure;
 
   await catalog.refresh(name);
-  const known = isDigest(selector) ? selector : catalog.of(name).roots.get(selector)?.digest;
+  const known = isDigest(tagOrDigest) ? tagOrDigest : catalog.of(name).roots.get(tagOrDigest)?.digest;
   const storedTop =
     known && !request.refresh ? await parts.stored.manifest(name, known).catch(() => undefined) : undefined;
-  const isDone = storedTop && fills.isDone({ name, top: storedTop, selector, platforms });
+  const isDone = storedTop && fills.isDone({ name, top: storedTop, tagOrDigest, platforms });
   if (isDone && isWhole(catalog.of(name), storedTop.digest)) return access.enrol(name, logins, question);
 
   const pass = await access.admit(name, logins, question, request.refresh);
-  const digest = await currentDigest(pass, selector, request.refresh ? undefined : known);
-  const wanted = { name, top: await manifests.get(pass, digest), selector, platforms };
+  const digest = await currentDigest(pass, tagOrDigest, request.refresh ? undefined : known);
+  const wanted = { name, top: await manifests.get(pass, digest), tagOrDigest, platforms };
   if (fills.isDone(wanted)) void tasks.run((signal) => fills.attach(pass, digest, signal));
   else await fills.start(pass, wanted);
   await access.enrol(name, logins, question);
@@ -124,9 +124,9 @@ async function complete(parts: CacheParts, request: FillRequest): Promise<void> 
 }
 
 /** Upstream or a mirror may still have the missing parts of a tag that is gone, so `known` stands in for that. */
-async function currentDigest(pass: Pass, selector: string, known: Digest | undefined): Promise<Digest> {
+async function currentDigest(pass: Pass, tagOrDigest: string, known: Digest | undefined): Promise<Digest> {
   try {
-    return isDigest(selector) ? selector : (await resolveTag(pass, selector)).digest;
+    return isDigest(tagOrDigest) ? tagOrDigest : (await resolveTag(pass, tagOrDigest)).digest;
   } catch (error) {
     if (known) return known;
     throw error;
@@ -136,11 +136,11 @@ async function currentDigest(pass: Pass, selector: string, known: Digest | undef
 async function check(parts: CacheParts, request: ImageRequest): Promise<CheckResult> {
   const { access, upstreams } = parts;
   const name = parseReference(request.image);
-  const selector = selectorOf(name);
+  const tagOrDigest = tagOrDigestOf(name);
   const logins = identitiesFor(parts, name, request);
-  const question = { kind: 'manifest', selector } as const;
+  const question = { kind: 'manifest', tagOrDigest } as const;
   try {
-    const { digest } = await resolveTag(await access.admit(name, logins, question, true), selector);
+    const { digest } = await resolveTag(await access.admit(name, logins, question, true), tagOrDigest);
     await access.enrol(name, logins, question);
     return { digest, quota: upstreams.quota(name.registry) };
   } catch (error) {
@@ -151,7 +151,7 @@ async function check(parts: CacheParts, request: ImageRequest): Promise<CheckRes
 function failureOf(error: unknown): Failure {
   if (error instanceof StoreError) return { reason: error.reason, message: error.message };
   const failure = asRegistryError(error);
-  // A client is refused when its login cannot be checked. The operator is told why it could not be.
+  // A client is refused when its credential cannot be checked. The operator is told why it could not be.
   const { reason, message } =
     failure.reason === 'LoginRefused' && failure.cause instanceof RegistryError ? failure.cause : failure;
   return { reason, message };

@@ -7,13 +7,13 @@ import { parseCount } from '../../lib/oci/http/headers.ts';
 import { InvalidManifestError, MAX_MANIFEST_BYTES, type Manifest, parseManifest } from '../../lib/oci/manifest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { ImageSource } from '../../lib/oci/repository.ts';
+import { HttpError } from '../../lib/oci/server/http-error.ts';
 import type { Pull } from '../../lib/oci/server/pull.ts';
-import { Refusal } from '../../lib/oci/server/refusal.ts';
 import { parseRoute, type Route } from '../../lib/oci/server/route.ts';
 import { storedReferrers, storedTags } from '../catalog/images.ts';
 import { commitImage, MissingBlobError } from '../content/commit.ts';
 import type { CacheParts } from '../parts.ts';
-import { readBody } from './routes.ts';
+import { requireBody } from './routes.ts';
 
 /** How long a pushed part is kept from collection while the rest of its image is awaited. */
 const PUSH_GRACE_MS = 3_600_000;
@@ -24,9 +24,9 @@ export async function openStored({ catalog, stored }: CacheParts, { route: { nam
   const record = catalog.of(name);
   const missing = (what: string): Promise<never> =>
     Promise.reject(new RegistryError('NotFound', `${what} is not in the store`));
-  const manifest: ImageSource['manifest'] = (selector, call) => {
-    const digest = isDigest(selector) ? selector : record.roots.get(selector)?.digest;
-    return digest && record.manifests.has(digest) ? stored.manifest(name, digest, call) : missing(selector);
+  const manifest: ImageSource['manifest'] = (tagOrDigest, call) => {
+    const digest = isDigest(tagOrDigest) ? tagOrDigest : record.roots.get(tagOrDigest)?.digest;
+    return digest && record.manifests.has(digest) ? stored.manifest(name, digest, call) : missing(tagOrDigest);
   };
   return {
     resolve: manifest,
@@ -61,13 +61,13 @@ export class Pushes {
     await this.#parts.catalog.refresh(route.name);
     const digest = route.query.get('digest');
     if (route.kind === 'manifest' && request.method === 'PUT') {
-      const bytes = await readBody(request, MAX_MANIFEST_BYTES);
+      const bytes = await requireBody(request, MAX_MANIFEST_BYTES);
       const manifest = parseManifest(
         bytes,
         request.headers['content-type'],
-        isDigest(route.selector) ? route.selector : undefined,
+        isDigest(route.tagOrDigest) ? route.tagOrDigest : undefined,
       );
-      await this.#putManifest(route.name, route.selector, manifest);
+      await this.#putManifest(route.name, route.tagOrDigest, manifest);
       return [
         201,
         {
@@ -82,7 +82,7 @@ export class Pushes {
     }
     if (route.kind === 'upload' && request.method === 'POST')
       return [202, { location: `/v2/${route.path}/blobs/uploads/${randomUUID()}` }];
-    throw new Refusal(405, 'UNSUPPORTED', 'only whole blobs and manifests can be pushed');
+    throw new HttpError(405, 'UNSUPPORTED', 'only whole blobs and manifests can be pushed');
   }
 
   async #putBlob(name: RepositoryName, digest: Digest, request: IncomingMessage): Promise<void> {
@@ -94,13 +94,14 @@ export class Pushes {
     await downloads.start(name, digest, async () => ({ size, chunks: verified(body, digest, size) })).stored;
   }
 
-  async #putManifest(name: RepositoryName, selector: string, manifest: Manifest): Promise<void> {
+  async #putManifest(name: RepositoryName, tagOrDigest: string, manifest: Manifest): Promise<void> {
     const { catalog } = this.#parts;
-    if (isDigest(selector) && selector !== manifest.digest)
+    if (isDigest(tagOrDigest) && tagOrDigest !== manifest.digest)
       throw new CorruptContentError(`the manifest's digest is ${manifest.digest}`);
-    const attached = manifest.subject && isDigest(selector) && catalog.of(name).manifests.has(manifest.subject.digest);
-    if (isDigest(selector) && !catalog.of(name).roots.has(selector)) this.#provisional.add(selector);
-    await commitImage(this.#parts, name, [manifest], attached ? undefined : selector);
+    const attached =
+      manifest.subject && isDigest(tagOrDigest) && catalog.of(name).manifests.has(manifest.subject.digest);
+    if (isDigest(tagOrDigest) && !catalog.of(name).roots.has(tagOrDigest)) this.#provisional.add(tagOrDigest);
+    await commitImage(this.#parts, name, [manifest], attached ? undefined : tagOrDigest);
     for (const { digest } of manifest.children) {
       if (this.#provisional.delete(digest))
         catalog.change(name, `root ${digest}`, ({ roots }) => void roots.delete(digest));
@@ -108,9 +109,9 @@ export class Pushes {
   }
 }
 
-function refusalOf(error: unknown): Refusal {
-  if (error instanceof MissingBlobError) return new Refusal(400, 'MANIFEST_BLOB_UNKNOWN', error.message);
-  if (error instanceof CorruptContentError) return new Refusal(400, 'DIGEST_INVALID', error.message);
-  if (error instanceof InvalidManifestError) return new Refusal(400, 'MANIFEST_INVALID', error.message);
-  return Refusal.from(error);
+function refusalOf(error: unknown): HttpError {
+  if (error instanceof MissingBlobError) return new HttpError(400, 'MANIFEST_BLOB_UNKNOWN', error.message);
+  if (error instanceof CorruptContentError) return new HttpError(400, 'DIGEST_INVALID', error.message);
+  if (error instanceof InvalidManifestError) return new HttpError(400, 'MANIFEST_INVALID', error.message);
+  return HttpError.from(error);
 }

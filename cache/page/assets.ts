@@ -1,4 +1,4 @@
-/** The page's style and script. They are inline, so that the page is one reply, and its policy names them by hash. */
+/** The page's style and script. They are inline, so that the page is one response, and its policy names them by hash. */
 
 export const STYLE = `
 :root {
@@ -65,7 +65,7 @@ let latest = 0;
 async function refresh() {
   const mine = ++latest;
   const text = await fetch(location.href, { signal: AbortSignal.timeout(10_000) })
-    .then((reply) => (reply.ok ? reply.text() : undefined))
+    .then((response) => (reply.ok ? reply.text() : undefined))
     .catch(() => undefined);
   if (mine !== latest) return;
   document.getElementById('stale').hidden = text !== undefined;

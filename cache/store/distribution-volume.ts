@@ -4,14 +4,14 @@ import { type Digest, splitDigest } from '../../lib/oci/digest.ts';
 import { filesBelow, unlessAbsent } from './files.ts';
 
 /**
- * Distribution's folder, when it keeps its data on a volume that the cache has mounted too. Reading blobs from there
+ * Distribution's directory, when it keeps its data on a volume that the cache has mounted too. Reading blobs from there
  * saves a copy through a socket, and it is the only way to be rid of a corrupt one, which an upload does not replace.
  */
 export class DistributionVolume {
   readonly #root: string;
 
-  constructor(folder: string) {
-    this.#root = join(folder, 'docker', 'registry', 'v2');
+  constructor(directory: string) {
+    this.#root = join(directory, 'docker', 'registry', 'v2');
   }
 
   blobFile(digest: Digest): string {
@@ -25,13 +25,14 @@ export class DistributionVolume {
 
   /**
    * The stock collector leaves unfinished uploads. While writes are paused, all of them are stale. It also gives up
-   * altogether at a repository that has manifests and no folder for layers, so those get one.
+   * altogether at a repository that has manifests and no directory for layers, so those get one.
    */
-  async removeUploads(folder = join(this.#root, 'repositories')): Promise<void> {
-    for (const entry of (await unlessAbsent(readdir(folder, { withFileTypes: true }))) ?? []) {
-      if (entry.name === '_uploads') await rm(join(folder, entry.name), { recursive: true, force: true });
-      else if (entry.name === '_manifests') await mkdir(join(folder, '_layers'), { recursive: true });
-      else if (entry.isDirectory() && !entry.name.startsWith('_')) await this.removeUploads(join(folder, entry.name));
+  async removeUploads(directory = join(this.#root, 'repositories')): Promise<void> {
+    for (const entry of (await unlessAbsent(readdir(directory, { withFileTypes: true }))) ?? []) {
+      if (entry.name === '_uploads') await rm(join(directory, entry.name), { recursive: true, force: true });
+      else if (entry.name === '_manifests') await mkdir(join(directory, '_layers'), { recursive: true });
+      else if (entry.isDirectory() && !entry.name.startsWith('_'))
+        await this.removeUploads(join(directory, entry.name));
     }
   }
 }

@@ -12,7 +12,7 @@ import { unlessMissing } from '../../lib/oci/errors.ts';
 import { InvalidManifestError, type Manifest, MediaType, parseManifest } from '../../lib/oci/manifest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { RemoteRepository } from '../../lib/oci/remote.ts';
-import type { ByteRange, Call } from '../../lib/oci/repository.ts';
+import type { ByteRange, RequestOptions } from '../../lib/oci/repository.ts';
 import { decodeRecord, encodeRecord } from '../catalog/format.ts';
 import type { RepositoryRecord } from '../catalog/record.ts';
 import { DistributionVolume } from './distribution-volume.ts';
@@ -36,7 +36,7 @@ const ANCHOR = 'larder-sha256-';
 /** CNCF Distribution 3. Images are stored as ordinary images, and each record as an artifact beside them. */
 export class DistributionStore implements Store {
   readonly kind = 'distribution';
-  readonly folder: string | undefined;
+  readonly directory: string | undefined;
   readonly #host: string;
   readonly #client: RegistryClient;
   readonly #volume: DistributionVolume | undefined;
@@ -44,7 +44,7 @@ export class DistributionStore implements Store {
 
   constructor({ url, volume, collect }: DistributionOptions) {
     const { host, protocol } = new URL(url);
-    this.folder = volume;
+    this.directory = volume;
     this.#host = host;
     this.#client = new RegistryClient(() => ({ plainHttp: protocol === 'http:', timeoutMs: 15_000 }));
     this.#volume = volume ? new DistributionVolume(volume) : undefined;
@@ -55,7 +55,7 @@ export class DistributionStore implements Store {
     name: RepositoryName,
     digest: Digest,
     range: ByteRange,
-    { signal }: Call = {},
+    { signal }: RequestOptions = {},
   ): Promise<StoredBlob | undefined> {
     return inStore(async () =>
       this.#volume
@@ -89,7 +89,7 @@ export class DistributionStore implements Store {
     return file !== undefined;
   }
 
-  readManifest(name: RepositoryName, digest: Digest, call?: Call): Promise<Buffer | undefined> {
+  readManifest(name: RepositoryName, digest: Digest, call?: RequestOptions): Promise<Buffer | undefined> {
     return inStore(async () => {
       if (this.#volume) return unlessAbsent(readFile(this.#volume.blobFile(digest)));
       try {
@@ -144,7 +144,7 @@ export class DistributionStore implements Store {
     });
   }
 
-  isMarked(call?: Call): Promise<boolean> {
+  isMarked(call?: RequestOptions): Promise<boolean> {
     return inStore(async () => (await unlessMissing(this.#at(MARK).resolve(CURRENT, call))) !== undefined);
   }
 

@@ -2,41 +2,41 @@ import { hash } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { copyFile, link, mkdir, readFile, rm, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import pLimit from 'p-limit';
+import { mutex } from '../../lib/async/concurrency.ts';
 import { type Digest, splitDigest } from '../../lib/oci/digest.ts';
 import { type Descriptor, type Manifest, MediaType } from '../../lib/oci/manifest.ts';
-import { formatReference, formatRepository, type RepositoryName, withSelector } from '../../lib/oci/reference.ts';
+import { formatReference, formatRepository, type RepositoryName, withTagOrDigest } from '../../lib/oci/reference.ts';
 import type { ByteRange } from '../../lib/oci/repository.ts';
 import { decodeRecord, encodeRecord } from '../catalog/format.ts';
 import type { RepositoryRecord } from '../catalog/record.ts';
+import { lockDirectory } from './directory-lock.ts';
 import { filesBelow, readFileBlob, replaceFile, unlessAbsent } from './files.ts';
-import { lockFolder } from './folder-lock.ts';
 import { type Blob, inStore, type Store, type StoredBlob } from './store.ts';
 
-/** A folder in OCI layout, which other tools can read. Larder's records are beside it, in `larder/`. */
+/** A directory in OCI layout, which other tools can read. Larder's records are beside it, in `larder/`. */
 export class EmbeddedStore implements Store {
   readonly kind = 'embedded';
-  readonly folder: string;
+  readonly directory: string;
   /** For downloads. It is on the store's file system, so that a finished one is linked rather than copied. */
   readonly spool: string;
   readonly close: () => Promise<void>;
   /** The entries of `index.json`, by repository. */
   readonly #listed = new Map<string, Descriptor[]>();
-  readonly #oneAtATime = pLimit(1);
+  readonly #oneAtATime = mutex();
   #index = '';
 
-  static async open(folder: string): Promise<EmbeddedStore> {
+  static async open(directory: string): Promise<EmbeddedStore> {
     // A sweep would delete whatever another tool keeps there.
-    if (existsSync(join(folder, 'blobs')) && !existsSync(join(folder, 'larder'))) {
-      throw new Error(`${folder} holds blobs that Larder did not store; choose a folder of its own`);
+    if (existsSync(join(directory, 'blobs')) && !existsSync(join(directory, 'larder'))) {
+      throw new Error(`${directory} holds blobs that Larder did not store; choose a directory of its own`);
     }
-    await inStore(() => mkdir(join(folder, 'larder'), { recursive: true }));
-    return new EmbeddedStore(folder, await lockFolder(folder));
+    await inStore(() => mkdir(join(directory, 'larder'), { recursive: true }));
+    return new EmbeddedStore(directory, await lockDirectory(directory));
   }
 
-  private constructor(folder: string, unlock: () => Promise<void>) {
-    this.folder = folder;
-    this.spool = join(folder, 'larder', 'spool');
+  private constructor(directory: string, unlock: () => Promise<void>) {
+    this.directory = directory;
+    this.spool = join(directory, 'larder', 'spool');
     this.close = unlock;
   }
 
@@ -77,7 +77,7 @@ export class EmbeddedStore implements Store {
 
   async readRecords(): Promise<RepositoryRecord[]> {
     const records: RepositoryRecord[] = [];
-    for (const file of (await inStore(() => filesBelow(join(this.folder, 'larder', 'records')))).keys()) {
+    for (const file of (await inStore(() => filesBelow(join(this.directory, 'larder', 'records')))).keys()) {
       const record = await this.#readRecordFile(file);
       if (record) records.push(record);
     }
@@ -101,7 +101,7 @@ export class EmbeddedStore implements Store {
     const live = new Set(digests.map((digest) => this.#blobFile(digest)));
     return inStore(async () => {
       let freed = 0;
-      for (const [file, size] of await filesBelow(join(this.folder, 'blobs'))) {
+      for (const [file, size] of await filesBelow(join(this.directory, 'blobs'))) {
         signal.throwIfAborted();
         if (live.has(file)) continue;
         await rm(file, { force: true });
@@ -112,23 +112,23 @@ export class EmbeddedStore implements Store {
   }
 
   isMarked(): Promise<boolean> {
-    return inStore(async () => (await unlessAbsent(stat(join(this.folder, 'oci-layout')))) !== undefined);
+    return inStore(async () => (await unlessAbsent(stat(join(this.directory, 'oci-layout')))) !== undefined);
   }
 
   async mark(): Promise<void> {
     this.#index = '';
     await this.#writeIndex();
-    await this.#write(join(this.folder, 'oci-layout'), '{"imageLayoutVersion":"1.0.0"}');
+    await this.#write(join(this.directory, 'oci-layout'), '{"imageLayoutVersion":"1.0.0"}');
   }
 
   #blobFile(digest: Digest): string {
     const { algorithm, hex } = splitDigest(digest);
-    return join(this.folder, 'blobs', algorithm, hex);
+    return join(this.directory, 'blobs', algorithm, hex);
   }
 
-  /** Named by a hash, so that no name can reach another folder or be too long. */
+  /** Named by a hash, so that no name can reach another directory or be too long. */
   #recordFile(name: RepositoryName): string {
-    return join(this.folder, 'larder', 'records', `${hash('sha256', formatRepository(name))}.json`);
+    return join(this.directory, 'larder', 'records', `${hash('sha256', formatRepository(name))}.json`);
   }
 
   async #readRecordFile(file: string): Promise<RepositoryRecord | undefined> {
@@ -139,9 +139,11 @@ export class EmbeddedStore implements Store {
   }
 
   #list(record: RepositoryRecord): void {
-    const entries = [...record.roots].flatMap(([selector, { digest }]) => {
+    const entries = [...record.roots].flatMap(([tagOrDigest, { digest }]) => {
       const entry = record.manifests.get(digest);
-      const annotations = { 'org.opencontainers.image.ref.name': formatReference(withSelector(record, selector)) };
+      const annotations = {
+        'org.opencontainers.image.ref.name': formatReference(withTagOrDigest(record, tagOrDigest)),
+      };
       return entry ? { mediaType: entry.mediaType, digest, size: entry.size, annotations } : [];
     });
     this.#listed.set(formatRepository(record), entries);
@@ -154,7 +156,7 @@ export class EmbeddedStore implements Store {
         mediaType: MediaType.ociIndex,
         manifests: [...this.#listed.values()].flat(),
       });
-      if (index !== this.#index) await this.#write(join(this.folder, 'index.json'), index);
+      if (index !== this.#index) await this.#write(join(this.directory, 'index.json'), index);
       this.#index = index;
     });
   }

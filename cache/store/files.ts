@@ -70,10 +70,10 @@ export async function replaceFile(
   }
 }
 
-/** The sizes of all files below a folder, by path. What is deleted meanwhile is left out. */
-export async function filesBelow(folder: string, sizes = new Map<string, number>()): Promise<Map<string, number>> {
-  for (const entry of (await unlessAbsent(readdir(folder, { withFileTypes: true }))) ?? []) {
-    const path = join(folder, entry.name);
+/** The sizes of all files below a directory, by path. What is deleted meanwhile is left out. */
+export async function filesBelow(directory: string, sizes = new Map<string, number>()): Promise<Map<string, number>> {
+  for (const entry of (await unlessAbsent(readdir(directory, { withFileTypes: true }))) ?? []) {
+    const path = join(directory, entry.name);
     if (entry.isDirectory()) await filesBelow(path, sizes);
     const found = entry.isFile() ? await unlessAbsent(stat(path)) : undefined;
     if (found) sizes.set(path, found.size);

@@ -2,7 +2,7 @@ import type { Failure } from '../../lib/control/api.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import type { Descriptor, Manifest } from '../../lib/oci/manifest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
-import type { ByteRange, Call } from '../../lib/oci/repository.ts';
+import type { ByteRange, RequestOptions } from '../../lib/oci/repository.ts';
 import type { Chunks } from '../../lib/oci/resume.ts';
 import type { RepositoryRecord } from '../catalog/record.ts';
 
@@ -22,10 +22,15 @@ export interface StoredBlob {
  */
 export interface Store {
   readonly kind: 'embedded' | 'distribution';
-  /** The folder with the content, when this process can see it. */
-  readonly folder: string | undefined;
+  /** The directory with the content, when this process can see it. */
+  readonly directory: string | undefined;
 
-  readBlob(name: RepositoryName, digest: Digest, range: ByteRange, call?: Call): Promise<StoredBlob | undefined>;
+  readBlob(
+    name: RepositoryName,
+    digest: Digest,
+    range: ByteRange,
+    call?: RequestOptions,
+  ): Promise<StoredBlob | undefined>;
   /** Cheaper than a read. */
   sizeOf(name: RepositoryName, kind: 'blob' | 'manifest', digest: Digest): Promise<number | undefined>;
   /** `file` has been checked against the digest. It stays where it is. */
@@ -36,7 +41,7 @@ export interface Store {
   discard(digest: Digest): Promise<boolean>;
 
   /** Unchecked, as blobs are. */
-  readManifest(name: RepositoryName, digest: Digest, call?: Call): Promise<Buffer | undefined>;
+  readManifest(name: RepositoryName, digest: Digest, call?: RequestOptions): Promise<Buffer | undefined>;
   /** Its blobs must be stored first. An index's children need not be. */
   putManifest(name: RepositoryName, manifest: Manifest, tag?: string): Promise<void>;
 
@@ -48,7 +53,7 @@ export interface Store {
   /** Frees all that these records do not list, and gives the bytes freed if it can tell. No write may run beside it. */
   sweep(records: readonly RepositoryRecord[], signal: AbortSignal): Promise<number | undefined>;
   /** Whether the mark that `mark` leaves is there. A store without it is new, or has been wiped. */
-  isMarked(call?: Call): Promise<boolean>;
+  isMarked(call?: RequestOptions): Promise<boolean>;
   mark(): Promise<void>;
   close(): Promise<void>;
 }

@@ -1,6 +1,6 @@
 import { statfs } from 'node:fs/promises';
 import { LRUCache } from 'lru-cache';
-import pLimit from 'p-limit';
+import { mutex } from '../../lib/async/concurrency.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import type { Manifest } from '../../lib/oci/manifest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
@@ -35,7 +35,7 @@ export class Capacity {
   readonly #reserved = new Map<Digest, { size: number; users: number }>();
   /** The blobs of images that are larger than the cap. */
   readonly #oversize = new LRUCache<Digest, true>({ max: 10_000, ttl: 10 * 60_000 });
-  readonly #oneAtATime = pLimit(1);
+  readonly #oneAtATime = mutex();
 
   constructor(parts: Parts) {
     this.#parts = parts;
@@ -121,7 +121,7 @@ export class Capacity {
 
   async #limit(): Promise<number> {
     const { store, catalog } = this.#parts;
-    const disk = store.folder ? await statfs(store.folder).catch(() => undefined) : undefined;
+    const disk = store.directory ? await statfs(store.directory).catch(() => undefined) : undefined;
     const cap = this.maxBytes ?? Number.POSITIVE_INFINITY;
     if (!disk?.blocks) return cap;
     const margin = Math.min(disk.blocks * disk.bsize * DISK_MARGIN.share, DISK_MARGIN.mostBytes);

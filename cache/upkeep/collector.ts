@@ -1,7 +1,7 @@
-import pLimit from 'p-limit';
+import { mutex } from '../../lib/async/concurrency.ts';
+import { unlessAborted } from '../../lib/async/deadline.ts';
 import type { Collection } from '../../lib/control/api.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
-import { unlessAborted } from '../../lib/oci/abort.ts';
 import { formatRepository } from '../../lib/oci/reference.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
 import { type Logger, messageOf } from '../../lib/service/log.ts';
@@ -36,7 +36,7 @@ export class Collector {
   running = false;
   last: Collection | undefined;
   readonly #parts: Parts;
-  readonly #oneAtATime = pLimit(1);
+  readonly #oneAtATime = mutex();
 
   constructor(parts: Parts) {
     this.#parts = parts;
@@ -101,12 +101,12 @@ export class Collector {
   }
 
   #prune(record: RepositoryRecord, { live }: Verdict): void {
-    const { digests = new Set(), selectors = new Set() } = live.get(formatRepository(record)) ?? {};
-    const deadSelectors = [...record.roots.keys()].filter((selector) => !selectors.has(selector));
+    const { digests = new Set(), tagsAndDigests = new Set() } = live.get(formatRepository(record)) ?? {};
+    const deadTagsAndDigests = [...record.roots.keys()].filter((tagOrDigest) => !tagsAndDigests.has(tagOrDigest));
     const deadDigests = [...record.manifests.keys(), ...record.blobs.keys()].filter((digest) => !digests.has(digest));
-    if (deadSelectors.length + deadDigests.length === 0) return;
+    if (deadTagsAndDigests.length + deadDigests.length === 0) return;
     this.#parts.catalog.change(record, `prune ${performance.now()}`, ({ roots, manifests, blobs }) => {
-      for (const selector of deadSelectors) roots.delete(selector);
+      for (const tagOrDigest of deadTagsAndDigests) roots.delete(tagOrDigest);
       for (const digest of deadDigests) {
         manifests.delete(digest);
         blobs.delete(digest);

@@ -1,11 +1,11 @@
-import { within } from '../../lib/oci/abort.ts';
+import { within } from '../../lib/async/deadline.ts';
 import type { Logger } from '../../lib/service/log.ts';
 import type { Attempt } from '../../lib/upstream/hedge.ts';
 import type { Sentinel } from '../../lib/upstream/watched.ts';
 import { type Store, StoreError } from '../store/store.ts';
 
 /** How long a read waits for the store before upstream is asked beside it. */
-const PATIENCE_MS = 900;
+const HEDGE_DELAY_MS = 900;
 /** Long enough that a busy store is not called broken in the status. */
 const PROBE_DEADLINE_MS = 5000;
 
@@ -26,8 +26,8 @@ export class StoreMonitor implements Sentinel {
     this.#log = log;
   }
 
-  get patience(): Pick<Attempt<unknown>, 'patienceMs'> {
-    return { patienceMs: this.failure || this.#slow ? 0 : PATIENCE_MS };
+  get hedgeDelay(): Pick<Attempt<unknown>, 'hedgeDelayMs'> {
+    return { hedgeDelayMs: this.failure || this.#slow ? 0 : HEDGE_DELAY_MS };
   }
 
   /** Whether the store answers promptly. */
@@ -35,7 +35,7 @@ export class StoreMonitor implements Sentinel {
     this.#probing ??= this.#ask().finally(() => {
       this.#probing = undefined;
     });
-    this.#slow = !(await within(PATIENCE_MS, this.#probing, false));
+    this.#slow = !(await within(HEDGE_DELAY_MS, this.#probing, false));
     return !this.#slow;
   }
 

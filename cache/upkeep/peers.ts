@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
+import { pause, repeat } from '../../lib/async/sleep.ts';
 import type { Holds } from '../../lib/control/api.ts';
 import type { ControlClient } from '../../lib/control/client.ts';
-import { pause, repeat } from '../../lib/service/periodic.ts';
 import type { Catalog } from '../catalog/catalog.ts';
 import { PAUSE_MS, type Pauses } from './pauses.ts';
 

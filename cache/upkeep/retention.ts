@@ -1,6 +1,6 @@
 /** Decides what stays in the store. It only computes. */
 import { type Digest, isDigest } from '../../lib/oci/digest.ts';
-import { formatReference, formatRepository, withSelector } from '../../lib/oci/reference.ts';
+import { formatReference, formatRepository, withTagOrDigest } from '../../lib/oci/reference.ts';
 import { attachmentsOf, contentOf, type RepositoryRecord, type Root, subjectOfTag } from '../catalog/record.ts';
 
 export interface Policy {
@@ -21,7 +21,7 @@ export interface Verdict {
   /** By repository, the digests that stay, and the tags and digests under which images do. */
   readonly live: ReadonlyMap<
     string,
-    { readonly digests: ReadonlySet<Digest>; readonly selectors: ReadonlySet<string> }
+    { readonly digests: ReadonlySet<Digest>; readonly tagsAndDigests: ReadonlySet<string> }
   >;
   readonly liveBytes: number;
   readonly evicted: readonly string[];
@@ -31,7 +31,7 @@ export interface Verdict {
 interface Claim {
   readonly record: RepositoryRecord;
   readonly content: ReadonlyMap<Digest, number>;
-  readonly selector?: string;
+  readonly tagOrDigest?: string;
   /** When it was last pulled, for one that may be evicted. */
   readonly pulledAt?: number;
 }
@@ -55,7 +55,7 @@ export function decideRetention(records: readonly RepositoryRecord[], policy: Po
     if (liveBytes <= policy.targetBytes) break;
     count(claim, -1);
     claims.delete(claim);
-    evicted.push(formatReference(withSelector(claim.record, claim.selector ?? '')));
+    evicted.push(formatReference(withTagOrDigest(claim.record, claim.tagOrDigest ?? '')));
   }
 
   const byRecord = Map.groupBy(claims, ({ record }) => record);
@@ -75,13 +75,13 @@ function claimsOn(record: RepositoryRecord, policy: Policy): Claim[] {
   for (const digest of inFills) if (record.blobs.has(digest)) content.set(digest, record.blobs.get(digest) ?? 0);
 
   const claims: Claim[] = [{ record, content }];
-  for (const [selector, root] of record.roots) {
-    const image = formatReference(withSelector(record, selector));
+  for (const [tagOrDigest, root] of record.roots) {
+    const image = formatReference(withTagOrDigest(record, tagOrDigest));
     const kept = policy.keep.has(image);
-    if (!kept && !policy.known.has(image) && (subjectOfTag(record, selector) || hasExpired(root, policy))) continue;
+    if (!kept && !policy.known.has(image) && (subjectOfTag(record, tagOrDigest) || hasExpired(root, policy))) continue;
     claims.push({
       record,
-      selector,
+      tagOrDigest,
       content: contentOf(record, [root.digest], attachments),
       pulledAt: kept ? undefined : root.pulledAt,
     });
@@ -96,11 +96,11 @@ function hasExpired({ pulledAt, superseded }: Root, { now, expireAfterMs, supers
 function survivorsOf(
   record: RepositoryRecord,
   claims: readonly Claim[],
-): { digests: Set<Digest>; selectors: Set<string> } {
+): { digests: Set<Digest>; tagsAndDigests: Set<string> } {
   const digests = new Set(claims.flatMap(({ content }) => [...content.keys()]));
   const attached = [...record.roots.keys()].filter((tag) => {
     const subject = isDigest(tag) ? undefined : subjectOfTag(record, tag);
     return subject !== undefined && digests.has(subject);
   });
-  return { digests, selectors: new Set([...claims.flatMap(({ selector }) => selector ?? []), ...attached]) };
+  return { digests, tagsAndDigests: new Set([...claims.flatMap(({ tagOrDigest }) => tagOrDigest ?? []), ...attached]) };
 }

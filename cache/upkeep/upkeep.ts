@@ -1,7 +1,7 @@
+import { repeat } from '../../lib/async/sleep.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
 import type { Logger } from '../../lib/service/log.ts';
-import { repeat } from '../../lib/service/periodic.ts';
 import type { Catalog } from '../catalog/catalog.ts';
 import { NewerFormatError } from '../catalog/format.ts';
 import type { Store } from '../store/store.ts';

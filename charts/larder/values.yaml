@@ -27,12 +27,12 @@ architectures: []
 # Hosts whose certificate is not checked, or that speak plain HTTP.
 insecureRegistries: []
 
-# A Secret in Larder's namespace with certificate authorities to trust.
+# A Secret in Larder's namespace with CA certificates to trust.
 rootCertificateAuthorities: {}
 #  secretName: company-ca
 #  keys: [ca.crt]
 
-# Logins that belong to the cluster. Each takes a pull secret in Larder's namespace, or a cloud identity.
+# Credentials that belong to the cluster. Each takes a pull secret in Larder's namespace, or a cloud identity.
 logins: []
 #  - name: hub
 #    match: docker.io

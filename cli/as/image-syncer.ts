@@ -33,7 +33,7 @@ export const imageSyncer: Tool = (args, context) => {
   const command = toolCommand('image-syncer', context)
     .description('Copies images as a file of sources and destinations says.')
     .option('--images <file>', 'sources and their destinations')
-    .option('--auth <file>', 'logins, by registry or namespace')
+    .option('--auth <file>', 'credentials, by registry or namespace')
     .option('--config <file>', 'both in one file, in place of the other two')
     .option('-p, --proc <count>', 'images copied at once', atLeast(1), ALIYUN_DEFAULTS.parallel)
     .option('-r, --retries <count>', 'further tries of what failed', atLeast(0), ALIYUN_DEFAULTS.retries)

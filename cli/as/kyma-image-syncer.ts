@@ -36,7 +36,7 @@ export const kymaImageSyncer: Tool = (args, context) => {
 };
 
 async function sync(flags: Flags, context: Context): Promise<void> {
-  const targetCreds = await targetLogin(flags);
+  const targetCreds = await targetCredential(flags);
   const log = syncLog(context.stderr, { level: flags.debug ? 'debug' : 'info' });
   const file = readKyma(await loadInput(flags.imagesFile, context), { warn: log.warn }, flags.targetRepoPrefix);
   const defaults = { ...file.defaults, targetCreds, skipDockerConfig: true };
@@ -44,7 +44,7 @@ async function sync(flags: Flags, context: Context): Promise<void> {
   if (!ok) throw new ReportedFailure();
 }
 
-async function targetLogin({ targetRepoAuthKey: keyFile, accessToken }: Flags): Promise<HostSettings> {
+async function targetCredential({ targetRepoAuthKey: keyFile, accessToken }: Flags): Promise<HostSettings> {
   if (keyFile) return { user: '_json_key', pass: quoteTemplate(await readText(keyFile)) };
   if (accessToken) return { bearerToken: quoteTemplate(accessToken.trim()) };
   throw new UsageError('give --target-repo-auth-key or --access-token');

@@ -13,7 +13,7 @@ export const regctl: Tool = (args, context) => {
     .option('--user-agent <text>', 'what to call this client');
   const image = root.command('image').description('work with images');
   const tag = root.command('tag').description('work with tags');
-  const registry = root.command('registry').description('keep settings and logins for registries');
+  const registry = root.command('registry').description('keep settings and credentials for registries');
   addMoveCommands(image, context);
   addLookCommands(image, context);
   addTagCommands(tag, context);

@@ -19,15 +19,15 @@ const NEXT_STEPS: Readonly<Record<string, string>> = {
   NotFound: "Correct the image's name or tag, or push the image.",
   LoginRefused: 'Give the pod or its service account a pull secret that may read this repository.',
   MissingPullSecret: "Create that Secret in the pod's namespace.",
-  RateLimited: 'Add a login for this registry to the chart value `logins`, or a mirror to `mirrors`.',
-  QuotaLow: 'Add a login for this registry to the chart value `logins`.',
-  UnknownAuthority: 'Put its authority in a Secret, and name that in the chart value `rootCertificateAuthorities`.',
-  NodeDistrusts: "Add the registry's authority to the node's container runtime.",
+  RateLimited: 'Add a credential for this registry to the chart value `logins`, or a mirror to `mirrors`.',
+  QuotaLow: 'Add a credential for this registry to the chart value `logins`.',
+  UnknownAuthority: 'Put its CA in a Secret, and name that in the chart value `rootCertificateAuthorities`.',
+  NodeDistrusts: "Add the registry's CA to the node's container runtime.",
   TLSFailure:
     "Repair the registry's certificate. One that speaks HTTP belongs in the chart value `insecureRegistries`.",
   Unreachable: `Check the registry and its name. If nodes reach it through an HTTP proxy, set ${SET_PROXY}.`,
   CacheCutOff: `If nodes go through an HTTP proxy, set ${SET_PROXY}. Otherwise let the cache's pod through the firewall.`,
-  HttpProxyFails: `Check the proxy and its login, or correct ${SET_PROXY}.`,
+  HttpProxyFails: `Check the proxy and its credential, or correct ${SET_PROXY}.`,
   Forbidden: 'Allow it in `upstreams.allow`, `upstreams.deny` or `upstreams.denyAddresses`.',
   TooLarge: 'Raise the chart value `cache.maxSize`.',
   OverCap: 'Raise the chart value `cache.maxSize`, or retain fewer images.',
@@ -42,7 +42,7 @@ const NEXT_STEPS: Readonly<Record<string, string>> = {
   WebhookDown: DOCTOR,
   NoCachedImage: `If this lasts, the operator is not at work. ${DOCTOR}`,
   PullSecret: 'Install with the chart value `secretAccess=true`, and make the pod again.',
-  NodeIdentity: 'Add a cloud login for this registry to the chart value `logins`, with a `namespaceSelector`.',
+  NodeIdentity: 'Add a cloud credential for this registry to the chart value `logins`, with a `namespaceSelector`.',
   RecreateLoop: 'The chart value `proxy.mode=mirror` caches such pods without changing their images.',
 };
 
@@ -59,7 +59,7 @@ export function httpProxyOf(pods: readonly Pod[]): string | undefined {
 /** Tells apart the set-up faults that the cache reports under one reason. */
 export function upstreamCause({ reason, message }: Cause, installation?: Installation): Cause {
   if (reason === 'TLSFailure' && /self.signed|unable to (get|verify)/i.test(message))
-    return cause('UnknownAuthority', `Larder does not trust the registry's certificate authority. ${message}`);
+    return cause('UnknownAuthority', `Larder does not trust the registry's CA. ${message}`);
   const address = httpProxyOf(installation?.pods.cache ?? []) ?? '';
   const proxy = URL.parse(address.includes('://') ? address : `http://${address}`);
   if (reason === 'Unreachable' && (/proxy response/i.test(message) || (proxy && message.includes(proxy.hostname))))

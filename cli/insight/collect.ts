@@ -1,10 +1,10 @@
 import { describeCollection } from '../../cache/figures.ts';
+import { pause } from '../../lib/async/sleep.ts';
 import type { Collection } from '../../lib/control/api.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
 import { tolerating } from '../../lib/kube/errors.ts';
 import { keyOf } from '../../lib/kube/objects.ts';
 import { ConfigMaps } from '../../lib/kube/resources.ts';
-import { pause } from '../../lib/service/periodic.ts';
 import { COLLECT_ANNOTATION } from '../../operator/store/collection.ts';
 import { findRelease, openCluster } from '../cluster/release.ts';
 import { type Context, ReportedFailure } from '../context.ts';

@@ -7,7 +7,7 @@ export interface Evidence {
   readonly name: RepositoryName;
   /** What upstream says of each of its images. */
   readonly checks: readonly CheckResult[];
-  /** kuik had no login for it. */
+  /** kuik had no credential for it. */
   readonly anonymous: boolean;
   /** The user has named it with --public. */
   readonly named: boolean;
@@ -22,7 +22,7 @@ export interface Evidence {
  */
 export type Access = 'upstream' | 'publish' | 'closed';
 
-/** Publishing is for good, so it takes both that upstream cannot judge and that nothing hints at a login. */
+/** Publishing is for good, so it takes both that upstream cannot judge and that nothing hints at a credential. */
 export function decideAccess({ name, checks, anonymous, named, stored }: Evidence): Access {
   if (named) return 'publish';
   if (stored === 'public' || checks.some((check) => 'digest' in check)) return 'upstream';

@@ -1,8 +1,8 @@
 import type { KubeClient } from '../../lib/kube/client.ts';
 import { loadKubeConfig } from '../../lib/kube/kubeconfig.ts';
 import { type Pod, Pods } from '../../lib/kube/resources.ts';
-import { Gate } from '../../lib/oci/copy/gate.ts';
-import type { Place } from '../../lib/oci/copy/place.ts';
+import { RegistryLimiter } from '../../lib/oci/copy/limiter.ts';
+import type { NamedRepository } from '../../lib/oci/copy/named-repository.ts';
 import { isRegistry, type RepositoryName, tryParseReference } from '../../lib/oci/reference.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import type { ClusterOptions } from '../cluster/options.ts';
@@ -19,7 +19,7 @@ export interface KuikRegistryOptions extends ClusterOptions, RegistryOptions {
 export interface KuikRegistry extends AsyncDisposable {
   /** What its catalog lists, which may leave some out. */
   readonly paths: readonly string[];
-  readonly place: (name: RepositoryName) => Place;
+  readonly place: (name: RepositoryName) => NamedRepository;
 }
 
 const SELECTOR = 'app.kubernetes.io/name=kube-image-keeper,app.kubernetes.io/component=registry';
@@ -58,8 +58,8 @@ export async function openKuikRegistry(
   const paths = await client.catalog(registry).catch((cause: unknown) => {
     throw new Error(`cannot list kuik's registry: ${tunnel?.fault ?? messageOf(cause)}`, { cause });
   });
-  const gate = new Gate(REQUESTS_AT_ONCE);
-  const place = (upstream: RepositoryName): Place => {
+  const gate = new RegistryLimiter(REQUESTS_AT_ONCE);
+  const place = (upstream: RepositoryName): NamedRepository => {
     const name = { registry, repository: kuikPath(upstream) };
     return { name, images: gate.guard(repository(name)) };
   };

@@ -3,9 +3,9 @@ import type { KubeClient } from '../../lib/kube/client.ts';
 import { tolerating } from '../../lib/kube/errors.ts';
 import { type KubeObject, keyOf, parseKey, type Resource } from '../../lib/kube/objects.ts';
 import { type Pod, Pods, type Secret, Secrets } from '../../lib/kube/resources.ts';
-import type { PasswordLogin } from '../../lib/oci/login.ts';
+import type { PasswordCredential } from '../../lib/oci/credential.ts';
 import { formatRepository, type Reference, type RepositoryName, tryParseReference } from '../../lib/oci/reference.ts';
-import { matchingLogins, readKeyring } from '../../lib/rewrite/keyring.ts';
+import { matchingCredentials, readKeyring } from '../../lib/rewrite/keyring.ts';
 import { sourceSecretNames } from '../../lib/rewrite/pull-secret.ts';
 
 export interface KuikImage extends KubeObject {
@@ -18,12 +18,12 @@ export interface KuikRepository extends KubeObject {
   readonly spec: Repository['spec'];
 }
 
-/** What kuik knew of the logins for a repository. */
-export interface Logins {
-  readonly logins: readonly PasswordLogin[];
-  /** Its Repository names a secret that has a login for it, or that is gone and so may have had one. */
+/** What kuik knew of the credentials for a repository. */
+export interface Credentials {
+  readonly credentials: readonly PasswordCredential[];
+  /** Its Repository names a secret that has a credential for it, or that is gone and so may have had one. */
   readonly inRepository: boolean;
-  /** It has a Repository, and neither that nor any of its pods shows a sign of a login. */
+  /** It has a Repository, and neither that nor any of its pods shows a sign of a credential. */
   readonly anonymous: boolean;
 }
 
@@ -60,7 +60,7 @@ export class KuikResources {
     this.#client = client;
   }
 
-  async loginsFor(name: RepositoryName, signal: AbortSignal): Promise<Logins> {
+  async credentialsFor(name: RepositoryName, signal: AbortSignal): Promise<Credentials> {
     const spec = this.repositories.get(formatRepository(name))?.spec;
     const own = (spec?.pullSecretNames ?? []).map((secret) =>
       keyOf({ namespace: spec?.pullSecretsNamespace, name: secret }),
@@ -70,12 +70,12 @@ export class KuikResources {
     const found = await Promise.all(
       keys.map(async (key) => {
         const secret = await this.#secret(key, signal);
-        return { key, gone: !secret, logins: matchingLogins(readKeyring(secret ?? {}), name) };
+        return { key, gone: !secret, credentials: matchingCredentials(readKeyring(secret ?? {}), name) };
       }),
     );
-    const relevant = found.filter(({ gone, logins }) => gone || logins.length > 0);
+    const relevant = found.filter(({ gone, credentials }) => gone || credentials.length > 0);
     return {
-      logins: relevant.flatMap(({ logins }) => logins),
+      credentials: relevant.flatMap(({ credentials }) => credentials),
       inRepository: relevant.some(({ key }) => own.includes(key)),
       anonymous: spec !== undefined && relevant.length === 0,
     };

@@ -1,5 +1,5 @@
 import pLimit from 'p-limit';
-import { Ledger } from '../../lib/oci/copy/ledger.ts';
+import { CopyState } from '../../lib/oci/copy/state.ts';
 import { formatRepository, parseReference } from '../../lib/oci/reference.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import { connectToCache } from '../cluster/cache.ts';
@@ -42,7 +42,7 @@ export async function migrateKuik(flags: MigrateFlags, context: Context): Promis
     objects: await Objects.read(cache.client, change, signal),
     stored: Map.groupBy(images, ({ image }) => formatRepository(parseReference(image))),
     publicPatterns: flags.public ?? [],
-    ledger: new Ledger(),
+    copyState: new CopyState(),
   });
 
   const byOutcome = Map.groupBy(steps, ({ outcome }) => outcome);

@@ -1,15 +1,15 @@
 import pLimit from 'p-limit';
 import type { CheckResult, StoredImage } from '../../lib/control/api.ts';
 import { copyImage } from '../../lib/oci/copy/copy.ts';
-import type { Ledger } from '../../lib/oci/copy/ledger.ts';
+import type { CopyState } from '../../lib/oci/copy/state.ts';
 import { failedWith, unlessMissing } from '../../lib/oci/errors.ts';
 import { matchesName } from '../../lib/oci/name-pattern.ts';
-import { canonicalImage, formatRepository, type RepositoryName, withSelector } from '../../lib/oci/reference.ts';
+import { canonicalImage, formatRepository, type RepositoryName, withTagOrDigest } from '../../lib/oci/reference.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import type { ClusterCache } from '../cluster/cache.ts';
 import { decideAccess } from './access.ts';
 import type { KuikRegistry } from './kuik-registry.ts';
-import type { KuikImage, KuikResources, Logins } from './kuik-resources.ts';
+import type { Credentials, KuikImage, KuikResources } from './kuik-resources.ts';
 import type { Objects } from './objects.ts';
 import type { Change, Result, Step } from './steps.ts';
 
@@ -22,7 +22,7 @@ export interface Migration {
   /** What the cache held at the start, by repository. */
   readonly stored: ReadonlyMap<string, readonly StoredImage[]>;
   readonly publicPatterns: readonly string[];
-  readonly ledger: Ledger;
+  readonly copyState: CopyState;
   readonly change: Change;
   readonly signal: AbortSignal;
   readonly report: (step: Step) => void;
@@ -60,16 +60,16 @@ export class RepositoryMigration {
   /** CachedImages come last, or the operator would fetch from upstream what kuik has at hand. */
   async run(): Promise<void> {
     const { kuik, objects, signal } = this.#run;
-    const logins = await kuik.loginsFor(this.#name, signal);
+    const credentials = await kuik.credentialsFor(this.#name, signal);
     const repository = kuik.repositories.get(this.#key);
     if (repository)
       await this.#step('Repository', this.#key, () =>
-        objects.carryRepository(this.#key, repository, logins.inRepository),
+        objects.carryRepository(this.#key, repository, credentials.inRepository),
       );
 
-    const tags = await this.#tags(logins);
-    if (tags.length > 0) await this.#step('access', this.#key, () => this.#settleAccess(tags, logins));
-    for (const tag of tags) await this.#step('image', tag.image, () => this.#carry(tag, logins));
+    const tags = await this.#tags(credentials);
+    if (tags.length > 0) await this.#step('access', this.#key, () => this.#settleAccess(tags, credentials));
+    for (const tag of tags) await this.#step('image', tag.image, () => this.#carry(tag, credentials));
     for (const [image, object] of this.#kuikImages) {
       if (!tags.some((tag) => tag.image === image))
         this.#run.report({ kind: 'image', name: image, outcome: 'skipped', message: "kuik's registry lacks it" });
@@ -83,8 +83,8 @@ export class RepositoryMigration {
     this.#run.report({ kind, name, ...result });
   }
 
-  /** Asking upstream also earns each login its grant, so that its owner can pull what is copied. */
-  async #tags({ logins }: Logins): Promise<Tag[]> {
+  /** Asking upstream also earns each credential its grant, so that its owner can pull what is copied. */
+  async #tags({ credentials }: Credentials): Promise<Tag[]> {
     const { registry, cache, signal } = this.#run;
     const { images } = registry.place(this.#name);
     const tags = new Set((await unlessMissing(images.tags({ signal }))) ?? []);
@@ -94,12 +94,12 @@ export class RepositoryMigration {
       if (!tags.has(tag) && (await unlessMissing(images.resolve(tag, { signal })))) tags.add(tag);
     }
     return pLimit(CHECKS_AT_ONCE).map([...tags].sort(), async (tag) => {
-      const image = canonicalImage(withSelector(this.#name, tag));
-      return { tag, image, upstream: await cache.control.call('check', { image, logins }, signal) };
+      const image = canonicalImage(withTagOrDigest(this.#name, tag));
+      return { tag, image, upstream: await cache.control.call('check', { image, logins: credentials }, signal) };
     });
   }
 
-  async #settleAccess(tags: readonly Tag[], { anonymous }: Logins): Promise<Result> {
+  async #settleAccess(tags: readonly Tag[], { anonymous }: Credentials): Promise<Result> {
     const { cache, change, publicPatterns, signal } = this.#run;
     const [held] = this.#stored;
     const access = decideAccess({
@@ -119,25 +119,25 @@ export class RepositoryMigration {
     };
   }
 
-  async #carry(tag: Tag, logins: Logins): Promise<Result> {
+  async #carry(tag: Tag, credentials: Credentials): Promise<Result> {
     const { image, upstream } = tag;
     if (this.#stored.some((stored) => stored.image === image)) return { outcome: 'unchanged' };
     const message =
       'failure' in upstream ? `upstream cannot give it (${upstream.failure.reason})` : 'upstream has it too';
     try {
-      return await this.#run.change(message, () => this.#copy(tag, logins));
+      return await this.#run.change(message, () => this.#copy(tag, credentials));
     } catch (error) {
       if ('failure' in upstream || !failedWith(error, 'NotFound')) throw error;
       return { outcome: 'skipped', message: "kuik's copy lacks a part, and upstream has the image" };
     }
   }
 
-  async #copy({ tag: selector, image, upstream }: Tag, { logins }: Logins): Promise<void> {
-    const { registry, cache, ledger, signal } = this.#run;
+  async #copy({ tag: tagOrDigest, image, upstream }: Tag, { credentials }: Credentials): Promise<void> {
+    const { registry, cache, copyState, signal } = this.#run;
     const { outcome, message, targetDigest } = await copyImage(
-      { ...registry.place(this.#name), selector },
-      { ...cache.store.place(this.#name), selector },
-      { ledger, signal, recursive: true },
+      { ...registry.place(this.#name), tagOrDigest },
+      { ...cache.store.place(this.#name), tagOrDigest },
+      { copyState, signal, recursive: true },
     );
     if (outcome === 'skipped') throw new Error(message);
 
@@ -145,6 +145,6 @@ export class RepositoryMigration {
     // little, as the layers are here now. Should that fail, kuik's copy serves until a pull fetches it.
     const original = `sha256:${this.#kuikImages.get(image)?.status?.digest}`;
     if ('digest' in upstream && upstream.digest === original && targetDigest !== original)
-      await cache.control.call('fill', { image, logins, refresh: true }, signal);
+      await cache.control.call('fill', { image, logins: credentials, refresh: true }, signal);
   }
 }

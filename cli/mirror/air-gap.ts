@@ -10,9 +10,9 @@ import {
   formatRepository,
   parseReference,
   type Reference,
-  selectorOf,
+  tagOrDigestOf,
   tryParseReference,
-  withSelector,
+  withTagOrDigest,
 } from '../../lib/oci/reference.ts';
 import type { ClusterCache } from '../cluster/cache.ts';
 import { type Delivery, labelOf } from './delivery.ts';
@@ -77,7 +77,7 @@ export async function cacheDeliveries(
   return images.map((image) => {
     const { reference, annotations } = image;
     if (!reference) throw new Error(`${labelOf(image)} has no whole name in the archive, so no pod could ask for it`);
-    const target = withSelector(reference, reference.tag ?? selectorOf(reference));
+    const target = withTagOrDigest(reference, reference.tag ?? tagOrDigestOf(reference));
     const open = options.public || annotations?.[ACCESS] === 'public';
     if (!open)
       warn(

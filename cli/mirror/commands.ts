@@ -22,7 +22,7 @@ export function addMirrorCommands(program: Command, context: Context): void {
   define(
     program,
     'copy <source> <target>',
-    'copy an image between registries or ocidir:// folders',
+    'copy an image between registries or ocidir:// directories',
     'copy nginx:1.27 registry.example.com/nginx',
   )
     .option('--platform <platform>', PLATFORMS, repeatable)
@@ -101,7 +101,7 @@ function addArchiveCommands(program: Command, context: Context): void {
 function addSyncCommands(sync: Command, context: Context): void {
   const verb = (name: string, description: string): Command =>
     define(sync, `${name} <file>`, description, `sync ${name} sync.yaml`)
-      .option('--auth <file>', "the login file of Aliyun's image-syncer")
+      .option('--auth <file>', "the credential file of Aliyun's image-syncer")
       .option('--format <name>', "the file's format, if its content does not show it");
   const running = (name: string, description: string): Command =>
     verb(name, description)

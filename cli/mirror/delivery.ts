@@ -1,7 +1,7 @@
 import type { Archive, ArchivedImage } from '../../lib/oci/archive/read.ts';
 import { type CopyOptions, type CopyResult, copyImage } from '../../lib/oci/copy/copy.ts';
-import { Ledger } from '../../lib/oci/copy/ledger.ts';
-import type { Place } from '../../lib/oci/copy/place.ts';
+import type { NamedRepository } from '../../lib/oci/copy/named-repository.ts';
+import { CopyState } from '../../lib/oci/copy/state.ts';
 import { formatReference, type Reference, tryParseReference } from '../../lib/oci/reference.ts';
 import type { ImageTarget } from '../../lib/oci/repository.ts';
 import { explainFailure } from '../../mirror/failure.ts';
@@ -16,7 +16,7 @@ import { summaryOf } from './wording.ts';
 export interface Delivery {
   readonly image: ArchivedImage;
   readonly target: Reference;
-  readonly place: Place<ImageTarget>;
+  readonly place: NamedRepository<ImageTarget>;
   /** The target takes an index whose other platforms are missing, so the index keeps its digest. */
   readonly sparse?: boolean;
   readonly afterwards?: () => Promise<void>;
@@ -49,7 +49,7 @@ export async function deliver(
   const began = performance.now();
   using progress = await Progress.on(context.stderr);
   const observer = observe(progress, log);
-  const ledger = new Ledger();
+  const copyState = new CopyState();
   const results: Result[] = [];
   const warnings: string[] = [];
   observer.found(deliveries.length);
@@ -61,7 +61,7 @@ export async function deliver(
     }
     const outcome = await deliverOne(delivery, {
       ...options,
-      ledger,
+      copyState,
       signal,
       warn,
       onProgress: observer.started(identity.target),
@@ -89,7 +89,7 @@ async function deliverOne(
   if (trims) options.warn?.('the archive lacks some of its platforms, so the others get a new index');
   const result = await copyImage(
     image,
-    { ...place, selector: target.tag ?? image.selector },
+    { ...place, tagOrDigest: target.tag ?? image.tagOrDigest },
     {
       ...options,
       platforms: trims ? { keep: () => true, absent } : undefined,

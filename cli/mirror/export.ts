@@ -5,7 +5,7 @@ import { PassThrough } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { type ExportedImage, writeArchive } from '../../lib/oci/archive/write.ts';
 import { narrow, type PlatformChoice } from '../../lib/oci/copy/platforms.ts';
-import { formatReference, parseReference, type Reference, selectorOf } from '../../lib/oci/reference.ts';
+import { formatReference, parseReference, type Reference, tagOrDigestOf } from '../../lib/oci/reference.ts';
 import type { ImageSource } from '../../lib/oci/repository.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import { isLayout } from '../../mirror/location.ts';
@@ -73,7 +73,7 @@ export async function prepareExport(
   signal: AbortSignal,
 ): Promise<ExportedImage> {
   try {
-    const whole = await source.manifest(selectorOf(location), { signal });
+    const whole = await source.manifest(tagOrDigestOf(location), { signal });
     const { manifest, images } = (await narrow(source, whole, platforms, signal)) ?? {
       manifest: whole,
       images: source,
@@ -86,7 +86,7 @@ export async function prepareExport(
   }
 }
 
-/** A folder's path is no image name, and Docker loads nothing without one. */
+/** A directory's path is no image name, and Docker loads nothing without one. */
 function nameForLayout(path: string): Reference {
   const words = basename(path)
     .toLowerCase()
@@ -124,7 +124,7 @@ export async function writeArchiveTo(
     await rename(partial, file);
   } catch (cause) {
     const { code, path } = cause as NodeJS.ErrnoException;
-    throw code === 'ENOENT' && path === partial ? new Error(`${dirname(file)}: no such folder`, { cause }) : cause;
+    throw code === 'ENOENT' && path === partial ? new Error(`${dirname(file)}: no such directory`, { cause }) : cause;
   } finally {
     await rm(partial, { force: true });
   }

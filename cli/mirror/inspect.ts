@@ -3,7 +3,7 @@ import { childReader, narrow } from '../../lib/oci/copy/platforms.ts';
 import { unlessMissing } from '../../lib/oci/errors.ts';
 import { type Descriptor, describe, isManifestType, isPlatform, type Manifest } from '../../lib/oci/manifest.ts';
 import { formatPlatform } from '../../lib/oci/platform.ts';
-import { formatReference, formatRepository, selectorOf } from '../../lib/oci/reference.ts';
+import { formatReference, formatRepository, tagOrDigestOf } from '../../lib/oci/reference.ts';
 import type { ImageSource } from '../../lib/oci/repository.ts';
 import { formatSize } from '../../lib/service/size.ts';
 import { parseWantedPlatform } from '../../mirror/platforms.ts';
@@ -32,12 +32,12 @@ interface Inspection extends Omit<Descriptor, 'platform'> {
 /** The image's manifest, or that of one platform. */
 export async function manifestFor(
   images: ImageSource,
-  selector: string,
+  tagOrDigest: string,
   platform: string | undefined,
   signal: AbortSignal,
 ): Promise<Manifest> {
   const choice = platform ? { one: argument(() => parseWantedPlatform(platform)) } : undefined;
-  const whole = await images.manifest(selector, { signal });
+  const whole = await images.manifest(tagOrDigest, { signal });
   return (await narrow(images, whole, choice, signal))?.manifest ?? whole;
 }
 
@@ -45,7 +45,7 @@ export async function inspect(image: string, flags: InspectFlags, context: Conte
   const reference = locationArgument(image);
   using engine = await openEngine(context, { sync: [] }, flags, syncLog(context.stderr).warn);
   const { images } = engine.hosts.source(reference);
-  const manifest = await manifestFor(images, selectorOf(reference), flags.platform, context.signal);
+  const manifest = await manifestFor(images, tagOrDigestOf(reference), flags.platform, context.signal);
   if (flags.raw) return void context.stdout.write(manifest.bytes);
   const found = await examine(images, manifest, context.signal);
   if (flags.output === 'json') return printJson(context, { image: formatReference(reference), ...found });

@@ -1,9 +1,9 @@
 import { devNull } from 'node:os';
 import { Engine } from '../../mirror/engine.ts';
 import type { SyncFile } from '../../mirror/model.ts';
-import type { Action, Observer } from '../../mirror/pass.ts';
 import type { Report } from '../../mirror/report.ts';
 import { type ServerOutcome, serve } from '../../mirror/server.ts';
+import type { Action, Observer } from '../../mirror/sync-run.ts';
 import type { Context } from '../context.ts';
 import { openRegistries, type RegistryOptions } from '../registry-options.ts';
 import { tuneHeapForBlobs } from './heap.ts';
@@ -23,7 +23,7 @@ export interface RunOptions extends RegistryOptions {
   readonly onReport?: (report: Report) => void;
 }
 
-/** An engine that may use this machine's environment, files and Docker logins. */
+/** An engine that may use this machine's environment, files and Docker credentials. */
 export async function openEngine(
   context: Context,
   file: SyncFile,
@@ -34,7 +34,11 @@ export async function openEngine(
   // Docker's configuration must not even be read when the file says to skip it.
   const env = file.defaults?.skipDockerConfig ? { ...context.env, DOCKER_CONFIG: devNull } : context.env;
   const { settingsFor, docker } = await openRegistries(options, { ...context, env });
-  return new Engine(file, { settingsFor, login: ({ registry }) => docker.login(registry), env: context.env }, warn);
+  return new Engine(
+    file,
+    { settingsFor, credential: ({ registry }) => docker.credential(registry), env: context.env },
+    warn,
+  );
 }
 
 /** Runs every step once, with progress and a summary. It throws only for a bad file, before anything is copied. */

@@ -2,7 +2,7 @@ import { expandFile } from '../../mirror/expand.ts';
 import { detectFormat, FORMATS } from '../../mirror/formats/detect.ts';
 import { writeNative } from '../../mirror/formats/native.ts';
 import type { SyncFile } from '../../mirror/model.ts';
-import type { Action } from '../../mirror/pass.ts';
+import type { Action } from '../../mirror/sync-run.ts';
 import { Templates } from '../../mirror/templates.ts';
 import { type Context, ReportedFailure, UsageError } from '../context.ts';
 import type { RegistryOptions } from '../registry-options.ts';

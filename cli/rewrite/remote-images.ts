@@ -1,14 +1,20 @@
 import pLimit from 'p-limit';
 import { copyImage, ImmutableTagError } from '../../lib/oci/copy/copy.ts';
-import { Ledger } from '../../lib/oci/copy/ledger.ts';
 import { retrying } from '../../lib/oci/copy/retry.ts';
+import { CopyState } from '../../lib/oci/copy/state.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { unlessMissing } from '../../lib/oci/errors.ts';
-import { canonicalImage, formatReference, type Reference, selectorOf, withSelector } from '../../lib/oci/reference.ts';
+import {
+  canonicalImage,
+  formatReference,
+  type Reference,
+  tagOrDigestOf,
+  withTagOrDigest,
+} from '../../lib/oci/reference.ts';
 import type { Registries } from '../registry-options.ts';
 
 /** Shorter than a mirror's, as a deployment waits for the answer. */
-const PATIENCE = { retries: 2, firstWaitMs: 250, longestWaitMs: 10_000 };
+const RETRY_OPTIONS = { retries: 2, firstWaitMs: 250, longestWaitMs: 10_000 };
 
 export type Repositories = Pick<Registries, 'repository'>;
 
@@ -26,7 +32,7 @@ export class RemoteImages {
   readonly #signal: AbortSignal;
   readonly #lookupSlots = pLimit(16);
   readonly #copySlots = pLimit(4);
-  readonly #ledger = new Ledger();
+  readonly #copyState = new CopyState();
   readonly #digests = new Map<string, Promise<Digest>>();
   readonly #copies = new Map<string, { digest: Digest; done: Promise<void> }>();
 
@@ -39,7 +45,7 @@ export class RemoteImages {
   digestOf(reference: Reference): Promise<Digest> {
     const images = this.#registries.repository(reference);
     const resolve = async (): Promise<Digest> =>
-      (await images.resolve(selectorOf(reference), { signal: this.#signal })).digest;
+      (await images.resolve(tagOrDigestOf(reference), { signal: this.#signal })).digest;
     const digest = this.#digests.get(canonicalImage(reference)) ?? this.#lookupSlots(() => this.#retry(resolve));
     this.#digests.set(canonicalImage(reference), digest);
     return digest;
@@ -47,7 +53,7 @@ export class RemoteImages {
 
   /** Has `target` hold the content `digest` of `source`. If it does already, the source is not asked. */
   async copy(source: Reference, digest: Digest, target: Reference, settings: CopySettings): Promise<void> {
-    const tagged = withSelector(target, target.tag ?? selectorOf(target));
+    const tagged = withTagOrDigest(target, target.tag ?? tagOrDigestOf(target));
     const name = formatReference(tagged);
     const copy = this.#copies.get(name) ?? { digest, done: this.#copy(source, digest, tagged, settings) };
     this.#copies.set(name, copy);
@@ -62,10 +68,10 @@ export class RemoteImages {
       throw new ImmutableTagError(`${formatReference(target)} holds other content (${held}), which is not overwritten`);
     }
     if (!settings.dryRun) {
-      const from = { name: source, images: this.#registries.repository(source), selector: digest };
-      const to = { name: target, images: this.#registries.repository(target), selector: selectorOf(target) };
+      const from = { name: source, images: this.#registries.repository(source), tagOrDigest: digest };
+      const to = { name: target, images: this.#registries.repository(target), tagOrDigest: tagOrDigestOf(target) };
       const existing = settings.overwrite ? 'overwrite' : 'fail';
-      const options = { existing, ledger: this.#ledger, signal: this.#signal } as const;
+      const options = { existing, copyState: this.#copyState, signal: this.#signal } as const;
       const { outcome, message } = await this.#copySlots(() => this.#retry(() => copyImage(from, to, options)));
       if (outcome === 'skipped') throw new Error(`it cannot be copied: ${message}`);
     }
@@ -73,6 +79,6 @@ export class RemoteImages {
   }
 
   #retry<T>(attempt: () => Promise<T>): Promise<T> {
-    return retrying(attempt, { ...PATIENCE, signal: this.#signal });
+    return retrying(attempt, { ...RETRY_OPTIONS, signal: this.#signal });
   }
 }

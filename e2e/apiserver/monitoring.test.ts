@@ -2,7 +2,7 @@ import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Agent, request } from 'undici';
 import { expect, test } from 'vitest';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { serve as serveHttp } from '../../test/support/http.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { Puller } from '../../test/support/puller.ts';
@@ -33,7 +33,7 @@ const REVIEW = {
 
 test('Prometheus scrapes every part, and has data for every panel and every alert', async () => {
   await using made = new AsyncDisposableStack();
-  const folder = scratchFolder();
+  const directory = scratchDirectory();
   const upstream = await startRegistry();
   upstream.add('app:1', randomImage());
   upstream.inject((_seen, response) => void response.setHeader('ratelimit-remaining', '76;w=21600'));
@@ -43,27 +43,27 @@ test('Prometheus scrapes every part, and has data for every panel and every aler
 
   const [install, serve, chart, { caFile, certFile, keyFile }] = await Promise.all([
     Install.start().then((started) => made.use(started)),
-    startServe(scratchFolder(), [`--plain-http=${upstream.host}`, '--max-size=1Gi']).then((started) =>
+    startServe(scratchDirectory(), [`--plain-http=${upstream.host}`, '--max-size=1Gi']).then((started) =>
       made.use(started),
     ),
     render({ prometheusRule: { create: true }, dashboard: { create: true } }),
-    makeCertificates(folder, ['127.0.0.1', 'larder-cache']),
+    makeCertificates(directory, ['127.0.0.1', 'larder-cache']),
   ]);
-  await writeFile(join(folder, 'config.yaml'), JSON.stringify({ proxy: { port: proxyPort } }));
+  await writeFile(join(directory, 'config.yaml'), JSON.stringify({ proxy: { port: proxyPort } }));
   // The proxy speaks only TLS to a cache.
   const tls = { cert: await readFile(certFile, 'utf8'), key: await readFile(keyFile, 'utf8') };
   const front = await serveHttp((asked, response) => relay(asked, response, serve.url), { tls });
-  await writeFile(join(folder, 'cache-address'), front.host);
+  await writeFile(join(directory, 'cache-address'), front.host);
   async function start(part: string, admin: number, ...flags: string[]) {
-    const shared = [`--config=${folder}/config.yaml`, '--listen=127.0.0.1', `--admin-port=${admin}`];
+    const shared = [`--config=${directory}/config.yaml`, '--listen=127.0.0.1', `--admin-port=${admin}`];
     const env = { KUBECONFIG: install.api.kubeconfig };
     const daemon = made.use(new Daemon('node', [join(checkout, part, 'main.ts'), ...shared, ...flags], { env }));
     await daemon.until(async () => (await fetch(`http://127.0.0.1:${admin}/readyz`)).ok);
   }
   const [operator] = await Promise.all([
     install.startOperator(),
-    start('proxy', proxyAdmin, `--trust=${folder}`, '--admin-listen=127.0.0.1'),
-    start('webhook', webhookAdmin, `--namespace=${NAMESPACE}`, `--tls=${folder}`, `--port=${webhookPort}`),
+    start('proxy', proxyAdmin, `--trust=${directory}`, '--admin-listen=127.0.0.1'),
+    start('webhook', webhookAdmin, `--namespace=${NAMESPACE}`, `--tls=${directory}`, `--port=${webhookPort}`),
   ]);
   made.use(await InstalledCache.start(install));
 
@@ -73,9 +73,9 @@ test('Prometheus scrapes every part, and has data for every panel and every aler
     scrape_interval: '1s',
     static_configs: [{ targets, labels: { namespace: NAMESPACE } }],
   };
-  await writeFile(join(folder, 'prometheus.yaml'), JSON.stringify({ scrape_configs: [scrape] }));
+  await writeFile(join(directory, 'prometheus.yaml'), JSON.stringify({ scrape_configs: [scrape] }));
   const flags = ['--config.file=prometheus.yaml', `--web.listen-address=127.0.0.1:${prometheusPort}`];
-  const prometheus = made.use(new Daemon('prometheus', flags, { cwd: folder }));
+  const prometheus = made.use(new Daemon('prometheus', flags, { cwd: directory }));
   async function ask(query: string): Promise<number[]> {
     const body = new URLSearchParams({ query });
     const { data, error } = await (

@@ -5,7 +5,7 @@ import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { KubeClient } from '../../lib/kube/client.ts';
 import { DaemonSets, Namespaces, Pods, Secrets } from '../../lib/kube/resources.ts';
 import { parseReference } from '../../lib/oci/reference.ts';
-import { matchingLogins, readKeyring } from '../../lib/rewrite/keyring.ts';
+import { matchingCredentials, readKeyring } from '../../lib/rewrite/keyring.ts';
 import { podOf, review } from '../../test/webhook/reviews.ts';
 import { ApiServer } from '../support/apiserver.ts';
 import { makeCertificates } from '../support/certificates.ts';
@@ -23,8 +23,8 @@ let count = 0;
 
 /** The real process, with the chart's rights, configuration and registration. */
 beforeAll(async () => {
-  const folder = await mkdtemp(join(tmpdir(), 'larder-webhook-'));
-  made.defer(() => rm(folder, { recursive: true }));
+  const directory = await mkdtemp(join(tmpdir(), 'larder-webhook-'));
+  made.defer(() => rm(directory, { recursive: true }));
   api = made.use(await ApiServer.start());
   kube = new KubeClient({ env: {}, kubeconfig: api.kubeconfig });
   made.defer(() => kube.close());
@@ -33,11 +33,11 @@ beforeAll(async () => {
   await kube.create(Namespaces, { metadata: { name: OWN } });
   await api.apply(...objects.filter(({ kind }) => /^(ServiceAccount|DaemonSet|(Cluster)?Role(Binding)?)$/.test(kind)));
   await setReadyProxies(1);
-  const config = join(folder, 'config.yaml');
+  const config = join(directory, 'config.yaml');
   await writeFile(config, find('ConfigMap', 'config').data['config.yaml']);
-  address = { port: await freePort(), ca: await readFile((await makeCertificates(folder)).caFile, 'utf8') };
+  address = { port: await freePort(), ca: await readFile((await makeCertificates(directory)).caFile, 'utf8') };
   const adminPort = await freePort();
-  const flags = [`--config=${config}`, `--tls=${folder}`, `--port=${address.port}`, `--admin-port=${adminPort}`];
+  const flags = [`--config=${config}`, `--tls=${directory}`, `--port=${address.port}`, `--admin-port=${adminPort}`];
   const env = { KUBECONFIG: await api.kubeconfigFor(OWN, 'larder-webhook') };
   const args = [join(checkout, 'webhook/main.ts'), `--namespace=${OWN}`, '--listen=127.0.0.1', ...flags];
   await made
@@ -57,7 +57,7 @@ afterAll(() => made.disposeAsync());
 
 const imageOf = (pod) => pod.spec.containers[0].image;
 const skipOf = (pod) => JSON.parse(pod.metadata.annotations?.['larder.dev/skipped'] ?? '{}').app;
-const withLogin = { spec: { imagePullSecrets: [{ name: 'login' }] } };
+const withCredential = { spec: { imagePullSecrets: [{ name: 'login' }] } };
 
 function setReadyProxies(numberReady: number) {
   const body = { status: { numberReady } };
@@ -85,14 +85,14 @@ async function newNamespace(labels = {}) {
     create: (image, { metadata, ...more } = {}) =>
       kube.create(Pods, podOf(image, { metadata: { namespace, name: `pod-${count++}`, ...metadata }, ...more })),
     usersFor: async (pod) =>
-      matchingLogins(readKeyring(await derived()), parseReference(imageOf(pod))).map(({ username }) => username),
+      matchingCredentials(readKeyring(await derived()), parseReference(imageOf(pod))).map(({ username }) => username),
   };
 }
 
-test('pods that arrive together all have their logins before they exist', async () => {
+test('pods that arrive together all have their credentials before they exist', async () => {
   const { create, usersFor } = await newNamespace();
   const hosts = ['eu', 'us', 'asia', 'eu', 'us', 'asia', 'a', 'b', 'c', 'd'];
-  const pods = await Promise.all(hosts.map((host) => create(`${host}.reg.io/app`, withLogin)));
+  const pods = await Promise.all(hosts.map((host) => create(`${host}.reg.io/app`, withCredential)));
   expect(pods.map(skipOf).filter(Boolean)).toEqual([]);
   expect(await Promise.all(pods.map(usersFor))).toEqual(
     hosts.map((host) => (host === 'eu' ? ['exact', 'glob'] : ['glob'])),
@@ -103,14 +103,14 @@ test('pods that arrive together all have their logins before they exist', async 
 test('a dry run shows the rewrite, and makes no Secret', async () => {
   const { namespace, derived } = await newNamespace();
   const args = ['create', '-n', namespace, '--dry-run=server', '-o', 'json', '-f', '-'];
-  const pod = JSON.parse(await api.kubectl(args, JSON.stringify(podOf('eu.reg.io/app', withLogin))));
+  const pod = JSON.parse(await api.kubectl(args, JSON.stringify(podOf('eu.reg.io/app', withCredential))));
   expect([imageOf(pod), await derived()]).toEqual(['localhost:7439/eu.reg.io/app', undefined]);
 });
 
 test("someone else's Secret of that name is not overwritten", async () => {
   const { namespace, create, derived } = await newNamespace();
   const theirs = await kube.create(Secrets, { metadata: { namespace, name: 'larder-login' }, stringData: { a: 'b' } });
-  const pod = await create('eu.reg.io/app', withLogin);
+  const pod = await create('eu.reg.io/app', withCredential);
   expect([imageOf(pod), skipOf(pod)]).toEqual(['eu.reg.io/app', expect.stringContaining('Larder did not make it')]);
   expect(await derived()).toEqual(theirs);
 });
@@ -149,7 +149,7 @@ test('an owner that the operator has exempted is left upstream until the time gi
 
 test('a new image and an ephemeral container are rewritten', async () => {
   const { namespace, create } = await newNamespace();
-  const { metadata } = await create('a.io/b:1', withLogin);
+  const { metadata } = await create('a.io/b:1', withCredential);
   await api.kubectl(['set', 'image', '-n', namespace, `pod/${metadata.name}`, 'app=a.io/b:2']);
   await api.kubectl(['debug', '-n', namespace, metadata.name, '--image=us.reg.io/tools', '--profile=general']);
   const pod = await kube.get(Pods, metadata);
@@ -171,10 +171,10 @@ test('an operator that recreates a pod until its image is right gets there', asy
   expect([deletions, skipOf(pod)]).toEqual([3, expect.stringMatching(/^RecreateLoop/)]);
 });
 
-test('with the API server frozen, known logins need no call, and new ones leave the pod upstream', async () => {
+test('with the API server frozen, known credentials need no call, and new ones leave the pod upstream', async () => {
   const { namespace, create } = await newNamespace();
-  await create('eu.reg.io/app', withLogin);
-  const admit = async (image) => (await review(address, podOf(image, withLogin), { namespace })).pod;
+  await create('eu.reg.io/app', withCredential);
+  const admit = async (image) => (await review(address, podOf(image, withCredential), { namespace })).pod;
   onTestFinished(() => api.thaw());
   // The watch may not have delivered the new Secret yet.
   await expect

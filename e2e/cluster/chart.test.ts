@@ -2,7 +2,7 @@
 import { readdir } from 'node:fs/promises';
 import { shared, test } from '../support/cluster/test.ts';
 
-const LOGIN = { username: 'ci', password: 'correct horse' };
+const CREDENTIAL = { username: 'ci', password: 'correct horse' };
 const ONE_REPLICA = { controllers: { replicas: 1 } };
 const imageOf = (pod) => pod.spec.containers[0].image;
 
@@ -11,15 +11,15 @@ async function expectNothingForbidden(expect): Promise<void> {
     expect(await shared.larder.logs(part)).not.toMatch(/is forbidden/);
 }
 
-test('logins in Secrets reach the cache, with no access to any other Secret', async ({
+test('credentials in Secrets reach the cache, with no access to any other Secret', async ({
   cluster,
   namespace,
   upstream,
   expect,
 }) => {
-  const [mirror, walled] = await Promise.all([1, 2].map(() => cluster.upstream({ logins: [LOGIN] })));
+  const [mirror, walled] = await Promise.all([1, 2].map(() => cluster.upstream({ credentials: [CREDENTIAL] })));
   await cluster.apply({ apiVersion: 'v1', kind: 'Namespace', metadata: { name: cluster.larder.namespace.name } });
-  const secretName = await cluster.larder.namespace.pullSecret('mirror', mirror.host, LOGIN);
+  const secretName = await cluster.larder.namespace.pullSecret('mirror', mirror.host, CREDENTIAL);
   await cluster.larder.install({
     ...ONE_REPLICA,
     secretAccess: false,
@@ -32,7 +32,9 @@ test('logins in Secrets reach the cache, with no access to any other Secret', as
   expect(await namespace.exec(mirrored, 'cat', '/id')).toBe(copy.id);
 
   const { name } = await walled.push();
-  const pod = await namespace.runPod(name, { pullSecrets: [await namespace.pullSecret('own', walled.host, LOGIN)] });
+  const pod = await namespace.runPod(name, {
+    pullSecrets: [await namespace.pullSecret('own', walled.host, CREDENTIAL)],
+  });
   expect(imageOf(pod)).toBe(name);
   expect(pod.metadata.annotations['larder.dev/skipped']).toContain('PullSecret');
   await expectNothingForbidden(expect);
@@ -68,9 +70,9 @@ test("mirror mode survives an outage with no rewrite, and leaves containerd's fi
   expect,
 }) => {
   const node = cluster.node('node2');
-  const folder = `/etc/containerd/certs.d/${upstream.host}`;
+  const directory = `/etc/containerd/certs.d/${upstream.host}`;
   await node.run(
-    ['sh', '-c', `mkdir -p ${folder} && cat >${folder}/hosts.toml`],
+    ['sh', '-c', `mkdir -p ${directory} && cat >${directory}/hosts.toml`],
     `server = "https://${upstream.host}"\n`,
   );
   const files = () => node.run(['grep', '-r', '', '/etc/containerd/certs.d']);

@@ -5,7 +5,7 @@ import { keyOf } from '../../lib/kube/objects.ts';
 import type { Pod } from '../../lib/kube/resources.ts';
 import { larder } from '../../test/support/cli.ts';
 import { makeCertificates } from '../support/certificates.ts';
-import { stateFolder } from '../support/cluster/state.ts';
+import { stateDirectory } from '../support/cluster/state.ts';
 import { shared, test } from '../support/cluster/test.ts';
 
 // Host-port mode, so that one test can take the port mapping away.
@@ -60,15 +60,15 @@ describe.concurrent('faults of one registry', () => {
   });
 
   test('a private image whose pull secret does not exist', async ({ cluster, namespace, expect }) => {
-    const upstream = await cluster.upstream({ logins: [{ username: 'team', password: 'secret' }] });
+    const upstream = await cluster.upstream({ credentials: [{ username: 'team', password: 'secret' }] });
     const pod = await namespace.createPod((await upstream.push()).name, { pullSecrets: ['absent'] });
     await expect.poll(() => causes(pod), SLOWLY).toEqual(['MissingPullSecret', 'LoginRefused']);
   });
 
-  test('an unknown certificate authority', async ({ namespace, upstream, expect, onTestFinished }) => {
-    const folder = await mkdtemp(join(stateFolder, 'authority-'));
-    onTestFinished(() => rm(folder, { recursive: true }));
-    upstream.server.present(await makeCertificates(folder, [upstream.host]));
+  test('an unknown CA', async ({ namespace, upstream, expect, onTestFinished }) => {
+    const directory = await mkdtemp(join(stateDirectory, 'authority-'));
+    onTestFinished(() => rm(directory, { recursive: true }));
+    upstream.server.present(await makeCertificates(directory, [upstream.host]));
     const pod = await namespace.createPod((await upstream.push()).name);
     await expect.poll(() => causes(pod), SLOWLY).toContain('UnknownAuthority');
     expect(await findings(upstream.host)).toEqual(['upstreams failed UnknownAuthority']);

@@ -52,7 +52,7 @@ test('with the webhook frozen, a pod is admitted as it is, and its image is cach
   await Promise.all([larder.cached(image.name), larder.ready()]);
 });
 
-test('a new authority and new certificates take over with no gap', async ({ cluster, namespace, upstream, expect }) => {
+test('a new CA and new certificates take over with no gap', async ({ cluster, namespace, upstream, expect }) => {
   const image = await storedImage({ cluster, namespace, upstream });
   upstream.stop();
   const secret = { namespace: larder.namespace.name, name: 'larder-ca' };
@@ -67,7 +67,7 @@ test('a new authority and new certificates take over with no gap', async ({ clus
 
   try {
     await cluster.kube.delete(Secrets, secret);
-    const authority = await waitFor('a new authority', async () => {
+    const ca = await waitFor('a new CA', async () => {
       const made = await cluster.kube.get(Secrets, secret);
       return made.data['trusted-since'] && secretText(made, 'tls.crt');
     });
@@ -79,7 +79,7 @@ test('a new authority and new certificates take over with no gap', async ({ clus
           const file = `/var/lib/kubelet/pods/${metadata.uid}/volumes/kubernetes.io~configmap/trust/ca.crt`;
           return cluster.node(spec.nodeName).run(['cat', file]);
         });
-        return (await Promise.all(bundles)).every((bundle) => bundle.includes(authority.trim()));
+        return (await Promise.all(bundles)).every((bundle) => bundle.includes(ca.trim()));
       },
       { interval: 1000 },
     );
@@ -96,7 +96,7 @@ test('a new authority and new certificates take over with no gap', async ({ clus
           `the ${part} to show its new certificate`,
           async () => {
             const shown = await cluster.node(spec.nodeName).run(['openssl', 's_client', `${status.podIP}:${port}`], '');
-            if (new X509Certificate(shown).verify(new X509Certificate(authority).publicKey)) return true;
+            if (new X509Certificate(shown).verify(new X509Certificate(ca).publicKey)) return true;
             await nudgeKubelets();
             return false;
           },

@@ -16,7 +16,7 @@ import {
   receiving,
   storedImage,
 } from '../support/faults/pulls.ts';
-import { installForFaults, MIRROR_LOGIN } from '../support/faults/release.ts';
+import { installForFaults, MIRROR_CREDENTIAL } from '../support/faults/release.ts';
 
 const SIZE = 3_000_000;
 
@@ -60,8 +60,8 @@ describe.concurrent('a stored image is served, and a condition warns, when upstr
 
   test('shows a certificate from an unknown authority', async ({ cluster, namespace, upstream, expect }) => {
     const image = await storedImage({ cluster, namespace, upstream });
-    await using folder = await mkdtempDisposable(join(tmpdir(), 'larder-stranger-'));
-    upstream.server.present(await makeCertificates(folder.path, [upstream.host]));
+    await using directory = await mkdtempDisposable(join(tmpdir(), 'larder-stranger-'));
+    upstream.server.present(await makeCertificates(directory.path, [upstream.host]));
     await expect.poll(() => conditionsOf(cluster, image)).toMatchObject({ UpstreamAvailable: 'False TLSFailure' });
     await expectCleanPull(namespace, image);
   });
@@ -116,7 +116,7 @@ describe.concurrent('a download', () => {
   test('of a cold image comes from the first mirror that has it', async ({ cluster, namespace, expect }) => {
     const [empty, mirror] = await Promise.all([
       cluster.upstream({ host: 'private.test' }),
-      cluster.upstream({ host: 'mirror.test', logins: [MIRROR_LOGIN] }),
+      cluster.upstream({ host: 'mirror.test', credentials: [MIRROR_CREDENTIAL] }),
     ]);
     const path = `${uniqueName('app')}:1`;
     const image = { ...(await mirror.push(`copies/${path}`)), name: `upstream.test/${path}` };

@@ -3,7 +3,7 @@ import { cp, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { beforeAll, expect } from 'vitest';
-import { chartFolder } from '../support/chart.ts';
+import { chartDirectory } from '../support/chart.ts';
 import type { TestNamespace } from '../support/cluster/namespace.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import type { PushedImage, Upstream } from '../support/cluster/upstream.ts';
@@ -13,7 +13,7 @@ const { larder } = shared;
 const PERSISTENT = { controllers: { replicas: 1 }, registry: { persistence: { enabled: true } } };
 const crd = () => shared.kubectl(['get', 'crd', 'cachedimages.larder.dev', '-o', 'yaml']);
 
-let folder: string;
+let directory: string;
 let namespace: TestNamespace;
 let upstream: Upstream;
 let image: PushedImage;
@@ -21,8 +21,8 @@ let elder;
 let rewritten;
 
 async function pack(chart: string, version: string): Promise<string> {
-  await run('helm', ['package', chart, '--version', version, '--destination', folder]);
-  return join(folder, `larder-${version}.tgz`);
+  await run('helm', ['package', chart, '--version', version, '--destination', directory]);
+  return join(directory, `larder-${version}.tgz`);
 }
 
 async function expectPodsUntouched(): Promise<void> {
@@ -42,13 +42,13 @@ async function expectSurvivesOutage(): Promise<void> {
 }
 
 beforeAll(async () => {
-  folder = await mkdtemp(join(tmpdir(), 'larder-chart-'));
+  directory = await mkdtemp(join(tmpdir(), 'larder-chart-'));
   [namespace, upstream] = await Promise.all([shared.namespace(), shared.upstream(), larder.uninstall()]);
   image = await upstream.push();
   return async () => {
     await larder.uninstall();
     await larder.namespace.kubectl(['delete', 'pvc', '--all']);
-    await rm(folder, { recursive: true });
+    await rm(directory, { recursive: true });
   };
 });
 
@@ -56,7 +56,7 @@ test('the package installs, passes its test, and caches a pod that is older with
   cluster,
 }) => {
   elder = await namespace.runPod(image.name, { node: 'node1' });
-  await cluster.larder.install(PERSISTENT, await pack(chartFolder, '1.0.0'));
+  await cluster.larder.install(PERSISTENT, await pack(chartDirectory, '1.0.0'));
   await larder.cached(image.name);
   const { metadata, spec } = await namespace.pod(elder);
   expect([metadata.annotations, metadata.labels, spec]).toEqual([undefined, undefined, elder.spec]);
@@ -67,8 +67,8 @@ test('the package installs, passes its test, and caches a pod that is older with
 });
 
 test('an upgrade reaches the CRDs, keeps the store, and can move the proxy to a host port', async ({ cluster }) => {
-  const next = join(folder, 'next');
-  await cp(chartFolder, next, { recursive: true });
+  const next = join(directory, 'next');
+  await cp(chartDirectory, next, { recursive: true });
   const file = join(next, 'files/crds/cachedimages.yaml');
   await writeFile(file, (await readFile(file, 'utf8')).replace('An image that Larder keeps', 'A newer description'));
   const registry = { ...PERSISTENT.registry, podAnnotations: { rolled: 'yes' } };

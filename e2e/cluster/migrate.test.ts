@@ -14,7 +14,7 @@ import type { PushedImage, Upstream } from '../support/cluster/upstream.ts';
 import { Distribution } from '../support/distribution.ts';
 
 const { larder } = shared;
-const LOGIN = { username: 'shop', password: 'password-of-the-shop' };
+const CREDENTIAL = { username: 'shop', password: 'password-of-the-shop' };
 
 let namespace: TestNamespace;
 let open: Upstream;
@@ -64,7 +64,7 @@ beforeAll(async () => {
   [namespace, open, guarded, removeCrds] = await Promise.all([
     shared.namespace(),
     shared.upstream(),
-    shared.upstream({ logins: [LOGIN] }),
+    shared.upstream({ credentials: [CREDENTIAL] }),
     installKuikCrds(shared),
     larder.install(),
   ]);
@@ -87,7 +87,7 @@ beforeAll(async () => {
   await registry.close();
 
   const secrets = {
-    pullSecretNames: [await namespace.pullSecret('login', guarded.host, LOGIN)],
+    pullSecretNames: [await namespace.pullSecret('login', guarded.host, CREDENTIAL)],
     pullSecretsNamespace: namespace.name,
   };
   await shared.apply(

@@ -6,10 +6,10 @@ import { removeProxy } from '../support/faults/parts.ts';
 import { digestOf, imageOf, layerOf } from '../support/faults/pulls.ts';
 import { installForFaults } from '../support/faults/release.ts';
 
-const FOLDER = '/etc/containerd/certs.d';
-const LOGIN = { username: 'shop', password: 'for-the-shop' };
+const DIRECTORY = '/etc/containerd/certs.d';
+const CREDENTIAL = { username: 'shop', password: 'for-the-shop' };
 const node = shared.node('node2');
-const everything = () => node.run(['sh', '-c', 'find $0 | sort; find $0 -type f | sort | xargs -r cat', FOLDER]);
+const everything = () => node.run(['sh', '-c', 'find $0 | sort; find $0 -type f | sort | xargs -r cat', DIRECTORY]);
 
 /** A registry for which the node has a `hosts.toml` of its own, which names `theirs` as a mirror. */
 let configured: Upstream;
@@ -18,23 +18,23 @@ let before: string;
 
 beforeAll(async () => {
   [configured, theirs] = await Promise.all([shared.upstream(), shared.upstream()]);
-  const folder = `${FOLDER}/${configured.host}`;
+  const directory = `${DIRECTORY}/${configured.host}`;
   const hosts = `# Ours\nserver = "https://${configured.host}"\n\n[host."https://${theirs.host}"]\n  capabilities = ["pull", "resolve"]\n`;
-  await node.run(['sh', '-c', 'mkdir -p $0 && cat > $0/hosts.toml', folder], hosts);
+  await node.run(['sh', '-c', 'mkdir -p $0 && cat > $0/hosts.toml', directory], hosts);
   before = await everything();
   await installForFaults(shared, { mode: 'mirror' });
-  return () => node.run(['rm', '-r', folder]);
+  return () => node.run(['rm', '-r', directory]);
 });
 
 describe.concurrent('a pod stays as it is, and starts in an outage, with an image', () => {
   test.for([
     ['that is public', (cluster) => cluster.upstream()],
-    ['that is private', (cluster) => cluster.upstream({ logins: [LOGIN] })],
+    ['that is private', (cluster) => cluster.upstream({ credentials: [CREDENTIAL] })],
     ['whose registry has a hosts.toml already', () => configured],
   ])('%s', async ([, registry], { cluster, namespace, expect }) => {
     const upstream = await registry(cluster);
     const image = await upstream.push();
-    const pullSecrets = [await namespace.pullSecret('login', upstream.host, LOGIN)];
+    const pullSecrets = [await namespace.pullSecret('login', upstream.host, CREDENTIAL)];
     await namespace.runPod(image.name, { node: 'node1', pullSecrets });
     expect((await cluster.larder.cached(image.name)).status.digest).toBe(image.digest);
     expect(upstream.downloads(layerOf(image))).toHaveLength(1);

@@ -5,12 +5,12 @@ import { CachedImages } from '../../crds/cachedimage.ts';
 import { ImageMirrors, TRIGGER_ANNOTATION } from '../../crds/imagemirror.ts';
 import { formatPlatform, hostPlatform } from '../../lib/oci/platform.ts';
 import { larder } from '../../test/support/cli.ts';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import { skopeoDigest } from '../support/skopeo.ts';
 
 const PLATFORMS = [formatPlatform(hostPlatform()), 'linux/s390x'];
-const LOGIN = { username: 'mirror', password: 'secret' };
+const CREDENTIAL = { username: 'mirror', password: 'secret' };
 
 beforeAll(() => shared.larder.install());
 
@@ -21,7 +21,7 @@ test('an ImageMirror fills a second registry, from its steps and from what the c
   expect,
   onTestFinished,
 }) => {
-  const second = await cluster.upstream({ logins: [LOGIN] });
+  const second = await cluster.upstream({ credentials: [CREDENTIAL] });
   const [listed, used] = [
     await upstream.push('tools:1.0', { platforms: PLATFORMS }),
     await upstream.push('web:1', { platforms: PLATFORMS }),
@@ -37,7 +37,7 @@ test('an ImageMirror fills a second registry, from its steps and from what the c
     metadata: name,
     spec: {
       schedule: '@yearly',
-      secretRefs: [{ name: await namespace.pullSecret('second', second.host, LOGIN), namespace: namespace.name }],
+      secretRefs: [{ name: await namespace.pullSecret('second', second.host, CREDENTIAL), namespace: namespace.name }],
       steps: [
         {
           source: `${upstream.host}/tools`,
@@ -70,23 +70,23 @@ test('what is exported from the cache starts a pod after an import, with upstrea
   const metadata = { name: namespace.name };
   await cluster.kube.create(CachedImages, { metadata, spec: { sourceImage: image.name } });
   await cluster.larder.cached(image.name);
-  const guarded = await cluster.upstream({ logins: [LOGIN] });
+  const guarded = await cluster.upstream({ credentials: [CREDENTIAL] });
   const secret = await guarded.push('secret:1');
-  const pullSecrets = [await namespace.pullSecret('guarded', guarded.host, LOGIN)];
+  const pullSecrets = [await namespace.pullSecret('guarded', guarded.host, CREDENTIAL)];
   const user = await namespace.runPod(secret.name, { node: 'node1', pullSecrets });
   await cluster.larder.cached(secret.name);
   await namespace.deletePod(user);
   upstream.stop();
   guarded.stop();
   const env = await cluster.outsideEnv();
-  const file = join(scratchFolder(), 'cluster.tar');
+  const file = join(scratchDirectory(), 'cluster.tar');
   const exported = async (to: string) => {
     const { stdout, stderr } = await larder(['export', '--cluster', '--to', to, '-o', 'json'], { env });
     return stdout ? JSON.parse(stdout).images : stderr;
   };
   expect(await exported(file)).toContainEqual({ image: image.name, digest: image.digest });
 
-  // There is room for one cluster, so a release with a new store, token and authority stands for the other.
+  // There is room for one cluster, so a release with a new store, token and CA stands for the other.
   await cluster.larder.uninstall();
   await cluster.larder.namespace.kubectl(['delete', 'pvc', '--all']);
   await cluster.kubectl(['delete', 'cachedimages', '--all']);
@@ -119,7 +119,7 @@ test("containerd runs what Larder exports, and Larder imports containerd's archi
 }) => {
   const image = await upstream.push('app:1', { platforms: PLATFORMS });
   const { host } = upstream.direct;
-  const file = join(scratchFolder(), 'app.tar');
+  const file = join(scratchDirectory(), 'app.tar');
   const node = cluster.node('node1');
   await larder(['export', `${host}/app:1`, '--to', file, '--plain-http', host]);
   await node.load(await readFile(file));

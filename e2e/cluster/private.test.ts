@@ -1,7 +1,7 @@
 import { beforeAll, describe } from 'vitest';
 import { CachedImages } from '../../crds/cachedimage.ts';
 import { Namespaces, Secrets, ServiceAccounts } from '../../lib/kube/resources.ts';
-import { basicAuthorization } from '../../lib/oci/login.ts';
+import { basicAuthorization } from '../../lib/oci/credential.ts';
 import { ClientPod } from '../support/cluster/client-pod.ts';
 import { describePod, type TestNamespace } from '../support/cluster/namespace.ts';
 import { shared, test } from '../support/cluster/test.ts';
@@ -51,14 +51,14 @@ beforeAll(async () => {
   const { larder } = shared;
   const [namespace, upstream] = await Promise.all([
     shared.namespace(),
-    shared.upstream({ logins: [ALICE] }),
+    shared.upstream({ credentials: [ALICE] }),
     larder.uninstall(),
   ]);
   const image = await upstream.push();
   const pullSecrets = [await namespace.pullSecret('login', upstream.host, ALICE)];
   elder = { namespace, upstream, image, pod: await namespace.runPod(image.name, { node: 'node1', pullSecrets }) };
 
-  company = await shared.upstream({ logins: [COMPANY] });
+  company = await shared.upstream({ credentials: [COMPANY] });
   await shared.apply({ apiVersion: 'v1', kind: 'Namespace', metadata: { name: larder.namespace.name } });
   const secretName = await larder.namespace.pullSecret('company', company.host, COMPANY);
   const namespaceSelector = { matchLabels: { team: 'shop' } };
@@ -70,7 +70,7 @@ describe.concurrent('a private image', () => {
     const [owner, stranger, upstream] = await Promise.all([
       cluster.namespace(),
       cluster.namespace(),
-      cluster.upstream({ logins: [ALICE] }),
+      cluster.upstream({ credentials: [ALICE] }),
     ]);
     const image = await upstream.push('shop/web:1');
     const pullSecrets = [await owner.pullSecret('login', upstream.host, ALICE)];
@@ -94,7 +94,7 @@ describe.concurrent('a private image', () => {
   });
 
   test('cannot be read from inside a pod, and nothing can be written', async ({ cluster, namespace, expect }) => {
-    const upstream = await cluster.upstream({ logins: [ALICE] });
+    const upstream = await cluster.upstream({ credentials: [ALICE] });
     const image = await upstream.push();
     const pullSecrets = [await namespace.pullSecret('login', upstream.host, ALICE)];
     const stranger = await cluster.namespace();
@@ -127,7 +127,7 @@ describe.concurrent('a private image', () => {
   });
 
   test("cannot be read by naming the cache's own Distribution", async ({ cluster, namespace, expect }) => {
-    const upstream = await cluster.upstream({ logins: [ALICE] });
+    const upstream = await cluster.upstream({ credentials: [ALICE] });
     const image = await upstream.push();
     await namespace.runPod(image.name, { pullSecrets: [await namespace.pullSecret('login', upstream.host, ALICE)] });
     await cluster.larder.cached(image.name);
@@ -153,7 +153,7 @@ describe.concurrent('a private image', () => {
     const [first, second, upstream] = await Promise.all([
       cluster.namespace(),
       cluster.namespace(),
-      cluster.upstream({ logins: [BOB, ALICE] }),
+      cluster.upstream({ credentials: [BOB, ALICE] }),
     ]);
     const old = await upstream.push('app:stable');
     const options = { node: 'node1', pullSecrets: ['login'] };
@@ -164,7 +164,7 @@ describe.concurrent('a private image', () => {
     const { metadata } = await cluster.larder.cached(old.name);
 
     const rotated = { ...ALICE, password: 'second-password-of-alice' };
-    await upstream.setLogins([BOB, rotated]);
+    await upstream.setCredentials([BOB, rotated]);
     await startsAtOnce(expect, first, old, { ...options, pullPolicy: 'Always' });
     await second.pullSecret('login', upstream.host, rotated);
     await expect
@@ -172,7 +172,7 @@ describe.concurrent('a private image', () => {
       .toMatch(new RegExp(`${rotated.password}|${basicAuthorization(rotated).slice(6)}`));
     await cluster.kube.delete(Namespaces, { name: first.name });
     await waitFor('the first namespace to lose its pods', async () => !(await first.pod(leaving)));
-    await upstream.setLogins([rotated]);
+    await upstream.setCredentials([rotated]);
 
     const moved = await upstream.push('app:stable');
     await cluster.kubectl(['annotate', 'ci', metadata.name, 'cachedimage.kuik.enix.io/forceUpdate=true']);
@@ -187,7 +187,7 @@ describe.concurrent('a private image', () => {
     namespace,
     expect,
   }) => {
-    const upstream = await cluster.upstream({ logins: [ALICE] });
+    const upstream = await cluster.upstream({ credentials: [ALICE] });
     const secret = (name: string, type: string, content: object) => ({
       apiVersion: 'v1',
       kind: 'Secret',
@@ -233,7 +233,7 @@ describe.concurrent('a private image', () => {
   });
 
   test('starts, and is kept, when its secret comes after its pod', async ({ cluster, namespace, expect }) => {
-    const upstream = await cluster.upstream({ logins: [ALICE] });
+    const upstream = await cluster.upstream({ credentials: [ALICE] });
     const image = await upstream.push();
     const pod = await namespace.pullFailed(
       await namespace.createPod(image.name, { node: 'node1', pullSecrets: ['late'] }),
@@ -253,14 +253,14 @@ describe.concurrent('a private image', () => {
     await startsAtOnce(expect, namespace, image, { node: 'node2', pullSecrets: ['login'] });
   });
 
-  test('behind a cluster-wide login is open to the selected namespaces alone', async ({ cluster, expect }) => {
+  test('behind a cluster-wide credential is open to the selected namespaces alone', async ({ cluster, expect }) => {
     const [shop, other, image] = await Promise.all([
       cluster.namespace({ team: 'shop' }),
       cluster.namespace({ team: 'other' }),
       company.push(),
     ]);
-    const voucher = await waitFor('the voucher', () => secretText(shop, 'larder-shared-logins'));
-    expect(voucher).not.toContain(COMPANY.password);
+    const scopedToken = await waitFor('the scoped token', () => secretText(shop, 'larder-shared-logins'));
+    expect(scopedToken).not.toContain(COMPANY.password);
     await startsAtOnce(expect, shop, image, { node: 'node1' });
     await cluster.larder.cached(image.name);
     await Promise.all(['node1', 'node2'].map((node) => isRefused(expect, other, image, { node })));
@@ -268,18 +268,18 @@ describe.concurrent('a private image', () => {
     await startsAtOnce(expect, shop, image, { node: 'node2' });
   });
 
-  test("that only the node's own login can pull still starts", async ({
+  test("that only the node's own credential can pull still starts", async ({
     cluster,
     namespace,
     expect,
     onTestFinished,
   }) => {
-    const upstream = await cluster.upstream({ logins: [ALICE] });
+    const upstream = await cluster.upstream({ credentials: [ALICE] });
     const image = await upstream.push();
-    const [node, folder] = [cluster.node('node1'), `/etc/containerd/certs.d/${upstream.host}`];
+    const [node, directory] = [cluster.node('node1'), `/etc/containerd/certs.d/${upstream.host}`];
     const hosts = `[host."https://${upstream.host}".header]\nauthorization = "${basicAuthorization(ALICE)}"\n`;
-    await node.run(['sh', '-c', 'mkdir -p "$0" && cat > "$0/hosts.toml"', folder], hosts);
-    onTestFinished(() => node.run(['rm', '-r', folder]).then(() => undefined));
+    await node.run(['sh', '-c', 'mkdir -p "$0" && cat > "$0/hosts.toml"', directory], hosts);
+    onTestFinished(() => node.run(['rm', '-r', directory]).then(() => undefined));
 
     const pod = await namespace.createPod(image.name, { node: node.name });
     expect(imageOf(pod)).toBe(viaProxy(image));
@@ -288,14 +288,14 @@ describe.concurrent('a private image', () => {
   });
 });
 
-test('no log and no file of the store holds a login', async ({ cluster, expect }) => {
+test('no log and no file of the store holds a credential', async ({ cluster, expect }) => {
   const logs = await Promise.all(['operator', 'webhook', 'proxy', 'cache'].map((part) => cluster.larder.logs(part)));
   const [cache] = await cluster.larder.pods('cache');
   const store = `/var/lib/kubelet/pods/${cache.metadata.uid}/volumes/kubernetes.io~empty-dir/data`;
   const text = await cluster.node(cache.spec.nodeName).run(['grep', '-rhI', '', store]);
   expect(text).toContain('"grants"');
-  for (const login of [ALICE, BOB, COMPANY]) {
-    const forms = [login.password, basicAuthorization(login).slice(6)];
+  for (const credential of [ALICE, BOB, COMPANY]) {
+    const forms = [credential.password, basicAuthorization(credential).slice(6)];
     expect(forms.filter((form) => [...logs, text].some((place) => place.includes(form)))).toEqual([]);
   }
 });

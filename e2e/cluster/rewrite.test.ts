@@ -1,5 +1,5 @@
 import { beforeAll, describe, expect } from 'vitest';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { injectSidecar } from '../support/cluster/injector.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import { postRender, prepareHome } from '../support/post-renderer.ts';
@@ -13,12 +13,12 @@ const imagesOf = (pod) => pod.spec.containers.map(({ image }) => image);
 describe('with caching', () => {
   beforeAll(() => shared.larder.install({ mapping }));
 
-  test('the kubelet tries every login that matches the mapped image', async ({ cluster, namespace }) => {
-    const login = { username: 'owner', password: 'right' };
-    const mirror = await cluster.upstream({ host: 'mirror.test', logins: [login] });
+  test('the kubelet tries every credential that matches the mapped image', async ({ cluster, namespace }) => {
+    const credential = { username: 'owner', password: 'right' };
+    const mirror = await cluster.upstream({ host: 'mirror.test', credentials: [credential] });
     const image = await mirror.push('gone.test/private:1');
-    // Both logins get the same key in the derived secret, and the right one comes second.
-    const config = { auths: { 'mirror.test': { ...login, password: 'stale' }, '*.test': login } };
+    // Both credentials get the same key in the derived secret, and the right one comes second.
+    const config = { auths: { 'mirror.test': { ...credential, password: 'stale' }, '*.test': credential } };
     const data = `--from-literal=.dockerconfigjson=${JSON.stringify(config)}`;
     await namespace.kubectl(['create', 'secret', 'generic', 'logins', '--type=kubernetes.io/dockerconfigjson', data]);
 
@@ -79,7 +79,7 @@ describe('as a webhook alone', () => {
   }) => {
     await cluster.upstream({ host: 'mirror.test' });
     const { name, digest } = await upstream.push('app:1');
-    const env = { ...prepareHome(scratchFolder()), ...(await cluster.outsideEnv()) };
+    const env = { ...prepareHome(scratchDirectory()), ...(await cluster.outsideEnv()) };
     const manifests = await postRender('helm', env, name, [
       '--pin',
       '--copy-to=mirror.test/in',

@@ -1,7 +1,7 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { render } from '../support/chart.ts';
 import { run } from '../support/program.ts';
 
@@ -86,7 +86,7 @@ test('each alert fires for its own fault and for no other', async () => {
       },
     ],
   }));
-  const cwd = scratchFolder();
+  const cwd = scratchDirectory();
   await writeFile(join(cwd, 'rules.yaml'), JSON.stringify({ groups }));
   await writeFile(join(cwd, 'tests.yaml'), JSON.stringify({ rule_files: ['rules.yaml'], tests }));
   expect(await run('promtool', ['check', 'rules', '--lint-fatal', 'rules.yaml'], { cwd })).toContain('SUCCESS');

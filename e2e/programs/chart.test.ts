@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { parseSize } from '../../lib/service/size.ts';
 import project from '../../package.json' with { type: 'json' };
-import { chartFolder, kuikValues, render, variants } from '../support/chart.ts';
+import { chartDirectory, kuikValues, render, variants } from '../support/chart.ts';
 import { attempt, checkout, run } from '../support/program.ts';
 
 const PARTS = ['operator', 'webhook', 'proxy', 'cache'];
@@ -26,7 +26,7 @@ describe.each(Object.entries(variants))('%s', (_, values) => {
     const args = [
       'template',
       'larder',
-      chartFolder,
+      chartDirectory,
       '-n',
       'larder-system',
       '--skip-tests',
@@ -65,7 +65,7 @@ test('every entry point takes the arguments of every variant', async () => {
 });
 
 test("passes Helm's lint, has the package's version, and draws no notice by default", async () => {
-  expect(await run('helm', ['lint', '--strict', chartFolder])).toContain('0 chart(s) failed');
+  expect(await run('helm', ['lint', '--strict', chartDirectory])).toContain('0 chart(s) failed');
   const chart = await render();
   expect(chart.pod('proxy').containers[0].image).toBe(`larder:${project.version}`);
   expect(noticed(chart.notes)).toEqual([]);
@@ -158,16 +158,13 @@ describe('storage', () => {
     [{}, {}, false],
     [{ skipVerify: true }, {}, true],
     [{}, { secretName: 'company', keys: ['ca.crt'] }, true],
-  ])(
-    'on S3 with %j and authorities %j has redirects disabled: %s',
-    async (more, rootCertificateAuthorities, disable) => {
-      const chart = await render({
-        rootCertificateAuthorities,
-        registry: { persistence: { s3: { bucket: 'b', ...more } } },
-      });
-      expect(chart.distributionConfig().storage.redirect).toEqual({ disable });
-    },
-  );
+  ])('on S3 with %j and CAs %j has redirects disabled: %s', async (more, rootCertificateAuthorities, disable) => {
+    const chart = await render({
+      rootCertificateAuthorities,
+      registry: { persistence: { s3: { bucket: 'b', ...more } } },
+    });
+    expect(chart.distributionConfig().storage.redirect).toEqual({ disable });
+  });
 
   test("on S3 with no keys leaves the way open for the service account's role", async () => {
     const annotations = { 'eks.amazonaws.com/role-arn': 'arn:aws:iam::1:role/larder' };
@@ -195,7 +192,7 @@ describe('storage', () => {
   });
 });
 
-test('logins stay away from the proxy and the webhook, and a host gets one entry, before any pattern', async () => {
+test('credentials stay away from the proxy and the webhook, and a host gets one entry, before any pattern', async () => {
   const chart = await render(variants.logins);
   expect(chart.config().upstreams).toMatchObject({
     logins: [{ file: '/run/larder/logins/paid.json', namespaceSelector: {} }, { cloud: 'aws' }],
@@ -248,7 +245,7 @@ test.each([
   [{ registry: { persistence: { size: 'plenty' } } }, '/registry/persistence/size'],
   [{ registry: { persistence: null } }, "missing property 'persistence'"],
   [{ rootCertificateAuthorities: { secretName: 's' } }, 'rootCertificateAuthorities.keys'],
-  [{ logins: [{ name: 'hub', match: 'a.test' }] }, 'the login hub needs either secretName or cloud'],
+  [{ logins: [{ name: 'hub', match: 'a.test' }] }, 'the credential hub needs either secretName or cloud'],
   [{ serviceAccount: { create: false } }, 'needs a name'],
   [{ proxy: { metricsPort: 7439 } }, 'must differ'],
   [{ config: { proxy: { port: 1 } } }, 'set the value proxy.hostPort instead'],

@@ -12,7 +12,7 @@ import { parse } from 'yaml';
 import { digestOf } from '../../lib/oci/digest.ts';
 import { MediaType } from '../../lib/oci/manifest.ts';
 import { startTestProxy } from '../../test/support/cache.ts';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { serve } from '../../test/support/http.ts';
 import { Distribution } from '../support/distribution.ts';
 import { freePort } from '../support/ports.ts';
@@ -66,13 +66,15 @@ async function conforms(larder: { url: string }, upstream: Distribution) {
     const target = reads ? larder.url + url : upstream.url + url.replace(new RegExp(`${prefix}(/|%2F)`, 'g'), '');
     const { host: _host, ...headers } = request.headers;
     const body = await buffer(request);
-    const [reply] = await once(forward(target, { method, headers }).end(body), 'response');
-    const stored = reply.statusCode === 201 && url.includes('/manifests/');
+    const [answer] = await once(forward(target, { method, headers }).end(body), 'response');
+    const stored = answer.statusCode === 201 && url.includes('/manifests/');
     const subject = stored && (await indexReferrer(target.replace(/\/[^/]+$/, ''), body));
-    reply.pipe(response.writeHead(reply.statusCode, { ...reply.headers, ...(subject && { 'oci-subject': subject }) }));
+    answer.pipe(
+      response.writeHead(answer.statusCode, { ...answer.headers, ...(subject && { 'oci-subject': subject }) }),
+    );
   });
 
-  const cwd = scratchFolder();
+  const cwd = scratchDirectory();
   const env = { ...SETTINGS, OCI_REGISTRY: front.host, OCI_REPO1: `${prefix}/one`, OCI_REPO2: `${prefix}/two` };
   const { code, stdout, stderr } = await attempt('conformance', [], { env, cwd });
   expect(code, stderr).toBe(0);
@@ -82,7 +84,8 @@ async function conforms(larder: { url: string }, upstream: Distribution) {
 }
 
 /** The suite reads each tag as soon as it has moved it. */
-const startCache = ({ host }: Distribution) => startServe(scratchFolder(), [`--plain-http=${host}`, '--fresh-for=0s']);
+const startCache = ({ host }: Distribution) =>
+  startServe(scratchDirectory(), [`--plain-http=${host}`, '--fresh-for=0s']);
 
 test('larder serve conforms', async () => {
   await using upstream = await Distribution.start();

@@ -5,31 +5,31 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { DistributionStore } from '../../cache/store/distribution.ts';
 import { stockCollector } from '../../cache/store/stock-collector.ts';
 import { startTestCache } from '../../test/support/cache.ts';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { storedIn } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
 import { Distribution } from '../support/distribution.ts';
-import { run, toolsFolder } from '../support/program.ts';
+import { run, toolsDirectory } from '../support/program.ts';
 
 const MB = 1_000_000;
 
 async function smallDisk() {
-  const folder = scratchFolder();
+  const directory = scratchDirectory();
   const asRoot = (command: string, ...args: string[]) =>
     process.getuid?.() === 0 ? run(command, args) : run('sudo', [command, ...args]);
-  await asRoot('mount', '-t', 'tmpfs', '-o', `size=${10 * MB},mode=777`, 'tmpfs', folder);
-  onTestFinished(() => asRoot('umount', '--lazy', folder).then(() => undefined));
-  return folder;
+  await asRoot('mount', '-t', 'tmpfs', '-o', `size=${10 * MB},mode=777`, 'tmpfs', directory);
+  onTestFinished(() => asRoot('umount', '--lazy', directory).then(() => undefined));
+  return directory;
 }
 
 const STORES = {
-  embedded: async (folder: string) => ({ folder }),
+  embedded: async (directory: string) => ({ directory }),
   async Distribution(volume: string) {
     const storage = { filesystem: { rootdirectory: volume }, delete: { enabled: true } };
     const distribution = await Distribution.start({ config: { storage } });
     onTestFinished(() => distribution.close());
-    const collect = stockCollector(distribution.configFile, {}, `${toolsFolder}/registry`);
+    const collect = stockCollector(distribution.configFile, {}, `${toolsDirectory}/registry`);
     return { openStore: async () => new DistributionStore({ url: distribution.url, volume, collect }) };
   },
 };

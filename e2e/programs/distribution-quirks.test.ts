@@ -8,18 +8,18 @@ import { DistributionStore } from '../../cache/store/distribution.ts';
 import { filesBelow } from '../../cache/store/files.ts';
 import { stockCollector } from '../../cache/store/stock-collector.ts';
 import { startTestCache } from '../../test/support/cache.ts';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { serve } from '../../test/support/http.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { Puller } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
 import { Distribution } from '../support/distribution.ts';
-import { toolsFolder } from '../support/program.ts';
+import { toolsDirectory } from '../support/program.ts';
 import { S3Server } from '../support/s3.ts';
 
 async function setUp(distribution: Distribution, { volume, configFile = distribution.configFile, env = {} } = {}) {
   onTestFinished(() => distribution.close());
-  const collect = stockCollector(configFile, env, `${toolsFolder}/registry`);
+  const collect = stockCollector(configFile, env, `${toolsDirectory}/registry`);
   const upstream = await startRegistry();
   const cache = await startTestCache({
     config: { cache: { freshFor: '1h' } },
@@ -64,15 +64,15 @@ test('S3 is reached with a web identity and no keys, by the collector too', asyn
       shown.push(new URLSearchParams(await text(request)).get('WebIdentityToken'));
       return response.end(granted);
     }
-    const inner = forward(s3.url + url, { method, headers }, (reply) =>
-      reply.pipe(response.writeHead(reply.statusCode!, reply.headers)),
+    const inner = forward(s3.url + url, { method, headers }, (answer) =>
+      answer.pipe(response.writeHead(answer.statusCode!, answer.headers)),
     );
     return request.pipe(inner.on('error', () => response.destroy()));
   });
 
   const env = {
     AWS_ROLE_ARN: 'arn:aws:iam::111122223333:role/larder',
-    AWS_WEB_IDENTITY_TOKEN_FILE: join(scratchFolder(), 'token'),
+    AWS_WEB_IDENTITY_TOKEN_FILE: join(scratchDirectory(), 'token'),
     AWS_EC2_METADATA_DISABLED: 'true',
     AWS_ACCESS_KEY_ID: '',
     AWS_PROFILE: '',

@@ -8,7 +8,7 @@ import { randomImage } from '../../test/support/images.ts';
 import { Puller, untilStored } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
 import { Distribution } from '../support/distribution.ts';
-import { toolsFolder } from '../support/program.ts';
+import { toolsDirectory } from '../support/program.ts';
 import { S3Server } from '../support/s3.ts';
 
 async function storeOn(storage: 'a volume' | 'S3') {
@@ -18,7 +18,7 @@ async function storeOn(storage: 'a volume' | 'S3') {
     s3 && { config: { storage: { s3: s3.parameters, delete: { enabled: true } } } },
   );
   onTestFinished(() => distribution.close());
-  const collect = stockCollector(distribution.configFile, {}, `${toolsFolder}/registry`);
+  const collect = stockCollector(distribution.configFile, {}, `${toolsDirectory}/registry`);
   const openStore = async () =>
     new DistributionStore({ url: distribution.url, volume: s3 ? undefined : distribution.storage, collect });
   return { distribution, openStore, data: s3?.objects ?? distribution.storage };

@@ -5,35 +5,35 @@ import { delimiter, join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import project from '../../package.json' with { type: 'json' };
 import { freePort } from '../support/ports.ts';
-import { attempt, checkout, Daemon, run, toolsFolder } from '../support/program.ts';
+import { attempt, checkout, Daemon, run, toolsDirectory } from '../support/program.ts';
 
 /** The machine as a user has it: with its own Node, whatever the version, and none of the checkout's programs. */
 const PATH = process.env
   .PATH!.split(delimiter)
-  .filter((folder) => !folder.includes('node_modules'))
+  .filter((directory) => !directory.includes('node_modules'))
   .join(delimiter);
 const npm = (args: string[], cwd: string) =>
   run('npm', args, { cwd, env: { PATH, npm_config_prefer_offline: 'true' } });
 
-let folder: string;
+let directory: string;
 let repository: string;
 
 /** A repository with the checkout's files as they are now. */
 beforeAll(async () => {
-  folder = await mkdtemp(join(tmpdir(), 'larder-install-'));
-  repository = join(folder, 'repository');
+  directory = await mkdtemp(join(tmpdir(), 'larder-install-'));
+  repository = join(directory, 'repository');
   const listed = await run('git', ['ls-files', '-z', '--cached', '--others', '--exclude-standard'], { cwd: checkout });
   for (const file of listed.split('\0').filter((each) => each && existsSync(join(checkout, each))))
     await cp(join(checkout, file), join(repository, file));
   const author = ['-c', 'user.name=test', '-c', 'user.email=test@example.test', '-c', 'commit.gpgsign=false'];
   for (const args of [['init'], ['add', '.'], [...author, 'commit', '-m', 'All']])
     await run('git', args, { cwd: repository });
-  return () => rm(folder, { recursive: true, force: true });
+  return () => rm(directory, { recursive: true, force: true });
 });
 
 async function installs(name: string, source: string) {
-  const prefix = join(folder, name);
-  await npm(['install', '--global', `--prefix=${prefix}`, source], folder);
+  const prefix = join(directory, name);
+  await npm(['install', '--global', `--prefix=${prefix}`, source], directory);
   const installed = join(prefix, 'lib/node_modules/larder');
   expect((await readdir(join(installed, 'node_modules'))).filter((each) => !each.startsWith('.'))).toEqual([
     'node',
@@ -45,8 +45,8 @@ async function installs(name: string, source: string) {
   await mkdir(old);
   await writeFile(join(old, 'node'), '#!/bin/sh\necho v20.0.0\n', { mode: 0o755 });
   const user = {
-    cwd: folder,
-    env: { PATH: [join(prefix, 'bin'), old, toolsFolder, PATH].join(delimiter), KUBECONFIG: '/dev/null' },
+    cwd: directory,
+    env: { PATH: [join(prefix, 'bin'), old, toolsDirectory, PATH].join(delimiter), KUBECONFIG: '/dev/null' },
   };
   expect(await run('larder', ['--version'], user)).toBe(`${project.version}\n`);
   expect(await run('kubectl', ['larder', 'why', '--help'], user)).toContain('Usage: kubectl larder why');
@@ -73,13 +73,13 @@ async function installs(name: string, source: string) {
 }
 
 test('the tarball from npm pack installs globally', { timeout: 600_000 }, async () => {
-  const clone = join(folder, 'clone');
+  const clone = join(directory, 'clone');
   await run('git', ['clone', repository, clone]);
   // As after `make install`. The next test has npm install the dependencies itself.
   await symlink(join(checkout, 'node_modules'), join(clone, 'node_modules'));
-  const tarball = (await npm(['pack', `--pack-destination=${folder}`], clone)).trim().split('\n').at(-1)!;
+  const tarball = (await npm(['pack', `--pack-destination=${directory}`], clone)).trim().split('\n').at(-1)!;
   await rm(clone, { recursive: true });
-  await installs('packed', join(folder, tarball));
+  await installs('packed', join(directory, tarball));
 });
 
 test('a git URL installs globally', { timeout: 600_000 }, async () => {

@@ -5,7 +5,7 @@ import { RegistryClient } from '../../lib/oci/client.ts';
 import { pushImage } from '../../scripts/image/assemble.ts';
 import { fileOf } from '../../test/cli/mirror/setup.ts';
 import { larder } from '../../test/support/cli.ts';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { serve } from '../../test/support/http.ts';
 import { makeCertificates } from '../support/certificates.ts';
 import { runnableImage } from '../support/cluster/images.ts';
@@ -13,7 +13,7 @@ import { relay } from '../support/cluster/server.ts';
 import { Distribution } from '../support/distribution.ts';
 import { skopeo, skopeoCopy, skopeoDigest } from '../support/skopeo.ts';
 
-const LOGIN = { username: 'robot$name', password: 'secret' };
+const CREDENTIAL = { username: 'robot$name', password: 'secret' };
 const CREDS = '--creds=robot$name:secret';
 
 let source: Distribution;
@@ -44,13 +44,13 @@ async function succeeds(args: string[], env = {}) {
 
 /** Has skopeo pull all of it, which checks every blob. */
 async function pulled(place: string) {
-  const layout = `oci:${scratchFolder()}:pulled`;
+  const layout = `oci:${scratchDirectory()}:pulled`;
   await skopeoCopy(place, layout);
   return skopeoDigest(layout);
 }
 
-test('regsync fills a registry that has TLS and a login', async () => {
-  await using secure = await Distribution.start({ tls: true, logins: [LOGIN] });
+test('regsync fills a registry that has TLS and a credential', async () => {
+  await using secure = await Distribution.start({ tls: true, credentials: [CREDENTIAL] });
   const file = fileOf(`
 creds:
   - { registry: "${source.host}", tls: disabled }
@@ -66,7 +66,7 @@ sync:
 });
 
 test('a client certificate opens a registry that demands one', async () => {
-  const { caFile, certFile, keyFile } = await makeCertificates(scratchFolder());
+  const { caFile, certFile, keyFile } = await makeCertificates(scratchDirectory());
   const [ca, cert, key] = [caFile, certFile, keyFile].map((file) => readFileSync(file, 'utf8'));
   const tls = { ca, cert, key, requestCert: true };
   const { host } = await serve((request, response) => relay(request, response, source.url), { tls });
@@ -109,8 +109,8 @@ test('a whole registry is mirrored', async () => {
 });
 
 test('regctl copies, exports and imports', async () => {
-  const file = join(scratchFolder(), 'app.tar');
-  const env = { REGCTL_CONFIG: join(scratchFolder(), 'config.json') };
+  const file = join(scratchDirectory(), 'app.tar');
+  const env = { REGCTL_CONFIG: join(scratchDirectory(), 'config.json') };
   const regctl = (line: string) => succeeds(['as', 'regctl', ...line.split(' ')], env);
   for (const { host } of [source, target]) await regctl(`registry set ${host} --tls disabled`);
   await regctl(`image copy ${source.host}/app:edge ${target.host}/regctl:copied`);
@@ -121,19 +121,19 @@ test('regctl copies, exports and imports', async () => {
 });
 
 test("skopeo reads Larder's archives and layouts", async () => {
-  const [many, one, layout] = ['many.tar.gz', 'one.tar', 'layout'].map((name) => join(scratchFolder(), name));
+  const [many, one, layout] = ['many.tar.gz', 'one.tar', 'layout'].map((name) => join(scratchDirectory(), name));
   await succeeds(['export', `${source.host}/app:1.9`, `${source.host}/app:edge`, '--to', many!, ...plain]);
   await succeeds(['export', `${source.host}/app:edge`, '--platform', 'linux/arm64', '--to', one!, ...plain]);
   await succeeds(['copy', `${source.host}/app:edge`, `ocidir://${layout}`, ...plain]);
   expect(await pulled(`oci-archive:${many}:edge`)).toBe(digest);
   expect(await pulled(`oci-archive:${one}`)).toBe(children[1]);
   expect(await pulled(`oci:${layout}:edge`)).toBe(digest);
-  await skopeo(['copy', '--quiet', `docker-archive:${one}`, `oci:${scratchFolder()}:x`]);
+  await skopeo(['copy', '--quiet', `docker-archive:${one}`, `oci:${scratchDirectory()}:x`]);
   expect(JSON.parse(await skopeo(['inspect', `docker-archive:${one}`])).Architecture).toBe('arm64');
 });
 
 test("Larder reads skopeo's archives and layouts", async () => {
-  const [oci, docker, layout] = ['oci.tar', 'docker.tar', 'layout'].map((name) => join(scratchFolder(), name));
+  const [oci, docker, layout] = ['oci.tar', 'docker.tar', 'layout'].map((name) => join(scratchDirectory(), name));
   await skopeoCopy(`docker://${source.host}/app:edge`, `oci-archive:${oci}:v1`);
   await skopeoCopy(`docker://${source.host}/app:edge`, `oci:${layout}:v1`);
   await skopeo([
@@ -151,6 +151,6 @@ test("Larder reads skopeo's archives and layouts", async () => {
   for (const name of ['from-oci', 'from-layout'])
     expect(await pulled(`docker://${target.host}/${name}:v1`)).toBe(digest);
   const imported = `docker://${target.host}/shop/app:v1`;
-  await skopeo(['copy', '--quiet', '--src-tls-verify=false', imported, `dir:${scratchFolder()}`]);
+  await skopeo(['copy', '--quiet', '--src-tls-verify=false', imported, `dir:${scratchDirectory()}`]);
   expect(await skopeoDigest(imported, '--config')).toBe(await skopeoDigest(`docker-archive:${docker}`, '--config'));
 });

@@ -2,7 +2,7 @@ import { get } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { type Browser, chromium, type Page } from 'playwright-core';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { Puller } from '../../test/support/puller.ts';
 import { refuse, startRegistry } from '../../test/support/registry.ts';
@@ -22,7 +22,7 @@ beforeAll(async () => {
 });
 
 async function started(flags: string[]) {
-  const serve = await startServe(scratchFolder(), flags);
+  const serve = await startServe(scratchDirectory(), flags);
   onTestFinished(() => serve[Symbol.asyncDispose]());
   return serve;
 }
@@ -127,7 +127,7 @@ test('hides private names from a site whose name points at the loopback, and fro
   upstream.inject((_seen, response) => refuse(response, 503));
   await new Puller(serve, upstream, 'secret/payroll', { username: 'team', password: 'password' }).status('manifests/4');
   const source = (headers = {}, path = '/') =>
-    new Promise<string>((resolve) => get(serve.url + path, { headers }, (reply) => resolve(text(reply))));
+    new Promise<string>((resolve) => get(serve.url + path, { headers }, (answer) => resolve(text(answer))));
   await expect.poll(() => source()).toMatch(/title="[^"]*503.*payroll:3/s);
 
   const { page } = await open(serve.url.replace('127.0.0.1', 'rebound.test'));

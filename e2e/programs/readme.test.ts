@@ -4,7 +4,7 @@ import { cp, mkdir, readdir, symlink, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { expect, onTestFinished, test } from 'vitest';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { blobOf, randomImage } from '../../test/support/images.ts';
 import { startRegistry } from '../../test/support/registry.ts';
 import { freePort, isListening } from '../support/ports.ts';
@@ -47,16 +47,17 @@ function aimed(command: string, from: string, to: string): string {
   return command.replace(from, to);
 }
 
-/** A clone, as after `make install`. Packages are linked one by one, so that no npm can empty the real folder. */
+/** A clone, as after `make install`. Packages are linked one by one, so that no npm can empty the real directory. */
 async function freshCheckout(): Promise<string> {
-  const folder = scratchFolder();
-  for (const file of await sources()) await cp(join(checkout, file), join(folder, file));
-  await mkdir(join(folder, 'node_modules'));
+  const directory = scratchDirectory();
+  for (const file of await sources()) await cp(join(checkout, file), join(directory, file));
+  await mkdir(join(directory, 'node_modules'));
   for (const name of await readdir(join(checkout, 'node_modules'))) {
-    if (name !== '.installed') await symlink(join(checkout, 'node_modules', name), join(folder, 'node_modules', name));
+    if (name !== '.installed')
+      await symlink(join(checkout, 'node_modules', name), join(directory, 'node_modules', name));
   }
-  await writeFile(join(folder, 'node_modules/.installed'), '');
-  return folder;
+  await writeFile(join(directory, 'node_modules/.installed'), '');
+  return directory;
 }
 
 test('make run serves the pull that it suggests, in an outage too, and the other commands work on its build', async () => {

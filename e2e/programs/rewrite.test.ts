@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { podText } from '../../test/cli/rewrite/manifests.ts';
 import { larder } from '../../test/support/cli.ts';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { randomIndex } from '../../test/support/images.ts';
 import { startRegistry } from '../../test/support/registry.ts';
 import { Distribution } from '../support/distribution.ts';
@@ -17,7 +17,7 @@ test.each(['helm', 'helm3'] as const)('%s gets pinned copies from its post-rende
   const { digest } = source.add('app:1', randomIndex(['linux/amd64', 'linux/arm64']));
   await using target = await Distribution.start();
   const flags = ['--pin', `--copy-to=${target.host}/in`, `--plain-http=${source.host}`, `--plain-http=${target.host}`];
-  const env = prepareHome(scratchFolder());
+  const env = prepareHome(scratchDirectory());
   const render = (tag) => postRender(helm, env, `${source.host}/app:${tag}`, flags);
 
   const copy = `${target.host}/in/${source.host.replace(':', '_')}/app:${digest.slice(7)}`;
@@ -27,8 +27,8 @@ test.each(['helm', 'helm3'] as const)('%s gets pinned copies from its post-rende
 });
 
 test('kustomize runs it as a function', async () => {
-  const folder = scratchFolder();
-  const env = prepareHome(folder);
+  const directory = scratchDirectory();
+  const env = prepareHome(directory);
   const exec = { path: 'larder', args: ['rewrite', '--registry=mirror.test'] };
   const annotations = { 'config.kubernetes.io/function': stringify({ exec }) };
   const files = {
@@ -40,8 +40,8 @@ test('kustomize runs it as a function', async () => {
     }),
     'pod.yaml': `${podText('quay.io/app:1')}metadata: {name: web}\n`,
   };
-  for (const [name, text] of Object.entries(files)) writeFileSync(join(folder, name), text);
-  const built = await run('kustomize', ['build', '--enable-alpha-plugins', '--enable-exec', folder], { env });
+  for (const [name, text] of Object.entries(files)) writeFileSync(join(directory, name), text);
+  const built = await run('kustomize', ['build', '--enable-alpha-plugins', '--enable-exec', directory], { env });
   expect(parse(built).spec.containers[0].image).toBe('mirror.test/quay.io/app:1');
 });
 

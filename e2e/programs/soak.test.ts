@@ -7,7 +7,7 @@ import { createServer } from 'node:tls';
 import pLimit from 'p-limit';
 import { expect, onTestFinished, test } from 'vitest';
 import { CACHE_SERVER_NAME } from '../../lib/control/replicas.ts';
-import { scratchFolder } from '../../test/support/folder.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { Puller } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
@@ -20,7 +20,7 @@ const ROUNDS = 5;
 
 /** The proxy, with TLS between it and the cache as in a cluster. */
 async function startProxy(cachePort: number) {
-  const trust = scratchFolder();
+  const trust = scratchDirectory();
   const { certFile, keyFile } = await makeCertificates(trust, [CACHE_SERVER_NAME]);
   const [tlsPort, port] = [await freePort(), await freePort()];
   const tls = createServer({ cert: readFileSync(certFile), key: readFileSync(keyFile), noDelay: true }, (socket) =>
@@ -39,7 +39,7 @@ async function startProxy(cachePort: number) {
 
 test(`sockets, files and memory stay flat over ${PULLS} pulls`, { timeout: 1_800_000 }, async () => {
   const upstream = await startRegistry({ auth: 'bearer' });
-  const store = scratchFolder();
+  const store = scratchDirectory();
   await using cache = await startServe(store, [`--plain-http=${upstream.host}`, '--max-size=40M']);
   await using proxy = await startProxy(cache.port);
   const client = new Puller(proxy, upstream, 'app');

@@ -20,16 +20,16 @@ export class ApiServer implements AsyncDisposable {
   readonly caFile: string;
   /** An administrator's bearer token. */
   readonly token: string;
-  readonly #folder: string;
+  readonly #directory: string;
   #flags: string[] = [];
   #etcd?: Daemon;
   #server?: Daemon;
 
   /** `flags` go to kube-apiserver. */
   static async start(...flags: string[]): Promise<ApiServer> {
-    const folder = await mkdtemp(join(tmpdir(), 'larder-apiserver-'));
-    await makeCertificates(folder);
-    const api = new ApiServer(folder, await freePort(), await makeAccounts(folder));
+    const directory = await mkdtemp(join(tmpdir(), 'larder-apiserver-'));
+    await makeCertificates(directory);
+    const api = new ApiServer(directory, await freePort(), await makeAccounts(directory));
     await writeKubeconfig(api.kubeconfig, { server: api.url, caFile: api.caFile, token: api.token });
     try {
       api.#flags = [`--etcd-servers=${await api.#startEtcd()}`, ...flags];
@@ -41,20 +41,20 @@ export class ApiServer implements AsyncDisposable {
     return api;
   }
 
-  private constructor(folder: string, port: number, token: string) {
-    this.#folder = folder;
+  private constructor(directory: string, port: number, token: string) {
+    this.#directory = directory;
     this.port = port;
     this.token = token;
     this.url = `https://127.0.0.1:${port}`;
-    this.kubeconfig = join(folder, 'kubeconfig');
-    this.caFile = certificatesIn(folder).caFile;
+    this.kubeconfig = join(directory, 'kubeconfig');
+    this.caFile = certificatesIn(directory).caFile;
   }
 
   async #startEtcd(): Promise<string> {
     const port = await freePort();
     const [client, peer] = [port, await freePort()].map((each) => `http://127.0.0.1:${each}`);
     this.#etcd = new Daemon('etcd', [
-      `--data-dir=${join(this.#folder, 'etcd')}`,
+      `--data-dir=${join(this.#directory, 'etcd')}`,
       `--listen-client-urls=${client}`,
       `--advertise-client-urls=${client}`,
       `--listen-peer-urls=${peer}`,
@@ -85,7 +85,7 @@ export class ApiServer implements AsyncDisposable {
       '--disable-admission-plugins=ServiceAccount',
       '--allow-privileged',
     ];
-    this.#server = new Daemon('kube-apiserver', [...flags, ...this.#flags], { cwd: this.#folder });
+    this.#server = new Daemon('kube-apiserver', [...flags, ...this.#flags], { cwd: this.#directory });
     const dispatcher = new Agent({ connect: { ca: await readFile(this.caFile) }, pipelining: 0 });
     const answers = async (path: string) => {
       const response = await request(this.url + path, {
@@ -124,13 +124,13 @@ export class ApiServer implements AsyncDisposable {
   /** A kubeconfig file with the rights of a service account, which must exist. */
   async kubeconfigFor(namespace: string, serviceAccount: string): Promise<string> {
     const token = (await this.kubectl(['create', 'token', '-n', namespace, serviceAccount])).trim();
-    const file = join(this.#folder, `kubeconfig.${namespace}.${serviceAccount}`);
+    const file = join(this.#directory, `kubeconfig.${namespace}.${serviceAccount}`);
     return writeKubeconfig(file, { server: this.url, caFile: this.caFile, token });
   }
 
   async close(): Promise<void> {
     await Promise.all([this.stop(), this.#etcd?.stop()]);
-    await rm(this.#folder, { recursive: true, force: true });
+    await rm(this.#directory, { recursive: true, force: true });
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -9,16 +9,23 @@ export interface CertificateFiles {
   readonly keyFile: string;
 }
 
-export function certificatesIn(folder: string): CertificateFiles {
-  return { caFile: join(folder, 'ca.crt'), certFile: join(folder, 'tls.crt'), keyFile: join(folder, 'tls.key') };
+export function certificatesIn(directory: string): CertificateFiles {
+  return {
+    caFile: join(directory, 'ca.crt'),
+    certFile: join(directory, 'tls.crt'),
+    keyFile: join(directory, 'tls.key'),
+  };
 }
 
-/** Writes a new authority into `folder`, and a server certificate from it for these names and addresses. */
-export async function makeCertificates(folder: string, names = ['localhost', '127.0.0.1']): Promise<CertificateFiles> {
-  await mkdir(folder, { recursive: true });
+/** Writes a new CA into `folder`, and a server certificate from it for these names and addresses. */
+export async function makeCertificates(
+  directory: string,
+  names = ['localhost', '127.0.0.1'],
+): Promise<CertificateFiles> {
+  await mkdir(directory, { recursive: true });
   const openssl = (args: string) =>
     run('openssl', `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 30 ${args}`.split(' '), {
-      cwd: folder,
+      cwd: directory,
     });
   const subjects = names.map((name) => `${isIP(name) ? 'IP' : 'DNS'}:${name}`).join(',');
   await openssl('-subj /CN=test-ca -keyout ca.key -out ca.crt');
@@ -26,5 +33,5 @@ export async function makeCertificates(folder: string, names = ['localhost', '12
     '-subj /CN=test-server -CA ca.crt -CAkey ca.key -keyout tls.key -out tls.crt ' +
       `-addext subjectAltName=${subjects} -addext basicConstraints=CA:FALSE`,
   );
-  return certificatesIn(folder);
+  return certificatesIn(directory);
 }

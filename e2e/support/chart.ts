@@ -4,7 +4,7 @@ import { parse, parseAllDocuments } from 'yaml';
 import { parseConfig } from '../../lib/service/config/load.ts';
 import { checkout, run } from './program.ts';
 
-export const chartFolder = join(checkout, 'charts/larder');
+export const chartDirectory = join(checkout, 'charts/larder');
 
 const KUIK_VALUES = join(import.meta.dirname, 'fixtures/kuik-values');
 
@@ -55,7 +55,18 @@ export const variants: Record<string, object> = {
 
 /** Renders the release `larder` with no cluster. */
 export async function render(values: object = {}) {
-  const args = ['install', 'larder', chartFolder, '-n', 'larder-system', '--dry-run=client', '-o', 'json', '-f', '-'];
+  const args = [
+    'install',
+    'larder',
+    chartDirectory,
+    '-n',
+    'larder-system',
+    '--dry-run=client',
+    '-o',
+    'json',
+    '-f',
+    '-',
+  ];
   const release = JSON.parse(
     await run('helm', args, { input: JSON.stringify(values), env: { KUBECONFIG: '/dev/null' } }),
   );

@@ -5,7 +5,7 @@ import { type CertificateFiles, makeCertificates } from './certificates.ts';
 import { freePort, isListening } from './ports.ts';
 import { Daemon, run } from './program.ts';
 
-export interface Login {
+export interface Credential {
   readonly username: string;
   readonly password: string;
 }
@@ -14,7 +14,7 @@ export interface DistributionOptions {
   /** Serves HTTPS, with a certificate that `caFile` vouches for. */
   readonly tls?: boolean;
   /** Requires Basic authentication with one of these. */
-  readonly logins?: readonly Login[];
+  readonly credentials?: readonly Credential[];
   /** Top-level keys of Distribution's configuration, which replace the defaults. */
   readonly config?: Record<string, unknown>;
   /** `docker-registry` is Distribution 2.8. */
@@ -30,32 +30,32 @@ export class Distribution implements AsyncDisposable {
   readonly configFile: string;
   /** The root of its filesystem storage. */
   readonly storage: string;
-  /** With `tls`, the authority to trust. */
+  /** With `tls`, the CA to trust. */
   readonly caFile: string;
-  readonly #folder: string;
+  readonly #directory: string;
   readonly #program: string;
   #daemon?: Daemon;
 
   static async start(options: DistributionOptions = {}): Promise<Distribution> {
-    const folder = await mkdtemp(join(tmpdir(), 'larder-distribution-'));
-    const registry = new Distribution(folder, await freePort(), options);
+    const directory = await mkdtemp(join(tmpdir(), 'larder-distribution-'));
+    const registry = new Distribution(directory, await freePort(), options);
     await mkdir(registry.storage);
-    if (options.logins) await registry.setLogins(options.logins);
-    const certificates = options.tls ? await makeCertificates(folder) : undefined;
+    if (options.credentials) await registry.setCredentials(options.credentials);
+    const certificates = options.tls ? await makeCertificates(directory) : undefined;
     await writeFile(registry.configFile, JSON.stringify(registry.#config(options, certificates)));
     await registry.start();
     return registry;
   }
 
-  private constructor(folder: string, port: number, options: DistributionOptions) {
-    this.#folder = folder;
+  private constructor(directory: string, port: number, options: DistributionOptions) {
+    this.#directory = directory;
     this.#program = options.program ?? 'registry';
     this.port = port;
     this.host = `127.0.0.1:${port}`;
     this.url = `${options.tls ? 'https' : 'http'}://${this.host}`;
-    this.configFile = join(folder, 'config.yaml');
-    this.storage = join(folder, 'storage');
-    this.caFile = join(folder, 'ca.crt');
+    this.configFile = join(directory, 'config.yaml');
+    this.storage = join(directory, 'storage');
+    this.caFile = join(directory, 'ca.crt');
   }
 
   #config(options: DistributionOptions, tls?: CertificateFiles) {
@@ -65,7 +65,7 @@ export class Distribution implements AsyncDisposable {
       storage: { filesystem: { rootdirectory: this.storage }, delete: { enabled: true } },
       validation: { disabled: true },
       http: { addr: this.host, secret: 'test', ...(tls && { tls: { certificate: tls.certFile, key: tls.keyFile } }) },
-      ...(options.logins && { auth: { htpasswd: { realm: 'test', path: join(this.#folder, 'htpasswd') } } }),
+      ...(options.credentials && { auth: { htpasswd: { realm: 'test', path: join(this.#directory, 'htpasswd') } } }),
       ...options.config,
     };
   }
@@ -75,13 +75,13 @@ export class Distribution implements AsyncDisposable {
     return this.#daemon?.log ?? '';
   }
 
-  /** Replaces the accepted logins, with effect from the next request. */
-  async setLogins(logins: readonly Login[]): Promise<void> {
+  /** Replaces the accepted credentials, with effect from the next request. */
+  async setCredentials(credentials: readonly Credential[]): Promise<void> {
     // Distribution takes bcrypt alone. Node has none, and Perl's crypt is the system's.
     const bcrypt = (password: string) =>
       run('perl', ['-e', 'print crypt(<STDIN>, q($2b$04$abcdefghijklmnopqrstuu))'], { input: password });
-    const lines = logins.map(async ({ username, password }) => `${username}:${await bcrypt(password)}\n`);
-    await writeFile(join(this.#folder, 'htpasswd'), (await Promise.all(lines)).join(''));
+    const lines = credentials.map(async ({ username, password }) => `${username}:${await bcrypt(password)}\n`);
+    await writeFile(join(this.#directory, 'htpasswd'), (await Promise.all(lines)).join(''));
   }
 
   /** Starts it again after `stop`, on the same port and storage. */
@@ -111,7 +111,7 @@ export class Distribution implements AsyncDisposable {
 
   async close(): Promise<void> {
     await this.stop();
-    await rm(this.#folder, { recursive: true, force: true });
+    await rm(this.#directory, { recursive: true, force: true });
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { delimiter, dirname, join } from 'node:path';
-import { checkout, run, toolsFolder } from './program.ts';
+import { checkout, run, toolsDirectory } from './program.ts';
 
 const WORKLOAD = `# A comment that a post-renderer may keep.
 apiVersion: v1
@@ -14,20 +14,20 @@ spec:
       image: {{ .Values.image | quote }}
 `;
 
-/** Sets up, in an empty folder, a chart of one pod and a home with `larder` on its PATH. Gives that environment. */
-export function prepareHome(folder: string): Record<string, string> {
-  for (const name of ['bin', 'chart/templates']) mkdirSync(join(folder, name), { recursive: true });
+/** Sets up, in an empty directory, a chart of one pod and a home with `larder` on its PATH. Gives that environment. */
+export function prepareHome(directory: string): Record<string, string> {
+  for (const name of ['bin', 'chart/templates']) mkdirSync(join(directory, name), { recursive: true });
   const launcher = `#!/bin/sh\nexec "${process.execPath}" "${join(checkout, 'cli/main.ts')}" "$@"\n`;
-  writeFileSync(join(folder, 'bin/larder'), launcher, { mode: 0o755 });
-  writeFileSync(join(folder, 'chart/Chart.yaml'), 'apiVersion: v2\nname: web\nversion: 1.0.0\n');
-  writeFileSync(join(folder, 'chart/templates/pod.yaml'), WORKLOAD);
-  const PATH = [join(folder, 'bin'), toolsFolder, dirname(process.execPath), process.env.PATH].join(delimiter);
+  writeFileSync(join(directory, 'bin/larder'), launcher, { mode: 0o755 });
+  writeFileSync(join(directory, 'chart/Chart.yaml'), 'apiVersion: v2\nname: web\nversion: 1.0.0\n');
+  writeFileSync(join(directory, 'chart/templates/pod.yaml'), WORKLOAD);
+  const PATH = [join(directory, 'bin'), toolsDirectory, dirname(process.execPath), process.env.PATH].join(delimiter);
   return {
     PATH,
-    HOME: folder,
-    DOCKER_CONFIG: folder,
-    HELM_DATA_HOME: join(folder, 'helm'),
-    LARDER_HELM_LOG: join(folder, 'log'),
+    HOME: directory,
+    DOCKER_CONFIG: directory,
+    HELM_DATA_HOME: join(directory, 'helm'),
+    LARDER_HELM_LOG: join(directory, 'log'),
   };
 }
 

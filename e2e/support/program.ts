@@ -5,7 +5,7 @@ import { delimiter, dirname, join } from 'node:path';
 import { waitFor } from './wait.ts';
 
 export const checkout = join(import.meta.dirname, '../..');
-export const toolsFolder = process.env.LARDER_TOOLS ?? join(homedir(), '.cache/larder/tools');
+export const toolsDirectory = process.env.LARDER_TOOLS ?? join(homedir(), '.cache/larder/tools');
 
 export interface RunOptions {
   readonly input?: string | Uint8Array;
@@ -26,7 +26,7 @@ export interface Outcome {
 /** Programs see the built tools and this Node first, and no HTTP proxy, since all that they reach is local. */
 function launch(command: string, args: readonly string[], options: RunOptions): ChildProcess {
   const inherited = Object.entries(process.env).filter(([name]) => !/^(https?|all)_proxy$/i.test(name));
-  const PATH = [toolsFolder, dirname(process.execPath), process.env.PATH].join(delimiter);
+  const PATH = [toolsDirectory, dirname(process.execPath), process.env.PATH].join(delimiter);
   const env = { ...Object.fromEntries(inherited), PATH, OTEL_TRACES_EXPORTER: 'none', ...options.env };
   const child = spawn(command, args, { env, cwd: options.cwd, timeout: options.timeout, killSignal: 'SIGKILL' });
   // A program may end without reading its input.

@@ -11,23 +11,23 @@ export class S3Server implements AsyncDisposable {
   readonly objects: string;
   /** For `storage.s3` of a Distribution, or `registry.persistence.s3` of the chart. */
   readonly parameters: Record<string, string | boolean>;
-  readonly #folder: string;
+  readonly #directory: string;
   readonly #daemon: Daemon;
 
   static async start(): Promise<S3Server> {
-    const folder = await mkdtemp(join(tmpdir(), 'larder-s3-'));
-    await mkdir(join(folder, 'images'));
+    const directory = await mkdtemp(join(tmpdir(), 'larder-s3-'));
+    await mkdir(join(directory, 'images'));
     const port = await freePort();
-    const server = new S3Server(folder, port);
+    const server = new S3Server(directory, port);
     await server.#daemon.until(() => isListening(port));
     return server;
   }
 
-  private constructor(folder: string, port: number) {
+  private constructor(directory: string, port: number) {
     const [accesskey, secretkey] = ['test-access', 'test-secret'];
-    this.#folder = folder;
+    this.#directory = directory;
     this.url = `http://127.0.0.1:${port}`;
-    this.objects = join(folder, 'images');
+    this.objects = join(directory, 'images');
     this.parameters = {
       bucket: 'images',
       region: 'us-east-1',
@@ -36,14 +36,14 @@ export class S3Server implements AsyncDisposable {
       accesskey,
       secretkey,
     };
-    this.#daemon = new Daemon('versitygw', ['--port', `127.0.0.1:${port}`, '--quiet', 'posix', folder], {
+    this.#daemon = new Daemon('versitygw', ['--port', `127.0.0.1:${port}`, '--quiet', 'posix', directory], {
       env: { ROOT_ACCESS_KEY: accesskey, ROOT_SECRET_KEY: secretkey },
     });
   }
 
   async close(): Promise<void> {
     await this.#daemon.stop();
-    await rm(this.#folder, { recursive: true, force: true });
+    await rm(this.#directory, { recursive: true, force: true });
   }
 
   [Symbol.asyncDispose](): Promise<void> {

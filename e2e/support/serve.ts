@@ -10,10 +10,10 @@ export async function startBuilt(name: 'larder' | 'proxy', port: number, args: s
   return Object.assign(daemon, { port, host: `127.0.0.1:${port}`, url: `http://127.0.0.1:${port}` });
 }
 
-/** `larder serve` on a folder. */
-export async function startServe(folder: string, flags: string[], { port = 0, env = {} } = {}) {
+/** `larder serve` on a directory. */
+export async function startServe(directory: string, flags: string[], { port = 0, env = {} } = {}) {
   port ||= await freePort();
-  return startBuilt('larder', port, ['serve', `--listen=${port}`, `--store=${folder}`, ...flags], env);
+  return startBuilt('larder', port, ['serve', `--listen=${port}`, `--store=${directory}`, ...flags], env);
 }
 
 /** What a process holds, as Linux counts it. Sizes are in millions of bytes. */

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { type RunOptions, run } from './program.ts';
 
-/** Runs skopeo with no signature policy and none of the machine's logins, and gives its stdout. */
+/** Runs skopeo with no signature policy and none of the machine's credentials, and gives its stdout. */
 export function skopeo(args: readonly string[], options: RunOptions = {}): Promise<string> {
   const env = { REGISTRY_AUTH_FILE: '/nonexistent/auth.json', ...options.env };
   return run('skopeo', ['--insecure-policy', ...args], { ...options, env });

@@ -1,8 +1,9 @@
 /** The cache's control API: JSON over its pull port, for those who hold the token. */
+
+import type { PasswordCredential } from '../oci/credential.ts';
 import type { Digest } from '../oci/digest.ts';
 import type { FailureReason } from '../oci/errors.ts';
 import type { Quota } from '../oci/http/headers.ts';
-import type { PasswordLogin } from '../oci/login.ts';
 
 /**
  * Carries the control token. It is not Authorization, which the API server's pod proxy drops. With it, `/v2/` also
@@ -31,7 +32,7 @@ export interface StoredImage {
 export interface ImageRequest {
   readonly image: string;
   /** Tried in turn after anonymous access. */
-  readonly logins?: readonly PasswordLogin[];
+  readonly logins?: readonly PasswordCredential[];
 }
 
 export interface FillRequest extends ImageRequest {

@@ -17,7 +17,7 @@ export interface ControlOptions {
   readonly via?: ReadonlyMap<string, string>;
 }
 
-const MAX_REPLY_BYTES = 256 * 1024 * 1024;
+const MAX_RESPONSE_BYTES = 256 * 1024 * 1024;
 const PEERS_DEADLINE_MS = 5000;
 const DEADLINES_MS: Record<CallName, number> = {
   fill: 45_000,
@@ -78,9 +78,9 @@ export class ControlClient implements CacheControl {
     request: RequestOf<Name>,
     signal?: AbortSignal,
   ): Promise<ResponseOf<Name>> {
-    this.#followAuthority();
+    this.#followCa();
     const deadline = AbortSignal.timeout(DEADLINES_MS[name]);
-    const reply = await this.#client.connection(this.#options.via?.get(address) ?? address).expect(
+    const response = await this.#client.connection(this.#options.via?.get(address) ?? address).expect(
       `/control/${name}`,
       {
         method: 'POST',
@@ -88,16 +88,16 @@ export class ControlClient implements CacheControl {
         body: JSON.stringify(request),
         signal: signal ? AbortSignal.any([signal, deadline]) : deadline,
       },
-      { login: undefined, scopes: [] },
+      { credential: undefined, scopes: [] },
     );
-    return (await reply.json(MAX_REPLY_BYTES)) as ResponseOf<Name>;
+    return (await response.json(MAX_RESPONSE_BYTES)) as ResponseOf<Name>;
   }
 
   close(): void {
     this.#client.close();
   }
 
-  #followAuthority(): void {
+  #followCa(): void {
     const { ca } = this.#options;
     const current = typeof ca === 'function' ? ca() : ca;
     if (current !== this.#ca) this.#client.close();
@@ -107,7 +107,7 @@ export class ControlClient implements CacheControl {
   async #replicas(): Promise<readonly string[]> {
     const { address, replicas } = this.#options;
     if (replicas) return replicas;
-    this.#followAuthority();
+    this.#followCa();
     try {
       this.#peers = await fetchPeers(this.#client.connection(address), AbortSignal.timeout(PEERS_DEADLINE_MS));
     } catch (error) {

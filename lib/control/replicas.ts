@@ -14,8 +14,12 @@ export function cacheSettings(ca: string | undefined): HostSettings {
 }
 
 export async function fetchPeers(connection: Connection, signal?: AbortSignal): Promise<string[]> {
-  const reply = await connection.expect(PEERS_PATH, { method: 'GET', signal }, { login: undefined, scopes: [] });
-  const { peers } = await reply.json(64 * 1024);
+  const response = await connection.expect(
+    PEERS_PATH,
+    { method: 'GET', signal },
+    { credential: undefined, scopes: [] },
+  );
+  const { peers } = await response.json(64 * 1024);
   return Array.isArray(peers) ? peers.map(String).filter(isRegistry) : [];
 }
 

@@ -1,10 +1,11 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Dispatcher } from 'undici';
+import { backoff } from '../async/backoff.ts';
+import { RateLimit } from '../async/rate-limit.ts';
+import { sleep } from '../async/sleep.ts';
 import { Connection, type RawRequest } from './connection.ts';
 import { ApiError, hasCode, tolerating } from './errors.ts';
 import type { ClusterChoice } from './kubeconfig.ts';
 import type { KubeObject, Metadata, ObjectName, Resource } from './objects.ts';
-import { backoff, RateLimit } from './pacing.ts';
 import { Pods } from './resources.ts';
 
 const DEADLINE_MS = 30_000;
@@ -164,17 +165,17 @@ export class KubeClient {
     return this.connection.close();
   }
 
-  async #json<Reply>(request: RawRequest): Promise<Reply> {
+  async #json<HttpResponse>(request: RawRequest): Promise<HttpResponse> {
     const deadline = AbortSignal.timeout(DEADLINE_MS);
     const signal = request.signal ? AbortSignal.any([request.signal, deadline]) : deadline;
     for (let attempt = 1; ; attempt++) {
       try {
         const { body } = await this.#send({ ...request, signal });
-        return (await body.json()) as Reply;
+        return (await body.json()) as HttpResponse;
       } catch (error) {
         if (attempt === ATTEMPTS || signal.aborted || !mayRepeat(request, error)) throw error;
         const asked = error instanceof ApiError ? error.retryAfterMs : undefined;
-        await sleep(asked ?? backoff(attempt, 100, 2000), undefined, { signal });
+        await sleep(asked ?? backoff(attempt, 100, 2000), signal);
       }
     }
   }

@@ -1,7 +1,7 @@
 import { setImmediate as yieldToIo } from 'node:timers/promises';
 import type { Logger } from 'pino';
+import { backoff } from '../async/backoff.ts';
 import { hasCode } from './errors.ts';
-import { backoff } from './pacing.ts';
 import { WorkQueue } from './queue.ts';
 
 /** Undefined: done until something changes. Otherwise, come back after that long at the latest. */

@@ -1,8 +1,8 @@
 import type { Logger } from 'pino';
+import { pause } from '../async/sleep.ts';
 import type { KubeClient } from './client.ts';
 import { hasCode } from './errors.ts';
 import { formatMicroTime, type Metadata, type ObjectName } from './objects.ts';
-import { pause } from './pacing.ts';
 import { type Lease, Leases } from './resources.ts';
 
 export interface ElectionOptions {

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { Logger } from 'pino';
+import { mutex } from '../async/concurrency.ts';
 import type { KubeClient } from './client.ts';
 import { tolerating } from './errors.ts';
 import { formatTime, type Metadata, type Resource } from './objects.ts';
@@ -17,8 +18,7 @@ export class EventRecorder {
   readonly #component: string;
   readonly #log: Logger;
   readonly #recent = new LRUCache<string, { name: string; count: number }>({ max: 1000, ttl: 30 * 60_000 });
-  #last = Promise.resolve();
-  #backlog = 0;
+  readonly #oneAtATime = mutex();
 
   constructor(client: KubeClient, component: string, log: Logger) {
     this.#client = client;
@@ -36,7 +36,7 @@ export class EventRecorder {
 
   /** Resolves when the Events recorded so far have been sent. */
   flush(): Promise<void> {
-    return this.#last;
+    return this.#oneAtATime(() => undefined);
   }
 
   #record({ apiVersion, kind }: Resource, subject: Subject, note: Record<'type' | 'reason' | 'message', string>): void {
@@ -45,7 +45,7 @@ export class EventRecorder {
       { kind, namespace, object: name, reason: note.reason },
       note.message,
     );
-    if (this.#backlog >= MAX_BACKLOG) return;
+    if (this.#oneAtATime.pendingCount >= MAX_BACKLOG) return;
     const time = formatTime(Date.now());
     const event: Event = {
       ...note,
@@ -59,11 +59,9 @@ export class EventRecorder {
       lastTimestamp: time,
       count: 1,
     };
-    this.#backlog++;
-    this.#last = this.#last
-      .then(() => this.#write(event))
-      .catch((error: unknown) => this.#log.debug({ err: error }, 'cannot write an Event'))
-      .finally(() => this.#backlog--);
+    this.#oneAtATime(() => this.#write(event)).catch((error: unknown) =>
+      this.#log.debug({ err: error }, 'cannot write an Event'),
+    );
   }
 
   async #write(event: Event): Promise<void> {

@@ -1,4 +1,4 @@
-import { MAX_TIMER_MS } from './pacing.ts';
+import { MAX_TIMER_MS } from '../async/sleep.ts';
 
 /**
  * Keys that need work, oldest first. A key is queued once however often it is added, and is never with two workers:

@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
+import type { Credential, CredentialSource } from './credential.ts';
 import { Connection, type HostSettings } from './http/connection.ts';
 import type { Quota } from './http/headers.ts';
-import type { Login, LoginSource } from './login.ts';
 import type { RepositoryName } from './reference.ts';
 import { listed, pages, RemoteRepository } from './remote.ts';
-import type { Call } from './repository.ts';
+import type { RequestOptions } from './repository.ts';
 
 export type { HostSettings };
 
@@ -21,24 +21,26 @@ export class RegistryClient {
     this.#settingsFor = settingsFor;
   }
 
-  repository({ registry, repository }: RepositoryName, login?: Login | LoginSource): RemoteRepository {
-    return new RemoteRepository(this.connection(registry), repository, login);
+  repository({ registry, repository }: RepositoryName, credential?: Credential | CredentialSource): RemoteRepository {
+    return new RemoteRepository(this.connection(registry), repository, credential);
   }
 
-  async catalog(registry: string, login?: Login, { signal }: Call = {}): Promise<string[]> {
-    const claim = { login, scopes: ['registry:catalog:*'] };
-    const replies = pages('/v2/_catalog', (target) =>
+  async catalog(registry: string, credential?: Credential, { signal }: RequestOptions = {}): Promise<string[]> {
+    const claim = { credential, scopes: ['registry:catalog:*'] };
+    const responses = pages('/v2/_catalog', (target) =>
       this.connection(registry).expect(target, { method: 'GET', signal }, claim),
     );
-    return listed(replies, 'repositories');
+    return listed(responses, 'repositories');
   }
 
-  /** Succeeds when the registry answers, and accepts the login if one is given. */
-  async ping(registry: string, login?: Login, { signal }: Call = {}): Promise<void> {
-    await (await this.connection(registry).expect('/v2/', { method: 'GET', signal }, { login, scopes: [] })).discard();
+  /** Succeeds when the registry answers, and accepts the credential if one is given. */
+  async ping(registry: string, credential?: Credential, { signal }: RequestOptions = {}): Promise<void> {
+    await (
+      await this.connection(registry).expect('/v2/', { method: 'GET', signal }, { credential, scopes: [] })
+    ).discard();
   }
 
-  /** The pull quota in the registry's last reply that stated one. */
+  /** The pull quota in the registry's last response that stated one. */
   quota(registry: string): Quota | undefined {
     return this.#connections.peek(registry)?.quota;
   }

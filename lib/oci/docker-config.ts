@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { LRUCache } from 'lru-cache';
+import { type Credential, decodeCredential } from './credential.ts';
 import type { Environment } from './http/proxy-env.ts';
-import { decodeLogin, type Login } from './login.ts';
 import { DOCKER_HUB, normalizeRegistry } from './reference.ts';
 
 const HELPER_TIMEOUT_MS = 30_000;
@@ -22,22 +22,22 @@ export function registryOfServer(server: string): string {
   return normalizeRegistry(server.replace(/^https?:\/\//, '').split('/')[0] ?? '');
 }
 
-/** The name under which Docker files a registry's login. */
+/** The name under which Docker files a registry's credential. */
 export function serverOfRegistry(registry: string): string {
   return registry === DOCKER_HUB ? 'https://index.docker.io/v1/' : registry;
 }
 
 /** Reads one entry of `auths`. */
-function loginOfEntry(entry: unknown): Login | undefined {
+function credentialOfEntry(entry: unknown): Credential | undefined {
   const { auth, username, password, identitytoken, registrytoken } = fieldsOf(entry);
   if (textOf(identitytoken)) return { identityToken: textOf(identitytoken) };
   if (textOf(registrytoken)) return { bearerToken: textOf(registrytoken) };
-  if (textOf(auth)) return decodeLogin(textOf(auth));
+  if (textOf(auth)) return decodeCredential(textOf(auth));
   return textOf(username) ? { username: textOf(username), password: textOf(password) } : undefined;
 }
 
 /** The keys of `auths` whose `auth` is there and cannot be decoded. */
-export function unreadableLogins(content: unknown): string[] {
+export function unreadableCredentials(content: unknown): string[] {
   return Object.entries(fieldsOf(fieldsOf(content).auths))
     .filter(([, entry]) => {
       const auth = textOf(fieldsOf(entry).auth);
@@ -46,11 +46,11 @@ export function unreadableLogins(content: unknown): string[] {
     .map(([server]) => server);
 }
 
-/** The logins in Docker's `config.json`. */
+/** The credentials in Docker's `config.json`. */
 export class DockerConfig {
   readonly #content: Fields;
   readonly #env: Environment | undefined;
-  readonly #answers = new LRUCache<string, Promise<Login | undefined>>({ max: 100, ttl: HELPER_ANSWER_LIFE_MS });
+  readonly #answers = new LRUCache<string, Promise<Credential | undefined>>({ max: 100, ttl: HELPER_ANSWER_LIFE_MS });
 
   /** `content` is the parsed file. Credential helpers are run only when an environment for them is given. */
   constructor(content: unknown, env?: Environment) {
@@ -58,10 +58,10 @@ export class DockerConfig {
     this.#env = env;
   }
 
-  async login(registry: string): Promise<Login | undefined> {
+  async credential(registry: string): Promise<Credential | undefined> {
     const helper = textOf(this.#entry('credHelpers', registry) ?? this.#content.credsStore);
     const helped = helper && this.#env ? await this.#ask(helper, registry, this.#env) : undefined;
-    return helped ?? loginOfEntry(this.#entry('auths', registry));
+    return helped ?? credentialOfEntry(this.#entry('auths', registry));
   }
 
   #entry(section: string, registry: string): unknown {
@@ -70,7 +70,7 @@ export class DockerConfig {
     return (exact ?? entries.find(([server]) => registryOfServer(server) === registry))?.[1];
   }
 
-  #ask(helper: string, registry: string, env: Environment): Promise<Login | undefined> {
+  #ask(helper: string, registry: string, env: Environment): Promise<Credential | undefined> {
     const known = this.#answers.get(registry);
     if (known) return known;
     const answer = askHelper(`docker-credential-${helper}`, serverOfRegistry(registry), env);
@@ -80,8 +80,8 @@ export class DockerConfig {
   }
 }
 
-/** Runs a Docker credential helper. Undefined means that it has no login for the server. */
-export function askHelper(program: string, server: string, env: Environment): Promise<Login | undefined> {
+/** Runs a Docker credential helper. Undefined means that it has no credential for the server. */
+export function askHelper(program: string, server: string, env: Environment): Promise<Credential | undefined> {
   return new Promise((resolve, reject) => {
     const child = execFile(program, ['get'], { env, timeout: HELPER_TIMEOUT_MS }, (error, stdout, stderr) => {
       if (error && /credentials not found/i.test(stdout + stderr)) return resolve(undefined);
@@ -92,7 +92,9 @@ export function askHelper(program: string, server: string, env: Environment): Pr
       try {
         const { Username, Secret } = fieldsOf(JSON.parse(stdout));
         resolve(
-          loginOfEntry(Username === '<token>' ? { identitytoken: Secret } : { username: Username, password: Secret }),
+          credentialOfEntry(
+            Username === '<token>' ? { identitytoken: Secret } : { username: Username, password: Secret },
+          ),
         );
       } catch {
         reject(new Error(`the credential helper ${program} did not answer in JSON`));

@@ -24,7 +24,7 @@ export interface FailureDetails {
   readonly cause?: unknown;
 }
 
-/** A failed request. Its message holds no login, token or query string. */
+/** A failed request. Its message holds no credential, token or query string. */
 export class RegistryError extends Error {
   override readonly name = 'RegistryError';
   readonly reason: FailureReason;

@@ -112,16 +112,18 @@ export function formatVersion({ tag, digest }: Reference): string {
 }
 
 /** What a registry is asked for: the digest wins over the tag, and neither means `latest`. */
-export function selectorOf({ tag, digest }: Reference): string {
+export function tagOrDigestOf({ tag, digest }: Reference): string {
   return digest ?? tag ?? 'latest';
 }
 
 /** The reference to a tag or digest of a repository. */
-export function withSelector({ registry, repository }: RepositoryName, selector: string): Reference {
-  return isDigest(selector) ? { registry, repository, digest: selector } : { registry, repository, tag: selector };
+export function withTagOrDigest({ registry, repository }: RepositoryName, tagOrDigest: string): Reference {
+  return isDigest(tagOrDigest)
+    ? { registry, repository, digest: tagOrDigest }
+    : { registry, repository, tag: tagOrDigest };
 }
 
 /** The one spelling shared by all references that pull the same thing: `repository:tag` or `repository@digest`. */
 export function canonicalImage(reference: Reference): string {
-  return formatReference(withSelector(reference, selectorOf(reference)));
+  return formatReference(withTagOrDigest(reference, tagOrDigestOf(reference)));
 }

@@ -14,25 +14,25 @@ export interface BlobStream {
   readonly chunks: AsyncIterable<Uint8Array>;
 }
 
-export interface Call {
+export interface RequestOptions {
   readonly signal?: AbortSignal;
 }
 
 /**
- * A repository to read from, in a registry or elsewhere. A selector is a tag or a digest. What is missing fails with
+ * A repository to read from, in a registry or elsewhere. What is missing fails with
  * a `RegistryError` whose reason is NotFound.
  */
 export interface ImageSource {
   /** Says what a selector points at, without spending pull quota. */
-  resolve(selector: string, call?: Call): Promise<Descriptor>;
+  resolve(tagOrDigest: string, call?: RequestOptions): Promise<Descriptor>;
   /** A manifest asked for by digest has been checked against it. */
-  manifest(selector: string, call?: Call): Promise<Manifest>;
-  blobSize(digest: Digest, call?: Call): Promise<number | undefined>;
+  manifest(tagOrDigest: string, call?: RequestOptions): Promise<Manifest>;
+  blobSize(digest: Digest, call?: RequestOptions): Promise<number | undefined>;
   /** A whole blob is checked against its digest before its last chunk is given. A range cannot be. */
-  blob(digest: Digest, call?: Call & { readonly range?: ByteRange }): Promise<BlobStream>;
-  tags(call?: Call): Promise<string[]>;
+  blob(digest: Digest, call?: RequestOptions & { readonly range?: ByteRange }): Promise<BlobStream>;
+  tags(call?: RequestOptions): Promise<string[]>;
   /** The manifests whose subject is `digest`. */
-  referrers(digest: Digest, call?: Call): Promise<Descriptor[]>;
+  referrers(digest: Digest, call?: RequestOptions): Promise<Descriptor[]>;
 }
 
 /** Opens a blob's content from its start. It is called again when an upload has to start over. */
@@ -44,7 +44,7 @@ export interface ImageTarget extends ImageSource {
   putBlob(
     blob: Pick<Descriptor, 'digest' | 'size'>,
     open: BlobOpener,
-    call?: Call & { readonly mountFrom?: string },
+    call?: RequestOptions & { readonly mountFrom?: string },
   ): Promise<'mounted' | 'uploaded'>;
-  putManifest(selector: string, manifest: Manifest, call?: Call): Promise<void>;
+  putManifest(tagOrDigest: string, manifest: Manifest, call?: RequestOptions): Promise<void>;
 }

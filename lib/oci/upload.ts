@@ -2,7 +2,7 @@ import type { Digest } from './digest.ts';
 import { asRegistryError, failedWith } from './errors.ts';
 import type { HostSettings } from './http/connection.ts';
 import { parseCount } from './http/headers.ts';
-import type { Reply } from './http/reply.ts';
+import type { HttpResponse } from './http/response.ts';
 import type { HttpRequest } from './http/transport.ts';
 import type { BlobOpener } from './repository.ts';
 import type { Chunks } from './resume.ts';
@@ -15,7 +15,7 @@ interface Upload {
 }
 
 /** Sends a request within the repository, and throws unless it gets a 2xx. */
-type Send = (target: string | URL, request: HttpRequest) => Promise<Reply>;
+type Send = (target: string | URL, request: HttpRequest) => Promise<HttpResponse>;
 
 const DEFAULT_CHUNK_BYTES = 1024 * 1024;
 const OCTETS = { 'content-type': 'application/octet-stream' };
@@ -51,14 +51,14 @@ export async function uploadBlob(
   return 'uploaded';
 }
 
-async function begin(send: Send, mount?: Upload): Promise<Reply> {
+async function begin(send: Send, mount?: Upload): Promise<HttpResponse> {
   const query = mount?.mountFrom
     ? `?${new URLSearchParams({ mount: mount.digest, from: mount.mountFrom }).toString()}`
     : '';
   try {
-    const reply = await send(`blobs/uploads/${query}`, { method: 'POST' });
-    await reply.discard();
-    return reply;
+    const response = await send(`blobs/uploads/${query}`, { method: 'POST' });
+    await response.discard();
+    return response;
   } catch (error) {
     // Most registries open an ordinary upload when they cannot mount. Some refuse instead.
     if (query && failedWith(error, 'LoginRefused', 'NotFound', 'Rejected')) return begin(send);
@@ -68,7 +68,7 @@ async function begin(send: Send, mount?: Upload): Promise<Reply> {
 
 async function finish(
   send: Send,
-  session: Reply,
+  session: HttpResponse,
   digest: Digest,
   last: { body?: BlobOpener; length: number },
 ): Promise<void> {

@@ -1,40 +1,44 @@
-import { decodeLogin, type PasswordLogin } from '../oci/login.ts';
+import { decodeCredential, type PasswordCredential } from '../oci/credential.ts';
 import { matchesGlob } from '../oci/name-pattern.ts';
 import { DOCKER_HUB, isRegistry, normalizeRegistry, type RepositoryName } from '../oci/reference.ts';
 
-/** The fields of a Secret that hold logins. */
+/** The fields of a Secret that hold credentials. */
 export interface PullSecretData {
   readonly type?: string;
   readonly data?: Readonly<Record<string, string>>;
 }
 
-/** One login of a pull secret, and what it is for. */
+/** One credential of a pull secret, and what it is for. */
 export interface KeyringEntry {
   /** Host and port. `*` stands for any text within one label of the host. */
   readonly host: string;
   /** Text that a repository must start with. It need not end at a slash. */
   readonly path: string;
-  readonly login: PasswordLogin;
+  readonly credential: PasswordCredential;
 }
 
 export const DOCKER_CONFIG_JSON = 'kubernetes.io/dockerconfigjson';
 export const DOCKERCFG = 'kubernetes.io/dockercfg';
 
-/** The logins of a Secret of either type. Whatever is malformed is passed over, and spoils no other entry. */
+/** The credentials of a Secret of either type. Whatever is malformed is passed over, and spoils no other entry. */
 export function readKeyring(secret: PullSecretData): KeyringEntry[] {
   return Object.entries(authsOf(secret)).flatMap(([key, value]) => {
-    const login = loginOf(value);
+    const credential = credentialOf(value);
     const [, host, path = ''] = /^(?:https?:\/\/)?([^/?#]+)(?:\/(?:v[12]\/)?([^?#]*))?/.exec(key) ?? [];
-    return login && host ? [{ host: host.toLowerCase(), path, login }] : [];
+    return credential && host ? [{ host: host.toLowerCase(), path, credential }] : [];
   });
 }
 
-/** Every login that the kubelet would try for a repository, in its order, each once. */
-export function matchingLogins(keyring: readonly KeyringEntry[], name: RepositoryName): PasswordLogin[] {
-  const logins = entriesFor(keyring, name.registry)
+/** Every credential that the kubelet would try for a repository, in its order, each once. */
+export function matchingCredentials(keyring: readonly KeyringEntry[], name: RepositoryName): PasswordCredential[] {
+  const credentials = entriesFor(keyring, name.registry)
     .filter(({ path }) => name.repository.startsWith(path))
-    .map(({ login }) => login);
-  return [...new Map(logins.map((login) => [JSON.stringify([login.username, login.password]), login])).values()];
+    .map(({ credential }) => credential);
+  return [
+    ...new Map(
+      credentials.map((credential) => [JSON.stringify([credential.username, credential.password]), credential]),
+    ).values(),
+  ];
 }
 
 /** The entries for a registry, in the kubelet's order: reverse by key, so long paths come first and globs last. */
@@ -78,9 +82,9 @@ function decode(base64 = ''): unknown {
   }
 }
 
-function loginOf(entry: unknown): PasswordLogin | undefined {
+function credentialOf(entry: unknown): PasswordCredential | undefined {
   const { auth, username = '', password = '' } = lowerCased(entry);
-  if (typeof auth === 'string' && auth !== '') return decodeLogin(auth);
+  if (typeof auth === 'string' && auth !== '') return decodeCredential(auth);
   if (typeof username !== 'string' || typeof password !== 'string' || username + password === '') return undefined;
   return { username, password };
 }

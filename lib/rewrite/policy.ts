@@ -83,11 +83,14 @@ export class CachingPolicy {
       this.#unfitPullPolicy(image) ??
       this.#judgeName(image.image);
     if ('reason' in verdict || !this.#needsNodeIdentity(pod, verdict.reference, namespaceLabels)) return verdict;
-    return skip('NodeIdentity', "only the node's own identity can pull it: no pull secret or shared login applies");
+    return skip(
+      'NodeIdentity',
+      "only the node's own identity can pull it: no pull secret or shared credential applies",
+    );
   }
 
-  /** Whether pods of a namespace may pull an image with a cluster-wide login. */
-  sharesLogin(reference: Reference, namespaceLabels: Labels): boolean {
+  /** Whether pods of a namespace may pull an image with a cluster-wide credential. */
+  sharesCredential(reference: Reference, namespaceLabels: Labels): boolean {
     const { operator, upstreams } = this.#settings;
     return (
       operator.secretAccess &&
@@ -131,10 +134,10 @@ export class CachingPolicy {
     return webhook.cacheSystemPods ? undefined : systemPod({ metadata, spec });
   }
 
-  /** ECR serves nobody without a login, and the kubelet's credential providers do not know rewritten names. */
+  /** ECR serves nobody without a credential, and the kubelet's credential providers do not know rewritten names. */
   #needsNodeIdentity(pod: Pod, reference: Reference, namespaceLabels: Labels): boolean {
     if (this.#settings.proxy.mode === 'mirror' || !PRIVATE_ECR.test(reference.registry)) return false;
-    return sourceSecretNames(pod).length === 0 && !this.sharesLogin(reference, namespaceLabels);
+    return sourceSecretNames(pod).length === 0 && !this.sharesCredential(reference, namespaceLabels);
   }
 
   #unfitPullPolicy({ pullPolicy, image }: PodImage): Skip | undefined {

@@ -11,8 +11,8 @@ import {
 import { PULL_SECRET_LABEL, REGISTRIES_ANNOTATION, SOURCE_SECRET_ANNOTATION } from './markers.ts';
 import type { Labels, Pod } from './pod.ts';
 
-/** Holds a namespace's vouchers for the cluster-wide logins. */
-export const SHARED_LOGINS_SECRET = 'larder-shared-logins';
+/** Holds a namespace's scoped tokens for the cluster-wide credentials. */
+export const SHARED_CREDENTIALS_SECRET = 'larder-shared-logins';
 
 const MAX_SECRET_NAME = 253;
 const SECRET_NAME = /^(?=.{1,253}$)[a-z0-9]+(?:(?:\.|-+)[a-z0-9]+)*$/;
@@ -43,7 +43,7 @@ export interface DerivedSecret {
 
 export function derivedSecretName(source: string): string {
   const name = `larder-${source}`;
-  if (name.length <= MAX_SECRET_NAME && name !== SHARED_LOGINS_SECRET) return name;
+  if (name.length <= MAX_SECRET_NAME && name !== SHARED_CREDENTIALS_SECRET) return name;
   const hash = createHash('sha256').update(source).digest('hex').slice(0, 16);
   return `${name.slice(0, MAX_SECRET_NAME - 17).replace(/[.-]+$/, '')}-${hash}`;
 }
@@ -55,7 +55,7 @@ export function pullSecretNames({ spec }: Pod): string[] {
 /** A pod's own pull secrets, without those that Larder added, and without names that no Secret can have. */
 export function sourceSecretNames(pod: Pod): string[] {
   const names = pullSecretNames(pod);
-  const added = new Set([SHARED_LOGINS_SECRET, ...names.map(derivedSecretName)]);
+  const added = new Set([SHARED_CREDENTIALS_SECRET, ...names.map(derivedSecretName)]);
   return names.filter((name) => !added.has(name) && SECRET_NAME.test(name));
 }
 
@@ -72,7 +72,7 @@ export function coveredRegistries({ metadata }: Marked): string[] {
 }
 
 /**
- * The Secret that gives each rewritten name the logins that `source` gives its upstream name, and no others. A glob
+ * The Secret that gives each rewritten name the credentials that `source` gives its upstream name, and no others. A glob
  * cannot be written in a path, so it is expanded for `registries`, and for those that `existing` already covers.
  */
 export function deriveSecret(
@@ -105,20 +105,20 @@ export function deriveSecret(
   };
 }
 
-/** The type and data of a Secret that holds these logins for rewritten names. No host may hold a glob. */
+/** The type and data of a Secret that holds these credentials for rewritten names. No host may hold a glob. */
 function proxySecretData(
   entries: readonly KeyringEntry[],
   proxy: string,
 ): { type: string; data: Record<string, string> } {
   const auths: Record<string, { auth: string }> = {};
   const uses = new Map<string, number>();
-  for (const { host, path, login } of entries) {
-    // The slash after the host keeps the login for reg.io from reg.io.example, as keys match by prefix.
+  for (const { host, path, credential } of entries) {
+    // The slash after the host keeps the credential for reg.io from reg.io.example, as keys match by prefix.
     const key = `${proxy}/${cachePath({ registry: host, repository: path })}`;
     const use = (uses.get(key) ?? 0) + 1;
     uses.set(key, use);
-    // The kubelet reads a key as a URL and drops its fragment, which lets one key hold several logins.
-    auths[use === 1 ? key : `${key}#${use}`] = { auth: base64(`${login.username}:${login.password}`) };
+    // The kubelet reads a key as a URL and drops its fragment, which lets one key hold several credentials.
+    auths[use === 1 ? key : `${key}#${use}`] = { auth: base64(`${credential.username}:${credential.password}`) };
   }
   return { type: DOCKER_CONFIG_JSON, data: { '.dockerconfigjson': base64(JSON.stringify({ auths })) } };
 }

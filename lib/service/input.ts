@@ -19,14 +19,14 @@ import {
 /** Keys and list indexes, from the top of a file. */
 export type KeyPath = readonly (string | number)[];
 
-export interface Place {
+export interface NamedRepository {
   readonly file: string;
   readonly line?: number;
   readonly path?: KeyPath;
 }
 
 /** `file:line: key: cause`, with as much of the place as is known. */
-export function describeFault({ file, line, path = [] }: Place, cause: string): string {
+export function describeFault({ file, line, path = [] }: NamedRepository, cause: string): string {
   const key = path.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`)).join('');
   return [line ? `${file}:${line}` : file, key.replace(/^\./, ''), cause].filter(Boolean).join(': ');
 }
@@ -34,7 +34,7 @@ export function describeFault({ file, line, path = [] }: Place, cause: string): 
 export class InputError extends Error {
   override readonly name = 'InputError';
 
-  constructor(place: Place, cause: string, options?: ErrorOptions) {
+  constructor(place: NamedRepository, cause: string, options?: ErrorOptions) {
     super(describeFault(place, cause), options);
   }
 }
@@ -96,7 +96,7 @@ export function explainSyntax(text: string, offset: number, message: string): st
 const READ_FAULTS: Record<string, string> = {
   ENOENT: 'no such file',
   EACCES: 'permission denied',
-  EISDIR: 'it is a folder, not a file',
+  EISDIR: 'it is a directory, not a file',
 };
 
 /** A failure of the file system, in words. */
@@ -173,7 +173,7 @@ export class DataFile {
   }
 
   /** Where the value at `path` stands, or the nearest of its parents that was written. */
-  place(path: KeyPath): Place {
+  place(path: KeyPath): NamedRepository {
     let node: unknown = this.#document?.contents;
     let offset = isNode(node) ? node.range?.[0] : undefined;
     for (const step of path) {
@@ -227,7 +227,7 @@ export class DataFile {
       .find((pair) => pair !== undefined);
   }
 
-  #placeAt(offset: number | undefined): Place {
+  #placeAt(offset: number | undefined): NamedRepository {
     return { file: this.file, line: offset === undefined ? undefined : this.#lines.linePos(offset).line };
   }
 }

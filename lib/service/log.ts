@@ -16,7 +16,7 @@ export function createLogger(stream: LogStream, level = 'info'): Logger {
       base: undefined,
       timestamp: pino.stdTimeFunctions.isoTime,
       formatters: { level: (label) => ({ level: label }) },
-      // An error's other fields can hold the request that failed, and with it a login.
+      // An error's other fields can hold the request that failed, and with it a credential.
       serializers: { err: messageOf },
     },
     stream.isTTY ? { write: (line: string) => void stream.write(readable(line)) } : stream,

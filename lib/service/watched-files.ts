@@ -1,7 +1,7 @@
+import { repeat } from '../async/sleep.ts';
 import { readText } from './input.ts';
 import { Cell, type Live } from './live.ts';
 import type { Logger } from './log.ts';
-import { repeat } from './periodic.ts';
 
 export interface WatchOptions {
   readonly log: Logger;

@@ -2,7 +2,7 @@ export interface Attempt<T> {
   /** Its signal aborts when another attempt wins. */
   readonly run: (signal: AbortSignal) => Promise<T>;
   /** The next attempt starts beside this one after so long, or when `overdue` aborts. */
-  readonly patienceMs?: number;
+  readonly hedgeDelayMs?: number;
   readonly overdue?: AbortSignal;
 }
 
@@ -66,8 +66,8 @@ export function hedge<T>(attempts: readonly Attempt<T>[], options: HedgeOptions 
 }
 
 /** Calls `then` once the attempt is overdue. Returns what cancels that. */
-function whenOverdue({ patienceMs, overdue }: Attempt<unknown>, then: () => void): () => void {
-  const delay = overdue?.aborted ? 0 : patienceMs;
+function whenOverdue({ hedgeDelayMs, overdue }: Attempt<unknown>, then: () => void): () => void {
+  const delay = overdue?.aborted ? 0 : hedgeDelayMs;
   const timer = delay === undefined ? undefined : setTimeout(then, delay);
   overdue?.addEventListener('abort', then);
   return () => {

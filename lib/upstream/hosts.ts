@@ -12,7 +12,7 @@ export type UpstreamConfig = Config['upstreams'];
 export type RegistryConfig = UpstreamConfig['registries'][number];
 
 /** What a process adds to its configuration file. */
-export interface Surroundings extends Pick<HostSettings, 'ca' | 'env' | 'resolver'> {
+export interface NetworkOptions extends Pick<HostSettings, 'ca' | 'env' | 'resolver'> {
   /**
    * Lets a registry that the configuration names be on the loopback. Never in a cluster, where the store listens there.
    */
@@ -44,8 +44,8 @@ export function registryConfig({ registries }: UpstreamConfig, registry: string)
 }
 
 /** How to reach a registry that a pod or a client named, with the guard that keeps Larder from being a way in. */
-export function hostSettings(config: UpstreamConfig, registry: string, surroundings: Surroundings = {}): HostSettings {
-  const { namedLoopback, ...reach } = surroundings;
+export function hostSettings(config: UpstreamConfig, registry: string, network: NetworkOptions = {}): HostSettings {
+  const { namedLoopback, ...reach } = network;
   const own = registryConfig(config, registry);
   const isMirror = config.registries.some(({ mirrors }) =>
     mirrors.some(({ host }) => normalizeRegistry(host) === registry),

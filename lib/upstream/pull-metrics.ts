@@ -1,6 +1,6 @@
 import { Counter, Histogram, type Registry } from '@prometheus-io/client';
 import { isDigest } from '../oci/digest.ts';
-import { formatReference, formatRepository, withSelector } from '../oci/reference.ts';
+import { formatReference, formatRepository, withTagOrDigest } from '../oci/reference.ts';
 import type { PullReport } from '../oci/server/pull.ts';
 import type { Logger } from '../service/log.ts';
 
@@ -39,11 +39,11 @@ export function pullObserver(part: 'proxy' | 'cache', metrics: Registry, log: Lo
     seconds.observe({ kind: route.kind }, report.durationMs / 1000);
 
     // A pull begins with one request for a tag, or one HEAD of a digest. The requests that follow are detail.
-    const begins = route.kind === 'manifest' && (report.method === 'HEAD' || !isDigest(route.selector));
+    const begins = route.kind === 'manifest' && (report.method === 'HEAD' || !isDigest(route.tagOrDigest));
     const level = result === 'error' ? 'warn' : begins ? 'info' : 'debug';
     if (!log.isLevelEnabled(level)) return;
-    const image = route.selector
-      ? formatReference(withSelector(route.name, route.selector))
+    const image = route.tagOrDigest
+      ? formatReference(withTagOrDigest(route.name, route.tagOrDigest))
       : formatRepository(route.name);
     log[level]({ image, result, status, ms: Math.round(report.durationMs), error }, begins ? 'pull' : route.kind);
   };

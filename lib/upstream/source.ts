@@ -1,29 +1,29 @@
+import type { Credential, CredentialSource } from '../oci/credential.ts';
 import { type Digest, digestOf } from '../oci/digest.ts';
 import { asRegistryError, failedWith } from '../oci/errors.ts';
-import type { Login, LoginSource } from '../oci/login.ts';
 import type { Descriptor, Manifest } from '../oci/manifest.ts';
 import type { RepositoryName } from '../oci/reference.ts';
-import type { BlobStream, ByteRange, Call, ImageSource } from '../oci/repository.ts';
+import type { BlobStream, ByteRange, ImageSource, RequestOptions } from '../oci/repository.ts';
 import type { Breaker } from './breaker.ts';
 import { hedge } from './hedge.ts';
 
 /** Undefined is anonymous. */
-export type Credential = Login | LoginSource | undefined;
+export type CredentialOption = Credential | CredentialSource | undefined;
 
 /** One place that may hold a repository: its own registry, or a mirror. */
 export interface Endpoint {
   readonly name: RepositoryName;
   readonly breaker: Breaker;
   /** Tried in turn, while the registry refuses one or has no quota left for it. */
-  readonly credentials: readonly Credential[];
-  readonly open: (login: Login | undefined) => ImageSource;
+  readonly credentials: readonly CredentialOption[];
+  readonly open: (credential: Credential | undefined) => ImageSource;
 }
 
-type Request<T> = (source: ImageSource, call: Call) => Promise<T>;
+type Request<T> = (source: ImageSource, call: RequestOptions) => Promise<T>;
 
 /** A repository upstream: its own registry first, then its mirrors. A mirror never overrules a refusal. */
 export class UpstreamSource implements ImageSource {
-  /** Whether the last answer came from a mirror, and so says nothing about the login. */
+  /** Whether the last answer came from a mirror, and so says nothing about the credential. */
   byMirror = false;
   readonly #endpoints: readonly Endpoint[];
 
@@ -31,40 +31,40 @@ export class UpstreamSource implements ImageSource {
     this.#endpoints = [origin, ...mirrors];
   }
 
-  resolve(selector: string, call?: Call): Promise<Descriptor> {
-    return this.#ask('resolve', call, (source, own) => source.resolve(selector, own));
+  resolve(tagOrDigest: string, call?: RequestOptions): Promise<Descriptor> {
+    return this.#ask('resolve', call, (source, own) => source.resolve(tagOrDigest, own));
   }
 
-  manifest(selector: string, call?: Call): Promise<Manifest> {
-    return this.#ask('manifest', call, (source, own) => source.manifest(selector, own));
+  manifest(tagOrDigest: string, call?: RequestOptions): Promise<Manifest> {
+    return this.#ask('manifest', call, (source, own) => source.manifest(tagOrDigest, own));
   }
 
-  blobSize(digest: Digest, call?: Call): Promise<number | undefined> {
+  blobSize(digest: Digest, call?: RequestOptions): Promise<number | undefined> {
     return this.#ask('blob', call, (source, own) => source.blobSize(digest, own));
   }
 
-  blob(digest: Digest, call?: Call & { range?: ByteRange }): Promise<BlobStream> {
+  blob(digest: Digest, call?: RequestOptions & { range?: ByteRange }): Promise<BlobStream> {
     return this.#ask('blob', call, (source, own) => source.blob(digest, { ...own, range: call?.range }));
   }
 
-  tags(call?: Call): Promise<string[]> {
+  tags(call?: RequestOptions): Promise<string[]> {
     return this.#ask('list', call, (source, own) => source.tags(own));
   }
 
-  referrers(digest: Digest, call?: Call): Promise<Descriptor[]> {
+  referrers(digest: Digest, call?: RequestOptions): Promise<Descriptor[]> {
     return this.#ask('list', call, (source, own) => source.referrers(digest, own));
   }
 
-  async #ask<T>(kind: string, { signal }: Call = {}, request: Request<T>): Promise<T> {
+  async #ask<T>(kind: string, { signal }: RequestOptions = {}, request: Request<T>): Promise<T> {
     const attempts = this.#endpoints.map((endpoint, index) => ({
-      patienceMs: endpoint.breaker.patienceMs,
+      hedgeDelayMs: endpoint.breaker.hedgeDelayMs,
       run: async (own: AbortSignal) => {
         const started = performance.now();
         try {
           return { value: await withEachCredential(endpoint, kind, request, own), byMirror: index > 0 };
         } catch (error) {
           const overtaken =
-            own.aborted && !signal?.aborted && performance.now() - started >= endpoint.breaker.patienceMs;
+            own.aborted && !signal?.aborted && performance.now() - started >= endpoint.breaker.hedgeDelayMs;
           if (overtaken) endpoint.breaker.tooSlow(endpoint.name.registry);
           throw error;
         }
@@ -85,17 +85,17 @@ async function withEachCredential<T>(
   signal: AbortSignal,
 ): Promise<T> {
   let failure: unknown;
-  for (const credential of endpoint.credentials) {
-    let login: Login | undefined;
+  for (const option of endpoint.credentials) {
+    let credential: Credential | undefined;
     try {
-      login = typeof credential === 'function' ? await credential() : credential;
+      credential = typeof option === 'function' ? await option() : option;
     } catch (error) {
       failure = error;
       continue;
     }
     try {
-      return await send(endpoint, `${kind} ${login ? digestOf(JSON.stringify(login)) : ''}`, signal, () =>
-        request(endpoint.open(login), { signal }),
+      return await send(endpoint, `${kind} ${credential ? digestOf(JSON.stringify(credential)) : ''}`, signal, () =>
+        request(endpoint.open(credential), { signal }),
       );
     } catch (error) {
       if (!failedWith(error, 'LoginRefused', 'RateLimited')) throw error;
@@ -107,18 +107,18 @@ async function withEachCredential<T>(
 
 async function send<T>(
   { breaker, name }: Endpoint,
-  lane: string,
+  rateLimitKey: string,
   signal: AbortSignal,
   request: () => Promise<T>,
 ): Promise<T> {
-  breaker.enter(name.registry, lane);
+  breaker.enter(name.registry, rateLimitKey);
   try {
     const value = await request();
-    breaker.record(lane);
+    breaker.record(rateLimitKey);
     return value;
   } catch (cause) {
     const error = asRegistryError(cause);
-    if (!signal.aborted) breaker.record(lane, error);
+    if (!signal.aborted) breaker.record(rateLimitKey, error);
     throw error;
   }
 }

@@ -1,31 +1,31 @@
 import { LRUCache } from 'lru-cache';
+import { repeat } from '../async/sleep.ts';
 import { RegistryClient } from '../oci/client.ts';
+import type { CredentialSource } from '../oci/credential.ts';
 import { DockerConfig } from '../oci/docker-config.ts';
 import { RegistryError } from '../oci/errors.ts';
 import type { Quota } from '../oci/http/headers.ts';
-import type { LoginSource } from '../oci/login.ts';
 import { isAllowed } from '../oci/name-pattern.ts';
 import { formatRepository, normalizeRegistry, type RepositoryName } from '../oci/reference.ts';
 import { readCertificates } from '../service/certificates.ts';
 import type { LiveConfig } from '../service/config/live.ts';
 import { DataFile } from '../service/input.ts';
-import { repeat } from '../service/periodic.ts';
 import type { WatchOptions } from '../service/watched-files.ts';
 import { Breaker } from './breaker.ts';
-import { hostSettings, registryConfig, type Surroundings, type UpstreamConfig } from './hosts.ts';
-import { type Credential, type Endpoint, UpstreamSource } from './source.ts';
+import { hostSettings, type NetworkOptions, registryConfig, type UpstreamConfig } from './hosts.ts';
+import { type CredentialOption, type Endpoint, UpstreamSource } from './source.ts';
 
 /**
- * Which mirrors may answer: `anonymous` ones need no login, and `open` adds those whose login is shared with all.
+ * Which mirrors may answer: `anonymous` ones need no credential, and `open` adds those whose credential is shared with all.
  * Any other would hand out what a client has no right to, so `all` is for clients whose right is known.
  */
 export type MirrorUse = 'none' | 'anonymous' | 'open' | 'all';
 
 const CA_POLL_MS = 5000;
 
-/** Reads a login from a Docker `config.json` at each use, so that it follows rotation. */
-export function loginFromFile(file: string, registry: string): LoginSource {
-  return async () => new DockerConfig((await DataFile.read(file, { duplicateKeys: true })).value).login(registry);
+/** Reads a credential from a Docker `config.json` at each use, so that it follows rotation. */
+export function credentialFromFile(file: string, registry: string): CredentialSource {
+  return async () => new DockerConfig((await DataFile.read(file, { duplicateKeys: true })).value).credential(registry);
 }
 
 /** The registries outside, as the configuration lets them be reached. It follows changes to that. */
@@ -35,26 +35,20 @@ export class Upstreams {
   readonly #breakers = new LRUCache<string, Breaker>({ max: 500 });
   #ca: readonly string[] = [];
 
-  static async start(
-    config: LiveConfig,
-    surroundings: Surroundings,
-    { log, signal }: WatchOptions,
-  ): Promise<Upstreams> {
-    const upstreams = new Upstreams(config, surroundings);
-    await upstreams.#readAuthorities();
+  static async start(config: LiveConfig, network: NetworkOptions, { log, signal }: WatchOptions): Promise<Upstreams> {
+    const upstreams = new Upstreams(config, network);
+    await upstreams.#readCaFiles();
     const reread = (): Promise<void> =>
-      upstreams
-        .#readAuthorities()
-        .catch((err: unknown) => log.error({ err }, 'cannot reload; the last good authorities stay'));
+      upstreams.#readCaFiles().catch((err: unknown) => log.error({ err }, 'cannot reload; the last good CAs stay'));
     config.onChange(() => void reread());
     void repeat(() => CA_POLL_MS, signal, reread);
     return upstreams;
   }
 
-  private constructor(config: LiveConfig, surroundings: Surroundings) {
+  private constructor(config: LiveConfig, network: NetworkOptions) {
     this.#config = config;
     this.#client = new RegistryClient((registry) =>
-      hostSettings(this.#settings, registry, { ...surroundings, ca: this.#ca }),
+      hostSettings(this.#settings, registry, { ...network, ca: this.#ca }),
     );
     config.onChange(() => this.#client.close());
   }
@@ -69,14 +63,16 @@ export class Upstreams {
     throw new RegistryError('Forbidden', `${formatRepository(name)} is ruled out by upstreams.allow or upstreams.deny`);
   }
 
-  open(name: RepositoryName, credentials: readonly Credential[], use: MirrorUse): UpstreamSource {
+  open(name: RepositoryName, credentials: readonly CredentialOption[], use: MirrorUse): UpstreamSource {
     this.vet(name);
     const mirrors = (registryConfig(this.#settings, name.registry)?.mirrors ?? [])
       .filter(({ loginFile, shared }) => use === 'all' || (use !== 'none' && !loginFile) || (use === 'open' && shared))
       .map(({ host, pathPrefix, loginFile }) => {
         const registry = normalizeRegistry(host);
         const repository = [...pathPrefix.split('/'), name.repository].filter(Boolean).join('/');
-        return this.#endpoint({ registry, repository }, [loginFile ? loginFromFile(loginFile, registry) : undefined]);
+        return this.#endpoint({ registry, repository }, [
+          loginFile ? credentialFromFile(loginFile, registry) : undefined,
+        ]);
       });
     return new UpstreamSource(this.#endpoint(name, credentials), mirrors);
   }
@@ -100,16 +96,16 @@ export class Upstreams {
     this.#client.close();
   }
 
-  #endpoint(name: RepositoryName, credentials: readonly Credential[]): Endpoint {
+  #endpoint(name: RepositoryName, credentials: readonly CredentialOption[]): Endpoint {
     return {
       name,
       credentials,
       breaker: this.breaker(name.registry),
-      open: (login) => this.#client.repository(name, login),
+      open: (credential) => this.#client.repository(name, credential),
     };
   }
 
-  async #readAuthorities(): Promise<void> {
+  async #readCaFiles(): Promise<void> {
     const ca = await Promise.all(this.#settings.caFiles.map(readCertificates));
     if (ca.join() === this.#ca.join()) return;
     this.#ca = ca;

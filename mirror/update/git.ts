@@ -3,7 +3,7 @@ import { decodeText } from '../../lib/service/input.ts';
 import { SyncInput } from '../formats/format.ts';
 import { type ProgramOptions, runProgram } from './program.ts';
 
-/** The repository of the current folder. Its commands are short, and are not interrupted half-way. */
+/** The repository of the current directory. Its commands are short, and are not interrupted half-way. */
 export class Git {
   readonly #options: ProgramOptions;
 

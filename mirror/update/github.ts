@@ -1,5 +1,5 @@
 import { Connection, type HostSettings } from '../../lib/oci/http/connection.ts';
-import type { Reply } from '../../lib/oci/http/reply.ts';
+import type { HttpResponse } from '../../lib/oci/http/response.ts';
 import type { HttpRequest } from '../../lib/oci/http/transport.ts';
 import { pages } from '../../lib/oci/remote.ts';
 import { isMapping } from '../formats/field.ts';
@@ -17,7 +17,7 @@ export interface Proposal {
 }
 
 /** A page of releases holds all their notes and assets. */
-const MAX_REPLY_BYTES = 64 * 1024 * 1024;
+const MAX_RESPONSE_BYTES = 64 * 1024 * 1024;
 
 /** The few calls of GitHub's REST API that updates need. A repository is `owner/name`. */
 export class GitHub {
@@ -39,17 +39,19 @@ export class GitHub {
   /** Less drafts and prereleases. */
   async releaseTags(repository: string): Promise<string[]> {
     const tags: string[] = [];
-    for await (const reply of pages(`${this.#path(repository, 'releases')}?per_page=100`, (page) => this.#send(page))) {
-      const releases = await records(reply);
+    for await (const response of pages(`${this.#path(repository, 'releases')}?per_page=100`, (page) =>
+      this.#send(page),
+    )) {
+      const releases = await records(response);
       tags.push(...releases.filter((each) => !each.draft && !each.prerelease).map((each) => String(each.tag_name)));
     }
     return tags;
   }
 
   async latestReleaseTag(repository: string): Promise<string> {
-    const reply = await this.#send(this.#path(repository, 'releases/latest'));
-    const { tag_name: tag } = await reply.json(MAX_REPLY_BYTES);
-    if (typeof tag !== 'string') throw reply.broken('the release has no tag');
+    const response = await this.#send(this.#path(repository, 'releases/latest'));
+    const { tag_name: tag } = await response.json(MAX_RESPONSE_BYTES);
+    if (typeof tag !== 'string') throw response.broken('the release has no tag');
     return tag;
   }
 
@@ -61,46 +63,46 @@ export class GitHub {
   }
 
   async openPullRequest(repository: string, proposal: Proposal): Promise<PullRequest> {
-    const reply = await this.#send(this.#path(repository, 'pulls'), { ...proposal, maintainer_can_modify: true });
-    return pullRequestOf(await reply.json(MAX_REPLY_BYTES));
+    const response = await this.#send(this.#path(repository, 'pulls'), { ...proposal, maintainer_can_modify: true });
+    return pullRequestOf(await response.json(MAX_RESPONSE_BYTES));
   }
 
   /** A reviewer is `user` or `organisation/team`. */
   async requestReviews(repository: string, { number }: PullRequest, reviewers: readonly string[]): Promise<void> {
-    const reply = await this.#send(this.#path(repository, `pulls/${number}/requested_reviewers`), {
+    const response = await this.#send(this.#path(repository, `pulls/${number}/requested_reviewers`), {
       reviewers: reviewers.filter((each) => !each.includes('/')),
       team_reviewers: reviewers.flatMap((each) => each.split('/').slice(1)),
     });
-    await reply.discard();
+    await response.discard();
   }
 
   #path(repository: string, rest: string): string {
     return `${this.#root}/repos/${repository}/${rest}`;
   }
 
-  async #send(target: string | URL, body?: object): Promise<Reply> {
+  async #send(target: string | URL, body?: object): Promise<HttpResponse> {
     const request: HttpRequest = {
       method: body ? 'POST' : 'GET',
       headers: { accept: 'application/vnd.github+json', 'content-type': body && 'application/json' },
       body: body && JSON.stringify(body),
       signal: this.#signal,
     };
-    const login = this.#token === undefined ? undefined : { bearerToken: this.#token };
-    const reply = await this.#connection.send(target, request, { login, scopes: [] });
-    if (reply.ok) return reply;
-    const { message, errors } = await reply
-      .json(MAX_REPLY_BYTES)
+    const credential = this.#token === undefined ? undefined : { bearerToken: this.#token };
+    const response = await this.#connection.send(target, request, { credential, scopes: [] });
+    if (response.ok) return response;
+    const { message, errors } = await response
+      .json(MAX_RESPONSE_BYTES)
       .catch(() => ({ message: undefined, errors: undefined }));
     const words = [message, errors].filter(Boolean).map((part) => JSON.stringify(part).slice(0, 500));
     throw new Error(
-      [`GitHub answered ${request.method} ${reply.url.pathname} with ${reply.status}`, ...words].join(' '),
+      [`GitHub answered ${request.method} ${response.url.pathname} with ${response.status}`, ...words].join(' '),
     );
   }
 }
 
-async function records(reply: Reply): Promise<Readonly<Record<string, unknown>>[]> {
-  const list: unknown = await reply.json(MAX_REPLY_BYTES);
-  if (!Array.isArray(list)) throw reply.broken('the reply is not a list');
+async function records(response: HttpResponse): Promise<Readonly<Record<string, unknown>>[]> {
+  const list: unknown = await response.json(MAX_RESPONSE_BYTES);
+  if (!Array.isArray(list)) throw response.broken('the response is not a list');
   return list.filter(isMapping);
 }
 

@@ -1,7 +1,7 @@
-import { Gate } from '../../lib/oci/copy/gate.ts';
+import { RegistryLimiter } from '../../lib/oci/copy/limiter.ts';
 import { failedWith } from '../../lib/oci/errors.ts';
 import type { Connection } from '../../lib/oci/http/connection.ts';
-import { parseReference, type RepositoryName, selectorOf } from '../../lib/oci/reference.ts';
+import { parseReference, type RepositoryName, tagOrDigestOf } from '../../lib/oci/reference.ts';
 import type { ImageSource } from '../../lib/oci/repository.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import { HUB_API } from '../listers.ts';
@@ -17,7 +17,7 @@ const REQUESTS_AT_ONCE = 4;
 /** The questions that updating and validating put to registries. Faults that may pass are retried. */
 export class Sources {
   readonly #access: SourceAccess;
-  readonly #gates = new Map<string, Gate>();
+  readonly #gates = new Map<string, RegistryLimiter>();
 
   constructor(access: SourceAccess) {
     this.#access = access;
@@ -34,7 +34,7 @@ export class Sources {
   async require(image: string): Promise<void> {
     const reference = parseReference(image);
     await this.#ask(reference.registry, `cannot pull ${image}`, (signal) =>
-      this.#access.repository(reference).resolve(selectorOf(reference), { signal }),
+      this.#access.repository(reference).resolve(tagOrDigestOf(reference), { signal }),
     );
   }
 
@@ -43,16 +43,16 @@ export class Sources {
     const [namespace, ...name] = repository.split('/');
     const path = `/v2/namespaces/${namespace}/repositories/${name.join('/')}`;
     await this.#ask(HUB_API, `cannot find the repository ${repository} on Docker Hub`, async (signal) => {
-      const reply = await this.#access
+      const response = await this.#access
         .connection(HUB_API)
-        .expect(path, { method: 'GET', signal }, { login: undefined, scopes: [] });
-      await reply.discard();
+        .expect(path, { method: 'GET', signal }, { credential: undefined, scopes: [] });
+      await response.discard();
     });
   }
 
   async #ask<T>(host: string, failure: string, call: (signal?: AbortSignal) => Promise<T>): Promise<T> {
     const { signal } = this.#access;
-    const gate = this.#gates.get(host) ?? new Gate(REQUESTS_AT_ONCE);
+    const gate = this.#gates.get(host) ?? new RegistryLimiter(REQUESTS_AT_ONCE);
     this.#gates.set(host, gate);
     try {
       return await gate.run(() => call(signal), signal);

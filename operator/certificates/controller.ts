@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { Gauge } from '@prometheus-io/client';
 import type { Outcome } from '../../lib/kube/controller.ts';
+import { whole } from '../../lib/kube/informer.ts';
 import { secretData, secretText } from '../../lib/kube/objects.ts';
-import { whole } from '../../lib/kube/reflector.ts';
 import {
   ConfigMaps,
   MutatingWebhookConfigurations,
@@ -27,14 +27,14 @@ interface Holder {
   readonly publish: (bundle: string, signal: AbortSignal) => Promise<void>;
 }
 
-/** Keeps the authority, the certificates of the webhook and the cache, and their clients' trust. */
+/** Keeps the CA, the certificates of the webhook and the cache, and their clients' trust. */
 export function certificates(context: Context): void {
   const { caching } = context.config.current.webhook;
   if (context.outsideCertificate && !caching) return;
 
   const queue = context.control('certificates', reconcile);
   const wake = (): void => queue.add('all');
-  const authority = new OwnObject(context, Secrets, 'ca');
+  const ca = new OwnObject(context, Secrets, 'ca');
   const holders = [
     ...(context.outsideCertificate ? [] : [webhookHolder(context, wake)]),
     ...(caching ? [cacheHolder(context, wake)] : []),
@@ -44,11 +44,11 @@ export function certificates(context: Context): void {
     help: "When the first of the operator's certificates expires.",
     registers: [context.metrics],
   });
-  for (const secret of [authority, ...holders.map((holder) => holder.secret)]) secret.onChange(wake);
+  for (const secret of [ca, ...holders.map((holder) => holder.secret)]) secret.onChange(wake);
   wake();
 
   async function reconcile(_key: string, signal: AbortSignal): Promise<Outcome> {
-    const before = authority.current;
+    const before = ca.current;
     const servers = holders.map((holder) => ({
       ...holder,
       was: holder.secret.current,
@@ -56,12 +56,12 @@ export function certificates(context: Context): void {
     }));
     const next = await rotate(filesOf(before), servers, Date.now());
 
-    const saved = await authority.write(before, secretData(next.authority), signal);
+    const saved = await ca.write(before, secretData(next.ca), signal);
     for (const [index, { secret, was, files, extras, publish }] of servers.entries()) {
       await publish(next.bundle, signal);
       await secret.write(was, secretData({ ...next.servers[index], ...extras?.(files) }), signal);
     }
-    await authority.write(saved, secretData({ [TRUSTED_SINCE]: new Date().toISOString(), ...next.authority }), signal);
+    await ca.write(saved, secretData({ [TRUSTED_SINCE]: new Date().toISOString(), ...next.ca }), signal);
     expiry.set(next.expiresAt / 1000);
     return { afterMs: LOOK_EVERY_MS };
   }

@@ -1,10 +1,10 @@
 /**
  * Rotation with no gap. Mounted files lag behind their Secrets, so each step waits until the one before has reached
- * every pod: a new authority is trusted first, signs after `SETTLE_MS`, and the old one goes `SETTLE_MS` after that.
+ * every pod: a new CA is trusted first, signs after `SETTLE_MS`, and the old one goes `SETTLE_MS` after that.
  */
 import type { X509Certificate } from 'node:crypto';
 import { readBundle } from '../../lib/service/certificates.ts';
-import { canSign, issueAuthority, issuedAt, issueServer, type KeyPair, readKeyPair, renewAt } from './x509.ts';
+import { canSign, issueCa, issuedAt, issueServer, type KeyPair, readKeyPair, renewAt } from './x509.ts';
 
 /** Several times the kubelet's delay. */
 export const SETTLE_MS = 10 * 60_000;
@@ -19,7 +19,7 @@ export interface Server {
 
 export interface Rotation {
   /** Has `trusted-since` only once the caller has added it, after publishing `bundle`. */
-  readonly authority: Record<string, string>;
+  readonly ca: Record<string, string>;
   /** What clients must trust. */
   readonly bundle: string;
   /** In the order given. */
@@ -30,11 +30,11 @@ export interface Rotation {
 export const TRUSTED_SINCE = 'trusted-since';
 
 /** What the Secrets should hold now, given what they hold. Anything missing or broken is made anew. */
-export async function rotate(authorityFiles: Files, servers: readonly Server[], now: number): Promise<Rotation> {
-  const found = readKeyPair(authorityFiles['tls.crt'], authorityFiles['tls.key']);
+export async function rotate(caFiles: Files, servers: readonly Server[], now: number): Promise<Rotation> {
+  const found = readKeyPair(caFiles['tls.crt'], caFiles['tls.key']);
   const kept = found && canSign(found) && now < renewAt(found.certificate) ? found : undefined;
-  const authority = kept ?? (await issueAuthority(now));
-  const since = Date.parse((kept && authorityFiles[TRUSTED_SINCE]) ?? '');
+  const ca = kept ?? (await issueCa(now));
+  const since = Date.parse((kept && caFiles[TRUSTED_SINCE]) ?? '');
   const trusted = now >= since + SETTLE_MS;
 
   const earlier = servers
@@ -43,19 +43,19 @@ export async function rotate(authorityFiles: Files, servers: readonly Server[], 
   const pairs = await Promise.all(
     servers.map(async ({ names, files }) => {
       const pair = readKeyPair(files['tls.crt'], files['tls.key']);
-      const works = pair && serves(pair.certificate, names, [authority.certificate, ...earlier], now);
-      const fresh = works && signedBy(pair, authority) && now < renewAt(pair.certificate);
-      return works && (fresh || !trusted) ? pair : issueServer(authority, names, now);
+      const works = pair && serves(pair.certificate, names, [ca.certificate, ...earlier], now);
+      const fresh = works && signedBy(pair, ca) && now < renewAt(pair.certificate);
+      return works && (fresh || !trusted) ? pair : issueServer(ca, names, now);
     }),
   );
 
-  const settled = pairs.every((pair) => signedBy(pair, authority) && now >= issuedAt(pair.certificate) + SETTLE_MS);
-  const bundle = [...new Set([authority.certificate, ...(settled ? [] : earlier)].map(String))].join('');
+  const settled = pairs.every((pair) => signedBy(pair, ca) && now >= issuedAt(pair.certificate) + SETTLE_MS);
+  const bundle = [...new Set([ca.certificate, ...(settled ? [] : earlier)].map(String))].join('');
   return {
-    authority: { ...filesOf(authority), ...(since > 0 && { [TRUSTED_SINCE]: new Date(since).toISOString() }) },
+    ca: { ...filesOf(ca), ...(since > 0 && { [TRUSTED_SINCE]: new Date(since).toISOString() }) },
     bundle,
     servers: pairs.map((pair) => ({ ...filesOf(pair), 'ca.crt': bundle })),
-    expiresAt: Math.min(...[authority, ...pairs].map(({ certificate }) => certificate.validToDate.getTime())),
+    expiresAt: Math.min(...[ca, ...pairs].map(({ certificate }) => certificate.validToDate.getTime())),
   };
 }
 
@@ -67,8 +67,8 @@ function serves(leaf: X509Certificate, names: readonly string[], trust: X509Cert
   );
 }
 
-function signedBy({ certificate }: KeyPair, authority: KeyPair): boolean {
-  return certificate.verify(authority.certificate.publicKey);
+function signedBy({ certificate }: KeyPair, ca: KeyPair): boolean {
+  return certificate.verify(ca.certificate.publicKey);
 }
 
 function filesOf({ certificate, key }: KeyPair): Record<string, string> {

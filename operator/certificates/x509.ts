@@ -4,7 +4,7 @@ import { createPrivateKey, KeyObject, randomBytes, X509Certificate } from 'node:
 import * as x509 from '@peculiar/x509';
 
 const DAY_MS = 86_400_000;
-const AUTHORITY_LIFE_MS = 3650 * DAY_MS;
+const CA_LIFE_MS = 3650 * DAY_MS;
 const SERVER_LIFE_MS = 365 * DAY_MS;
 /** Certificates start early, for peers whose clock is behind. */
 const BACKDATE_MS = 3_600_000;
@@ -41,16 +41,16 @@ export function canSign({ certificate }: KeyPair): boolean {
   return certificate.ca && certificate.publicKey.asymmetricKeyDetails?.namedCurve === 'prime256v1';
 }
 
-export function issueAuthority(now: number): Promise<KeyPair> {
+export function issueCa(now: number): Promise<KeyPair> {
   // A name of its own, so that a client that trusts two of them picks the right one.
-  return issue(`CN=larder-ca-${randomBytes(4).toString('hex')}`, [now, now + AUTHORITY_LIFE_MS], undefined, [
+  return issue(`CN=larder-ca-${randomBytes(4).toString('hex')}`, [now, now + CA_LIFE_MS], undefined, [
     new x509.BasicConstraintsExtension(true, 0, true),
     new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign, true),
   ]);
 }
 
-export function issueServer(authority: KeyPair, names: readonly string[], now: number): Promise<KeyPair> {
-  return issue('CN=larder', [now, now + SERVER_LIFE_MS], authority, [
+export function issueServer(ca: KeyPair, names: readonly string[], now: number): Promise<KeyPair> {
+  return issue('CN=larder', [now, now + SERVER_LIFE_MS], ca, [
     new x509.BasicConstraintsExtension(false, undefined, true),
     new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),
     new x509.ExtendedKeyUsageExtension([x509.ExtendedKeyUsage.serverAuth]),
@@ -61,17 +61,17 @@ export function issueServer(authority: KeyPair, names: readonly string[], now: n
 async function issue(
   subject: string,
   [from, until]: [number, number],
-  authority: KeyPair | undefined,
+  ca: KeyPair | undefined,
   extensions: x509.Extension[],
 ): Promise<KeyPair> {
   const keys = await crypto.subtle.generateKey(ALGORITHM, true, ['sign', 'verify']);
   const certificate = await x509.X509CertificateGenerator.create({
     subject,
-    issuer: authority ? new x509.X509Certificate(authority.certificate.toString()).subjectName : subject,
+    issuer: ca ? new x509.X509Certificate(ca.certificate.toString()).subjectName : subject,
     notBefore: new Date(from - BACKDATE_MS),
     notAfter: new Date(until),
     publicKey: keys.publicKey,
-    signingKey: authority ? createPrivateKey(authority.key).toCryptoKey(ALGORITHM, false, ['sign']) : keys.privateKey,
+    signingKey: ca ? createPrivateKey(ca.key).toCryptoKey(ALGORITHM, false, ['sign']) : keys.privateKey,
     signingAlgorithm: ALGORITHM,
     extensions,
   });

@@ -1,8 +1,8 @@
 import { type CachedImage, CachedImages } from '../../crds/cachedimage.ts';
 import { MANAGED_BY, objectName } from '../../crds/names.ts';
 import { Repositories, type Repository } from '../../crds/repository.ts';
+import { whole } from '../../lib/kube/informer.ts';
 import type { Metadata } from '../../lib/kube/objects.ts';
-import { whole } from '../../lib/kube/reflector.ts';
 import type { Store } from '../../lib/kube/store.ts';
 import { canonicalImage, formatRepository, tryParseReference } from '../../lib/oci/reference.ts';
 import type { Context } from '../context.ts';

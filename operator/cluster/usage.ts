@@ -1,9 +1,9 @@
+import type { Informer } from '../../lib/kube/informer.ts';
 import { type KubeObject, keyOf, type Resource } from '../../lib/kube/objects.ts';
-import type { Reflector } from '../../lib/kube/reflector.ts';
 import { Namespaces } from '../../lib/kube/resources.ts';
 import { Store } from '../../lib/kube/store.ts';
 import { isDigest } from '../../lib/oci/digest.ts';
-import { canonicalImage, withSelector } from '../../lib/oci/reference.ts';
+import { canonicalImage, withTagOrDigest } from '../../lib/oci/reference.ts';
 import type { Labels } from '../../lib/rewrite/pod.ts';
 import { CachingPolicy } from '../../lib/rewrite/policy.ts';
 import { pullSecretNames } from '../../lib/rewrite/pull-secret.ts';
@@ -33,7 +33,7 @@ export class Usage extends Store<User, 'image' | 'running' | 'pullSecret'> {
   /** By `namespace/name`, whether or not they use an image that is kept. */
   readonly pods: Store<Workload>;
   readonly #context: Context;
-  readonly #watches: Reflector<KubeObject, Workload, 'namespace'>[];
+  readonly #watches: Informer<KubeObject, Workload, 'namespace'>[];
   #policy: CachingPolicy;
 
   constructor(context: Context) {
@@ -90,7 +90,7 @@ export class Usage extends Store<User, 'image' | 'running' | 'pullSecret'> {
     return used;
   }
 
-  #follow(resource: Resource): Reflector<KubeObject, Workload, 'namespace'> {
+  #follow(resource: Resource): Informer<KubeObject, Workload, 'namespace'> {
     const watch = this.#context.watch<KubeObject, Workload, 'namespace'>(resource, {
       trim: (object) => trimWorkload(resource, object),
       indexes: { namespace: ({ metadata }) => [metadata.namespace] },
@@ -116,7 +116,7 @@ export function userOf(workload: Workload, policy: CachingPolicy, namespaceLabel
   if (kept.length === 0) return undefined;
   const running = kept.flatMap(({ key, reference }) => {
     const digest = digests?.[key];
-    return typeof digest === 'string' && isDigest(digest) ? [canonicalImage(withSelector(reference, digest))] : [];
+    return typeof digest === 'string' && isDigest(digest) ? [canonicalImage(withTagOrDigest(reference, digest))] : [];
   });
   return {
     namespace: metadata.namespace,

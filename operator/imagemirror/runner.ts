@@ -3,22 +3,22 @@ import type { ImageMirrorSpec } from '../../crds/imagemirror.ts';
 import { hasCode } from '../../lib/kube/errors.ts';
 import { keyOf } from '../../lib/kube/objects.ts';
 import { type Secret, Secrets } from '../../lib/kube/resources.ts';
-import { cloudLogin } from '../../lib/oci/cloud/login.ts';
-import { withMirrors } from '../../lib/oci/copy/place.ts';
+import { cloudCredential } from '../../lib/oci/cloud/credential.ts';
+import { withMirrors } from '../../lib/oci/copy/named-repository.ts';
+import type { CredentialSource } from '../../lib/oci/credential.ts';
 import { RegistryError } from '../../lib/oci/errors.ts';
-import type { LoginSource } from '../../lib/oci/login.ts';
 import { isAllowed, matchesName } from '../../lib/oci/name-pattern.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
-import { type KeyringEntry, matchingLogins, readKeyring } from '../../lib/rewrite/keyring.ts';
+import { type KeyringEntry, matchingCredentials, readKeyring } from '../../lib/rewrite/keyring.ts';
 import { readCertificates } from '../../lib/service/certificates.ts';
 import { hostSettings } from '../../lib/upstream/hosts.ts';
-import { SharedLogins } from '../../lib/upstream/shared-logins.ts';
+import { SharedCredentials } from '../../lib/upstream/shared-credentials.ts';
 import { CacheStore } from '../../mirror/cache-store.ts';
 import { InvalidSyncError } from '../../mirror/checking.ts';
 import { Engine } from '../../mirror/engine.ts';
+import type { EngineOptions } from '../../mirror/engine-options.ts';
 import type { SyncFile } from '../../mirror/model.ts';
 import { type Report, summarize } from '../../mirror/report.ts';
-import type { Surroundings } from '../../mirror/surroundings.ts';
 import type { Context } from '../context.ts';
 import { Replicas } from '../store/replicas.ts';
 import { inUseFile, stepsFile } from './files.ts';
@@ -31,7 +31,7 @@ export class MissingSecretError extends Error {
 export class Runner {
   readonly #context: Context;
   readonly #replicas: Replicas;
-  readonly #shared = new SharedLogins(cloudLogin);
+  readonly #shared = new SharedCredentials(cloudCredential);
 
   constructor(context: Context) {
     this.#context = context;
@@ -43,15 +43,15 @@ export class Runner {
     if (!spec.steps?.length && !spec.inUse) throw new InvalidSyncError('spec has neither steps nor inUse');
     const began = performance.now();
     const warnings: string[] = [];
-    const open = (file: SyncFile, surroundings: Surroundings): Engine =>
-      new Engine(file, surroundings, (warning) => warnings.push(warning));
-    const surroundings = await this.#surroundings(spec, signal);
+    const open = (file: SyncFile, engineOptions: EngineOptions): Engine =>
+      new Engine(file, engineOptions, (warning) => warnings.push(warning));
+    const engineOptions = await this.#engineOptions(spec, signal);
     const cached = spec.inUse ? await this.#context.client.list(CachedImages, {}, signal) : [];
     using cache = this.#cache();
-    using steps = open(stepsFile(spec), surroundings);
+    using steps = open(stepsFile(spec), engineOptions);
     // The cache has what the cluster really runs, private or not. Upstream adds the platforms that no node needs.
     using inUse = open(inUseFile(spec, cached), {
-      ...surroundings,
+      ...engineOptions,
       adaptSource: (name, upstream) => (cache ? withMirrors(upstream, [cache.place(name).images, upstream]) : upstream),
     });
     await onStart();
@@ -71,14 +71,14 @@ export class Runner {
     return token && replicas.length > 0 ? new CacheStore({ replicas, token, ca }) : undefined;
   }
 
-  async #surroundings({ secretRefs = [] }: ImageMirrorSpec, signal: AbortSignal): Promise<Surroundings> {
+  async #engineOptions({ secretRefs = [] }: ImageMirrorSpec, signal: AbortSignal): Promise<EngineOptions> {
     const { config, env } = this.#context;
     const { upstreams } = config.current;
     const keyring = (await Promise.all(secretRefs.map((ref) => this.#keyring(ref, signal)))).flat();
     const ca = await Promise.all(upstreams.caFiles.map(readCertificates));
     return {
       settingsFor: (registry) => hostSettings(upstreams, registry, { ca, env }),
-      login: async (name) => matchingLogins(keyring, name)[0] ?? this.#sharedLogin(name)?.(),
+      credential: async (name) => matchingCredentials(keyring, name)[0] ?? this.#sharedCredential(name)?.(),
       adaptSource(name, upstream) {
         if (isAllowed(upstreams, name)) return upstream;
         throw new RegistryError('Forbidden', `upstreams.allow or upstreams.deny forbids ${formatRepository(name)}`);
@@ -86,10 +86,10 @@ export class Runner {
     };
   }
 
-  /** The cluster-wide login for a repository. An ImageMirror is the cluster's own wish, so no selector applies. */
-  #sharedLogin(name: RepositoryName): LoginSource | undefined {
-    const login = this.#context.config.current.upstreams.logins.find(({ match }) => matchesName(match, name));
-    return login && this.#shared.sourceOf(login, name.registry);
+  /** The cluster-wide credential for a repository. An ImageMirror is the cluster's own wish, so no selector applies. */
+  #sharedCredential(name: RepositoryName): CredentialSource | undefined {
+    const credential = this.#context.config.current.upstreams.logins.find(({ match }) => matchesName(match, name));
+    return credential && this.#shared.sourceOf(credential, name.registry);
   }
 
   async #keyring(ref: { name: string; namespace?: string }, signal: AbortSignal): Promise<KeyringEntry[]> {
@@ -102,7 +102,7 @@ export class Runner {
     if (!secret) throw new MissingSecretError(`There is no Secret ${keyOf(name)}.`);
     const keyring = readKeyring(secret);
     if (keyring.length === 0)
-      throw new MissingSecretError(`The Secret ${keyOf(name)} is no pull secret, or holds no login.`);
+      throw new MissingSecretError(`The Secret ${keyOf(name)} is no pull secret, or holds no credential.`);
     return keyring;
   }
 }

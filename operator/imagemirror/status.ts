@@ -5,10 +5,10 @@ import {
   MAX_LISTED_FAILURES,
   TRIGGER_ANNOTATION,
 } from '../../crds/imagemirror.ts';
+import { backoff } from '../../lib/async/backoff.ts';
 import { parseSchedule, type Schedule } from '../../lib/go/cron.ts';
 import { type Finding, finding } from '../../lib/kube/conditions.ts';
 import { formatTime } from '../../lib/kube/objects.ts';
-import { backoff } from '../../lib/kube/pacing.ts';
 import { checker } from '../../mirror/checking.ts';
 import type { Report } from '../../mirror/report.ts';
 

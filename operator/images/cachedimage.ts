@@ -12,8 +12,8 @@ import { hasOwnExpiry, lifetimeOf } from './lifetime.ts';
 import { statusOf } from './status.ts';
 
 /** A rollout changes an image's users many times a second, and a fill's result is followed by a check's. */
-const GATHER_USERS_MS = 1000;
-const GATHER_RESULTS_MS = 100;
+const CONSUMERS_DEBOUNCE_MS = 1000;
+const RESULTS_DEBOUNCE_MS = 100;
 
 /** Keeps each CachedImage's `expiresAt` and status. It only reports: fills, checks and expiry have their own queues. */
 export function controlCachedImages(world: World, fills: Fills, checks: Checks): void {
@@ -26,8 +26,8 @@ export function controlCachedImages(world: World, fills: Fills, checks: Checks):
     for (const name of cachedImages.keys()) queue.add(name);
   };
   cachedImages.subscribe((name) => queue.add(name));
-  usage.onImage(wake(GATHER_USERS_MS));
-  for (const results of [cache.images, fills.failures, checks.sightings]) results.subscribe(wake(GATHER_RESULTS_MS));
+  usage.onImage(wake(CONSUMERS_DEBOUNCE_MS));
+  for (const results of [cache.images, fills.failures, checks.lastChecks]) results.subscribe(wake(RESULTS_DEBOUNCE_MS));
   cache.health.onChange(wakeAll);
   config.onChange(wakeAll);
 
@@ -48,7 +48,7 @@ export function controlCachedImages(world: World, fills: Fills, checks: Checks):
       stored: cache.images.get(image),
       wanted: fills.wants(image),
       fillFailure: fills.failures.get(image),
-      sighting: checks.sightings.get(image),
+      lastCheck: checks.lastChecks.get(image),
     };
     const status = statusOf(object, facts, now);
     if (isDeepStrictEqual(status, object.status)) return undefined;

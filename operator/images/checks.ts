@@ -5,11 +5,11 @@ import type { Outcome } from '../../lib/kube/controller.ts';
 import type { WorkQueue } from '../../lib/kube/queue.ts';
 import { Store } from '../../lib/kube/store.ts';
 import { imageOf } from '../cluster/catalog.ts';
-import { fingerprint, type Logins } from '../secrets/logins.ts';
+import { type Credentials, fingerprint } from '../secrets/credentials.ts';
 import { mustKeep, type World } from '../world.ts';
-import { isTransient, steady, type Trouble } from './trouble.ts';
+import { type Failure, isTransient, steady } from './failure.ts';
 
-const GATHER_MS = 1000;
+const DEBOUNCE_MS = 1000;
 const EVERY_IMAGE = '*';
 const RETRY_TRANSIENT_MS = 60_000;
 const RETRY_REFUSED_MS = 10 * 60_000;
@@ -17,10 +17,10 @@ const LOW_QUOTA_SHARE = 0.1;
 const LOW_QUOTA_COUNT = 10;
 
 /** What upstream last said of an image. It holds no time, so a check that finds nothing new changes nothing. */
-export interface Sighting {
+export interface LastCheck {
   /** Either this or `failure`. */
   readonly digest?: string;
-  readonly failure?: Trouble;
+  readonly failure?: Failure;
   readonly quotaLow: boolean;
   /** What the store held then. If a pull has moved the tag since, the two cannot be compared. */
   readonly storedDigest: string | undefined;
@@ -28,20 +28,20 @@ export interface Sighting {
 
 /** Early warning: looks for each image that must be kept upstream, with one HEAD request, paced per registry. */
 export class Checks {
-  readonly sightings = new Store<Sighting>();
+  readonly lastChecks = new Store<LastCheck>();
   readonly #world: World;
-  readonly #logins: Logins;
+  readonly #credentials: Credentials;
   readonly #queue: WorkQueue;
   readonly #count: Counter<'result'>;
   /** When each image was last checked, by registry. Zero for never. */
   readonly #checkedAt = new Map<string, Map<string, number>>();
   readonly #busyUntil = new Map<string, number>();
-  /** A hash of the logins that each image was last checked with. */
+  /** A hash of the credentials that each image was last checked with. */
   readonly #checkedWith = new Map<string, string>();
 
-  constructor(world: World, logins: Logins) {
+  constructor(world: World, credentials: Credentials) {
     this.#world = world;
-    this.#logins = logins;
+    this.#credentials = credentials;
     this.#count = new Counter({
       name: 'larder_operator_checks_total',
       help: 'Looks for an image upstream, by what they found.',
@@ -60,37 +60,37 @@ export class Checks {
     world.cache.health.onChange(wakeAll);
     world.config.onChange(wakeAll);
 
-    const changed = world.control('logins', async (image) => this.#recheckForNewLogins(image));
-    world.usage.onImage((image) => changed.add(image, GATHER_MS));
-    logins.onChange(() => changed.add(EVERY_IMAGE, GATHER_MS));
+    const changed = world.control('logins', async (image) => this.#recheckForNewCredentials(image));
+    world.usage.onImage((image) => changed.add(image, DEBOUNCE_MS));
+    credentials.onChange(() => changed.add(EVERY_IMAGE, DEBOUNCE_MS));
   }
 
   /** Checks one image now, out of turn. Throws if the cache cannot be asked. */
-  async check(image: string, signal: AbortSignal): Promise<Sighting> {
+  async check(image: string, signal: AbortSignal): Promise<LastCheck> {
     const { cache } = this.#world;
     const storedDigest = cache.images.get(image)?.digest;
     const schedule = this.#checkedAt.get(registryOf(image));
     if (schedule?.has(image)) schedule.set(image, Date.now());
-    const request = { image, logins: this.#logins.for(image) };
+    const request = { image, logins: this.#credentials.for(image) };
     if (schedule?.has(image)) this.#checkedWith.set(image, fingerprint(request.logins));
     const result = await cache.call('check', request, signal);
 
     const found =
       'digest' in result
         ? { digest: result.digest }
-        : { failure: steady(result.failure, this.sightings.get(image)?.failure) };
-    const sighting: Sighting = { ...found, quotaLow: isLow(result.quota), storedDigest };
-    this.#count.inc({ result: sighting.failure?.reason ?? 'Found' });
-    if (this.#checkedAt.get(registryOf(image))?.has(image)) this.sightings.set(image, sighting);
-    return sighting;
+        : { failure: steady(result.failure, this.lastChecks.get(image)?.failure) };
+    const lastCheck: LastCheck = { ...found, quotaLow: isLow(result.quota), storedDigest };
+    this.#count.inc({ result: lastCheck.failure?.reason ?? 'Found' });
+    if (this.#checkedAt.get(registryOf(image))?.has(image)) this.lastChecks.set(image, lastCheck);
+    return lastCheck;
   }
 
-  /** A check also has the cache remember the logins that work, so a rotated one is known before the next outage. */
-  #recheckForNewLogins(key: string): Outcome {
+  /** A check also has the cache remember the credentials that work, so a rotated one is known before the next outage. */
+  #recheckForNewCredentials(key: string): Outcome {
     for (const image of key === EVERY_IMAGE ? this.#checkedWith.keys() : [key]) {
       const before = this.#checkedWith.get(image);
-      const needsLogin = this.#world.cache.images.get(image)?.private || this.sightings.get(image)?.failure;
-      if (!before || !needsLogin || before === fingerprint(this.#logins.for(image))) continue;
+      const needsCredential = this.#world.cache.images.get(image)?.private || this.lastChecks.get(image)?.failure;
+      if (!before || !needsCredential || before === fingerprint(this.#credentials.for(image))) continue;
       this.#checkedAt.get(registryOf(image))?.set(image, 0);
       this.#queue.add(registryOf(image));
     }
@@ -103,11 +103,11 @@ export class Checks {
     if (this.#world.usage.isUsed(image) || this.#world.cachedImages.keysBy('image', image).size > 0) {
       if (!schedule.has(image)) schedule.set(image, 0);
       this.#checkedAt.set(registry, schedule);
-      this.#queue.add(registry, GATHER_MS);
+      this.#queue.add(registry, DEBOUNCE_MS);
     } else {
       schedule.delete(image);
       this.#checkedWith.delete(image);
-      this.sightings.set(image, undefined);
+      this.lastChecks.set(image, undefined);
     }
   }
 
@@ -139,10 +139,10 @@ export class Checks {
   }
 
   #validFor(image: string, everyMs: number): number {
-    const sighting = this.sightings.get(image);
-    if (!sighting || sighting.storedDigest !== this.#world.cache.images.get(image)?.digest) return GATHER_MS;
-    if (!sighting.failure) return everyMs;
-    return Math.min(everyMs, isTransient(sighting.failure) ? RETRY_TRANSIENT_MS : RETRY_REFUSED_MS);
+    const lastCheck = this.lastChecks.get(image);
+    if (!lastCheck || lastCheck.storedDigest !== this.#world.cache.images.get(image)?.digest) return DEBOUNCE_MS;
+    if (!lastCheck.failure) return everyMs;
+    return Math.min(everyMs, isTransient(lastCheck.failure) ? RETRY_TRANSIENT_MS : RETRY_REFUSED_MS);
   }
 }
 

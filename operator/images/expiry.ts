@@ -8,7 +8,7 @@ import type { World } from '../world.ts';
 import { lifetimeOf } from './lifetime.ts';
 
 /** Gathers work, as each sweep lists the whole cluster. */
-const GATHER_MS = 1000;
+const DEBOUNCE_MS = 1000;
 const RECHECK_MS = 10_000;
 /** Lets a tool delete an object and make it again, and an uninstall take the CRD away, with no image lost. */
 const DELETED_GRACE_MS = 5000;
@@ -29,7 +29,7 @@ export function controlExpiry(world: World): void {
   });
 
   const queue = world.control('expiry', sweep);
-  const wake = (): void => queue.add('all', GATHER_MS);
+  const wake = (): void => queue.add('all', DEBOUNCE_MS);
   cachedImages.subscribe((_name, now, before) => {
     const image = imageOf(before);
     const ours = !now && expiredUids.delete(before?.metadata.uid);

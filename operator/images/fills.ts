@@ -1,16 +1,17 @@
 import { Counter } from '@prometheus-io/client';
 import pLimit, { type LimitFunction } from 'p-limit';
 import { type CachedImage, CachedImages, KUIK_REFRESH_ANNOTATION, REFRESH_ANNOTATION } from '../../crds/cachedimage.ts';
+import { backoff } from '../../lib/async/backoff.ts';
+import { pause } from '../../lib/async/sleep.ts';
 import type { FillRequest, FillResult } from '../../lib/control/api.ts';
 import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
 import { tolerating } from '../../lib/kube/errors.ts';
-import { backoff, pause } from '../../lib/kube/pacing.ts';
 import { Store } from '../../lib/kube/store.ts';
 import { imageOf } from '../cluster/catalog.ts';
-import { fingerprint, type Logins } from '../secrets/logins.ts';
+import { type Credentials, fingerprint } from '../secrets/credentials.ts';
 import { mustKeep, platformsOf, type World } from '../world.ts';
 import type { Checks } from './checks.ts';
-import { isTransient, steady, type Trouble } from './trouble.ts';
+import { type Failure, isTransient, steady } from './failure.ts';
 
 /** The most that `maxConcurrentFills` can give. */
 const WORKERS = 64;
@@ -32,9 +33,9 @@ export function wantsRefresh({ metadata: { annotations } }: CachedImage): boolea
 /** Has the cache complete the images that should be stored and are not. It does not wait for their CachedImages. */
 export class Fills {
   /** Why the last fill of an image failed. It stands during retries. */
-  readonly failures = new Store<Trouble>();
+  readonly failures = new Store<Failure>();
   readonly #world: World;
-  readonly #logins: Logins;
+  readonly #credentials: Credentials;
   readonly #checks: Checks;
   readonly #turns: LimitFunction;
   readonly #count: Counter<'result'>;
@@ -44,10 +45,10 @@ export class Fills {
   /** Versions of objects whose request has been met, though the watch may have yet to show that. */
   readonly #refreshed = new WeakSet<CachedImage>();
 
-  constructor(world: World, logins: Logins, checks: Checks) {
+  constructor(world: World, credentials: Credentials, checks: Checks) {
     const { usage, cachedImages, cache, nodes, config } = world;
     this.#world = world;
-    this.#logins = logins;
+    this.#credentials = credentials;
     this.#checks = checks;
     this.#turns = pLimit(config.current.operator.maxConcurrentFills);
     this.#count = new Counter({
@@ -72,7 +73,7 @@ export class Fills {
       if (isNew) wakeAll();
     });
     cache.health.onChange(wakeAll);
-    logins.onChange(() => {
+    credentials.onChange(() => {
       for (const image of this.failures.keys()) queue.add(image, 200);
     });
     config.onChange(({ operator }) => {
@@ -98,7 +99,7 @@ export class Fills {
 
     const request = {
       image,
-      logins: this.#logins.for(image),
+      logins: this.#credentials.for(image),
       refresh: asking.length > 0,
       ...(platforms[0] && { platforms }),
     };

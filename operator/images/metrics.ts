@@ -1,6 +1,6 @@
 import { Gauge } from '@prometheus-io/client';
 import { type CachedImage, PHASES } from '../../crds/cachedimage.ts';
-import { troubleOf } from '../store/cache.ts';
+import { failureOf } from '../store/cache.ts';
 import type { World } from '../world.ts';
 
 const WARNINGS = [
@@ -46,7 +46,7 @@ export function measureImages({ cachedImages, cache, metrics }: World): void {
     cachedImages.values().flatMap(warningsOf),
   );
   gauge('store_trouble', '1 for what is wrong with the store.', 'reason', STORE_TROUBLES, () => [
-    troubleOf(cache.health.current)?.reason,
+    failureOf(cache.health.current)?.reason,
   ]);
 }
 

@@ -14,7 +14,7 @@ import { generatedMetadata, imageOf, repositoryOf } from '../cluster/catalog.ts'
 import type { World } from '../world.ts';
 import { wantsRefresh } from './fills.ts';
 
-const GATHER_MS = 1000;
+const DEBOUNCE_MS = 1000;
 const MIN_INTERVAL_MS = 1000;
 
 /** Keeps a Repository for each repository that has CachedImages, and follows its tags every `updateInterval`. */
@@ -25,7 +25,7 @@ export function controlRepositories(world: World): void {
     for (const object of [now, before]) if (object) queue.add(repositoryOf(object.spec.name));
   });
   cachedImages.subscribe((_name, now, before) => {
-    for (const image of [imageOf(now), imageOf(before)]) if (image) queue.add(repositoryOf(image), GATHER_MS);
+    for (const image of [imageOf(now), imageOf(before)]) if (image) queue.add(repositoryOf(image), DEBOUNCE_MS);
   });
 
   async function reconcile(name: string, signal: AbortSignal): Promise<Outcome> {

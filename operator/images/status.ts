@@ -5,8 +5,8 @@ import { canonicalImage, parseReference } from '../../lib/oci/reference.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import { formatSize } from '../../lib/service/size.ts';
 import { type Health, OVER_CAP, type Stored } from '../store/cache.ts';
-import type { Sighting } from './checks.ts';
-import { steady, type Trouble } from './trouble.ts';
+import type { LastCheck } from './checks.ts';
+import { type Failure, steady } from './failure.ts';
 
 /** All that the status of a CachedImage follows from. */
 export interface Facts {
@@ -18,9 +18,9 @@ export interface Facts {
   readonly stored: Stored | undefined;
   /** Whether it belongs in the store. */
   readonly wanted: boolean;
-  readonly fillFailure: Trouble | undefined;
+  readonly fillFailure: Failure | undefined;
   /** None until this leader has looked. */
-  readonly sighting: Sighting | undefined;
+  readonly lastCheck: LastCheck | undefined;
 }
 
 type Part = Omit<CachedImageStatus, 'conditions'> & { findings: Finding[] };
@@ -45,7 +45,7 @@ function describe({ spec, status }: CachedImage, facts: Facts): Part {
   }
   const before = status?.image === image ? status : {};
   const store = storePart(facts, before);
-  const upstream = upstreamPart(facts.sighting ?? recall(before), store.digest);
+  const upstream = upstreamPart(facts.lastCheck ?? recall(before), store.digest);
   const missing = store.phase === 'Pulling' || store.phase === 'ErrImagePull';
   const atRisk = missing && !facts.unusedSince && upstream.availableUpstream === false;
   const risk = finding('AtRisk', true, 'NeitherCachedNorUpstream', 'It is not stored, and upstream does not give it.');
@@ -58,7 +58,7 @@ function storePart(facts: Facts, before: CachedImageStatus): Part {
   if (health.state === 'unsure') return unchanged(before);
   const { lastSuccessfulPull } = before;
   const absent = { isCached: false, lastSuccessfulPull, sizeBytes: 0, size: formatSize(0) };
-  const unhealthy = (trouble: Trouble | undefined): Finding[] =>
+  const unhealthy = (trouble: Failure | undefined): Finding[] =>
     trouble ? [finding('StoreHealthy', false, trouble.reason, trouble.message)] : [];
 
   if (health.state === 'down' && health.failure) {
@@ -101,14 +101,14 @@ function present({ digest, size, platforms, private: isPrivate, storedAt }: Stor
   };
 }
 
-function readyFinding(failure: Trouble | undefined): Finding {
+function readyFinding(failure: Failure | undefined): Finding {
   if (!failure) return finding('Ready', true, 'Cached', 'The store holds the whole image.');
   return finding('Ready', true, 'Cached', `The store holds the image, but the last fill failed: ${failure.message}`);
 }
 
-function upstreamPart(sighting: Sighting | undefined, storedDigest: string | undefined): Part {
-  if (!sighting) return { findings: [] };
-  const { digest, failure, quotaLow } = sighting;
+function upstreamPart(lastCheck: LastCheck | undefined, storedDigest: string | undefined): Part {
+  if (!lastCheck) return { findings: [] };
+  const { digest, failure, quotaLow } = lastCheck;
   if (failure) {
     return {
       availableUpstream: false,
@@ -125,7 +125,7 @@ function upstreamPart(sighting: Sighting | undefined, storedDigest: string | und
     : finding('UpstreamAvailable', true, 'Found', 'Upstream has it.');
   const found = { availableUpstream: true, upstreamDigest: digest };
   const upToDate = digest === storedDigest;
-  if (!storedDigest || (!upToDate && sighting.storedDigest !== storedDigest))
+  if (!storedDigest || (!upToDate && lastCheck.storedDigest !== storedDigest))
     return { ...found, findings: [available] };
   const current = upToDate
     ? finding('UpToDate', true, 'SameDigest', "The stored digest is upstream's.")
@@ -134,7 +134,7 @@ function upstreamPart(sighting: Sighting | undefined, storedDigest: string | und
 }
 
 /** What an earlier leader saw. */
-function recall({ conditions, upstreamDigest, upToDate, digest }: CachedImageStatus): Sighting | undefined {
+function recall({ conditions, upstreamDigest, upToDate, digest }: CachedImageStatus): LastCheck | undefined {
   const available = conditionOf(conditions, 'UpstreamAvailable');
   if (!available) return undefined;
   const seen = available.status === 'True' ? { digest: upstreamDigest } : { failure: available };

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { within } from '../../lib/oci/abort.ts';
+import { within } from '../../lib/async/deadline.ts';
 import { type PartStore, watchParts } from '../cluster/parts.ts';
 import type { Checks } from '../images/checks.ts';
 import type { World } from '../world.ts';

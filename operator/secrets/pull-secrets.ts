@@ -1,4 +1,4 @@
-import { whole } from '../../lib/kube/reflector.ts';
+import { whole } from '../../lib/kube/informer.ts';
 import { type Secret, Secrets } from '../../lib/kube/resources.ts';
 import { Store } from '../../lib/kube/store.ts';
 import { DOCKER_CONFIG_JSON, DOCKERCFG } from '../../lib/rewrite/keyring.ts';

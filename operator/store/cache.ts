@@ -37,7 +37,7 @@ export const OVER_CAP = {
 };
 
 /** The worst that is wrong with the store, if anything is. */
-export function troubleOf({ failure, overCap }: Health): { reason: string; message: string } | undefined {
+export function failureOf({ failure, overCap }: Health): { reason: string; message: string } | undefined {
   return failure ?? (overCap ? OVER_CAP : undefined);
 }
 

@@ -6,7 +6,7 @@ import { type ConfigMap, ConfigMaps } from '../../lib/kube/resources.ts';
 import { formatSize } from '../../lib/service/size.ts';
 import { OwnObject } from '../own-object.ts';
 import type { World } from '../world.ts';
-import { type Health, troubleOf } from './cache.ts';
+import { failureOf, type Health } from './cache.ts';
 import type { TellNeeds } from './needs.ts';
 
 /** On the ConfigMap `<release>-store`, with any value: collects now. It is removed afterwards. */
@@ -81,7 +81,7 @@ export function controlCollection(world: World, tellNeeds: TellNeeds): void {
   }
 
   function reportHealth({ metadata }: ConfigMap, health: Health): void {
-    const now = troubleOf(health);
+    const now = failureOf(health);
     if (health.state === 'unsure' || now?.reason === trouble) return;
     trouble = now?.reason;
     if (now) events.warning(ConfigMaps, metadata, now.reason, now.message);

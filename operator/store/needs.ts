@@ -1,9 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
+import { mutex } from '../../lib/async/concurrency.ts';
 import type { Needs } from '../../lib/control/api.ts';
 import { mustKeep, platformsOf, type World } from '../world.ts';
 
 /** Changes come in bursts, as in a rollout. */
-const GATHER_MS = 500;
+const DEBOUNCE_MS = 500;
 
 /** Resolves once every replica that answers knows what is needed now. */
 export type TellNeeds = (signal: AbortSignal) => Promise<void>;
@@ -18,10 +19,10 @@ export function controlNeeds(world: World): TellNeeds {
     config,
   } = world;
   const told = new Map<string, Needs>();
-  let last = Promise.resolve();
+  const oneAtATime = mutex();
 
   const queue = world.control('needs', (_key, signal) => tellInTurn(signal).then(() => undefined));
-  const wake = (): void => queue.add('all', GATHER_MS);
+  const wake = (): void => queue.add('all', DEBOUNCE_MS);
   usage.subscribe(wake);
   cachedImages.subscribe(wake);
   nodes.subscribe(wake);
@@ -33,9 +34,7 @@ export function controlNeeds(world: World): TellNeeds {
 
   /** One at a time, so that older needs never overtake newer ones. */
   function tellInTurn(signal: AbortSignal): Promise<void> {
-    const turn = last.then(() => tell(signal));
-    last = turn.catch(() => undefined);
-    return turn;
+    return oneAtATime(() => tell(signal));
   }
 
   async function tell(signal: AbortSignal): Promise<void> {

@@ -24,12 +24,12 @@ export class Replicas {
     this.#secret.onChange(onChange);
   }
 
-  /** Opens the cache's control API, and signs vouchers. */
+  /** Opens the cache's control API, and signs scoped tokens. */
   get token(): string | undefined {
     return secretText(this.#secret.current, 'token');
   }
 
-  /** The authorities that a replica's certificate may come from. */
+  /** The CAs that a replica's certificate may come from. */
   get ca(): string | undefined {
     return secretText(this.#secret.current, 'ca.crt');
   }

@@ -50,12 +50,12 @@ export function assembleIndex(children: readonly BuiltImage[]): BuiltImage {
   return { manifest, children, blobs: new Map() };
 }
 
-export async function pushImage(image: BuiltImage, target: ImageTarget, selector: string): Promise<void> {
+export async function pushImage(image: BuiltImage, target: ImageTarget, tagOrDigest: string): Promise<void> {
   for (const child of image.children) await pushImage(child, target, child.manifest.digest);
   for (const [digest, bytes] of image.blobs) {
     await target.putBlob({ digest, size: bytes.length }, () => Readable.from([bytes]));
   }
-  await target.putManifest(selector, image.manifest);
+  await target.putManifest(tagOrDigest, image.manifest);
 }
 
 /** Writes an OCI archive, which containerd, kind, Docker and skopeo import under `name`. */

@@ -1,6 +1,6 @@
 import { readdir, readFile } from 'node:fs/promises';
 import { join, relative } from 'node:path';
-import { checkout, run, toolsFolder } from '../../e2e/support/program.ts';
+import { checkout, run, toolsDirectory } from '../../e2e/support/program.ts';
 import { splitDigest } from '../../lib/oci/digest.ts';
 import { hostPlatform } from '../../lib/oci/platform.ts';
 import project from '../../package.json' with { type: 'json' };
@@ -20,7 +20,7 @@ export async function buildLarderImage(labels: Record<string, string> = {}): Pro
   }
   await run(join(checkout, 'e2e/support/tools'), ['registry'], { timeout: 3_600_000 });
   await run(process.execPath, ['scripts/build.ts'], { cwd: checkout });
-  const layers = [await baseLayer(join(toolsFolder, 'registry')), await makeLayer(await bundles())];
+  const layers = [await baseLayer(join(toolsDirectory, 'registry')), await makeLayer(await bundles())];
   const image = assembleImage(hostPlatform(), layers, {
     User: '65532:65532',
     Env: ['PATH=/usr/local/bin'],

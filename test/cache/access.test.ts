@@ -2,10 +2,10 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { filesBelow } from '../../cache/store/files.ts';
-import { issueVoucher } from '../../lib/control/shared-login.ts';
-import type { PasswordLogin } from '../../lib/oci/login.ts';
+import { issueScopedToken } from '../../lib/control/scoped-token.ts';
+import type { PasswordCredential } from '../../lib/oci/credential.ts';
 import { startTestCache, startTestProxy, type TestCacheOptions, TOKEN } from '../support/cache.ts';
-import { scratchFolder } from '../support/folder.ts';
+import { scratchDirectory } from '../support/directory.ts';
 import { randomImage } from '../support/images.ts';
 import { Puller, untilStored } from '../support/puller.ts';
 import { holdHalfway, refuse, startRegistry } from '../support/registry.ts';
@@ -22,7 +22,8 @@ async function setUp(
   const image = upstream.add('app:1', randomImage({ layers: [100_000] }));
   upstream.protect('app', { [OWNER.username]: OWNER.password });
   const cache = await startTestCache(options);
-  const as = (login?: PasswordLogin, repository = 'app') => new Puller(cache, upstream, repository, login);
+  const as = (credential?: PasswordCredential, repository = 'app') =>
+    new Puller(cache, upstream, repository, credential);
   const warm = async () => {
     await as(OWNER).pull('1');
     await untilStored(cache, 'app:1', image.digest);
@@ -44,29 +45,29 @@ describe.for(['up', 'down', 'down across a restart'])('with upstream %s', (state
     if (state === 'down across a restart') await cache.restart();
 
     const server = front === 'cache' ? cache : await startTestProxy(cache.host);
-    const status = (login, repository, path, method?) =>
-      new Puller(server, upstream, repository, login).status(path, method);
+    const status = (credential, repository, path, method?) =>
+      new Puller(server, upstream, repository, credential).status(path, method);
     const content = [`manifests/${image.digest}`, `blobs/${layer.digest}`];
     for (const path of ['manifests/1', ...content, 'tags/list', `referrers/${image.digest}`]) {
       expect(await status(OWNER, 'app', path), `owner ${path}`).toBe(200);
       for (const method of ['GET', 'HEAD']) {
         expect(await status(undefined, 'app', path, method), `anonymous ${path}`).toBe(401);
-        expect(await status(WRONG, 'app', path, method), `wrong login ${path}`).toBe(401);
+        expect(await status(WRONG, 'app', path, method), `wrong credential ${path}`).toBe(401);
       }
     }
     for (const path of content) {
-      for (const login of [OWNER, undefined, WRONG]) {
-        expect(await status(login, 'open', path), `under another name ${path}`).toBe(state === 'up' ? 404 : 502);
+      for (const credential of [OWNER, undefined, WRONG]) {
+        expect(await status(credential, 'open', path), `under another name ${path}`).toBe(state === 'up' ? 404 : 502);
       }
     }
   });
 });
 
-test('no login or token is in the store, the logs or the metrics', async () => {
+test('no credential or token is in the store, the logs or the metrics', async () => {
   const { upstream, cache, as, warm } = await setUp(undefined, 'bearer');
   await warm();
   const proxy = await startTestProxy(cache.host);
-  const askProxy = (login) => new Puller(proxy, upstream, 'app', login).status('manifests/1');
+  const askProxy = (credential) => new Puller(proxy, upstream, 'app', credential).status('manifests/1');
   expect([await as(WRONG).status('manifests/1'), await askProxy(WRONG), await askProxy(OWNER)]).toEqual([
     401, 401, 200,
   ]);
@@ -79,7 +80,7 @@ test('no login or token is in the store, the logs or the metrics', async () => {
   await cache.stop();
   expect([await askProxy(WRONG), await askProxy(OWNER)]).toEqual([401, 200]);
 
-  const files = [...(await filesBelow(cache.folder)).keys()];
+  const files = [...(await filesBelow(cache.directory)).keys()];
   const everything = [cache.log(), proxy.log(), metrics, files.map((file) => readFileSync(file, 'latin1'))].join();
   const sent = upstream.requests.flatMap(({ headers }) => headers.authorization?.split(' ')[1] ?? []);
   expect(everything).toContain('"grants":{"');
@@ -108,7 +109,7 @@ test.for([429, 500, 404, 'timeout'])('a %s does not revoke', async (fault) => {
 test('a 403 for a tag that does not exist takes no access away', async () => {
   const { upstream, image, as, warm } = await setUp();
   await warm();
-  upstream.inject(({ selector }, response) => selector === 'absent' && refuse(response, 403));
+  upstream.inject(({ tagOrDigest }, response) => tagOrDigest === 'absent' && refuse(response, 403));
   expect(await as(OWNER).status('manifests/absent')).toBe(401);
   await upstream.stop();
   expect(await as(OWNER).pull('1')).toBe(image.digest);
@@ -156,8 +157,8 @@ test('a manifest that names a private layer does not get it, whatever its own re
   await warm();
   const hostile = await startRegistry();
   hostile.add('bait:1', randomImage({ layers: [layer] }));
-  hostile.inject(({ selector, method }, response) => {
-    if (selector !== layer.digest) return false;
+  hostile.inject(({ tagOrDigest, method }, response) => {
+    if (tagOrDigest !== layer.digest) return false;
     return method === 'HEAD'
       ? !!response.writeHead(200, { 'content-length': layer.size }).end()
       : refuse(response, 404);
@@ -166,7 +167,7 @@ test('a manifest that names a private layer does not get it, whatever its own re
   expect(await new Puller(cache, hostile, 'bait').status(`blobs/${layer.digest}`)).toBe(404);
 });
 
-test("the operator's fill tries each login, and lets every owner pull in an outage", async () => {
+test("the operator's fill tries each credential, and lets every owner pull in an outage", async () => {
   const { upstream, cache, image, as } = await setUp();
   const second = { username: 'second', password: 'also-right' };
   upstream.protect('app', { [OWNER.username]: OWNER.password, second: second.password });
@@ -180,7 +181,7 @@ test("the operator's fill tries each login, and lets every owner pull in an outa
   expect(await as(WRONG).status('manifests/1')).toBe(401);
 });
 
-test('wrong logins are limited, and the owner is not', async () => {
+test('wrong credentials are limited, and the owner is not', async () => {
   const { upstream, image, as, warm } = await setUp({ config: { cache: { access: { maxRefusalsPerSecond: 0.01 } } } });
   await warm();
   const statuses: number[] = [];
@@ -192,12 +193,12 @@ test('wrong logins are limited, and the owner is not', async () => {
   expect(await as(OWNER).pull('1')).toBe(image.digest);
 });
 
-describe('a cluster-wide login', () => {
-  async function withSharedLogin(source: 'file' | 'cloud') {
-    const file = join(scratchFolder(), 'config.json');
+describe('a cluster-wide credential', () => {
+  async function withSharedCredential(source: 'file' | 'cloud') {
+    const file = join(scratchDirectory(), 'config.json');
     const logins = [{ name: 'paid', match: '127.0.0.1:*', ...(source === 'file' ? { file } : { cloud: 'aws' }) }];
     const setting = await setUp(
-      { config: { cache: ALWAYS_ASK, upstreams: { logins } }, cloudLogin: () => async () => OWNER },
+      { config: { cache: ALWAYS_ASK, upstreams: { logins } }, cloudCredential: () => async () => OWNER },
       'bearer',
     );
     writeFileSync(file, JSON.stringify({ auths: { [setting.upstream.host]: OWNER } }));
@@ -205,18 +206,18 @@ describe('a cluster-wide login', () => {
   }
 
   test.for(['file', 'cloud'] as const)(
-    'from a %s opens private images to the holders of its voucher alone',
+    'from a %s opens private images to the holders of its scoped token alone',
     async (source) => {
-      const { upstream, image, as } = await withSharedLogin(source);
+      const { upstream, image, as } = await withSharedCredential(source);
       const later = Date.now() + 600_000;
-      expect(await as(issueVoucher(TOKEN, 'paid', 'team', later)).pull('1')).toBe(image.digest);
-      for (const login of [
+      expect(await as(issueScopedToken(TOKEN, 'paid', 'team', later)).pull('1')).toBe(image.digest);
+      for (const credential of [
         undefined,
-        issueVoucher('forged', 'paid', 'team', later),
-        issueVoucher(TOKEN, 'paid', 'team', 1),
-        issueVoucher(TOKEN, 'other', 'team', later),
+        issueScopedToken('forged', 'paid', 'team', later),
+        issueScopedToken(TOKEN, 'paid', 'team', 1),
+        issueScopedToken(TOKEN, 'other', 'team', later),
       ]) {
-        expect(await as(login).status('manifests/1')).toBe(401);
+        expect(await as(credential).status('manifests/1')).toBe(401);
       }
       const logins = upstream.seen('GET', 'token').map(({ headers }) => atob(headers.authorization?.slice(6) ?? ''));
       expect(logins.join()).not.toContain('larder-shared');
@@ -227,7 +228,7 @@ describe('a cluster-wide login', () => {
     ['is refused', (host: string) => JSON.stringify({ auths: { [host]: WRONG } })],
     ['cannot be read', () => '{'],
   ] as const)('that %s fails no pull of a public image, stored or not', async ([, content]) => {
-    const { upstream, cache, file, as } = await withSharedLogin('file');
+    const { upstream, cache, file, as } = await withSharedCredential('file');
     const [stored, cold] = [upstream.add('open:1', randomImage()), upstream.add('open:2', randomImage())];
     await cache.calls.fill({ image: `${upstream.host}/open:1` });
     writeFileSync(file, content(upstream.host));
@@ -240,7 +241,7 @@ describe('a cluster-wide login', () => {
   });
 
   test('lends its quota to public images', async () => {
-    const { upstream, as } = await withSharedLogin('file');
+    const { upstream, as } = await withSharedCredential('file');
     const open = upstream.add('open:1', randomImage());
     expect(await as(undefined, 'open').pull('1')).toBe(open.digest);
     const [probe, get] = [upstream.seen('HEAD', 'manifest', '1').at(-1)!, upstream.seen('GET', 'manifest')[0]!];

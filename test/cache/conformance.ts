@@ -17,12 +17,12 @@ import {
 import { Puller, storedIn, untilStored } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
 
-export interface StoreUnderTest extends Pick<TestCacheOptions, 'folder' | 'openStore'> {
-  /** The folder in which the content ends up. */
+export interface StoreUnderTest extends Pick<TestCacheOptions, 'directory' | 'openStore'> {
+  /** The directory in which the content ends up. */
   data: string;
 }
 
-/** The files with content in a store's folder, by digest. */
+/** The files with content in a store's directory, by digest. */
 export async function filesIn(data: string) {
   const files = [...(await filesBelow(data)).keys()].filter((file) => /\/blobs\/sha256\//.test(file));
   return new Map(files.map((file) => [`sha256:${basename(file.replace(/\/data$/, ''))}`, file]));
@@ -104,7 +104,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       const old = await fill('app:1', randomImage());
       const next = upstream.add('app:1', randomImage());
       const held = Promise.withResolvers();
-      upstream.inject(({ selector }) => selector === next.layers[0]!.digest && held.promise);
+      upstream.inject(({ tagOrDigest }) => tagOrDigest === next.layers[0]!.digest && held.promise);
       expect(await client().resolve('1')).toBe(next.digest);
       expect(await storedIn(cache)).toEqual({ 'app:1': old.digest });
       held.resolve(false);
@@ -227,7 +227,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       const { upstream, cache, client, present, collect } = await setUp();
       const image = upstream.add('app:1', randomImage({ layers: [1000, 2000] }));
       const held = Promise.withResolvers();
-      upstream.inject(({ selector }) => selector === image.layers[1]!.digest && held.promise);
+      upstream.inject(({ tagOrDigest }) => tagOrDigest === image.layers[1]!.digest && held.promise);
       await client().resolve('1');
       await expect.poll(() => present(image)).toContain(image.layers[0]!.digest);
       await collect();

@@ -2,7 +2,7 @@ import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { startTestCache } from '../support/cache.ts';
-import { scratchFolder } from '../support/folder.ts';
+import { scratchDirectory } from '../support/directory.ts';
 import { randomImage } from '../support/images.ts';
 import { Puller, storedIn, untilStored } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
@@ -10,8 +10,8 @@ import { conformance } from './conformance.ts';
 import { checkHistories } from './model.ts';
 
 async function createStore() {
-  const folder = scratchFolder();
-  return { folder, data: folder };
+  const directory = scratchDirectory();
+  return { directory, data: directory };
 }
 
 conformance(createStore);
@@ -22,15 +22,15 @@ test(
   180_000,
 );
 
-test('refuses a folder that another Larder uses', async () => {
-  const { folder } = await startTestCache();
-  await expect(startTestCache({ folder })).rejects.toThrow('is in use by another Larder');
+test('refuses a directory that another Larder uses', async () => {
+  const { directory } = await startTestCache();
+  await expect(startTestCache({ directory })).rejects.toThrow('is in use by another Larder');
 });
 
-test("refuses a folder with another tool's blobs, which a collection would delete", async () => {
-  const folder = scratchFolder();
-  mkdirSync(join(folder, 'blobs'));
-  await expect(startTestCache({ folder })).rejects.toThrow('holds blobs that Larder did not store');
+test("refuses a directory with another tool's blobs, which a collection would delete", async () => {
+  const directory = scratchDirectory();
+  mkdirSync(join(directory, 'blobs'));
+  await expect(startTestCache({ directory })).rejects.toThrow('holds blobs that Larder did not store');
 });
 
 test('an interval of zero turns the periodic check off', async () => {
@@ -52,7 +52,7 @@ async function withRecordReplaced(content: string) {
   await new Puller(cache, upstream, 'app').pull('1');
   await untilStored(cache, 'app:1', image.digest);
   await cache.stop();
-  const records = join(cache.folder, 'larder', 'records');
+  const records = join(cache.directory, 'larder', 'records');
   writeFileSync(join(records, readdirSync(records)[0]!), content);
   return cache;
 }

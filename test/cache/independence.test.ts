@@ -16,15 +16,17 @@ test('a large index is given before any of its children, and only the needed one
   const others = Array.from({ length: 30 }, (_, number) => `windows/arch${number}`);
   const index = upstream.add('app:1', randomIndex([...others, HOST_PLATFORM]));
   const gate = Promise.withResolvers<void>();
-  upstream.inject(({ kind, selector }) =>
-    kind === 'token' || ['1', index.digest].includes(selector) ? undefined : gate.promise,
+  upstream.inject(({ kind, tagOrDigest }) =>
+    kind === 'token' || ['1', index.digest].includes(tagOrDigest) ? undefined : gate.promise,
   );
   expect(await client.get('manifests', await client.resolve('1'))).toEqual(index.manifest.bytes);
 
   gate.resolve();
   await untilStored(cache, 'app:1', index.digest);
   const needed = index.children.at(-1);
-  const asked = upstream.requests.map(({ selector }) => selector).filter((selector) => selector.startsWith('sha256:'));
+  const asked = upstream.requests
+    .map(({ tagOrDigest }) => tagOrDigest)
+    .filter((tagOrDigest) => tagOrDigest.startsWith('sha256:'));
   expect(new Set(asked.filter((digest) => digest !== index.digest))).toEqual(
     new Set([needed, ...needed.blobs].map(({ digest }) => digest)),
   );

@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { startTestCache, startTestProxy } from '../support/cache.ts';
-import { scratchFolder } from '../support/folder.ts';
+import { scratchDirectory } from '../support/directory.ts';
 import { randomImage } from '../support/images.ts';
 import { Puller, untilStored } from '../support/puller.ts';
 import { refuse, startRegistry } from '../support/registry.ts';
@@ -12,15 +12,15 @@ const OWNER = { username: 'owner', password: 'password-of-the-owner' };
 const VISITOR = { username: 'visitor', password: 'password-of-the-visitor' };
 const ALWAYS_ASK = { freshFor: '0s', access: { recheckAfter: '0s' } };
 
-/** The owner's login is also a cluster-wide one, which no client here has a voucher for. */
+/** The owner's credential is also a cluster-wide one, which no client here has a scoped token for. */
 async function setUp(cacheSettings = {}) {
   const upstream = await startRegistry();
   const image = upstream.add('app:1', randomImage());
-  const file = join(scratchFolder(), 'config.json');
+  const file = join(scratchDirectory(), 'config.json');
   writeFileSync(file, JSON.stringify({ auths: { [upstream.host]: OWNER } }));
   const logins = [{ name: 'company', match: upstream.host, file }];
   const cache = await startTestCache({ config: { cache: cacheSettings, upstreams: { logins } } });
-  const as = (login?) => new Puller(cache, upstream, 'app', login);
+  const as = (credential?) => new Puller(cache, upstream, 'app', credential);
   const protect = () => upstream.protect('app', { [OWNER.username]: OWNER.password });
   return { upstream, cache, image, as, protect };
 }
@@ -41,12 +41,12 @@ test('a public blob is served although none of its manifests has been asked for'
   for (const { digest, bytes } of image.blobs) expect(await as().get('blobs', digest)).toEqual(bytes);
 });
 
-test('a repository that turns private behind a 404 gives nothing new away, and closes once a login shows why', async () => {
+test('a repository that turns private behind a 404 gives nothing new away, and closes once a credential shows why', async () => {
   const { upstream, cache, image, as, protect } = await setUp(ALWAYS_ASK);
   await as().pull('1');
   await untilStored(cache, 'app:1', image.digest);
 
-  // As a token registry does, this one has challenged already, so logins are sent.
+  // As a token registry does, this one has challenged already, so credentials are sent.
   protect();
   await cache.calls.check({ image: `${upstream.host}/app:1` });
   upstream.protect('app', undefined);
@@ -60,14 +60,14 @@ test('a repository that turns private behind a 404 gives nothing new away, and c
     expect(await as().status(path), path).toBe(401);
 });
 
-test('a login that was approved while anyone was let in has no grant once the repository is private', async () => {
+test('a credential that was approved while anyone was let in has no grant once the repository is private', async () => {
   const { upstream, cache, image, as, protect } = await setUp(ALWAYS_ASK);
   await as().pull('1');
   await untilStored(cache, 'app:1', image.digest);
-  // A refusal of one tag is no verdict on the repository, and brings the visitor's login into play.
-  const lift = upstream.inject(({ selector, headers }, response) => {
+  // A refusal of one tag is no verdict on the repository, and brings the visitor's credential into play.
+  const lift = upstream.inject(({ tagOrDigest, headers }, response) => {
     return (
-      selector === 'members' && !headers.authorization && refuse(response, 401, '', { 'www-authenticate': 'Basic' })
+      tagOrDigest === 'members' && !headers.authorization && refuse(response, 401, '', { 'www-authenticate': 'Basic' })
     );
   });
   upstream.add('app:members', image);
@@ -85,7 +85,7 @@ test('a login that was approved while anyone was let in has no grant once the re
 test('an address that may not be dialled is refused as such through the proxy, and draws no challenge', async () => {
   const upstream = await startRegistry();
   upstream.add('app:1', randomImage());
-  const inCluster = { surroundings: { namedLoopback: false } };
+  const inCluster = { overrides: { namedLoopback: false } };
   const proxy = await startTestProxy((await startTestCache(inCluster)).host, inCluster);
   const response = await new Puller(proxy, upstream, 'app').fetch('manifests/1');
   expect([response.status, await response.text()]).toEqual([403, expect.stringContaining('may not dial')]);

@@ -4,7 +4,7 @@ import { TOKEN_HEADER } from '../../lib/control/api.ts';
 import { MediaType } from '../../lib/oci/manifest.ts';
 import { startTestCache, startTestProxy, TOKEN } from '../support/cache.ts';
 import { startLarder } from '../support/cli.ts';
-import { scratchFolder } from '../support/folder.ts';
+import { scratchDirectory } from '../support/directory.ts';
 import { HOST_PLATFORM, randomImage, randomIndex } from '../support/images.ts';
 import { Puller, storedIn } from '../support/puller.ts';
 import { type Fault, holdHalfway, refuse, startRegistry } from '../support/registry.ts';
@@ -94,8 +94,8 @@ describe('a client', () => {
     await held.arrayBuffer();
   });
 
-  test("has room for a cloud's login in its headers, and gets a 431 for more", async () => {
-    const larder = startLarder(['serve', '--listen=0', `--store=${scratchFolder()}`]);
+  test("has room for a cloud's credential in its headers, and gets a 431 for more", async () => {
+    const larder = startLarder(['serve', '--listen=0', `--store=${scratchDirectory()}`]);
     onTestFinished(async () => {
       larder.interrupt();
       await larder.done;

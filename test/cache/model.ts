@@ -56,13 +56,13 @@ async function live(history, createStore: () => Promise<StoreUnderTest>) {
   const upstream = await startRegistry();
   for (const name of ['a:1', 'a:2', 'b:1', 'b:2']) for (const image of images) upstream.add(name, image);
 
-  const { openStore = (folder) => EmbeddedStore.open(folder), ...store } = await createStore();
+  const { openStore = (directory) => EmbeddedStore.open(directory), ...store } = await createStore();
   const fuse = { writesLeft: Number.POSITIVE_INFINITY };
   const config = { cache: { freshFor: '0s', supersededFor: '0s' } };
   let cache = await startTestCache({
     ...store,
     config,
-    openStore: async (folder) => mortal(await openStore(folder), fuse),
+    openStore: async (directory) => mortal(await openStore(directory), fuse),
   });
   /** What must be whole, by the name that it was stored under. */
   const model = new Map<string, TestImage>();

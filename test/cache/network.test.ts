@@ -27,7 +27,7 @@ test('in a cluster the loopback is refused, by address and by a name that resolv
   upstream.add('app:1', randomImage());
   const resolver = async () => [{ address: '127.0.0.1', family: 4 }];
   const config = { upstreams: { allow: [], registries: [{ host: '*', plainHttp: true }] } };
-  const cache = await startTestCache({ config, surroundings: { namedLoopback: false, resolver } });
+  const cache = await startTestCache({ config, overrides: { namedLoopback: false, resolver } });
   for (const host of [upstream.host, `innocent.test:${upstream.port}`]) {
     expect(await new Puller(cache, { host }, 'app').status('manifests/1')).toBe(403);
   }
@@ -39,7 +39,7 @@ test.for(['redirect', 'token service'])('a %s cannot lead to a denied address', 
   const resolver = async () => [{ address: '127.0.0.2', family: 4 }];
   const cache = await startTestCache({
     config: { upstreams: { denyAddresses: ['127.0.0.2'] } },
-    surroundings: { resolver },
+    overrides: { resolver },
   });
   const target = `http://inside.test:${upstream.port}/secret`;
   upstream.inject((_, response) =>

@@ -7,14 +7,14 @@ import { rankReplicas } from '../../lib/control/replicas.ts';
 import { parseReference } from '../../lib/oci/reference.ts';
 import { CacheStore } from '../../mirror/cache-store.ts';
 import { startTestCache, TOKEN } from '../support/cache.ts';
-import { scratchFolder } from '../support/folder.ts';
+import { scratchDirectory } from '../support/directory.ts';
 import { randomImage } from '../support/images.ts';
 import { Puller, storedIn, untilStored } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
 
 /** Replicas on one store. They have fixed names, which `via` leads to their ports. */
 async function setUp() {
-  const store = await EmbeddedStore.open(scratchFolder());
+  const store = await EmbeddedStore.open(scratchDirectory());
   onTestFinished(() => store.close());
   const via = new Map<string, string>();
   const client = new ControlClient({ address: '', via, token: TOKEN });
@@ -63,7 +63,7 @@ test('a collection keeps the layers of a fill that another replica has under way
   const image = upstream.add('app:1', randomImage({ layers: [1000, 1000] }));
   const [early, late] = image.layers;
   const gate = Promise.withResolvers<void>();
-  upstream.inject(({ selector }) => selector === late.digest && gate.promise);
+  upstream.inject(({ tagOrDigest }) => tagOrDigest === late.digest && gate.promise);
   const name = `${upstream.host}/app:1`;
   const filling = b.calls.fill({ image: name });
   await expect.poll(() => store.sizeOf(parseReference(name), 'blob', early.digest)).toBe(1000);

@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { startTestCache } from '../support/cache.ts';
-import { scratchFolder } from '../support/folder.ts';
+import { scratchDirectory } from '../support/directory.ts';
 import { randomImage, randomIndex } from '../support/images.ts';
 import { Puller, storedIn, untilStored } from '../support/puller.ts';
 import { type Fault, holdHalfway, refuse, startRegistry } from '../support/registry.ts';
@@ -75,7 +75,7 @@ describe('with a stored image', () => {
     await warm();
     await Promise.all(Array.from({ length: 255 }, () => client.pull('1')));
     expect(upstream.seen('HEAD', 'manifest', '1').filter(({ headers }) => headers.authorization)).toHaveLength(1);
-    expect(upstream.seen('GET', 'manifest').map(({ selector }) => selector)).toEqual([image.digest]);
+    expect(upstream.seen('GET', 'manifest').map(({ tagOrDigest }) => tagOrDigest)).toEqual([image.digest]);
     expect(upstream.seen('GET', 'blob')).toHaveLength(image.blobs.length);
     expect(upstream.seen('GET', 'token')).toHaveLength(1);
   });
@@ -88,7 +88,7 @@ describe('with a stored image', () => {
     await expect.poll(() => client.resolve('1')).toBe(image.digest);
   });
 
-  test('a check tells a moved tag, a lost one, a refused login and an outage apart', async () => {
+  test('a check tells a moved tag, a lost one, a refused credential and an outage apart', async () => {
     const { upstream, cache, warm, name } = await setUp();
     await warm();
     const check = () => cache.control.call('check', { image: name });
@@ -128,8 +128,8 @@ describe('a download', () => {
 
   test('that stalls is resumed with Range', async () => {
     const { upstream, client, layer } = await setUp({ upstreams: { stallTimeout: '200ms' } });
-    const once = upstream.inject(({ method, selector }, response) => {
-      if (method !== 'GET' || selector !== layer.digest) return false;
+    const once = upstream.inject(({ method, tagOrDigest }, response) => {
+      if (method !== 'GET' || tagOrDigest !== layer.digest) return false;
       response.writeHead(200, { 'content-length': layer.size }).write(layer.bytes.subarray(0, 1000));
       once();
       return true;
@@ -171,7 +171,7 @@ describe('a fill', () => {
 describe('mirrors', () => {
   async function withMirror(settings: object) {
     const [origin, mirror] = [await startRegistry(), await startRegistry({ auth: 'basic' })];
-    const loginFile = join(scratchFolder(), 'config.json');
+    const loginFile = join(scratchDirectory(), 'config.json');
     writeFileSync(loginFile, JSON.stringify({ auths: { [mirror.host]: { username: 'larder', password: 'mirror' } } }));
     const image = mirror.add('copies/app:1', randomImage());
     mirror.protect('copies/app', { larder: 'mirror' });
@@ -190,7 +190,7 @@ describe('mirrors', () => {
     await untilStored(cache, 'app:1', image.digest);
   });
 
-  test('lend their login to nobody unless it is shared', async () => {
+  test('lend their credential to nobody unless it is shared', async () => {
     const { origin, mirror, client } = await withMirror({});
     await origin.stop();
     expect(await client.status('manifests/1')).toBe(502);

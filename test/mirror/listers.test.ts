@@ -10,14 +10,14 @@ async function startHub() {
   const { host } = await serve((request, response) => {
     const { pathname, searchParams } = new URL(request.url!, 'http://hub');
     const page = Number(searchParams.get('page'));
-    const reply = (body, status = 200) => response.writeHead(status).end(JSON.stringify(body));
+    const answer = (body, status = 200) => response.writeHead(status).end(JSON.stringify(body));
     if (pathname === '/v1/search')
-      return reply({ num_pages: 3, results: [{ name: `${searchParams.get('q')}/${page}` }] });
+      return answer({ num_pages: 3, results: [{ name: `${searchParams.get('q')}/${page}` }] });
     if (pathname === '/v2/namespaces/team/repositories' && request.headers.authorization === 'Bearer session') {
-      return reply({ next: page < 3 ? 'more' : null, results: [{ name: `app${page}` }] });
+      return answer({ next: page < 3 ? 'more' : null, results: [{ name: `app${page}` }] });
     }
     return void json(request).then(({ password }: any) =>
-      password === 'right' ? reply({ token: 'session' }) : reply({}, 401),
+      password === 'right' ? answer({ token: 'session' }) : answer({}, 401),
     );
   });
   const connection = (name) => {
@@ -27,9 +27,10 @@ async function startHub() {
   return { hosts, connection };
 }
 
-test("the dockerhub lister pages through the login's own repositories", async () => {
+test("the dockerhub lister pages through the credential's own repositories", async () => {
   const { hosts, connection } = await startHub();
-  const list = (login?) => searchRepositories({ type: 'dockerhub' }, 'registry.hub.docker.com', { connection, login });
+  const list = (credential?) =>
+    searchRepositories({ type: 'dockerhub' }, 'registry.hub.docker.com', { connection, credential });
   expect(await list({ username: 'team', password: 'right' })).toEqual(['team/app1', 'team/app2', 'team/app3']);
   expect([...hosts]).toEqual(['hub.docker.com']);
   await expect(list({ username: 'team', password: 'wrong' })).rejects.toMatchObject({ reason: 'LoginRefused' });

@@ -18,7 +18,7 @@ function engineOf(file) {
   const warn = (message: string) => void warnings.push(message);
   const engine = new Engine(
     file,
-    { settingsFor: () => ({ plainHttp: true }), login: async () => undefined, sleep },
+    { settingsFor: () => ({ plainHttp: true }), credential: async () => undefined, sleep },
     warn,
   );
   return { engine, waits, warnings, stop, options: { signal: stop.signal, observer: { warn } } };

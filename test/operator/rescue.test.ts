@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { partOf } from '../../operator/cluster/parts.ts';
-import { PATIENCE_MS, proxyState, remedyFor } from '../../operator/rescue/remedy.ts';
+import { proxyState, RESTORE_AFTER_MS, remedyFor } from '../../operator/rescue/remedy.ts';
 import { stuckImages } from '../../operator/rescue/stuck.ts';
 
 const failing = (reason: string) => ({ failure: { reason, message: '' } });
@@ -16,7 +16,7 @@ test.each([
   ['only the store has it, and the proxy is up', {}, 'retry'],
   ['only the store has it, and refuses the pod', { message: '401 Unauthorized' }, 'wait'],
   ['the cache is away, and upstream failed the proxy', { upstream: undefined, message: badGateway }, 'wait'],
-  ['the cache stays away', { upstream: undefined, message: badGateway, stuckForMs: PATIENCE_MS }, 'restore'],
+  ['the cache stays away', { upstream: undefined, message: badGateway, stuckForMs: RESTORE_AFTER_MS }, 'restore'],
   [
     'the cache is away, and the proxy does not answer',
     { upstream: undefined, message: 'connection refused' },
@@ -26,7 +26,7 @@ test.each([
 
 test.each([
   ['has just crashed', 2000, 'starting'],
-  ['has been down for long', PATIENCE_MS, 'missing'],
+  ['has been down for long', RESTORE_AFTER_MS, 'missing'],
 ])('an old proxy that %s', (_, downForMs, state) => {
   const down = Date.parse('2026-02-01T00:00:00Z');
   const conditions = [{ type: 'Ready', status: 'False', lastTransitionTime: new Date(down).toISOString() }];

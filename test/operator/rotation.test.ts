@@ -11,10 +11,10 @@ const DAY = 1440 * MINUTE;
 const names = ['larder-cache'];
 
 /** One round of the controller. */
-async function step({ authority = {}, server = {} }, now: number) {
-  const next = await rotate(authority, [{ names, files: server }], now);
+async function step({ ca = {}, server = {} }, now: number) {
+  const next = await rotate(ca, [{ names, files: server }], now);
   return {
-    authority: { [TRUSTED_SINCE]: new Date(now).toISOString(), ...next.authority },
+    ca: { [TRUSTED_SINCE]: new Date(now).toISOString(), ...next.ca },
     server: next.servers[0]!,
     now,
   };
@@ -59,17 +59,17 @@ test('whatever is due or deleted, files that lag by minutes on either side still
   );
 });
 
-test('over twenty years certificates are renewed, and old authorities leave the bundle', async () => {
+test('over twenty years certificates are renewed, and old CAs leave the bundle', async () => {
   let state = await step({}, Date.UTC(2030, 0));
-  const authorities = new Set();
+  const cas = new Set();
   for (let round = 0; round < 120; round++) {
     const next = await step(state, state.now + 61 * DAY);
     expect(accepts(state.server, next.server, next.now) && accepts(next.server, state.server, next.now)).toBe(true);
-    authorities.add(next.authority['tls.crt']);
+    cas.add(next.ca['tls.crt']);
     state = next;
   }
   for (let round = 0; round < 2; round++) state = await step(state, state.now + SETTLE_MS);
-  expect(authorities.size).toBeGreaterThanOrEqual(3);
+  expect(cas.size).toBeGreaterThanOrEqual(3);
   expect(readBundle(state.server['ca.crt'])).toHaveLength(1);
 });
 

@@ -36,7 +36,7 @@ const anyFacts = fc.record({
   stored: maybe(digest.map(storedAs)),
   wanted: fc.boolean(),
   fillFailure: maybe(trouble),
-  sighting: maybe(
+  lastCheck: maybe(
     fc.oneof(
       fc.record({ digest, quotaLow: fc.boolean(), storedDigest: maybe(digest) }),
       fc.record({ failure: trouble, quotaLow: fc.constant(false), storedDigest: maybe(digest) }),
@@ -70,7 +70,7 @@ describe('status', () => {
           health: { state: 'unsure' },
           stored: undefined,
           fillFailure: undefined,
-          sighting: undefined,
+          lastCheck: undefined,
         };
         expect(statusOf({ ...object, status }, fresh, 1e9)).toStrictEqual(status);
       }),
@@ -79,12 +79,12 @@ describe('status', () => {
 
   const gone = { failure: { reason: 'NotFound', message: 'gone' }, quotaLow: false };
   test.each([
-    [{ sighting: { digest: A, storedDigest: A } }, ['Ready:Cached', 'UpstreamAvailable:Found', 'UpToDate:SameDigest']],
-    [{ sighting: { digest: B, storedDigest: A } }, ['Ready:Cached', 'UpstreamAvailable:Found', 'UpToDate:TagMoved']],
-    [{ sighting: { digest: B, storedDigest: B } }, ['Ready:Cached', 'UpstreamAvailable:Found']],
-    [{ sighting: gone }, ['Ready:Cached', 'UpstreamAvailable:NotFound']],
+    [{ lastCheck: { digest: A, storedDigest: A } }, ['Ready:Cached', 'UpstreamAvailable:Found', 'UpToDate:SameDigest']],
+    [{ lastCheck: { digest: B, storedDigest: A } }, ['Ready:Cached', 'UpstreamAvailable:Found', 'UpToDate:TagMoved']],
+    [{ lastCheck: { digest: B, storedDigest: B } }, ['Ready:Cached', 'UpstreamAvailable:Found']],
+    [{ lastCheck: gone }, ['Ready:Cached', 'UpstreamAvailable:NotFound']],
     [
-      { sighting: gone, stored: undefined },
+      { lastCheck: gone, stored: undefined },
       ['Ready:Pulling', 'UpstreamAvailable:NotFound', 'AtRisk:NeitherCachedNorUpstream'],
     ],
     [{ stored: undefined, wanted: false }, ['Ready:Evicted']],

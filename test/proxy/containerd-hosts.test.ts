@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { registerMirror, restoreHosts, withMirror, withoutMirror } from '../../proxy/containerd-hosts.ts';
-import { scratchFolder } from '../support/folder.ts';
+import { scratchDirectory } from '../support/directory.ts';
 
 const THEIRS = 'server = "https://quay.io"\n\n[host."https://mirror.test"]\n  capabilities = ["pull"]\n';
 
@@ -26,19 +26,19 @@ test('any file comes back as it was, however often the proxy registers', async (
   );
 });
 
-test('registers for every registry, keeps certificates in use, and leaves the folder as it found it', async () => {
-  const folder = scratchFolder();
-  for (const host of ['quay.io', 'corp.test']) mkdirSync(join(folder, host));
-  writeFileSync(join(folder, 'quay.io/hosts.toml'), THEIRS);
-  writeFileSync(join(folder, 'corp.test/ca.crt'), '');
-  const before = readdirSync(folder, { recursive: true }).sort();
-  const hosts = (host: string) => readFileSync(join(folder, host, 'hosts.toml'), 'utf8');
+test('registers for every registry, keeps certificates in use, and leaves the directory as it found it', async () => {
+  const directory = scratchDirectory();
+  for (const host of ['quay.io', 'corp.test']) mkdirSync(join(directory, host));
+  writeFileSync(join(directory, 'quay.io/hosts.toml'), THEIRS);
+  writeFileSync(join(directory, 'corp.test/ca.crt'), '');
+  const before = readdirSync(directory, { recursive: true }).sort();
+  const hosts = (host: string) => readFileSync(join(directory, host, 'hosts.toml'), 'utf8');
 
-  await registerMirror(folder, [], 7439);
+  await registerMirror(directory, [], 7439);
   for (const host of ['_default', 'quay.io', 'corp.test']) expect(hosts(host)).toContain('localhost:7439');
   expect(hosts('corp.test')).toContain('ca = ["ca.crt"]');
-  await registerMirror(folder, ['docker.io'], 7439);
+  await registerMirror(directory, ['docker.io'], 7439);
   expect([hosts('quay.io'), hosts('docker.io').includes('localhost:7439')]).toEqual([THEIRS, true]);
-  await restoreHosts(folder);
-  expect(readdirSync(folder, { recursive: true }).sort()).toEqual(before);
+  await restoreHosts(directory);
+  expect(readdirSync(directory, { recursive: true }).sort()).toEqual(before);
 });

@@ -73,7 +73,7 @@ test('leaves a cache to a slow upstream, so that the image is downloaded once', 
     if (request.url === '/v2/' && ++probes === 5) probed.resolve(false);
     real(request, response);
   });
-  upstream.inject(({ method, selector }) => method === 'GET' && selector === layer.digest && probed.promise);
+  upstream.inject(({ method, tagOrDigest }) => method === 'GET' && tagOrDigest === layer.digest && probed.promise);
   await client.get('blobs', layer.digest);
   expect(upstream.seen('GET', 'blob')).toHaveLength(1);
 });
@@ -101,7 +101,7 @@ test('waits for a cache that is restarting when upstream is down', async () => {
   expect(await pulling).toBe(image.digest);
 });
 
-test("pulls a private image around the cache with the runtime's own login", async () => {
+test("pulls a private image around the cache with the runtime's own credential", async () => {
   const { upstream, cache, proxy, image, client } = await setUp();
   upstream.protect('app', { owner: 'secret' });
   await cache.stop();

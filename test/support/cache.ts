@@ -9,23 +9,23 @@ import { ControlClient } from '../../lib/control/client.ts';
 import { configOf } from '../../lib/service/config/load.ts';
 import { Cell } from '../../lib/service/live.ts';
 import { createLogger } from '../../lib/service/log.ts';
-import type { Surroundings } from '../../lib/upstream/hosts.ts';
+import type { NetworkOptions } from '../../lib/upstream/hosts.ts';
 import { Upstreams } from '../../lib/upstream/upstreams.ts';
 import { createProxy } from '../../proxy/proxy.ts';
-import { scratchFolder } from './folder.ts';
+import { scratchDirectory } from './directory.ts';
 import { type ServeOptions, serve } from './http.ts';
 
 export const TOKEN = 'control-token-for-tests';
 
 export interface TestCacheOptions
   extends ServeOptions,
-    Partial<Pick<CacheOptions, 'managed' | 'peerOptions' | 'cloudLogin' | 'token'>> {
+    Partial<Pick<CacheOptions, 'managed' | 'peerOptions' | 'cloudCredential' | 'token'>> {
   /** As in the file. Registries on 127.0.0.1 are reached over HTTP, and all others are ruled out, unless it says otherwise. */
   config?: any;
-  folder?: string;
+  directory?: string;
   /** By default, the embedded store in `folder`. */
-  openStore?: (folder: string) => Promise<Store>;
-  surroundings?: Surroundings;
+  openStore?: (directory: string) => Promise<Store>;
+  overrides?: NetworkOptions;
 }
 
 function loopbackConfig(config: any = {}) {
@@ -34,7 +34,7 @@ function loopbackConfig(config: any = {}) {
 }
 
 /** What the cache and the proxy both need. No name resolves, so no test can reach past the loopback. */
-async function surround(settings: any, surroundings: Surroundings | undefined) {
+async function surround(settings: any, overrides: NetworkOptions | undefined) {
   const lines: string[] = [];
   const log = createLogger({ write: (line) => lines.push(line) }, 'debug');
   const config = new Cell(loopbackConfig(settings));
@@ -43,7 +43,7 @@ async function surround(settings: any, surroundings: Surroundings | undefined) {
   const resolver = (name: string) => Promise.reject(new Error(`${name} does not resolve in tests`));
   const upstreams = await Upstreams.start(
     config,
-    { namedLoopback: true, resolver, ...surroundings },
+    { namedLoopback: true, resolver, ...overrides },
     { log, signal: stop.signal },
   );
   return { lines, log, config, upstreams, metrics: new Registry(), signal: stop.signal };
@@ -51,12 +51,12 @@ async function surround(settings: any, surroundings: Surroundings | undefined) {
 
 /** The real cache in this process. It ends with the test. */
 export async function startTestCache(options: TestCacheOptions = {}) {
-  const { folder = scratchFolder(), openStore = (at) => EmbeddedStore.open(at), token = TOKEN } = options;
-  const { lines, ...around } = await surround(options.config, options.surroundings);
-  const store = await openStore(folder);
-  const cloudLogin = () => () => Promise.reject(new Error('no cloud in tests'));
-  const spoolFolder = store instanceof EmbeddedStore ? store.spool : scratchFolder();
-  const cache = await startCache({ cloudLogin, ...options, ...around, store, spoolFolder, token });
+  const { directory = scratchDirectory(), openStore = (at) => EmbeddedStore.open(at), token = TOKEN } = options;
+  const { lines, ...around } = await surround(options.config, options.overrides);
+  const store = await openStore(directory);
+  const cloudCredential = () => () => Promise.reject(new Error('no cloud in tests'));
+  const spoolDirectory = store instanceof EmbeddedStore ? store.spool : scratchDirectory();
+  const cache = await startCache({ cloudCredential, ...options, ...around, store, spoolDirectory, token });
   let closed: Promise<void> | undefined;
   const close = () => {
     closed ??= cache.close();
@@ -71,9 +71,9 @@ export async function startTestCache(options: TestCacheOptions = {}) {
   const stop = () => server.close().then(close);
   return {
     ...server,
-    folder,
+    directory,
     store,
-    spoolFolder,
+    spoolDirectory,
     control,
     calls: cache.calls,
     page: cache.page,
@@ -88,7 +88,7 @@ export async function startTestCache(options: TestCacheOptions = {}) {
     /** Stops it, and starts another on the same store and port. */
     async restart(changes: TestCacheOptions = {}) {
       await stop();
-      return startTestCache({ ...options, folder, port: server.port, ...changes });
+      return startTestCache({ ...options, directory, port: server.port, ...changes });
     },
   };
 }
@@ -98,9 +98,9 @@ export type TestCache = Awaited<ReturnType<typeof startTestCache>>;
 /** The real proxy in this process, in front of the cache at `address`. */
 export async function startTestProxy(
   address: string,
-  options: Pick<TestCacheOptions, 'config' | 'surroundings'> & { ca?: string } = {},
+  options: Pick<TestCacheOptions, 'config' | 'overrides'> & { ca?: string } = {},
 ) {
-  const { lines, ...around } = await surround(options.config, options.surroundings);
+  const { lines, ...around } = await surround(options.config, options.overrides);
   onTestFinished(() => around.upstreams.close());
   const server = await serve(createProxy({ ...around, trust: new Cell({ address, ca: options.ca }) }));
   return { ...server, metrics: around.metrics, log: () => lines.join('') };

@@ -12,7 +12,7 @@ export interface CliOptions {
   terminal?: boolean;
 }
 
-/** Starts the command line in this process, with an empty home folder and none of this machine's settings. */
+/** Starts the command line in this process, with an empty home directory and none of this machine's settings. */
 export function startLarder(args: string[], { stdin = '', env, name = 'larder', terminal }: CliOptions = {}) {
   const stop = new AbortController();
   const [out, err] = [capture(terminal), capture(terminal)];

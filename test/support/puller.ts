@@ -1,21 +1,26 @@
 import { expect } from 'vitest';
+import { basicAuthorization, type PasswordCredential } from '../../lib/oci/credential.ts';
 import { digestOf } from '../../lib/oci/digest.ts';
-import { basicAuthorization, type PasswordLogin } from '../../lib/oci/login.ts';
 import { formatPlatform } from '../../lib/oci/platform.ts';
 import { HOST_PLATFORM } from './images.ts';
 
 /** A client of one repository behind a cache or proxy. It is written on fetch, apart from Larder's own client. */
 export class Puller {
   readonly base: string;
-  readonly #login: PasswordLogin | undefined;
+  readonly #credential: PasswordCredential | undefined;
 
-  constructor(server: { url: string }, upstream: { host: string }, repository: string, login?: PasswordLogin) {
+  constructor(
+    server: { url: string },
+    upstream: { host: string },
+    repository: string,
+    credential?: PasswordCredential,
+  ) {
     this.base = `${server.url}/v2/${upstream.host.replace(':', '_')}/${repository}`;
-    this.#login = login;
+    this.#credential = credential;
   }
 
   fetch(path: string, { headers, ...init }: Omit<RequestInit, 'headers'> & { headers?: Record<string, string> } = {}) {
-    const authorization = this.#login && { authorization: basicAuthorization(this.#login) };
+    const authorization = this.#credential && { authorization: basicAuthorization(this.#credential) };
     return fetch(`${this.base}/${path}`, { ...init, headers: { ...authorization, ...headers } });
   }
 
@@ -26,9 +31,9 @@ export class Puller {
   }
 
   /** The digest that a tag or digest resolves to. */
-  async resolve(selector: string) {
-    const response = await this.fetch(`manifests/${selector}`, { method: 'HEAD' });
-    expect(response.status, `HEAD ${selector}`).toBe(200);
+  async resolve(tagOrDigest: string) {
+    const response = await this.fetch(`manifests/${tagOrDigest}`, { method: 'HEAD' });
+    expect(response.status, `HEAD ${tagOrDigest}`).toBe(200);
     return response.headers.get('docker-content-digest')!;
   }
 
@@ -42,8 +47,8 @@ export class Puller {
   }
 
   /** Pulls as containerd does, and gives the top digest. */
-  async pull(selector: string, platform = HOST_PLATFORM) {
-    const digest = await this.resolve(selector);
+  async pull(tagOrDigest: string, platform = HOST_PLATFORM) {
+    const digest = await this.resolve(tagOrDigest);
     let manifest = JSON.parse((await this.get('manifests', digest)).toString());
     while (manifest.manifests) {
       const child = manifest.manifests.find((it) => !it.platform || formatPlatform(it.platform) === platform);

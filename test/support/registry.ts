@@ -4,8 +4,8 @@ import { createServer, type IncomingHttpHeaders, type IncomingMessage, type Serv
 import { createServer as createTlsServer } from 'node:https';
 import { buffer } from 'node:stream/consumers';
 import { onTestFinished } from 'vitest';
+import { parseBasicAuthorization } from '../../lib/oci/credential.ts';
 import { digestOf, isDigest } from '../../lib/oci/digest.ts';
-import { parseBasicAuthorization } from '../../lib/oci/login.ts';
 import { buildIndex, describe, type Manifest, parseManifest } from '../../lib/oci/manifest.ts';
 import { type Listener, listen } from '../../lib/service/listen.ts';
 import { flatten, type TestImage } from './images.ts';
@@ -17,7 +17,7 @@ export interface Seen {
   kind: 'manifest' | 'blob' | 'upload' | 'tags' | 'referrers' | 'token' | 'other';
   repository: string;
   /** The tag, digest or upload ID. */
-  selector: string;
+  tagOrDigest: string;
 }
 
 /** Gives true when it has dealt with the request. Otherwise the registry answers, once the promise has settled. */
@@ -111,17 +111,18 @@ export class TestRegistry {
   }
 
   /** The requests so far with that method and kind. */
-  seen(method: string, kind?: Seen['kind'], selector?: string) {
+  seen(method: string, kind?: Seen['kind'], tagOrDigest?: string) {
     return this.requests.filter(
-      (seen) => seen.method === method && (!kind || seen.kind === kind) && (!selector || seen.selector === selector),
+      (seen) =>
+        seen.method === method && (!kind || seen.kind === kind) && (!tagOrDigest || seen.tagOrDigest === tagOrDigest),
     );
   }
 
   async #handle(request: IncomingMessage, response: ServerResponse) {
     const url = new URL(request.url!, this.url);
-    const [, repository = '', route = '', selector = ''] = ROUTE.exec(url.pathname) ?? [];
+    const [, repository = '', route = '', tagOrDigest = ''] = ROUTE.exec(url.pathname) ?? [];
     const kind = KINDS[route] ?? (url.pathname === '/token' ? 'token' : 'other');
-    const seen: Seen = { method: request.method!, url, headers: request.headers, kind, repository, selector };
+    const seen: Seen = { method: request.method!, url, headers: request.headers, kind, repository, tagOrDigest };
     this.requests.push(seen);
     for (const fault of this.#faults) if ((await fault(seen, response)) === true) return;
     const body = await buffer(request);
@@ -144,8 +145,8 @@ export class TestRegistry {
     const bearer = this.#options.auth === 'bearer';
     if (bearer && !this.#tokens.has(authorization)) return false;
     const users = this.repositories.get(repository)?.users;
-    const login = parseBasicAuthorization(bearer ? this.#tokens.get(authorization) : authorization);
-    return !users || (login !== undefined && users[login.username] === login.password);
+    const credential = parseBasicAuthorization(bearer ? this.#tokens.get(authorization) : authorization);
+    return !users || (credential !== undefined && users[credential.username] === credential.password);
   }
 
   #challenge({ repository, method }: Seen, response: ServerResponse) {
@@ -155,11 +156,16 @@ export class TestRegistry {
     refuse(response, 401, 'UNAUTHORIZED');
   }
 
-  #manifest({ method, repository: name, selector, headers }: Seen, body: Buffer, response: ServerResponse) {
+  #manifest({ method, repository: name, tagOrDigest, headers }: Seen, body: Buffer, response: ServerResponse) {
     if (method === 'PUT')
-      return this.#putManifest(this.repository(name), selector, parseManifest(body, headers['content-type']), response);
+      return this.#putManifest(
+        this.repository(name),
+        tagOrDigest,
+        parseManifest(body, headers['content-type']),
+        response,
+      );
     const repository = this.repositories.get(name);
-    const manifest = repository?.manifests.get(repository.tags.get(selector) ?? selector);
+    const manifest = repository?.manifests.get(repository.tags.get(tagOrDigest) ?? tagOrDigest);
     if (!manifest) return refuse(response, 404, 'MANIFEST_UNKNOWN');
     response
       .writeHead(200, {
@@ -170,19 +176,19 @@ export class TestRegistry {
       .end(manifest.bytes);
   }
 
-  #putManifest(repository: Repository, selector: string, manifest: Manifest, response: ServerResponse) {
+  #putManifest(repository: Repository, tagOrDigest: string, manifest: Manifest, response: ServerResponse) {
     const whole =
       manifest.blobs.every(({ digest, urls }) => urls || repository.blobs.has(digest)) &&
       manifest.children.every(({ digest }) => repository.manifests.has(digest));
     if (!whole) return refuse(response, 400, 'MANIFEST_BLOB_UNKNOWN');
     repository.manifests.set(manifest.digest, manifest);
-    if (!isDigest(selector)) repository.tags.set(selector, manifest.digest);
+    if (!isDigest(tagOrDigest)) repository.tags.set(tagOrDigest, manifest.digest);
     if (manifest.subject && this.#options.referrersApi) response.setHeader('oci-subject', manifest.subject.digest);
     response.writeHead(201, { 'docker-content-digest': manifest.digest }).end();
   }
 
-  #blob({ repository, selector, headers }: Seen, response: ServerResponse) {
-    const bytes = this.repositories.get(repository)?.blobs.get(selector);
+  #blob({ repository, tagOrDigest, headers }: Seen, response: ServerResponse) {
+    const bytes = this.repositories.get(repository)?.blobs.get(tagOrDigest);
     if (!bytes) return refuse(response, 404, 'BLOB_UNKNOWN');
     const [, from, to] = /^bytes=(\d+)-(\d*)$/.exec(headers.range ?? '') ?? [];
     if (from === undefined) return void response.writeHead(200, { 'content-length': bytes.length }).end(bytes);
@@ -192,27 +198,29 @@ export class TestRegistry {
     response.writeHead(206, { 'content-length': part.length, 'content-range': range }).end(part);
   }
 
-  #upload({ method, url: { searchParams }, repository, selector }: Seen, body: Buffer, response: ServerResponse) {
+  #upload({ method, url: { searchParams }, repository, tagOrDigest }: Seen, body: Buffer, response: ServerResponse) {
     const { blobs } = this.repository(repository);
     const mounted = this.repositories.get(searchParams.get('from') ?? '')?.blobs.get(searchParams.get('mount') ?? '');
-    const bytes = mounted ?? Buffer.concat([this.#uploads.get(selector) ?? Buffer.alloc(0), body]);
+    const bytes = mounted ?? Buffer.concat([this.#uploads.get(tagOrDigest) ?? Buffer.alloc(0), body]);
     if (mounted || method === 'PUT') {
       if (!mounted && digestOf(bytes) !== searchParams.get('digest')) return refuse(response, 400, 'DIGEST_INVALID');
       blobs.set(digestOf(bytes), bytes);
       return void response.writeHead(201).end();
     }
-    const id = selector || randomUUID();
+    const id = tagOrDigest || randomUUID();
     this.#uploads.set(id, bytes);
     response.writeHead(202, { location: `/v2/${repository}/blobs/uploads/${id}` }).end();
   }
 
-  #list({ kind, url, repository: name, selector }: Seen, response: ServerResponse) {
+  #list({ kind, url, repository: name, tagOrDigest }: Seen, response: ServerResponse) {
     const repository = this.repositories.get(name);
     if (url.pathname === '/v2/') return void response.end('{}');
     if (url.pathname === '/v2/_catalog') return this.#page('repositories', this.repositories.keys(), url, response);
     if (kind === 'tags' && repository) return this.#page('tags', repository.tags.keys(), url, response);
     if (kind !== 'referrers' || !this.#options.referrersApi) return refuse(response, 404, 'NAME_UNKNOWN');
-    const referrers = [...(repository?.manifests.values() ?? [])].filter(({ subject }) => subject?.digest === selector);
+    const referrers = [...(repository?.manifests.values() ?? [])].filter(
+      ({ subject }) => subject?.digest === tagOrDigest,
+    );
     const index = buildIndex(
       referrers.map((it) => ({ ...describe(it), artifactType: it.artifactType, annotations: it.annotations })),
     );
@@ -250,8 +258,8 @@ export async function startRegistry(options?: RegistryOptions) {
 /** Sends the first half of a blob at once, and the rest when the returned function is called. */
 export function holdHalfway(registry: TestRegistry, { digest, bytes }: { digest: string; bytes: Buffer }) {
   const { promise, resolve } = Promise.withResolvers<void>();
-  const remove = registry.inject(({ method, selector }, response) => {
-    if (method !== 'GET' || selector !== digest) return false;
+  const remove = registry.inject(({ method, tagOrDigest }, response) => {
+    if (method !== 'GET' || tagOrDigest !== digest) return false;
     response.writeHead(200, { 'content-length': bytes.length }).write(bytes.subarray(0, bytes.length / 2));
     void promise.then(() => response.end(bytes.subarray(bytes.length / 2)));
     return true;

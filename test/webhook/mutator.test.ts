@@ -146,7 +146,7 @@ describe('pull secrets', () => {
     expect(dry.pod).toEqual((await admit(pod)).pod);
   });
 
-  test('include the shared logins where both image and namespace match', async () => {
+  test('include the shared credentials where both image and namespace match', async () => {
     const logins = [
       { name: 'ecr', match: '*.amazonaws.com', cloud: 'aws', namespaceSelector: { matchLabels: { team: 'a' } } },
       { name: 'hub', match: 'docker.io', file: 'hub.json' },
@@ -176,7 +176,7 @@ describe('an update', () => {
     expect((await admit(withImage(pod, 'nginx:1'), update(pod))).pod).toEqual(pod);
   });
 
-  test('stays upstream when the pod can no longer be given its logins', async () => {
+  test('stays upstream when the pod can no longer be given its credentials', async () => {
     const old = podOf('nginx:0', withSecrets('a'));
     const result = await admission().admit(withImage(old, 'nginx:1'), update(old));
     expect([result.image, result.secrets, result.skipped.app]).toEqual([

@@ -2,7 +2,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import jsonPatch from 'fast-json-patch';
 import { Agent, request } from 'undici';
-import { issueAuthority, issueServer } from '../../operator/certificates/x509.ts';
+import { issueCa, issueServer } from '../../operator/certificates/x509.ts';
 
 export function podOf(image: string, { metadata = {}, spec = {}, container = {} } = {}) {
   return {
@@ -22,14 +22,14 @@ export function patched(pod, patch) {
   return jsonPatch.applyPatch(structuredClone(pod), patch, true).newDocument;
 }
 
-/** Writes a certificate for `localhost` from a new authority, and gives that authority. */
+/** Writes a certificate for `localhost` from a new CA, and gives that CA. */
 export async function writeCertificate(certFile: string, keyFile: string): Promise<string> {
-  const authority = await issueAuthority(Date.now());
-  const { certificate, key } = await issueServer(authority, ['localhost'], Date.now());
+  const ca = await issueCa(Date.now());
+  const { certificate, key } = await issueServer(ca, ['localhost'], Date.now());
   mkdirSync(dirname(certFile), { recursive: true });
   writeFileSync(certFile, certificate.toString());
   writeFileSync(keyFile, key);
-  return authority.certificate.toString();
+  return ca.certificate.toString();
 }
 
 export interface Address {
@@ -42,8 +42,8 @@ export interface Address {
 export async function send({ port, ca, path = '/mutate' }: Address, body?, method = 'POST') {
   const dispatcher = new Agent({ connect: { ca, servername: 'localhost' } });
   try {
-    const reply = await request(`https://127.0.0.1:${port}${path}`, { method, body, dispatcher });
-    return { status: reply.statusCode, headers: reply.headers, text: await reply.body.text() };
+    const answer = await request(`https://127.0.0.1:${port}${path}`, { method, body, dispatcher });
+    return { status: answer.statusCode, headers: answer.headers, text: await answer.body.text() };
   } finally {
     await dispatcher.destroy();
   }

@@ -6,27 +6,27 @@ import { runUntilStopped } from '../../lib/service/lifecycle.ts';
 import { createLogger } from '../../lib/service/log.ts';
 import { MAX_BODY_BYTES } from '../../webhook/server.ts';
 import { startWebhook } from '../../webhook/start.ts';
-import { scratchFolder } from '../support/folder.ts';
+import { scratchDirectory } from '../support/directory.ts';
 import { podOf, review, send, writeCertificate } from './reviews.ts';
 
 const RULES_ONLY = { webhook: { caching: false }, rewrite: { registry: 'mirror.test' } };
 
 /** It is given no way to reach a cluster, so each test also shows that these modes need none. */
 async function start(config: object = RULES_ONLY, drainSeconds = 0) {
-  const folder = scratchFolder();
-  const file = join(folder, 'config.yaml');
+  const directory = scratchDirectory();
+  const file = join(directory, 'config.yaml');
   const configure = (value) => {
     writeFileSync(`${file}.new`, JSON.stringify(value, null, 2));
     renameSync(`${file}.new`, file);
   };
-  const renew = () => writeCertificate(join(folder, 'tls.crt'), join(folder, 'tls.key'));
+  const renew = () => writeCertificate(join(directory, 'tls.crt'), join(directory, 'tls.key'));
   configure(config);
   const ca = await renew();
 
   const lines = [];
   const stop = new AbortController();
   const flags = `--namespace larder-system --listen 127.0.0.1 --port 0 --admin-port 0 --drain-seconds ${drainSeconds}`;
-  const args = ['--config', file, '--tls', folder, ...flags.split(' ')];
+  const args = ['--config', file, '--tls', directory, ...flags.split(' ')];
   const log = createLogger({ write: (line) => lines.push(line) });
   const started = Promise.withResolvers();
   const ended = runUntilStopped({ args, env: {}, log, signal: stop.signal }, (service) =>
@@ -38,7 +38,7 @@ async function start(config: object = RULES_ONLY, drainSeconds = 0) {
   });
   const { port, adminPort } = await started.promise;
   const admin = async (path) => (await fetch(`http://127.0.0.1:${adminPort}${path}`)).text();
-  return { port, ca, folder, configure, renew, admin, stop, ended, log: () => lines.join('') };
+  return { port, ca, directory, configure, renew, admin, stop, ended, log: () => lines.join('') };
 }
 
 const imageFrom = async (address) => (await review(address, podOf('a.io/b:1'))).pod.spec.containers[0].image;
@@ -105,7 +105,7 @@ test('does not start with a bad rule', async () => {
 
 test('serves a renewed certificate, and the old one while the files do not fit', async () => {
   const webhook = await start();
-  await writeCertificate(join(webhook.folder, 'tls.crt'), join(webhook.folder, 'other.key'));
+  await writeCertificate(join(webhook.directory, 'tls.crt'), join(webhook.directory, 'other.key'));
   await expect.poll(webhook.log).toContain('are no certificate and key');
   expect(await imageFrom(webhook)).toBe('mirror.test/a.io/b:1');
 

@@ -15,7 +15,7 @@ async function check(name: string, options: https.RequestOptions, body?: string)
     const request = client.request({ ...options, agent: false, signal: AbortSignal.timeout(20_000) });
     const [response] = (await once(request.end(body), 'response')) as [http.IncomingMessage];
     const answer = await text(response);
-    // A registry's 401 asks for a login, and shows as well as a 200 that it is there.
+    // A registry's 401 asks for a credential, and shows as well as a 200 that it is there.
     if (![200, 401].includes(response.statusCode ?? 0)) throw new Error(`HTTP ${response.statusCode}: ${answer}`);
     process.stdout.write(`ok    ${name}\n`);
   } catch (error) {
@@ -37,7 +37,7 @@ const review = {
     object: { metadata: { name: 'test' }, spec: { containers: [{ name: 'test', image: 'example.test/app:1' }] } },
   },
 };
-// Only the API server holds the authority of the webhook's certificate, which may be an outside issuer's.
+// Only the API server holds the CA of the webhook's certificate, which may be an outside issuer's.
 const admission = { method: 'POST', path: '/mutate', headers: { 'content-type': 'application/json' } };
 await check('webhook', { ...admission, host: WEBHOOK, rejectUnauthorized: false }, JSON.stringify(review));
 

@@ -3,7 +3,7 @@ import { anchored, compileRegexp } from '../../../lib/go/regexp.ts';
 import type { TemplateRecord, TemplateValue } from '../../../lib/go/template/value.ts';
 import { readConfig } from '../../../lib/oci/copy/config.ts';
 import type { Descriptor } from '../../../lib/oci/manifest.ts';
-import { formatReference, type Reference, selectorOf } from '../../../lib/oci/reference.ts';
+import { formatReference, type Reference, tagOrDigestOf } from '../../../lib/oci/reference.ts';
 import type { ImageSource } from '../../../lib/oci/repository.ts';
 import { isMapping } from '../../../mirror/formats/field.ts';
 import type { Hosts } from '../../../mirror/hosts.ts';
@@ -25,7 +25,7 @@ interface Flags extends GlobalFlags {
 
 interface Look {
   readonly reference: Reference;
-  readonly selector: string;
+  readonly tagOrDigest: string;
   readonly images: ImageSource;
   readonly hosts: Hosts;
   readonly flags: Flags;
@@ -73,7 +73,13 @@ function define(parent: Command, usage: string, context: Context, look: (look: L
       const reference = parseLocation(name);
       using engine = await connect(flags, context);
       const { hosts } = engine;
-      await look({ reference, selector: selectorOf(reference), images: hosts.source(reference).images, hosts, flags });
+      await look({
+        reference,
+        tagOrDigest: tagOrDigestOf(reference),
+        images: hosts.source(reference).images,
+        hosts,
+        flags,
+      });
     });
 }
 
@@ -87,17 +93,17 @@ export function addLookCommands(image: Command, context: Context): void {
       .option('--list', 'the index itself, as is the default');
 
   withPlatform(
-    define(image, 'digest <image>', context, async ({ images, selector, flags: { platform, format } }) => {
+    define(image, 'digest <image>', context, async ({ images, tagOrDigest, flags: { platform, format } }) => {
       const found = await (platform
-        ? manifestFor(images, selector, platform, signal)
-        : images.resolve(selector, { signal }));
+        ? manifestFor(images, tagOrDigest, platform, signal)
+        : images.resolve(tagOrDigest, { signal }));
       print(context, format, withDescriptor({}, found), `${found.digest}\n`);
     }),
   ).description("print an image's digest");
 
   withPlatform(
-    define(image, 'manifest <image>', context, async ({ images, selector, flags: { platform, format } }) => {
-      const manifest = await manifestFor(images, selector, platform, signal);
+    define(image, 'manifest <image>', context, async ({ images, tagOrDigest, flags: { platform, format } }) => {
+      const manifest = await manifestFor(images, tagOrDigest, platform, signal);
       if (RAW.test(format ?? '')) return void stdout.write(manifest.bytes);
       const fields: unknown = JSON.parse(manifest.bytes.toString());
       print(context, format, withDescriptor(fields, manifest), indented(fields));
@@ -109,8 +115,8 @@ export function addLookCommands(image: Command, context: Context): void {
       image,
       'inspect <image>',
       context,
-      async ({ images, selector, reference, flags: { platform = 'local', format } }) => {
-        const config = await readConfig(images, await manifestFor(images, selector, platform, signal), signal);
+      async ({ images, tagOrDigest, reference, flags: { platform = 'local', format } }) => {
+        const config = await readConfig(images, await manifestFor(images, tagOrDigest, platform, signal), signal);
         if (config === undefined) throw new Error(`${formatReference(reference)} has no image configuration`);
         show(RAW.test(format ?? '') ? '{{json .}}' : format, config);
       },
@@ -119,8 +125,8 @@ export function addLookCommands(image: Command, context: Context): void {
     .alias('config')
     .description("print an image's configuration");
 
-  define(image, 'ratelimit <image>', context, async ({ images, selector, reference, hosts, flags }) => {
-    await images.resolve(selector, { signal });
+  define(image, 'ratelimit <image>', context, async ({ images, tagOrDigest, reference, hosts, flags }) => {
+    await images.resolve(tagOrDigest, { signal });
     const quota = hosts.quota(reference);
     show(flags.format, {
       Remain: quota?.remaining ?? 0,

@@ -16,14 +16,14 @@ interface SetFlags extends Omit<HostSettings, 'apiOpts'> {
   readonly skipCheck?: boolean;
 }
 
-interface LoginFlags extends GlobalFlags {
+interface CredentialFlags extends GlobalFlags {
   readonly user?: string;
   readonly pass?: string;
   readonly passStdin?: boolean;
   readonly skipCheck?: boolean;
 }
 
-const NO_LOGIN = { user: undefined, pass: undefined, token: undefined };
+const NO_CREDENTIAL = { user: undefined, pass: undefined, token: undefined };
 
 function number(text: string): number {
   if (!/^-?\d+(?:\.\d+)?$/.test(text)) throw new InvalidArgumentError('It must be a number.');
@@ -55,18 +55,18 @@ export function addRegistryCommands(parent: Command, context: Context): void {
     );
   parent
     .command('login [registry]')
-    .description('check a login, and save it')
+    .description('check a credential, and save it')
     .option('-u, --user <name>', 'the user')
     .option('-p, --pass <password>', 'the password')
     .option('--pass-stdin', 'read the password from stdin')
     .option('--skip-check', 'save it without trying it')
     .action((name: string | undefined, _: unknown, command: Command) =>
-      login(nameOf(name), command.optsWithGlobals(), context),
+      credential(nameOf(name), command.optsWithGlobals(), context),
     );
   parent
     .command('logout [registry]')
-    .description('forget a login')
-    .action((name: string | undefined) => saveHost(nameOf(name), NO_LOGIN, context));
+    .description('forget a credential')
+    .action((name: string | undefined) => saveHost(nameOf(name), NO_CREDENTIAL, context));
 }
 
 function nameOf(registry = DOCKER_HUB): string {
@@ -84,7 +84,7 @@ async function set(registry: string, own: SetFlags, flags: GlobalFlags, context:
   await saveHost(
     registry,
     {
-      ...(settings.credHelper && NO_LOGIN),
+      ...(settings.credHelper && NO_CREDENTIAL),
       ...settings,
       ...(cacert !== undefined && { regcert: cacert }),
       ...(mirror && { mirrors: mirror.filter(Boolean) }),
@@ -93,17 +93,17 @@ async function set(registry: string, own: SetFlags, flags: GlobalFlags, context:
     context,
   );
   if (skipCheck) return;
-  // Settings often come before the login, so a registry that refuses is no reason to fail.
+  // Settings often come before the credential, so a registry that refuses is no reason to fail.
   await ping(registry, {}, flags, context).catch((error: unknown) =>
     regclientLog(flags, context).warn(`the settings are saved, but ${messageOf(error)}`),
   );
 }
 
-async function login(registry: string, flags: LoginFlags, context: Context): Promise<void> {
+async function credential(registry: string, flags: CredentialFlags, context: Context): Promise<void> {
   const { user, passStdin, skipCheck } = flags;
   const pass = passStdin ? (await readAll(context.stdin)).replace(/\r?\n$/, '') : flags.pass;
   if (!user || !pass) throw new UsageError('give --user, and --pass or --pass-stdin: Larder does not prompt');
   const settings = user === '<token>' ? { token: pass } : { user, pass };
   if (!skipCheck) await ping(registry, settings, flags, context);
-  await saveHost(registry, { ...NO_LOGIN, credHelper: undefined, ...settings }, context);
+  await saveHost(registry, { ...NO_CREDENTIAL, credHelper: undefined, ...settings }, context);
 }

@@ -39,7 +39,7 @@ export const FLAGS = {
   'binauthz-attestor': GOOGLE_ONLY,
   'gcp-kms-key': GOOGLE_ONLY,
   'plain-http': { type: 'list', help: 'speaks HTTP to this registry (repeatable)' },
-  ca: { type: 'list', help: 'also trusts the certificate authorities in this PEM file (repeatable)' },
+  ca: { type: 'list', help: 'also trusts the CA certificates in this PEM file (repeatable)' },
 } as const;
 
 export type ReimageFlags = GoFlagValues<typeof FLAGS>;

@@ -5,7 +5,7 @@ import { extract, pack } from 'tar-stream';
 import { decompressed } from '../../../lib/oci/archive/compression.ts';
 import { digestOf } from '../../../lib/oci/digest.ts';
 import { type Descriptor, MediaType, parseManifest } from '../../../lib/oci/manifest.ts';
-import { parseReference, selectorOf } from '../../../lib/oci/reference.ts';
+import { parseReference, tagOrDigestOf } from '../../../lib/oci/reference.ts';
 import type { Repositories } from '../../rewrite/remote-images.ts';
 
 const FILE = 'reimage-mapping.json';
@@ -15,7 +15,7 @@ const MAX_BYTES = 64 * 1024 * 1024;
 export async function pullMappings(image: string, registries: Repositories, signal: AbortSignal): Promise<Buffer> {
   const reference = parseReference(image);
   const repository = registries.repository(reference);
-  const [, layer, ...others] = (await repository.manifest(selectorOf(reference), { signal })).blobs;
+  const [, layer, ...others] = (await repository.manifest(tagOrDigestOf(reference), { signal })).blobs;
   if (!layer || others.length > 0) throw new Error(`${image} holds no mappings: it does not have exactly one layer`);
 
   const chunks: Uint8Array[] = [];
@@ -56,5 +56,7 @@ export async function pushMappings(
     config: await put('application/vnd.docker.container.image.v1+json', Buffer.from(JSON.stringify(config))),
     layers: [await put('application/vnd.docker.image.rootfs.diff.tar.gzip', gzipSync(tar))],
   };
-  await repository.putManifest(selectorOf(reference), parseManifest(Buffer.from(JSON.stringify(manifest))), { signal });
+  await repository.putManifest(tagOrDigestOf(reference), parseManifest(Buffer.from(JSON.stringify(manifest))), {
+    signal,
+  });
 }

@@ -43,12 +43,12 @@ export async function checkWebhook(
 
   const path = `${pathOf(Pods, { namespace: release.namespace === 'default' ? 'kube-public' : 'default' })}?dryRun=All`;
   const headers = { 'content-type': 'application/json' };
-  const reply = await client.connection.send({ method: 'POST', path, headers, body: JSON.stringify(PROBE), signal });
-  if (reply.statusCode >= 300) {
-    const { message } = new ApiError('a dry run of a pod', reply.statusCode, await reply.body.text());
+  const response = await client.connection.send({ method: 'POST', path, headers, body: JSON.stringify(PROBE), signal });
+  if (response.statusCode >= 300) {
+    const { message } = new ApiError('a dry run of a pod', response.statusCode, await response.body.text());
     return [running, { state: 'unknown', message }];
   }
-  const { annotations = {} } = ((await reply.body.json()) as Pod).metadata;
+  const { annotations = {} } = ((await response.body.json()) as Pod).metadata;
   if (ORIGINAL_IMAGES_ANNOTATION in annotations || SKIPPED_ANNOTATION in annotations)
     return [{ ...running, message: `${running.message}, and it answered a dry run` }];
   const next = "If the certificate is sound, let the control plane reach port 9443 of the webhook's pods.";
@@ -81,7 +81,7 @@ export function judgeCertificate(chainText: string, bundle: string, host: string
   if (until.getTime() < now) return fault('CertificateExpired', `It expired at ${until.toISOString()}.`);
   if (!own.checkHost(host)) return fault('WrongName', `It is not for ${host}.`);
   if (!readBundle(bundle).some(({ publicKey }) => chain.some((link) => link.verify(publicKey))))
-    return fault('UntrustedCertificate', "The registration's caBundle does not hold its authority.");
+    return fault('UntrustedCertificate', "The registration's caBundle does not hold its CA.");
   const message = `trusted by the API server, and valid until ${until.toISOString().slice(0, 10)}`;
   // An outside issuer may give certificates that never have a week to live.
   const margin = Math.min(WEEK_MS, (until.getTime() - own.validFromDate.getTime()) / 10);

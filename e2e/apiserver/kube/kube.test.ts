@@ -3,7 +3,7 @@ import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, onTestFin
 import { KubeClient } from '../../../lib/kube/client.ts';
 import { Election, LeadershipLostError } from '../../../lib/kube/election.ts';
 import { EventRecorder } from '../../../lib/kube/events.ts';
-import { Reflector } from '../../../lib/kube/reflector.ts';
+import { Informer } from '../../../lib/kube/informer.ts';
 import { ConfigMaps, Events, Leases, Namespaces } from '../../../lib/kube/resources.ts';
 import { untilAborted } from '../../../lib/service/lifecycle.ts';
 import { silentLogger } from '../../../lib/service/log.ts';
@@ -89,26 +89,26 @@ describe('the client', () => {
   });
 });
 
-describe('the reflector', () => {
+describe('the informer', () => {
   function follow(options = {}) {
-    const reflector = new Reflector(client, ConfigMaps, { log, namespace, trim: (it) => it.data?.value, ...options });
+    const informer = new Informer(client, ConfigMaps, { log, namespace, trim: (it) => it.data?.value, ...options });
     const changes: string[] = [];
-    reflector.subscribe((key, now) => changes.push(`${key.split('/')[1]}=${now}`));
+    informer.subscribe((key, now) => changes.push(`${key.split('/')[1]}=${now}`));
     const stop = new AbortController();
-    const running = reflector.run(stop.signal);
+    const running = informer.run(stop.signal);
     const end = () => {
       stop.abort();
       return running;
     };
     onTestFinished(end);
-    return { reflector, changes, end };
+    return { informer, changes, end };
   }
   const lists = () => relay.requests.filter(({ watch }) => !watch).length;
 
   test('tells only of changes to what it keeps', async () => {
     const { metadata } = await put('a', '1');
-    const { changes, reflector } = follow();
-    await reflector.whenSynced;
+    const { changes, informer } = follow();
+    await informer.whenSynced;
     await direct.patch(ConfigMaps, metadata, { type: 'merge', body: { data: { other: 'x' } } });
     await put('b', 'é'.repeat(100_000));
     await drop('a');
@@ -116,15 +116,15 @@ describe('the reflector', () => {
   });
 
   test('goes on from where it was after errors, with no new list', async () => {
-    const { changes, reflector } = follow();
+    const { changes, informer } = follow();
     await expect.poll(() => relay.openWatches).toHaveLength(1);
     const heal = relay.inject((_, response) => refuse(response, 500));
     relay.cutWatches();
     await put('a', '1');
-    await expect.poll(() => reflector.healthy).toBe(false);
+    await expect.poll(() => informer.healthy).toBe(false);
     heal();
     await expect.poll(() => changes).toEqual(['a=1']);
-    await expect.poll(() => reflector.healthy).toBe(true);
+    await expect.poll(() => informer.healthy).toBe(true);
     expect(lists()).toBe(1);
   });
 
@@ -156,19 +156,19 @@ describe('the reflector', () => {
   test('outlasts a first list that fails, and an object that it cannot handle', async () => {
     await Promise.all([put('bad', '{'), put('good', '1')]);
     const heal = relay.inject((_, response) => refuse(response, 403));
-    const { changes, reflector } = follow({ trim: (it) => JSON.parse(it.data.value) });
+    const { changes, informer } = follow({ trim: (it) => JSON.parse(it.data.value) });
     await expect.poll(lists).toBeGreaterThan(1);
-    expect(reflector.synced).toBe(false);
+    expect(informer.synced).toBe(false);
     heal();
     await expect.poll(() => changes).toEqual(['good=1']);
   });
 
   test('opens no watch when it is stopped during its first list', async () => {
     relay.inject(() => true);
-    const { end, reflector } = follow();
+    const { end, informer } = follow();
     await expect.poll(lists).toBe(1);
     await end();
-    expect(reflector.synced).toBe(false);
+    expect(informer.synced).toBe(false);
     expect(relay.requests).toHaveLength(1);
   });
 });

@@ -33,8 +33,8 @@ export class InstalledCache implements AsyncDisposable {
   async restart({ wipe = false, settings = {} } = {}): Promise<void> {
     await this.#running.disposeAsync();
     const running = (this.#running = new AsyncDisposableStack());
-    const folder = join(this.#install.folder, 'store');
-    if (wipe) await rm(folder, { recursive: true });
+    const directory = join(this.#install.directory, 'store');
+    if (wipe) await rm(directory, { recursive: true });
 
     const { cert, key, token } = await this.#install.cacheFiles();
     const log = silentLogger();
@@ -43,7 +43,7 @@ export class InstalledCache implements AsyncDisposable {
       configOf({ cache: settings, upstreams: { registries: [{ host: '*.test:*', plainHttp: true }] } }),
     );
     const resolver = async () => [{ address: '127.0.0.1', family: 4 }];
-    const store = await EmbeddedStore.open(folder);
+    const store = await EmbeddedStore.open(directory);
     const cache = await startCache({
       config,
       log,
@@ -51,9 +51,9 @@ export class InstalledCache implements AsyncDisposable {
       token,
       managed: true,
       metrics: new Registry(),
-      spoolFolder: store.spool,
+      spoolDirectory: store.spool,
       upstreams: await Upstreams.start(config, { resolver, namedLoopback: true }, { log, signal }),
-      cloudLogin: () => async () => undefined,
+      cloudCredential: () => async () => undefined,
     });
     running.defer(() => cache.close());
     this.calls = cache.calls;

@@ -3,7 +3,7 @@ import { CachedImages } from '../../../crds/cachedimage.ts';
 import { Repositories } from '../../../crds/repository.ts';
 import { secretData } from '../../../lib/kube/objects.ts';
 import { Pods, Secrets, ServiceAccounts } from '../../../lib/kube/resources.ts';
-import { basicAuthorization } from '../../../lib/oci/login.ts';
+import { basicAuthorization } from '../../../lib/oci/credential.ts';
 import { DOCKER_CONFIG_JSON } from '../../../lib/rewrite/keyring.ts';
 import { randomImage, randomIndex } from '../../../test/support/images.ts';
 import { NAMESPACE } from './install.ts';
@@ -30,7 +30,7 @@ import {
 
 setUpScene();
 
-function loginData(password: string) {
+function credentialData(password: string) {
   const auths = { [`up.test:${upstream.port}`]: { username: 'ann', password } };
   return secretData({ '.dockerconfigjson': JSON.stringify({ auths }) });
 }
@@ -151,7 +151,7 @@ describe.concurrent('an image', () => {
       .toEqual(['Ready:Cached', 'UpstreamAvailable:Found', 'UpToDate:SameDigest']);
   });
 
-  test('warns of a low quota, and of a login that is refused', async ({ expect }) => {
+  test('warns of a low quota, and of a credential that is refused', async ({ expect }) => {
     // A quota belongs to a registry, so this image has one of its own.
     const image = `limited.test:${upstream.port}/limited:1`;
     upstream.add('limited:1', randomImage({ platform: 'linux/amd64' }));
@@ -167,19 +167,19 @@ describe.concurrent('an image', () => {
     await expect.poll(() => install.conditions(image)).toContain('UpstreamAvailable:LoginRefused');
   });
 
-  test('that is private is filled with the login of any user, a template included', async ({ expect }) => {
-    const login = async (namespace: string, password: string) => {
-      const data = loginData(password);
+  test('that is private is filled with the credential of any user, a template included', async ({ expect }) => {
+    const credential = async (namespace: string, password: string) => {
+      const data = credentialData(password);
       await install.namespace(namespace);
       await install.client.create(Secrets, { metadata: { namespace, name: 'login' }, type: DOCKER_CONFIG_JSON, data });
       return [{ name: 'missing' }, { name: 'login' }];
     };
     upstream.add('private:1', randomImage({ platform: 'linux/amd64' }));
     upstream.protect('private', { ann: 'the-right-one' });
-    await install.pod('a-team', 'app', named('private:1'), { imagePullSecrets: await login('a-team', 'wrong') });
+    await install.pod('a-team', 'app', named('private:1'), { imagePullSecrets: await credential('a-team', 'wrong') });
     await expect.poll(conditions('private:1')).toContain('Ready:LoginRefused');
 
-    const imagePullSecrets = await login('b-team', 'the-right-one');
+    const imagePullSecrets = await credential('b-team', 'the-right-one');
     await install.client.create(ServiceAccounts, {
       metadata: { namespace: 'b-team', name: 'default' },
       imagePullSecrets,
@@ -190,7 +190,7 @@ describe.concurrent('an image', () => {
   });
 });
 
-test('a rotated login is shown to upstream at once, and not at the next hourly check', async () => {
+test('a rotated credential is shown to upstream at once, and not at the next hourly check', async () => {
   await install.configure(settings({ checkEvery: '1h', expiryDelay: '2h' }));
   upstream.add('marker:1', randomImage({ platform: 'linux/amd64' }));
   await preheat('marker', { sourceImage: named('marker:1') });
@@ -198,7 +198,7 @@ test('a rotated login is shown to upstream at once, and not at the next hourly c
   await expect.poll(lifetime).toBeGreaterThan(3_600_000);
 
   upstream.protect('private', { ann: 'rotated' });
-  await merge(Secrets, { metadata: { namespace: 'b-team', name: 'login' } }, { data: loginData('rotated') });
+  await merge(Secrets, { metadata: { namespace: 'b-team', name: 'login' } }, { data: credentialData('rotated') });
   const shown = () => upstream.seen('GET', 'token').map(({ headers }) => headers.authorization);
   await expect.poll(shown).toContain(basicAuthorization({ username: 'ann', password: 'rotated' }));
   await install.configure(settings());

@@ -1,6 +1,6 @@
 import { X509Certificate } from 'node:crypto';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { redeemVoucher } from '../../../lib/control/shared-login.ts';
+import { redeemScopedToken } from '../../../lib/control/scoped-token.ts';
 import { secretData, secretText } from '../../../lib/kube/objects.ts';
 import {
   ConfigMaps,
@@ -12,7 +12,7 @@ import {
   Services,
 } from '../../../lib/kube/resources.ts';
 import { parseReference } from '../../../lib/oci/reference.ts';
-import { DOCKER_CONFIG_JSON, matchingLogins, readKeyring } from '../../../lib/rewrite/keyring.ts';
+import { DOCKER_CONFIG_JSON, matchingCredentials, readKeyring } from '../../../lib/rewrite/keyring.ts';
 import { readBundle } from '../../../lib/service/certificates.ts';
 import { attempt, checkout } from '../../support/program.ts';
 import { waitFor } from '../../support/wait.ts';
@@ -36,8 +36,8 @@ afterAll(() => install[Symbol.asyncDispose]());
 
 const own = (name: string) => ({ namespace: NAMESPACE, name });
 const secret = (namespace: string, name: string) => install.client.get(Secrets, { namespace, name });
-const loginsFor = async (namespace: string, name: string, image: string) =>
-  matchingLogins(readKeyring((await secret(namespace, name)) ?? {}), parseReference(`localhost:7439/${image}`));
+const credentialsFor = async (namespace: string, name: string, image: string) =>
+  matchingCredentials(readKeyring((await secret(namespace, name)) ?? {}), parseReference(`localhost:7439/${image}`));
 
 describe('certificates', () => {
   const registration = () => install.client.get(MutatingWebhookConfigurations, { name: 'larder' });
@@ -69,7 +69,7 @@ describe('certificates', () => {
     expect(await trusted()).toHaveLength(1);
   });
 
-  test('a new authority is trusted before it signs, and the token stays', async () => {
+  test('a new CA is trusted before it signs, and the token stays', async () => {
     const before = await install.cacheFiles();
     await install.client.delete(Secrets, own('larder-ca'));
     await expect.poll(async () => readBundle((await install.cacheFiles()).ca)).toHaveLength(2);
@@ -96,7 +96,7 @@ describe('pull secrets', () => {
   test('a copy is made when its source comes late, follows rotation, and comes back when deleted', async () => {
     const namespace = await install.namespace('late');
     const passwords = async () =>
-      (await loginsFor(namespace, 'larder-login', 'eu.corp.test/app')).map((it) => it.password);
+      (await credentialsFor(namespace, 'larder-login', 'eu.corp.test/app')).map((it) => it.password);
     await rewritten(namespace);
     const source = await create(namespace, 'login', 'one');
     await expect.poll(passwords).toEqual(['one']);
@@ -122,12 +122,12 @@ describe('pull secrets', () => {
     expect(await secret(older!, 'larder-login')).toBeUndefined();
   });
 
-  test('a namespace holds vouchers just as long as a selector matches it', async () => {
+  test('a namespace holds scoped tokens just as long as a selector matches it', async () => {
     const namespace = await install.namespace('shop', { team: 'shop' });
     const { token } = await install.cacheFiles();
     const redeemed = async (image: string) =>
-      (await loginsFor(namespace, 'larder-shared-logins', image)).map((it) =>
-        redeemVoucher(token, it, Date.now() + 19 * 86_400_000),
+      (await credentialsFor(namespace, 'larder-shared-logins', image)).map((it) =>
+        redeemScopedToken(token, it, Date.now() + 19 * 86_400_000),
       );
     await expect.poll(() => redeemed('paid.test_5000/shop/api')).toEqual(['paid', 'cloud']);
     expect(await redeemed('eu.cloud.test/api')).toEqual(['cloud']);

@@ -29,13 +29,13 @@ export class Install implements AsyncDisposable {
   api!: ApiServer;
   client!: KubeClient;
   relay!: Relay;
-  folder = '';
+  directory = '';
   cachePort = 0;
   readonly #operators: Daemon[] = [];
 
   static async start(config: object = {}): Promise<Install> {
     const install = new Install();
-    install.folder = await mkdtemp(join(tmpdir(), 'larder-operator-'));
+    install.directory = await mkdtemp(join(tmpdir(), 'larder-operator-'));
     install.cachePort = await freePort();
     const api = (install.api = await ApiServer.start());
     install.client = new KubeClient({ env: { KUBECONFIG: api.kubeconfig } });
@@ -62,8 +62,8 @@ export class Install implements AsyncDisposable {
   }
 
   async configure(config: object): Promise<void> {
-    await writeFile(join(this.folder, 'next.yaml'), JSON.stringify(config));
-    await rename(join(this.folder, 'next.yaml'), join(this.folder, 'config.yaml'));
+    await writeFile(join(this.directory, 'next.yaml'), JSON.stringify(config));
+    await rename(join(this.directory, 'next.yaml'), join(this.directory, 'config.yaml'));
   }
 
   /** `program` is what follows `node`. */
@@ -71,7 +71,7 @@ export class Install implements AsyncDisposable {
     const port = await freePort();
     const process = new Daemon('node', [
       ...program,
-      `--config=${join(this.folder, 'config.yaml')}`,
+      `--config=${join(this.directory, 'config.yaml')}`,
       `--kubeconfig=${this.relay.kubeconfig}`,
       `--namespace=${NAMESPACE}`,
       `--cache-port=${this.cachePort}`,
@@ -147,6 +147,6 @@ export class Install implements AsyncDisposable {
     await this.relay?.[Symbol.asyncDispose]();
     await this.client.close();
     await this.api.close();
-    await rm(this.folder, { recursive: true, force: true });
+    await rm(this.directory, { recursive: true, force: true });
   }
 }

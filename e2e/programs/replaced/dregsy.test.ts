@@ -3,15 +3,18 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { stringify } from 'yaml';
 import { scratchFile } from '../../../test/mirror/formats/scratch-file.ts';
-import { scratchFolder } from '../../../test/support/folder.ts';
+import { scratchDirectory } from '../../../test/support/directory.ts';
 import { HOST_PLATFORM, randomImage, randomIndex } from '../../../test/support/images.ts';
 import { push, runLarder, startDistribution, startLarder, verifiedDigest } from './support.ts';
 
-/** The target has TLS, with its authority where the skopeo relay looks, and a login. */
+/** The target has TLS, with its CA where the skopeo relay looks, and a credential. */
 async function setUp() {
-  const login = { username: 'user', password: 'secret' };
-  const [from, to] = await Promise.all([startDistribution(), startDistribution({ tls: true, logins: [login] })]);
-  const certs = scratchFolder();
+  const credential = { username: 'user', password: 'secret' };
+  const [from, to] = await Promise.all([
+    startDistribution(),
+    startDistribution({ tls: true, credentials: [credential] }),
+  ]);
+  const certs = scratchDirectory();
   mkdirSync(join(certs, '127.0.0.1'));
   copyFileSync(to.caFile, join(certs, '127.0.0.1/ca.crt'));
   const config = (mappings, task = {}, top = {}) => ({
@@ -22,7 +25,7 @@ async function setUp() {
       {
         name: 'task',
         source: { registry: from.host, 'skip-tls-verify': true },
-        target: { registry: to.host, auth: btoa(JSON.stringify(login)) },
+        target: { registry: to.host, auth: btoa(JSON.stringify(credential)) },
         mappings,
         ...task,
       },

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { scratchFile } from '../../../test/mirror/formats/scratch-file.ts';
 import { startGitHub } from '../../../test/mirror/update/github.ts';
-import { scratchFolder } from '../../../test/support/folder.ts';
+import { scratchDirectory } from '../../../test/support/directory.ts';
 import { serve } from '../../../test/support/http.ts';
 import { randomImage, randomIndex } from '../../../test/support/images.ts';
 import { run } from '../../support/program.ts';
@@ -20,7 +20,7 @@ const GIT_ENV = {
 
 /** A checkout with these files on master, and a bare origin. */
 async function checkoutOf(files: Record<string, string | object>) {
-  const [cwd, origin] = [scratchFolder(), scratchFolder()];
+  const [cwd, origin] = [scratchDirectory(), scratchDirectory()];
   const git = (...args) => run('git', args, { cwd, env: GIT_ENV });
   const write = (name, content) => scratchFile(content, name, cwd);
   for (const [name, content] of Object.entries(files)) write(name, content);
@@ -34,9 +34,9 @@ async function checkoutOf(files: Record<string, string | object>) {
   return { cwd, git, write, tools, read: (name) => readFileSync(join(cwd, name), 'utf8') };
 }
 
-/** Two versions of a chart, packaged and indexed in one folder. The later one has an optional image. */
+/** Two versions of a chart, packaged and indexed in one directory. The later one has an optional image. */
 async function packageCharts() {
-  const [chart, packages] = [scratchFolder(), scratchFolder()];
+  const [chart, packages] = [scratchDirectory(), scratchDirectory()];
   mkdirSync(join(chart, 'templates'));
   scratchFile({ apiVersion: 'v2', name: 'app', version: '0.0.0' }, 'Chart.yaml', chart);
   const pod = `apiVersion: v1
@@ -73,7 +73,7 @@ const helmEntry = (HelmRepo, fields = {}) => ({
 test('config.yaml and the regsync.yaml made from it both mirror, and neither changes a mirrored tag', async () => {
   const [from, to] = await Promise.all([
     startDistribution(),
-    startDistribution({ logins: [{ username: 'user', password: 'secret' }] }),
+    startDistribution({ credentials: [{ username: 'user', password: 'secret' }] }),
   ]);
   const first = await push(from, 'team/app:1.10', randomIndex(['linux/amd64', 'linux/arm64']));
   const config = (tags) => `Repositories:

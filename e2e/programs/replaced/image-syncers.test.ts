@@ -8,11 +8,14 @@ const PLATFORMS = ['linux/amd64', 'linux/arm64', 'linux/arm/v7'];
 
 describe("Aliyun's image-syncer", () => {
   async function setUp() {
-    const login = { username: 'robot$team', password: 'secret' };
-    const [from, to] = await Promise.all([startDistribution(), startDistribution({ tls: true, logins: [login] })]);
+    const credential = { username: 'robot$team', password: 'secret' };
+    const [from, to] = await Promise.all([
+      startDistribution(),
+      startDistribution({ tls: true, credentials: [credential] }),
+    ]);
     const auth = scratchFile({
       [from.host]: { insecure: true },
-      [to.host]: { username: login.username, password: '${PASSWORD}', insecure: true },
+      [to.host]: { username: credential.username, password: '${PASSWORD}', insecure: true },
     });
     const sync = (images, ...flags) =>
       runLarder(['as', 'image-syncer', '--auth', auth, '--images', scratchFile(images), ...flags], {
@@ -73,7 +76,7 @@ test("kyma's image-syncer copies an index whole despite amd64Only, and never cha
   const key = '{"type": "service_account"}';
   const [from, to] = await Promise.all([
     startDistribution(),
-    startDistribution({ logins: [{ username: '_json_key', password: key }] }),
+    startDistribution({ credentials: [{ username: '_json_key', password: key }] }),
   ]);
   const index = await push(from, 'app:1', randomIndex(PLATFORMS));
   const pinned = await push(from, 'app:2', randomImage());

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { RegistryClient } from '../../../lib/oci/client.ts';
-import { scratchFolder } from '../../../test/support/folder.ts';
+import { scratchDirectory } from '../../../test/support/directory.ts';
 import { flatten, type TestImage } from '../../../test/support/images.ts';
 import { Distribution, type DistributionOptions } from '../../support/distribution.ts';
 import { attempt, checkout, Daemon, type RunOptions } from '../../support/program.ts';
@@ -9,9 +9,9 @@ import { skopeoCopy, skopeoDigest } from '../../support/skopeo.ts';
 
 const MAIN = join(checkout, 'cli/main.ts');
 
-/** With an empty home folder, so with none of this machine's logins or settings. */
+/** With an empty home directory, so with none of this machine's credentials or settings. */
 function isolated(options: RunOptions): RunOptions {
-  const home = scratchFolder();
+  const home = scratchDirectory();
   const env = { HOME: home, DOCKER_CONFIG: home, XDG_CONFIG_HOME: home, XDG_CACHE_HOME: home, ...options.env };
   return { ...options, env };
 }
@@ -48,8 +48,8 @@ export async function push<Image extends TestImage>({ host }: Distribution, name
 }
 
 /** The digest of an image, once skopeo has read and verified all of it. */
-export async function verifiedDigest(image: string, login?: string) {
-  const folder = scratchFolder();
-  await skopeoCopy(`docker://${image}`, `dir:${folder}`, ...(login ? [`--src-creds=${login}`] : []));
-  return skopeoDigest(`dir:${folder}`);
+export async function verifiedDigest(image: string, credential?: string) {
+  const directory = scratchDirectory();
+  await skopeoCopy(`docker://${image}`, `dir:${directory}`, ...(credential ? [`--src-creds=${credential}`] : []));
+  return skopeoDigest(`dir:${directory}`);
 }

@@ -24,7 +24,7 @@ export class ClientPod {
     const script = `
       const results = [];
       for (const [method, url] of input.map((request) => request.split(' '))) {
-        const reply = fetch(url, { method, body: /^P/.test(method) ? '{}' : undefined });
+        const response = fetch(url, { method, body: /^P/.test(method) ? '{}' : undefined });
         results.push(await reply.then(({ status }) => status, (error) => error.cause.code));
       }
       return results;`;
@@ -39,7 +39,7 @@ export class ClientPod {
       for (; !existsSync('/dev/shm/stop'); result.rounds++) {
         for (const url of input) {
           try {
-            const reply = await fetch(url);
+            const response = await fetch(url);
             const body = Buffer.from(await reply.arrayBuffer());
             if (!url.endsWith(hash('sha256', body))) throw new Error(reply.status + ' ' + body.subarray(0, 300));
           } catch (error) {

@@ -4,7 +4,7 @@ import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo, Socket } from 'node:net';
 import { KubeClient } from '../../../lib/kube/client.ts';
 import { Namespaces, Nodes, ServiceAccounts } from '../../../lib/kube/resources.ts';
-import { Distribution, type Login } from '../distribution.ts';
+import { type Credential, Distribution } from '../distribution.ts';
 import { attempt, run } from '../program.ts';
 import { S3Server } from '../s3.ts';
 import { waitFor } from '../wait.ts';
@@ -22,7 +22,7 @@ export interface UpstreamOptions {
   /** By default a host that no other test uses, so that its faults are this test's alone. */
   readonly host?: NamedHost;
   /** Makes it private. */
-  readonly logins?: readonly Login[];
+  readonly credentials?: readonly Credential[];
 }
 
 /** kind where a Docker engine runs, and otherwise network namespaces. */
@@ -34,7 +34,7 @@ export async function chooseBackend(): Promise<Backend> {
 /** The running test cluster, which has `node1` and `node2`. `close` removes what was made through this object. */
 export class Cluster implements AsyncDisposable {
   readonly kubeconfig = kubeconfig;
-  /** The authority of every `.test` host. */
+  /** The CA of every `.test` host. */
   readonly caFile = serverCertificates.caFile;
   readonly kube = new KubeClient({ env: {}, kubeconfig });
   readonly larder = new Larder(this);
@@ -70,9 +70,9 @@ export class Cluster implements AsyncDisposable {
   }
 
   /** Starts an empty registry. */
-  async upstream({ host, logins }: UpstreamOptions = {}): Promise<Upstream> {
-    const direct = await Distribution.start({ logins });
-    const upstream = new Upstream(direct, (handler) => this.#server(handler, host), logins?.[0]);
+  async upstream({ host, credentials }: UpstreamOptions = {}): Promise<Upstream> {
+    const direct = await Distribution.start({ credentials });
+    const upstream = new Upstream(direct, (handler) => this.#server(handler, host), credentials?.[0]);
     this.#made.defer(() => upstream.close());
     await upstream.start();
     return upstream;

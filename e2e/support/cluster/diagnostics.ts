@@ -16,9 +16,9 @@ export async function saveDiagnostics(cluster: Cluster, name: string): Promise<s
     cache: cluster.larder.logs('cache'),
   };
   const texts = Object.entries(sections).map(async ([title, text]) => `## ${title}\n${await text.catch(String)}`);
-  const folder = join(tmpdir(), 'larder-diagnostics');
-  const file = join(folder, `${name.replaceAll(/\W+/g, '-').slice(0, 100)}.txt`);
-  await mkdir(folder, { recursive: true });
+  const directory = join(tmpdir(), 'larder-diagnostics');
+  const file = join(directory, `${name.replaceAll(/\W+/g, '-').slice(0, 100)}.txt`);
+  await mkdir(directory, { recursive: true });
   await writeFile(file, (await Promise.all(texts)).join('\n'));
   return file;
 }

@@ -3,7 +3,7 @@ import { readFile } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { attempt, run } from '../program.ts';
 import type { Backend } from './backend.ts';
-import { hosts, hostsFile, kubeconfig, serverCertificates, volumesFolder } from './state.ts';
+import { hosts, hostsFile, kubeconfig, serverCertificates, volumesDirectory } from './state.ts';
 
 const NAME = 'larder-test';
 const CONTROL_PLANE = `${NAME}-control-plane`;
@@ -70,7 +70,7 @@ export const kind: Backend = {
 
   async down() {
     // What pods wrote there is not this user's to remove.
-    await attempt('docker', ['exec', container('node1'), 'find', volumesFolder, '-mindepth', '1', '-delete']);
+    await attempt('docker', ['exec', container('node1'), 'find', volumesDirectory, '-mindepth', '1', '-delete']);
     const workers = await docker('ps', '-aq', '--filter', `label=${NAME}`);
     if (workers) await docker('rm', '-fv', ...workers.split('\n'));
     await attempt('kind', ['delete', 'cluster', '--name', NAME, '--kubeconfig', kubeconfig]);
@@ -82,7 +82,7 @@ export const kind: Backend = {
     const flags =
       `-dt --name ${name} --hostname ${node} --label ${NAME} --network kind --privileged --cgroupns private ` +
       '--security-opt seccomp=unconfined --security-opt apparmor=unconfined --tmpfs /tmp --tmpfs /run ' +
-      `--volume /var --volume /lib/modules:/lib/modules:ro --volume ${volumesFolder}:${volumesFolder}`;
+      `--volume /var --volume /lib/modules:/lib/modules:ro --volume ${volumesDirectory}:${volumesDirectory}`;
     await docker('run', ...flags.split(' '), image);
     await shell(name, 'timeout 120 sh -c "until ctr version; do sleep 0.5; done"');
     await prepare(name);

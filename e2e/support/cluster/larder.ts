@@ -9,7 +9,7 @@ import {
   Pods,
   StatefulSets,
 } from '../../../lib/kube/resources.ts';
-import { chartFolder } from '../chart.ts';
+import { chartDirectory } from '../chart.ts';
 import { waitFor } from '../wait.ts';
 import type { Cluster } from './cluster.ts';
 import { describePod, isReady, TestNamespace, uniqueName } from './namespace.ts';
@@ -19,7 +19,7 @@ export type Component = 'operator' | 'webhook' | 'proxy' | 'cache';
 
 const NAMESPACE = 'larder-system';
 
-const selectorOf = (component?: Component) =>
+const tagOrDigestOf = (component?: Component) =>
   `app.kubernetes.io/name=larder,app.kubernetes.io/component in (${component ?? 'operator,webhook,proxy,cache'})`;
 
 /** The Helm release `larder`. It stays installed from one test file to the next. */
@@ -37,10 +37,10 @@ export class Larder {
   }
 
   /**
-   * Installs or upgrades to exactly these values, beside the image under test and the test registries' authority,
+   * Installs or upgrades to exactly these values, beside the image under test and the test registries' CA,
    * and waits until pods are rewritten. What a test did to the release's objects, such as scaling one, is undone.
    */
-  async install(values: object = {}, chart = chartFolder): Promise<void> {
+  async install(values: object = {}, chart = chartDirectory): Promise<void> {
     await this.#cluster.apply(
       { apiVersion: 'v1', kind: 'Namespace', metadata: { name: NAMESPACE } },
       {
@@ -74,12 +74,12 @@ export class Larder {
   }
 
   pods(component?: Component): Promise<Pod[]> {
-    return this.namespace.pods(selectorOf(component));
+    return this.namespace.pods(tagOrDigestOf(component));
   }
 
   /** Scales a part other than the proxy, and waits for the result. */
   async scale(component: Exclude<Component, 'proxy'>, replicas: number): Promise<void> {
-    await this.namespace.kubectl(['scale', 'deploy,sts', '-l', selectorOf(component), `--replicas=${replicas}`]);
+    await this.namespace.kubectl(['scale', 'deploy,sts', '-l', tagOrDigestOf(component), `--replicas=${replicas}`]);
     await waitFor(`${replicas} of ${component}`, async () => {
       const pods = await this.pods(component);
       return pods.length === replicas && pods.every(isReady);
@@ -93,7 +93,14 @@ export class Larder {
   }
 
   logs(component: Component): Promise<string> {
-    return this.namespace.kubectl(['logs', '-l', selectorOf(component), '--all-containers', '--prefix', '--tail=-1']);
+    return this.namespace.kubectl([
+      'logs',
+      '-l',
+      tagOrDigestOf(component),
+      '--all-containers',
+      '--prefix',
+      '--tail=-1',
+    ]);
   }
 
   /** A pod's metrics, in Prometheus's text format. */
@@ -139,7 +146,7 @@ export class Larder {
   }
 
   async #rolledOut(): Promise<boolean> {
-    const which = { namespace: NAMESPACE, labelSelector: selectorOf() };
+    const which = { namespace: NAMESPACE, labelSelector: tagOrDigestOf() };
     const lists = [Deployments, StatefulSets, DaemonSets].map((kind) => this.#cluster.kube.list<any>(kind, which));
     let wanted = 0;
     for (const { metadata, spec, status } of (await Promise.all(lists)).flat()) {

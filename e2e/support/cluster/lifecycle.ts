@@ -5,7 +5,7 @@ import { saveImage } from '../../../scripts/image/assemble.ts';
 import { buildLarderImage } from '../../../scripts/image/larder.ts';
 import { makeCertificates } from '../certificates.ts';
 import { Cluster, chooseBackend } from './cluster.ts';
-import { hosts, kubeconfig, larderArchive, larderTagFile, stateFolder, volumesFolder } from './state.ts';
+import { hosts, kubeconfig, larderArchive, larderTagFile, stateDirectory, volumesDirectory } from './state.ts';
 
 const NODES = ['node1', 'node2'];
 const VOLUMES = 8;
@@ -27,9 +27,9 @@ export async function clusterUp({ reuse = false } = {}): Promise<void> {
 }
 
 export async function clusterDown(): Promise<void> {
-  if (!existsSync(stateFolder)) return;
+  if (!existsSync(stateDirectory)) return;
   await (await chooseBackend()).down();
-  await rm(stateFolder, { recursive: true, force: true, maxRetries: 5 });
+  await rm(stateDirectory, { recursive: true, force: true, maxRetries: 5 });
 }
 
 async function isRunning(): Promise<boolean> {
@@ -41,9 +41,9 @@ async function isRunning(): Promise<boolean> {
 async function start(): Promise<void> {
   await clusterDown();
   const backend = await chooseBackend();
-  await mkdir(volumesFolder, { recursive: true });
+  await mkdir(volumesDirectory, { recursive: true });
   await makeCertificates(
-    join(stateFolder, 'servers'),
+    join(stateDirectory, 'servers'),
     hosts.flatMap(({ name, address }) => [name, address]),
   );
   await backend.up();
@@ -54,7 +54,7 @@ async function start(): Promise<void> {
 
 /** Volumes have no class and no size limit, and each serves one claim only. */
 async function volume(number: number): Promise<object> {
-  const path = join(volumesFolder, String(number));
+  const path = join(volumesDirectory, String(number));
   await mkdir(path);
   await chmod(path, 0o777);
   return {

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { Events, type Pod, Pods, Secrets } from '../../../lib/kube/resources.ts';
-import type { Login } from '../distribution.ts';
+import type { Credential } from '../distribution.ts';
 import { type WaitOptions, waitFor } from '../wait.ts';
 import type { Cluster } from './cluster.ts';
 
@@ -119,14 +119,14 @@ export class TestNamespace {
     return events.map(({ reason, message }) => `${reason}: ${message}`);
   }
 
-  /** Creates or replaces a pull secret with one login, and gives its name. */
-  async pullSecret(name: string, registry: string, login: Login): Promise<string> {
+  /** Creates or replaces a pull secret with one credential, and gives its name. */
+  async pullSecret(name: string, registry: string, credential: Credential): Promise<string> {
     await this.#cluster.apply({
       apiVersion: Secrets.apiVersion,
       kind: Secrets.kind,
       metadata: { namespace: this.name, name },
       type: 'kubernetes.io/dockerconfigjson',
-      stringData: { '.dockerconfigjson': JSON.stringify({ auths: { [registry]: login } }) },
+      stringData: { '.dockerconfigjson': JSON.stringify({ auths: { [registry]: credential } }) },
     });
     return name;
   }

@@ -12,10 +12,10 @@ import { freePort } from '../ports.ts';
 import { run } from '../program.ts';
 import type { Backend } from './backend.ts';
 import { runnableImage } from './images.ts';
-import { hostsFile, kubeconfig, stateFolder } from './state.ts';
+import { hostsFile, kubeconfig, stateDirectory } from './state.ts';
 
 const HUB = '10.200.0.1';
-const SCRIPT = ['env', `STATE=${stateFolder}`, join(import.meta.dirname, 'netns')] as const;
+const SCRIPT = ['env', `STATE=${stateDirectory}`, join(import.meta.dirname, 'netns')] as const;
 
 const numberOf = (node: string) => node.replace('node', '');
 
@@ -29,16 +29,16 @@ export const netns: Backend = {
     if (process.getuid?.() !== 0 || existsSync('/sys/fs/cgroup/cgroup.controllers')) {
       throw new Error('the test cluster needs a running Docker engine, or else root on Linux with cgroup v1');
     }
-    const pki = join(stateFolder, 'pki');
+    const pki = join(stateDirectory, 'pki');
     const { caFile } = await makeCertificates(pki, [HUB, '127.0.0.1', '10.96.0.1', 'kubernetes.default.svc']);
     const access = { caFile, token: await makeAccounts(pki) };
     const port = await freePort();
     await writeKubeconfig(kubeconfig, { ...access, server: `https://127.0.0.1:${port}` });
     await writeKubeconfig(`${kubeconfig}.inside`, { ...access, server: `https://${HUB}:6443` });
-    await writeFile(join(stateFolder, 'hosts'), hostsFile);
+    await writeFile(join(stateDirectory, 'hosts'), hostsFile);
     // With the layer of the other test images, a node would hold part of each from the start.
     const pause = await runnableImage({ ownBase: true });
-    await saveImage(pause, 'tools.test/pause:1', join(stateFolder, 'pause.tar'));
+    await saveImage(pause, 'tools.test/pause:1', join(stateDirectory, 'pause.tar'));
     await script('up', String(port));
   },
 

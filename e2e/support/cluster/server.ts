@@ -13,9 +13,9 @@ export type Shape = (body: AsyncIterable<Buffer>) => AsyncIterable<Buffer>;
 export function relay(request: IncomingMessage, response: ServerResponse, origin: string, shape?: Shape): void {
   const cut = () => response.destroy();
   const options = { method: request.method, headers: { ...request.headers, 'x-forwarded-proto': 'https' } };
-  const inner = forward(origin + request.url, options, (reply) => {
-    response.writeHead(reply.statusCode ?? 502, reply.headers);
-    pipeline(shape?.(reply) ?? reply, response).catch(cut);
+  const inner = forward(origin + request.url, options, (answer) => {
+    response.writeHead(answer.statusCode ?? 502, answer.headers);
+    pipeline(shape?.(answer) ?? answer, response).catch(cut);
   });
   request.pipe(inner.on('error', cut));
 }

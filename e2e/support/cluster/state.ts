@@ -1,17 +1,17 @@
-/** What outlives a test file: the cluster's folder, and the names and addresses of the servers that tests run. */
+/** What outlives a test file: the cluster's directory, and the names and addresses of the servers that tests run. */
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { certificatesIn } from '../certificates.ts';
 
-export const stateFolder = '/var/tmp/larder-cluster';
-export const kubeconfig = join(stateFolder, 'kubeconfig');
-/** For every host below. Nodes trust its authority. */
-export const serverCertificates = certificatesIn(join(stateFolder, 'servers'));
+export const stateDirectory = '/var/tmp/larder-cluster';
+export const kubeconfig = join(stateDirectory, 'kubeconfig');
+/** For every host below. Nodes trust its CA. */
+export const serverCertificates = certificatesIn(join(stateDirectory, 'servers'));
 /** Larder's image as an archive, and its tag. */
-export const larderArchive = join(stateFolder, 'larder.tar');
-export const larderTagFile = join(stateFolder, 'larder.tag');
-/** A folder that every node sees at the same path, like network storage. */
-export const volumesFolder = join(stateFolder, 'volumes');
+export const larderArchive = join(stateDirectory, 'larder.tar');
+export const larderTagFile = join(stateDirectory, 'larder.tag');
+/** A directory that every node sees at the same path, like network storage. */
+export const volumesDirectory = join(stateDirectory, 'volumes');
 
 export interface Host {
   readonly name: string;
@@ -34,7 +34,7 @@ export const hostsFile = hosts.map(({ name, address }) => `${address} ${name}\n`
 /** The named host, or a spare one. Spares go round across test files, so Larder remembers nothing about the next. */
 export function takeHost(name?: NamedHost): Host {
   if (name) return hosts[NAMED.indexOf(name)]!;
-  const counter = join(stateFolder, 'spares');
+  const counter = join(stateDirectory, 'spares');
   const taken = Number(readFileSync(counter, { encoding: 'utf8', flag: 'a+' }));
   writeFileSync(counter, String(taken + 1));
   return hosts[NAMED.length + (taken % SPARES)]!;

@@ -4,7 +4,7 @@ import { RegistryClient } from '../../../lib/oci/client.ts';
 import type { Digest } from '../../../lib/oci/digest.ts';
 import { parseReference } from '../../../lib/oci/reference.ts';
 import { pushImage } from '../../../scripts/image/assemble.ts';
-import type { Distribution, Login } from '../distribution.ts';
+import type { Credential, Distribution } from '../distribution.ts';
 import { type ImageOptions, type RunnableImage, runnableImage } from './images.ts';
 import { type ClusterServer, relay, type Shape } from './server.ts';
 
@@ -57,11 +57,11 @@ export class Upstream {
   readonly direct: Distribution;
   readonly server: ClusterServer;
   fault?: Fault;
-  #login?: Login;
+  #credential?: Credential;
 
-  constructor(direct: Distribution, serve: (handler: RequestListener) => ClusterServer, login?: Login) {
+  constructor(direct: Distribution, serve: (handler: RequestListener) => ClusterServer, credential?: Credential) {
     this.direct = direct;
-    this.#login = login;
+    this.#credential = credential;
     this.server = serve((request, response) => this.#handle(request, response));
   }
 
@@ -85,7 +85,7 @@ export class Upstream {
     const { repository, tag = 'latest' } = parseReference(`${this.host}/${path}`);
     const client = new RegistryClient(() => ({ plainHttp: true }));
     try {
-      await pushImage(image, client.repository({ registry: this.direct.host, repository }, this.#login), tag);
+      await pushImage(image, client.repository({ registry: this.direct.host, repository }, this.#credential), tag);
     } finally {
       client.close();
     }
@@ -93,10 +93,10 @@ export class Upstream {
     return { ...image, digest, name: `${this.host}/${path}`, pinned: `${this.host}/${repository}@${digest}` };
   }
 
-  /** Replaces the logins of a registry that was started with some. */
-  async setLogins(logins: readonly Login[]): Promise<void> {
-    await this.direct.setLogins(logins);
-    this.#login = logins[0];
+  /** Replaces the credentials of a registry that was started with some. */
+  async setCredentials(credentials: readonly Credential[]): Promise<void> {
+    await this.direct.setCredentials(credentials);
+    this.#credential = credentials[0];
   }
 
   /** Connections are refused until `start`. */

@@ -4,7 +4,7 @@ import { uniqueName } from '../cluster/namespace.ts';
 import type { ClusterNode } from '../cluster/node.ts';
 import { waitFor } from '../wait.ts';
 
-const FOLDER = '/run/test-disk';
+const DIRECTORY = '/run/test-disk';
 const CLAIM = 'test-disk';
 const ROOMY = 'rw,size=512m';
 
@@ -36,7 +36,7 @@ export class Disk {
         apiVersion: 'v1',
         kind: 'PersistentVolume',
         metadata: { name },
-        spec: { ...common, capacity: { storage: '1Gi' }, hostPath: { path: FOLDER } },
+        spec: { ...common, capacity: { storage: '1Gi' }, hostPath: { path: DIRECTORY } },
       },
       {
         apiVersion: 'v1',
@@ -88,7 +88,7 @@ export class Disk {
   }
 
   #shell(script: string): Promise<string> {
-    return this.#node.run(['sh', '-c', script, FOLDER]);
+    return this.#node.run(['sh', '-c', script, DIRECTORY]);
   }
 }
 

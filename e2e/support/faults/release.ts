@@ -4,14 +4,14 @@ import { Disk } from './disk.ts';
 /** A node with this label gets no proxy. */
 export const NO_PROXY_LABEL = 'test/no-proxy';
 /** Of `mirror.test`, the second mirror of `upstream.test`. */
-export const MIRROR_LOGIN = { username: 'larder', password: 'for-the-mirror' };
+export const MIRROR_CREDENTIAL = { username: 'larder', password: 'for-the-mirror' };
 
 const nodeSelectorTerms = [{ matchExpressions: [{ key: NO_PROXY_LABEL, operator: 'DoesNotExist' }] }];
 
 /** Installs the release that all tests of faults share, so that going from one file to the next restarts nothing. */
 export async function installForFaults(cluster: Cluster, proxy: object = {}): Promise<void> {
   await new Disk(cluster).attach();
-  await cluster.larder.namespace.pullSecret('test-mirror', 'mirror.test', MIRROR_LOGIN);
+  await cluster.larder.namespace.pullSecret('test-mirror', 'mirror.test', MIRROR_CREDENTIAL);
   await cluster.larder.install({
     registry: Disk.values,
     proxy: {

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { createGzip } from 'node:zlib';
 import { CorruptContentError, digestOf, isDigest, verified } from '../digest.ts';
-import type { LayoutFolder } from '../layout/folder.ts';
+import type { LayoutDirectory } from '../layout/directory.ts';
 import { type Files, readSmall } from '../layout/reader.ts';
 import { type Descriptor, MAX_MANIFEST_BYTES, type Manifest, MediaType, parseManifest } from '../manifest.ts';
 import { decompressed } from './compression.ts';
@@ -42,11 +42,11 @@ export async function readDockerEntries(files: Files): Promise<DockerEntry[]> {
 /** Rebuilds images that `docker save` wrote with no manifest. Their layers are compressed anew, so digests are new. */
 export class DockerSave {
   readonly #files: Files;
-  readonly #layout: LayoutFolder;
+  readonly #layout: LayoutDirectory;
   readonly #scratch: string;
   readonly #layers = new Map<string, Descriptor>();
 
-  constructor(files: Files, layout: LayoutFolder, scratch: string) {
+  constructor(files: Files, layout: LayoutDirectory, scratch: string) {
     this.#files = files;
     this.#layout = layout;
     this.#scratch = scratch;

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import type { Image } from '../copy/copy.ts';
 import { CorruptContentError, type Digest } from '../digest.ts';
 import { unlessMissing } from '../errors.ts';
-import { LayoutFolder } from '../layout/folder.ts';
+import { LayoutDirectory } from '../layout/directory.ts';
 import { blobPath, type Files, IMAGE_NAME, LayoutReader, REF_NAME, tagOf } from '../layout/reader.ts';
 import { type Descriptor, isManifestType } from '../manifest.ts';
 import { isTag, type Reference, tryParseReference } from '../reference.ts';
@@ -62,7 +62,7 @@ async function layoutImages(files: Files): Promise<ArchivedImage[]> {
         const gap = await firstGap(layout, entry, gaps);
         if (gap) throw new CorruptContentError(`${files.label} has no file ${gap}`);
         const absent = new Set([...gaps].flatMap(([digest, file]) => (file ? [digest] : [])));
-        return { image: { name: NOWHERE, images: layout, selector: entry.digest }, absent };
+        return { image: { name: NOWHERE, images: layout, tagOrDigest: entry.digest }, absent };
       },
     };
   });
@@ -89,7 +89,7 @@ async function firstGap(
 }
 
 async function dockerImages(files: Files, scratch: string, signal: AbortSignal | undefined): Promise<ArchivedImage[]> {
-  const layout = new LayoutFolder(join(scratch, 'layout'));
+  const layout = new LayoutDirectory(join(scratch, 'layout'));
   const save = new DockerSave(files, layout, scratch);
   return (await readDockerEntries(files)).flatMap((entry) => {
     const references = entry.RepoTags?.length ? entry.RepoTags.map(tryParseReference) : [undefined];
@@ -98,7 +98,7 @@ async function dockerImages(files: Files, scratch: string, signal: AbortSignal |
       tag: reference?.tag,
       async open() {
         const { digest } = await save.rebuild(entry, signal);
-        return { image: { name: NOWHERE, images: layout, selector: digest }, absent: new Set<Digest>() };
+        return { image: { name: NOWHERE, images: layout, tagOrDigest: digest }, absent: new Set<Digest>() };
       },
     }));
   });

@@ -18,7 +18,7 @@ const HEADER_BYTES = 512;
 const READ_BYTES = 1024 * 1024;
 
 export interface TarOptions {
-  /** A folder for the unpacked tar, which the caller removes. */
+  /** A directory for the unpacked tar, which the caller removes. */
   readonly scratch: string;
   /** The most that a compressed or piped archive may take there, in place of the rule against bombs. */
   readonly maxBytes?: number;
@@ -82,7 +82,7 @@ async function* bounded(
     const limit = maxBytes ?? EXPANSION_ALLOWANCE + packed * MAX_EXPANSION;
     if (unpacked > limit) throw new Error(`it unpacks to more than ${limit} bytes: if that is right, raise --max-size`);
     if (unpacked > bavail * bsize * 0.9)
-      throw new Error('it would fill the temporary folder: set TMPDIR to a larger one');
+      throw new Error('it would fill the temporary directory: set TMPDIR to a larger one');
     yield chunk;
   }
 }

@@ -1,22 +1,22 @@
 import { RegistryError } from '../errors.ts';
 import type { Environment } from '../http/proxy-env.ts';
 import { Transport } from '../http/transport.ts';
-import type { CloudOptions, IssuedLogin } from './provider.ts';
+import type { CloudOptions, IssuedCredential } from './provider.ts';
 
 /** A token of this scope is good for registries alone, unlike one for Azure's management API. */
 const SCOPE = 'https://containerregistry.azure.net/.default';
 /** Marks the password as a refresh token. */
 const TOKEN_USER = '00000000-0000-0000-0000-000000000000';
-const MAX_REPLY_BYTES = 1024 * 1024;
+const MAX_RESPONSE_BYTES = 1024 * 1024;
 
 /** Swaps an Entra token for the registry's refresh token. */
-export async function issueAzureLogin(
+export async function issueAzureCredential(
   registry: string,
   options: CloudOptions,
   signal: AbortSignal,
-): Promise<IssuedLogin> {
-  const credential = options.azureCredential ?? new (await import('@azure/identity')).DefaultAzureCredential();
-  const entra = await credential.getToken(SCOPE, { abortSignal: signal });
+): Promise<IssuedCredential> {
+  const identity = options.azureCredential ?? new (await import('@azure/identity')).DefaultAzureCredential();
+  const entra = await identity.getToken(SCOPE, { abortSignal: signal });
   if (!entra) throw new Error('no identity was found');
   const form = new URLSearchParams({ grant_type: 'access_token', service: registry, access_token: entra.token });
   const url = new URL('/oauth2/exchange', options.endpoint ?? `https://${registry}`);
@@ -24,7 +24,7 @@ export async function issueAzureLogin(
   if (typeof token !== 'string') throw new Error('the answer holds no token');
   const expiry = fieldOf(Buffer.from(token.split('.')[1] ?? '', 'base64url').toString(), 'exp');
   return {
-    login: { username: TOKEN_USER, password: token },
+    credential: { username: TOKEN_USER, password: token },
     expiresAt: typeof expiry === 'number' ? expiry * 1000 : undefined,
   };
 }
@@ -34,9 +34,9 @@ async function exchange(url: URL, form: URLSearchParams, env: Environment, signa
   const transport = new Transport({ env });
   try {
     const headers = { 'content-type': 'application/x-www-form-urlencoded' };
-    const reply = await transport.send(url, { method: 'POST', headers, body: form.toString(), signal });
-    const { ok, status } = reply;
-    const body = await reply.bytes(MAX_REPLY_BYTES);
+    const response = await transport.send(url, { method: 'POST', headers, body: form.toString(), signal });
+    const { ok, status } = response;
+    const body = await response.bytes(MAX_RESPONSE_BYTES);
     if (!ok) throw new RegistryError('Rejected', `the token exchange answered ${status}`, { status });
     return body.toString();
   } finally {

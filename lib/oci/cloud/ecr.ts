@@ -1,14 +1,18 @@
 import type { ECR } from '@aws-sdk/client-ecr';
-import { decodeLogin } from '../login.ts';
+import { decodeCredential } from '../credential.ts';
 import { formatRepository, type RepositoryName } from '../reference.ts';
-import { type CloudOptions, cloudFailure, DEADLINE_MS, ECR_HOST, type IssuedLogin } from './provider.ts';
+import { type CloudOptions, cloudFailure, DEADLINE_MS, ECR_HOST, type IssuedCredential } from './provider.ts';
 
-export function issueEcrLogin(registry: string, options: CloudOptions, signal: AbortSignal): Promise<IssuedLogin> {
+export function issueEcrCredential(
+  registry: string,
+  options: CloudOptions,
+  signal: AbortSignal,
+): Promise<IssuedCredential> {
   return withEcr(registry, options, async (ecr) => {
     const [answer] = (await ecr.getAuthorizationToken({}, { abortSignal: signal })).authorizationData ?? [];
-    const login = decodeLogin(answer?.authorizationToken ?? '');
-    if (!login) throw new Error('the answer holds no token');
-    return { login, expiresAt: answer?.expiresAt?.getTime() };
+    const credential = decodeCredential(answer?.authorizationToken ?? '');
+    if (!credential) throw new Error('the answer holds no token');
+    return { credential, expiresAt: answer?.expiresAt?.getTime() };
   });
 }
 

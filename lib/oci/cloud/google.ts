@@ -1,14 +1,14 @@
 import type { AuthClient } from 'google-auth-library';
-import type { CloudOptions, IssuedLogin } from './provider.ts';
+import type { CloudOptions, IssuedCredential } from './provider.ts';
 
 const SCOPE = 'https://www.googleapis.com/auth/cloud-platform';
 
-export async function issueGoogleLogin(_registry: string, options: CloudOptions): Promise<IssuedLogin> {
+export async function issueGoogleCredential(_registry: string, options: CloudOptions): Promise<IssuedCredential> {
   const client = options.googleClient ?? (await createClient(options));
   const { token } = await client.getAccessToken();
   if (!token) throw new Error('the answer holds no token');
   return {
-    login: { username: 'oauth2accesstoken', password: token },
+    credential: { username: 'oauth2accesstoken', password: token },
     expiresAt: client.credentials.expiry_date ?? undefined,
   };
 }

@@ -1,9 +1,9 @@
 import type { ECRClientConfig } from '@aws-sdk/client-ecr';
 import type { TokenCredential } from '@azure/identity';
 import type { AuthClient } from 'google-auth-library';
+import type { PasswordCredential } from '../credential.ts';
 import { RegistryError } from '../errors.ts';
 import type { Environment } from '../http/proxy-env.ts';
-import type { PasswordLogin } from '../login.ts';
 
 export type CloudProvider = 'aws' | 'google' | 'azure';
 
@@ -21,8 +21,8 @@ export interface CloudOptions {
   readonly now?: () => number;
 }
 
-export interface IssuedLogin {
-  readonly login: PasswordLogin;
+export interface IssuedCredential {
+  readonly credential: PasswordCredential;
   /** Milliseconds since the epoch. Undefined when the provider does not say. */
   readonly expiresAt: number | undefined;
 }

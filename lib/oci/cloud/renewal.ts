@@ -1,27 +1,27 @@
-import type { PasswordLogin } from '../login.ts';
-import type { IssuedLogin } from './provider.ts';
+import type { PasswordCredential } from '../credential.ts';
+import type { IssuedCredential } from './provider.ts';
 
 const ASSUMED_LIFE_MS = 10 * 60_000;
-/** A login is not handed out in its last moments, as it may be used a little later. */
+/** A credential is not handed out in its last moments, as it may be used a little later. */
 const MARGIN_MS = 30_000;
 const RETRY_MS = 5000;
 
 /**
- * Keeps a login that expires. From half-way through its life it is renewed while callers go on using it, so a slow or
+ * Keeps a credential that expires. From half-way through its life it is renewed while callers go on using it, so a slow or
  * failing provider costs nothing until it runs out. One renewal runs at a time, and after a failure the next one waits.
  */
-export function renewing(issue: () => Promise<IssuedLogin>, now: () => number): () => Promise<PasswordLogin> {
-  let held: { login: PasswordLogin; usableUntil: number } | undefined;
-  let renewal: Promise<PasswordLogin> | undefined;
+export function renewing(issue: () => Promise<IssuedCredential>, now: () => number): () => Promise<PasswordCredential> {
+  let held: { credential: PasswordCredential; usableUntil: number } | undefined;
+  let renewal: Promise<PasswordCredential> | undefined;
   let renewAt = 0;
 
-  async function renew(): Promise<PasswordLogin> {
+  async function renew(): Promise<PasswordCredential> {
     renewAt = Number.POSITIVE_INFINITY;
     try {
-      const { login, expiresAt = now() + ASSUMED_LIFE_MS } = await issue();
-      held = { login, usableUntil: expiresAt - MARGIN_MS };
+      const { credential, expiresAt = now() + ASSUMED_LIFE_MS } = await issue();
+      held = { credential, usableUntil: expiresAt - MARGIN_MS };
       renewAt = now() + Math.max(RETRY_MS, (held.usableUntil - now()) / 2);
-      return login;
+      return credential;
     } catch (error) {
       renewAt = now() + RETRY_MS;
       throw error;
@@ -31,9 +31,9 @@ export function renewing(issue: () => Promise<IssuedLogin>, now: () => number): 
   return () => {
     if (!renewal || now() >= renewAt) {
       renewal = renew();
-      // The failure reaches callers below, once no usable login is left.
+      // The failure reaches callers below, once no usable credential is left.
       renewal.catch(() => {});
     }
-    return held && now() < held.usableUntil ? Promise.resolve(held.login) : renewal;
+    return held && now() < held.usableUntil ? Promise.resolve(held.credential) : renewal;
   };
 }

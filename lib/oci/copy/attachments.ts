@@ -1,9 +1,10 @@
+import { allEnded } from '../../async/concurrency.ts';
 import { type Digest, digestTag } from '../digest.ts';
 import { type Descriptor, isIndex, type Manifest } from '../manifest.ts';
 import type { ImageTarget } from '../repository.ts';
-import type { Ledger } from './ledger.ts';
-import { allEnded, type Place } from './place.ts';
+import type { NamedRepository } from './named-repository.ts';
 import { listReferrer } from './referrers.ts';
+import type { CopyState } from './state.ts';
 import { ifVisible, Transfer, type TransferOptions } from './transfer.ts';
 
 /** Signatures, attestations and the like: they point at an image, so a copy of the image alone leaves them behind. */
@@ -13,8 +14,8 @@ export interface Attachments {
   readonly referrers?: {
     readonly accept?: (referrer: Descriptor) => boolean;
     /** Where referrers are kept, when that is not beside the image. */
-    readonly source?: Place;
-    readonly target?: Place<ImageTarget>;
+    readonly source?: NamedRepository;
+    readonly target?: NamedRepository<ImageTarget>;
   };
 }
 
@@ -24,11 +25,11 @@ export class AttachmentCopy {
   copied = 0;
   readonly #seen = new Set<Digest>();
   readonly #transfers: Transfer[] = [];
-  readonly #ledger: Ledger;
+  readonly #copyState: CopyState;
   readonly #options: Attachments & TransferOptions;
 
-  constructor(ledger: Ledger, options: Attachments & TransferOptions) {
-    this.#ledger = ledger;
+  constructor(copyState: CopyState, options: Attachments & TransferOptions) {
+    this.#copyState = copyState;
     this.#options = options;
   }
 
@@ -36,7 +37,11 @@ export class AttachmentCopy {
     return this.#transfers.reduce((sum, transfer) => sum + transfer.uploadedBytes, 0);
   }
 
-  async run(source: Place, target: Place<ImageTarget>, subject: Descriptor | Manifest): Promise<void> {
+  async run(
+    source: NamedRepository,
+    target: NamedRepository<ImageTarget>,
+    subject: Descriptor | Manifest,
+  ): Promise<void> {
     if (this.#seen.has(subject.digest)) return;
     this.#seen.add(subject.digest);
     await allEnded([
@@ -46,14 +51,18 @@ export class AttachmentCopy {
     ]);
   }
 
-  async #children(source: Place, target: Place<ImageTarget>, subject: Descriptor | Manifest): Promise<void> {
+  async #children(
+    source: NamedRepository,
+    target: NamedRepository<ImageTarget>,
+    subject: Descriptor | Manifest,
+  ): Promise<void> {
     if (!isIndex(subject)) return;
     // The target has the index by now, and reading it there spends no pull quota.
     const index = 'children' in subject ? subject : await target.images.manifest(subject.digest, this.#options);
     await allEnded(index.children.map((child) => this.run(source, target, child)));
   }
 
-  async #referrers(beside: Place, besideTarget: Place<ImageTarget>, digest: Digest): Promise<void> {
+  async #referrers(beside: NamedRepository, besideTarget: NamedRepository<ImageTarget>, digest: Digest): Promise<void> {
     const { referrers, signal } = this.#options;
     if (!referrers) return;
     const { source = beside, target = besideTarget, accept = () => true } = referrers;
@@ -63,18 +72,18 @@ export class AttachmentCopy {
     for (const referrer of wanted) {
       if (!listed?.some((other) => other.digest === referrer.digest)) {
         const manifest = await this.#copy(source, target, referrer, referrer.digest);
-        await this.#ledger.inTurn(digest, () => listReferrer(target.images, manifest, signal));
+        await this.#copyState.inTurn(digest, () => listReferrer(target.images, manifest, signal));
       }
       await this.run(source, target, referrer);
     }
   }
 
-  async #digestTags(source: Place, target: Place<ImageTarget>, digest: Digest): Promise<void> {
+  async #digestTags(source: NamedRepository, target: NamedRepository<ImageTarget>, digest: Digest): Promise<void> {
     const { digestTags, referrers, signal } = this.#options;
     if (!digestTags) return;
     const bare = digestTag(digest);
     // The bare tag is the list of referrers, which the target keeps for itself when referrers are copied.
-    const tags = (await this.#ledger.tags(source, signal)).filter(
+    const tags = (await this.#copyState.tags(source, signal)).filter(
       (tag) => tag.startsWith(`${bare}.`) || (tag === bare && !referrers),
     );
     await allEnded(
@@ -87,11 +96,16 @@ export class AttachmentCopy {
     );
   }
 
-  async #copy(source: Place, target: Place<ImageTarget>, { digest }: Descriptor, selector: string): Promise<Manifest> {
-    const transfer = new Transfer(source, target, this.#ledger, this.#options);
+  async #copy(
+    source: NamedRepository,
+    target: NamedRepository<ImageTarget>,
+    { digest }: Descriptor,
+    tagOrDigest: string,
+  ): Promise<Manifest> {
+    const transfer = new Transfer(source, target, this.#copyState, this.#options);
     this.#transfers.push(transfer);
     const manifest = await source.images.manifest(digest, this.#options);
-    await transfer.image(manifest, selector);
+    await transfer.image(manifest, tagOrDigest);
     this.copied += 1;
     return manifest;
   }

@@ -1,17 +1,17 @@
 import { type Digest, isDigest } from '../digest.ts';
 import { failedWith, unlessMissing } from '../errors.ts';
 import { type Descriptor, type Manifest, Schema1Error } from '../manifest.ts';
-import { formatReference, withSelector } from '../reference.ts';
+import { formatReference, withTagOrDigest } from '../reference.ts';
 import type { ImageSource, ImageTarget } from '../repository.ts';
 import { AttachmentCopy, type Attachments } from './attachments.ts';
-import { Ledger } from './ledger.ts';
-import type { Place } from './place.ts';
+import type { NamedRepository } from './named-repository.ts';
 import { contestedPlatforms, narrow, type PlatformChoice, platformsOf } from './platforms.ts';
+import { CopyState } from './state.ts';
 import { ifVisible, Transfer, type TransferOptions } from './transfer.ts';
 
 export interface CopyOptions extends TransferOptions, Attachments {
   /** Share one among the copies of a run. */
-  readonly ledger?: Ledger;
+  readonly copyState?: CopyState;
   readonly platforms?: PlatformChoice;
   /** What to do when the target tag has other content. The default is to overwrite it. */
   readonly existing?: 'overwrite' | 'leave' | 'fail';
@@ -42,7 +42,9 @@ export interface CopyResult {
 }
 
 /** A tag or digest in a place. */
-export type Image<Images extends ImageSource = ImageSource> = Place<Images> & { readonly selector: string };
+export type Image<Images extends ImageSource = ImageSource> = NamedRepository<Images> & {
+  readonly tagOrDigest: string;
+};
 
 export class ImmutableTagError extends Error {
   override readonly name = 'ImmutableTagError';
@@ -69,7 +71,7 @@ class ImageCopy {
   readonly #source: Image;
   readonly #target: Image<ImageTarget>;
   readonly #options: CopyOptions;
-  readonly #ledger: Ledger;
+  readonly #copyState: CopyState;
   /** Whether the target said what its tag holds. */
   #answered = false;
 
@@ -77,7 +79,7 @@ class ImageCopy {
     this.#source = source;
     this.#target = target;
     this.#options = options;
-    this.#ledger = options.ledger ?? new Ledger();
+    this.#copyState = options.copyState ?? new CopyState();
   }
 
   async run(): Promise<CopyResult> {
@@ -88,7 +90,7 @@ class ImageCopy {
     if (left) return { outcome: 'left', targetDigest: left.digest };
     const [held, offered] = await Promise.all([
       holding,
-      this.#source.images.resolve(this.#source.selector, { signal }),
+      this.#source.images.resolve(this.#source.tagOrDigest, { signal }),
     ]);
 
     const sourceDigest = offered.digest;
@@ -117,19 +119,19 @@ class ImageCopy {
   }
 
   async #held(): Promise<Descriptor | undefined> {
-    const held = await unlessMissing(this.#target.images.resolve(this.#target.selector, this.#options));
+    const held = await unlessMissing(this.#target.images.resolve(this.#target.tagOrDigest, this.#options));
     this.#answered = true;
     return held;
   }
 
   /** By digest, so that a tag that moves meanwhile does no harm; by tag from a registry that announced a wrong one. */
   async #fetch({ digest }: Descriptor): Promise<Manifest> {
-    const { images, selector } = this.#source;
+    const { images, tagOrDigest } = this.#source;
     try {
       return await images.manifest(digest, this.#options);
     } catch (error) {
-      if (isDigest(selector) || !failedWith(error, 'NotFound', 'BrokenReply')) throw error;
-      return images.manifest(selector, this.#options);
+      if (isDigest(tagOrDigest) || !failedWith(error, 'NotFound', 'BrokenReply')) throw error;
+      return images.manifest(tagOrDigest, this.#options);
     }
   }
 
@@ -140,16 +142,16 @@ class ImageCopy {
 
   #refuseIfImmutable(wanted: Descriptor, held: Descriptor | undefined): void {
     if (this.#options.existing !== 'fail' || !held || held.digest === wanted.digest) return;
-    const name = formatReference(withSelector(this.#target.name, this.#target.selector));
+    const name = formatReference(withTagOrDigest(this.#target.name, this.#target.tagOrDigest));
     throw new ImmutableTagError(`${name} is immutable: it holds ${held.digest}, and the source has ${wanted.digest}`);
   }
 
-  async #write(source: Place, manifest: Manifest, known: Descriptor | undefined): Promise<CopyResult> {
+  async #write(source: NamedRepository, manifest: Manifest, known: Descriptor | undefined): Promise<CopyResult> {
     const { existing = 'overwrite', beforeOverwrite, signal, warn } = this.#options;
-    const { images, selector } = this.#target;
+    const { images, tagOrDigest } = this.#target;
     this.#refuseIfImmutable(manifest, known);
     for (const platform of contestedPlatforms(manifest)) warn?.(`two of its manifests claim to be for ${platform}`);
-    const transfer = new Transfer(source, this.#target, this.#ledger, this.#options);
+    const transfer = new Transfer(source, this.#target, this.#copyState, this.#options);
     await transfer.contents(manifest);
 
     // The repository exists by now. If it still will not say what the tag holds, only a plain overwrite may go on.
@@ -158,7 +160,7 @@ class ImageCopy {
     this.#refuseIfImmutable(manifest, held);
     if (held) await beforeOverwrite?.(held);
     // A digest cannot name an index that lost children, so that goes under its own.
-    await images.putManifest(isDigest(selector) ? manifest.digest : selector, manifest, { signal });
+    await images.putManifest(isDigest(tagOrDigest) ? manifest.digest : tagOrDigest, manifest, { signal });
 
     const attached = await this.#attach(source, manifest);
     return {
@@ -172,19 +174,19 @@ class ImageCopy {
   }
 
   /** The target has the manifest. What hangs below it or is attached to it may still be missing. */
-  async #revisit(source: Place, held: Descriptor | Manifest): Promise<CopyResult> {
+  async #revisit(source: NamedRepository, held: Descriptor | Manifest): Promise<CopyResult> {
     const { fast, dryRun, recursive } = this.#options;
     if (fast || dryRun) return { outcome: 'unchanged', targetDigest: held.digest };
-    const transfer = new Transfer(source, this.#target, this.#ledger, this.#options);
-    if (recursive) await transfer.image('bytes' in held ? held : await this.#fetch(held), this.#target.selector);
+    const transfer = new Transfer(source, this.#target, this.#copyState, this.#options);
+    if (recursive) await transfer.image('bytes' in held ? held : await this.#fetch(held), this.#target.tagOrDigest);
     const attached = await this.#attach(source, held);
     const uploadedBytes = transfer.uploadedBytes + attached.uploadedBytes;
     if (uploadedBytes + attached.copied === 0) return { outcome: 'unchanged', targetDigest: held.digest };
     return { outcome: 'copied', targetDigest: held.digest, uploadedBytes };
   }
 
-  async #attach(source: Place, subject: Descriptor | Manifest): Promise<AttachmentCopy> {
-    const attachments = new AttachmentCopy(this.#ledger, this.#options);
+  async #attach(source: NamedRepository, subject: Descriptor | Manifest): Promise<AttachmentCopy> {
+    const attachments = new AttachmentCopy(this.#copyState, this.#options);
     if (this.#options.referrers || this.#options.digestTags) await attachments.run(source, this.#target, subject);
     return attachments;
   }

@@ -10,7 +10,7 @@ import {
 import { formatPlatform, matchesPlatform, type Platform } from '../platform.ts';
 import type { ImageSource } from '../repository.ts';
 import { readConfig } from './config.ts';
-import { override } from './place.ts';
+import { override } from './named-repository.ts';
 
 export type PlatformChoice =
   /** That platform's manifest in place of the index. An index without it is an error. */
@@ -124,7 +124,7 @@ async function trim(
 
 function withManifests(images: ImageSource, made: ReadonlyMap<string, Manifest>): ImageSource {
   return override(images, {
-    manifest: async (selector, call) => made.get(selector) ?? images.manifest(selector, call),
+    manifest: async (tagOrDigest, call) => made.get(tagOrDigest) ?? images.manifest(tagOrDigest, call),
   });
 }
 

@@ -1,9 +1,10 @@
+import { allEnded } from '../../async/concurrency.ts';
 import { verified } from '../digest.ts';
 import { failedWith } from '../errors.ts';
 import { type Descriptor, InvalidManifestError, MAX_INDEX_DEPTH, type Manifest } from '../manifest.ts';
 import type { ImageTarget } from '../repository.ts';
-import type { Ledger } from './ledger.ts';
-import { allEnded, type Place } from './place.ts';
+import type { NamedRepository } from './named-repository.ts';
+import type { CopyState } from './state.ts';
 
 /** Told of bytes as they become due and as they go out. Both may be negative, when an upload starts over. */
 export type ProgressListener = (change: { readonly due: number; readonly sent: number }) => void;
@@ -22,22 +23,27 @@ export interface TransferOptions {
 /** Moves content from one repository to another, byte for byte. Nothing is written before all that it points to. */
 export class Transfer {
   uploadedBytes = 0;
-  readonly #source: Place;
-  readonly #target: Place<ImageTarget>;
-  readonly #ledger: Ledger;
+  readonly #source: NamedRepository;
+  readonly #target: NamedRepository<ImageTarget>;
+  readonly #copyState: CopyState;
   readonly #options: TransferOptions;
 
-  constructor(source: Place, target: Place<ImageTarget>, ledger: Ledger, options: TransferOptions) {
+  constructor(
+    source: NamedRepository,
+    target: NamedRepository<ImageTarget>,
+    copyState: CopyState,
+    options: TransferOptions,
+  ) {
     this.#source = source;
     this.#target = target;
-    this.#ledger = ledger;
+    this.#copyState = copyState;
     this.#options = options;
   }
 
   /** Copies a manifest with all below it, and puts it under `selector`. */
-  async image(manifest: Manifest, selector: string): Promise<void> {
+  async image(manifest: Manifest, tagOrDigest: string): Promise<void> {
     await this.contents(manifest);
-    await this.#target.images.putManifest(selector, manifest, this.#options);
+    await this.#target.images.putManifest(tagOrDigest, manifest, this.#options);
   }
 
   /** Copies what a manifest points to, but not the manifest. */
@@ -56,7 +62,7 @@ export class Transfer {
     const { signal, recursive } = this.#options;
     const { name, images } = this.#target;
     // The key differs from a blob's: some artifacts hold a manifest as a layer as well.
-    return this.#ledger.place({ ...name, registry: `${name.registry} manifests` }, child.digest, async () => {
+    return this.#copyState.place({ ...name, registry: `${name.registry} manifests` }, child.digest, async () => {
       const present = await ifVisible(images.resolve(child.digest, { signal }));
       if (present && !recursive) return;
       const manifest = await this.#source.images.manifest(child.digest, { signal });
@@ -70,7 +76,7 @@ export class Transfer {
     if (blob.urls && !fetchForeign) return;
     const { name, images } = this.#target;
     const neighbour = this.#source.name.registry === name.registry ? this.#source.name.repository : undefined;
-    await this.#ledger.place(name, blob.digest, async (holder) => {
+    await this.#copyState.place(name, blob.digest, async (holder) => {
       if (await ifVisible(images.blobSize(blob.digest, { signal }).then(() => true))) return;
       await this.#upload(blob, holder ?? neighbour);
     });
@@ -97,7 +103,7 @@ export class Transfer {
     };
     onProgress?.({ due: blob.size, sent: 0 });
     try {
-      const how = await this.#ledger.admit(blob.size, () =>
+      const how = await this.#copyState.admit(blob.size, () =>
         this.#target.images.putBlob(blob, open, { signal, mountFrom }),
       );
       if (how === 'uploaded') this.uploadedBytes += blob.size;

@@ -9,7 +9,7 @@ import { Readable } from 'node:stream';
 import { type ConnectionOptions, connect as connectTls } from 'node:tls';
 import { BUFFER_BYTES, borrowBuffer } from '../buffers.ts';
 import { hostnameOf } from './proxy-env.ts';
-import type { RawReply } from './reply.ts';
+import type { RawResponse } from './response.ts';
 
 export interface BulkRequest {
   readonly headers: Readonly<Record<string, string | undefined>>;
@@ -22,13 +22,13 @@ const MAX_HEAD_BYTES = 16 * 1024;
 /** Reads are handled one at a time and copied out at once, so all sockets share this. */
 const landing = Buffer.allocUnsafeSlow(256 * 1024);
 
-export function bulkGet(url: URL, { headers, tls, timeoutMs, signal }: BulkRequest): Promise<RawReply> {
+export function bulkGet(url: URL, { headers, tls, timeoutMs, signal }: BulkRequest): Promise<RawResponse> {
   const lines = Object.entries({ ...headers, host: url.host }).flatMap(([name, value]) => {
     if (value === undefined) return [];
     validateHeaderValue(name, value);
     return `${name}: ${value}\r\n`;
   });
-  const { promise, resolve, reject } = Promise.withResolvers<RawReply>();
+  const { promise, resolve, reject } = Promise.withResolvers<RawResponse>();
   let head = Buffer.alloc(0);
   let body: Body | undefined;
 
@@ -38,11 +38,12 @@ export function bulkGet(url: URL, { headers, tls, timeoutMs, signal }: BulkReque
       if (body) return body.gather(landing.subarray(0, size));
       head = Buffer.concat([head, landing.subarray(0, size)]);
       const end = head.indexOf('\r\n\r\n');
-      const reply = end < 0 ? undefined : parseHead(head.toString('latin1', 0, end));
-      if (!reply && (end >= 0 || head.length > MAX_HEAD_BYTES)) socket.destroy(new Error('the reply is not HTTP'));
-      if (!reply) return true;
+      const response = end < 0 ? undefined : parseHead(head.toString('latin1', 0, end));
+      if (!response && (end >= 0 || head.length > MAX_HEAD_BYTES))
+        socket.destroy(new Error('the response is not HTTP'));
+      if (!response) return true;
       body = new Body(socket);
-      resolve({ ...reply, body });
+      resolve({ ...response, body });
       return body.gather(head.subarray(end + 4));
     },
   };
@@ -56,13 +57,13 @@ export function bulkGet(url: URL, { headers, tls, timeoutMs, signal }: BulkReque
     .on('end', () => body?.finish())
     .on('close', () => {
       signal?.removeEventListener('abort', onAbort);
-      reject(new Error('the connection closed without a reply'));
+      reject(new Error('the connection closed without a response'));
     })
     .write(`GET ${url.pathname}${url.search} HTTP/1.0\r\n${lines.join('')}\r\n`, 'latin1');
   return promise;
 }
 
-function parseHead(text: string): Omit<RawReply, 'body'> | undefined {
+function parseHead(text: string): Omit<RawResponse, 'body'> | undefined {
   const [first = '', ...lines] = text.split('\r\n');
   const status = /^HTTP\/1\.[01] (\d{3})\b/.exec(first)?.[1];
   const fields = lines.map((line): [string, string] => {

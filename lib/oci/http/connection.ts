@@ -1,10 +1,10 @@
-import { setTimeout } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
+import { sleep } from '../../async/sleep.ts';
 import { asRegistryError, RegistryError } from '../errors.ts';
 import { DOCKER_HUB } from '../reference.ts';
 import { Authorizer, type Claim, isRedirect } from './authorizer.ts';
 import { parseQuota, type Quota } from './headers.ts';
-import type { Reply } from './reply.ts';
+import type { HttpResponse } from './response.ts';
 import { codeOf, type HttpRequest, Transport, type TransportOptions } from './transport.ts';
 
 /** How to reach one registry. */
@@ -29,7 +29,7 @@ const MAX_REDIRECTS = 10;
 /** Requests to one registry: paced, authorised, and followed through redirects. */
 export class Connection {
   readonly settings: HostSettings;
-  /** From the last reply that stated one. */
+  /** From the last response that stated one. */
   quota: Quota | undefined;
   readonly #transport: Transport;
   readonly #authorizers = new LRUCache<string, Authorizer>({ max: 32 });
@@ -45,8 +45,8 @@ export class Connection {
     this.#transport = new Transport(settings);
   }
 
-  /** Gives the final reply, whatever its status. `target` is a path on the registry, or a URL that it named. */
-  async send(target: string | URL, request: HttpRequest, claim: Claim): Promise<Reply> {
+  /** Gives the final response, whatever its status. `target` is a path on the registry, or a URL that it named. */
+  async send(target: string | URL, request: HttpRequest, claim: Claim): Promise<HttpResponse> {
     try {
       return await this.#follow(new URL(target, this.#base), request, claim);
     } catch (cause) {
@@ -59,42 +59,42 @@ export class Connection {
   }
 
   /** As `send`, but anything other than a 2xx is thrown. */
-  async expect(target: string | URL, request: HttpRequest, claim: Claim): Promise<Reply> {
+  async expect(target: string | URL, request: HttpRequest, claim: Claim): Promise<HttpResponse> {
     return this.accept(await this.send(target, request, claim));
   }
 
-  /** Gives a 2xx reply back, and throws what any other stands for. */
-  async accept(reply: Reply): Promise<Reply> {
-    if (reply.ok) return reply;
+  /** Gives a 2xx response back, and throws what any other stands for. */
+  async accept(response: HttpResponse): Promise<HttpResponse> {
+    if (response.ok) return response;
     // Storage behind a redirect refuses for its own reasons, such as an expired signature.
-    const storageRefused = reply.url.origin !== this.#base.origin && reply.status === 403;
-    throw await reply.failure(storageRefused ? 'BrokenReply' : undefined);
+    const storageRefused = response.url.origin !== this.#base.origin && response.status === 403;
+    throw await response.failure(storageRefused ? 'BrokenReply' : undefined);
   }
 
   close(): Promise<void> {
     return this.#transport.close();
   }
 
-  async #follow(start: URL, request: HttpRequest, claim: Claim): Promise<Reply> {
+  async #follow(start: URL, request: HttpRequest, claim: Claim): Promise<HttpResponse> {
     let url = start;
     for (let hop = 0; ; hop++) {
-      const reply = await this.#sendOne(url, request, claim);
-      if (!isRedirect(reply)) return reply;
-      await reply.discard();
-      if (hop === MAX_REDIRECTS) throw reply.broken(`more than ${MAX_REDIRECTS} redirects`);
-      url = reply.resolve(reply.header('location'));
+      const response = await this.#sendOne(url, request, claim);
+      if (!isRedirect(response)) return response;
+      await response.discard();
+      if (hop === MAX_REDIRECTS) throw response.broken(`more than ${MAX_REDIRECTS} redirects`);
+      url = response.resolve(response.header('location'));
     }
   }
 
-  async #sendOne(url: URL, request: HttpRequest, claim: Claim): Promise<Reply> {
+  async #sendOne(url: URL, request: HttpRequest, claim: Claim): Promise<HttpResponse> {
     // Another origin may make a challenge of its own. It is answered anonymously.
     if (url.origin !== this.#base.origin)
-      return this.#authorizer(url).send(url, request, { ...claim, login: undefined });
+      return this.#authorizer(url).send(url, request, { ...claim, credential: undefined });
     await this.#awaitTurn(request.signal);
     const headers = { ...this.settings.headers, ...request.headers };
-    const reply = await this.#authorizer(url).send(url, { ...request, headers }, claim);
-    this.quota = parseQuota(reply.header('ratelimit-limit'), reply.header('ratelimit-remaining')) ?? this.quota;
-    return reply;
+    const response = await this.#authorizer(url).send(url, { ...request, headers }, claim);
+    this.quota = parseQuota(response.header('ratelimit-limit'), response.header('ratelimit-remaining')) ?? this.quota;
+    return response;
   }
 
   #authorizer({ origin, protocol }: URL): Authorizer {
@@ -115,6 +115,6 @@ export class Connection {
     const now = performance.now();
     const turn = Math.max(now, this.#nextTurn);
     this.#nextTurn = turn + 1000 / requestsPerSecond;
-    if (turn > now) await setTimeout(turn - now, undefined, { signal });
+    await sleep(turn - now, signal);
   }
 }

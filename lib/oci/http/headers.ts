@@ -1,4 +1,4 @@
-/** Readers for the headers of registries' replies. Each gives undefined for what it cannot read. */
+/** Readers for the headers of registries' responses. Each gives undefined for what it cannot read. */
 
 /** The target of a Link header's `rel="next"`. */
 export function nextLink(header: string | undefined): string | undefined {

@@ -4,12 +4,12 @@ import { isIP, type LookupFunction } from 'node:net';
 import { Readable } from 'node:stream';
 import { type ConnectionOptions, createSecureContext, getCACertificates, type SecureContext } from 'node:tls';
 import { Agent, type Dispatcher, ProxyAgent } from 'undici';
-import { unlessAborted } from '../abort.ts';
+import { unlessAborted } from '../../async/deadline.ts';
 import { CorruptContentError } from '../digest.ts';
 import { RegistryError } from '../errors.ts';
 import { bulkGet } from './bulk.ts';
 import { type Environment, hostnameOf, proxyFor } from './proxy-env.ts';
-import { describeRequest, Reply } from './reply.ts';
+import { describeRequest, HttpResponse } from './response.ts';
 
 export type Resolver = (hostname: string) => Promise<readonly LookupAddress[]>;
 
@@ -26,7 +26,7 @@ export interface TransportOptions {
   readonly resolver?: Resolver;
   /** Holds HTTP_PROXY, HTTPS_PROXY and NO_PROXY. */
   readonly env?: Environment;
-  /** The longest silence, while connecting, before a reply, or within a body. */
+  /** The longest silence, while connecting, before a response, or within a body. */
   readonly timeoutMs?: number;
   /** Fetches blobs on the fast path, which is for a server that is Larder's own, reached directly. */
   readonly bulkBlobs?: boolean;
@@ -63,7 +63,7 @@ export class Transport {
     this.#options = options;
   }
 
-  async send(url: URL, request: HttpRequest): Promise<Reply> {
+  async send(url: URL, request: HttpRequest): Promise<HttpResponse> {
     try {
       const proxy = proxyFor(url, this.#options.env ?? {});
       await this.#vet(hostnameOf(url), proxy);
@@ -86,7 +86,11 @@ export class Transport {
     await Promise.all(dispatchers.map((dispatcher) => dispatcher.close()));
   }
 
-  async #dispatch(dispatcher: Dispatcher, url: URL, { method, headers, body, signal }: HttpRequest): Promise<Reply> {
+  async #dispatch(
+    dispatcher: Dispatcher,
+    url: URL,
+    { method, headers, body, signal }: HttpRequest,
+  ): Promise<HttpResponse> {
     signal?.throwIfAborted();
     const pending = dispatcher.request({
       origin: url.origin,
@@ -101,13 +105,13 @@ export class Transport {
       reset: method === 'HEAD' ? false : undefined,
     });
     // undici notices an abort only once it has a connection, which takes long when packets are dropped.
-    return new Reply(method, url, await unlessAborted(pending, signal));
+    return new HttpResponse(method, url, await unlessAborted(pending, signal));
   }
 
-  async #bulk(url: URL, { headers = {}, signal }: HttpRequest): Promise<Reply> {
+  async #bulk(url: URL, { headers = {}, signal }: HttpRequest): Promise<HttpResponse> {
     signal?.throwIfAborted();
     const { timeoutMs = DEFAULT_TIMEOUT_MS } = this.#options;
-    return new Reply('GET', url, await bulkGet(url, { headers, signal, timeoutMs, tls: this.#tlsOptions() }));
+    return new HttpResponse('GET', url, await bulkGet(url, { headers, signal, timeoutMs, tls: this.#tlsOptions() }));
   }
 
   #tlsOptions(): TlsOptions {
@@ -173,7 +177,7 @@ export class Transport {
   }
 }
 
-/** Built once, as reading the system's authorities takes longer than a handshake. */
+/** Built once, as reading the system's CAs takes longer than a handshake. */
 function secureContext({ ca = [], servername, clientCertificate }: TransportOptions): SecureContext | undefined {
   if (ca.length === 0 && !clientCertificate) return undefined;
   const system = servername ? [] : getCACertificates();

@@ -4,14 +4,14 @@ import { CorruptContentError, type Digest, digestTag, isDigest, splitDigest, ver
 import { RegistryError, unlessMissing } from '../errors.ts';
 import { type Descriptor, describe, MAX_MANIFEST_BYTES, type Manifest, parseManifest } from '../manifest.ts';
 import { isTag, tryParseReference } from '../reference.ts';
-import type { BlobStream, ByteRange, Call, ImageSource } from '../repository.ts';
+import type { BlobStream, ByteRange, ImageSource, RequestOptions } from '../repository.ts';
 
 export const REF_NAME = 'org.opencontainers.image.ref.name';
 /** Where containerd and Docker keep an image's whole name. */
 export const IMAGE_NAME = 'io.containerd.image.name';
 export const LAYOUT_MARKER = '{"imageLayoutVersion":"1.0.0"}';
 
-/** The files of a folder or an archive, by relative path. */
+/** The files of a directory or an archive, by relative path. */
 export interface Files {
   /** Names the whole in messages. */
   readonly label: string;
@@ -69,15 +69,15 @@ export class LayoutReader implements ImageSource {
     return readEntries(this.files);
   }
 
-  async resolve(selector: string): Promise<Descriptor> {
-    return describe(await this.manifest(selector));
+  async resolve(tagOrDigest: string): Promise<Descriptor> {
+    return describe(await this.manifest(tagOrDigest));
   }
 
-  async manifest(selector: string): Promise<Manifest> {
-    const entry = isDigest(selector)
-      ? { digest: selector, mediaType: '' }
-      : (await this.entries()).findLast((candidate) => tagOf(candidate) === selector);
-    if (!entry) throw new RegistryError('NotFound', `${this.files.label} has no tag ${selector}`);
+  async manifest(tagOrDigest: string): Promise<Manifest> {
+    const entry = isDigest(tagOrDigest)
+      ? { digest: tagOrDigest, mediaType: '' }
+      : (await this.entries()).findLast((candidate) => tagOf(candidate) === tagOrDigest);
+    if (!entry) throw new RegistryError('NotFound', `${this.files.label} has no tag ${tagOrDigest}`);
     const path = blobPath(entry.digest);
     const manifest = parseManifest(await readSmall(this.files, path), entry.mediaType, entry.digest);
     if (manifest.digest !== entry.digest) {
@@ -90,7 +90,7 @@ export class LayoutReader implements ImageSource {
     return sizeOf(this.files, blobPath(digest));
   }
 
-  async blob(digest: Digest, { range }: Call & { readonly range?: ByteRange } = {}): Promise<BlobStream> {
+  async blob(digest: Digest, { range }: RequestOptions & { readonly range?: ByteRange } = {}): Promise<BlobStream> {
     const size = await this.blobSize(digest);
     const chunks = this.files.read(blobPath(digest), range);
     return { size, chunks: range ? chunks : verified(chunks, digest, size) };

@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerOptions, ServerResponse } from 'node:http';
 import { LRUCache } from 'lru-cache';
-import { within } from '../abort.ts';
-import { parseBasicAuthorization } from '../login.ts';
+import { within } from '../../async/deadline.ts';
+import { parseBasicAuthorization } from '../credential.ts';
 import type { Descriptor } from '../manifest.ts';
 import type { ImageSource } from '../repository.ts';
+import { CHALLENGE, HttpError, sendJson } from './http-error.ts';
 import { type OpenSource, type Pull, PullHeader, type PullReport, pullHeaders } from './pull.ts';
-import { CHALLENGE, Refusal, sendJson } from './refusal.ts';
 import { parseRoute, type Route } from './route.ts';
 import { sendBlob } from './send-blob.ts';
 import { sendReferrers, sendTags } from './send-list.ts';
@@ -23,7 +23,7 @@ interface Hot {
  * containerd sends a TLS hello first, and turns to HTTP only on that.
  */
 export const SERVER_OPTIONS: ServerOptions = {
-  // A cloud's login takes several kilobytes.
+  // A cloud's credential takes several kilobytes.
   maxHeaderSize: 32 * 1024,
   // Longer than clients keep an idle connection, so that they are the ones to close it.
   keepAliveTimeout: 65_000,
@@ -41,7 +41,7 @@ const UNKNOWN_CODES = {
 const API_VERSION = { 'docker-distribution-api-version': 'registry/2.0' };
 /** A client that reads nothing for this long is dropped, so that it cannot hold a download's spool for ever. */
 const IDLE_CLIENT_MS = 5 * 60_000;
-const RENEWAL_PATIENCE_MS = 50;
+const RENEWAL_WAIT_MS = 50;
 const CLIENT_LEFT = new Error('the client has left');
 
 /** The read side of the distribution API, over any source. The proxy and the cache both serve through it. */
@@ -63,18 +63,18 @@ export class PullHandler {
   readonly handle = (request: IncomingMessage, response: ServerResponse): void => {
     const { method, url = '' } = request;
     if (method !== 'GET' && method !== 'HEAD') {
-      return new Refusal(405, 'UNSUPPORTED', 'this registry can only be read', {
+      return new HttpError(405, 'UNSUPPORTED', 'this registry can only be read', {
         allow: 'GET, HEAD',
         connection: 'close',
       }).send(response);
     }
-    // skopeo and CRI-O send a login only if this reply has a challenge, and take one from a 200 as well.
+    // skopeo and CRI-O send a credential only if this response has a challenge, and take one from a 200 as well.
     if (url === '/v2/' || url === '/v2') return sendJson(response, 200, {}, { ...API_VERSION, ...CHALLENGE });
 
     const key = `${url} ${request.headers.authorization ?? ''}`;
     const renewal = this.#renewals.get(key);
     if (!renewal) return this.#answer(request, method, response, key);
-    void within(RENEWAL_PATIENCE_MS, renewal, undefined).then(() => {
+    void within(RENEWAL_WAIT_MS, renewal, undefined).then(() => {
       if (!response.closed) this.#answer(request, method, response, key);
     });
   };
@@ -90,18 +90,18 @@ export class PullHandler {
     }
 
     try {
-      const login = parseBasicAuthorization(request.headers.authorization);
+      const credential = parseBasicAuthorization(request.headers.authorization);
       const left = new AbortController();
       response.once('close', () => left.abort(CLIENT_LEFT)).setTimeout(IDLE_CLIENT_MS);
       const route = parseRoute(request.url ?? '');
-      const served = this.#serve({ route, method, login, signal: left.signal }, response, key);
+      const served = this.#serve({ route, method, credential, signal: left.signal }, response, key);
       if (hot && !this.#renewals.has(key))
         this.#renewals.set(
           key,
           served.finally(() => this.#renewals.delete(key)),
         );
     } catch (error) {
-      Refusal.from(error).send(response);
+      HttpError.from(error).send(response);
     }
   }
 
@@ -109,18 +109,19 @@ export class PullHandler {
     const { route, method } = pull;
     const started = performance.now();
     let bytes = 0;
-    let refusal: Refusal | undefined;
+    let refusal: HttpError | undefined;
     try {
-      if (route.kind === 'upload') throw new Refusal(405, 'UNSUPPORTED', 'this registry can only be read');
+      if (route.kind === 'upload') throw new HttpError(405, 'UNSUPPORTED', 'this registry can only be read');
       const source = await this.#open(pull);
-      if (route.kind === 'manifest') bytes = await this.#sendManifest(source, route.selector, pull, response, key);
-      else if (route.kind === 'blob') await sendBlob(source, route.selector, pull, response, (sent) => (bytes += sent));
-      else if (route.kind === 'referrers') await sendReferrers(source, route.selector, pull, response);
+      if (route.kind === 'manifest') bytes = await this.#sendManifest(source, route.tagOrDigest, pull, response, key);
+      else if (route.kind === 'blob')
+        await sendBlob(source, route.tagOrDigest, pull, response, (sent) => (bytes += sent));
+      else if (route.kind === 'referrers') await sendReferrers(source, route.tagOrDigest, pull, response);
       else await sendTags(source, pull, response);
     } catch (error) {
       refusal = pull.signal.aborted
-        ? new Refusal(499, 'ABORTED', CLIENT_LEFT.message)
-        : Refusal.from(error, UNKNOWN_CODES[route.kind]);
+        ? new HttpError(499, 'ABORTED', CLIENT_LEFT.message)
+        : HttpError.from(error, UNKNOWN_CODES[route.kind]);
       refusal.send(response, pullHeaders({ result: pull.result }));
     }
     const status = refusal?.status ?? response.statusCode;
@@ -137,14 +138,14 @@ export class PullHandler {
 
   async #sendManifest(
     source: ImageSource,
-    selector: string,
+    tagOrDigest: string,
     pull: Pull,
     response: ServerResponse,
     key: string,
   ): Promise<number> {
     const found: Descriptor & { bytes?: Buffer } = await (pull.method === 'HEAD'
-      ? source.resolve(selector, pull)
-      : source.manifest(selector, pull));
+      ? source.resolve(tagOrDigest, pull)
+      : source.manifest(tagOrDigest, pull));
     const { mediaType, size, digest, bytes } = found;
     const headers = {
       ...API_VERSION,

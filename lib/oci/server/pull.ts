@@ -1,4 +1,4 @@
-import type { PasswordLogin } from '../login.ts';
+import type { PasswordCredential } from '../credential.ts';
 import type { ImageSource } from '../repository.ts';
 import type { Route } from './route.ts';
 
@@ -9,11 +9,11 @@ export type PullResult = 'hit' | 'miss' | 'bypass';
 export interface Pull {
   readonly route: Route;
   readonly method: 'GET' | 'HEAD';
-  readonly login: PasswordLogin | undefined;
+  readonly credential: PasswordCredential | undefined;
   /** Aborts when the client has its answer or has left. */
   readonly signal: AbortSignal;
   result?: PullResult;
-  /** For how long this manifest may be given again, for the same name and login, without asking the source. */
+  /** For how long this manifest may be given again, for the same name and credential, without asking the source. */
   freshMs?: number;
   /** The whole blob was checked against its digest before its first byte was sent. */
   intact?: boolean;
@@ -32,7 +32,7 @@ export interface PullReport {
   readonly error?: string;
 }
 
-/** The reply headers through which the proxy learns what the cache knows. */
+/** The response headers through which the proxy learns what the cache knows. */
 export const PullHeader = { result: 'larder-result', freshMs: 'larder-fresh-ms', intact: 'larder-intact' } as const;
 
 export function pullHeaders({

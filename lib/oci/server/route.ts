@@ -1,13 +1,13 @@
 import { parseCachePath } from '../cache-name.ts';
 import { type Digest, isDigest } from '../digest.ts';
 import { isTag, type RepositoryName } from '../reference.ts';
-import { Refusal } from './refusal.ts';
+import { HttpError } from './http-error.ts';
 
 /** What a request to the distribution API is about. */
 export type Route = { readonly name: RepositoryName; readonly path: string; readonly query: URLSearchParams } & (
-  | { readonly kind: 'manifest'; readonly selector: string }
-  | { readonly kind: 'blob' | 'referrers'; readonly selector: Digest }
-  | { readonly kind: 'tags' | 'upload'; readonly selector?: undefined }
+  | { readonly kind: 'manifest'; readonly tagOrDigest: string }
+  | { readonly kind: 'blob' | 'referrers'; readonly tagOrDigest: Digest }
+  | { readonly kind: 'tags' | 'upload'; readonly tagOrDigest?: undefined }
 );
 
 const ROUTE = /^\/v2\/(.+)\/(?:(manifests|blobs|referrers)\/([^/]+)|(tags\/list)|blobs\/uploads\/[\w-]*)$/;
@@ -17,21 +17,23 @@ export function parseRoute(target: string): Route {
   const [pathname = ''] = target.split('?', 1);
   const query = new URLSearchParams(target.slice(pathname.length));
   const [, path, noun, escaped = '', tags] = ROUTE.exec(pathname) ?? [];
-  if (!path) throw new Refusal(404, 'UNSUPPORTED', 'no such route');
+  if (!path) throw new HttpError(404, 'UNSUPPORTED', 'no such route');
 
   const base = { name: parseName(path, query.get('ns') ?? undefined), path, query };
   if (!noun) return { ...base, kind: tags ? 'tags' : 'upload' };
-  const selector = escaped.replace(/%3a/i, ':');
-  if (noun === 'manifests' && (isTag(selector) || isDigest(selector))) return { ...base, kind: 'manifest', selector };
-  if (isDigest(selector)) return { ...base, kind: noun === 'blobs' ? 'blob' : 'referrers', selector };
-  if (noun === 'manifests' && !selector.includes(':')) throw new Refusal(404, 'MANIFEST_UNKNOWN', 'that is not a tag');
-  throw new Refusal(400, 'DIGEST_INVALID', 'that is not a digest');
+  const tagOrDigest = escaped.replace(/%3a/i, ':');
+  if (noun === 'manifests' && (isTag(tagOrDigest) || isDigest(tagOrDigest)))
+    return { ...base, kind: 'manifest', tagOrDigest };
+  if (isDigest(tagOrDigest)) return { ...base, kind: noun === 'blobs' ? 'blob' : 'referrers', tagOrDigest };
+  if (noun === 'manifests' && !tagOrDigest.includes(':'))
+    throw new HttpError(404, 'MANIFEST_UNKNOWN', 'that is not a tag');
+  throw new HttpError(400, 'DIGEST_INVALID', 'that is not a digest');
 }
 
 function parseName(path: string, namespace: string | undefined): RepositoryName {
   try {
     return parseCachePath(path, namespace);
   } catch (error) {
-    throw new Refusal(400, 'NAME_INVALID', (error as Error).message);
+    throw new HttpError(400, 'NAME_INVALID', (error as Error).message);
   }
 }

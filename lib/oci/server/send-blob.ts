@@ -4,9 +4,9 @@ import type { Digest } from '../digest.ts';
 import { RegistryError } from '../errors.ts';
 import type { ByteRange, ImageSource } from '../repository.ts';
 import { lengthOf, WHOLE } from '../resume.ts';
+import { HttpError } from './http-error.ts';
 import { type Pull, pullHeaders } from './pull.ts';
 import { parseRange } from './range.ts';
-import { Refusal } from './refusal.ts';
 
 /** Answers a GET or HEAD of a blob, and tells `count` of the bytes as they leave. */
 export async function sendBlob(
@@ -40,7 +40,7 @@ export async function sendBlob(
     const total = size ?? (await sizeOfBlob());
     const length = lengthOf(range, total);
     if (!length)
-      throw new Refusal(416, 'RANGE_INVALID', `the blob has ${total} bytes`, { 'content-range': `bytes */${total}` });
+      throw new HttpError(416, 'RANGE_INVALID', `the blob has ${total} bytes`, { 'content-range': `bytes */${total}` });
     response.writeHead(206, {
       ...headers(length),
       'content-range': `bytes ${range.start}-${range.start + length - 1}/${total}`,

@@ -3,14 +3,14 @@ import type { Digest } from '../digest.ts';
 import { unlessMissing } from '../errors.ts';
 import { MediaType } from '../manifest.ts';
 import type { ImageSource } from '../repository.ts';
+import { HttpError, sendJson } from './http-error.ts';
 import { type Pull, pullHeaders } from './pull.ts';
-import { Refusal, sendJson } from './refusal.ts';
 
 export async function sendTags(source: ImageSource, pull: Pull, response: ServerResponse): Promise<void> {
   const { path, query } = pull.route;
   const limit = query.get('n');
   if (limit !== null && !/^\d+$/.test(limit))
-    throw new Refusal(400, 'PAGINATION_NUMBER_INVALID', 'n must be a whole number');
+    throw new HttpError(400, 'PAGINATION_NUMBER_INVALID', 'n must be a whole number');
 
   const after = query.get('last') ?? '';
   const rest = (await source.tags(pull)).filter((tag) => tag > after).sort();

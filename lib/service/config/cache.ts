@@ -22,10 +22,10 @@ export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
   access: Section('Who may pull what.', {
     recheckAfter: Text(
       'duration',
-      'How long a verdict on a login or repository is used before upstream is asked again.',
+      'How long a verdict on a credential or repository is used before upstream is asked again.',
       '1m',
     ),
-    grantFor: Text('duration', "How long a login works in an outage, from upstream's last approval.", '720h'),
+    grantFor: Text('duration', "How long a credential works in an outage, from upstream's last approval.", '720h'),
     public: List(
       'Registries or repositories whose stored images anyone may pull, whatever upstream says.',
       Type.String(),
@@ -33,7 +33,7 @@ export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
     maxRefusalsPerSecond: Type.Number({
       exclusiveMinimum: 0,
       default: 10,
-      description: 'Wrong logins per repository, above which logins not seen before get a 429.',
+      description: 'Wrong credentials per repository, above which credentials not seen before get a 429.',
     }),
   }),
 });

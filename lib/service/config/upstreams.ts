@@ -6,10 +6,11 @@ const Pattern = Type.String({ minLength: 1 });
 const Mirror = Entry({
   host: Type.String({ description: 'Host and port of the mirror.' }),
   pathPrefix: Type.String({ default: '', description: 'Put before the repository on the mirror.' }),
-  loginFile: Type.Optional(Type.String({ description: "A Docker `config.json` with the mirror's login." })),
+  loginFile: Type.Optional(Type.String({ description: "A Docker `config.json` with the mirror's credential." })),
   shared: Type.Boolean({
     default: false,
-    description: "Lets every client pull what the mirror's login can read, unless the origin has called it private.",
+    description:
+      "Lets every client pull what the mirror's credential can read, unless the origin has called it private.",
   }),
 });
 
@@ -21,14 +22,14 @@ const Registry = Entry({
   mirrors: List('Tried in order when the registry itself fails.', Mirror),
 });
 
-const SharedLogin = Entry({
+const SharedCredential = Entry({
   name: Type.String({
     pattern: '^[a-z0-9]([a-z0-9-]{0,38}[a-z0-9])?$',
-    description: 'Names its vouchers. Up to 40 of `a-z`, `0-9` and `-`.',
+    description: 'Names its scoped tokens. Up to 40 of `a-z`, `0-9` and `-`.',
   }),
   match: Type.String({ description: 'The registries or repositories that it is for, such as `docker.io`.' }),
-  file: Type.Optional(Type.String({ description: 'A Docker `config.json` with the login.' })),
-  cloud: Type.Optional(Choice("Takes the login from the process's cloud identity.", ['aws', 'google', 'azure'])),
+  file: Type.Optional(Type.String({ description: 'A Docker `config.json` with the credential.' })),
+  cloud: Type.Optional(Choice("Takes the credential from the process's cloud identity.", ['aws', 'google', 'azure'])),
   namespaceSelector: Type.Optional(
     Type.Unsafe<LabelSelector>({
       type: 'object',
@@ -47,7 +48,7 @@ export const Upstreams = Section('How registries are reached.', {
   deny: List('Registries or repositories that may not be pulled.', Pattern),
   denyAddresses: List('Networks never dialled, beside link-local, metadata and loopback addresses.', Text('cidr')),
   stallTimeout: Text('duration', 'A download that is silent for this long is resumed on a new connection.', '15s'),
-  caFiles: List("PEM files with certificate authorities to trust beside the system's.", Type.String()),
+  caFiles: List("PEM files with CA certificates to trust beside the system's.", Type.String()),
   registries: List('Settings per registry. The first match applies.', Registry),
-  logins: List('Logins that belong to Larder rather than to a pod.', SharedLogin),
+  logins: List('Credentials that belong to Larder rather than to a pod.', SharedCredential),
 });

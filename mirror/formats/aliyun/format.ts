@@ -8,7 +8,7 @@ import { variablesToTemplate } from './variables.ts';
 
 export const ALIYUN_DEFAULTS = { parallel: 5, retries: 2 } as const;
 
-/** Aliyun's image-syncer: a map of images with an optional file of logins, or one file that holds both. */
+/** Aliyun's image-syncer: a map of images with an optional file of credentials, or one file that holds both. */
 export const aliyun: Format = {
   name: 'image-syncer',
   detect: (input) => isCombined(input) || (isMapping(input.data.value) && Object.values(input.data.value).some(isName)),
@@ -28,33 +28,38 @@ export function readImages({ data }: SyncInput, options: ReadOptions): SyncFile 
   return { creds: readAuthFile(options), defaults: ALIYUN_DEFAULTS, sync: readRules(new Field(data, options.warn)) };
 }
 
-/** The file of `--config`. Its logins have no variables, as in image-syncer, so a `$` in them is safe. */
+/** The file of `--config`. Its credentials have no variables, as in image-syncer, so a `$` in them is safe. */
 export function readCombined({ data }: SyncInput, options: ReadOptions): SyncFile {
   const { auth = [], images = [] } = new Field(data, options.warn).record({
-    auth: (field) => readLogins(field, quoteTemplate),
+    auth: (field) => readCredentials(field, quoteTemplate),
     images: readRules,
   });
   return { creds: [...auth, ...readAuthFile(options)], defaults: ALIYUN_DEFAULTS, sync: images };
 }
 
 function readAuthFile({ auth, warn }: ReadOptions): Host[] {
-  return auth ? readLogins(new Field(auth.data, warn), variablesToTemplate) : [];
+  return auth ? readCredentials(new Field(auth.data, warn), variablesToTemplate) : [];
 }
 
-function readLogins(logins: Field, toTemplate: (text: string) => string): Host[] {
-  return logins.entries().map(([key, field]) => {
+function readCredentials(credentials: Field, toTemplate: (text: string) => string): Host[] {
+  return credentials.entries().map(([key, field]) => {
     const { username, password = '', insecure } = field.record({ username: text, password: text, insecure: flag });
     const registry = key.replace(/\/$/, '');
-    let login: HostSettings;
+    let credential: HostSettings;
     if (username === '_oauth2_' && cloudOf(registry.split('/')[0] ?? '') === 'google') {
-      login = { cloud: 'google', cloudKey: toTemplate(password) };
+      credential = { cloud: 'google', cloudKey: toTemplate(password) };
     } else if (username) {
-      login = { user: toTemplate(username), pass: toTemplate(password) };
+      credential = { user: toTemplate(username), pass: toTemplate(password) };
     } else {
-      if (password) field.warn('has a password and no username, so it gives no login');
-      // A namespace with no login is not to fall back on its registry's.
-      login = registry.includes('/') ? { anonymous: true } : {};
+      if (password) field.warn('has a password and no username, so it gives no credential');
+      // A namespace with no credential is not to fall back on its registry's.
+      credential = registry.includes('/') ? { anonymous: true } : {};
     }
-    return { registry: quoteTemplate(registry), ...login, ...(insecure && { tls: 'optional' }), at: () => field.at() };
+    return {
+      registry: quoteTemplate(registry),
+      ...credential,
+      ...(insecure && { tls: 'optional' }),
+      at: () => field.at(),
+    };
   });
 }

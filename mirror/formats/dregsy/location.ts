@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { parseDuration } from '../../../lib/go/duration.ts';
 import { quoteTemplate } from '../../../lib/go/template/template.ts';
 import { cloudOf } from '../../../lib/oci/cloud/provider.ts';
-import { decodeLogin, type PasswordLogin } from '../../../lib/oci/login.ts';
+import { decodeCredential, type PasswordCredential } from '../../../lib/oci/credential.ts';
 import { isRegistry } from '../../../lib/oci/reference.ts';
 import type { HostSettings, Lister } from '../../model.ts';
 import { checked } from '../checked.ts';
@@ -45,15 +45,15 @@ export function readLocation(field: Field, relay: Relay): Location {
 
   const plain = skipVerify || (relay.name === 'docker' && isLoopbackRegistry(host));
   const certDir = join(relay.certsDir, relay.name === 'skopeo' ? host.replace(/:\d+$/, '') : host);
-  return { registry, lister, creds: { ...readLogin(field, host), ...(plain && { tls: 'optional' }), certDir } };
+  return { registry, lister, creds: { ...readCredential(field, host), ...(plain && { tls: 'optional' }), certDir } };
 }
 
-function readLogin(location: Field, host: string): HostSettings {
+function readCredential(location: Field, host: string): HostSettings {
   const refresh = location.get('auth-refresh');
   if (!refresh.absent && checked(refresh, () => parseDuration(refresh.text())) !== 0) {
     if (cloudOf(host) === 'aws') return { cloud: 'aws' };
     if (host !== PUBLIC_ECR) refresh.fail('is only for ECR registries');
-    refresh.warn('logins for public ECR come from docker-credential-ecr-login, which must be installed');
+    refresh.warn('credentials for public ECR come from docker-credential-ecr-login, which must be installed');
     return { credHelper: 'docker-credential-ecr-login' };
   }
   const auth = location.get('auth');
@@ -68,13 +68,13 @@ function readLogin(location: Field, host: string): HostSettings {
   return { user: quoteTemplate(username), pass: quoteTemplate(password) };
 }
 
-function decodeAuth(encoded: string): PasswordLogin | undefined {
+function decodeAuth(encoded: string): PasswordCredential | undefined {
   if (!/^[\w+/=\s-]+$/.test(encoded)) return undefined;
   const decoded = Buffer.from(encoded, 'base64').toString().trim();
   if (!decoded.startsWith('{')) {
-    const login = decodeLogin(encoded);
+    const credential = decodeCredential(encoded);
     // `echo user:password | base64` leaves a line break that is no part of the password.
-    return login && { ...login, password: login.password.replace(/\r?\n$/, '') };
+    return credential && { ...credential, password: credential.password.replace(/\r?\n$/, '') };
   }
   try {
     const fields: unknown = JSON.parse(decoded);

@@ -3,7 +3,7 @@ import { checked } from '../checked.ts';
 import type { Field } from '../field.ts';
 import { optionalText } from './keys.ts';
 
-/** SUSE's application collection, which nobody can pull without a login. */
+/** SUSE's application collection, which nobody can pull without a credential. */
 export const APPCO = 'dp.apps.rancher.io/';
 
 /** What tells one entry of config.yaml from another. */

@@ -7,10 +7,13 @@ import { refuse, startRegistry } from '../../support/registry.ts';
 
 async function setUp() {
   const [from, to] = await Promise.all([startRegistry(), startRegistry()]);
-  const authWith = (login = {}) => ({ [from.host]: { insecure: true }, [to.host]: { insecure: true, ...login } });
-  const sync = (images, { flags = [] as string[], login = {}, env = {} } = {}) =>
+  const authWith = (credential = {}) => ({
+    [from.host]: { insecure: true },
+    [to.host]: { insecure: true, ...credential },
+  });
+  const sync = (images, { flags = [] as string[], credential = {}, env = {} } = {}) =>
     larder(
-      ['as', 'image-syncer', '--images', scratchFile(images), `--auth=${scratchFile(authWith(login))}`, ...flags],
+      ['as', 'image-syncer', '--images', scratchFile(images), `--auth=${scratchFile(authWith(credential))}`, ...flags],
       { env },
     );
   return { from, to, authWith, sync, rule: { [`${from.host}/app`]: `${to.host}/app` } };
@@ -20,29 +23,29 @@ test.each(['robot$name', '$oauthtoken'])('the user %s reaches the registry whole
   const { from, to, sync, rule } = await setUp();
   const image = from.add('app:1', randomImage());
   to.protect('app', { [username]: 'pa$word' });
-  expect(await sync(rule, { login: { username, password: 'pa$word' } })).toMatchObject({ code: 0 });
+  expect(await sync(rule, { credential: { username, password: 'pa$word' } })).toMatchObject({ code: 0 });
   expect(to.repository('app').tags.get('1')).toBe(image.digest);
 });
 
-test('an unset variable does not empty a login in silence', async () => {
+test('an unset variable does not empty a credential in silence', async () => {
   const { from, to, sync, rule } = await setUp();
   from.add('app:1', randomImage());
   to.protect('app', { user: 'secret' });
-  const { code, stderr } = await sync(rule, { login: { username: 'user', password: '${UNSET}' } });
+  const { code, stderr } = await sync(rule, { credential: { username: 'user', password: '${UNSET}' } });
   expect(code).toBe(255);
   expect(stderr).toMatch(/warning: .*file.yaml:3: 127.0.0.1:\d+: .*comes out empty/);
 });
 
-test('logins take variables from --auth and not from --config, and destinations from both', async () => {
+test('credentials take variables from --auth and not from --config, and destinations from both', async () => {
   const { from, to, sync, authWith } = await setUp();
   from.add('app:1', randomImage());
   to.protect('split', { user: 'secret' });
   to.protect('combined', { user: '$PASSWORD' });
-  const login = { username: 'user', password: '$PASSWORD' };
+  const credential = { username: 'user', password: '$PASSWORD' };
   const env = { PASSWORD: 'secret', TO: to.host };
-  expect(await sync({ [`${from.host}/app`]: '${TO}/split' }, { login, env })).toMatchObject({ code: 0 });
+  expect(await sync({ [`${from.host}/app`]: '${TO}/split' }, { credential, env })).toMatchObject({ code: 0 });
   const config = scratchFile(
-    JSON.stringify({ auth: authWith(login), images: { [`${from.host}/app`]: '$TO/combined' } }),
+    JSON.stringify({ auth: authWith(credential), images: { [`${from.host}/app`]: '$TO/combined' } }),
   );
   expect(await larder(['--config', config], { name: 'image-syncer', env })).toMatchObject({ code: 0 });
   expect(['split', 'combined'].map((name) => to.repository(name).tags.size)).toEqual([1, 1]);
@@ -52,7 +55,7 @@ test("a list's children are pushed before it", async () => {
   const { from, to, sync, rule } = await setUp();
   const list = from.add('app:1', randomIndex(['linux/amd64', 'linux/arm64'], { docker: true }));
   await sync(rule);
-  const pushed = to.seen('PUT', 'manifest').map(({ selector }) => selector);
+  const pushed = to.seen('PUT', 'manifest').map(({ tagOrDigest }) => tagOrDigest);
   expect(pushed.slice(0, -1).sort()).toEqual(list.children.map(({ digest }) => digest).sort());
   expect(pushed.at(-1)).toBe('1');
 });
@@ -62,8 +65,8 @@ test("a refused manifest shows the registry's words, is not tried again, and sto
   from.add('app:bad', randomImage());
   from.add('app:good', randomImage());
   to.inject(
-    ({ method, selector }, response) =>
-      method === 'PUT' && selector === 'bad' && refuse(response, 400, 'MANIFEST_INVALID'),
+    ({ method, tagOrDigest }, response) =>
+      method === 'PUT' && tagOrDigest === 'bad' && refuse(response, 400, 'MANIFEST_INVALID'),
   );
   const { code, stderr } = await sync(rule);
   expect(code).toBe(255);
@@ -75,8 +78,8 @@ test("a refused manifest shows the registry's words, is not tried again, and sto
 test('a connection that is reset in mid-blob is made again, and the blob arrives whole', async () => {
   const { from, to, sync, rule } = await setUp();
   const [layer] = from.add('app:1', randomImage({ layers: [300_000] })).layers;
-  const heal = from.inject(({ method, selector }, response) => {
-    if (method !== 'GET' || selector !== layer.digest) return false;
+  const heal = from.inject(({ method, tagOrDigest }, response) => {
+    if (method !== 'GET' || tagOrDigest !== layer.digest) return false;
     heal();
     response.writeHead(200, { 'content-length': layer.size });
     response.write(layer.bytes.subarray(0, 100_000), () => response.socket!.resetAndDestroy());

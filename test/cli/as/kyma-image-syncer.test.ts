@@ -45,7 +45,7 @@ test('a dry run writes nothing, and a flag beats its variable', async () => {
   expect(to.repository(path).tags.has('1')).toBe(true);
 });
 
-test('a login is required', async () => {
+test('a credential is required', async () => {
   const { sync } = await setUp();
   expect(await sync(['1'], [], { SYNCER_ACCESS_TOKEN: '' })).toMatchObject({
     code: 1,

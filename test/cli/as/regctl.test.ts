@@ -17,7 +17,7 @@ async function setup() {
   return { registry, config, regctl, image: registry.add('app:1', randomIndex(['linux/s390x', HOST_PLATFORM])) };
 }
 
-test('settings and a login are saved for the user alone, and used as they were typed', async () => {
+test('settings and a credential are saved for the user alone, and used as they were typed', async () => {
   const { registry, config, regctl, image } = await setup();
   registry.protect('app', { robot$name: '{{x}}' });
   expect((await regctl('image digest HOST/app:1')).code).toBe(1);
@@ -40,7 +40,7 @@ test('a retag moves only the top manifest, and a target with no tag is latest', 
     stdout: `${registry.host}/app:latest\n`,
     stderr: '',
   });
-  expect(registry.seen('PUT').map(({ selector }) => selector)).toEqual(['latest']);
+  expect(registry.seen('PUT').map(({ tagOrDigest }) => tagOrDigest)).toEqual(['latest']);
   expect((await regctl('image copy -p local --format {{.Tag}} HOST/app:1 HOST/one:2')).stdout).toBe('2');
   expect(tagsOf(registry, 'one')).toEqual({ 2: image.children[1]!.digest });
 });

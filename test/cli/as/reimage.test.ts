@@ -2,7 +2,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { larder } from '../../support/cli.ts';
-import { scratchFolder } from '../../support/folder.ts';
+import { scratchDirectory } from '../../support/directory.ts';
 import { randomImage } from '../../support/images.ts';
 import { startRegistry } from '../../support/registry.ts';
 import { fileWith, podText } from '../rewrite/manifests.ts';
@@ -16,7 +16,15 @@ async function start() {
   const { host } = registry;
   const rename = [`-rename-remote-path=${host}/in`, '-rename-template', '{{.RemotePath}}/{{.Repository}}:{{.Tag}}'];
   const copied = () => registry.repository('in/app').tags.get('1');
-  return { registry, host, digest, rename, copied, pod: podText(`${host}/app:1`), file: join(scratchFolder(), 'out') };
+  return {
+    registry,
+    host,
+    digest,
+    rename,
+    copied,
+    pod: podText(`${host}/app:1`),
+    file: join(scratchDirectory(), 'out'),
+  };
 }
 
 test('renames and copies by the default template, but for what is ignored', async () => {
@@ -148,7 +156,7 @@ describe('the vulnerability check', () => {
       file,
     );
     expect(ignoring.stdout).toBe(pod);
-    expect(JSON.parse(readFileSync(file, 'utf8'))[`${host}/app:1`].vulncheckResult).toEqual({
+    expect(JSON.parse(readFileSync(file, 'utf8'))[`${host}/app:1`].vulnlastCheck).toEqual({
       found: ['CVE-2'],
       ignored: ['CVE-1'],
     });

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { larder, startLarder } from '../../support/cli.ts';
-import { scratchFolder } from '../../support/folder.ts';
+import { scratchDirectory } from '../../support/directory.ts';
 import { podOf, review, send, writeCertificate } from '../../webhook/reviews.ts';
 import { fileWith } from '../rewrite/manifests.ts';
 
@@ -21,7 +21,7 @@ const imageFrom = async (address, image, more) =>
 
 test('as gilly, it sends every image to one registry without its host', async () => {
   const before = process.cwd();
-  process.chdir(scratchFolder());
+  process.chdir(scratchDirectory());
   const ca = await writeCertificate('ssl/gilly.pem', 'ssl/gilly.key');
   const gilly = { ca, ...(await serve(['gilly'], { GILLY_REGISTRY: 'mirror.test', GILLY_LISTEN: '127.0.0.1:0' })) };
   onTestFinished(() => process.chdir(before));
@@ -32,7 +32,7 @@ test('as gilly, it sends every image to one registry without its host', async ()
 });
 
 test('as image-mapper, it maps, marks, and follows its file', async () => {
-  const [cert, key] = ['tls.crt', 'tls.key'].map((name) => join(scratchFolder(), name));
+  const [cert, key] = ['tls.crt', 'tls.key'].map((name) => join(scratchDirectory(), name));
   const ca = await writeCertificate(cert, key);
   const to = (host) => JSON.stringify([{ pattern: 'docker.io/.*', replacement: `${host}/\${repository}:\${tag}` }]);
   const file = fileWith(to('one.test'), 'mapping.json');

@@ -6,7 +6,7 @@ import { judgeCertificate } from '../../../cli/insight/doctor/webhook.ts';
 import { explain } from '../../../cli/insight/explanation.ts';
 import { print } from '../../../cli/insight/terminal.ts';
 import { configOf } from '../../../lib/service/config/load.ts';
-import { issueAuthority, issueServer } from '../../../operator/certificates/x509.ts';
+import { issueCa, issueServer } from '../../../operator/certificates/x509.ts';
 
 const PROXIED = 'localhost:7439/docker.io/library/nginx:1';
 const NGINX = 'docker.io/library/nginx:1';
@@ -62,9 +62,9 @@ describe('a node', () => {
 
 test('a certificate is judged as the API server would', async () => {
   const [DAY, now, host] = [86_400_000, Date.now(), 'larder-webhook.larder-system.svc'];
-  const [authority, stranger] = [await issueAuthority(now), await issueAuthority(now)];
-  const [own, other] = [String(authority.certificate), String(stranger.certificate)];
-  const certificate = String((await issueServer(authority, [host], now)).certificate);
+  const [ca, stranger] = [await issueCa(now), await issueCa(now)];
+  const [own, other] = [String(ca.certificate), String(stranger.certificate)];
+  const certificate = String((await issueServer(ca, [host], now)).certificate);
   const judged = (bundle: string, name = host, days = 0) =>
     judgeCertificate(certificate, bundle, name, now + days * DAY).reason;
   expect(judged(other + own)).toBeUndefined();

@@ -10,7 +10,7 @@ import { digestOf } from '../../../lib/oci/digest.ts';
 import { blobPath } from '../../../lib/oci/layout/reader.ts';
 import { describe } from '../../../lib/oci/manifest.ts';
 import { larder } from '../../support/cli.ts';
-import { scratchFolder } from '../../support/folder.ts';
+import { scratchDirectory } from '../../support/directory.ts';
 import { randomBlob, randomImage, randomIndex } from '../../support/images.ts';
 import { fileOf, tagsOf, twoRegistries } from './setup.ts';
 
@@ -207,7 +207,7 @@ test('an archive of any entries, links and listings is opened or refused by its 
 test('an export from a layout or by digest has a name that Docker can load', async () => {
   const { from, plain } = await setup();
   const { digest } = from.add('app:1', randomImage());
-  const layout = `ocidir://${join(scratchFolder(), 'My Images')}`;
+  const layout = `ocidir://${join(scratchDirectory(), 'My Images')}`;
   await larder(['copy', `${from.host}/app:1`, layout, ...plain]);
   const { bytes } = await larder(['export', `${layout}:1`, `${from.host}/app@${digest}`, '--to', '-', ...plain]);
   expect(JSON.parse(String((await entriesOf(bytes))['manifest.json']))).toMatchObject([
@@ -230,18 +230,18 @@ test('an export that fails leaves the earlier file alone', async () => {
 
 test('a layout keeps tags and referrers, also when several runs write to it at once', async () => {
   const { from, to, plain } = await setup();
-  const folder = join(scratchFolder(), 'new');
+  const directory = join(scratchDirectory(), 'new');
   const tags = ['1', '2', '3'];
   for (const tag of tags) from.add(`app:${tag}`, randomIndex(['linux/amd64', 'linux/arm64']));
-  await Promise.all(tags.map((tag) => larder(['copy', `${from.host}/app:${tag}`, `ocidir://${folder}`, ...plain])));
-  expect(JSON.parse(readFileSync(join(folder, 'index.json'), 'utf8')).manifests).toHaveLength(3);
-  expect(existsSync(join(folder, 'oci-layout'))).toBe(true);
-  await larder(['copy', '--all-tags', `ocidir://${folder}`, `${to.host}/app`, ...plain]);
+  await Promise.all(tags.map((tag) => larder(['copy', `${from.host}/app:${tag}`, `ocidir://${directory}`, ...plain])));
+  expect(JSON.parse(readFileSync(join(directory, 'index.json'), 'utf8')).manifests).toHaveLength(3);
+  expect(existsSync(join(directory, 'oci-layout'))).toBe(true);
+  await larder(['copy', '--all-tags', `ocidir://${directory}`, `${to.host}/app`, ...plain]);
   expect(tagsOf(to, 'app')).toEqual(tagsOf(from, 'app'));
 
   const signed = await twoRegistries({ from: { referrersApi: true } });
   const signature = signed.from.add('app', randomImage({ subject: signed.from.add('app:4', randomImage()) }));
-  await larder(['copy', '--referrers', `${signed.from.host}/app:4`, `ocidir://${folder}`, ...signed.plain]);
-  await larder(['copy', '--referrers', `ocidir://${folder}:4`, `${to.host}/app`, ...plain]);
+  await larder(['copy', '--referrers', `${signed.from.host}/app:4`, `ocidir://${directory}`, ...signed.plain]);
+  await larder(['copy', '--referrers', `ocidir://${directory}:4`, `${to.host}/app`, ...plain]);
   expect(to.repository('app').manifests.has(signature.digest)).toBe(true);
 });

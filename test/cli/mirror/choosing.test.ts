@@ -129,7 +129,9 @@ test.each(['refused', '{{.Ref.Tag}}', '{{.Ref.Nothing}}', ' '])(
     const { from, to, step, sync } = await twoRegistries();
     from.add('app:1', randomImage());
     const old = to.add('app:1', randomImage());
-    to.inject(({ method, selector }, response) => method === 'PUT' && selector === 'refused' && refuse(response, 400));
+    to.inject(
+      ({ method, tagOrDigest }, response) => method === 'PUT' && tagOrDigest === 'refused' && refuse(response, 400),
+    );
     const { code, stderr } = await sync([step({ backup })]);
     expect([code, stderr]).toEqual([1, expect.stringContaining('the backup failed, so the tag was not overwritten')]);
     expect(tagsOf(to, 'app')).toEqual({ 1: old.digest });

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { larder } from '../../support/cli.ts';
-import { scratchFolder } from '../../support/folder.ts';
+import { scratchDirectory } from '../../support/directory.ts';
 import { randomImage, randomIndex } from '../../support/images.ts';
 import { refuse } from '../../support/registry.ts';
 import { tagsOf, twoRegistries } from './setup.ts';
@@ -52,16 +52,16 @@ test('a failure that has only a status, or no TLS, is put in words', async () =>
   const copy = async (name: string, flags = plain) =>
     (await larder(['copy', `${from.host}/${name}`, `${to.host}/app`, ...flags])).stderr;
   expect(await copy('absent:1')).toContain('404 (it does not exist)');
-  expect(await copy('secret:1')).toContain('401 (the login is missing or refused');
+  expect(await copy('secret:1')).toContain('401 (the credential is missing or refused');
   expect(await copy('secret:1', [])).toMatch(/manifests\/1: it speaks HTTP, not HTTPS; .*--plain-http/);
 });
 
 test('--plain-http takes a URL too, and a path that is not there is named', async () => {
   const { from } = await twoRegistries();
   from.add('app:1', randomImage());
-  const absent = join(scratchFolder(), 'absent');
+  const absent = join(scratchDirectory(), 'absent');
   const exported = await larder(['export', `${from.host}/app:1`, '--to', `${absent}/x.tar`, '--plain-http', from.url]);
-  expect(exported.stderr).toBe(`larder: ${absent}: no such folder\n`);
+  expect(exported.stderr).toBe(`larder: ${absent}: no such directory\n`);
   expect((await larder(['import', absent, `${from.host}/app`])).stderr).toBe(`larder: ${absent}: no such file\n`);
 });
 

@@ -18,7 +18,7 @@ test('nested indexes and artifacts keep their bytes, and children go before thei
   for (const { digest, manifest } of flatten(image)) {
     expect(to.repository('app').manifests.get(digest)?.bytes).toEqual(manifest.bytes);
   }
-  expect(to.seen('PUT', 'manifest').at(-1)?.selector).toBe('1');
+  expect(to.seen('PUT', 'manifest').at(-1)?.tagOrDigest).toBe('1');
 });
 
 test('a second run uploads nothing and reads no manifest or blob', async () => {
@@ -132,7 +132,7 @@ test('a source is read once for several targets, and each target is asked for it
 
   for (const target of [to, third])
     expect(tagsOf(target, 'app')).toEqual({ 1: images[0]!.digest, 2: images[1]!.digest });
-  const reads = [...from.seen('GET', 'blob'), ...from.seen('GET', 'manifest')].map(({ selector }) => selector);
+  const reads = [...from.seen('GET', 'blob'), ...from.seen('GET', 'manifest')].map(({ tagOrDigest }) => tagOrDigest);
   expect(reads).toHaveLength(7);
   expect(new Set(reads).size).toBe(7);
 });

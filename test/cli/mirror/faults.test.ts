@@ -11,8 +11,8 @@ test("a refused manifest shows the registry's message, is not retried, and stops
   const { from, to, step, sync } = await twoRegistries();
   for (const tag of ['1', '2']) from.add(`app:${tag}`, randomImage());
   to.inject(
-    ({ method, selector }, response) =>
-      method === 'PUT' && selector === '1' && refuse(response, 400, 'MANIFEST_INVALID'),
+    ({ method, tagOrDigest }, response) =>
+      method === 'PUT' && tagOrDigest === '1' && refuse(response, 400, 'MANIFEST_INVALID'),
   );
   const { code, stderr } = await sync({ defaults: { retries: 2 }, sync: [step({ type: 'repository' })] });
   expect([code, stderr]).toEqual([1, expect.stringContaining('manifest invalid')]);
@@ -33,8 +33,8 @@ test('resets in mid-blob, on either side, are survived', async () => {
   const { from, to, step, sync } = await twoRegistries();
   const image = from.add('app:1', randomImage({ layers: [500_000] }));
   const { digest, bytes } = image.layers[0]!;
-  from.inject(({ selector }, response) => {
-    if (selector !== digest || from.seen('GET', 'blob', digest).length > 1) return false;
+  from.inject(({ tagOrDigest }, response) => {
+    if (tagOrDigest !== digest || from.seen('GET', 'blob', digest).length > 1) return false;
     response
       .writeHead(200, { 'content-length': bytes.length })
       .write(bytes.subarray(0, 1000), () => response.destroy());
@@ -121,7 +121,7 @@ test('reqConcurrent holds, and one request at a time on a single registry is no 
 test('an interrupted run leaves no tag, and the next sends only what is missing', async () => {
   const { from, to, plain, step, sync } = await twoRegistries();
   const [slow] = from.add('app:1', randomImage({ layers: [5000, 7000] })).layers;
-  const heal = from.inject(({ selector }) => selector === slow!.digest);
+  const heal = from.inject(({ tagOrDigest }) => tagOrDigest === slow!.digest);
   const run = startLarder(['sync', 'once', fileOf({ sync: [step()] }), ...plain], { terminal: true });
   await expect.poll(() => to.repository('app').blobs.size).toBe(2);
   await expect.poll(run.stderr).toMatch(/█+░+ .*app:1\n0 of 1 done/);
@@ -146,7 +146,7 @@ test('mirrors are read by priority, and the origin has what they lack', async ()
   await sync({ creds, sync: [step()] });
   expect(tagsOf(to, 'app')).toEqual({ 1: image.digest });
   for (const later of [far, from])
-    expect(later.requests.map(({ selector }) => selector)).toEqual([image.layers[0]!.digest]);
+    expect(later.requests.map(({ tagOrDigest }) => tagOrDigest)).toEqual([image.layers[0]!.digest]);
 });
 
 test('robot$name reaches the registry whole, and the later of two entries wins with a warning', async () => {
@@ -161,13 +161,13 @@ test('robot$name reaches the registry whole, and the later of two entries wins w
   expect([code, stderr]).toEqual([0, expect.stringMatching(/creds\[1\]: .* has an earlier entry/)]);
 });
 
-test('an unset variable never empties a login in silence', async () => {
+test('an unset variable never empties a credential in silence', async () => {
   const { from, sync } = await twoRegistries();
   const { stderr } = await sync({ creds: [{ registry: from.host, user: 'me', pass: '{{env "UNSET"}}' }] });
   expect(stderr).toContain('sync.yaml:4: creds[0].pass: comes out empty');
 });
 
-test("the longest path's login wins, then Docker's, unless that is skipped", async () => {
+test("the longest path's credential wins, then Docker's, unless that is skipped", async () => {
   const { from, to, step, sync } = await twoRegistries();
   from.add('app:1', randomImage());
   from.protect('app', { docker: 'd' });

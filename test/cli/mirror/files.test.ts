@@ -70,7 +70,7 @@ test('a pattern that an invisible character keeps from matching draws a warning'
   expect(stderr).toContain('sync.yaml:17: sync[0].tags.allow[3]: holds the invisible character U+200B');
 });
 
-test("a login in Docker's config.json that cannot be decoded draws a warning", async () => {
+test("a credential in Docker's config.json that cannot be decoded draws a warning", async () => {
   const auths = { 'a.test': { auth: btoa('me:secret') }, 'b.test': { auth: 'secret' }, 'c.test': {} };
   const env = { DOCKER_CONFIG: dirname(fileOf(JSON.stringify({ auths }, null, 2), 'config.json')) };
   const { stderr } = await larder(['sync', 'once', fileOf('')], { env });

@@ -2,11 +2,11 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { stringify } from 'yaml';
 import { larder } from '../../support/cli.ts';
-import { scratchFolder } from '../../support/folder.ts';
+import { scratchDirectory } from '../../support/directory.ts';
 import { type RegistryOptions, startRegistry, type TestRegistry } from '../../support/registry.ts';
 
 export function fileOf(content: string | Buffer | object, name = 'sync.yaml') {
-  const file = join(scratchFolder(), name);
+  const file = join(scratchDirectory(), name);
   writeFileSync(file, typeof content === 'string' || Buffer.isBuffer(content) ? content : stringify(content));
   return file;
 }

@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { scratchFolder } from '../../support/folder.ts';
+import { scratchDirectory } from '../../support/directory.ts';
 
 /** A pod in YAML, with a container for each image. The first image is on line 6. */
 export function podText(...images: string[]): string {
@@ -10,7 +10,7 @@ export function podText(...images: string[]): string {
 
 /** A file that goes with the test. Anything but text is written as JSON. */
 export function fileWith(content, name = 'file.yaml'): string {
-  const file = join(scratchFolder(), name);
+  const file = join(scratchDirectory(), name);
   writeFileSync(file, typeof content === 'string' || Buffer.isBuffer(content) ? content : JSON.stringify(content));
   return file;
 }

@@ -123,7 +123,7 @@ describe('with a registry', () => {
     expect(stderr.split('\n').slice(1, -1)).toEqual([
       'larder: 4 of 5 images failed:',
       expect.stringMatching(/stdin:8: ".*app:2": .*404/),
-      expect.stringMatching(/stdin:10: ".*secret:1": .*(401|login)/),
+      expect.stringMatching(/stdin:10: ".*secret:1": .*(401|credential)/),
       expect.stringMatching(/stdin:12: .*404/),
       expect.stringMatching(/stdin:14: .*not an image reference/),
     ]);

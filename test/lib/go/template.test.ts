@@ -110,11 +110,11 @@ test('a template cannot use up time or memory', () => {
 });
 
 test('env and file read the machine, and what is absent is empty', () => {
-  const folder = mkdtempSync(join(tmpdir(), 'larder-template-'));
-  onTestFinished(() => rmSync(folder, { recursive: true }));
-  writeFileSync(join(folder, 'token'), Buffer.from('\ufeff secret\r\n', 'utf16le'));
+  const directory = mkdtempSync(join(tmpdir(), 'larder-template-'));
+  onTestFinished(() => rmSync(directory, { recursive: true }));
+  writeFileSync(join(directory, 'token'), Buffer.from('\ufeff secret\r\n', 'utf16le'));
   const text = '{{ env "A" }},{{ env "toString" }},{{ file (print . "/token") }},{{ file (print . "/absent") }}';
-  expect(parseTemplate(text, hostFunctions({ A: 'robot$a' }, readTextSync)).render(folder)).toBe('robot$a,,secret,');
+  expect(parseTemplate(text, hostFunctions({ A: 'robot$a' }, readTextSync)).render(directory)).toBe('robot$a,,secret,');
 });
 
 test('a quoted text renders as itself, also before an action', async () => {

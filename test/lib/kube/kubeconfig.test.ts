@@ -4,10 +4,10 @@ import { expect, test } from 'vitest';
 import { pathOf } from '../../../lib/kube/client.ts';
 import { loadKubeConfig } from '../../../lib/kube/kubeconfig.ts';
 import { Pods } from '../../../lib/kube/resources.ts';
-import { scratchFolder } from '../../support/folder.ts';
+import { scratchDirectory } from '../../support/directory.ts';
 
 function file(content: string | Buffer) {
-  const path = join(scratchFolder(), 'config');
+  const path = join(scratchDirectory(), 'config');
   writeFileSync(path, content);
   return path;
 }
@@ -25,7 +25,7 @@ const serverOf = (choice) => loadKubeConfig(choice).getCurrentCluster()?.server;
 
 test('merges KUBECONFIG as kubectl does: the first file wins, and missing or empty ones are passed over', () => {
   const files = [
-    join(scratchFolder(), 'absent'),
+    join(scratchDirectory(), 'absent'),
     file(''),
     file(configFor('a', 1)),
     file(configFor('a', 2)),
@@ -44,7 +44,7 @@ test.each(['utf8', 'utf16le'])('reads %s with a byte-order mark', (encoding) => 
 });
 
 test('says what is missing, and never guesses a server', () => {
-  expect(() => serverOf({ env: { HOME: scratchFolder() } })).toThrow('no cluster found');
+  expect(() => serverOf({ env: { HOME: scratchDirectory() } })).toThrow('no cluster found');
   expect(() => serverOf({ env: {}, kubeconfig: file(configFor('a', 1)), context: 'b' })).toThrow('no context "b"');
 });
 

@@ -1,7 +1,8 @@
 import * as fc from 'fast-check';
 import { afterEach, expect, test, vi } from 'vitest';
+import { RateLimit } from '../../../lib/async/rate-limit.ts';
+import { MAX_TIMER_MS } from '../../../lib/async/sleep.ts';
 import { atEarliest, Controller } from '../../../lib/kube/controller.ts';
-import { MAX_TIMER_MS, RateLimit } from '../../../lib/kube/pacing.ts';
 import { WorkQueue } from '../../../lib/kube/queue.ts';
 import { silentLogger } from '../../../lib/service/log.ts';
 

@@ -7,36 +7,39 @@ import { buffer, text } from 'node:stream/consumers';
 import { gzipSync } from 'node:zlib';
 import { expect, onTestFinished, test } from 'vitest';
 import { type HostSettings, RegistryClient } from '../../../lib/oci/client.ts';
+import type { Credential } from '../../../lib/oci/credential.ts';
 import { digestTag } from '../../../lib/oci/digest.ts';
 import { DockerConfig } from '../../../lib/oci/docker-config.ts';
-import type { Login } from '../../../lib/oci/login.ts';
 import { describe, MediaType } from '../../../lib/oci/manifest.ts';
-import { scratchFolder } from '../../support/folder.ts';
+import { scratchDirectory } from '../../support/directory.ts';
 import { serve } from '../../support/http.ts';
 import { blobOf, randomBlob, randomImage, randomIndex } from '../../support/images.ts';
 import { type RegistryOptions, refuse, startRegistry } from '../../support/registry.ts';
 
-const LOGIN = { username: 'robot$ci', password: 'pass:word' };
+const CREDENTIAL = { username: 'robot$ci', password: 'pass:word' };
 
 async function setUp(options: RegistryOptions = {}, settings: HostSettings = {}) {
   const registry = await startRegistry(options);
   const client = new RegistryClient(() => ({ plainHttp: true, ...settings }));
   onTestFinished(() => client.close());
   const image = registry.add('app:1', randomImage({ layers: [300_000] }));
-  const open = (login?: Login, repository = 'app') => client.repository({ registry: registry.host, repository }, login);
-  const read = async (login?: Login) => buffer((await open(login).blob(image.layers[0]!.digest)).chunks);
+  const open = (credential?: Credential, repository = 'app') =>
+    client.repository({ registry: registry.host, repository }, credential);
+  const read = async (credential?: Credential) => buffer((await open(credential).blob(image.layers[0]!.digest)).chunks);
   return { registry, client, image, layer: image.layers[0]!, open, read };
 }
 
 test.for(['basic', 'bearer'] as const)('logs in with %s, and reuses its token and connections', async (auth) => {
   const { registry, image, open } = await setUp({ auth });
-  registry.protect('app', { [LOGIN.username]: LOGIN.password });
-  for (let n = 0; n < 20; n++) expect((await open(LOGIN).resolve('1')).digest).toBe(image.digest);
+  registry.protect('app', { [CREDENTIAL.username]: CREDENTIAL.password });
+  for (let n = 0; n < 20; n++) expect((await open(CREDENTIAL).resolve('1')).digest).toBe(image.digest);
   expect(registry.seen('HEAD')).toHaveLength(21);
   expect(registry.seen('GET', 'token')).toHaveLength(auth === 'bearer' ? 1 : 0);
   expect(registry.connections).toBeLessThan(4);
   await expect(open().resolve('1')).rejects.toMatchObject({ reason: 'LoginRefused' });
-  await expect(open({ ...LOGIN, password: 'wrong' }).resolve('1')).rejects.toMatchObject({ reason: 'LoginRefused' });
+  await expect(open({ ...CREDENTIAL, password: 'wrong' }).resolve('1')).rejects.toMatchObject({
+    reason: 'LoginRefused',
+  });
 });
 
 test('gets a new token when one has expired early', async () => {
@@ -53,18 +56,18 @@ test('gets a new token when one has expired early', async () => {
 test('asks for a token by GET, keeps one that states no lifetime, and renews one that has run out', async () => {
   const { registry, open } = await setUp();
   const challenge = { 'www-authenticate': `Bearer realm="${registry.url}/token",service="test"` };
-  let reply: object = { token: 'granted' };
+  let answer: object = { token: 'granted' };
   registry.inject(({ kind, method, headers }, response) => {
-    if (kind === 'token') return method === 'GET' ? !!response.end(JSON.stringify(reply)) : refuse(response, 404);
+    if (kind === 'token') return method === 'GET' ? !!response.end(JSON.stringify(answer)) : refuse(response, 404);
     return headers.authorization !== 'Bearer granted' && refuse(response, 401, 'UNAUTHORIZED', challenge);
   });
-  const tokensAfterUseBy = async (login: Login) => {
-    await open(login).resolve('1');
+  const tokensAfterUseBy = async (credential: Credential) => {
+    await open(credential).resolve('1');
     return registry.seen('GET', 'token').length;
   };
-  expect([await tokensAfterUseBy(LOGIN), await tokensAfterUseBy(LOGIN)]).toEqual([1, 1]);
-  reply = { token: 'granted', expires_in: 0.05 };
-  await expect.poll(() => tokensAfterUseBy({ ...LOGIN, username: 'brief' })).toBeGreaterThan(2);
+  expect([await tokensAfterUseBy(CREDENTIAL), await tokensAfterUseBy(CREDENTIAL)]).toEqual([1, 1]);
+  answer = { token: 'granted', expires_in: 0.05 };
+  await expect.poll(() => tokensAfterUseBy({ ...CREDENTIAL, username: 'brief' })).toBeGreaterThan(2);
 });
 
 test('swaps an identity token at a service on another host, and takes access_token', async () => {
@@ -87,16 +90,16 @@ test('swaps an identity token at a service on another host, and takes access_tok
   });
 });
 
-test('never sends a login to the host that a redirect names, even when that asks for one', async () => {
+test('never sends a credential to the host that a redirect names, even when that asks for one', async () => {
   const { registry, layer, read } = await setUp({ auth: 'basic' });
   const storage = await startRegistry({ auth: 'bearer' });
   storage.repository('app').blobs.set(layer.digest, layer.bytes);
-  registry.protect('app', { [LOGIN.username]: LOGIN.password });
+  registry.protect('app', { [CREDENTIAL.username]: CREDENTIAL.password });
   registry.inject(
     ({ headers, url }, response) =>
       !!headers.authorization && !!response.writeHead(307, { location: storage.url + url.pathname }).end(),
   );
-  expect(await read(LOGIN)).toEqual(layer.bytes);
+  expect(await read(CREDENTIAL)).toEqual(layer.bytes);
   expect(storage.requests.filter(({ headers }) => headers.authorization?.startsWith('Basic'))).toEqual([]);
 });
 
@@ -105,8 +108,8 @@ test('follows a redirect of a manifest to another host', async () => {
   const backend = await startRegistry({ auth: 'bearer' });
   backend.add('region/app:1', image);
   registry.inject(
-    ({ selector }, response) =>
-      !!response.writeHead(307, { location: `${backend.url}/v2/region/app/manifests/${selector}` }).end(),
+    ({ tagOrDigest }, response) =>
+      !!response.writeHead(307, { location: `${backend.url}/v2/region/app/manifests/${tagOrDigest}` }).end(),
   );
   expect(await open().resolve('1')).toEqual(describe(image.manifest));
   expect((await open().manifest(image.digest)).bytes).toEqual(image.manifest.bytes);
@@ -162,7 +165,8 @@ test('names every manifest type that it takes, and asks for no encoding', async 
 test('refuses a manifest that is not the digest asked for, or is too large', async () => {
   const { registry, image, open } = await setUp();
   registry.inject(
-    ({ selector }, response) => !!response.end(selector === '1' ? Buffer.alloc(5 << 20) : randomImage().manifest.bytes),
+    ({ tagOrDigest }, response) =>
+      !!response.end(tagOrDigest === '1' ? Buffer.alloc(5 << 20) : randomImage().manifest.bytes),
   );
   await expect(open().manifest(image.digest)).rejects.toThrow('has the content of');
   await expect(open().manifest('1')).rejects.toThrow('larger than the limit');
@@ -258,10 +262,10 @@ test('mounts a blob, uploads one that cannot be mounted, and turns to chunks on 
 
 test('takes a 201 for a chunk, and resolves each location against its request', async () => {
   const { registry, layer, open } = await setUp({}, { chunkSize: 100_000 });
-  registry.inject(({ method, headers, selector }, response) => {
+  registry.inject(({ method, headers, tagOrDigest }, response) => {
     if (Number(headers['content-length']) > 100_000) return refuse(response, 413);
     const writeHead = response.writeHead.bind(response);
-    if (method === 'PATCH') response.writeHead = () => writeHead(201, { location: `${selector}?state=1` });
+    if (method === 'PATCH') response.writeHead = () => writeHead(201, { location: `${tagOrDigest}?state=1` });
     return false;
   });
   await open(undefined, 'chunked').putBlob(layer, () => Readable.from([layer.bytes]));
@@ -282,8 +286,8 @@ test('goes through HTTP_PROXY, but not for what NO_PROXY names', async () => {
   const proxy = await serve((request, response) => {
     asked.push(request.url!);
     const { method, headers } = request;
-    forward(registry.url + new URL(request.url!).pathname, { method, headers }, (reply) =>
-      reply.pipe(response.writeHead(reply.statusCode!, reply.headers)),
+    forward(registry.url + new URL(request.url!).pathname, { method, headers }, (answer) =>
+      answer.pipe(response.writeHead(answer.statusCode!, answer.headers)),
     ).end();
   });
   const env = { HTTP_PROXY: proxy.url, NO_PROXY: '.inside.test' };
@@ -298,20 +302,23 @@ test('goes through HTTP_PROXY, but not for what NO_PROXY names', async () => {
   expect(asked).toEqual(['http://outside.test/v2/app/manifests/1']);
 });
 
-test("reads Docker's logins, and asks its helpers", async () => {
-  const folder = scratchFolder();
-  const helper = join(folder, 'docker-credential-test');
+test("reads Docker's credentials, and asks its helpers", async () => {
+  const directory = scratchDirectory();
+  const helper = join(directory, 'docker-credential-test');
   writeFileSync(
     helper,
     `#!/bin/sh\nread server\necho "{\\"Username\\":\\"<token>\\",\\"Secret\\":\\"for $server\\"}"\n`,
   );
   chmodSync(helper, 0o755);
   const auths = { 'https://index.docker.io/v1/': { auth: btoa('me:a:b') } };
-  const config = new DockerConfig({ auths, credHelpers: { 'a.test': 'test', 'b.test': 'absent' } }, { PATH: folder });
-  expect(await config.login('docker.io')).toEqual({ username: 'me', password: 'a:b' });
-  expect(await config.login('a.test')).toEqual({ identityToken: 'for a.test' });
-  expect(await config.login('c.test')).toBeUndefined();
-  await expect(config.login('b.test')).rejects.toThrow(
+  const config = new DockerConfig(
+    { auths, credHelpers: { 'a.test': 'test', 'b.test': 'absent' } },
+    { PATH: directory },
+  );
+  expect(await config.credential('docker.io')).toEqual({ username: 'me', password: 'a:b' });
+  expect(await config.credential('a.test')).toEqual({ identityToken: 'for a.test' });
+  expect(await config.credential('c.test')).toBeUndefined();
+  await expect(config.credential('b.test')).rejects.toThrow(
     'docker-credential-absent failed for b.test: it is not installed',
   );
 });

@@ -4,8 +4,8 @@ import { parseChallenges } from '../../../lib/oci/http/challenge.ts';
 import { nextLink, parseQuota, parseRetryAfter } from '../../../lib/oci/http/headers.ts';
 import { proxyFor } from '../../../lib/oci/http/proxy-env.ts';
 import { InvalidManifestError, MediaType, parseManifest } from '../../../lib/oci/manifest.ts';
+import { HttpError } from '../../../lib/oci/server/http-error.ts';
 import { parseRange } from '../../../lib/oci/server/range.ts';
-import { Refusal } from '../../../lib/oci/server/refusal.ts';
 import { parseRoute } from '../../../lib/oci/server/route.ts';
 import { randomImage, randomIndex } from '../../support/images.ts';
 
@@ -69,11 +69,11 @@ test('a route has only names that pass the grammar', async () => {
       soup('a', '/', '..', '%2e', '/manifests/', '/blobs/', '/tags/list', '?ns=', ':', '\\', '%0a'),
       (rest) => {
         try {
-          const { name, selector = '' } = parseRoute(`/v2/${rest}`);
+          const { name, tagOrDigest = '' } = parseRoute(`/v2/${rest}`);
           expect(`${name.registry}/${name.repository}`).not.toMatch(/\.\.|[%\\\s]/);
-          expect(selector).not.toMatch(/[/%\\\s]/);
+          expect(tagOrDigest).not.toMatch(/[/%\\\s]/);
         } catch (error) {
-          expect(error).toBeInstanceOf(Refusal);
+          expect(error).toBeInstanceOf(HttpError);
         }
       },
     ),

@@ -2,7 +2,7 @@ import * as fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { toProxyReference } from '../../../lib/oci/cache-name.ts';
 import { parseReference } from '../../../lib/oci/reference.ts';
-import { matchingLogins, readKeyring } from '../../../lib/rewrite/keyring.ts';
+import { matchingCredentials, readKeyring } from '../../../lib/rewrite/keyring.ts';
 import {
   coveredRegistries,
   derivedSecretName,
@@ -20,7 +20,8 @@ const secretOf = (auths) => ({
 });
 /** A Secret in which each key's user is called as the key is numbered. */
 const secretFor = (...keys) => secretOf(Object.fromEntries(keys.map((key, n) => [key, { auth: encode(`u${n}:p`) }])));
-const users = (secret, image) => matchingLogins(readKeyring(secret), parseReference(image)).map((it) => it.username);
+const users = (secret, image) =>
+  matchingCredentials(readKeyring(secret), parseReference(image)).map((it) => it.username);
 const rewritten = (image) => toProxyReference(parseReference(image), PROXY);
 
 describe("the kubelet's matching", () => {
@@ -61,7 +62,7 @@ describe("the kubelet's matching", () => {
   test('reads the old type, fields in any case, and passwords with colons', () => {
     const data = { '.dockercfg': encode({ 'reg.io': { Username: 'me', Password: 'a:b' } }) };
     expect(readKeyring({ type: 'kubernetes.io/dockercfg', data })).toEqual([
-      { host: 'reg.io', path: '', login: { username: 'me', password: 'a:b' } },
+      { host: 'reg.io', path: '', credential: { username: 'me', password: 'a:b' } },
     ]);
   });
 
@@ -74,7 +75,7 @@ describe("the kubelet's matching", () => {
 });
 
 describe('a derived secret', () => {
-  test('neither loses nor widens a login', async () => {
+  test('neither loses nor widens a credential', async () => {
     const hosts = ['a.io', 'b.a.io', 'a.io.b', 'a.io:5000', 'docker.io', 'index.docker.io'];
     const key = fc
       .tuple(

@@ -6,7 +6,7 @@ import { configOf, parseConfig } from '../../../lib/service/config/load.ts';
 import { DataFile, decodeText } from '../../../lib/service/input.ts';
 import { createLogger } from '../../../lib/service/log.ts';
 import { parseSize } from '../../../lib/service/size.ts';
-import { scratchFolder } from '../../support/folder.ts';
+import { scratchDirectory } from '../../support/directory.ts';
 
 const CLEAN = 'cache:\n  freshFor: 1m\nupstreams:\n  deny: [quay.io] # né\n';
 
@@ -62,7 +62,7 @@ test('sizes are read as Kubernetes writes them', () => {
 });
 
 test('a changed file applies, and a bad one leaves the last good version', async () => {
-  const file = join(scratchFolder(), 'config.yaml');
+  const file = join(scratchDirectory(), 'config.yaml');
   writeFileSync(file, 'cache: {freshFor: 1s}');
   let logged = '';
   const stop = new AbortController();

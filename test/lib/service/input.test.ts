@@ -6,7 +6,7 @@ test.each([
   ['a: 1\nb:\u00a02\nc: 3', /^f:2: .*the line holds the invisible character U\+00A0/],
   ['a: 1\nb:2\nc: 3', /^f:2: expected "key: value"/],
   ['```yaml\na: 1\n```', /^f:1: this is a Markdown fence/],
-  ['// logins\n{\n  "a": 1\n}', /^f:1: a comment starts with "#"/],
+  ['// credentials\n{\n  "a": 1\n}', /^f:1: a comment starts with "#"/],
   ['- a: 1\n\tb: 2', /^f:2: indent with spaces/],
   ['a: 1\nb: *.example.com', /^f:2: the alias \*.example.com has no anchor .* needs quotes/],
 ])('the slip in %j is named, with its line', (text, message) => {

@@ -53,13 +53,13 @@ test.each([
   expect(reading).toThrow(cause);
 });
 
-test('logins take variables in the file of --auth, and none in the combined file', () => {
-  const logins = { 'b.example': { username: '$USER', password: 'a${PASS}' } };
+test('credentials take variables in the file of --auth, and none in the combined file', () => {
+  const credentials = { 'b.example': { username: '$USER', password: 'a${PASS}' } };
   const images = { 'a/b': '${TO}/b' };
   const env = { USER: 'u', PASS: 'p', TO: 'b.example' };
   const values = ({ creds, sync }) => [creds[0].user, creds[0].pass, sync[0].target].map((each) => render(each, env));
-  expect(values(read(JSON.stringify(images), JSON.stringify(logins)))).toEqual(['u', 'ap', 'b.example/b']);
-  expect(values(read(JSON.stringify({ auth: logins, images }, null, '\t')))).toEqual([
+  expect(values(read(JSON.stringify(images), JSON.stringify(credentials)))).toEqual(['u', 'ap', 'b.example/b']);
+  expect(values(read(JSON.stringify({ auth: credentials, images }, null, '\t')))).toEqual([
     '$USER',
     'a${PASS}',
     'b.example/b',
@@ -73,7 +73,7 @@ test('a text whose variables are bare and unset is kept whole', async () => {
   await fc.assert(fc.property(text, (written) => render(variablesToTemplate(written)) === written));
 });
 
-test('logins may be null, cover a namespace, or be a Google key', () => {
+test('credentials may be null, cover a namespace, or be a Google key', () => {
   const { creds, warnings } = read(
     'a/b: c/d',
     `
@@ -94,6 +94,6 @@ eu.gcr.io/project: {username: _oauth2_, password: a2V5}
 
 test('a password with no user name draws a warning', () => {
   expect(read('a/b: c/d', 'a.example: {password: p}').warnings).toEqual([
-    'auth:1: a.example: has a password and no username, so it gives no login',
+    'auth:1: a.example: has a password and no username, so it gives no credential',
   ]);
 });

@@ -5,7 +5,7 @@ import { randomImage } from '../../support/images.ts';
 import { startRegistry } from '../../support/registry.ts';
 import { read } from './reading.ts';
 
-test("a task with auth-refresh creates its ECR repository, once, and pushes with the identity's login", async () => {
+test("a task with auth-refresh creates its ECR repository, once, and pushes with the identity's credential", async () => {
   const registry = await startRegistry();
   for (const tag of ['1', '2']) registry.add(`app:${tag}`, randomImage());
   registry.protect('copy', { AWS: 'token' });
@@ -24,13 +24,13 @@ tasks:
   mappings: [{from: app, to: copy}]
 `);
   // Both registries are dialled on the loopback, and the SDK is given its endpoint and identity.
-  const surroundings = {
+  const engineOptions = {
     settingsFor: () => ({ endpoint: registry.host, plainHttp: true }),
-    login: async () => undefined,
+    credential: async () => undefined,
     env: {},
     cloud: { endpoint: api.url, awsCredentials: { accessKeyId: 'TESTKEY', secretAccessKey: 'test-secret' } },
   };
-  using engine = new Engine(file, surroundings, () => {});
+  using engine = new Engine(file, engineOptions, () => {});
   expect(await engine.run({ signal: new AbortController().signal })).toMatchObject({ ok: true, counts: { copied: 2 } });
   expect(actions).toEqual(['GetAuthorizationToken', 'DescribeRepositories', 'CreateRepository']);
   expect(registry.repository('copy').tags).toEqual(registry.repository('app').tags);

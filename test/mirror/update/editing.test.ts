@@ -8,7 +8,7 @@ import { readConfig } from '../../../mirror/formats/rancher/config.ts';
 import { addToConfig, addToImagesList } from '../../../mirror/update/add-tags.ts';
 import { formatConfig, regsyncText } from '../../../mirror/update/layout.ts';
 import { saveText } from '../../../mirror/update/save.ts';
-import { scratchFolder } from '../../support/folder.ts';
+import { scratchDirectory } from '../../support/directory.ts';
 
 const input = (text) => new SyncInput(text, 'config.yaml');
 const config = (text) => readConfig(input(text), { warn() {} });
@@ -147,7 +147,7 @@ test('a line is added to images-list after the others of its source', () => {
 });
 
 test("saving keeps a file's encoding, permissions and link", async () => {
-  const [file, link] = ['file', 'link'].map((name) => join(scratchFolder(), name));
+  const [file, link] = ['file', 'link'].map((name) => join(scratchDirectory(), name));
   writeFileSync(file, Buffer.from('\ufeffold', 'utf16le'));
   chmodSync(file, 0o600);
   symlinkSync(file, link);

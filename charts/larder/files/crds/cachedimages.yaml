@@ -123,7 +123,7 @@ spec:
                   description: The platforms that are stored.
                 private:
                   type: boolean
-                  description: Whether pulling it takes a login.
+                  description: Whether pulling it takes a credential.
                 lastSuccessfulPull:
                   type: string
                   format: date-time

@@ -278,7 +278,7 @@ spec:
                       namespace:
                         type: string
                         description: The default is Larder's.
-                  description: Pull secrets with the logins for sources and targets.
+                  description: Pull secrets with the credentials for sources and targets.
                 registries:
                   type: array
                   items:

@@ -7,7 +7,7 @@ import { promisify } from 'node:util';
 import { build } from 'esbuild';
 import { expect, test } from 'vitest';
 import { BUNDLING } from '../../../../scripts/build.ts';
-import { scratchFolder } from '../../../support/folder.ts';
+import { scratchDirectory } from '../../../support/directory.ts';
 import { serve } from '../../../support/http.ts';
 
 const TOKENS = {
@@ -28,11 +28,11 @@ const answer: RequestListener = ({ url }, response) => {
 /** Bundles a program as Larder is bundled, runs it, and gives what it printed. */
 async function runBundled(program: string, env: Record<string, string> = {}) {
   const contents = `
-    import { cloudLogin } from './login.ts';
-    const print = async (...args) => console.log((await cloudLogin(...args)()).password);
+    import { cloudCredential } from './credential.ts';
+    const print = async (...args) => console.log((await cloudCredential(...args)()).password);
     const ECR = '123456789012.dkr.ecr.eu-west-1.amazonaws.com';
     ${program}`;
-  const outdir = scratchFolder();
+  const outdir = scratchDirectory();
   const resolveDir = join(import.meta.dirname, '../../../../lib/oci/cloud');
   await build({ ...BUNDLING, stdin: { contents, resolveDir }, outdir, outExtension: { '.js': '.mjs' } });
   const { stdout } = await promisify(execFile)(process.execPath, [join(outdir, 'stdin.mjs')], {
@@ -66,7 +66,7 @@ test('every cloud is reached through the proxy that the environment names', asyn
     socket.write('HTTP/1.1 200 OK\r\n\r\n');
     createServer(record).emit('connection', socket);
   });
-  const tokenFile = join(scratchFolder(), 'token');
+  const tokenFile = join(scratchDirectory(), 'token');
   writeFileSync(tokenFile, 'projected');
   const printed = await runBundled(
     `import { UserRefreshClient } from 'google-auth-library';

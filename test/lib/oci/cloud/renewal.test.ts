@@ -3,7 +3,7 @@ import { renewing } from '../../../../lib/oci/cloud/renewal.ts';
 
 const MINUTE = 60_000;
 
-/** A provider that answers when the test says so, with logins that last an hour. */
+/** A provider that answers when the test says so, with credentials that last an hour. */
 function setUp() {
   const clock = { now: 0 };
   const asked: PromiseWithResolvers<string>[] = [];
@@ -11,14 +11,14 @@ function setUp() {
     async () => {
       asked.push(Promise.withResolvers());
       const password = await asked.at(-1)!.promise;
-      return { login: { username: 'u', password }, expiresAt: clock.now + 60 * MINUTE };
+      return { credential: { username: 'u', password }, expiresAt: clock.now + 60 * MINUTE };
     },
     () => clock.now,
   );
   return { clock, asked, password: async () => (await source()).password };
 }
 
-test('callers share one request, and its login', async () => {
+test('callers share one request, and its credential', async () => {
   const { asked, password, clock } = setUp();
   const waiting = Promise.all([password(), password(), password()]);
   asked[0].resolve('first');
@@ -28,7 +28,7 @@ test('callers share one request, and its login', async () => {
   expect(asked).toHaveLength(1);
 });
 
-test('a login is renewed half-way through its life, and nobody waits for that', async () => {
+test('a credential is renewed half-way through its life, and nobody waits for that', async () => {
   const { asked, password, clock } = setUp();
   const first = password();
   asked[0].resolve('first');
@@ -40,7 +40,7 @@ test('a login is renewed half-way through its life, and nobody waits for that', 
   await expect.poll(password).toBe('second');
 });
 
-test('a failing provider is felt only when the login runs out, and is asked again after a pause', async () => {
+test('a failing provider is felt only when the credential runs out, and is asked again after a pause', async () => {
   const { asked, password, clock } = setUp();
   const first = password();
   asked[0].resolve('first');

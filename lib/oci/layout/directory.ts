@@ -2,12 +2,12 @@ import { randomUUID } from 'node:crypto';
 import { createReadStream } from 'node:fs';
 import { mkdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
-import pLimit from 'p-limit';
+import { mutex } from '../../async/concurrency.ts';
+import { sleep } from '../../async/sleep.ts';
 import { type Digest, isDigest, verified } from '../digest.ts';
 import { unlessMissing } from '../errors.ts';
 import { type Descriptor, describe, type Manifest, MediaType } from '../manifest.ts';
-import type { BlobOpener, Call, ImageTarget } from '../repository.ts';
+import type { BlobOpener, ImageTarget, RequestOptions } from '../repository.ts';
 import { blobPath, type Files, LAYOUT_MARKER, LayoutReader, REF_NAME, tagOf } from './reader.ts';
 
 /** The lock is held for one small write, so one this old was left by a process that died. */
@@ -17,7 +17,7 @@ function hasCode(error: unknown, ...codes: string[]): boolean {
   return error instanceof Error && 'code' in error && codes.includes(String(error.code));
 }
 
-function folderFiles(root: string): Files {
+function directoryFiles(root: string): Files {
   return {
     label: `ocidir://${root}`,
     read: (path, range) => createReadStream(join(root, path), { ...range, highWaterMark: 1024 * 1024 }),
@@ -32,25 +32,29 @@ function folderFiles(root: string): Files {
   };
 }
 
-/** An OCI image layout in a folder, made on the first write. Files appear whole or not at all. */
-export class LayoutFolder extends LayoutReader implements ImageTarget {
+/** An OCI image layout in a directory, made on the first write. Files appear whole or not at all. */
+export class LayoutDirectory extends LayoutReader implements ImageTarget {
   readonly #root: string;
-  readonly #inTurn = pLimit(1);
+  readonly #inTurn = mutex();
 
   constructor(root: string) {
-    super(folderFiles(root));
+    super(directoryFiles(root));
     this.#root = root;
   }
 
-  async putBlob(blob: { digest: Digest; size?: number }, open: BlobOpener, call: Call = {}): Promise<'uploaded'> {
+  async putBlob(
+    blob: { digest: Digest; size?: number },
+    open: BlobOpener,
+    call: RequestOptions = {},
+  ): Promise<'uploaded'> {
     await this.#write(blobPath(blob.digest), verified(await open(), blob.digest, blob.size), call);
     return 'uploaded';
   }
 
-  async putManifest(selector: string, manifest: Manifest, call: Call = {}): Promise<void> {
+  async putManifest(tagOrDigest: string, manifest: Manifest, call: RequestOptions = {}): Promise<void> {
     await this.#write(blobPath(manifest.digest), manifest.bytes, call);
     await this.#locked(async () => {
-      const entries = listed((await unlessMissing(this.entries())) ?? [], selector, manifest);
+      const entries = listed((await unlessMissing(this.entries())) ?? [], tagOrDigest, manifest);
       await this.#write('oci-layout', LAYOUT_MARKER);
       await this.#write(
         'index.json',
@@ -62,7 +66,7 @@ export class LayoutFolder extends LayoutReader implements ImageTarget {
   async #write(
     path: string,
     content: string | Buffer | AsyncIterable<Uint8Array>,
-    { signal }: Call = {},
+    { signal }: RequestOptions = {},
   ): Promise<void> {
     const file = join(this.#root, path);
     const partial = join(this.#root, `.partial-${randomUUID()}`);
@@ -102,9 +106,9 @@ async function acquire(lock: string): Promise<boolean> {
 }
 
 /** The entries of index.json after a push. An untagged manifest is listed only until something else leads to it. */
-function listed(entries: readonly Descriptor[], selector: string, manifest: Manifest): Descriptor[] {
+function listed(entries: readonly Descriptor[], tagOrDigest: string, manifest: Manifest): Descriptor[] {
   const reached = new Set([manifest, ...manifest.children].map(({ digest }) => digest));
-  const others = entries.filter((entry) => (tagOf(entry) ? tagOf(entry) !== selector : !reached.has(entry.digest)));
-  if (!isDigest(selector)) return [...others, { ...describe(manifest), annotations: { [REF_NAME]: selector } }];
+  const others = entries.filter((entry) => (tagOf(entry) ? tagOf(entry) !== tagOrDigest : !reached.has(entry.digest)));
+  if (!isDigest(tagOrDigest)) return [...others, { ...describe(manifest), annotations: { [REF_NAME]: tagOrDigest } }];
   return others.some(({ digest }) => digest === manifest.digest) ? others : [...others, describe(manifest)];
 }

@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import pLimit from 'p-limit';
-import { Ledger } from '../lib/oci/copy/ledger.ts';
 import { retrying } from '../lib/oci/copy/retry.ts';
+import { CopyState } from '../lib/oci/copy/state.ts';
 import type { ProgressListener } from '../lib/oci/copy/transfer.ts';
 import { formatReference } from '../lib/oci/reference.ts';
 import type { Task } from './compile.ts';
@@ -10,7 +10,7 @@ import { explainFailure } from './failure.ts';
 import type { Job, JobFinder } from './jobs.ts';
 import type { Defaults } from './model.ts';
 import { type Report, type Result, summarize } from './report.ts';
-import { type Loan, Spool } from './spool.ts';
+import { Spool, type SpoolHandle } from './spool.ts';
 import { inWaves } from './waves.ts';
 
 /** `missing` copies only tags that the target lacks. `check` compares and `plan` lists; neither writes. */
@@ -25,7 +25,7 @@ export interface Observer {
   warn?(message: string): void;
 }
 
-export interface PassOptions {
+export interface SyncRunOptions {
   readonly action?: Action;
   readonly signal: AbortSignal;
   readonly observer?: Observer;
@@ -36,17 +36,17 @@ const IMAGES_AT_ONCE = 48;
 const FIRST_RETRY_WAIT_MS = 1000;
 
 /** One run over some steps. */
-export class Pass {
+export class SyncRun {
   readonly #finder: JobFinder;
   readonly #copier: Copier;
   readonly #defaults: Defaults;
-  readonly #options: PassOptions;
+  readonly #options: SyncRunOptions;
   readonly #stop = new AbortController();
   readonly #signal: AbortSignal;
   readonly #warnings = new Set<string>();
   readonly #results = new Map<Job, Result>();
 
-  constructor(finder: JobFinder, copier: Copier, defaults: Defaults, options: PassOptions) {
+  constructor(finder: JobFinder, copier: Copier, defaults: Defaults, options: SyncRunOptions) {
     this.#finder = finder;
     this.#copier = copier;
     this.#defaults = defaults;
@@ -76,8 +76,8 @@ export class Pass {
 
   async #wave(tasks: readonly Task[], width: number): Promise<Job[]> {
     // An earlier wave may have added tags, so each starts with no memory.
-    const ledger = new Ledger();
-    const listing = { ledger, signal: this.#signal, warn: this.#warn, persist: this.#persist };
+    const copyState = new CopyState();
+    const listing = { copyState, signal: this.#signal, warn: this.#warn, persist: this.#persist };
     const jobs = (await Promise.all(tasks.map((task) => this.#finder.find(task, listing)))).flat();
     this.#options.observer?.found?.(jobs.length);
 
@@ -86,13 +86,13 @@ export class Pass {
       JSON.stringify([formatReference(source), task.step.sourceCreds]),
     );
     await pLimit(width).map(groups.values(), async (group) => {
-      await using loan = group.length > 1 ? spool.lend() : undefined;
-      await pLimit(width).map(group, (job) => this.#job(job, ledger, loan));
+      await using spoolHandle = group.length > 1 ? spool.lend() : undefined;
+      await pLimit(width).map(group, (job) => this.#job(job, copyState, spoolHandle));
     });
     return jobs;
   }
 
-  async #job(job: Job, ledger: Ledger, loan: Loan | undefined): Promise<void> {
+  async #job(job: Job, copyState: CopyState, spoolHandle: SpoolHandle | undefined): Promise<void> {
     if (this.#signal.aborted) return;
     const { action = 'copy', observer } = this.#options;
     const [source, target] = [formatReference(job.source), formatReference(job.target)];
@@ -101,7 +101,13 @@ export class Pass {
     let result: Result;
     try {
       if (job.failure) throw job.failure;
-      const attempt = { ledger, loan, signal: this.#signal, warn, onStart: () => observer?.started?.(target) };
+      const attempt = {
+        copyState,
+        spoolHandle,
+        signal: this.#signal,
+        warn,
+        onStart: () => observer?.started?.(target),
+      };
       const done =
         action === 'plan'
           ? ({ outcome: 'planned' } as const)

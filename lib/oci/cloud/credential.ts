@@ -1,31 +1,35 @@
+import type { CredentialSource } from '../credential.ts';
 import { RegistryError } from '../errors.ts';
-import type { LoginSource } from '../login.ts';
-import { issueAzureLogin } from './azure.ts';
-import { issueEcrLogin } from './ecr.ts';
-import { issueGoogleLogin } from './google.ts';
+import { issueAzureCredential } from './azure.ts';
+import { issueEcrCredential } from './ecr.ts';
+import { issueGoogleCredential } from './google.ts';
 import {
   type CloudOptions,
   type CloudProvider,
   cloudFailure,
   cloudOf,
   DEADLINE_MS,
-  type IssuedLogin,
+  type IssuedCredential,
 } from './provider.ts';
 import { renewing } from './renewal.ts';
 
 export { type CloudOptions, type CloudProvider, cloudOf } from './provider.ts';
 
-const ISSUERS = { aws: issueEcrLogin, google: issueGoogleLogin, azure: issueAzureLogin };
+const ISSUERS = { aws: issueEcrCredential, google: issueGoogleCredential, azure: issueAzureCredential };
 
 /**
- * A login from a cloud identity, renewed before it expires. Keep one per registry. The provider's SDK is loaded on
+ * A credential from a cloud identity, renewed before it expires. Keep one per registry. The provider's SDK is loaded on
  * first use. It fails with a `RegistryError`: Forbidden for a host that is not the provider's, so that a loose pattern
  * cannot hand the identity's token to a stranger.
  */
-export function cloudLogin(provider: CloudProvider, registry: string, options: CloudOptions = {}): LoginSource {
-  const attempt = `no ${provider} login for ${registry}`;
+export function cloudCredential(
+  provider: CloudProvider,
+  registry: string,
+  options: CloudOptions = {},
+): CredentialSource {
+  const attempt = `no ${provider} credential for ${registry}`;
 
-  async function issue(): Promise<IssuedLogin> {
+  async function issue(): Promise<IssuedCredential> {
     if (cloudOf(registry) !== provider) {
       throw new RegistryError('Forbidden', `${attempt}: that is not one of the provider's registries`);
     }

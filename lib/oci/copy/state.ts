@@ -1,7 +1,7 @@
 import pLimit from 'p-limit';
 import type { Digest } from '../digest.ts';
 import { formatRepository, type RepositoryName } from '../reference.ts';
-import type { Place } from './place.ts';
+import type { NamedRepository } from './named-repository.ts';
 
 /** Small blobs wait on round trips, so many go at once. Large ones fill buffers, and a few saturate a link. */
 const SMALL_AT_ONCE = 16;
@@ -12,7 +12,7 @@ const LARGE_BYTES = 4 * 1024 * 1024;
  * What the copies of one run have learned, so that none repeats another's work. Keep it for one run only: targets
  * change behind its back.
  */
-export class Ledger {
+export class CopyState {
   readonly #small = pLimit(SMALL_AT_ONCE);
   readonly #large = pLimit(LARGE_AT_ONCE);
   readonly #lines = new Map<string, Promise<unknown>>();
@@ -50,7 +50,7 @@ export class Ledger {
   }
 
   /** A repository's tags, listed once. */
-  tags({ name, images }: Place, signal?: AbortSignal): Promise<string[]> {
+  tags({ name, images }: NamedRepository, signal?: AbortSignal): Promise<string[]> {
     const key = formatRepository(name);
     const tags = this.#tags.get(key) ?? images.tags({ signal });
     this.#tags.set(key, tags);

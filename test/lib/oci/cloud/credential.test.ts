@@ -5,8 +5,8 @@ import { text } from 'node:stream/consumers';
 import { inspect } from 'node:util';
 import { UserRefreshClient } from 'google-auth-library';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { cloudCredential, cloudOf } from '../../../../lib/oci/cloud/credential.ts';
 import { ensureEcrRepository } from '../../../../lib/oci/cloud/ecr.ts';
-import { cloudLogin, cloudOf } from '../../../../lib/oci/cloud/login.ts';
 
 // Every test gives both an identity and an endpoint, so no SDK looks for either.
 
@@ -22,8 +22,8 @@ async function standIn(answer) {
         form: Object.fromEntries(new URLSearchParams(body)),
       };
       requests.push(seen);
-      const [status, reply] = answer(seen);
-      response.writeHead(status, { 'content-type': 'application/json' }).end(JSON.stringify(reply));
+      const [status, json] = answer(seen);
+      response.writeHead(status, { 'content-type': 'application/json' }).end(JSON.stringify(json));
     });
   }).listen(0, '127.0.0.1');
   await once(server, 'listening');
@@ -54,26 +54,26 @@ describe('ECR', () => {
   const awsCredentials = { accessKeyId: 'TESTKEY', secretAccessKey: 'test-secret' };
   const actionOf = ({ headers }) => headers['x-amz-target'].split('.')[1];
 
-  test("a login comes from a request signed for the registry's region, and is renewed before it expires", async () => {
+  test("a credential comes from a request signed for the registry's region, and is renewed before it expires", async () => {
     let now = Date.now();
     let issued = 0;
     const { endpoint, requests } = await standIn(() => [
       200,
       { authorizationData: [{ authorizationToken: btoa(`AWS:token-${++issued}`), expiresAt: now / 1000 + 12 * 3600 }] },
     ]);
-    const login = cloudLogin('aws', registry, { endpoint, awsCredentials, now: () => now });
-    expect(await login()).toEqual({ username: 'AWS', password: 'token-1' });
+    const credential = cloudCredential('aws', registry, { endpoint, awsCredentials, now: () => now });
+    expect(await credential()).toEqual({ username: 'AWS', password: 'token-1' });
     expect(actionOf(requests[0])).toBe('GetAuthorizationToken');
     expect(requests[0].headers.authorization).toMatch(/Credential=TESTKEY\/\d+\/eu-west-1\/ecr\/aws4_request/);
     now += 7 * 3600_000;
-    await expect.poll(login).toEqual({ username: 'AWS', password: 'token-2' });
+    await expect.poll(credential).toEqual({ username: 'AWS', password: 'token-2' });
   });
 
   test("a refusal gives the provider's reason", async () => {
     const { endpoint } = await standIn(() => [400, { __type: 'AccessDeniedException', message: 'not authorized' }]);
-    await expect(cloudLogin('aws', registry, { endpoint, awsCredentials })()).rejects.toMatchObject({
+    await expect(cloudCredential('aws', registry, { endpoint, awsCredentials })()).rejects.toMatchObject({
       reason: 'LoginRefused',
-      message: `no aws login for ${registry}: not authorized`,
+      message: `no aws credential for ${registry}: not authorized`,
     });
     await expect(ensureEcrRepository({ registry, repository: 'a' }, { endpoint, awsCredentials })).rejects.toThrow(
       `cannot create ${registry}/a: not authorized`,
@@ -113,8 +113,8 @@ describe('Google', () => {
 
   test("a service account's key signs an assertion, which is swapped for a token", async () => {
     const { endpoint, requests } = await standIn(granted);
-    const login = await cloudLogin('google', 'eu.gcr.io', { endpoint, googleKey })();
-    expect(login).toEqual({ username: 'oauth2accesstoken', password: 'access' });
+    const credential = await cloudCredential('google', 'eu.gcr.io', { endpoint, googleKey })();
+    expect(credential).toEqual({ username: 'oauth2accesstoken', password: 'access' });
     expect(requests[0].form.grant_type).toBe('urn:ietf:params:oauth:grant-type:jwt-bearer');
     const [header, claims, signature] = requests[0].form.assertion.split('.');
     expect(verify('sha256', Buffer.from(`${header}.${claims}`), publicKey, Buffer.from(signature, 'base64url'))).toBe(
@@ -123,10 +123,12 @@ describe('Google', () => {
     expect(JSON.parse(Buffer.from(claims, 'base64url').toString())).toMatchObject({ iss: 'mirror@project.example' });
   });
 
-  test("any of the SDK's identities gives the login", async () => {
+  test("any of the SDK's identities gives the credential", async () => {
     const { endpoint } = await standIn(granted);
     const googleClient = new UserRefreshClient({ refreshToken: 'refresh', endpoints: { oauth2TokenUrl: endpoint } });
-    expect(await cloudLogin('google', 'us-docker.pkg.dev', { googleClient })()).toMatchObject({ password: 'access' });
+    expect(await cloudCredential('google', 'us-docker.pkg.dev', { googleClient })()).toMatchObject({
+      password: 'access',
+    });
   });
 
   test('a failure names its cause, and holds neither key nor assertion', async () => {
@@ -134,12 +136,13 @@ describe('Google', () => {
       400,
       { error: 'invalid_grant', error_description: 'Key revoked' },
     ]);
-    const failure = (key) => cloudLogin('google', 'gcr.io', { endpoint, googleKey: key })().catch((error) => error);
+    const failure = (key) =>
+      cloudCredential('google', 'gcr.io', { endpoint, googleKey: key })().catch((error) => error);
     const refused = await failure(googleKey);
     expect(refused).toMatchObject({ reason: 'LoginRefused', message: expect.stringContaining('Key revoked') });
     expect(inspect(refused, { depth: 20 })).not.toContain(requests[0].form.assertion);
     expect((await failure('secret text')).message).toBe(
-      "no google login for gcr.io: the service account's key is not JSON",
+      "no google credential for gcr.io: the service account's key is not JSON",
     );
     expect((await failure('{"type":"external_account"}')).message).toContain('lacks client_email or private_key');
   });
@@ -152,10 +155,10 @@ describe('Azure', () => {
     let now = 0;
     const token = `${encode({})}.${encode({ exp: 3 * 3600 })}.signature`;
     const { endpoint, requests } = await standIn(() => [200, { refresh_token: token }]);
-    const login = cloudLogin('azure', 'team.azurecr.io', { endpoint, azureCredential, now: () => now });
-    expect(await login()).toEqual({ username: '00000000-0000-0000-0000-000000000000', password: token });
+    const credential = cloudCredential('azure', 'team.azurecr.io', { endpoint, azureCredential, now: () => now });
+    expect(await credential()).toEqual({ username: '00000000-0000-0000-0000-000000000000', password: token });
     now = 3600_000;
-    await login();
+    await credential();
     expect(requests).toMatchObject([
       {
         url: '/oauth2/exchange',
@@ -175,15 +178,15 @@ describe('Azure', () => {
     [200, 'Unreachable'],
   ])('an empty %d is %s', async (status, reason) => {
     const { endpoint } = await standIn(() => [status, null]);
-    await expect(cloudLogin('azure', 'team.azurecr.io', { endpoint, azureCredential })()).rejects.toMatchObject({
+    await expect(cloudCredential('azure', 'team.azurecr.io', { endpoint, azureCredential })()).rejects.toMatchObject({
       reason,
     });
   });
 
   test("a host that is not the provider's gets no token", async () => {
     const { endpoint, requests } = await standIn(() => [200, { refresh_token: 'token' }]);
-    const login = cloudLogin('azure', 'team.azurecr.io.example', { endpoint, azureCredential });
-    await expect(login()).rejects.toMatchObject({ reason: 'Forbidden' });
+    const credential = cloudCredential('azure', 'team.azurecr.io.example', { endpoint, azureCredential });
+    await expect(credential()).rejects.toMatchObject({ reason: 'Forbidden' });
     expect(requests).toEqual([]);
   });
 });

@@ -1,8 +1,9 @@
 import type { Readable } from 'node:stream';
+import { readUpTo } from '../../async/body.ts';
 import { type FailureReason, RegistryError } from '../errors.ts';
 import { parseCount, parseRetryAfter } from './headers.ts';
 
-export interface RawReply {
+export interface RawResponse {
   readonly statusCode: number;
   readonly headers: Readonly<Record<string, string | string[] | undefined>>;
   readonly body: Readable;
@@ -17,14 +18,14 @@ export function describeRequest(method: string, url: URL): string {
   return `${method} ${url.origin}${url.pathname}`;
 }
 
-/** An HTTP reply whose body has not been read. Exactly one of its methods must consume it. */
-export class Reply {
+/** An HTTP response whose body has not been read. Exactly one of its methods must consume it. */
+export class HttpResponse {
   readonly url: URL;
   readonly status: number;
   readonly #request: string;
-  readonly #response: RawReply;
+  readonly #response: RawResponse;
 
-  constructor(method: string, url: URL, response: RawReply) {
+  constructor(method: string, url: URL, response: RawResponse) {
     this.url = url;
     this.status = response.statusCode;
     this.#request = describeRequest(method, url);
@@ -46,7 +47,7 @@ export class Reply {
     return Array.isArray(value) ? value.join(', ') : value;
   }
 
-  /** A URL that the reply names, which may be relative to the request's. */
+  /** A URL that the response names, which may be relative to the request's. */
   resolve(target: string | undefined): URL {
     const url = target ? URL.parse(target, this.url.href) : null;
     if (url?.protocol !== 'https:' && url?.protocol !== 'http:')
@@ -58,7 +59,7 @@ export class Reply {
     try {
       yield* this.#response.body as AsyncIterable<Buffer>;
     } catch (cause) {
-      throw new RegistryError('Unreachable', `${this.#request}: the reply was cut: ${(cause as Error).message}`, {
+      throw new RegistryError('Unreachable', `${this.#request}: the response was cut: ${(cause as Error).message}`, {
         cause,
       });
     }
@@ -66,26 +67,14 @@ export class Reply {
 
   async bytes(limit: number, deadlineMs = BUFFERING_DEADLINE_MS): Promise<Buffer> {
     const deadline = setTimeout(() => this.#response.body.destroy(new Error('it is too slow')), deadlineMs);
-    const chunks: Buffer[] = [];
-    let size = 0;
-    try {
-      for await (const chunk of this.chunks()) {
-        size += chunk.length;
-        if (size > limit) throw this.broken(`the reply is larger than the limit of ${limit} bytes`);
-        chunks.push(chunk);
-      }
-    } finally {
-      clearTimeout(deadline);
-    }
-    // Not from Node's pool: a manifest that is kept would keep the whole of its slab.
-    const whole = Buffer.allocUnsafeSlow(size);
-    chunks.reduce((at, chunk) => at + chunk.copy(whole, at), 0);
-    return whole;
+    const bytes = await readUpTo(this.chunks(), limit).finally(() => clearTimeout(deadline));
+    if (!bytes) throw this.broken(`the response is larger than the limit of ${limit} bytes`);
+    return bytes;
   }
 
   async json(limit: number): Promise<Readonly<Record<string, unknown>>> {
     const value = parseJson(await this.bytes(limit));
-    if (!value) throw this.broken('the reply is not a JSON object');
+    if (!value) throw this.broken('the response is not a JSON object');
     return value;
   }
 
@@ -98,7 +87,7 @@ export class Reply {
     return new RegistryError('BrokenReply', `${this.#request}: ${cause}`, { status: this.status });
   }
 
-  /** The error that this reply stands for, with the registry's own words. */
+  /** The error that this response stands for, with the registry's own words. */
   async failure(reason = this.#reason()): Promise<RegistryError> {
     const errors = parseJson(await this.#shortBody())?.errors;
     const { code, message, detail } = (Array.isArray(errors) ? (errors[0] ?? {}) : {}) as Record<string, unknown>;
@@ -120,7 +109,7 @@ export class Reply {
     if (this.status === 404) return 'NotFound';
     if (this.status === 429) return 'RateLimited';
     if (this.status === 408 || this.status === 407 || this.status >= 500) return 'Unreachable';
-    // A web page with a 403 comes from a firewall or proxy on the way, and says nothing about the login.
+    // A web page with a 403 comes from a firewall or proxy on the way, and says nothing about the credential.
     if (this.status === 403 && this.header('content-type')?.startsWith('text/html')) return 'Unreachable';
     if (this.status === 401 || this.status === 403) return 'LoginRefused';
     return this.status >= 400 ? 'Rejected' : 'BrokenReply';

@@ -1,4 +1,4 @@
-/** Stops waiting for `pending` when `signal` aborts. The work itself goes on. */
+/** Stops waiting for `pending` when `signal` aborts. The work behind `pending` is not cancelled. */
 export function unlessAborted<T>(pending: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
   if (!signal) return pending;
   return new Promise((resolve, reject) => {
@@ -9,7 +9,7 @@ export function unlessAborted<T>(pending: Promise<T>, signal: AbortSignal | unde
   });
 }
 
-/** Gives `late` if `pending` has not settled within `ms`. The work itself goes on. */
+/** Gives `late` if `pending` has not settled within `ms`. The work behind `pending` is not cancelled. */
 export async function within<T, Late>(ms: number, pending: Promise<T>, late: Late): Promise<T | Late> {
   let timer: NodeJS.Timeout | undefined;
   try {

@@ -2,22 +2,16 @@ import type { RepositoryName } from '../reference.ts';
 import type { ImageSource } from '../repository.ts';
 
 /** A repository and its name. Blobs are mounted between places whose names have the same registry. */
-export interface Place<Images extends ImageSource = ImageSource> {
+export interface NamedRepository<Images extends ImageSource = ImageSource> {
   readonly name: RepositoryName;
   readonly images: Images;
-}
-
-/** As `Promise.all`, but it fails only once everything has ended, so that no work is left running. */
-export async function allEnded<T>(work: readonly Promise<T>[]): Promise<T[]> {
-  await Promise.allSettled(work);
-  return Promise.all(work);
 }
 
 /** A source that does some things differently. */
 export function override(images: ImageSource, changes: Partial<ImageSource>): ImageSource {
   return {
-    resolve: (selector, call) => images.resolve(selector, call),
-    manifest: (selector, call) => images.manifest(selector, call),
+    resolve: (tagOrDigest, call) => images.resolve(tagOrDigest, call),
+    manifest: (tagOrDigest, call) => images.manifest(tagOrDigest, call),
     blobSize: (digest, call) => images.blobSize(digest, call),
     blob: (digest, call) => images.blob(digest, call),
     tags: (call) => images.tags(call),
@@ -43,8 +37,8 @@ export function withMirrors(origin: ImageSource, ranked: readonly ImageSource[])
     throw failure;
   }
   return {
-    resolve: (selector, call) => first(ranked, (images) => images.resolve(selector, call)),
-    manifest: (selector, call) => first(ranked, (images) => images.manifest(selector, call)),
+    resolve: (tagOrDigest, call) => first(ranked, (images) => images.resolve(tagOrDigest, call)),
+    manifest: (tagOrDigest, call) => first(ranked, (images) => images.manifest(tagOrDigest, call)),
     blobSize: (digest, call) => first(ranked, (images) => images.blobSize(digest, call)),
     blob: (digest, call) => first(ranked, (images) => images.blob(digest, call)),
     tags: (call) => first([origin, ...ranked], (images) => images.tags(call)),

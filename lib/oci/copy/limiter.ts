@@ -1,4 +1,5 @@
 import pLimit, { type LimitFunction } from 'p-limit';
+import { takeSlot } from '../../async/concurrency.ts';
 import { RegistryError } from '../errors.ts';
 import type { BlobStream, ImageTarget } from '../repository.ts';
 import { retrying } from './retry.ts';
@@ -6,16 +7,11 @@ import { retrying } from './retry.ts';
 const RETRIES = 5;
 const FIRST_WAIT_MS = 125;
 
-/** Takes a place under a limit. Calling the result gives it back, and may be done more than once. */
-export function takeSlot(limit: LimitFunction): Promise<() => void> {
-  return new Promise((taken) => void limit(() => new Promise<void>((release) => taken(release))));
-}
-
 /**
  * Limits how many calls to one registry run at once, and repeats those that fail for a reason that may pass. Reading
  * and writing need a gate each, even on one registry: an upload holds its slot while it waits for a download's.
  */
-export class Gate {
+export class RegistryLimiter {
   readonly #limit: LimitFunction;
   readonly #retries: number;
   /** Retries ran out and nothing has been answered since, so further calls get one try each. */
@@ -28,16 +24,16 @@ export class Gate {
 
   guard(images: ImageTarget): ImageTarget {
     return {
-      resolve: (selector, call) => this.run(() => images.resolve(selector, call), call?.signal),
-      manifest: (selector, call) => this.run(() => images.manifest(selector, call), call?.signal),
+      resolve: (tagOrDigest, call) => this.run(() => images.resolve(tagOrDigest, call), call?.signal),
+      manifest: (tagOrDigest, call) => this.run(() => images.manifest(tagOrDigest, call), call?.signal),
       blobSize: (digest, call) => this.run(() => images.blobSize(digest, call), call?.signal),
       blob: (digest, call) =>
         this.#retry(() => this.#download(() => images.blob(digest, call), call?.signal), call?.signal),
       tags: (call) => this.run(() => images.tags(call), call?.signal),
       referrers: (digest, call) => this.run(() => images.referrers(digest, call), call?.signal),
       putBlob: (blob, open, call) => this.run(() => images.putBlob(blob, open, call), call?.signal),
-      putManifest: (selector, manifest, call) =>
-        this.run(() => images.putManifest(selector, manifest, call), call?.signal),
+      putManifest: (tagOrDigest, manifest, call) =>
+        this.run(() => images.putManifest(tagOrDigest, manifest, call), call?.signal),
     };
   }
 

@@ -1,15 +1,16 @@
 import type { Logger } from 'pino';
+import { backoff } from '../async/backoff.ts';
+import { pause } from '../async/sleep.ts';
 import type { KubeClient, Selection } from './client.ts';
 import { hasCode } from './errors.ts';
 import { type KubeObject, keyOf, type Resource } from './objects.ts';
-import { backoff, pause } from './pacing.ts';
 import { type Indexers, Store } from './store.ts';
 
 /** The server sends a bookmark about once a minute. */
 const SILENCE_MS = 100_000;
 const MIN_WATCH_SECONDS = 300;
 
-export interface ReflectorOptions<Kind, Value, Index extends string> extends Selection {
+export interface InformerOptions<Kind, Value, Index extends string> extends Selection {
   readonly log: Logger;
   /** Gives the part of an object to keep, or undefined to leave it out. Changes to the rest wake nobody. */
   readonly trim: (object: Kind) => Value | undefined;
@@ -27,20 +28,17 @@ export function whole<Kind extends KubeObject>(object: Kind): Kind {
  * A store that follows the API server, keyed by `keyOf`. It outlasts errors, expired versions and silent connections.
  * An object that was deleted and made again during a gap is reported as both.
  */
-export class Reflector<Kind extends KubeObject, Value = Kind, Index extends string = never> extends Store<
-  Value,
-  Index
-> {
+export class Informer<Kind extends KubeObject, Value = Kind, Index extends string = never> extends Store<Value, Index> {
   readonly resource: Resource<Kind>;
   readonly #client: KubeClient;
-  readonly #options: ReflectorOptions<Kind, Value, Index>;
+  readonly #options: InformerOptions<Kind, Value, Index>;
   readonly #uids = new Map<string, string | undefined>();
   readonly #firstList = Promise.withResolvers<void>();
   #synced = false;
   #failures = 0;
   #version: string | undefined;
 
-  constructor(client: KubeClient, resource: Resource<Kind>, options: ReflectorOptions<Kind, Value, Index>) {
+  constructor(client: KubeClient, resource: Resource<Kind>, options: InformerOptions<Kind, Value, Index>) {
     super(options.indexes);
     this.resource = resource;
     this.#client = client;

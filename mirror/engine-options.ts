@@ -1,15 +1,15 @@
 import type { HostSettings } from '../lib/oci/client.ts';
-import type { CloudOptions } from '../lib/oci/cloud/login.ts';
-import type { Login } from '../lib/oci/login.ts';
+import type { CloudOptions } from '../lib/oci/cloud/credential.ts';
+import type { Credential } from '../lib/oci/credential.ts';
 import type { RepositoryName } from '../lib/oci/reference.ts';
 import type { ImageSource } from '../lib/oci/repository.ts';
 
 /** What the engine is given by the command line or the operator. */
-export interface Surroundings {
+export interface EngineOptions {
   /** How to reach a registry, before the file's `creds` are laid over it. */
   readonly settingsFor: (registry: string) => HostSettings;
-  /** The login for a repository that `creds` give none. */
-  readonly login: (name: RepositoryName) => Promise<Login | undefined>;
+  /** The credential for a repository that `creds` give none. */
+  readonly credential: (name: RepositoryName) => Promise<Credential | undefined>;
   /** Given only when the file's author may use this machine: its variables, files, programs and cloud identity. */
   readonly env?: NodeJS.ProcessEnv;
   /** Changes how a source repository is read, or throws to refuse it. */

@@ -1,15 +1,15 @@
-import { issueVoucher } from '../../lib/control/shared-login.ts';
+import { issueScopedToken } from '../../lib/control/scoped-token.ts';
 import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
 import { keyOf, parseKey, secretData } from '../../lib/kube/objects.ts';
 import { type Secret, Secrets } from '../../lib/kube/resources.ts';
 import type { Store } from '../../lib/kube/store.ts';
 import { cachePath } from '../../lib/oci/cache-name.ts';
-import type { PasswordLogin } from '../../lib/oci/login.ts';
+import type { PasswordCredential } from '../../lib/oci/credential.ts';
 import { normalizeRegistry } from '../../lib/oci/reference.ts';
 import { DOCKER_CONFIG_JSON } from '../../lib/rewrite/keyring.ts';
 import { matchesSelector } from '../../lib/rewrite/label-selector.ts';
 import { PULL_SECRET_LABEL } from '../../lib/rewrite/markers.ts';
-import { SHARED_LOGINS_SECRET } from '../../lib/rewrite/pull-secret.ts';
+import { SHARED_CREDENTIALS_SECRET } from '../../lib/rewrite/pull-secret.ts';
 import type { Config } from '../../lib/service/config/schema.ts';
 import type { NamespaceFacts } from '../cluster/usage.ts';
 import type { World } from '../world.ts';
@@ -18,22 +18,22 @@ import { savePullSecret } from './save.ts';
 const PERIOD_MS = 10 * 86_400_000;
 const VALID_PERIODS = 3;
 
-type SharedLogin = Config['upstreams']['logins'][number];
+type SharedCredential = Config['upstreams']['logins'][number];
 
-function mayBenefit({ namespaceSelector }: SharedLogin, namespace: NamespaceFacts | undefined): boolean {
+function mayBenefit({ namespaceSelector }: SharedCredential, namespace: NamespaceFacts | undefined): boolean {
   return !!namespaceSelector && !!namespace && matchesSelector(namespaceSelector, namespace.labels);
 }
 
 /** The same throughout a period, so that there is nothing to remember. It has 20 to 30 days left. */
-function voucherFor(token: string, login: string, namespace: string, now: number): PasswordLogin {
-  return issueVoucher(token, login, namespace, (Math.floor(now / PERIOD_MS) + VALID_PERIODS) * PERIOD_MS);
+function scopedTokenFor(token: string, credential: string, namespace: string, now: number): PasswordCredential {
+  return issueScopedToken(token, credential, namespace, (Math.floor(now / PERIOD_MS) + VALID_PERIODS) * PERIOD_MS);
 }
 
 /**
- * The key under which the kubelet offers a voucher: the pattern up to its first `*`, as keys match by prefix. Too wide
- * does no harm, since the cache takes a voucher only for what its login is for. The fragment keeps keys distinct.
+ * The key under which the kubelet offers a scoped token: the pattern up to its first `*`, as keys match by prefix. Too wide
+ * does no harm, since the cache takes a scoped token only for what its credential is for. The fragment keeps keys distinct.
  */
-function voucherKey({ match, name }: SharedLogin, proxy: string): string {
+function scopedTokenKey({ match, name }: SharedCredential, proxy: string): string {
   const [host = '', ...path] = match.split('/');
   const [prefix] = cachePath({ registry: normalizeRegistry(host), repository: path.filter(Boolean).join('/') }).split(
     '*',
@@ -41,8 +41,8 @@ function voucherKey({ match, name }: SharedLogin, proxy: string): string {
   return `${proxy}/${prefix}#${name}`;
 }
 
-/** Gives vouchers to each namespace that may use a cluster-wide login, before it has a pod that needs them. */
-export function controlVouchers(world: World, secrets: Store<Secret>): void {
+/** Gives scoped tokens to each namespace that may use a cluster-wide credential, before it has a pod that needs them. */
+export function controlScopedTokens(world: World, secrets: Store<Secret>): void {
   const { usage, cache, client, config } = world;
   const queue = world.control('vouchers', reconcile, 2);
   const wakeAll = (): void => {
@@ -51,7 +51,7 @@ export function controlVouchers(world: World, secrets: Store<Secret>): void {
   usage.namespaces.subscribe((namespace) => queue.add(namespace));
   secrets.subscribe((key) => {
     const { namespace, name } = parseKey(key);
-    if (namespace && name === SHARED_LOGINS_SECRET) queue.add(namespace);
+    if (namespace && name === SHARED_CREDENTIALS_SECRET) queue.add(namespace);
   });
   cache.replicas.onToken(wakeAll);
   config.onChange(wakeAll);
@@ -59,19 +59,22 @@ export function controlVouchers(world: World, secrets: Store<Secret>): void {
   async function reconcile(namespace: string, signal: AbortSignal): Promise<Outcome> {
     const facts = usage.namespaces.get(namespace);
     const { token } = cache.replicas;
-    const name = { namespace, name: SHARED_LOGINS_SECRET };
+    const name = { namespace, name: SHARED_CREDENTIALS_SECRET };
     const existing = secrets.get(keyOf(name));
     const foreign = existing && existing.metadata.labels?.[PULL_SECRET_LABEL] !== 'shared';
     if (!token || !facts || facts.terminating || foreign) return undefined;
 
-    const logins = config.current.upstreams.logins.filter((login) => mayBenefit(login, facts));
-    if (logins.length === 0) {
+    const credentials = config.current.upstreams.logins.filter((credential) => mayBenefit(credential, facts));
+    if (credentials.length === 0) {
       if (existing) await client.delete(Secrets, existing.metadata, signal);
       return undefined;
     }
     const now = Date.now();
     const auths = Object.fromEntries(
-      logins.map((login) => [voucherKey(login, usage.proxy), voucherFor(token, login.name, namespace, now)]),
+      credentials.map((credential) => [
+        scopedTokenKey(credential, usage.proxy),
+        scopedTokenFor(token, credential.name, namespace, now),
+      ]),
     );
     const metadata = { ...name, labels: { ...existing?.metadata.labels, [PULL_SECRET_LABEL]: 'shared' } };
     const data = secretData({ '.dockerconfigjson': JSON.stringify({ auths }) });

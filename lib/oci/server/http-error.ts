@@ -4,7 +4,7 @@ import { asRegistryError } from '../errors.ts';
 export const CHALLENGE = { 'www-authenticate': 'Basic realm="larder"' };
 
 /** An answer in the registry's error format. */
-export class Refusal extends Error {
+export class HttpError extends Error {
   override readonly name = 'Refusal';
   readonly status: number;
   readonly code: string;
@@ -18,16 +18,16 @@ export class Refusal extends Error {
   }
 
   /** `unknownCode` is the error code for what was not found. */
-  static from(cause: unknown, unknownCode = 'NAME_UNKNOWN'): Refusal {
-    if (cause instanceof Refusal) return cause;
+  static from(cause: unknown, unknownCode = 'NAME_UNKNOWN'): HttpError {
+    if (cause instanceof HttpError) return cause;
     const { reason, status, message, retryAfterMs = 1000 } = asRegistryError(cause);
-    if (reason === 'NotFound') return new Refusal(404, unknownCode, message);
-    if (reason === 'LoginRefused') return new Refusal(401, 'UNAUTHORIZED', message, CHALLENGE);
-    if (reason === 'Forbidden') return new Refusal(403, 'DENIED', message);
+    if (reason === 'NotFound') return new HttpError(404, unknownCode, message);
+    if (reason === 'LoginRefused') return new HttpError(401, 'UNAUTHORIZED', message, CHALLENGE);
+    if (reason === 'Forbidden') return new HttpError(403, 'DENIED', message);
     if (reason === 'RateLimited') {
-      return new Refusal(429, 'TOOMANYREQUESTS', message, { 'retry-after': String(Math.ceil(retryAfterMs / 1000)) });
+      return new HttpError(429, 'TOOMANYREQUESTS', message, { 'retry-after': String(Math.ceil(retryAfterMs / 1000)) });
     }
-    return status === 416 ? new Refusal(416, 'RANGE_INVALID', message) : new Refusal(502, 'UNAVAILABLE', message);
+    return status === 416 ? new HttpError(416, 'RANGE_INVALID', message) : new HttpError(502, 'UNAVAILABLE', message);
   }
 
   send(response: ServerResponse, headers: OutgoingHttpHeaders = {}): void {

@@ -2,22 +2,22 @@ import { hash } from 'node:crypto';
 import { keyOf } from '../../lib/kube/objects.ts';
 import { type Secret, ServiceAccounts } from '../../lib/kube/resources.ts';
 import { Store } from '../../lib/kube/store.ts';
-import type { PasswordLogin } from '../../lib/oci/login.ts';
+import type { PasswordCredential } from '../../lib/oci/credential.ts';
 import { formatRepository, parseReference, type Reference } from '../../lib/oci/reference.ts';
-import { matchingLogins, readKeyring } from '../../lib/rewrite/keyring.ts';
+import { matchingCredentials, readKeyring } from '../../lib/rewrite/keyring.ts';
 import type { User } from '../cluster/usage.ts';
 import type { World } from '../world.ts';
 
 /** Each one that upstream refuses costs a request. */
-const MAX_LOGINS = 20;
+const MAX_CREDENTIALS = 20;
 
-/** Tells whether something that holds logins has changed, without keeping them. */
+/** Tells whether something that holds credentials has changed, without keeping them. */
 export function fingerprint(value: unknown): string {
   return hash('sha256', JSON.stringify(value), 'base64');
 }
 
-/** Finds the logins to fill and check an image with. Any current user's will do, so no one namespace is needed. */
-export class Logins {
+/** Finds the credentials to fill and check an image with. Any current user's will do, so no one namespace is needed. */
+export class Credentials {
   readonly #world: World;
   readonly #secrets: Store<Secret>;
   /** The pull secrets of the service accounts that have some. */
@@ -40,13 +40,15 @@ export class Logins {
   }
 
   /** Those of its Repository, then those of its users, each once. The cache adds the cluster-wide ones. */
-  for(image: string): PasswordLogin[] {
+  for(image: string): PasswordCredential[] {
     const reference = parseReference(image);
     const users = this.#world.usage.by('image', image);
     const keys = new Set([...this.#ofRepository(reference), ...users.flatMap((user) => this.#ofUser(user)).sort()]);
-    const found = [...keys].flatMap((key) => matchingLogins(readKeyring(this.#secrets.get(key) ?? {}), reference));
-    const distinct = new Map(found.map((login) => [JSON.stringify([login.username, login.password]), login]));
-    return [...distinct.values().take(MAX_LOGINS)];
+    const found = [...keys].flatMap((key) => matchingCredentials(readKeyring(this.#secrets.get(key) ?? {}), reference));
+    const distinct = new Map(
+      found.map((credential) => [JSON.stringify([credential.username, credential.password]), credential]),
+    );
+    return [...distinct.values().take(MAX_CREDENTIALS)];
   }
 
   #ofRepository(reference: Reference): string[] {

@@ -1,5 +1,5 @@
 /** A failure as a condition states it. */
-export interface Trouble {
+export interface Failure {
   readonly reason: string;
   readonly message: string;
 }
@@ -7,11 +7,11 @@ export interface Trouble {
 const LASTING = new Set(['NotFound', 'LoginRefused', 'Rejected', 'Forbidden', 'TooLarge']);
 
 /** Whether it may pass with nobody doing anything. */
-export function isTransient({ reason }: Trouble): boolean {
+export function isTransient({ reason }: Failure): boolean {
   return !LASTING.has(reason);
 }
 
 /** Keeps the first message for a reason. Later ones differ in ports and times, and would be a write on each retry. */
-export function steady(now: Trouble, before: Trouble | undefined): Trouble {
+export function steady(now: Failure, before: Failure | undefined): Failure {
   return before?.reason === now.reason ? before : { reason: now.reason, message: now.message };
 }

@@ -1,0 +1,36 @@
+import { createHmac, timingSafeEqual } from 'node:crypto';
+import type { PasswordCredential } from '../oci/credential.ts';
+
+const USER_PREFIX = 'larder-shared/';
+
+/**
+ * The credential that lets a namespace benefit from the cluster-wide credential called `name`, without holding it. It is worth
+ * nothing to anyone but the cache, which swaps it for the real one. It stops working at `expiresAt` (milliseconds).
+ */
+export function issueScopedToken(
+  token: string,
+  name: string,
+  namespace: string,
+  expiresAt: number,
+): PasswordCredential {
+  const username = `${USER_PREFIX}${name}/${namespace}/${expiresAt}`;
+  return { username, password: sign(token, username) };
+}
+
+/** Scoped tokens must never be sent upstream. */
+export function isScopedToken(credential: PasswordCredential): boolean {
+  return credential.username.startsWith(USER_PREFIX);
+}
+
+/** The name of the cluster-wide credential that a valid scoped token stands for. */
+export function redeemScopedToken(token: string, credential: PasswordCredential, now: number): string | undefined {
+  const [name, , expiresAt] = credential.username.slice(USER_PREFIX.length).split('/');
+  const expected = Buffer.from(sign(token, credential.username));
+  const given = Buffer.from(credential.password);
+  const genuine = isScopedToken(credential) && given.length === expected.length && timingSafeEqual(given, expected);
+  return genuine && now < Number(expiresAt) ? name : undefined;
+}
+
+function sign(token: string, username: string): string {
+  return createHmac('sha256', token).update(username).digest('base64url');
+}
