@@ -2,7 +2,7 @@
 import type { RepositoryRecord } from './record.ts';
 
 const RECORD_VERSION = 1;
-const MAPS = ['grants', 'roots', 'manifests', 'blobs'] as const;
+const MAPS = ['grants', 'grantDetails', 'roots', 'manifests', 'blobs'] as const;
 
 /** The store was written by a later release. Nothing in it may be changed or collected. */
 export class NewerFormatError extends Error {
@@ -17,7 +17,10 @@ export function encodeRecord(record: RepositoryRecord): Buffer {
 /** Undefined for bytes that are not a record. */
 export function decodeRecord(bytes: Buffer): RepositoryRecord | undefined {
   try {
-    const { version, ...fields } = JSON.parse(bytes.toString()) as Record<string, unknown>;
+    const { version, ...fields }: Record<string, unknown> = {
+      grantDetails: {},
+      ...(JSON.parse(bytes.toString()) as object),
+    };
     if (typeof version === 'number' && version > RECORD_VERSION) {
       throw new NewerFormatError(
         `the store has format ${version}, and this release of Larder reads up to ${RECORD_VERSION}`,

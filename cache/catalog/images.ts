@@ -74,7 +74,16 @@ export function addManifest(manifest: Manifest, platform: string | undefined): C
   return ({ manifests }) => {
     const children = listed.filter((child) => manifests.has(child));
     const optional = listed.filter((child) => !manifests.has(child));
-    manifests.set(digest, { mediaType, size, blobs, children, optional, platform, ...described });
+    manifests.set(digest, {
+      ...manifests.get(digest),
+      mediaType,
+      size,
+      blobs,
+      children,
+      optional,
+      platform,
+      ...described,
+    });
   };
 }
 
@@ -85,6 +94,7 @@ export function setRoot(tagOrDigest: string, digest: Digest, now: number): Chang
     const moved = old !== undefined && old.digest !== digest;
     if (moved && !isDigest(tagOrDigest) && !roots.has(old.digest))
       roots.set(old.digest, { ...old, pulledAt: now, superseded: true });
-    roots.set(tagOrDigest, { digest, storedAt: old && !moved ? old.storedAt : now, pulledAt: now });
+    const storedAt = old && !moved ? old.storedAt : now;
+    roots.set(tagOrDigest, { digest, storedAt, pulledAt: now, publicDigest: old?.publicDigest });
   };
 }

@@ -11,6 +11,10 @@ export interface ManifestEntry extends Pick<Descriptor, 'mediaType' | 'size' | '
   readonly optional: readonly Digest[];
   readonly subject?: Digest;
   readonly platform?: string;
+  /** The visibility under which it was stored, where the repository's has changed since. */
+  readonly visibility?: 'public' | 'private';
+  /** The registry's words, while one of its policies blocks this image. */
+  readonly blocked?: string;
 }
 
 /** A tag or a digest that was asked for, and that keeps its content alive. Times are in milliseconds. */
@@ -20,6 +24,18 @@ export interface Root {
   pulledAt: number;
   /** The old image of a tag that has moved. */
   readonly superseded?: boolean;
+  /** Where the tag pointed when the repository turned private. Anonymous clients go on getting that image. */
+  readonly publicDigest?: Digest;
+}
+
+/** What is known of a grant besides the time of its last approval. */
+export interface GrantDetails {
+  /** A short hash of the user name, so that one account's many passwords cannot crowd out another account's. */
+  readonly account?: string;
+  /** Upstream has approved the credential more than once, so it is not a single job's. */
+  readonly reused?: boolean;
+  /** When upstream began to refuse the credential, along with everybody else. */
+  readonly refusedSince?: number;
 }
 
 /**
@@ -33,6 +49,8 @@ export interface RepositoryRecord {
   visibility?: 'public' | 'private' | 'declared';
   /** When upstream last approved a credential, by the credential's salted hash. */
   readonly grants: Map<string, number>;
+  /** By the same hashes as `grants`. Anonymous access has the key `anonymous`. */
+  readonly grantDetails: Map<string, GrantDetails>;
   readonly salt: string;
   /** By tag or digest. */
   readonly roots: Map<string, Root>;
@@ -45,7 +63,16 @@ export function emptyRecord(
   { registry, repository }: Pick<RepositoryRecord, 'registry' | 'repository'>,
   salt: string,
 ): RepositoryRecord {
-  return { registry, repository, salt, grants: new Map(), roots: new Map(), manifests: new Map(), blobs: new Map() };
+  return {
+    registry,
+    repository,
+    salt,
+    grants: new Map(),
+    grantDetails: new Map(),
+    roots: new Map(),
+    manifests: new Map(),
+    blobs: new Map(),
+  };
 }
 
 export function isPublic({ visibility }: RepositoryRecord): boolean {
