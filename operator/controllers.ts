@@ -1,17 +1,90 @@
+/** Every controller of the operator, and what each depends on. The architecture page describes them. */
+import type { ControllerSpec } from '../lib/kube/controller.ts';
 import type { Config } from '../lib/service/config/schema.ts';
-import { caching } from './caching.ts';
-import { certificates } from './certificates/controller.ts';
-import type { Context } from './context.ts';
-import { imageMirrors } from './imagemirror/controller.ts';
+import { certificateController } from './certificates/controller.ts';
+import { watchComponentPods } from './cluster/component-pods.ts';
+import { watchCachedImages, watchRepositories } from './cluster/custom-resources.ts';
+import { watchNodes } from './cluster/nodes.ts';
+import { Usage } from './cluster/usage.ts';
+import { imageMirrorController } from './imagemirror/controller.ts';
+import { cachedImageController } from './images/cachedimage.ts';
+import { Checks } from './images/checks.ts';
+import { expiryController } from './images/expiry.ts';
+import { Fills } from './images/fills.ts';
+import { measureImages } from './images/metrics.ts';
+import { repositoryController } from './images/repository.ts';
+import { cachedImageStatusController } from './images/status-controller.ts';
+import { rescueController } from './rescue/controller.ts';
+import type { Environment, Watch } from './runtime/environment.ts';
+import type { WatchOwnObject } from './runtime/own-object.ts';
+import { Credentials } from './secrets/credentials.ts';
+import { derivedSecretController } from './secrets/derived.ts';
+import { watchPullSecrets } from './secrets/pull-secrets.ts';
+import { scopedTokenController } from './secrets/scoped-tokens.ts';
+import { garbageCollectionController } from './store/garbage-collection.ts';
+import { CachePoller } from './store/poller.ts';
+import { Replicas } from './store/replicas.ts';
+import { retentionSetController } from './store/retention-set.ts';
 
-/** Sets up controllers that share watches. Groups start apart, so one that cannot sync holds up no other. */
-export type Group = (context: Context) => void;
+/** Sets up controllers that share informers. Groups start separately, so one that cannot sync holds up no other. */
+export type Group = (environment: Environment, watch: Watch, ownObject: WatchOwnObject) => ControllerSpec[];
 
-const CONTROLLERS: readonly Group[] = [certificates, caching, imageMirrors];
+const certificates: Group = (environment, watch, ownObject) => {
+  const { client, config, metrics, namespace, release, outsideCertificate } = environment;
+  if (outsideCertificate && !config.current.webhook.caching) return [];
+  return [certificateController({ client, config, metrics, namespace, release, outsideCertificate, watch, ownObject })];
+};
 
-/** A webhook-only install has no custom resources. */
+const caching: Group = (environment, watch, ownObject) => {
+  const { client, config, events, log, metrics, namespace, cachePort } = environment;
+  const usage = new Usage({ client, config, log, namespace, watch });
+  const nodes = watchNodes(watch);
+  const cachedImages = watchCachedImages(watch);
+  const repositories = watchRepositories(watch);
+  const secrets = config.current.operator.secretAccess ? watchPullSecrets(watch) : undefined;
+  const credentials = new Credentials({ namespace, watch, usage, repositories }, secrets);
+  const replicas = new Replicas({ namespace, cachePort, watch, ownObject });
+  const cache = new CachePoller({ log, replicas });
+  const checks = new Checks({ config, metrics, usage, cachedImages, cache, credentials });
+  const fills = new Fills({ client, config, events, metrics, usage, nodes, cachedImages, cache, credentials, checks });
+  const retentionSet = retentionSetController({ config, usage, nodes, cachedImages, replicas });
+  measureImages({ metrics, cachedImages, cache });
+
+  const controllers = [
+    cache.controller,
+    cachedImageController({ client, usage, cachedImages }),
+    fills.controller,
+    checks.controller,
+    checks.credentialController,
+    cachedImageStatusController({ client, config, events, usage, cachedImages, cache, fills, checks }),
+    expiryController({ client, config, events, metrics, usage, cachedImages, cache }),
+    repositoryController({ client, events, cachedImages, repositories }),
+    retentionSet,
+    garbageCollectionController({ client, config, events, metrics, ownObject, cache, tellNeeds: retentionSet.tell }),
+  ];
+  // In mirror mode pods keep their images, so their own pull secrets apply and the runtime falls back by itself.
+  if (config.current.proxy.mode === 'mirror') return controllers;
+
+  const proxies = watchComponentPods(watch, namespace, 'proxy');
+  controllers.push(
+    rescueController({ client, events, metrics, ownObject, usage, nodes, proxies, cachedImages, cache, checks }),
+  );
+  if (!secrets) return controllers;
+  return [
+    ...controllers,
+    derivedSecretController({ client, usage, secrets }),
+    scopedTokenController({ client, config, usage, secrets, replicas }),
+  ];
+};
+
+const imageMirrors: Group = ({ client, config, env, events, namespace, cachePort }, watch, ownObject) => {
+  const replicas = new Replicas({ namespace, cachePort, watch, ownObject });
+  return [imageMirrorController({ client, config, env, events, namespace, watch, replicas })];
+};
+
+/** The groups that a configuration needs. A webhook-only install has no custom resources. */
 export function groupsFor({ webhook }: Config): readonly Group[] {
-  return webhook.caching ? CONTROLLERS : [certificates];
+  return webhook.caching ? [certificates, caching, imageMirrors] : [certificates];
 }
 
 /** The settings that decide what is watched. When this changes, the groups are set up anew. */

@@ -4,10 +4,11 @@ import { Controller } from '../lib/kube/controller.ts';
 import { Informer } from '../lib/kube/informer.ts';
 import type { Resource } from '../lib/kube/objects.ts';
 import { Cell } from '../lib/service/live.ts';
-import type { Context, Environment } from './context.ts';
 import { type Group, groupsFor, shapeOf } from './controllers.ts';
+import type { Environment, Watch } from './runtime/environment.ts';
+import { OwnObject, type WatchOwnObject } from './runtime/own-object.ts';
 
-interface Watch extends Pick<Informer<never>, 'healthy' | 'whenSynced' | 'run'> {
+interface RunningInformer extends Pick<Informer<never>, 'healthy' | 'whenSynced' | 'run'> {
   readonly resource: Resource;
 }
 
@@ -16,7 +17,7 @@ export class Manager {
   readonly #environment: Environment;
   readonly #reconciles: Counter<'controller' | 'result'>;
   readonly #seconds: Histogram<'controller'>;
-  #watches: Watch[] = [];
+  #informers: RunningInformer[] = [];
   #controllers: Controller[] = [];
 
   constructor(environment: Environment) {
@@ -48,7 +49,9 @@ export class Manager {
 
   /** Names the watches that are not working, if there are any. */
   get fault(): string | undefined {
-    const failing = new Set(this.#watches.filter((watch) => !watch.healthy).map((watch) => watch.resource.plural));
+    const failing = new Set(
+      this.#informers.filter((informer) => !informer.healthy).map((informer) => informer.resource.plural),
+    );
     return failing.size > 0 ? `not watching ${[...failing].join(', ')}` : undefined;
   }
 
@@ -75,7 +78,7 @@ export class Manager {
     const metricNames = (): string[] => metrics.getMetricsAsArray().map(({ name }) => name);
     const lasting = new Set(metricNames());
     setMaxListeners(0, signal);
-    this.#watches = [];
+    this.#informers = [];
     this.#controllers = [];
     await Promise.all(groupsFor(config.current).map((group) => this.#runGroup(group, environment, signal)));
     for (const name of metricNames()) if (!lasting.has(name)) metrics.removeSingleMetric(name);
@@ -83,32 +86,26 @@ export class Manager {
 
   async #runGroup(group: Group, environment: Environment, signal: AbortSignal): Promise<void> {
     const { client, log } = environment;
-    const watches: Watch[] = [];
-    const controllers: Controller[] = [];
-    const context: Context = {
-      ...environment,
-      watch(resource, options) {
-        const informer = new Informer(client, resource, { ...options, log });
-        watches.push(informer);
-        return informer;
-      },
-      control: (name, reconcile, workers) => {
-        const observe = (result: string, seconds: number): void => {
-          this.#reconciles.inc({ controller: name, result });
-          this.#seconds.observe({ controller: name }, seconds);
-        };
-        const controller = new Controller({ name, reconcile, workers, log, observe });
-        this.#reconciles.inc({ controller: name, result: 'error' }, 0);
-        controllers.push(controller);
-        return controller.queue;
-      },
+    const informers: RunningInformer[] = [];
+    const watch: Watch = (resource, options) => {
+      const informer = new Informer(client, resource, { ...options, log });
+      informers.push(informer);
+      return informer;
     };
-    group(context);
-    this.#watches.push(...watches);
+    const ownObject: WatchOwnObject = (resource, suffix) => new OwnObject(environment, watch, resource, suffix);
+    const controllers = group(environment, watch, ownObject).map((spec) => {
+      const observe = (result: string, seconds: number): void => {
+        this.#reconciles.inc({ controller: spec.name, result });
+        this.#seconds.observe({ controller: spec.name }, seconds);
+      };
+      this.#reconciles.inc({ controller: spec.name, result: 'error' }, 0);
+      return new Controller({ ...spec, log, observe });
+    });
+    this.#informers.push(...informers);
     this.#controllers.push(...controllers);
 
-    const watching = watches.map((watch) => watch.run(signal));
-    await Promise.all(watches.map((watch) => watch.whenSynced));
+    const watching = informers.map((informer) => informer.run(signal));
+    await Promise.all(informers.map((informer) => informer.whenSynced));
     await Promise.all([...watching, ...controllers.map((controller) => controller.run(signal))]);
   }
 }

@@ -10,7 +10,7 @@ import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
 import { watchConfig } from '../lib/service/config/live.ts';
 import type { Service } from '../lib/service/lifecycle.ts';
 import { Manager } from './manager.ts';
-import { ownMetadata } from './owner.ts';
+import { ownMetadata } from './runtime/owner.ts';
 
 const OPTIONS = {
   config: { type: 'string' },

@@ -30,7 +30,7 @@ export class DerivedSecrets {
       log,
       labelSelector: `${PULL_SECRET_LABEL}=derived`,
       metadataOnly: true,
-      trim: ({ metadata: { name, labels, annotations } }): Pick<Secret, 'metadata'> => ({
+      transform: ({ metadata: { name, labels, annotations } }): Pick<Secret, 'metadata'> => ({
         metadata: { name, labels, annotations },
       }),
     });

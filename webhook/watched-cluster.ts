@@ -40,18 +40,18 @@ export class WatchedCluster implements Cluster {
       log,
       namespace,
       fieldSelector: `metadata.name=${release}-proxy`,
-      trim: ({ metadata, status }) => (metadata.deletionTimestamp ? 0 : (status?.numberReady ?? 0)),
+      transform: ({ metadata, status }) => (metadata.deletionTimestamp ? 0 : (status?.numberReady ?? 0)),
     });
     this.#namespaces = new Informer(client, Namespaces, {
       log,
       metadataOnly: true,
-      trim: ({ metadata }) => metadata.labels ?? {},
+      transform: ({ metadata }) => metadata.labels ?? {},
     });
     this.#exemptions = new Informer(client, ConfigMaps, {
       log,
       namespace,
       fieldSelector: `metadata.name=${release}-exempt`,
-      trim: ({ data }) => data,
+      transform: ({ data }) => data,
     });
     this.#secrets = secretAccess ? new DerivedSecrets(client, proxy, log) : undefined;
     const { signal } = this.#stopping;

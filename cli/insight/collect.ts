@@ -5,7 +5,7 @@ import { parseDuration } from '../../lib/go/duration.ts';
 import { tolerating } from '../../lib/kube/errors.ts';
 import { keyOf } from '../../lib/kube/objects.ts';
 import { ConfigMaps } from '../../lib/kube/resources.ts';
-import { COLLECT_ANNOTATION } from '../../operator/store/collection.ts';
+import { COLLECT_ANNOTATION } from '../../operator/store/garbage-collection.ts';
 import { findRelease, openCluster } from '../cluster/release.ts';
 import { type Context, ReportedFailure } from '../context.ts';
 import { printJson } from '../mirror/reporting.ts';

@@ -3,35 +3,38 @@ import { formatTime } from './objects.ts';
 const MAX_MESSAGE_LENGTH = 1000;
 
 /** What a reconciler has found about one aspect of an object. */
-export interface Finding {
+export interface ConditionState {
   readonly type: string;
   readonly status: 'True' | 'False' | 'Unknown';
   readonly reason: string;
   readonly message: string;
 }
 
-export interface Condition extends Finding {
+export interface Condition extends ConditionState {
   readonly lastTransitionTime: string;
   readonly observedGeneration?: number;
 }
 
-export function finding(type: string, holds: boolean | undefined, reason: string, message: string): Finding {
+export function condition(type: string, holds: boolean | undefined, reason: string, message: string): ConditionState {
   const status = holds === undefined ? 'Unknown' : holds ? 'True' : 'False';
   return { type, status, reason, message: message.slice(0, MAX_MESSAGE_LENGTH) };
 }
 
-export function conditionOf<Entry extends Finding>(all: readonly Entry[] | undefined, type: string): Entry | undefined {
-  return all?.find((condition) => condition.type === type);
+export function conditionOf<Entry extends ConditionState>(
+  all: readonly Entry[] | undefined,
+  type: string,
+): Entry | undefined {
+  return all?.find((each) => each.type === type);
 }
 
-/** The conditions that state `findings`. One whose status has not changed keeps its transition time. */
+/** The conditions that state `states`. One whose status has not changed keeps its transition time. */
 export function toConditions(
-  findings: readonly Finding[],
+  states: readonly ConditionState[],
   before: readonly Condition[] | undefined,
   observedGeneration: number | undefined,
   now: number,
 ): Condition[] {
-  return findings.map(({ type, status, reason, message }) => {
+  return states.map(({ type, status, reason, message }) => {
     const old = conditionOf(before, type);
     const lastTransitionTime = old?.status === status ? old.lastTransitionTime : formatTime(now);
     return { type, status, reason, message, lastTransitionTime, ...(observedGeneration && { observedGeneration }) };

@@ -2,7 +2,7 @@ import { setImmediate as yieldToIo } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { backoff } from '../async/backoff.ts';
 import { hasCode } from './errors.ts';
-import { WorkQueue } from './queue.ts';
+import type { WorkQueue } from './queue.ts';
 
 /** Undefined: done until something changes. Otherwise, come back after that long at the latest. */
 export type Outcome = { readonly afterMs: number } | undefined;
@@ -10,11 +10,17 @@ export type Outcome = { readonly afterMs: number } | undefined;
 /** Brings what `key` names in line with the current state. It must be safe to repeat. A throw is retried with backoff. */
 export type Reconcile = (key: string, signal: AbortSignal) => Promise<Outcome>;
 
-export interface ControllerOptions {
+export interface ControllerSpec {
+  /** Labels the controller's logs and metrics. */
   readonly name: string;
+  /** The queue that the controller's event handlers feed. */
+  readonly queue: WorkQueue;
   readonly reconcile: Reconcile;
-  readonly log: Logger;
   readonly workers?: number;
+}
+
+export interface ControllerOptions extends ControllerSpec {
+  readonly log: Logger;
   readonly observe?: (result: 'done' | 'conflict' | 'error', seconds: number) => void;
 }
 
@@ -28,12 +34,13 @@ export function atEarliest(...times: (number | undefined)[]): Outcome {
 /** Runs a reconciler over a queue of keys. This is the one place that logs and retries its failures. */
 export class Controller {
   readonly name: string;
-  readonly queue = new WorkQueue();
+  readonly queue: WorkQueue;
   readonly #options: ControllerOptions;
   readonly #failures = new Map<string, number>();
 
   constructor(options: ControllerOptions) {
     this.name = options.name;
+    this.queue = options.queue;
     this.#options = options;
   }
 

@@ -13,13 +13,13 @@ const MIN_WATCH_SECONDS = 300;
 export interface InformerOptions<Kind, Value, Index extends string> extends Selection {
   readonly log: Logger;
   /** Gives the part of an object to keep, or undefined to leave it out. Changes to the rest wake nobody. */
-  readonly trim: (object: Kind) => Value | undefined;
+  readonly transform: (object: Kind) => Value | undefined;
   readonly indexes?: Indexers<Value, Index>;
   readonly silenceMs?: number;
 }
 
-/** The `trim` that keeps an object whole, but for its bulky record of field managers. */
-export function whole<Kind extends KubeObject>(object: Kind): Kind {
+/** The `transform` that keeps an object whole, but for its bulky record of field managers. */
+export function withoutManagedFields<Kind extends KubeObject>(object: Kind): Kind {
   const { managedFields: _, ...metadata } = object.metadata;
   return { ...object, metadata };
 }
@@ -127,10 +127,10 @@ export class Informer<Kind extends KubeObject, Value = Kind, Index extends strin
     this.#announce(key, object);
   }
 
-  /** One object that breaks `trim` or a listener must not stop the watch of all others. */
+  /** One object that breaks `transform` or a listener must not stop the watch of all others. */
   #announce(key: string, object: Kind | undefined): void {
     try {
-      const value = object && this.#options.trim(object);
+      const value = object && this.#options.transform(object);
       if (value === undefined) this.#uids.delete(key);
       else this.#uids.set(key, object?.metadata.uid);
       this.set(key, value);

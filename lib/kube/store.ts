@@ -48,7 +48,7 @@ export class Store<Value, Index extends string = never> {
   }
 
   /** Every term under which an index has a value. */
-  terms(index: Index): string[] {
+  indexValues(index: Index): string[] {
     return [...(this.#indexes.get(index)?.keys.keys() ?? [])];
   }
 

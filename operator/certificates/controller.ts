@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { Gauge } from '@prometheus-io/client';
-import type { Outcome } from '../../lib/kube/controller.ts';
-import { whole } from '../../lib/kube/informer.ts';
+import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
+import { withoutManagedFields } from '../../lib/kube/informer.ts';
 import { secretData, secretText } from '../../lib/kube/objects.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
 import {
   ConfigMaps,
   MutatingWebhookConfigurations,
@@ -12,9 +13,15 @@ import {
   Services,
 } from '../../lib/kube/resources.ts';
 import { formatAddress } from '../../lib/service/network.ts';
-import type { Context } from '../context.ts';
-import { OwnObject } from '../own-object.ts';
+import type { Environment, Watch } from '../runtime/environment.ts';
+import type { OwnObject, WatchOwnObject } from '../runtime/own-object.ts';
 import { type Files, rotate, TRUSTED_SINCE } from './rotation.ts';
+
+interface Dependencies
+  extends Pick<Environment, 'client' | 'config' | 'metrics' | 'namespace' | 'release' | 'outsideCertificate'> {
+  readonly watch: Watch;
+  readonly ownObject: WatchOwnObject;
+}
 
 const LOOK_EVERY_MS = 60_000;
 
@@ -28,24 +35,24 @@ interface Holder {
 }
 
 /** Keeps the CA, the certificates of the webhook and the cache, and their clients' trust. */
-export function certificates(context: Context): void {
-  const { caching } = context.config.current.webhook;
-  if (context.outsideCertificate && !caching) return;
-
-  const queue = context.control('certificates', reconcile);
-  const wake = (): void => queue.add('all');
-  const ca = new OwnObject(context, Secrets, 'ca');
+export function certificateController(deps: Dependencies): ControllerSpec {
+  const { config, metrics, outsideCertificate, ownObject } = deps;
+  const { caching } = config.current.webhook;
+  const queue = new WorkQueue();
+  const enqueue = (): void => queue.add('all');
+  const ca = ownObject(Secrets, 'ca');
   const holders = [
-    ...(context.outsideCertificate ? [] : [webhookHolder(context, wake)]),
-    ...(caching ? [cacheHolder(context, wake)] : []),
+    ...(outsideCertificate ? [] : [webhookHolder(deps, enqueue)]),
+    ...(caching ? [cacheHolder(ownObject, enqueue)] : []),
   ];
   const expiry = new Gauge({
     name: 'larder_operator_certificate_expiry_timestamp_seconds',
     help: "When the first of the operator's certificates expires.",
-    registers: [context.metrics],
+    registers: [metrics],
   });
-  for (const secret of [ca, ...holders.map((holder) => holder.secret)]) secret.onChange(wake);
-  wake();
+  for (const secret of [ca, ...holders.map((holder) => holder.secret)]) secret.onChange(enqueue);
+  enqueue();
+  return { name: 'certificates', queue, reconcile };
 
   async function reconcile(_key: string, signal: AbortSignal): Promise<Outcome> {
     const before = ca.current;
@@ -67,15 +74,15 @@ export function certificates(context: Context): void {
   }
 }
 
-function webhookHolder(context: Context, wake: () => void): Holder {
-  const { client, namespace, release } = context;
-  const registrations = context.watch(MutatingWebhookConfigurations, {
+function webhookHolder(deps: Dependencies, enqueue: () => void): Holder {
+  const { client, namespace, release, watch, ownObject } = deps;
+  const registrations = watch(MutatingWebhookConfigurations, {
     fieldSelector: `metadata.name=${release}`,
-    trim: whole,
+    transform: withoutManagedFields,
   });
-  registrations.subscribe(wake);
+  registrations.subscribe(enqueue);
   return {
-    secret: new OwnObject(context, Secrets, 'webhook-tls'),
+    secret: ownObject(Secrets, 'webhook-tls'),
     names: [`${release}-webhook.${namespace}.svc`],
     async publish(bundle, signal) {
       const caBundle = Buffer.from(bundle).toString('base64');
@@ -87,13 +94,13 @@ function webhookHolder(context: Context, wake: () => void): Holder {
   };
 }
 
-function cacheHolder(context: Context, wake: () => void): Holder {
-  const trust = new OwnObject(context, ConfigMaps, 'trust');
-  const service = new OwnObject(context, Services, 'cache');
-  trust.onChange(wake);
-  service.onChange(wake);
+function cacheHolder(ownObject: WatchOwnObject, enqueue: () => void): Holder {
+  const trust = ownObject(ConfigMaps, 'trust');
+  const service = ownObject(Services, 'cache');
+  trust.onChange(enqueue);
+  service.onChange(enqueue);
   return {
-    secret: new OwnObject(context, Secrets, 'cache-tls'),
+    secret: ownObject(Secrets, 'cache-tls'),
     names: ['larder-cache'],
     extras: ({ token }) => ({ token: token || randomBytes(32).toString('base64url') }),
     async publish(bundle, signal) {

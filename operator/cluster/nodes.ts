@@ -1,6 +1,6 @@
 import { Nodes } from '../../lib/kube/resources.ts';
 import type { Store } from '../../lib/kube/store.ts';
-import type { Context } from '../context.ts';
+import type { Watch } from '../runtime/environment.ts';
 
 export interface NodeFacts {
   /** None for a node that cannot run the proxy, or has yet to say what it is. */
@@ -10,9 +10,9 @@ export interface NodeFacts {
 
 export type NodeStore = Store<NodeFacts, 'platform'>;
 
-export function watchNodes(context: Context): NodeStore {
-  return context.watch(Nodes, {
-    trim({ metadata: { labels = {}, creationTimestamp = '' }, status }): NodeFacts {
+export function watchNodes(watch: Watch): NodeStore {
+  return watch(Nodes, {
+    transform({ metadata: { labels = {}, creationTimestamp = '' }, status }): NodeFacts {
       const os = labels['kubernetes.io/os'] ?? status?.nodeInfo?.operatingSystem;
       const architecture = labels['kubernetes.io/arch'] ?? status?.nodeInfo?.architecture ?? '';
       const platform = os === 'linux' && /^[a-z0-9]+$/.test(architecture) ? `${os}/${architecture}` : undefined;

@@ -7,13 +7,17 @@ import { canonicalImage, withTagOrDigest } from '../../lib/oci/reference.ts';
 import type { Labels } from '../../lib/rewrite/pod.ts';
 import { CachingPolicy } from '../../lib/rewrite/policy.ts';
 import { pullSecretNames } from '../../lib/rewrite/pull-secret.ts';
-import type { Context } from '../context.ts';
+import type { Environment, Watch } from '../runtime/environment.ts';
 import { trimWorkload, WORKLOAD_KINDS, type Workload } from './workloads.ts';
+
+interface Dependencies extends Pick<Environment, 'client' | 'config' | 'log' | 'namespace'> {
+  readonly watch: Watch;
+}
 
 const NONE: readonly string[] = [];
 
 /** A pod or workload that names images which Larder keeps. Images are as `canonicalImage` writes them. */
-export interface User {
+export interface ImageConsumer {
   readonly namespace: string;
   readonly images: readonly string[];
   /** What its containers run, by digest, wherever their tags point now. */
@@ -28,36 +32,36 @@ export interface NamespaceFacts {
 }
 
 /** Who uses which image. Keys are `Kind/namespace/name`. It follows pods, workloads, namespaces and the settings. */
-export class Usage extends Store<User, 'image' | 'running' | 'pullSecret'> {
+export class Usage extends Store<ImageConsumer, 'image' | 'running' | 'pullSecret'> {
   readonly namespaces: Store<NamespaceFacts>;
   /** By `namespace/name`, whether or not they use an image that is kept. */
   readonly pods: Store<Workload>;
-  readonly #context: Context;
+  readonly #deps: Dependencies;
   readonly #watches: Informer<KubeObject, Workload, 'namespace'>[];
   #policy: CachingPolicy;
 
-  constructor(context: Context) {
+  constructor(deps: Dependencies) {
     super({
-      image: (user) => user.images,
-      running: (user) => user.running,
+      image: (consumer) => consumer.images,
+      running: (consumer) => consumer.running,
       pullSecret: ({ namespace, pullSecrets }) => pullSecrets.map((name) => keyOf({ namespace, name })),
     });
-    this.#context = context;
-    this.#policy = new CachingPolicy(context.config.current, context.namespace);
-    this.namespaces = context.watch(Namespaces, {
+    this.#deps = deps;
+    this.#policy = new CachingPolicy(deps.config.current, deps.namespace);
+    this.namespaces = deps.watch(Namespaces, {
       metadataOnly: true,
-      trim: ({ metadata }) => ({ labels: metadata.labels ?? {}, terminating: !!metadata.deletionTimestamp }),
+      transform: ({ metadata }) => ({ labels: metadata.labels ?? {}, terminating: !!metadata.deletionTimestamp }),
     });
     this.#watches = WORKLOAD_KINDS.map((resource) => this.#follow(resource));
     this.pods = this.#watches[0] ?? new Store();
 
-    this.namespaces.subscribe((namespace) => this.#judgeAgain((watch) => watch.keysBy('namespace', namespace)));
-    context.config.onChange((config) => {
+    this.namespaces.subscribe((namespace) => this.#reevaluate((watch) => watch.keysBy('namespace', namespace)));
+    deps.config.onChange((config) => {
       try {
-        this.#policy = new CachingPolicy(config, context.namespace);
-        this.#judgeAgain((watch) => watch.keys());
+        this.#policy = new CachingPolicy(config, deps.namespace);
+        this.#reevaluate((watch) => watch.keys());
       } catch (error) {
-        context.log.error({ err: error }, 'keeping the last good rewrite rules');
+        deps.log.error({ err: error }, 'keeping the last good rewrite rules');
       }
     });
   }
@@ -71,7 +75,7 @@ export class Usage extends Store<User, 'image' | 'running' | 'pullSecret'> {
     return this.keysBy('image', image).size > 0;
   }
 
-  /** Calls `listener` for each image whose users have changed. */
+  /** Calls `listener` for each image whose consumers have changed. */
   onImage(listener: (image: string) => void): void {
     this.subscribe((_key, now, before) => {
       for (const image of new Set([...(now?.images ?? NONE), ...(before?.images ?? NONE)])) listener(image);
@@ -82,35 +86,39 @@ export class Usage extends Store<User, 'image' | 'running' | 'pullSecret'> {
   async readLive(signal: AbortSignal): Promise<Set<string>> {
     const used = new Set<string>();
     for (const resource of WORKLOAD_KINDS) {
-      for await (const { items } of this.#context.client.pages(resource, {}, signal)) {
-        const users = items.map((object) => this.#userOf(trimWorkload(resource, object)));
-        for (const image of users.flatMap((user) => user?.images ?? NONE)) used.add(image);
+      for await (const { items } of this.#deps.client.pages(resource, {}, signal)) {
+        const consumers = items.map((object) => this.#consumerOf(trimWorkload(resource, object)));
+        for (const image of consumers.flatMap((consumer) => consumer?.images ?? NONE)) used.add(image);
       }
     }
     return used;
   }
 
   #follow(resource: Resource): Informer<KubeObject, Workload, 'namespace'> {
-    const watch = this.#context.watch<KubeObject, Workload, 'namespace'>(resource, {
-      trim: (object) => trimWorkload(resource, object),
+    const watch = this.#deps.watch<KubeObject, Workload, 'namespace'>(resource, {
+      transform: (object) => trimWorkload(resource, object),
       indexes: { namespace: ({ metadata }) => [metadata.namespace] },
     });
-    watch.subscribe((key, workload) => this.set(`${resource.kind}/${key}`, this.#userOf(workload)));
+    watch.subscribe((key, workload) => this.set(`${resource.kind}/${key}`, this.#consumerOf(workload)));
     return watch;
   }
 
-  #judgeAgain(keysOf: (watch: Store<Workload, 'namespace'>) => Iterable<string>): void {
+  #reevaluate(keysOf: (watch: Store<Workload, 'namespace'>) => Iterable<string>): void {
     for (const watch of this.#watches) {
-      for (const key of keysOf(watch)) this.set(`${watch.resource.kind}/${key}`, this.#userOf(watch.get(key)));
+      for (const key of keysOf(watch)) this.set(`${watch.resource.kind}/${key}`, this.#consumerOf(watch.get(key)));
     }
   }
 
-  #userOf(workload: Workload | undefined): User | undefined {
-    return workload && userOf(workload, this.#policy, this.namespaces.get(workload.metadata.namespace)?.labels);
+  #consumerOf(workload: Workload | undefined): ImageConsumer | undefined {
+    return workload && consumerOf(workload, this.#policy, this.namespaces.get(workload.metadata.namespace)?.labels);
   }
 }
 
-export function userOf(workload: Workload, policy: CachingPolicy, namespaceLabels?: Labels): User | undefined {
+export function consumerOf(
+  workload: Workload,
+  policy: CachingPolicy,
+  namespaceLabels?: Labels,
+): ImageConsumer | undefined {
   const { metadata, digests, serviceAccount } = workload;
   const kept = policy[digests ? 'imagesToKeep' : 'templateImagesToKeep'](workload, namespaceLabels);
   if (kept.length === 0) return undefined;

@@ -1,35 +1,44 @@
 import { isDeepStrictEqual } from 'node:util';
 import { type ImageMirror, type ImageMirrorStatus, ImageMirrors } from '../../crds/imagemirror.ts';
-import { conditionOf, type Finding, finding, toConditions } from '../../lib/kube/conditions.ts';
+import { type ConditionState, condition, conditionOf, toConditions } from '../../lib/kube/conditions.ts';
+import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
 import { InvalidSyncError } from '../../mirror/checking.ts';
-import type { Context } from '../context.ts';
+import type { Environment, Watch } from '../runtime/environment.ts';
+import type { Replicas } from '../store/replicas.ts';
 import { MissingSecretError, Runner } from './runner.ts';
 import { afterRun, dueAt, readiness, scheduleOf, triggerOf } from './status.ts';
+
+interface Dependencies extends Pick<Environment, 'client' | 'config' | 'env' | 'events' | 'namespace'> {
+  readonly watch: Watch;
+  readonly replicas: Replicas;
+}
 
 const MIRRORS_AT_ONCE = 3;
 const SECRET_RETRY_MS = 15_000;
 
-const IDLE = finding('Running', false, 'Idle', 'No run is under way.');
-const RUNNING = finding('Running', true, 'Copying', 'A run is under way.');
-const FIRST_RUN = finding('Ready', undefined, 'Pending', 'This spec has yet to finish a run.');
-const SUSPENDED = finding('Ready', undefined, 'Suspended', 'spec.suspend is set.');
+const IDLE = condition('Running', false, 'Idle', 'No run is under way.');
+const RUNNING = condition('Running', true, 'Copying', 'A run is under way.');
+const FIRST_RUN = condition('Ready', undefined, 'Pending', 'This spec has yet to finish a run.');
+const SUSPENDED = condition('Ready', undefined, 'Suspended', 'spec.suspend is set.');
 
-export function imageMirrors(context: Context): void {
-  const { client, events } = context;
-  const runner = new Runner(context);
+export function imageMirrorController(deps: Dependencies): ControllerSpec {
+  const { client, config, env, events, namespace, watch, replicas } = deps;
+  const runner = new Runner({ client, config, env, namespace, replicas });
   const running = new Map<string, AbortController>();
-  const queue = context.control('imagemirror', reconcile, MIRRORS_AT_ONCE);
+  const queue = new WorkQueue();
 
-  const trim = (mirror: ImageMirror): { version: string; trigger: string | undefined } => ({
+  const transform = (mirror: ImageMirror): { version: string; trigger: string | undefined } => ({
     version: `${mirror.metadata.uid} ${mirror.metadata.generation}`,
     trigger: triggerOf(mirror),
   });
-  context.watch(ImageMirrors, { trim }).subscribe((name, now, before) => {
+  watch(ImageMirrors, { transform }).subscribe((name, now, before) => {
     // A run of a spec that has changed or gone is stopped. The next one keeps what it has copied.
     if (now?.version !== before?.version) running.get(name)?.abort();
     queue.add(name);
   });
+  return { name: 'imagemirror', queue, reconcile, workers: MIRRORS_AT_ONCE };
 
   async function reconcile(name: string, signal: AbortSignal): Promise<Outcome> {
     const stop = new AbortController();
@@ -75,19 +84,19 @@ export function imageMirrors(context: Context): void {
   function stall(mirror: ImageMirror, reason: string, { message }: Error): Promise<undefined> {
     const known = conditionOf(mirror.status?.conditions, 'Ready')?.message === message;
     if (!known) events.warning(ImageMirrors, mirror.metadata, reason, message);
-    return report(mirror, [finding('Ready', false, reason, message), IDLE]);
+    return report(mirror, [condition('Ready', false, reason, message), IDLE]);
   }
 
   /** Writes onto the object as it is now, since a run is long and a conflict would lose its result. */
   async function report(
     { metadata }: ImageMirror,
-    findings: Finding[],
+    states: ConditionState[],
     changes: ImageMirrorStatus = {},
   ): Promise<undefined> {
     const current = await client.get(ImageMirrors, metadata);
     if (!current || current.metadata.uid !== metadata.uid) return;
     const observedGeneration = metadata.generation;
-    const conditions = toConditions(findings, current.status?.conditions, observedGeneration, Date.now());
+    const conditions = toConditions(states, current.status?.conditions, observedGeneration, Date.now());
     const status = JSON.parse(
       JSON.stringify({ ...current.status, ...changes, observedGeneration, conditions }),
     ) as ImageMirrorStatus;

@@ -6,7 +6,7 @@ import { formatRepository, formatVersion, parseReference } from '../../lib/oci/r
 import { checker } from '../../mirror/checking.ts';
 import { parseRoot } from '../../mirror/location.ts';
 import type { Locate, Step, SyncFile } from '../../mirror/model.ts';
-import { imageOf } from '../cluster/catalog.ts';
+import { imageOf } from '../cluster/custom-resources.ts';
 
 /** The operator shares its memory and its event loop with the other controllers. */
 const DEFAULT_PARALLEL = 2;

@@ -19,9 +19,13 @@ import { Engine } from '../../mirror/engine.ts';
 import type { EngineOptions } from '../../mirror/engine-options.ts';
 import type { SyncFile } from '../../mirror/model.ts';
 import { type Report, summarize } from '../../mirror/report.ts';
-import type { Context } from '../context.ts';
-import { Replicas } from '../store/replicas.ts';
+import type { Environment } from '../runtime/environment.ts';
+import type { Replicas } from '../store/replicas.ts';
 import { inUseFile, stepsFile } from './files.ts';
+
+interface Dependencies extends Pick<Environment, 'client' | 'config' | 'env' | 'namespace'> {
+  readonly replicas: Replicas;
+}
 
 export class MissingSecretError extends Error {
   override readonly name = 'MissingSecretError';
@@ -29,13 +33,11 @@ export class MissingSecretError extends Error {
 
 /** Runs ImageMirrors. Their authors get no file, variable or address that the cache would not give a pod. */
 export class Runner {
-  readonly #context: Context;
-  readonly #replicas: Replicas;
+  readonly #deps: Dependencies;
   readonly #shared = new SharedCredentials(cloudCredential);
 
-  constructor(context: Context) {
-    this.#context = context;
-    this.#replicas = new Replicas(context, () => undefined);
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
   }
 
   /** Throws for a spec that cannot run. `onStart` is called once it is known to be sound. */
@@ -46,7 +48,7 @@ export class Runner {
     const open = (file: SyncFile, engineOptions: EngineOptions): Engine =>
       new Engine(file, engineOptions, (warning) => warnings.push(warning));
     const engineOptions = await this.#engineOptions(spec, signal);
-    const cached = spec.inUse ? await this.#context.client.list(CachedImages, {}, signal) : [];
+    const cached = spec.inUse ? await this.#deps.client.list(CachedImages, {}, signal) : [];
     using cache = this.#cache();
     using steps = open(stepsFile(spec), engineOptions);
     // The cache has what the cluster really runs, private or not. Upstream adds the platforms that no node needs.
@@ -67,12 +69,12 @@ export class Runner {
   }
 
   #cache(): CacheStore | undefined {
-    const { addresses: replicas, token, ca } = this.#replicas;
+    const { addresses: replicas, token, ca } = this.#deps.replicas;
     return token && replicas.length > 0 ? new CacheStore({ replicas, token, ca }) : undefined;
   }
 
   async #engineOptions({ secretRefs = [] }: ImageMirrorSpec, signal: AbortSignal): Promise<EngineOptions> {
-    const { config, env } = this.#context;
+    const { config, env } = this.#deps;
     const { upstreams } = config.current;
     const keyring = (await Promise.all(secretRefs.map((ref) => this.#keyring(ref, signal)))).flat();
     const ca = await Promise.all(upstreams.caFiles.map(readCertificates));
@@ -88,13 +90,13 @@ export class Runner {
 
   /** The cluster-wide credential for a repository. An ImageMirror is the cluster's own wish, so no selector applies. */
   #sharedCredential(name: RepositoryName): CredentialSource | undefined {
-    const credential = this.#context.config.current.upstreams.logins.find(({ match }) => matchesName(match, name));
+    const credential = this.#deps.config.current.upstreams.logins.find(({ match }) => matchesName(match, name));
     return credential && this.#shared.sourceOf(credential, name.registry);
   }
 
   async #keyring(ref: { name: string; namespace?: string }, signal: AbortSignal): Promise<KeyringEntry[]> {
-    const name = { name: ref.name, namespace: ref.namespace || this.#context.namespace };
-    const secret: Secret | undefined = await this.#context.client.get(Secrets, name, signal).catch((error: unknown) => {
+    const name = { name: ref.name, namespace: ref.namespace || this.#deps.namespace };
+    const secret: Secret | undefined = await this.#deps.client.get(Secrets, name, signal).catch((error: unknown) => {
       throw hasCode(error, 403)
         ? new MissingSecretError(`The operator may not read the Secret ${keyOf(name)}.`)
         : error;

@@ -7,7 +7,7 @@ import {
 } from '../../crds/imagemirror.ts';
 import { backoff } from '../../lib/async/backoff.ts';
 import { parseSchedule, type Schedule } from '../../lib/go/cron.ts';
-import { type Finding, finding } from '../../lib/kube/conditions.ts';
+import { type ConditionState, condition } from '../../lib/kube/conditions.ts';
 import { formatTime } from '../../lib/kube/objects.ts';
 import { checker } from '../../mirror/checking.ts';
 import type { Report } from '../../mirror/report.ts';
@@ -69,10 +69,11 @@ export function afterRun(
   };
 }
 
-export function readiness({ counts, results }: Report): Finding {
+export function readiness({ counts, results }: Report): ConditionState {
   const first = results.find(({ outcome }) => outcome === 'failed');
-  if (!first) return finding('Ready', true, 'Mirrored', `${counts.copied} of ${results.length} images needed a copy.`);
-  return finding(
+  if (!first)
+    return condition('Ready', true, 'Mirrored', `${counts.copied} of ${results.length} images needed a copy.`);
+  return condition(
     'Ready',
     false,
     'CopyFailed',

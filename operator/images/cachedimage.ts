@@ -1,110 +1,40 @@
-import { isDeepStrictEqual } from 'node:util';
-import { type CachedImage, type CachedImageStatus, CachedImages, EXPIRY_ANNOTATION } from '../../crds/cachedimage.ts';
-import { parseDuration } from '../../lib/go/duration.ts';
-import { conditionOf, type Finding } from '../../lib/kube/conditions.ts';
-import type { Outcome } from '../../lib/kube/controller.ts';
-import { tolerating } from '../../lib/kube/errors.ts';
-import { imageOf } from '../cluster/catalog.ts';
-import type { World } from '../world.ts';
-import type { Checks } from './checks.ts';
-import type { Fills } from './fills.ts';
-import { hasOwnExpiry, lifetimeOf } from './lifetime.ts';
-import { statusOf } from './status.ts';
+import { CachedImages } from '../../crds/cachedimage.ts';
+import { isGenerated } from '../../crds/names.ts';
+import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
+import type { CachedImageStore } from '../cluster/custom-resources.ts';
+import { generatedMetadata, imageOf } from '../cluster/custom-resources.ts';
+import type { Usage } from '../cluster/usage.ts';
+import type { Environment } from '../runtime/environment.ts';
+import { hasOwnExpiry } from './lifetime.ts';
 
-/** A rollout changes an image's users many times a second, and a fill's result is followed by a check's. */
-const CONSUMERS_DEBOUNCE_MS = 1000;
-const RESULTS_DEBOUNCE_MS = 100;
+interface Dependencies extends Pick<Environment, 'client'> {
+  readonly usage: Usage;
+  readonly cachedImages: CachedImageStore;
+}
 
-/** Keeps each CachedImage's `expiresAt` and status. It only reports: fills, checks and expiry have their own queues. */
-export function controlCachedImages(world: World, fills: Fills, checks: Checks): void {
-  const { cachedImages, usage, cache, client, config, events } = world;
-  const queue = world.control('cachedimages', reconcile, 4);
-  const wake = (delayMs: number) => (image: string) => {
-    for (const name of cachedImages.keysBy('image', image)) queue.add(name, delayMs);
-  };
-  const wakeAll = (): void => {
-    for (const name of cachedImages.keys()) queue.add(name);
-  };
-  cachedImages.subscribe((name) => queue.add(name));
-  usage.onImage(wake(CONSUMERS_DEBOUNCE_MS));
-  for (const results of [cache.images, fills.failures, checks.lastChecks]) results.subscribe(wake(RESULTS_DEBOUNCE_MS));
-  cache.health.onChange(wakeAll);
-  config.onChange(wakeAll);
+/** Keeps one CachedImage for each image that a pod or workload uses. It writes nothing to pods. */
+export function cachedImageController(deps: Dependencies): ControllerSpec {
+  const { client, usage, cachedImages } = deps;
+  const queue = new WorkQueue();
+  usage.onImage((image) => queue.add(image));
+  cachedImages.subscribe((_name, now, before) => {
+    for (const image of [imageOf(now), imageOf(before)]) if (image) queue.add(image);
+  });
+  return { name: 'pods', queue, reconcile, workers: 4 };
 
-  async function reconcile(name: string, signal: AbortSignal): Promise<Outcome> {
-    const found = cachedImages.get(name);
-    if (!found) return undefined;
-    const image = imageOf(found) ?? '';
-    const now = Date.now();
-    const delayMs = parseDuration(config.current.operator.expiryDelay);
-    const { unusedSince, expiresAt } = lifetimeOf(found, usage.isUsed(image), delayMs, now);
-
-    const object = await tolerating([404], setExpiry(found, expiresAt, signal));
-    if (!object) return undefined;
-    const facts = {
-      users: usage.keysBy('image', image),
-      unusedSince,
-      health: cache.health.current,
-      stored: cache.images.get(image),
-      wanted: fills.wants(image),
-      fillFailure: fills.failures.get(image),
-      lastCheck: checks.lastChecks.get(image),
-    };
-    const status = statusOf(object, facts, now);
-    if (isDeepStrictEqual(status, object.status)) return undefined;
-    if (await tolerating([404], client.replaceStatus(CachedImages, { ...object, status }, signal)))
-      announce(object, status);
+  async function reconcile(image: string, signal: AbortSignal): Promise<Outcome> {
+    const objects = cachedImages.by('image', image);
+    if (objects.length === 0 && usage.isUsed(image)) {
+      const metadata = generatedMetadata(image, cachedImages);
+      await client.create(CachedImages, { metadata, spec: { sourceImage: image } }, signal);
+    } else if (objects.some(({ metadata }) => !isGenerated(metadata))) {
+      // A user's own object takes the place of ours, unless someone has set something on ours.
+      const spare = objects.filter(
+        (object) => isGenerated(object.metadata) && !object.spec.retain && !hasOwnExpiry(object),
+      );
+      for (const { metadata } of spare) await client.delete(CachedImages, metadata, signal);
+    }
     return undefined;
   }
-
-  async function setExpiry(
-    object: CachedImage,
-    expiresAt: string | undefined,
-    signal: AbortSignal,
-  ): Promise<CachedImage> {
-    const { metadata, spec } = object;
-    if (hasOwnExpiry(object) || spec.expiresAt === expiresAt) return object;
-    const body = {
-      metadata: { resourceVersion: metadata.resourceVersion, annotations: { [EXPIRY_ANNOTATION]: expiresAt ?? null } },
-      spec: { expiresAt: expiresAt ?? null },
-    };
-    const saved = await client.patch(CachedImages, metadata, { type: 'merge', body }, signal);
-    if (expiresAt) events.normal(CachedImages, metadata, 'Expiring', `Nothing uses it. It expires at ${expiresAt}.`);
-    return saved;
-  }
-
-  /** An Event for each condition whose reason has changed, where that is news. */
-  function announce({ metadata, status: before }: CachedImage, status: CachedImageStatus): void {
-    for (const now of status.conditions ?? []) {
-      const was = conditionOf(before?.conditions, now.type);
-      const note = was?.reason === now.reason ? undefined : noteOn(now, was);
-      if (note) events[note.kind](CachedImages, metadata, note.reason, note.message ?? now.message);
-    }
-  }
-}
-
-interface Note {
-  readonly kind: 'normal' | 'warning';
-  readonly reason: string;
-  readonly message?: string;
-}
-
-function noteOn(now: Finding, was: Finding | undefined): Note | undefined {
-  // The store's troubles get one Event on its ConfigMap, not one on every image.
-  if (now.type === 'StoreHealthy' || now.status === 'Unknown') return undefined;
-  if (now.type === 'Ready') return noteOnReady(now, was);
-  if (now.reason === 'Found' || now.reason === 'SameDigest') return was && { kind: 'normal', reason: now.reason };
-  return { kind: 'warning', reason: now.reason };
-}
-
-function noteOnReady({ reason, message }: Finding, was: Finding | undefined): Note | undefined {
-  if (reason === 'Cached') return was?.status === 'Unknown' ? undefined : { kind: 'normal', reason };
-  if (reason === 'Evicted') return { kind: 'normal', reason };
-  if (reason !== 'Pulling') return { kind: 'warning', reason: 'CacheFailed', message: `${reason}: ${message}` };
-  if (was?.reason !== 'Cached') return { kind: 'normal', reason: 'Caching' };
-  return {
-    kind: 'warning',
-    reason: 'Lost',
-    message: 'The store has lost it, or a part of it. It is being filled again.',
-  };
 }

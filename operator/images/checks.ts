@@ -1,13 +1,24 @@
 import { Counter } from '@prometheus-io/client';
 import type { CheckResult } from '../../lib/control/api.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
-import type { Outcome } from '../../lib/kube/controller.ts';
-import type { WorkQueue } from '../../lib/kube/queue.ts';
+import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
 import { Store } from '../../lib/kube/store.ts';
-import { imageOf } from '../cluster/catalog.ts';
+import type { CachedImageStore } from '../cluster/custom-resources.ts';
+import { imageOf } from '../cluster/custom-resources.ts';
+import { isPinned } from '../cluster/pinned.ts';
+import type { Usage } from '../cluster/usage.ts';
+import type { Environment } from '../runtime/environment.ts';
 import { type Credentials, fingerprint } from '../secrets/credentials.ts';
-import { mustKeep, type World } from '../world.ts';
+import type { CachePoller } from '../store/poller.ts';
 import { type Failure, isTransient, steady } from './failure.ts';
+
+interface Dependencies extends Pick<Environment, 'config' | 'metrics'> {
+  readonly usage: Usage;
+  readonly cachedImages: CachedImageStore;
+  readonly cache: CachePoller;
+  readonly credentials: Credentials;
+}
 
 const DEBOUNCE_MS = 1000;
 const EVERY_IMAGE = '*';
@@ -29,9 +40,9 @@ export interface LastCheck {
 /** Early warning: looks for each image that must be kept upstream, with one HEAD request, paced per registry. */
 export class Checks {
   readonly lastChecks = new Store<LastCheck>();
-  readonly #world: World;
-  readonly #credentials: Credentials;
-  readonly #queue: WorkQueue;
+  readonly #deps: Dependencies;
+  readonly #queue = new WorkQueue();
+  readonly #credentialChanges = new WorkQueue();
   readonly #count: Counter<'result'>;
   /** When each image was last checked, by registry. Zero for never. */
   readonly #checkedAt = new Map<string, Map<string, number>>();
@@ -39,39 +50,53 @@ export class Checks {
   /** A hash of the credentials that each image was last checked with. */
   readonly #checkedWith = new Map<string, string>();
 
-  constructor(world: World, credentials: Credentials) {
-    this.#world = world;
-    this.#credentials = credentials;
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
     this.#count = new Counter({
       name: 'larder_operator_checks_total',
       help: 'Looks for an image upstream, by what they found.',
       labelNames: ['result'],
-      registers: [world.metrics],
+      registers: [deps.metrics],
     });
-    this.#queue = world.control('checks', (registry, signal) => this.#checkNext(registry, signal), 4);
-    world.usage.onImage((image) => this.#track(image));
-    world.cache.images.subscribe((image) => this.#track(image));
-    world.cachedImages.subscribe((_name, now, before) => {
+    deps.usage.onImage((image) => this.#track(image));
+    deps.cache.images.subscribe((image) => this.#track(image));
+    deps.cachedImages.subscribe((_name, now, before) => {
       for (const image of [imageOf(now), imageOf(before)]) if (image) this.#track(image);
     });
-    const wakeAll = (): void => {
+    const enqueueAll = (): void => {
       for (const registry of this.#checkedAt.keys()) this.#queue.add(registry);
     };
-    world.cache.health.onChange(wakeAll);
-    world.config.onChange(wakeAll);
+    deps.cache.health.onChange(enqueueAll);
+    deps.config.onChange(enqueueAll);
 
-    const changed = world.control('logins', async (image) => this.#recheckForNewCredentials(image));
-    world.usage.onImage((image) => changed.add(image, DEBOUNCE_MS));
-    credentials.onChange(() => changed.add(EVERY_IMAGE, DEBOUNCE_MS));
+    deps.usage.onImage((image) => this.#credentialChanges.add(image, DEBOUNCE_MS));
+    deps.credentials.onChange(() => this.#credentialChanges.add(EVERY_IMAGE, DEBOUNCE_MS));
+  }
+
+  get controller(): ControllerSpec {
+    return {
+      name: 'checks',
+      queue: this.#queue,
+      reconcile: (registry, signal) => this.#checkNext(registry, signal),
+      workers: 4,
+    };
+  }
+
+  get credentialController(): ControllerSpec {
+    return {
+      name: 'logins',
+      queue: this.#credentialChanges,
+      reconcile: async (image) => this.#recheckForNewCredentials(image),
+    };
   }
 
   /** Checks one image now, out of turn. Throws if the cache cannot be asked. */
   async check(image: string, signal: AbortSignal): Promise<LastCheck> {
-    const { cache } = this.#world;
+    const { cache } = this.#deps;
     const storedDigest = cache.images.get(image)?.digest;
     const schedule = this.#checkedAt.get(registryOf(image));
     if (schedule?.has(image)) schedule.set(image, Date.now());
-    const request = { image, logins: this.#credentials.for(image) };
+    const request = { image, logins: this.#deps.credentials.for(image) };
     if (schedule?.has(image)) this.#checkedWith.set(image, fingerprint(request.logins));
     const result = await cache.call('check', request, signal);
 
@@ -89,8 +114,8 @@ export class Checks {
   #recheckForNewCredentials(key: string): Outcome {
     for (const image of key === EVERY_IMAGE ? this.#checkedWith.keys() : [key]) {
       const before = this.#checkedWith.get(image);
-      const needsCredential = this.#world.cache.images.get(image)?.private || this.lastChecks.get(image)?.failure;
-      if (!before || !needsCredential || before === fingerprint(this.#credentials.for(image))) continue;
+      const needsCredential = this.#deps.cache.images.get(image)?.private || this.lastChecks.get(image)?.failure;
+      if (!before || !needsCredential || before === fingerprint(this.#deps.credentials.for(image))) continue;
       this.#checkedAt.get(registryOf(image))?.set(image, 0);
       this.#queue.add(registryOf(image));
     }
@@ -100,7 +125,7 @@ export class Checks {
   #track(image: string): void {
     const registry = registryOf(image);
     const schedule = this.#checkedAt.get(registry) ?? new Map<string, number>();
-    if (this.#world.usage.isUsed(image) || this.#world.cachedImages.keysBy('image', image).size > 0) {
+    if (this.#deps.usage.isUsed(image) || this.#deps.cachedImages.keysBy('image', image).size > 0) {
       if (!schedule.has(image)) schedule.set(image, 0);
       this.#checkedAt.set(registry, schedule);
       this.#queue.add(registry, DEBOUNCE_MS);
@@ -112,7 +137,7 @@ export class Checks {
   }
 
   async #checkNext(registry: string, signal: AbortSignal): Promise<Outcome> {
-    const { cache, config } = this.#world;
+    const { cache, config } = this.#deps;
     const restMs = (this.#busyUntil.get(registry) ?? 0) - Date.now();
     if (restMs > 0) return { afterMs: restMs };
     this.#busyUntil.delete(registry);
@@ -127,20 +152,21 @@ export class Checks {
   }
 
   #mostOverdue(registry: string): { image: string; at: number } | undefined {
-    const everyMs = parseDuration(this.#world.config.current.operator.checkEvery);
+    const everyMs = parseDuration(this.#deps.config.current.operator.checkEvery);
     // An interval of zero turns the paced checks off.
     if (everyMs === 0) return undefined;
     let first: { image: string; at: number } | undefined;
     for (const [image, checkedAt] of this.#checkedAt.get(registry) ?? []) {
       const at = checkedAt + this.#validFor(image, everyMs);
-      if ((!first || at < first.at) && mustKeep(this.#world, image)) first = { image, at };
+      if ((!first || at < first.at) && isPinned(this.#deps.usage, this.#deps.cachedImages, image))
+        first = { image, at };
     }
     return first;
   }
 
   #validFor(image: string, everyMs: number): number {
     const lastCheck = this.lastChecks.get(image);
-    if (!lastCheck || lastCheck.storedDigest !== this.#world.cache.images.get(image)?.digest) return DEBOUNCE_MS;
+    if (!lastCheck || lastCheck.storedDigest !== this.#deps.cache.images.get(image)?.digest) return DEBOUNCE_MS;
     if (!lastCheck.failure) return everyMs;
     return Math.min(everyMs, isTransient(lastCheck.failure) ? RETRY_TRANSIENT_MS : RETRY_REFUSED_MS);
   }

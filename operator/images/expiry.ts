@@ -1,11 +1,22 @@
 import { Counter } from '@prometheus-io/client';
 import { type CachedImage, CachedImages } from '../../crds/cachedimage.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
+import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
 import { hasCode } from '../../lib/kube/errors.ts';
-import { imageOf } from '../cluster/catalog.ts';
-import type { World } from '../world.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
+import type { CachedImageStore } from '../cluster/custom-resources.ts';
+import { imageOf } from '../cluster/custom-resources.ts';
+import type { Usage } from '../cluster/usage.ts';
+import type { Environment } from '../runtime/environment.ts';
+import type { CachePoller } from '../store/poller.ts';
 import { lifetimeOf } from './lifetime.ts';
+
+interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' | 'metrics'> {
+  readonly usage: Usage;
+  readonly cachedImages: CachedImageStore;
+  readonly cache: CachePoller;
+}
 
 /** Gathers work, as each sweep lists the whole cluster. */
 const DEBOUNCE_MS = 1000;
@@ -17,28 +28,29 @@ const DELETED_GRACE_MS = 5000;
  * Deletes the CachedImages that have expired, and has the cache forget the images that have lost their last one. Both
  * wait for a live look at the cluster. Should the operator die between the two, the cache expires the image itself.
  */
-export function controlExpiry(world: World): void {
-  const { cachedImages, usage, cache, client, config, events } = world;
+export function expiryController(deps: Dependencies): ControllerSpec {
+  const { client, config, events, metrics, usage, cachedImages, cache } = deps;
   /** When each image that lost a CachedImage may be forgotten. */
   const orphans = new Map<string, number>();
   const expiredUids = new Set<string | undefined>();
   const expired = new Counter({
     name: 'larder_operator_images_expired_total',
     help: 'CachedImages deleted because nothing used them.',
-    registers: [world.metrics],
+    registers: [metrics],
   });
 
-  const queue = world.control('expiry', sweep);
-  const wake = (): void => queue.add('all', DEBOUNCE_MS);
+  const queue = new WorkQueue();
+  const enqueue = (): void => queue.add('all', DEBOUNCE_MS);
   cachedImages.subscribe((_name, now, before) => {
     const image = imageOf(before);
     const ours = !now && expiredUids.delete(before?.metadata.uid);
     if (image && image !== imageOf(now) && !ours) orphans.set(image, Date.now() + DELETED_GRACE_MS);
-    wake();
+    enqueue();
   });
-  usage.subscribe(wake);
-  config.onChange(wake);
-  cache.health.onChange(wake);
+  usage.subscribe(enqueue);
+  config.onChange(enqueue);
+  cache.health.onChange(enqueue);
+  return { name: 'expiry', queue, reconcile: sweep };
 
   async function sweep(_key: string, signal: AbortSignal): Promise<Outcome> {
     for (const [image, at] of orphans) if (at <= Date.now() && isClaimed(image)) orphans.delete(image);

@@ -4,14 +4,30 @@ import { type CachedImage, CachedImages, KUIK_REFRESH_ANNOTATION, REFRESH_ANNOTA
 import { backoff } from '../../lib/async/backoff.ts';
 import { pause } from '../../lib/async/sleep.ts';
 import type { FillRequest, FillResult } from '../../lib/control/api.ts';
+import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
 import { tolerating } from '../../lib/kube/errors.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
 import { Store } from '../../lib/kube/store.ts';
-import { imageOf } from '../cluster/catalog.ts';
+import type { CachedImageStore } from '../cluster/custom-resources.ts';
+import { imageOf } from '../cluster/custom-resources.ts';
+import type { NodeStore } from '../cluster/nodes.ts';
+import { isPinned, platformsOf } from '../cluster/pinned.ts';
+import type { Usage } from '../cluster/usage.ts';
+import type { Environment } from '../runtime/environment.ts';
 import { type Credentials, fingerprint } from '../secrets/credentials.ts';
-import { mustKeep, platformsOf, type World } from '../world.ts';
+import type { CachePoller } from '../store/poller.ts';
 import type { Checks } from './checks.ts';
 import { type Failure, isTransient, steady } from './failure.ts';
+
+interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' | 'metrics'> {
+  readonly usage: Usage;
+  readonly nodes: NodeStore;
+  readonly cachedImages: CachedImageStore;
+  readonly cache: CachePoller;
+  readonly credentials: Credentials;
+  readonly checks: Checks;
+}
 
 /** The most that `maxConcurrentFills` can give. */
 const WORKERS = 64;
@@ -34,9 +50,8 @@ export function wantsRefresh({ metadata: { annotations } }: CachedImage): boolea
 export class Fills {
   /** Why the last fill of an image failed. It stands during retries. */
   readonly failures = new Store<Failure>();
-  readonly #world: World;
-  readonly #credentials: Credentials;
-  readonly #checks: Checks;
+  readonly #deps: Dependencies;
+  readonly #queue = new WorkQueue();
   readonly #turns: LimitFunction;
   readonly #count: Counter<'result'>;
   readonly #attempts = new Map<string, Attempt>();
@@ -45,22 +60,20 @@ export class Fills {
   /** Versions of objects whose request has been met, though the watch may have yet to show that. */
   readonly #refreshed = new WeakSet<CachedImage>();
 
-  constructor(world: World, credentials: Credentials, checks: Checks) {
-    const { usage, cachedImages, cache, nodes, config } = world;
-    this.#world = world;
-    this.#credentials = credentials;
-    this.#checks = checks;
+  constructor(deps: Dependencies) {
+    const { usage, cachedImages, cache, nodes, config, credentials } = deps;
+    this.#deps = deps;
     this.#turns = pLimit(config.current.operator.maxConcurrentFills);
     this.#count = new Counter({
       name: 'larder_operator_fills_total',
       help: 'Fills that came to an end, by result: Stored, or why not.',
       labelNames: ['result'],
-      registers: [world.metrics],
+      registers: [deps.metrics],
     });
 
-    const queue = world.control('fills', (image, signal) => this.#reconcile(image, signal), WORKERS);
-    const wakeAll = (): void => {
-      for (const image of [...usage.terms('image'), ...cachedImages.terms('image')]) queue.add(image);
+    const queue = this.#queue;
+    const enqueueAll = (): void => {
+      for (const image of [...usage.indexValues('image'), ...cachedImages.indexValues('image')]) queue.add(image);
     };
     usage.onImage((image) => queue.add(image));
     cache.images.subscribe((image) => queue.add(image));
@@ -70,36 +83,48 @@ export class Fills {
     nodes.subscribe((_name, now, before) => {
       const isNew =
         now?.platform && now.platform !== before?.platform && nodes.keysBy('platform', now.platform).size === 1;
-      if (isNew) wakeAll();
+      if (isNew) enqueueAll();
     });
-    cache.health.onChange(wakeAll);
+    cache.health.onChange(enqueueAll);
     credentials.onChange(() => {
       for (const image of this.failures.keys()) queue.add(image, 200);
     });
     config.onChange(({ operator }) => {
       this.#turns.concurrency = operator.maxConcurrentFills;
-      wakeAll();
+      enqueueAll();
     });
+  }
+
+  get controller(): ControllerSpec {
+    return {
+      name: 'fills',
+      queue: this.#queue,
+      reconcile: (image, signal) => this.#reconcile(image, signal),
+      workers: WORKERS,
+    };
   }
 
   /** Whether an image belongs in the store. An unused one is filled once: what was evicted must stay out. */
   wants(image: string): boolean {
     const isNew = ({ status }: CachedImage): boolean => status?.image !== image || !status.lastSuccessfulPull;
-    return mustKeep(this.#world, image) || this.#world.cachedImages.by('image', image).some(isNew);
+    return (
+      isPinned(this.#deps.usage, this.#deps.cachedImages, image) ||
+      this.#deps.cachedImages.by('image', image).some(isNew)
+    );
   }
 
   async #reconcile(image: string, signal: AbortSignal): Promise<Outcome> {
-    const { cache, cachedImages } = this.#world;
+    const { cache, cachedImages } = this.#deps;
     if (!cache.isUp) return undefined;
     const asking = cachedImages
       .by('image', image)
       .filter((object) => wantsRefresh(object) && !this.#refreshed.has(object));
-    const platforms = platformsOf(this.#world);
+    const platforms = platformsOf(this.#deps.nodes, this.#deps.config);
     if (asking.length === 0 && !this.#lacks(image, platforms)) return this.#rest(image);
 
     const request = {
       image,
-      logins: this.#credentials.for(image),
+      logins: this.#deps.credentials.for(image),
       refresh: asking.length > 0,
       ...(platforms[0] && { platforms }),
     };
@@ -116,28 +141,28 @@ export class Fills {
     if (result.state === 'filling') return { afterMs: 0 };
     const news = this.#record(request, inputs, result);
     // Upstream has just been asked, so one more request is cheap, and the status is then whole from the start.
-    if (news) await this.#checks.check(image, signal);
+    if (news) await this.#deps.checks.check(image, signal);
     for (const object of asking) await this.#endRefresh(object, result, signal);
     return result.state === 'failed' ? atEarliest(this.#attempts.get(image)?.retryAt) : undefined;
   }
 
   #lacks(image: string, platforms: string[]): boolean {
-    const stored = this.#world.cache.images.get(image);
+    const stored = this.#deps.cache.images.get(image);
     if (!stored) return this.wants(image);
     const isStored = (wanted: string): boolean => stored.platforms.some((has) => `${has}/`.startsWith(`${wanted}/`));
     const complete = platforms.every(isStored) || this.#filledFor.get(image) === [stored.digest, ...platforms].join();
-    return !complete && mustKeep(this.#world, image);
+    return !complete && isPinned(this.#deps.usage, this.#deps.cachedImages, image);
   }
 
   #rest(image: string): Outcome {
     this.#attempts.delete(image);
     this.failures.set(image, undefined);
-    if (!this.#world.cache.images.get(image)) this.#filledFor.delete(image);
+    if (!this.#deps.cache.images.get(image)) this.#filledFor.delete(image);
     return undefined;
   }
 
   #inputsOf({ logins, platforms }: FillRequest): string {
-    const { cache, config } = this.#world;
+    const { cache, config } = this.#deps;
     const inputs = [
       logins,
       platforms,
@@ -152,7 +177,7 @@ export class Fills {
     const until = performance.now() + TURN_MS;
     for (;;) {
       signal.throwIfAborted();
-      const result = await this.#world.cache.call('fill', request, signal);
+      const result = await this.#deps.cache.call('fill', request, signal);
       if (result.state !== 'filling' || performance.now() > until) return result;
       await pause(100, signal);
     }
@@ -171,13 +196,13 @@ export class Fills {
       this.#filledFor.set(image, [result.stored?.digest, ...platforms].join());
     }
     this.failures.set(image, failure);
-    this.#world.cache.learn(image, result.stored);
+    this.#deps.cache.learn(image, result.stored);
     return !!refresh || !failure || failure !== before;
   }
 
   async #endRefresh(object: CachedImage, result: FillResult, signal: AbortSignal): Promise<void> {
     const { metadata } = object;
-    const { client, events } = this.#world;
+    const { client, events } = this.#deps;
     const body = { metadata: { annotations: { [REFRESH_ANNOTATION]: null, [KUIK_REFRESH_ANNOTATION]: null } } };
     await tolerating([404], client.patch(CachedImages, metadata, { type: 'merge', body }, signal));
     this.#refreshed.add(object);

@@ -1,6 +1,6 @@
 import { type CachedImage, EXPIRY_ANNOTATION } from '../../crds/cachedimage.ts';
 import { formatTime } from '../../lib/kube/objects.ts';
-import { imageOf } from '../cluster/catalog.ts';
+import { imageOf } from '../cluster/custom-resources.ts';
 
 /** The API server takes any character before a fraction of a second, such as a comma. `Date.parse` takes a point. */
 const DECIMAL_MARK = /(?<=T\d\d:\d\d:\d\d).(?=\d+[Z+-])/i;

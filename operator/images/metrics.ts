@@ -1,7 +1,14 @@
 import { Gauge } from '@prometheus-io/client';
 import { type CachedImage, PHASES } from '../../crds/cachedimage.ts';
-import { failureOf } from '../store/cache.ts';
-import type { World } from '../world.ts';
+import type { CachedImageStore } from '../cluster/custom-resources.ts';
+import type { Environment } from '../runtime/environment.ts';
+import type { CachePoller } from '../store/poller.ts';
+import { failureOf } from '../store/poller.ts';
+
+interface Dependencies extends Pick<Environment, 'metrics'> {
+  readonly cachedImages: CachedImageStore;
+  readonly cache: CachePoller;
+}
 
 const WARNINGS = [
   'NotFound',
@@ -16,10 +23,10 @@ const WARNINGS = [
   'QuotaLow',
   'NeitherCachedNorUpstream',
 ];
-const STORE_TROUBLES = ['CacheUnreachable', 'StoreUnavailable', 'StoreFull', 'StoreReadOnly', 'OverCap'];
+const STORE_FAILURES = ['CacheUnreachable', 'StoreUnavailable', 'StoreFull', 'StoreReadOnly', 'OverCap'];
 
 /** Gauges that are worked out when they are scraped. Every label value is always there, so that zero shows as such. */
-export function measureImages({ cachedImages, cache, metrics }: World): void {
+export function measureImages({ cachedImages, cache, metrics }: Dependencies): void {
   function gauge(
     name: string,
     help: string,
@@ -45,7 +52,7 @@ export function measureImages({ cachedImages, cache, metrics }: World): void {
   gauge('image_warnings', 'Images in use or retained that have an early warning, by reason.', 'reason', WARNINGS, () =>
     cachedImages.values().flatMap(warningsOf),
   );
-  gauge('store_trouble', '1 for what is wrong with the store.', 'reason', STORE_TROUBLES, () => [
+  gauge('store_trouble', '1 for what is wrong with the store.', 'reason', STORE_FAILURES, () => [
     failureOf(cache.health.current)?.reason,
   ]);
 }

@@ -4,29 +4,38 @@ import { isGenerated } from '../../crds/names.ts';
 import { Repositories, type Repository, type RepositoryStatus } from '../../crds/repository.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
 import { compileRegexp } from '../../lib/go/regexp.ts';
-import { conditionOf, type Finding, finding, toConditions } from '../../lib/kube/conditions.ts';
+import { type ConditionState, condition, conditionOf, toConditions } from '../../lib/kube/conditions.ts';
+import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
 import { tolerating } from '../../lib/kube/errors.ts';
 import { formatTime } from '../../lib/kube/objects.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
 import { parseReference } from '../../lib/oci/reference.ts';
 import { messageOf } from '../../lib/service/log.ts';
-import { generatedMetadata, imageOf, repositoryOf } from '../cluster/catalog.ts';
-import type { World } from '../world.ts';
+import type { CachedImageStore, RepositoryStore } from '../cluster/custom-resources.ts';
+import { generatedMetadata, imageOf, repositoryOf } from '../cluster/custom-resources.ts';
+import type { Environment } from '../runtime/environment.ts';
 import { wantsRefresh } from './fills.ts';
+
+interface Dependencies extends Pick<Environment, 'client' | 'events'> {
+  readonly cachedImages: CachedImageStore;
+  readonly repositories: RepositoryStore;
+}
 
 const DEBOUNCE_MS = 1000;
 const MIN_INTERVAL_MS = 1000;
 
 /** Keeps a Repository for each repository that has CachedImages, and follows its tags every `updateInterval`. */
-export function controlRepositories(world: World): void {
-  const { repositories, cachedImages, client, events } = world;
-  const queue = world.control('repositories', reconcile, 2);
+export function repositoryController(deps: Dependencies): ControllerSpec {
+  const { client, events, cachedImages, repositories } = deps;
+  const queue = new WorkQueue();
   repositories.subscribe((_name, now, before) => {
     for (const object of [now, before]) if (object) queue.add(repositoryOf(object.spec.name));
   });
   cachedImages.subscribe((_name, now, before) => {
     for (const image of [imageOf(now), imageOf(before)]) if (image) queue.add(repositoryOf(image), DEBOUNCE_MS);
   });
+  return { name: 'repositories', queue, reconcile, workers: 2 };
 
   async function reconcile(name: string, signal: AbortSignal): Promise<Outcome> {
     const images = cachedImages.by('repository', name);
@@ -116,18 +125,18 @@ export function readPlan({ name, updateInterval, updateFilters = [] }: Repositor
 
 interface Summary {
   readonly phase: RepositoryStatus['phase'];
-  readonly ready: Finding;
+  readonly ready: ConditionState;
 }
 
 function invalid(fault: string): Summary {
-  return { phase: 'Invalid', ready: finding('Ready', false, 'InvalidSpec', fault) };
+  return { phase: 'Invalid', ready: condition('Ready', false, 'InvalidSpec', fault) };
 }
 
 function summarise(images: CachedImage[]): Summary {
   for (const phase of ['ErrImagePull', 'Pulling', 'Unknown'] as const) {
     const count = images.filter(({ status }) => (status?.phase ?? 'Pulling') === phase).length;
     const message = `${count} of its ${images.length} CachedImages: ${phase}.`;
-    if (count > 0) return { phase, ready: finding('Ready', phase === 'Unknown' ? undefined : false, phase, message) };
+    if (count > 0) return { phase, ready: condition('Ready', phase === 'Unknown' ? undefined : false, phase, message) };
   }
-  return { phase: 'Ready', ready: finding('Ready', true, 'UpToDate', 'None of its CachedImages is waiting.') };
+  return { phase: 'Ready', ready: condition('Ready', true, 'UpToDate', 'None of its CachedImages is waiting.') };
 }

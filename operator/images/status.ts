@@ -1,10 +1,10 @@
 import { type CachedImage, type CachedImageStatus, MAX_LISTED_USERS } from '../../crds/cachedimage.ts';
-import { conditionOf, type Finding, finding, toConditions } from '../../lib/kube/conditions.ts';
+import { type ConditionState, condition, conditionOf, toConditions } from '../../lib/kube/conditions.ts';
 import { formatTime } from '../../lib/kube/objects.ts';
 import { canonicalImage, parseReference } from '../../lib/oci/reference.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import { formatSize } from '../../lib/service/size.ts';
-import { type Health, OVER_CAP, type Stored } from '../store/cache.ts';
+import { type Health, OVER_CAP, type Stored } from '../store/poller.ts';
 import type { LastCheck } from './checks.ts';
 import { type Failure, steady } from './failure.ts';
 
@@ -23,13 +23,13 @@ export interface Facts {
   readonly lastCheck: LastCheck | undefined;
 }
 
-type Part = Omit<CachedImageStatus, 'conditions'> & { findings: Finding[] };
+type Part = Omit<CachedImageStatus, 'conditions'> & { states: ConditionState[] };
 
 /** The status that states these facts. With the same facts, it gives the same status again, whatever the time. */
 export function statusOf(object: CachedImage, facts: Facts, now: number): CachedImageStatus {
   const { generation } = object.metadata;
-  const { findings, ...fields } = describe(object, facts);
-  const conditions = toConditions(findings, object.status?.conditions, generation, now);
+  const { states, ...fields } = describe(object, facts);
+  const conditions = toConditions(states, object.status?.conditions, generation, now);
   const status = { observedGeneration: generation, usedBy: usedBy(facts.users), unusedSince: facts.unusedSince };
   // Through JSON, to drop what is undefined, as the API server would.
   return JSON.parse(JSON.stringify({ ...status, ...fields, conditions })) as CachedImageStatus;
@@ -40,17 +40,22 @@ function describe({ spec, status }: CachedImage, facts: Facts): Part {
   try {
     image = canonicalImage(parseReference(spec.sourceImage));
   } catch (error) {
-    const findings = [finding('Ready', false, 'InvalidReference', messageOf(error))];
-    return { phase: 'ErrImagePull', isCached: false, findings };
+    const states = [condition('Ready', false, 'InvalidReference', messageOf(error))];
+    return { phase: 'ErrImagePull', isCached: false, states };
   }
   const before = status?.image === image ? status : {};
   const store = storePart(facts, before);
   const upstream = upstreamPart(facts.lastCheck ?? recall(before), store.digest);
   const missing = store.phase === 'Pulling' || store.phase === 'ErrImagePull';
   const atRisk = missing && !facts.unusedSince && upstream.availableUpstream === false;
-  const risk = finding('AtRisk', true, 'NeitherCachedNorUpstream', 'It is not stored, and upstream does not give it.');
-  const findings = [...store.findings, ...upstream.findings, ...(atRisk ? [risk] : [])];
-  return { image, ...store, ...upstream, findings };
+  const risk = condition(
+    'AtRisk',
+    true,
+    'NeitherCachedNorUpstream',
+    'It is not stored, and upstream does not give it.',
+  );
+  const states = [...store.states, ...upstream.states, ...(atRisk ? [risk] : [])];
+  return { image, ...store, ...upstream, states };
 }
 
 function storePart(facts: Facts, before: CachedImageStatus): Part {
@@ -58,37 +63,37 @@ function storePart(facts: Facts, before: CachedImageStatus): Part {
   if (health.state === 'unsure') return unchanged(before);
   const { lastSuccessfulPull } = before;
   const absent = { isCached: false, lastSuccessfulPull, sizeBytes: 0, size: formatSize(0) };
-  const unhealthy = (trouble: Failure | undefined): Finding[] =>
-    trouble ? [finding('StoreHealthy', false, trouble.reason, trouble.message)] : [];
+  const unhealthy = (failure: Failure | undefined): ConditionState[] =>
+    failure ? [condition('StoreHealthy', false, failure.reason, failure.message)] : [];
 
   if (health.state === 'down' && health.failure) {
-    const ready = finding('Ready', undefined, health.failure.reason, health.failure.message);
-    return { ...absent, phase: 'Unknown', findings: [ready, ...unhealthy(health.failure)] };
+    const ready = condition('Ready', undefined, health.failure.reason, health.failure.message);
+    return { ...absent, phase: 'Unknown', states: [ready, ...unhealthy(health.failure)] };
   }
   const overCap = health.overCap && !unusedSince ? OVER_CAP : undefined;
-  if (stored) return { ...present(stored), findings: [readyFinding(facts.fillFailure), ...unhealthy(overCap)] };
+  if (stored) return { ...present(stored), states: [readyCondition(facts.fillFailure), ...unhealthy(overCap)] };
   if (!wanted) {
-    const ready = finding(
+    const ready = condition(
       'Ready',
       false,
       'Evicted',
       'The store no longer holds it. It is filled again when it is used.',
     );
-    return { ...absent, phase: 'Evicted', findings: [ready] };
+    return { ...absent, phase: 'Evicted', states: [ready] };
   }
   const failure = facts.fillFailure && steady(facts.fillFailure, conditionOf(before.conditions, 'Ready'));
   const { reason, message } = failure ?? { reason: 'Pulling', message: 'The cache is fetching it.' };
-  const findings = [finding('Ready', false, reason, message), ...unhealthy(health.failure ?? overCap)];
-  return { ...absent, phase: failure ? 'ErrImagePull' : 'Pulling', findings };
+  const states = [condition('Ready', false, reason, message), ...unhealthy(health.failure ?? overCap)];
+  return { ...absent, phase: failure ? 'ErrImagePull' : 'Pulling', states };
 }
 
 function unchanged(before: CachedImageStatus): Part {
   const { lastSuccessfulPull, digest, size, sizeBytes, platforms, phase = 'Unknown', isCached = false } = before;
-  const findings = before.conditions?.filter(({ type }) => type === 'Ready' || type === 'StoreHealthy') ?? [];
-  return { phase, isCached, lastSuccessfulPull, digest, size, sizeBytes, platforms, private: before.private, findings };
+  const states = before.conditions?.filter(({ type }) => type === 'Ready' || type === 'StoreHealthy') ?? [];
+  return { phase, isCached, lastSuccessfulPull, digest, size, sizeBytes, platforms, private: before.private, states };
 }
 
-function present({ digest, size, platforms, private: isPrivate, storedAt }: Stored): Omit<Part, 'findings'> {
+function present({ digest, size, platforms, private: isPrivate, storedAt }: Stored): Omit<Part, 'states'> {
   return {
     phase: 'Ready',
     isCached: true,
@@ -101,36 +106,35 @@ function present({ digest, size, platforms, private: isPrivate, storedAt }: Stor
   };
 }
 
-function readyFinding(failure: Failure | undefined): Finding {
-  if (!failure) return finding('Ready', true, 'Cached', 'The store holds the whole image.');
-  return finding('Ready', true, 'Cached', `The store holds the image, but the last fill failed: ${failure.message}`);
+function readyCondition(failure: Failure | undefined): ConditionState {
+  if (!failure) return condition('Ready', true, 'Cached', 'The store holds the whole image.');
+  return condition('Ready', true, 'Cached', `The store holds the image, but the last fill failed: ${failure.message}`);
 }
 
 function upstreamPart(lastCheck: LastCheck | undefined, storedDigest: string | undefined): Part {
-  if (!lastCheck) return { findings: [] };
+  if (!lastCheck) return { states: [] };
   const { digest, failure, quotaLow } = lastCheck;
   if (failure) {
     return {
       availableUpstream: false,
-      findings: [finding('UpstreamAvailable', false, failure.reason, failure.message)],
+      states: [condition('UpstreamAvailable', false, failure.reason, failure.message)],
     };
   }
   const available = quotaLow
-    ? finding(
+    ? condition(
         'UpstreamAvailable',
         true,
         'QuotaLow',
         "Upstream has it, but the registry's pull quota is nearly used up.",
       )
-    : finding('UpstreamAvailable', true, 'Found', 'Upstream has it.');
+    : condition('UpstreamAvailable', true, 'Found', 'Upstream has it.');
   const found = { availableUpstream: true, upstreamDigest: digest };
   const upToDate = digest === storedDigest;
-  if (!storedDigest || (!upToDate && lastCheck.storedDigest !== storedDigest))
-    return { ...found, findings: [available] };
+  if (!storedDigest || (!upToDate && lastCheck.storedDigest !== storedDigest)) return { ...found, states: [available] };
   const current = upToDate
-    ? finding('UpToDate', true, 'SameDigest', "The stored digest is upstream's.")
-    : finding('UpToDate', false, 'TagMoved', `Upstream's tag now points to ${digest}.`);
-  return { ...found, upToDate, findings: [available, current] };
+    ? condition('UpToDate', true, 'SameDigest', "The stored digest is upstream's.")
+    : condition('UpToDate', false, 'TagMoved', `Upstream's tag now points to ${digest}.`);
+  return { ...found, upToDate, states: [available, current] };
 }
 
 /** What an earlier leader saw. */

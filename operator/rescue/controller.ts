@@ -1,15 +1,32 @@
 import { Counter } from '@prometheus-io/client';
-import type { Outcome } from '../../lib/kube/controller.ts';
+import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
 import { parseKey } from '../../lib/kube/objects.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
 import { type Pod, Pods } from '../../lib/kube/resources.ts';
 import { CACHING_LABEL, RESTORED_ANNOTATION, restoredContainers } from '../../lib/rewrite/markers.ts';
 import { podImages } from '../../lib/rewrite/pod.ts';
+import type { ComponentPodStore } from '../cluster/component-pods.ts';
+import type { CachedImageStore } from '../cluster/custom-resources.ts';
+import type { NodeStore } from '../cluster/nodes.ts';
+import type { Usage } from '../cluster/usage.ts';
 import type { Checks } from '../images/checks.ts';
-import type { World } from '../world.ts';
+import type { Environment } from '../runtime/environment.ts';
+import type { WatchOwnObject } from '../runtime/own-object.ts';
+import type { CachePoller } from '../store/poller.ts';
 import { type Remedy, remedyFor } from './remedy.ts';
 import { Situations } from './situation.ts';
 import { type Stuck, stuckImages } from './stuck.ts';
 import { Replacements } from './volumes.ts';
+
+interface Dependencies extends Pick<Environment, 'client' | 'events' | 'metrics'> {
+  readonly ownObject: WatchOwnObject;
+  readonly usage: Usage;
+  readonly nodes: NodeStore;
+  readonly proxies: ComponentPodStore;
+  readonly cachedImages: CachedImageStore;
+  readonly cache: CachePoller;
+  readonly checks: Checks;
+}
 
 const LOOK_AGAIN_MS = 5000;
 /** A new leader has yet to hear from the cache. */
@@ -29,20 +46,23 @@ const MESSAGES = {
 type Action = keyof typeof MESSAGES;
 
 /** Gets a pod going whose rewritten image cannot be pulled. Only containers that wait for a pull are ever changed. */
-export function controlRescue(world: World, checks: Checks): void {
-  const { usage, cache, client, events } = world;
+export function rescueController(deps: Dependencies): ControllerSpec {
+  const { client, events, metrics, ownObject, usage, nodes, proxies, cachedImages, cache, checks } = deps;
   /** The pods with a failed pull: since when, and which Events they have had. */
   const waiting = new Map<string, { since: number; told: Set<string> }>();
-  const queue = world.control('rescue', reconcile, 16);
-  const replacements = new Replacements(world);
-  const situations = new Situations(world, checks, () => {
+  const queue = new WorkQueue();
+  const replacements = new Replacements({ client, ownObject });
+  const situations = new Situations({ nodes, cachedImages, cache, checks, proxies });
+  const enqueueAll = (): void => {
     for (const key of waiting.keys()) queue.add(key);
-  });
+  };
+  proxies.subscribe(enqueueAll);
+  cache.health.onChange(enqueueAll);
   const rescues = new Counter({
     name: 'larder_operator_rescues_total',
     help: 'What was done for images that could not be pulled through Larder, by the reason of its Event.',
     labelNames: ['reason'],
-    registers: [world.metrics],
+    registers: [metrics],
   });
   for (const reason of Object.keys(MESSAGES)) rescues.inc({ reason }, 0);
 
@@ -52,6 +72,7 @@ export function controlRescue(world: World, checks: Checks): void {
     if (!waiting.has(key)) waiting.set(key, { since: Date.now(), told: new Set() });
     queue.add(key);
   });
+  return { name: 'rescue', queue, reconcile, workers: 16 };
 
   async function reconcile(key: string, signal: AbortSignal): Promise<Outcome> {
     const state = waiting.get(key);

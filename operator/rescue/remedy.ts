@@ -1,4 +1,4 @@
-import type { Part } from '../cluster/parts.ts';
+import type { ComponentPod } from '../cluster/component-pods.ts';
 import type { Failure } from '../images/failure.ts';
 
 /** How long a part of Larder may be on its way before it counts as broken. */
@@ -41,7 +41,11 @@ export function remedyFor({ stored, upstream, proxy, message, stuckForMs }: Situ
 }
 
 /** From a node's proxy pods. One that has just crashed is about to be back, however old its pod is. */
-export function proxyState(pods: readonly Part[], nodeCreatedAt: number | undefined, now: number): Situation['proxy'] {
+export function proxyState(
+  pods: readonly ComponentPod[],
+  nodeCreatedAt: number | undefined,
+  now: number,
+): Situation['proxy'] {
   if (pods.some(({ ready }) => ready)) return 'ready';
   const latest = Math.max(nodeCreatedAt ?? 0, ...pods.map(({ since }) => since));
   return now - latest < RESTORE_AFTER_MS ? 'starting' : 'missing';

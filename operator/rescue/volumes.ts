@@ -1,8 +1,12 @@
 import { tolerating } from '../../lib/kube/errors.ts';
 import { formatTime } from '../../lib/kube/objects.ts';
 import { type ConfigMap, ConfigMaps, type Pod } from '../../lib/kube/resources.ts';
-import type { Context } from '../context.ts';
-import { OwnObject } from '../own-object.ts';
+import type { Environment } from '../runtime/environment.ts';
+import type { OwnObject, WatchOwnObject } from '../runtime/own-object.ts';
+
+interface Dependencies extends Pick<Environment, 'client'> {
+  readonly ownObject: WatchOwnObject;
+}
 
 const EXEMPT_FOR_MS = 10 * 60_000;
 /** For the webhook's watch to bring it the exemption. */
@@ -15,12 +19,12 @@ const REPLACING = new Set(['ReplicaSet', 'ReplicationController', 'StatefulSet',
  * webhook leaves its pods alone for a while, and the pod is evicted for the owner to make another.
  */
 export class Replacements {
-  readonly #context: Context;
+  readonly #deps: Dependencies;
   readonly #exemptions: OwnObject<ConfigMap>;
 
-  constructor(context: Context) {
-    this.#context = context;
-    this.#exemptions = new OwnObject(context, ConfigMaps, 'exempt');
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
+    this.#exemptions = deps.ownObject(ConfigMaps, 'exempt');
   }
 
   /** Takes the next step. After undefined, call again shortly. */
@@ -38,7 +42,7 @@ export class Replacements {
       return undefined;
     }
     if (leftMs > EXEMPT_FOR_MS - SPREAD_MS) return undefined;
-    await tolerating([404], this.#context.client.evict(metadata, signal));
+    await tolerating([404], this.#deps.client.evict(metadata, signal));
     return 'PodReplaced';
   }
 }

@@ -5,8 +5,15 @@ import { Store } from '../../lib/kube/store.ts';
 import type { PasswordCredential } from '../../lib/oci/credential.ts';
 import { formatRepository, parseReference, type Reference } from '../../lib/oci/reference.ts';
 import { matchingCredentials, readKeyring } from '../../lib/rewrite/keyring.ts';
-import type { User } from '../cluster/usage.ts';
-import type { World } from '../world.ts';
+import type { RepositoryStore } from '../cluster/custom-resources.ts';
+import type { ImageConsumer, Usage } from '../cluster/usage.ts';
+import type { Environment, Watch } from '../runtime/environment.ts';
+
+interface Dependencies extends Pick<Environment, 'namespace'> {
+  readonly watch: Watch;
+  readonly usage: Usage;
+  readonly repositories: RepositoryStore;
+}
 
 /** Each one that upstream refuses costs a request. */
 const MAX_CREDENTIALS = 20;
@@ -16,34 +23,39 @@ export function fingerprint(value: unknown): string {
   return hash('sha256', JSON.stringify(value), 'base64');
 }
 
-/** Finds the credentials to fill and check an image with. Any current user's will do, so no one namespace is needed. */
+/** Finds the credentials to fill and check an image with. Any current consumer's will do, so no one namespace is needed. */
 export class Credentials {
-  readonly #world: World;
+  readonly #deps: Dependencies;
   readonly #secrets: Store<Secret>;
   /** The pull secrets of the service accounts that have some. */
   readonly #accounts: Store<string[]>;
 
   /** With no `secrets`, it finds none. */
-  constructor(world: World, secrets: Store<Secret> | undefined) {
-    this.#world = world;
+  constructor(deps: Dependencies, secrets: Store<Secret> | undefined) {
+    this.#deps = deps;
     this.#secrets = secrets ?? new Store();
     this.#accounts = secrets
-      ? world.watch(ServiceAccounts, { trim: ({ imagePullSecrets }) => imagePullSecrets?.map(({ name = '' }) => name) })
+      ? deps.watch(ServiceAccounts, {
+          transform: ({ imagePullSecrets }) => imagePullSecrets?.map(({ name = '' }) => name),
+        })
       : new Store();
   }
 
   /** Also called for changes that make no difference. */
   onChange(listener: () => void): void {
-    for (const source of [this.#secrets, this.#accounts, this.#world.repositories]) {
+    for (const source of [this.#secrets, this.#accounts, this.#deps.repositories]) {
       source.subscribe(listener);
     }
   }
 
-  /** Those of its Repository, then those of its users, each once. The cache adds the cluster-wide ones. */
+  /** Those of its Repository, then those of its consumers, each once. The cache adds the cluster-wide ones. */
   for(image: string): PasswordCredential[] {
     const reference = parseReference(image);
-    const users = this.#world.usage.by('image', image);
-    const keys = new Set([...this.#ofRepository(reference), ...users.flatMap((user) => this.#ofUser(user)).sort()]);
+    const consumers = this.#deps.usage.by('image', image);
+    const keys = new Set([
+      ...this.#ofRepository(reference),
+      ...consumers.flatMap((consumer) => this.#ofConsumer(consumer)).sort(),
+    ]);
     const found = [...keys].flatMap((key) => matchingCredentials(readKeyring(this.#secrets.get(key) ?? {}), reference));
     const distinct = new Map(
       found.map((credential) => [JSON.stringify([credential.username, credential.password]), credential]),
@@ -52,14 +64,14 @@ export class Credentials {
   }
 
   #ofRepository(reference: Reference): string[] {
-    return this.#world.repositories.by('repository', formatRepository(reference)).flatMap(({ spec }) => {
-      const namespace = spec.pullSecretsNamespace || this.#world.namespace;
+    return this.#deps.repositories.by('repository', formatRepository(reference)).flatMap(({ spec }) => {
+      const namespace = spec.pullSecretsNamespace || this.#deps.namespace;
       return (spec.pullSecretNames ?? []).map((name) => keyOf({ namespace, name }));
     });
   }
 
   /** As at admission, an account's pull secrets go only to a pod that names none. */
-  #ofUser({ namespace, pullSecrets, serviceAccount: name }: User): string[] {
+  #ofConsumer({ namespace, pullSecrets, serviceAccount: name }: ImageConsumer): string[] {
     const names = name && pullSecrets.length === 0 ? this.#accounts.get(keyOf({ namespace, name })) : pullSecrets;
     return (names ?? []).map((secret) => keyOf({ namespace, name: secret }));
   }

@@ -1,6 +1,8 @@
 import { issueScopedToken } from '../../lib/control/scoped-token.ts';
+import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
 import { keyOf, parseKey, secretData } from '../../lib/kube/objects.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
 import { type Secret, Secrets } from '../../lib/kube/resources.ts';
 import type { Store } from '../../lib/kube/store.ts';
 import { cachePath } from '../../lib/oci/cache-name.ts';
@@ -11,9 +13,16 @@ import { matchesSelector } from '../../lib/rewrite/label-selector.ts';
 import { PULL_SECRET_LABEL } from '../../lib/rewrite/markers.ts';
 import { SHARED_CREDENTIALS_SECRET } from '../../lib/rewrite/pull-secret.ts';
 import type { Config } from '../../lib/service/config/schema.ts';
-import type { NamespaceFacts } from '../cluster/usage.ts';
-import type { World } from '../world.ts';
+import type { NamespaceFacts, Usage } from '../cluster/usage.ts';
+import type { Environment } from '../runtime/environment.ts';
+import type { Replicas } from '../store/replicas.ts';
 import { savePullSecret } from './save.ts';
+
+interface Dependencies extends Pick<Environment, 'client' | 'config'> {
+  readonly usage: Usage;
+  readonly secrets: Store<Secret>;
+  readonly replicas: Replicas;
+}
 
 const PERIOD_MS = 10 * 86_400_000;
 const VALID_PERIODS = 3;
@@ -42,10 +51,10 @@ function scopedTokenKey({ match, name }: SharedCredential, proxy: string): strin
 }
 
 /** Gives scoped tokens to each namespace that may use a cluster-wide credential, before it has a pod that needs them. */
-export function controlScopedTokens(world: World, secrets: Store<Secret>): void {
-  const { usage, cache, client, config } = world;
-  const queue = world.control('vouchers', reconcile, 2);
-  const wakeAll = (): void => {
+export function scopedTokenController(deps: Dependencies): ControllerSpec {
+  const { client, config, usage, secrets, replicas } = deps;
+  const queue = new WorkQueue();
+  const enqueueAll = (): void => {
     for (const namespace of usage.namespaces.keys()) queue.add(namespace);
   };
   usage.namespaces.subscribe((namespace) => queue.add(namespace));
@@ -53,12 +62,13 @@ export function controlScopedTokens(world: World, secrets: Store<Secret>): void 
     const { namespace, name } = parseKey(key);
     if (namespace && name === SHARED_CREDENTIALS_SECRET) queue.add(namespace);
   });
-  cache.replicas.onToken(wakeAll);
-  config.onChange(wakeAll);
+  replicas.onToken(enqueueAll);
+  config.onChange(enqueueAll);
+  return { name: 'vouchers', queue, reconcile, workers: 2 };
 
   async function reconcile(namespace: string, signal: AbortSignal): Promise<Outcome> {
     const facts = usage.namespaces.get(namespace);
-    const { token } = cache.replicas;
+    const { token } = replicas;
     const name = { namespace, name: SHARED_CREDENTIALS_SECRET };
     const existing = secrets.get(keyOf(name));
     const foreign = existing && existing.metadata.labels?.[PULL_SECRET_LABEL] !== 'shared';

@@ -3,25 +3,34 @@ import { secretText } from '../../lib/kube/objects.ts';
 import { type Secret, Secrets } from '../../lib/kube/resources.ts';
 import { Store } from '../../lib/kube/store.ts';
 import { formatAddress } from '../../lib/service/network.ts';
-import { type PartStore, watchParts } from '../cluster/parts.ts';
-import type { Context } from '../context.ts';
-import { OwnObject } from '../own-object.ts';
+import { type ComponentPodStore, watchComponentPods } from '../cluster/component-pods.ts';
+import type { Environment, Watch } from '../runtime/environment.ts';
+import type { OwnObject, WatchOwnObject } from '../runtime/own-object.ts';
+
+interface Dependencies extends Pick<Environment, 'namespace' | 'cachePort'> {
+  readonly watch: Watch;
+  readonly ownObject: WatchOwnObject;
+}
 
 /** The pods of the cache. They are dialled one by one, not through their Service, as each must be told what is needed. */
 export class Replicas {
   /** When each replica that answered the last poll was started, by address. Calls go to these alone. */
   readonly starts = new Store<string>();
   readonly #port: number;
-  readonly #pods: PartStore;
+  readonly #pods: ComponentPodStore;
   readonly #secret: OwnObject<Secret>;
   #current: { token: string; client: ControlClient } | undefined;
 
-  constructor(context: Context, onChange: () => void) {
-    this.#port = context.cachePort;
-    this.#pods = watchParts(context, 'cache');
-    this.#secret = new OwnObject(context, Secrets, 'cache-tls');
-    this.#pods.subscribe(onChange);
-    this.#secret.onChange(onChange);
+  constructor({ namespace, cachePort, watch, ownObject }: Dependencies) {
+    this.#port = cachePort;
+    this.#pods = watchComponentPods(watch, namespace, 'cache');
+    this.#secret = ownObject(Secrets, 'cache-tls');
+  }
+
+  /** Calls `listener` when a pod of the cache or the cache's Secret changes. */
+  onChange(listener: () => void): void {
+    this.#pods.subscribe(listener);
+    this.#secret.onChange(listener);
   }
 
   /** Opens the cache's control API, and signs scoped tokens. */

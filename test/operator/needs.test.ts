@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { Store } from '../../lib/kube/store.ts';
 import { configOf } from '../../lib/service/config/load.ts';
 import { Cell } from '../../lib/service/live.ts';
-import { controlNeeds } from '../../operator/store/needs.ts';
+import { retentionSetController } from '../../operator/store/retention-set.ts';
 
 test('a slow replica ends up with the newest needs, although another failed meanwhile', async () => {
   const starts = new Store();
@@ -17,13 +17,12 @@ test('a slow replica ends up with the newest needs, although another failed mean
     if (calls++ === 0) await firstCall.promise;
     applied.push(keep);
   }
-  const tell = controlNeeds({
+  const { tell } = retentionSetController({
     usage,
-    cache: { replicas: { starts, client: { callReplica } } },
+    replicas: { starts, client: { callReplica } },
     cachedImages: new Store(),
     nodes: new Store(),
     config: new Cell(configOf()),
-    control: () => ({ add() {} }),
   });
 
   const turns = Promise.allSettled([tell(), tell()]);

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { partOf } from '../../operator/cluster/parts.ts';
+import { componentPodOf } from '../../operator/cluster/component-pods.ts';
 import { proxyState, RESTORE_AFTER_MS, remedyFor } from '../../operator/rescue/remedy.ts';
 import { stuckImages } from '../../operator/rescue/stuck.ts';
 
@@ -30,7 +30,10 @@ test.each([
 ])('an old proxy that %s', (_, downForMs, state) => {
   const down = Date.parse('2026-02-01T00:00:00Z');
   const conditions = [{ type: 'Ready', status: 'False', lastTransitionTime: new Date(down).toISOString() }];
-  const pod = partOf({ metadata: { name: 'p', creationTimestamp: '2026-01-01T00:00:00Z' }, status: { conditions } });
+  const pod = componentPodOf({
+    metadata: { name: 'p', creationTimestamp: '2026-01-01T00:00:00Z' },
+    status: { conditions },
+  });
   expect(proxyState([pod], 0, down + downForMs)).toBe(state);
 });
 

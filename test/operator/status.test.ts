@@ -20,7 +20,7 @@ const reasons = (facts, of = object) =>
   statusOf(of, { ...usual, ...facts }, 0).conditions.map((it) => `${it.type}:${it.reason}`);
 
 const maybe = (arbitrary) => fc.option(arbitrary, { nil: undefined });
-const trouble = fc.record({ reason: fc.constantFrom('NotFound', 'Unreachable', 'StoreFull'), message: fc.string() });
+const failure = fc.record({ reason: fc.constantFrom('NotFound', 'Unreachable', 'StoreFull'), message: fc.string() });
 const digest = fc.constantFrom(A, B);
 const anyFacts = fc.record({
   users: fc.uniqueArray(
@@ -29,17 +29,17 @@ const anyFacts = fc.record({
   ),
   unusedSince: maybe(fc.constant('2030-01-01T00:00:00Z')),
   health: fc.oneof(
-    fc.record({ state: fc.constant('up'), failure: maybe(trouble), overCap: fc.boolean() }),
-    fc.record({ state: fc.constant('down'), failure: trouble }),
+    fc.record({ state: fc.constant('up'), failure: maybe(failure), overCap: fc.boolean() }),
+    fc.record({ state: fc.constant('down'), failure: failure }),
     fc.constant({ state: 'unsure' }),
   ),
   stored: maybe(digest.map(storedAs)),
   wanted: fc.boolean(),
-  fillFailure: maybe(trouble),
+  fillFailure: maybe(failure),
   lastCheck: maybe(
     fc.oneof(
       fc.record({ digest, quotaLow: fc.boolean(), storedDigest: maybe(digest) }),
-      fc.record({ failure: trouble, quotaLow: fc.constant(false), storedDigest: maybe(digest) }),
+      fc.record({ failure: failure, quotaLow: fc.constant(false), storedDigest: maybe(digest) }),
     ),
   ),
 });

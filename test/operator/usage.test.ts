@@ -4,7 +4,7 @@ import { CronJobs, Jobs, Pods, ReplicaSets } from '../../lib/kube/resources.ts';
 import { canonicalImage } from '../../lib/oci/reference.ts';
 import { CachingPolicy } from '../../lib/rewrite/policy.ts';
 import { configOf } from '../../lib/service/config/load.ts';
-import { userOf } from '../../operator/cluster/usage.ts';
+import { consumerOf } from '../../operator/cluster/usage.ts';
 import { trimWorkload } from '../../operator/cluster/workloads.ts';
 import { readPlan } from '../../operator/images/repository.ts';
 
@@ -15,7 +15,7 @@ const spec = { containers: [{ name: 'main', image: 'nginx:1.25' }] };
 
 function use(kind, object, policy = usual) {
   const workload = trimWorkload(kind, { metadata, ...object });
-  return workload && userOf(workload, policy);
+  return workload && consumerOf(workload, policy);
 }
 
 test.each(['nginx:1.25', 'localhost:7439/docker.io/library/nginx:1.25', 'localhost:7439/nginx:1.25'])(

@@ -3,7 +3,7 @@ import { CachedImages } from '../../../crds/cachedimage.ts';
 import type { UpstreamStatus } from '../../../lib/control/api.ts';
 import type { KubeClient } from '../../../lib/kube/client.ts';
 import { Events } from '../../../lib/kube/resources.ts';
-import { OVER_CAP } from '../../../operator/store/cache.ts';
+import { OVER_CAP } from '../../../operator/store/poller.ts';
 import { cause, httpProxyOf, notStored, upstreamCause } from '../causes.ts';
 import type { CacheAnswer, Installation } from '../installation.ts';
 import { someOf } from '../terminal.ts';

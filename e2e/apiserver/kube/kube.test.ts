@@ -91,7 +91,12 @@ describe('the client', () => {
 
 describe('the informer', () => {
   function follow(options = {}) {
-    const informer = new Informer(client, ConfigMaps, { log, namespace, trim: (it) => it.data?.value, ...options });
+    const informer = new Informer(client, ConfigMaps, {
+      log,
+      namespace,
+      transform: (it) => it.data?.value,
+      ...options,
+    });
     const changes: string[] = [];
     informer.subscribe((key, now) => changes.push(`${key.split('/')[1]}=${now}`));
     const stop = new AbortController();
@@ -156,7 +161,7 @@ describe('the informer', () => {
   test('outlasts a first list that fails, and an object that it cannot handle', async () => {
     await Promise.all([put('bad', '{'), put('good', '1')]);
     const heal = relay.inject((_, response) => refuse(response, 403));
-    const { changes, informer } = follow({ trim: (it) => JSON.parse(it.data.value) });
+    const { changes, informer } = follow({ transform: (it) => JSON.parse(it.data.value) });
     await expect.poll(lists).toBeGreaterThan(1);
     expect(informer.synced).toBe(false);
     heal();

@@ -51,6 +51,7 @@ test('a failing key is retried while others go on, and a stop waits for the work
   const seen: string[] = [];
   const stop = new AbortController();
   const controller = new Controller({
+    queue: new WorkQueue(),
     name: 'test',
     log: silentLogger(),
     async reconcile(key) {

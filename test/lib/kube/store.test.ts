@@ -21,7 +21,7 @@ test('an index always agrees with the values, and listeners hear of each real ch
 
       const model = [...new Map(changes)].filter(([, value]) => value);
       expect(new Map([...heard].filter(([, value]) => value))).toEqual(new Map(model));
-      expect(new Set(store.terms('term'))).toEqual(new Set(model.flatMap(([, value]) => value)));
+      expect(new Set(store.indexValues('term'))).toEqual(new Set(model.flatMap(([, value]) => value)));
       for (const each of ['x', 'y', 'z']) {
         expect(store.keysBy('term', each)).toEqual(
           new Set(model.filter(([, it]) => it?.includes(each)).map(([key]) => key)),

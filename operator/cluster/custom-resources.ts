@@ -1,11 +1,11 @@
 import { type CachedImage, CachedImages } from '../../crds/cachedimage.ts';
 import { MANAGED_BY, objectName } from '../../crds/names.ts';
 import { Repositories, type Repository } from '../../crds/repository.ts';
-import { whole } from '../../lib/kube/informer.ts';
+import { withoutManagedFields } from '../../lib/kube/informer.ts';
 import type { Metadata } from '../../lib/kube/objects.ts';
 import type { Store } from '../../lib/kube/store.ts';
 import { canonicalImage, formatRepository, tryParseReference } from '../../lib/oci/reference.ts';
-import type { Context } from '../context.ts';
+import type { Watch } from '../runtime/environment.ts';
 
 export type CachedImageStore = Store<CachedImage, 'image' | 'repository'>;
 export type RepositoryStore = Store<Repository, 'repository'>;
@@ -22,16 +22,19 @@ export function repositoryOf(text: string): string {
   return reference ? formatRepository(reference) : text;
 }
 
-export function watchCachedImages(context: Context): CachedImageStore {
+export function watchCachedImages(watch: Watch): CachedImageStore {
   const images = (object: CachedImage): string[] => [imageOf(object)].filter((image) => image !== undefined);
-  return context.watch(CachedImages, {
-    trim: whole,
+  return watch(CachedImages, {
+    transform: withoutManagedFields,
     indexes: { image: images, repository: (object) => images(object).map(repositoryOf) },
   });
 }
 
-export function watchRepositories(context: Context): RepositoryStore {
-  return context.watch(Repositories, { trim: whole, indexes: { repository: ({ spec }) => [repositoryOf(spec.name)] } });
+export function watchRepositories(watch: Watch): RepositoryStore {
+  return watch(Repositories, {
+    transform: withoutManagedFields,
+    indexes: { repository: ({ spec }) => [repositoryOf(spec.name)] },
+  });
 }
 
 /** Metadata for a new object that stands for `text`. Its usual name is taken if someone edited an earlier one's spec. */

@@ -1,10 +1,10 @@
 import { componentSelector } from '../../crds/names.ts';
 import { type Pod, Pods } from '../../lib/kube/resources.ts';
 import type { Store } from '../../lib/kube/store.ts';
-import type { Context } from '../context.ts';
+import type { Watch } from '../runtime/environment.ts';
 
 /** A pod of Larder's own. */
-export interface Part {
+export interface ComponentPod {
   readonly node: string | undefined;
   readonly ip: string | undefined;
   readonly ready: boolean;
@@ -12,19 +12,19 @@ export interface Part {
   readonly since: number;
 }
 
-export type PartStore = Store<Part, 'node'>;
+export type ComponentPodStore = Store<ComponentPod, 'node'>;
 
 /** The pods of one component, without those that are being deleted. */
-export function watchParts(context: Context, component: 'cache' | 'proxy'): PartStore {
-  return context.watch(Pods, {
-    namespace: context.namespace,
+export function watchComponentPods(watch: Watch, namespace: string, component: 'cache' | 'proxy'): ComponentPodStore {
+  return watch(Pods, {
+    namespace,
     labelSelector: componentSelector(component),
-    trim: partOf,
+    transform: componentPodOf,
     indexes: { node: ({ node }) => (node ? [node] : []) },
   });
 }
 
-export function partOf({ metadata, spec, status }: Pod): Part | undefined {
+export function componentPodOf({ metadata, spec, status }: Pod): ComponentPod | undefined {
   if (metadata.deletionTimestamp) return undefined;
   const ready = status?.conditions?.find(({ type }) => type === 'Ready');
   return {

@@ -1,14 +1,16 @@
-import { MANAGED_BY } from '../crds/names.ts';
-import { type Metadata, ownedBy } from '../lib/kube/objects.ts';
-import { Deployments } from '../lib/kube/resources.ts';
-import type { Environment } from './context.ts';
+import { MANAGED_BY } from '../../crds/names.ts';
+import { type Metadata, ownedBy } from '../../lib/kube/objects.ts';
+import { Deployments } from '../../lib/kube/resources.ts';
+import type { Environment } from './environment.ts';
+
+export type Installation = Pick<Environment, 'client' | 'env' | 'namespace' | 'release'>;
 
 /**
  * Metadata for an object that the operator makes for itself. Its Deployment owns it, so that it goes on uninstall. Run
  * by hand, the operator has none. In a pod, a Deployment that is gone means an uninstall, and nothing may be made again.
  */
-export async function ownMetadata(environment: Environment, name: string, signal: AbortSignal): Promise<Metadata> {
-  const { client, env, namespace, release } = environment;
+export async function ownMetadata(installation: Installation, name: string, signal: AbortSignal): Promise<Metadata> {
+  const { client, env, namespace, release } = installation;
   const owner = (await client.get(Deployments, { namespace, name: `${release}-operator` }, signal))?.metadata;
   if (owner ? owner.deletionTimestamp : env.KUBERNETES_SERVICE_HOST) {
     throw new Error(`${name} is not made, as the Deployment ${release}-operator is gone`);

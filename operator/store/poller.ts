@@ -8,13 +8,18 @@ import type {
   ResponseOf,
   StoredImage,
 } from '../../lib/control/api.ts';
-import type { Outcome } from '../../lib/kube/controller.ts';
+import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
 import { Store } from '../../lib/kube/store.ts';
 import { Cell } from '../../lib/service/live.ts';
 import { messageOf } from '../../lib/service/log.ts';
-import { repositoryOf } from '../cluster/catalog.ts';
-import type { Context } from '../context.ts';
-import { Replicas } from './replicas.ts';
+import { repositoryOf } from '../cluster/custom-resources.ts';
+import type { Environment } from '../runtime/environment.ts';
+import type { Replicas } from './replicas.ts';
+
+interface Dependencies extends Pick<Environment, 'log'> {
+  readonly replicas: Replicas;
+}
 
 const POLL_EVERY_MS = 2000;
 /** A restart of the cache is shorter, and should not rewrite every status twice. */
@@ -42,7 +47,7 @@ export function failureOf({ failure, overCap }: Health): { reason: string; messa
 }
 
 /** The cache as the operator sees it, by polling. */
-export class Cache {
+export class CachePoller {
   readonly replicas: Replicas;
   /** The whole images in the store. */
   readonly images = new Store<Stored, 'digest'>({
@@ -51,15 +56,18 @@ export class Cache {
   readonly health = new Cell<Health>({ state: 'unsure' });
   /** The last collection that each replica ran, by address. */
   readonly collections = new Store<Collection>();
-  readonly #context: Context;
+  readonly controller: ControllerSpec;
+  readonly #log: Environment['log'];
   /** Images that changed since the current poll began, and about which it may be wrong. */
   readonly #newer = new Set<string>();
   #failingSince: number | undefined;
 
-  constructor(context: Context) {
-    this.#context = context;
-    const queue = context.control('store', (_key, signal) => this.#poll(signal));
-    this.replicas = new Replicas(context, () => queue.add('all'));
+  constructor({ log, replicas }: Dependencies) {
+    this.#log = log;
+    this.replicas = replicas;
+    const queue = new WorkQueue();
+    this.controller = { name: 'store', queue, reconcile: (_key, signal) => this.#poll(signal) };
+    replicas.onChange(() => queue.add('all'));
     queue.add('all');
   }
 
@@ -140,7 +148,7 @@ export class Cache {
   }
 
   #fail(failure: NonNullable<Health['failure']>, cause: unknown): void {
-    if (this.#failingSince === undefined) this.#context.log.warn({ err: messageOf(cause) }, failure.message);
+    if (this.#failingSince === undefined) this.#log.warn({ err: messageOf(cause) }, failure.message);
     this.#failingSince ??= performance.now();
     this.#setHealth(
       performance.now() - this.#failingSince < GRACE_MS ? { state: 'unsure' } : { state: 'down', failure },

@@ -1,7 +1,21 @@
 import { isDeepStrictEqual } from 'node:util';
 import { mutex } from '../../lib/async/concurrency.ts';
 import type { Needs } from '../../lib/control/api.ts';
-import { mustKeep, platformsOf, type World } from '../world.ts';
+import type { ControllerSpec } from '../../lib/kube/controller.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
+import type { CachedImageStore } from '../cluster/custom-resources.ts';
+import type { NodeStore } from '../cluster/nodes.ts';
+import { isPinned, platformsOf } from '../cluster/pinned.ts';
+import type { Usage } from '../cluster/usage.ts';
+import type { Environment } from '../runtime/environment.ts';
+import type { Replicas } from './replicas.ts';
+
+interface Dependencies extends Pick<Environment, 'config'> {
+  readonly usage: Usage;
+  readonly nodes: NodeStore;
+  readonly cachedImages: CachedImageStore;
+  readonly replicas: Replicas;
+}
 
 /** Changes come in bursts, as in a rollout. */
 const DEBOUNCE_MS = 500;
@@ -10,23 +24,17 @@ const DEBOUNCE_MS = 500;
 export type TellNeeds = (signal: AbortSignal) => Promise<void>;
 
 /** Tells each replica of the cache what it must not evict: when that changes, and when the replica restarts. */
-export function controlNeeds(world: World): TellNeeds {
-  const {
-    cache: { replicas },
-    usage,
-    cachedImages,
-    nodes,
-    config,
-  } = world;
+export function retentionSetController(deps: Dependencies): ControllerSpec & { readonly tell: TellNeeds } {
+  const { config, usage, nodes, cachedImages, replicas } = deps;
   const told = new Map<string, Needs>();
   const oneAtATime = mutex();
 
-  const queue = world.control('needs', (_key, signal) => tellInTurn(signal).then(() => undefined));
-  const wake = (): void => queue.add('all', DEBOUNCE_MS);
-  usage.subscribe(wake);
-  cachedImages.subscribe(wake);
-  nodes.subscribe(wake);
-  config.onChange(wake);
+  const queue = new WorkQueue();
+  const enqueue = (): void => queue.add('all', DEBOUNCE_MS);
+  usage.subscribe(enqueue);
+  cachedImages.subscribe(enqueue);
+  nodes.subscribe(enqueue);
+  config.onChange(enqueue);
   replicas.starts.subscribe((address) => {
     told.delete(address);
     queue.add('all');
@@ -38,7 +46,7 @@ export function controlNeeds(world: World): TellNeeds {
   }
 
   async function tell(signal: AbortSignal): Promise<void> {
-    const needs = needsOf(world);
+    const needs = needsOf(deps);
     const behind = [...replicas.starts.keys()].filter((address) => !isDeepStrictEqual(told.get(address), needs));
     // A replica that fails must not end the turn while the call to a slower one is still on its way.
     const outcomes = await Promise.allSettled(
@@ -53,17 +61,22 @@ export function controlNeeds(world: World): TellNeeds {
     if (failure) throw failure.reason;
   }
 
-  return tellInTurn;
+  return {
+    name: 'needs',
+    queue,
+    reconcile: (_key, signal) => tellInTurn(signal).then(() => undefined),
+    tell: tellInTurn,
+  };
 }
 
-function needsOf(world: World): Needs {
-  const { usage, cachedImages } = world;
-  const named = cachedImages.terms('image');
-  const retained = named.filter((image) => mustKeep(world, image));
-  const keep = new Set([...usage.terms('image'), ...usage.terms('running'), ...retained]);
+function needsOf(deps: Dependencies): Needs {
+  const { config, usage, nodes, cachedImages } = deps;
+  const named = cachedImages.indexValues('image');
+  const retained = named.filter((image) => isPinned(usage, cachedImages, image));
+  const keep = new Set([...usage.indexValues('image'), ...usage.indexValues('running'), ...retained]);
   return {
     keep: [...keep].sort(),
     known: named.filter((image) => !keep.has(image)).sort(),
-    platforms: platformsOf(world),
+    platforms: platformsOf(nodes, config),
   };
 }

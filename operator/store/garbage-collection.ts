@@ -1,13 +1,22 @@
-import { Counter, Gauge } from '@prometheus-io/client';
+import { Counter, Gauge, type Registry } from '@prometheus-io/client';
 import type { Collection } from '../../lib/control/api.ts';
 import { parseSchedule } from '../../lib/go/cron.ts';
+import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
 import { type ConfigMap, ConfigMaps } from '../../lib/kube/resources.ts';
 import { formatSize } from '../../lib/service/size.ts';
-import { OwnObject } from '../own-object.ts';
-import type { World } from '../world.ts';
-import { failureOf, type Health } from './cache.ts';
-import type { TellNeeds } from './needs.ts';
+import type { Environment } from '../runtime/environment.ts';
+import type { WatchOwnObject } from '../runtime/own-object.ts';
+import type { CachePoller } from './poller.ts';
+import { failureOf, type Health } from './poller.ts';
+import type { TellNeeds } from './retention-set.ts';
+
+interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' | 'metrics'> {
+  readonly ownObject: WatchOwnObject;
+  readonly cache: CachePoller;
+  readonly tellNeeds: TellNeeds;
+}
 
 /** On the ConfigMap `<release>-store`, with any value: collects now. It is removed afterwards. */
 export const COLLECT_ANNOTATION = 'larder.dev/collect';
@@ -16,21 +25,22 @@ export const COLLECT_ANNOTATION = 'larder.dev/collect';
  * Collects garbage on schedule and on demand, and reports every collection, those under pressure too. Its state is in
  * a ConfigMap and is written after the work, so a new leader makes up for a collection that was missed or cut short.
  */
-export function controlCollection(world: World, tellNeeds: TellNeeds): void {
-  const { cache, client, config, events } = world;
-  const record = new OwnObject(world, ConfigMaps, 'store');
-  const measure = collectionMetrics(world);
+export function garbageCollectionController(deps: Dependencies): ControllerSpec {
+  const { client, config, events, metrics, ownObject, cache, tellNeeds } = deps;
+  const record = ownObject(ConfigMaps, 'store');
+  const measure = collectionMetrics(metrics);
   /** A write of our own that the watch has yet to show. Acting on the version before it would collect twice. */
   let outdated: string | undefined;
-  let trouble: string | undefined;
+  let failure: string | undefined;
 
-  const queue = world.control('collection', reconcile);
-  const wake = (): void => queue.add('all');
-  record.onChange(wake);
-  cache.collections.subscribe(wake);
-  cache.health.onChange(wake);
-  config.onChange(wake);
-  wake();
+  const queue = new WorkQueue();
+  const enqueue = (): void => queue.add('all');
+  record.onChange(enqueue);
+  cache.collections.subscribe(enqueue);
+  cache.health.onChange(enqueue);
+  config.onChange(enqueue);
+  enqueue();
+  return { name: 'collection', queue, reconcile };
 
   async function reconcile(_key: string, signal: AbortSignal): Promise<Outcome> {
     const state = record.current;
@@ -82,8 +92,8 @@ export function controlCollection(world: World, tellNeeds: TellNeeds): void {
 
   function reportHealth({ metadata }: ConfigMap, health: Health): void {
     const now = failureOf(health);
-    if (health.state === 'unsure' || now?.reason === trouble) return;
-    trouble = now?.reason;
+    if (health.state === 'unsure' || now?.reason === failure) return;
+    failure = now?.reason;
     if (now) events.warning(ConfigMaps, metadata, now.reason, now.message);
     else events.normal(ConfigMaps, metadata, 'StoreHealthy', 'The store works again.');
   }
@@ -94,7 +104,7 @@ function nextRun({ metadata, data }: ConfigMap, schedule: string): number | unde
   return schedule ? parseSchedule(schedule).next(new Date(last)).getTime() : undefined;
 }
 
-function collectionMetrics({ metrics }: World): (collection: Collection) => void {
+function collectionMetrics(metrics: Registry): (collection: Collection) => void {
   const registers = [metrics];
   const runs = new Counter({
     name: 'larder_operator_collections_total',

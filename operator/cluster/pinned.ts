@@ -1,0 +1,14 @@
+import type { LiveConfig } from '../../lib/service/config/live.ts';
+import type { CachedImageStore } from './custom-resources.ts';
+import type { NodeStore } from './nodes.ts';
+import type { Usage } from './usage.ts';
+
+/** Whether an image must be in the store, because it is in use or retained. */
+export function isPinned(usage: Usage, cachedImages: CachedImageStore, image: string): boolean {
+  return usage.isUsed(image) || cachedImages.by('image', image).some(({ spec }) => spec.retain);
+}
+
+/** The platforms that a pinned image is stored for, sorted: those of the nodes and those of the settings. */
+export function platformsOf(nodes: NodeStore, config: LiveConfig): string[] {
+  return [...new Set([...nodes.indexValues('platform'), ...config.current.cache.platforms])].sort();
+}
