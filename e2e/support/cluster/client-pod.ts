@@ -25,7 +25,7 @@ export class ClientPod {
       const results = [];
       for (const [method, url] of input.map((request) => request.split(' '))) {
         const response = fetch(url, { method, body: /^P/.test(method) ? '{}' : undefined });
-        results.push(await reply.then(({ status }) => status, (error) => error.cause.code));
+        results.push(await response.then(({ status }) => status, (error) => error.cause.code));
       }
       return results;`;
     return this.#run(script, requests);
@@ -40,8 +40,8 @@ export class ClientPod {
         for (const url of input) {
           try {
             const response = await fetch(url);
-            const body = Buffer.from(await reply.arrayBuffer());
-            if (!url.endsWith(hash('sha256', body))) throw new Error(reply.status + ' ' + body.subarray(0, 300));
+            const body = Buffer.from(await response.arrayBuffer());
+            if (!url.endsWith(hash('sha256', body))) throw new Error(response.status + ' ' + body.subarray(0, 300));
           } catch (error) {
             result.failures.push(url + ': ' + error.message);
           }

@@ -19,7 +19,7 @@ export type Component = 'operator' | 'webhook' | 'proxy' | 'cache';
 
 const NAMESPACE = 'larder-system';
 
-const tagOrDigestOf = (component?: Component) =>
+const selectorOf = (component?: Component) =>
   `app.kubernetes.io/name=larder,app.kubernetes.io/component in (${component ?? 'operator,webhook,proxy,cache'})`;
 
 /** The Helm release `larder`. It stays installed from one test file to the next. */
@@ -74,12 +74,12 @@ export class Larder {
   }
 
   pods(component?: Component): Promise<Pod[]> {
-    return this.namespace.pods(tagOrDigestOf(component));
+    return this.namespace.pods(selectorOf(component));
   }
 
   /** Scales a part other than the proxy, and waits for the result. */
   async scale(component: Exclude<Component, 'proxy'>, replicas: number): Promise<void> {
-    await this.namespace.kubectl(['scale', 'deploy,sts', '-l', tagOrDigestOf(component), `--replicas=${replicas}`]);
+    await this.namespace.kubectl(['scale', 'deploy,sts', '-l', selectorOf(component), `--replicas=${replicas}`]);
     await waitFor(`${replicas} of ${component}`, async () => {
       const pods = await this.pods(component);
       return pods.length === replicas && pods.every(isReady);
@@ -93,14 +93,7 @@ export class Larder {
   }
 
   logs(component: Component): Promise<string> {
-    return this.namespace.kubectl([
-      'logs',
-      '-l',
-      tagOrDigestOf(component),
-      '--all-containers',
-      '--prefix',
-      '--tail=-1',
-    ]);
+    return this.namespace.kubectl(['logs', '-l', selectorOf(component), '--all-containers', '--prefix', '--tail=-1']);
   }
 
   /** A pod's metrics, in Prometheus's text format. */
@@ -146,7 +139,7 @@ export class Larder {
   }
 
   async #rolledOut(): Promise<boolean> {
-    const which = { namespace: NAMESPACE, labelSelector: tagOrDigestOf() };
+    const which = { namespace: NAMESPACE, labelSelector: selectorOf() };
     const lists = [Deployments, StatefulSets, DaemonSets].map((kind) => this.#cluster.kube.list<any>(kind, which));
     let wanted = 0;
     for (const { metadata, spec, status } of (await Promise.all(lists)).flat()) {
