@@ -20,7 +20,7 @@ import { watchFiles } from '../lib/service/watched-files.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { startCache } from './cache.ts';
 import { DistributionStore } from './store/distribution.ts';
-import { stockCollector } from './store/stock-collector.ts';
+import { registryGarbageCollect } from './store/registry-gc.ts';
 
 /** Nodes go on sending requests until they have heard that the pod is leaving. */
 const LEAVING_MS = 2000;
@@ -72,7 +72,7 @@ await runService(async ({ args, env, log, signal, onStop }) => {
     store: new DistributionStore({
       url: flags.distribution,
       volume: flags.volume,
-      collect: stockCollector(flags['distribution-config'], env),
+      collect: registryGarbageCollect(flags['distribution-config'], env),
     }),
     peerOptions: peers
       ? {

@@ -1,10 +1,11 @@
 import { isDigest } from '../../lib/oci/digest.ts';
 import { failedWith, RegistryError } from '../../lib/oci/errors.ts';
+import type { Descriptor } from '../../lib/oci/manifest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import type { ImageSource } from '../../lib/oci/repository.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
 import type { Upstreams } from '../../lib/upstream/upstreams.ts';
-import type { Catalog } from '../catalog/catalog.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
 import type { Grants } from './grants.ts';
 import { ANONYMOUS, type Identities, type Identity } from './identity.ts';
 import type { Inquiries, Inquiry, Question } from './inquiries.ts';
@@ -23,9 +24,9 @@ export interface Pass {
   readonly freshMs: number;
 }
 
-interface Parts {
+interface Dependencies {
   readonly config: LiveConfig;
-  readonly catalog: Catalog;
+  readonly metadata: MetadataIndex;
   readonly upstreams: Upstreams;
   readonly identities: Identities;
   readonly grants: Grants;
@@ -39,19 +40,19 @@ type Outcome = { readonly allowed: boolean; readonly inquiry?: Inquiry; readonly
  * gives no verdict, its last one stands, and without one the repository is private.
  */
 export class Access {
-  readonly #parts: Parts;
+  readonly #deps: Dependencies;
   readonly #throttle: Throttle;
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
-    this.#throttle = new Throttle(() => parts.config.current.cache.access.maxRefusalsPerSecond);
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
+    this.#throttle = new Throttle(() => deps.config.current.cache.access.maxRefusalsPerSecond);
   }
 
   /** Tries anonymous access, then each credential. With `anew`, upstream is asked whatever it has just said. */
   async admit(name: RepositoryName, credentials: readonly Identity[], question: Question, anew = false): Promise<Pass> {
-    const { upstreams, catalog, grants, inquiries } = this.#parts;
+    const { upstreams, metadata, grants, inquiries } = this.#deps;
     upstreams.vet(name);
-    await catalog.refresh(name);
+    await metadata.refresh(name);
 
     const failures: (RegistryError | undefined)[] = [];
     let fallback: Pass | undefined;
@@ -74,7 +75,7 @@ export class Access {
 
   /** Has upstream judge the credentials that hold no grant, so that their owners can pull in an outage. */
   async enrol(name: RepositoryName, credentials: readonly Identity[], question: Question): Promise<void> {
-    const { grants, inquiries } = this.#parts;
+    const { grants, inquiries } = this.#deps;
     if (await grants.allows(name, ANONYMOUS)) return;
     for (const who of credentials) {
       if (!(await grants.allows(name, who)) && !inquiries.current(name, who, question))
@@ -83,7 +84,7 @@ export class Access {
   }
 
   async #consider(name: RepositoryName, who: Identity, question: Question): Promise<Outcome> {
-    const { grants, inquiries } = this.#parts;
+    const { grants, inquiries } = this.#deps;
     const verdict = inquiries.verdict(name, who);
     const standing = verdict !== undefined && verdict.freshMs > 0;
     if (standing && verdict.refused) return { allowed: false, error: refused(name) };
@@ -99,9 +100,9 @@ export class Access {
 
   /** For one who has been let in before, and so need not wait for an upstream that is down. */
   async #recheck(name: RepositoryName, who: Identity, question: Question, standing: boolean): Promise<Outcome> {
-    const { catalog, grants, inquiries, upstreams } = this.#parts;
+    const { metadata, grants, inquiries, upstreams } = this.#deps;
     if (standing && !isTagQuestion(question)) return { allowed: true };
-    const cold = isTagQuestion(question) && !catalog.of(name).roots.has(question.tagOrDigest);
+    const cold = isTagQuestion(question) && !metadata.of(name).roots.has(question.tagOrDigest);
     let inquiry = inquiries.current(name, who, question);
     if (!inquiry && (cold || upstreams.breaker(name.registry).allowsTrial()))
       inquiry = inquiries.start(name, who, question);
@@ -115,25 +116,25 @@ export class Access {
     const { error } = await (impatient ? inquiry.promptly() : inquiry.answer);
     // Where there is nothing to guard, a client may have the blob or the list that upstream has just offered it.
     const offered = who === ANONYMOUS && !error && !this.#isGuarded(name);
-    return { allowed: offered || (await this.#parts.grants.allows(name, who)), inquiry, error };
+    return { allowed: offered || (await this.#deps.grants.allows(name, who)), inquiry, error };
   }
 
   /** Makes a repository private, and keeps the grant of the credential that showed it to be. */
   async #hide(name: RepositoryName, who: Identity): Promise<void> {
-    await this.#parts.grants.revoke(name, ANONYMOUS);
-    await this.#parts.grants.approve(name, who);
+    await this.#deps.grants.revoke(name, ANONYMOUS);
+    await this.#deps.grants.approve(name, who);
   }
 
   #isGuarded(name: RepositoryName): boolean {
-    const { visibility, roots } = this.#parts.catalog.of(name);
+    const { visibility, roots } = this.#deps.metadata.of(name);
     return visibility === 'private' || roots.size > 0;
   }
 
   #pass(name: RepositoryName, who: Identity, credentials: readonly Identity[], inquiry: Inquiry | undefined): Pass {
-    const { upstreams, identities, inquiries, catalog } = this.#parts;
+    const { upstreams, identities, inquiries, metadata } = this.#deps;
     // What anyone may pull is fetched with whatever credential has quota. Anything else, only as the one who was let in.
     const verdict = inquiries.verdict(name, who);
-    const forAnyone = who === ANONYMOUS && catalog.of(name).visibility === 'public' && !verdict?.missing;
+    const forAnyone = who === ANONYMOUS && metadata.of(name).visibility === 'public' && !verdict?.missing;
     const users = forAnyone ? [...identities.shared(name), ...credentials, who] : [who];
     const options = users.map(({ credential }) => credential);
     return {
@@ -177,4 +178,13 @@ function refused(name: RepositoryName): RegistryError {
     'LoginRefused',
     `${formatRepository(name)} needs a credential that its registry accepts, or does not exist`,
   );
+}
+
+/** Where upstream says that a tag points, however long that takes. */
+export async function resolveTag(pass: Pass, tag: string): Promise<Descriptor> {
+  const { descriptor, error } = (await pass.inquiry?.answer) ?? {};
+  if (descriptor) return descriptor;
+  // A cluster-wide credential may have quota left where anonymous clients have none.
+  if (error && error.reason !== 'RateLimited') throw error;
+  return pass.upstream.resolve(tag);
 }

@@ -6,8 +6,8 @@ import { parseDuration } from '../../lib/go/duration.ts';
 import { matchesName } from '../../lib/oci/name-pattern.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
-import type { Catalog } from '../catalog/catalog.ts';
-import { isPublic } from '../catalog/record.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import { isPublic } from '../records/record.ts';
 import { ANONYMOUS, type Identity } from './identity.ts';
 
 /** Cloud credentials change twice a day, and each is a grant. The oldest go first. */
@@ -19,36 +19,36 @@ const slowHash = promisify<string, string, number, Buffer>(scrypt);
 
 /** What upstream last said of each identity, kept in the records so that it holds in an outage and after a restart. */
 export class Grants {
-  readonly #catalog: Catalog;
+  readonly #metadata: MetadataIndex;
   readonly #config: LiveConfig;
   readonly #hashes = new LRUCache<string, Promise<string>>({ max: 10_000 });
   /** Each hash takes 16 MiB and a thread that file reads need. */
   readonly #oneAtATime = mutex();
 
-  constructor(catalog: Catalog, config: LiveConfig) {
-    this.#catalog = catalog;
+  constructor(metadata: MetadataIndex, config: LiveConfig) {
+    this.#metadata = metadata;
     this.#config = config;
   }
 
   /** Whether anyone may pull the repository, whatever upstream says. */
   isDeclaredPublic(name: RepositoryName): boolean {
     const patterns = this.#config.current.cache.access.public;
-    return this.#catalog.of(name).visibility === 'declared' || patterns.some((pattern) => matchesName(pattern, name));
+    return this.#metadata.of(name).visibility === 'declared' || patterns.some((pattern) => matchesName(pattern, name));
   }
 
   async allows(name: RepositoryName, who: Identity): Promise<boolean> {
-    if (who === ANONYMOUS) return isPublic(this.#catalog.of(name));
-    if (this.#catalog.of(name).grants.size === 0) return false;
+    if (who === ANONYMOUS) return isPublic(this.#metadata.of(name));
+    if (this.#metadata.of(name).grants.size === 0) return false;
     const hash = await this.#hash(name, who);
-    return Date.now() - (this.#catalog.of(name).grants.get(hash) ?? Number.NEGATIVE_INFINITY) < this.#lifeMs;
+    return Date.now() - (this.#metadata.of(name).grants.get(hash) ?? Number.NEGATIVE_INFINITY) < this.#lifeMs;
   }
 
   async approve(name: RepositoryName, who: Identity): Promise<void> {
     if (who === ANONYMOUS) return this.#setVisibility(name, 'public');
     const hash = await this.#hash(name, who);
     const now = Date.now();
-    if (now - (this.#catalog.of(name).grants.get(hash) ?? 0) < this.#lifeMs * RENEW_AFTER_SHARE) return;
-    this.#catalog.change(name, `grant ${hash}`, (record) => {
+    if (now - (this.#metadata.of(name).grants.get(hash) ?? 0) < this.#lifeMs * RENEW_AFTER_SHARE) return;
+    this.#metadata.change(name, `grant ${hash}`, (record) => {
       record.visibility ??= 'private';
       record.grants.delete(hash);
       record.grants.set(hash, now);
@@ -62,7 +62,7 @@ export class Grants {
     if (!(await this.allows(name, who))) return;
     if (who === ANONYMOUS) return this.#setVisibility(name, 'private');
     const hash = await this.#hash(name, who);
-    this.#catalog.change(name, `grant ${hash}`, ({ grants }) => void grants.delete(hash));
+    this.#metadata.change(name, `grant ${hash}`, ({ grants }) => void grants.delete(hash));
   }
 
   get #lifeMs(): number {
@@ -70,8 +70,8 @@ export class Grants {
   }
 
   #setVisibility(name: RepositoryName, visibility: 'public' | 'private'): void {
-    if ([visibility, 'declared'].includes(this.#catalog.of(name).visibility ?? '')) return;
-    this.#catalog.change(name, 'visibility', (record) => {
+    if ([visibility, 'declared'].includes(this.#metadata.of(name).visibility ?? '')) return;
+    this.#metadata.change(name, 'visibility', (record) => {
       // While anyone was let in, an approval said nothing about the credential.
       if (record.visibility === 'public' && visibility === 'private') record.grants.clear();
       if (record.visibility !== 'declared') record.visibility = visibility;
@@ -79,7 +79,7 @@ export class Grants {
   }
 
   #hash(name: RepositoryName, who: Identity): Promise<string> {
-    const { salt } = this.#catalog.of(name);
+    const { salt } = this.#metadata.of(name);
     const hash =
       this.#hashes.get(salt + who.key) ??
       this.#oneAtATime(async () => (await slowHash(who.secret, salt, 32)).toString('base64url'));

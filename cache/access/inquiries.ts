@@ -9,7 +9,7 @@ import type { ImageSource } from '../../lib/oci/repository.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
 import type { UpstreamSource } from '../../lib/upstream/source.ts';
 import type { MirrorUse, Upstreams } from '../../lib/upstream/upstreams.ts';
-import type { Catalog } from '../catalog/catalog.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
 import type { Grants } from './grants.ts';
 import { ANONYMOUS, type Identity } from './identity.ts';
 
@@ -49,16 +49,16 @@ const FAILURE_FRESH_MS = 1000;
 /** Asks upstream, and learns from each answer who may read what. */
 export class Inquiries {
   readonly #upstreams: Upstreams;
-  readonly #catalog: Catalog;
+  readonly #metadata: MetadataIndex;
   readonly #grants: Grants;
   readonly #config: LiveConfig;
   readonly #recent = new LRUCache<string, Inquiry>({ max: 20_000 });
   /** When upstream last passed judgement on an identity. */
   readonly #judged = new LRUCache<string, Omit<Verdict, 'freshMs'> & { at: number }>({ max: 20_000 });
 
-  constructor(upstreams: Upstreams, catalog: Catalog, grants: Grants, config: LiveConfig) {
+  constructor(upstreams: Upstreams, metadata: MetadataIndex, grants: Grants, config: LiveConfig) {
     this.#upstreams = upstreams;
-    this.#catalog = catalog;
+    this.#metadata = metadata;
     this.#grants = grants;
     this.#config = config;
   }
@@ -108,7 +108,7 @@ export class Inquiries {
 
   /** A question that upstream would answer for anyone who may read the repository, if something of it is stored. */
   witness(name: RepositoryName): Question | undefined {
-    const digest = [...this.#catalog.of(name).roots.values()].at(-1)?.digest;
+    const digest = [...this.#metadata.of(name).roots.values()].at(-1)?.digest;
     return digest && { kind: 'manifest', tagOrDigest: digest };
   }
 
@@ -129,7 +129,7 @@ export class Inquiries {
   /** A mirror can show that a repository is public, but cannot judge a credential, or overrule the origin's "private". */
   #mirrorsFor(name: RepositoryName, who: Identity, allowed: boolean): MirrorUse {
     if (allowed) return 'all';
-    const { visibility, roots } = this.#catalog.of(name);
+    const { visibility, roots } = this.#metadata.of(name);
     const unknown = visibility === undefined && roots.size === 0 && !this.verdict(name, ANONYMOUS)?.refused;
     return who === ANONYMOUS && unknown ? 'open' : 'none';
   }
@@ -137,7 +137,7 @@ export class Inquiries {
   /** Some registries refuse where they mean "not found", so one refusal alone takes nobody's access away. */
   async #confirmed(name: RepositoryName, question: Question, answer: Answer, source: ImageSource): Promise<Answer> {
     const witness = this.witness(name);
-    const stored = question.kind === 'manifest' && this.#catalog.of(name).roots.has(question.tagOrDigest);
+    const stored = question.kind === 'manifest' && this.#metadata.of(name).roots.has(question.tagOrDigest);
     if (answer.error?.reason !== 'LoginRefused' || !witness || stored) return answer;
     return (await put(witness, source)).error ? answer : {};
   }

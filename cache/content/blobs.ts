@@ -6,11 +6,11 @@ import { type Chunks, lengthOf, remainder, resuming, WHOLE } from '../../lib/oci
 import { hedge } from '../../lib/upstream/hedge.ts';
 import { watched } from '../../lib/upstream/watched.ts';
 import type { Pass } from '../access/access.ts';
-import type { Catalog } from '../catalog/catalog.ts';
-import { isPublic, type RepositoryRecord } from '../catalog/record.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import { isPublic, type RepositoryRecord } from '../records/record.ts';
+import type { StoreMonitor } from '../store/monitor.ts';
 import { type Blob, type Store, StoreError } from '../store/store.ts';
-import type { Writes } from '../store/writes.ts';
-import type { StoreMonitor } from '../upkeep/monitor.ts';
+import type { WriteBarrier } from '../store/write-barrier.ts';
 import type { Downloads, Transfer } from './downloads.ts';
 import type { Manifests } from './manifests.ts';
 import type { StoredContent } from './stored.ts';
@@ -20,10 +20,10 @@ export interface ServedBlob extends BlobStream {
   readonly intact?: boolean;
 }
 
-interface Parts {
-  readonly catalog: Catalog;
+interface Dependencies {
+  readonly metadata: MetadataIndex;
   readonly store: Store;
-  readonly writes: Writes;
+  readonly barrier: WriteBarrier;
   readonly stored: StoredContent;
   readonly manifests: Manifests;
   readonly downloads: Downloads;
@@ -35,10 +35,10 @@ const MAX_SOURCE_CHANGES = 4;
 
 /** Blobs by digest: from the store, else a shared download, else straight from upstream. */
 export class Blobs {
-  readonly #parts: Parts;
+  readonly #deps: Dependencies;
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
   }
 
   async size(pass: Pass, digest: Digest, signal: AbortSignal): Promise<{ size: number | undefined; hit: boolean }> {
@@ -67,8 +67,8 @@ export class Blobs {
 
   /** Makes sure that the repository has a blob, at the least cost. */
   async obtain(pass: Pass, blob: Blob): Promise<void> {
-    const { catalog, downloads } = this.#parts;
-    const has = (): boolean => catalog.of(pass.name).blobs.has(blob.digest);
+    const { metadata, downloads } = this.#deps;
+    const has = (): boolean => metadata.of(pass.name).blobs.has(blob.digest);
     const other = downloads.find(pass.name, blob.digest, true);
     if (has()) return;
     if (other && formatRepository(other.download.name) !== formatRepository(pass.name))
@@ -101,7 +101,7 @@ export class Blobs {
     digest: Digest,
     { range, signal }: { range: ByteRange | undefined; signal: AbortSignal },
   ): Promise<ServedBlob> {
-    const { stored, monitor } = this.#parts;
+    const { stored, monitor } = this.#deps;
     const holder = this.#holder(name, digest);
     if (!holder) return fromUpstream(signal);
     const fromStore = async (own: AbortSignal): Promise<ServedBlob> => ({
@@ -123,28 +123,28 @@ export class Blobs {
   }
 
   #download(pass: Pass, digest: Digest): Transfer {
-    return this.#parts.downloads.start(pass.name, digest, async (signal) =>
+    return this.#deps.downloads.start(pass.name, digest, async (signal) =>
       this.#passThrough(pass, digest, undefined, signal),
     );
   }
 
   async *#counted(chunks: Chunks): AsyncGenerator<Uint8Array> {
     for await (const chunk of chunks) {
-      this.#parts.countUpstream(chunk.length);
+      this.#deps.countUpstream(chunk.length);
       yield chunk;
     }
   }
 
   /** The repository's own record, or a public one's for a blob that this repository's manifests name. */
   #holder(name: RepositoryName, digest: Digest): RepositoryRecord | undefined {
-    const { catalog, manifests } = this.#parts;
-    if (catalog.of(name).blobs.has(digest)) return catalog.of(name);
+    const { metadata, manifests } = this.#deps;
+    if (metadata.of(name).blobs.has(digest)) return metadata.of(name);
     if (manifests.roleOf(name, digest) !== 'blob') return undefined;
-    return catalog.all().find((record) => record.blobs.has(digest) && isPublic(record));
+    return metadata.all().find((record) => record.blobs.has(digest) && isPublic(record));
   }
 
   #joinable(name: RepositoryName, digest: Digest): Transfer | undefined {
-    return this.#parts.downloads.find(name, digest, this.#parts.manifests.roleOf(name, digest) === 'blob');
+    return this.#deps.downloads.find(name, digest, this.#deps.manifests.roleOf(name, digest) === 'blob');
   }
 
   /**
@@ -152,16 +152,16 @@ export class Blobs {
    * its registry, and only when that registry says that this repository has it too.
    */
   async #link(pass: Pass, { digest }: Blob): Promise<boolean> {
-    const { catalog, store, writes } = this.#parts;
-    const holders = catalog.all().filter(({ blobs }) => blobs.has(digest));
+    const { metadata, store, barrier } = this.#deps;
+    const holders = metadata.all().filter(({ blobs }) => blobs.has(digest));
     const donor = holders.find(isPublic) ?? holders.find(({ registry }) => registry === pass.name.registry);
     const size = donor?.blobs.get(digest);
     if (!donor || size === undefined) return false;
     try {
       if (!isPublic(donor)) await pass.origin.blobSize(digest);
-      await writes.run(async () => {
+      await barrier.run(async () => {
         await store.linkBlob(pass.name, { digest, size }, donor);
-        catalog.change(pass.name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
+        metadata.change(pass.name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
       });
       return true;
     } catch {

@@ -1,17 +1,17 @@
 import type { Manifest } from '../../lib/oci/manifest.ts';
 import { isTag, type RepositoryName } from '../../lib/oci/reference.ts';
-import type { Catalog } from '../catalog/catalog.ts';
-import { addManifest, setRoot } from '../catalog/images.ts';
-import { storedBlobsOf } from '../catalog/record.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import { addManifest, setRoot } from '../records/images.ts';
+import { storedBlobsOf } from '../records/record.ts';
 import { type Store, StoreError } from '../store/store.ts';
-import type { Writes } from '../store/writes.ts';
+import type { WriteBarrier } from '../store/write-barrier.ts';
 import { readPlatform } from './plan.ts';
 import type { StoredContent } from './stored.ts';
 
-interface Parts {
-  readonly catalog: Catalog;
+interface Dependencies {
+  readonly metadata: MetadataIndex;
   readonly store: Store;
-  readonly writes: Writes;
+  readonly barrier: WriteBarrier;
   readonly stored: StoredContent;
 }
 
@@ -27,28 +27,29 @@ export class MissingBlobError extends StoreError {
  * write, so no collection can come between the check that all blobs are there and the record that keeps them.
  */
 export function commitImage(
-  parts: Parts,
+  deps: Dependencies,
   name: RepositoryName,
   manifests: readonly Manifest[],
   tagOrDigest: string | undefined,
 ): Promise<void> {
-  const { catalog, store, writes, stored } = parts;
-  const top = manifests.at(-1);
-  return writes.run(async () => {
+  const { metadata, store, barrier, stored } = deps;
+  const rootManifest = manifests.at(-1);
+  return barrier.run(async () => {
     for (const { digest } of manifests.flatMap(storedBlobsOf)) {
-      if (!catalog.of(name).blobs.has(digest)) throw new MissingBlobError(digest);
+      if (!metadata.of(name).blobs.has(digest)) throw new MissingBlobError(digest);
       if ((await store.sizeOf(name, 'blob', digest)) !== undefined) continue;
       stored.lost(name, digest);
       throw new MissingBlobError(digest);
     }
     for (const manifest of manifests) {
-      const tag = manifest === top && tagOrDigest && isTag(tagOrDigest) ? tagOrDigest : undefined;
-      const known = catalog.of(name).manifests.get(manifest.digest);
+      const tag = manifest === rootManifest && tagOrDigest && isTag(tagOrDigest) ? tagOrDigest : undefined;
+      const known = metadata.of(name).manifests.get(manifest.digest);
       if (!known || tag) await store.putManifest(name, manifest, tag);
       const platform = known?.platform ?? (await readPlatform(manifest, (digest) => stored.blob(name, digest)));
-      catalog.change(name, `manifest ${manifest.digest}`, addManifest(manifest, platform));
+      metadata.change(name, `manifest ${manifest.digest}`, addManifest(manifest, platform));
     }
-    if (top && tagOrDigest) catalog.change(name, `root ${tagOrDigest}`, setRoot(tagOrDigest, top.digest, Date.now()));
-    await catalog.saveNow(name);
+    if (rootManifest && tagOrDigest)
+      metadata.change(name, `root ${tagOrDigest}`, setRoot(tagOrDigest, rootManifest.digest, Date.now()));
+    await metadata.saveNow(name);
   });
 }

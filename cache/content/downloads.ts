@@ -3,12 +3,12 @@ import type { Digest } from '../../lib/oci/digest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import type { BlobStream } from '../../lib/oci/repository.ts';
 import type { Chunks } from '../../lib/oci/resume.ts';
-import type { Catalog } from '../catalog/catalog.ts';
-import { isPublic } from '../catalog/record.ts';
+import type { Tasks } from '../../lib/service/tasks.ts';
+import type { Capacity } from '../gc/capacity.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import { isPublic } from '../records/record.ts';
 import { type Store, StoreError } from '../store/store.ts';
-import type { Writes } from '../store/writes.ts';
-import type { Tasks } from '../tasks.ts';
-import type { Capacity } from '../upkeep/capacity.ts';
+import type { WriteBarrier } from '../store/write-barrier.ts';
 import { Download } from './download.ts';
 import type { Spool, SpoolFile } from './spool.ts';
 
@@ -20,10 +20,10 @@ export interface Transfer {
   readonly stored: Promise<void>;
 }
 
-interface Parts {
-  readonly catalog: Catalog;
+interface Dependencies {
+  readonly metadata: MetadataIndex;
   readonly store: Store;
-  readonly writes: Writes;
+  readonly barrier: WriteBarrier;
   readonly spool: Spool;
   readonly capacity: Capacity;
   readonly tasks: Tasks;
@@ -34,11 +34,11 @@ const ROOM_TIMEOUT_MS = 1000;
 
 /** Brings blobs into the store, each once however many want it. A download outlives the client that began it. */
 export class Downloads {
-  readonly #parts: Parts;
+  readonly #deps: Dependencies;
   readonly #transfers = new Set<Transfer>();
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
   }
 
   all(): Download[] {
@@ -51,7 +51,7 @@ export class Downloads {
       if (download.digest !== digest || download.failed) return false;
       return (
         formatRepository(download.name) === formatRepository(name) ||
-        (orPublic && isPublic(this.#parts.catalog.of(download.name)))
+        (orPublic && isPublic(this.#deps.metadata.of(download.name)))
       );
     });
   }
@@ -65,7 +65,7 @@ export class Downloads {
     void Promise.allSettled([opened.promise, stored.promise]);
     this.#transfers.add(transfer);
 
-    void this.#parts.tasks.run(async (signal) => {
+    void this.#deps.tasks.run(async (signal) => {
       let file: SpoolFile | undefined;
       try {
         const { size, chunks } = await open(signal);
@@ -88,14 +88,14 @@ export class Downloads {
 
   async #spoolFile(size: number): Promise<SpoolFile> {
     try {
-      return await this.#parts.spool.create(size);
+      return await this.#deps.spool.create(size);
     } catch (error) {
       throw this.#noted(error, size);
     }
   }
 
   async #keep(download: Download, file: SpoolFile, chunks: Chunks, onOpened: () => void): Promise<void> {
-    const { catalog, store, writes, capacity } = this.#parts;
+    const { metadata, store, barrier, capacity } = this.#deps;
     const { name, digest } = download;
     const early = download.size === undefined ? undefined : capacity.reserve(digest, download.size);
     // A blob that cannot be stored is downloaded all the same, once for all who want it now.
@@ -110,9 +110,9 @@ export class Downloads {
         });
       const size = download.received;
       await (early ?? capacity.reserve(digest, size));
-      await writes.run(async () => {
+      await barrier.run(async () => {
         await store.putBlob(name, { digest, size }, file.path);
-        catalog.change(name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
+        metadata.change(name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
       }, size);
     } finally {
       void settled.then(() => capacity.release(digest));
@@ -123,7 +123,7 @@ export class Downloads {
     let size = 0;
     for await (const chunk of chunks) {
       size += chunk.length;
-      if (size > this.#parts.spool.room)
+      if (size > this.#deps.spool.room)
         throw new StoreError('TooLarge', 'the blob does not fit in the spool (cache.maxSpool)');
       yield chunk;
     }
@@ -131,7 +131,7 @@ export class Downloads {
 
   /** A spool that cannot be written to stops all storing, as a store would. */
   #noted(error: unknown, bytes: number): unknown {
-    if (error instanceof StoreError && error.reason !== 'TooLarge') this.#parts.writes.failed(error, bytes);
+    if (error instanceof StoreError && error.reason !== 'TooLarge') this.#deps.barrier.failed(error, bytes);
     return error;
   }
 }

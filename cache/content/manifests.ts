@@ -4,19 +4,19 @@ import type { Manifest } from '../../lib/oci/manifest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import { hedge } from '../../lib/upstream/hedge.ts';
 import type { Pass } from '../access/access.ts';
-import type { Catalog } from '../catalog/catalog.ts';
-import type { StoreMonitor } from '../upkeep/monitor.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import type { StoreMonitor } from '../store/monitor.ts';
 import type { StoredContent } from './stored.ts';
 
-interface Parts {
-  readonly catalog: Catalog;
+interface Dependencies {
+  readonly metadata: MetadataIndex;
   readonly stored: StoredContent;
   readonly monitor: StoreMonitor;
 }
 
 /** Manifests by digest: from memory, else the store, else upstream. Memory is kept per repository, as access is. */
 export class Manifests {
-  readonly #parts: Parts;
+  readonly #deps: Dependencies;
   readonly #recent = new LRUCache<string, Manifest>({
     maxSize: 8 * 1024 * 1024,
     sizeCalculation: ({ size }) => size + 512,
@@ -25,8 +25,8 @@ export class Manifests {
   /** What recent manifests point to. */
   readonly #named = new LRUCache<string, 'child' | 'blob'>({ max: 50_000 });
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
   }
 
   get(pass: Pass, digest: Digest): Promise<Manifest> {
@@ -44,14 +44,14 @@ export class Manifests {
   }
 
   async #fetch(pass: Pass, digest: Digest): Promise<Manifest> {
-    const { catalog, stored, monitor } = this.#parts;
+    const { metadata, stored, monitor } = this.#deps;
     const { name } = pass;
     const fromStore = {
       ...monitor.hedgeDelay,
       run: (signal: AbortSignal) => stored.manifest(name, digest, { signal }),
     };
     const fromUpstream = { run: (signal: AbortSignal) => pass.upstream.manifest(digest, { signal }) };
-    const attempts = catalog.of(name).manifests.has(digest) ? [fromStore, fromUpstream] : [fromUpstream];
+    const attempts = metadata.of(name).manifests.has(digest) ? [fromStore, fromUpstream] : [fromUpstream];
     const manifest = await hedge(attempts, { choose: (errors) => errors.at(-1) });
 
     this.#recent.set(keyOf(name, digest), manifest);

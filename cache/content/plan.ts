@@ -26,13 +26,13 @@ export function wantedChildren({ children }: Manifest, platforms: readonly Platf
 
 /** The manifests to store for an image, children before their parents. */
 export async function planImage(
-  top: Manifest,
+  rootManifest: Manifest,
   platforms: readonly Platform[],
   fetch: (digest: Digest) => Promise<Manifest>,
 ): Promise<Manifest[]> {
-  const levels = [[top]];
+  const levels = [[rootManifest]];
   let count = 0;
-  for (let level = [top]; level.length > 0; levels.unshift(level)) {
+  for (let level = [rootManifest]; level.length > 0; levels.unshift(level)) {
     const wanted = new Set(
       level.flatMap((manifest) => wantedChildren(manifest, platforms)).map(({ digest }) => digest),
     );

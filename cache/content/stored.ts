@@ -6,7 +6,7 @@ import { formatRepository, type RepositoryName } from '../../lib/oci/reference.t
 import type { BlobStream, ByteRange, RequestOptions } from '../../lib/oci/repository.ts';
 import { type Chunks, WHOLE } from '../../lib/oci/resume.ts';
 import type { Logger } from '../../lib/service/log.ts';
-import type { Catalog } from '../catalog/catalog.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
 import { inStore, type Store, StoreError } from '../store/store.ts';
 
 export interface CheckedBlob extends BlobStream {
@@ -15,8 +15,8 @@ export interface CheckedBlob extends BlobStream {
   readonly intact: boolean;
 }
 
-interface Parts {
-  readonly catalog: Catalog;
+interface Dependencies {
+  readonly metadata: MetadataIndex;
   readonly store: Store;
   readonly log: Logger;
   /** Told of each loss. `stuck` means that the store still has the corrupt bytes, until a sweep. */
@@ -28,11 +28,11 @@ const TRUSTED_MS = { stamped: 3_600_000, unstamped: 10_000 };
 
 /** Reads what the records list, and strikes from them whatever turns out lost or corrupt. */
 export class StoredContent {
-  readonly #parts: Parts;
+  readonly #deps: Dependencies;
   readonly #checked = new LRUCache<Digest, string>({ max: 20_000, ttl: TRUSTED_MS.stamped });
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
   }
 
   /** A whole blob that is not known to be intact is hashed on its way out. */
@@ -41,9 +41,9 @@ export class StoredContent {
     digest: Digest,
     { range, signal }: RequestOptions & { range?: ByteRange } = {},
   ): Promise<CheckedBlob> {
-    const size = this.#parts.catalog.of(name).blobs.get(digest);
+    const size = this.#deps.metadata.of(name).blobs.get(digest);
     if (size === undefined) throw unlisted(digest);
-    const found = await this.#parts.store.readBlob(name, digest, range ?? WHOLE, { signal });
+    const found = await this.#deps.store.readBlob(name, digest, range ?? WHOLE, { signal });
     if (!found) throw this.lost(name, digest);
     if ((found.size ?? size) !== size) throw await this.corrupt(digest);
     const intact = this.#checked.get(digest) === (found.stamp ?? '');
@@ -55,9 +55,9 @@ export class StoredContent {
   }
 
   async manifest(name: RepositoryName, digest: Digest, call?: RequestOptions): Promise<Manifest> {
-    const entry = this.#parts.catalog.of(name).manifests.get(digest);
+    const entry = this.#deps.metadata.of(name).manifests.get(digest);
     if (!entry) throw unlisted(digest);
-    const bytes = await this.#parts.store.readManifest(name, digest, call);
+    const bytes = await this.#deps.store.readManifest(name, digest, call);
     if (!bytes) throw this.lost(name, digest);
     if (digestOf(bytes, digest) !== digest) throw await this.corrupt(digest);
     return parseManifest(bytes, entry.mediaType, digest);
@@ -73,27 +73,27 @@ export class StoredContent {
   }
 
   lost(name: RepositoryName, digest: Digest): StoreError {
-    this.#parts.log.warn({ repository: formatRepository(name), digest }, 'the store has lost content');
-    this.#strike(name, digest, false);
-    this.#parts.onDamage(false);
+    this.#deps.log.warn({ repository: formatRepository(name), digest }, 'the store has lost content');
+    this.#invalidate(name, digest, false);
+    this.#deps.onDamage(false);
     return new StoreError('StoreUnavailable', `the store has lost ${digest}`);
   }
 
   async corrupt(digest: Digest): Promise<StoreError> {
-    const { catalog, store, log, onDamage } = this.#parts;
+    const { metadata, store, log, onDamage } = this.#deps;
     log.error({ digest }, 'the store holds corrupt content');
     const discarded = await inStore(() => store.discard(digest)).catch(() => false);
-    for (const record of catalog.all()) {
-      if (record.blobs.has(digest) || record.manifests.has(digest)) this.#strike(record, digest, !discarded);
+    for (const record of metadata.all()) {
+      if (record.blobs.has(digest) || record.manifests.has(digest)) this.#invalidate(record, digest, !discarded);
     }
     onDamage(!discarded);
     return new StoreError('StoreUnavailable', `the store's copy of ${digest} is corrupt`);
   }
 
   /** A sweep frees a blob only once no manifest names it, so those that do go with one that is stuck. */
-  #strike(name: RepositoryName, digest: Digest, stuck: boolean): void {
+  #invalidate(name: RepositoryName, digest: Digest, stuck: boolean): void {
     this.#checked.delete(digest);
-    this.#parts.catalog.change(name, `strike ${digest}`, ({ blobs, manifests }) => {
+    this.#deps.metadata.change(name, `strike ${digest}`, ({ blobs, manifests }) => {
       blobs.delete(digest);
       manifests.delete(digest);
       for (const [parent, entry] of stuck ? manifests : []) if (entry.blobs.includes(digest)) manifests.delete(parent);

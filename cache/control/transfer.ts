@@ -10,18 +10,35 @@ import type { ImageSource } from '../../lib/oci/repository.ts';
 import { HttpError } from '../../lib/oci/server/http-error.ts';
 import type { Pull } from '../../lib/oci/server/pull.ts';
 import { parseRoute, type Route } from '../../lib/oci/server/route.ts';
-import { storedReferrers, storedTags } from '../catalog/images.ts';
 import { commitImage, MissingBlobError } from '../content/commit.ts';
-import type { CacheParts } from '../parts.ts';
+import type { Downloads } from '../content/downloads.ts';
+import type { StoredContent } from '../content/stored.ts';
+import type { GcRoots } from '../gc/roots.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import { storedReferrers, storedTags } from '../records/images.ts';
+import type { Store } from '../store/store.ts';
+import type { WriteBarrier } from '../store/write-barrier.ts';
 import { requireBody } from './routes.ts';
+
+interface Dependencies {
+  readonly metadata: MetadataIndex;
+  readonly store: Store;
+  readonly barrier: WriteBarrier;
+  readonly stored: StoredContent;
+  readonly downloads: Downloads;
+  readonly gcRoots: GcRoots;
+}
 
 /** How long a pushed part is kept from collection while the rest of its image is awaited. */
 const PUSH_GRACE_MS = 3_600_000;
 
 /** What is stored, and nothing from upstream. */
-export async function openStored({ catalog, stored }: CacheParts, { route: { name } }: Pull): Promise<ImageSource> {
-  await catalog.refresh(name);
-  const record = catalog.of(name);
+export async function openStored(
+  { metadata, stored }: Pick<Dependencies, 'metadata' | 'stored'>,
+  { route: { name } }: Pull,
+): Promise<ImageSource> {
+  await metadata.refresh(name);
+  const record = metadata.of(name);
   const missing = (what: string): Promise<never> =>
     Promise.reject(new RegistryError('NotFound', `${what} is not in the store`));
   const manifest: ImageSource['manifest'] = (tagOrDigest, call) => {
@@ -40,12 +57,12 @@ export async function openStored({ catalog, stored }: CacheParts, { route: { nam
 
 /** Takes blobs in a single request each, and manifests. An index may come without some of its children. */
 export class Pushes {
-  readonly #parts: CacheParts;
+  readonly #deps: Dependencies;
   /** Digests that got a name of their own only because they were pushed ahead of their index. */
   readonly #provisional = new Set<Digest>();
 
-  constructor(parts: CacheParts) {
-    this.#parts = parts;
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
   }
 
   async serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
@@ -58,7 +75,7 @@ export class Pushes {
   }
 
   async #take(route: Route, request: IncomingMessage): Promise<[number, Record<string, string>]> {
-    await this.#parts.catalog.refresh(route.name);
+    await this.#deps.metadata.refresh(route.name);
     const digest = route.query.get('digest');
     if (route.kind === 'manifest' && request.method === 'PUT') {
       const bytes = await requireBody(request, MAX_MANIFEST_BYTES);
@@ -86,25 +103,25 @@ export class Pushes {
   }
 
   async #putBlob(name: RepositoryName, digest: Digest, request: IncomingMessage): Promise<void> {
-    const { downloads, claims } = this.#parts;
+    const { downloads, gcRoots } = this.#deps;
     const size = parseCount(request.headers['content-length']);
-    const hold = claims.hold(name, [digest]);
+    const hold = gcRoots.lease(name, [digest]);
     setTimeout(() => hold[Symbol.dispose](), PUSH_GRACE_MS).unref();
     const body = request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;
     await downloads.start(name, digest, async () => ({ size, chunks: verified(body, digest, size) })).stored;
   }
 
   async #putManifest(name: RepositoryName, tagOrDigest: string, manifest: Manifest): Promise<void> {
-    const { catalog } = this.#parts;
+    const { metadata } = this.#deps;
     if (isDigest(tagOrDigest) && tagOrDigest !== manifest.digest)
       throw new CorruptContentError(`the manifest's digest is ${manifest.digest}`);
     const attached =
-      manifest.subject && isDigest(tagOrDigest) && catalog.of(name).manifests.has(manifest.subject.digest);
-    if (isDigest(tagOrDigest) && !catalog.of(name).roots.has(tagOrDigest)) this.#provisional.add(tagOrDigest);
-    await commitImage(this.#parts, name, [manifest], attached ? undefined : tagOrDigest);
+      manifest.subject && isDigest(tagOrDigest) && metadata.of(name).manifests.has(manifest.subject.digest);
+    if (isDigest(tagOrDigest) && !metadata.of(name).roots.has(tagOrDigest)) this.#provisional.add(tagOrDigest);
+    await commitImage(this.#deps, name, [manifest], attached ? undefined : tagOrDigest);
     for (const { digest } of manifest.children) {
       if (this.#provisional.delete(digest))
-        catalog.change(name, `root ${digest}`, ({ roots }) => void roots.delete(digest));
+        metadata.change(name, `root ${digest}`, ({ roots }) => void roots.delete(digest));
     }
   }
 }

@@ -1,11 +1,18 @@
 import { hash } from 'node:crypto';
 import type { IncomingMessage, RequestListener } from 'node:http';
-import { storedImages } from '../catalog/images.ts';
-import type { CacheParts } from '../parts.ts';
-import { statusOf } from '../status.ts';
+import type { CacheStatus } from '../../lib/control/api.ts';
+import type { GcRoots } from '../gc/roots.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import { storedImages } from '../records/images.ts';
 import { SCRIPT, STYLE } from './assets.ts';
 import { type Snapshot, withoutPrivateNames } from './snapshot.ts';
 import { renderPage } from './view.ts';
+
+interface Dependencies {
+  readonly metadata: MetadataIndex;
+  readonly gcRoots: GcRoots;
+  readonly status: () => CacheStatus;
+}
 
 /** Listing the images walks every record on the event loop that serves pulls, so all viewers share one listing. */
 const FRESH_MS = 1000;
@@ -23,15 +30,14 @@ export function isPagePath({ url = '' }: IncomingMessage): boolean {
 }
 
 /** Serves the status page at `/`. It only reads. */
-export function statusPage(parts: CacheParts): RequestListener {
+export function statusPage({ metadata, gcRoots, status }: Dependencies): RequestListener {
   let last: { snapshot: Snapshot; until: number } | undefined;
   function look(): Snapshot {
     if (last && performance.now() < last.until) return last.snapshot;
-    const { catalog, claims } = parts;
-    const images = catalog.all().flatMap(storedImages);
+    const images = metadata.all().flatMap(storedImages);
     // Until the records have been read, every image would seem to be at risk.
-    const needed = catalog.complete ? claims.needed : undefined;
-    const snapshot = { at: new Date().toISOString(), status: statusOf(parts), images, needed };
+    const needed = metadata.loaded ? gcRoots.needed : undefined;
+    const snapshot = { at: new Date().toISOString(), status: status(), images, needed };
     last = { snapshot, until: performance.now() + FRESH_MS };
     return snapshot;
   }

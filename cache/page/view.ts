@@ -1,6 +1,6 @@
 import type { DownloadStatus, StoredImage, UpstreamStatus } from '../../lib/control/api.ts';
 import { formatSize } from '../../lib/service/size.ts';
-import { describeCollection, describeQuota, hitRate, percent, savedBytes } from '../figures.ts';
+import { describeCollection, describeQuota, hitRate, percent, savedBytes } from '../status/figures.ts';
 import { SCRIPT, STYLE } from './assets.ts';
 import { html, Markup } from './html.ts';
 import { requestsPlot, storePlot } from './plots.ts';

@@ -13,8 +13,8 @@ import { InvalidManifestError, type Manifest, MediaType, parseManifest } from '.
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { RemoteRepository } from '../../lib/oci/remote.ts';
 import type { ByteRange, RequestOptions } from '../../lib/oci/repository.ts';
-import { decodeRecord, encodeRecord } from '../catalog/format.ts';
-import type { RepositoryRecord } from '../catalog/record.ts';
+import { decodeRecord, encodeRecord } from '../records/format.ts';
+import type { RepositoryRecord } from '../records/record.ts';
 import { DistributionVolume } from './distribution-volume.ts';
 import { readFileBlob, unlessAbsent } from './files.ts';
 import { type Blob, inStore, type Store, type StoredBlob } from './store.ts';
@@ -27,8 +27,8 @@ export interface DistributionOptions {
 }
 
 /** No image's path starts like this, as no host name holds an underscore. */
-const OWN = 'larder__state';
-const MARK = `${OWN}/mark`;
+const STATE = 'larder__state';
+const MARKER = `${STATE}/mark`;
 const CURRENT = 'current';
 /** Distribution cannot list manifests without a tag, so each gets one of its own, by which a sweep finds it. */
 const ANCHOR = 'larder-sha256-';
@@ -115,7 +115,7 @@ export class DistributionStore implements Store {
   }
 
   async readRecords(): Promise<RepositoryRecord[]> {
-    const paths = (await this.#catalog()).filter((path) => path.startsWith(`${OWN}/`) && path !== MARK);
+    const paths = (await this.#listRepositories()).filter((path) => path.startsWith(`${STATE}/`) && path !== MARKER);
     return (await pLimit(8).map(paths, (path) => this.#readRecordAt(path))).filter((record) => record !== undefined);
   }
 
@@ -135,8 +135,8 @@ export class DistributionStore implements Store {
     return inStore(async () => {
       const before = await this.#volume?.usedBytes();
       const byPath = new Map(records.map((record) => [cachePath(record), record]));
-      for (const path of new Set([...byPath.keys(), ...(await this.#catalog())])) {
-        if (!path.startsWith(`${OWN}/`)) await this.#deleteDeadManifests(path, byPath.get(path), signal);
+      for (const path of new Set([...byPath.keys(), ...(await this.#listRepositories())])) {
+        if (!path.startsWith(`${STATE}/`)) await this.#deleteDeadManifests(path, byPath.get(path), signal);
       }
       await this.#volume?.removeUploads();
       await this.#collect(signal);
@@ -144,12 +144,12 @@ export class DistributionStore implements Store {
     });
   }
 
-  isMarked(call?: RequestOptions): Promise<boolean> {
-    return inStore(async () => (await unlessMissing(this.#at(MARK).resolve(CURRENT, call))) !== undefined);
+  hasMarker(call?: RequestOptions): Promise<boolean> {
+    return inStore(async () => (await unlessMissing(this.#at(MARKER).resolve(CURRENT, call))) !== undefined);
   }
 
-  mark(): Promise<void> {
-    return this.#writeArtifact(MARK, Buffer.from('{}'));
+  writeMarker(): Promise<void> {
+    return this.#writeArtifact(MARKER, Buffer.from('{}'));
   }
 
   async close(): Promise<void> {
@@ -164,7 +164,7 @@ export class DistributionStore implements Store {
     return this.#at(cachePath(name));
   }
 
-  #catalog(): Promise<string[]> {
+  #listRepositories(): Promise<string[]> {
     return inStore(() => this.#client.catalog(this.#host));
   }
 
@@ -223,7 +223,7 @@ function anchorOf(digest: Digest): string {
 
 /** All of one length, since Distribution's listings can leave out a name that is the start of another. */
 function recordPath(name: RepositoryName): string {
-  return `${OWN}/${hash('sha256', cachePath(name))}`;
+  return `${STATE}/${hash('sha256', cachePath(name))}`;
 }
 
 function manifestHolding(blobs: readonly Blob[]): Manifest {

@@ -7,8 +7,8 @@ import { type Digest, splitDigest } from '../../lib/oci/digest.ts';
 import { type Descriptor, type Manifest, MediaType } from '../../lib/oci/manifest.ts';
 import { formatReference, formatRepository, type RepositoryName, withTagOrDigest } from '../../lib/oci/reference.ts';
 import type { ByteRange } from '../../lib/oci/repository.ts';
-import { decodeRecord, encodeRecord } from '../catalog/format.ts';
-import type { RepositoryRecord } from '../catalog/record.ts';
+import { decodeRecord, encodeRecord } from '../records/format.ts';
+import type { RepositoryRecord } from '../records/record.ts';
 import { lockDirectory } from './directory-lock.ts';
 import { filesBelow, readFileBlob, replaceFile, unlessAbsent } from './files.ts';
 import { type Blob, inStore, type Store, type StoredBlob } from './store.ts';
@@ -111,11 +111,11 @@ export class EmbeddedStore implements Store {
     });
   }
 
-  isMarked(): Promise<boolean> {
+  hasMarker(): Promise<boolean> {
     return inStore(async () => (await unlessAbsent(stat(join(this.directory, 'oci-layout')))) !== undefined);
   }
 
-  async mark(): Promise<void> {
+  async writeMarker(): Promise<void> {
     this.#index = '';
     await this.#writeIndex();
     await this.#write(join(this.directory, 'oci-layout'), '{"imageLayoutVersion":"1.0.0"}');

@@ -4,7 +4,7 @@ import type { Descriptor, Manifest } from '../../lib/oci/manifest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { ByteRange, RequestOptions } from '../../lib/oci/repository.ts';
 import type { Chunks } from '../../lib/oci/resume.ts';
-import type { RepositoryRecord } from '../catalog/record.ts';
+import type { RepositoryRecord } from '../records/record.ts';
 
 export type Blob = Pick<Descriptor, 'digest' | 'size'>;
 
@@ -53,8 +53,8 @@ export interface Store {
   /** Frees all that these records do not list, and gives the bytes freed if it can tell. No write may run beside it. */
   sweep(records: readonly RepositoryRecord[], signal: AbortSignal): Promise<number | undefined>;
   /** Whether the mark that `mark` leaves is there. A store without it is new, or has been wiped. */
-  isMarked(call?: RequestOptions): Promise<boolean>;
-  mark(): Promise<void>;
+  hasMarker(call?: RequestOptions): Promise<boolean>;
+  writeMarker(): Promise<void>;
   close(): Promise<void>;
 }
 

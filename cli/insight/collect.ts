@@ -1,4 +1,4 @@
-import { describeCollection } from '../../cache/figures.ts';
+import { describeCollection } from '../../cache/status/figures.ts';
 import { pause } from '../../lib/async/sleep.ts';
 import type { Collection } from '../../lib/control/api.ts';
 import { parseDuration } from '../../lib/go/duration.ts';

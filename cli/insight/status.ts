@@ -1,4 +1,11 @@
-import { describeCollection, describeQuota, describeUse, hitRate, percent, savedBytes } from '../../cache/figures.ts';
+import {
+  describeCollection,
+  describeQuota,
+  describeUse,
+  hitRate,
+  percent,
+  savedBytes,
+} from '../../cache/status/figures.ts';
 import { type CachedImage, CachedImages } from '../../crds/cachedimage.ts';
 import type { CacheStatus } from '../../lib/control/api.ts';
 import type { KubeClient } from '../../lib/kube/client.ts';

@@ -3,7 +3,7 @@ import { statfs, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { DistributionStore } from '../../cache/store/distribution.ts';
-import { stockCollector } from '../../cache/store/stock-collector.ts';
+import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
 import { startTestCache } from '../../test/support/cache.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { randomImage } from '../../test/support/images.ts';
@@ -29,7 +29,7 @@ const STORES = {
     const storage = { filesystem: { rootdirectory: volume }, delete: { enabled: true } };
     const distribution = await Distribution.start({ config: { storage } });
     onTestFinished(() => distribution.close());
-    const collect = stockCollector(distribution.configFile, {}, `${toolsDirectory}/registry`);
+    const collect = registryGarbageCollect(distribution.configFile, {}, `${toolsDirectory}/registry`);
     return { openStore: async () => new DistributionStore({ url: distribution.url, volume, collect }) };
   },
 };

@@ -6,7 +6,7 @@ import { text } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { DistributionStore } from '../../cache/store/distribution.ts';
 import { filesBelow } from '../../cache/store/files.ts';
-import { stockCollector } from '../../cache/store/stock-collector.ts';
+import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
 import { startTestCache } from '../../test/support/cache.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { serve } from '../../test/support/http.ts';
@@ -19,7 +19,7 @@ import { S3Server } from '../support/s3.ts';
 
 async function setUp(distribution: Distribution, { volume, configFile = distribution.configFile, env = {} } = {}) {
   onTestFinished(() => distribution.close());
-  const collect = stockCollector(configFile, env, `${toolsDirectory}/registry`);
+  const collect = registryGarbageCollect(configFile, env, `${toolsDirectory}/registry`);
   const upstream = await startRegistry();
   const cache = await startTestCache({
     config: { cache: { freshFor: '1h' } },

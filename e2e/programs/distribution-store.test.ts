@@ -1,6 +1,6 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { DistributionStore } from '../../cache/store/distribution.ts';
-import { stockCollector } from '../../cache/store/stock-collector.ts';
+import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
 import { conformance } from '../../test/cache/conformance.ts';
 import { checkHistories } from '../../test/cache/model.ts';
 import { startTestCache } from '../../test/support/cache.ts';
@@ -18,7 +18,7 @@ async function storeOn(storage: 'a volume' | 'S3') {
     s3 && { config: { storage: { s3: s3.parameters, delete: { enabled: true } } } },
   );
   onTestFinished(() => distribution.close());
-  const collect = stockCollector(distribution.configFile, {}, `${toolsDirectory}/registry`);
+  const collect = registryGarbageCollect(distribution.configFile, {}, `${toolsDirectory}/registry`);
   const openStore = async () =>
     new DistributionStore({ url: distribution.url, volume: s3 ? undefined : distribution.storage, collect });
   return { distribution, openStore, data: s3?.objects ?? distribution.storage };

@@ -61,7 +61,7 @@ export interface Needs {
 }
 
 /** Content that no image owns yet, and that fills or imports under way need. */
-export type Holds = readonly { readonly repository: string; readonly digests: readonly Digest[] }[];
+export type Leases = readonly { readonly repository: string; readonly digests: readonly Digest[] }[];
 
 export interface Collection {
   readonly trigger: 'schedule' | 'demand' | 'pressure';
@@ -136,7 +136,7 @@ export interface ControlCalls {
   /** Collects garbage, and answers when that is done. */
   collect: { request: { readonly trigger: Collection['trigger'] }; response: Collection };
   /** Between replicas: stops writes for that long, and answers once those under way have ended. Zero resumes. */
-  pause: { request: { readonly by: string; readonly forMs: number }; response: { readonly holds: Holds } };
+  pause: { request: { readonly by: string; readonly forMs: number }; response: { readonly holds: Leases } };
   /** Between replicas: says that the one at this address shares the store. */
   greet: { request: { readonly from: string }; response: { readonly collecting: boolean } };
   status: { request: object; response: CacheStatus };

@@ -322,7 +322,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
     test('a wiped store is noticed, refilled, and whole after a restart', async () => {
       const { upstream, store, cache, client, fill } = await setUp();
       const image = await fill('app:1', randomImage());
-      await expect.poll(() => cache.store.isMarked()).toBe(true);
+      await expect.poll(() => cache.store.hasMarker()).toBe(true);
       for (const file of (await filesBelow(store.data)).keys()) rmSync(file, { force: true });
       await expect.poll(() => storedIn(cache)).toEqual({});
       expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });

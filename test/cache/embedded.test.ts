@@ -38,7 +38,7 @@ test('an interval of zero turns the periodic check off', async () => {
   const cache = await startTestCache({ config: { cache: { verifyEvery: '0s' } } });
   upstream.add('app:1', randomImage());
   await cache.calls.fill({ image: `${upstream.host}/app:1` });
-  const [reads, heartbeats] = [vi.spyOn(cache.store, 'readBlob'), vi.spyOn(cache.store, 'isMarked')];
+  const [reads, heartbeats] = [vi.spyOn(cache.store, 'readBlob'), vi.spyOn(cache.store, 'hasMarker')];
   await expect.poll(() => heartbeats.mock.calls.length).toBeGreaterThan(1);
   expect(reads).not.toHaveBeenCalled();
   cache.configure({ cache: { verifyEvery: '100ms' } });

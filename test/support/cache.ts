@@ -2,7 +2,7 @@ import type { RequestListener } from 'node:http';
 import { Registry } from '@prometheus-io/client';
 import { onTestFinished } from 'vitest';
 import { startCache } from '../../cache/cache.ts';
-import type { CacheOptions } from '../../cache/parts.ts';
+import type { CacheOptions } from '../../cache/services.ts';
 import { EmbeddedStore } from '../../cache/store/embedded.ts';
 import type { Store } from '../../cache/store/store.ts';
 import { ControlClient } from '../../lib/control/client.ts';

@@ -1,4 +1,4 @@
-import { describeCollection, describeQuota, describeUse } from '../../../cache/figures.ts';
+import { describeCollection, describeQuota, describeUse } from '../../../cache/status/figures.ts';
 import { CachedImages } from '../../../crds/cachedimage.ts';
 import type { UpstreamStatus } from '../../../lib/control/api.ts';
 import type { KubeClient } from '../../../lib/kube/client.ts';

@@ -4,7 +4,7 @@ import { StoreError } from './store.ts';
 const FAILURE_LIFE_MS = 5 * 60_000;
 
 /** The gate that every write to the store passes. A collection closes it. It also remembers how writes went. */
-export class Writes {
+export class WriteBarrier {
   readonly #running = new Set<Promise<unknown>>();
   readonly #pauses = new Set<Promise<void>>();
   #failed: { readonly error: StoreError; readonly bytes: number; readonly until: number } | undefined;

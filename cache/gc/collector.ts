@@ -5,23 +5,23 @@ import { parseDuration } from '../../lib/go/duration.ts';
 import { formatRepository } from '../../lib/oci/reference.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
 import { type Logger, messageOf } from '../../lib/service/log.ts';
-import type { Catalog } from '../catalog/catalog.ts';
-import type { RepositoryRecord } from '../catalog/record.ts';
+import type { Tasks } from '../../lib/service/tasks.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import type { RepositoryRecord } from '../records/record.ts';
+import type { PeerBarrier } from '../replicas/peer-barrier.ts';
+import type { Peers } from '../replicas/peers.ts';
 import { type Store, StoreError } from '../store/store.ts';
-import type { Writes } from '../store/writes.ts';
-import type { Tasks } from '../tasks.ts';
-import type { Claims } from './claims.ts';
-import type { Pauses } from './pauses.ts';
-import type { Peers } from './peers.ts';
-import { decideRetention, type Verdict } from './retention.ts';
+import type { WriteBarrier } from '../store/write-barrier.ts';
+import { decideRetention, type RetentionPlan } from './retention.ts';
+import type { GcRoots } from './roots.ts';
 
-interface Parts {
+interface Dependencies {
   readonly config: LiveConfig;
-  readonly catalog: Catalog;
+  readonly metadata: MetadataIndex;
   readonly store: Store;
-  readonly writes: Writes;
-  readonly claims: Claims;
-  readonly pauses: Pauses;
+  readonly barrier: WriteBarrier;
+  readonly gcRoots: GcRoots;
+  readonly peerBarrier: PeerBarrier;
   readonly peers: Peers;
   readonly tasks: Tasks;
   readonly log: Logger;
@@ -35,11 +35,11 @@ interface Parts {
 export class Collector {
   running = false;
   last: Collection | undefined;
-  readonly #parts: Parts;
+  readonly #deps: Dependencies;
   readonly #oneAtATime = mutex();
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
   }
 
   /** Evicts down to `targetBytes`, which is asked once writes have stopped. A failure is in the result. */
@@ -47,9 +47,9 @@ export class Collector {
     trigger: Collection['trigger'],
     targetBytes = (): number => Number.POSITIVE_INFINITY,
   ): Promise<Collection> {
-    const { tasks, log, writes, onCollection } = this.#parts;
+    const { tasks, log, barrier, onCollection } = this.#deps;
     // Taken at once, so that nothing is stored between the finding of a corrupt blob and the sweep that removes it.
-    const { drained, resume } = writes.pause();
+    const { drained, resume } = barrier.pause();
     try {
       return await this.#oneAtATime(async () => {
         const [startedAt, started] = [new Date().toISOString(), performance.now()];
@@ -73,12 +73,12 @@ export class Collector {
   }
 
   async #run(drained: Promise<unknown>, targetBytes: () => number, stopping: AbortSignal): Promise<number> {
-    const { config, catalog, store, writes, claims, pauses, peers, log } = this.#parts;
+    const { config, metadata, store, barrier, gcRoots, peerBarrier, peers, log } = this.#deps;
     // Two replicas that begin together pause each other, and both find that out before they delete anything.
     const alone = (): void => {
-      if (pauses.any) throw new Error('another replica is collecting');
+      if (peerBarrier.any) throw new Error('another replica is collecting');
     };
-    await unlessAborted(pauses.tested(), stopping);
+    await unlessAborted(peerBarrier.tested(), stopping);
     alone();
     const deadline = AbortSignal.any([
       stopping,
@@ -87,25 +87,25 @@ export class Collector {
     await unlessAborted(drained, deadline);
     return peers.whilePaused(deadline, async (signal, holds) => {
       alone();
-      await catalog.sync();
-      const before = catalog.usedBytes;
-      const policy = claims.policy(targetBytes(), holds);
-      const verdict = decideRetention(catalog.all(), policy);
-      for (const image of verdict.evicted) log.info({ image }, 'evicted');
-      for (const record of catalog.all()) this.#prune(record, verdict);
-      for (const record of catalog.all()) await this.#save(record, policy.held.has(formatRepository(record)));
-      const freed = (await store.sweep(catalog.all(), signal)) ?? before - catalog.usedBytes;
-      if (freed > 0) writes.recovered('StoreFull');
+      await metadata.sync();
+      const before = metadata.usedBytes;
+      const policy = gcRoots.policy(targetBytes(), holds);
+      const plan = decideRetention(metadata.all(), policy);
+      for (const image of plan.evicted) log.info({ image }, 'evicted');
+      for (const record of metadata.all()) this.#prune(record, plan);
+      for (const record of metadata.all()) await this.#save(record, policy.held.has(formatRepository(record)));
+      const freed = (await store.sweep(metadata.all(), signal)) ?? before - metadata.usedBytes;
+      if (freed > 0) barrier.recovered('StoreFull');
       return freed;
     });
   }
 
-  #prune(record: RepositoryRecord, { live }: Verdict): void {
+  #prune(record: RepositoryRecord, { live }: RetentionPlan): void {
     const { digests = new Set(), tagsAndDigests = new Set() } = live.get(formatRepository(record)) ?? {};
     const deadTagsAndDigests = [...record.roots.keys()].filter((tagOrDigest) => !tagsAndDigests.has(tagOrDigest));
     const deadDigests = [...record.manifests.keys(), ...record.blobs.keys()].filter((digest) => !digests.has(digest));
     if (deadTagsAndDigests.length + deadDigests.length === 0) return;
-    this.#parts.catalog.change(record, `prune ${performance.now()}`, ({ roots, manifests, blobs }) => {
+    this.#deps.metadata.change(record, `prune ${performance.now()}`, ({ roots, manifests, blobs }) => {
       for (const tagOrDigest of deadTagsAndDigests) roots.delete(tagOrDigest);
       for (const digest of deadDigests) {
         manifests.delete(digest);
@@ -115,11 +115,11 @@ export class Collector {
   }
 
   async #save(record: RepositoryRecord, held: boolean): Promise<void> {
-    const { catalog } = this.#parts;
+    const { metadata } = this.#deps;
     const empty = record.roots.size + record.manifests.size + record.blobs.size === 0;
-    if (empty && !held && !catalog.isActive(record)) return catalog.drop(record);
+    if (empty && !held && !metadata.isActive(record)) return metadata.drop(record);
     // A full disk must not stop the sweep that relieves it. The record in memory is right, and is saved afterwards.
-    await catalog.saveNow(record).catch((error: unknown) => {
+    await metadata.saveNow(record).catch((error: unknown) => {
       if (!(error instanceof StoreError && error.reason === 'StoreFull')) throw error;
     });
   }

@@ -6,18 +6,18 @@ import type { Manifest } from '../../lib/oci/manifest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
 import { formatSize, parseSize } from '../../lib/service/size.ts';
-import type { Catalog } from '../catalog/catalog.ts';
-import { storedBlobsOf, totalSize } from '../catalog/record.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import { storedBlobsOf, totalSize } from '../records/record.ts';
 import { type Store, StoreError } from '../store/store.ts';
-import type { Claims } from './claims.ts';
 import type { Collector } from './collector.ts';
 import { decideRetention } from './retention.ts';
+import type { GcRoots } from './roots.ts';
 
-interface Parts {
+interface Dependencies {
   readonly config: LiveConfig;
-  readonly catalog: Catalog;
+  readonly metadata: MetadataIndex;
   readonly store: Store;
-  readonly claims: Claims;
+  readonly gcRoots: GcRoots;
   readonly collector: Collector;
 }
 
@@ -30,24 +30,24 @@ const DISK_MARGIN = { share: 0.05, mostBytes: 512 * 1024 * 1024 };
 export class Capacity {
   /** What must be kept is larger than the cap. */
   overCap = false;
-  readonly #parts: Parts;
+  readonly #deps: Dependencies;
   /** Room that has been promised, and to how many. */
   readonly #reserved = new Map<Digest, { size: number; users: number }>();
   /** The blobs of images that are larger than the cap. */
   readonly #oversize = new LRUCache<Digest, true>({ max: 10_000, ttl: 10 * 60_000 });
   readonly #oneAtATime = mutex();
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
   }
 
   get maxBytes(): number | undefined {
-    const { maxSize } = this.#parts.config.current.cache;
+    const { maxSize } = this.#deps.config.current.cache;
     return (maxSize && parseSize(maxSize)) || undefined;
   }
 
   /** Throws for an image that is larger than the cap. Its blobs then pass through and evict nothing. */
-  vet(manifests: readonly Manifest[]): Map<Digest, number> {
+  assertFits(manifests: readonly Manifest[]): Map<Digest, number> {
     const content = new Map(
       [...manifests, ...manifests.flatMap(storedBlobsOf)].map(({ digest, size }) => [digest, size]),
     );
@@ -57,10 +57,10 @@ export class Capacity {
   }
 
   /** Makes room for a whole image, and keeps its parts from collection until the result is disposed of. */
-  async admit(name: RepositoryName, manifests: readonly Manifest[]): Promise<Disposable> {
-    const content = this.vet(manifests);
+  async reserveImage(name: RepositoryName, manifests: readonly Manifest[]): Promise<Disposable> {
+    const content = this.assertFits(manifests);
     using stack = new DisposableStack();
-    stack.use(this.#parts.claims.hold(name, [...content.keys()]));
+    stack.use(this.#deps.gcRoots.lease(name, [...content.keys()]));
     for (const [digest, size] of content) {
       this.#oversize.delete(digest);
       this.#promise(digest, size);
@@ -96,36 +96,36 @@ export class Capacity {
 
   /** The promised bytes that the store does not have yet. */
   #incoming(): number {
-    const records = this.#parts.catalog.all();
+    const records = this.#deps.metadata.all();
     const isStored = (digest: Digest): boolean =>
       records.some(({ blobs, manifests }) => blobs.has(digest) || manifests.has(digest));
     return [...this.#reserved].reduce((sum, [digest, { size }]) => sum + (isStored(digest) ? 0 : size), 0);
   }
 
   #makeRoom(): Promise<void> {
-    const { catalog, claims, collector } = this.#parts;
+    const { metadata, gcRoots, collector } = this.#deps;
     return this.#oneAtATime(async () => {
       const limit = await this.#limit();
-      if (catalog.usedBytes + this.#incoming() > limit) {
+      if (metadata.usedBytes + this.#incoming() > limit) {
         const target = (): number => limit * LOW_WATER - this.#incoming();
-        const worthwhile = decideRetention(catalog.all(), claims.policy(target())).liveBytes < catalog.usedBytes;
+        const worthwhile = decideRetention(metadata.all(), gcRoots.policy(target())).liveBytes < metadata.usedBytes;
         if (worthwhile) await collector.collect('pressure', target);
       }
-      const needed = catalog.usedBytes + this.#incoming();
+      const needed = metadata.usedBytes + this.#incoming();
       this.overCap = needed > (this.maxBytes ?? needed);
       // In a cluster, what is pulled is in use, and keeping that comes before the cap.
-      if (this.overCap && !claims.managed)
+      if (this.overCap && !gcRoots.managed)
         throw new StoreError('StoreFull', 'other downloads take all the room under the cap');
     });
   }
 
   async #limit(): Promise<number> {
-    const { store, catalog } = this.#parts;
+    const { store, metadata } = this.#deps;
     const disk = store.directory ? await statfs(store.directory).catch(() => undefined) : undefined;
     const cap = this.maxBytes ?? Number.POSITIVE_INFINITY;
     if (!disk?.blocks) return cap;
     const margin = Math.min(disk.blocks * disk.bsize * DISK_MARGIN.share, DISK_MARGIN.mostBytes);
-    const room = catalog.usedBytes + disk.bavail * disk.bsize - margin;
+    const room = metadata.usedBytes + disk.bavail * disk.bsize - margin;
     // Emptying the store would not help what is larger than the disk.
     return this.#incoming() > room ? cap : Math.min(cap, room);
   }

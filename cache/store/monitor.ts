@@ -2,7 +2,7 @@ import { within } from '../../lib/async/deadline.ts';
 import type { Logger } from '../../lib/service/log.ts';
 import type { Attempt } from '../../lib/upstream/hedge.ts';
 import type { Sentinel } from '../../lib/upstream/watched.ts';
-import { type Store, StoreError } from '../store/store.ts';
+import { type Store, StoreError } from './store.ts';
 
 /** How long a read waits for the store before upstream is asked beside it. */
 const HEDGE_DELAY_MS = 900;
@@ -13,9 +13,9 @@ const PROBE_DEADLINE_MS = 5000;
 export class StoreMonitor implements Sentinel {
   failure: StoreError | undefined;
   /** The store has been away or was found wiped, or a read found damage. Cleared by whoever checks it. */
-  suspect = true;
+  dirty = true;
   /** Its mark is missing. */
-  blank = false;
+  wiped = false;
   readonly #store: Store;
   readonly #log: Logger;
   #probing: Promise<boolean> | undefined;
@@ -41,10 +41,10 @@ export class StoreMonitor implements Sentinel {
 
   async #ask(): Promise<boolean> {
     try {
-      const wasBlank = this.blank;
-      this.blank = !(await this.#store.isMarked({ signal: AbortSignal.timeout(PROBE_DEADLINE_MS) }));
+      const wasWiped = this.wiped;
+      this.wiped = !(await this.#store.hasMarker({ signal: AbortSignal.timeout(PROBE_DEADLINE_MS) }));
       if (this.failure) this.#log.info('the store is back');
-      this.suspect ||= this.failure !== undefined || (this.blank && !wasBlank);
+      this.dirty ||= this.failure !== undefined || (this.wiped && !wasWiped);
       this.failure = undefined;
     } catch (err) {
       if (!this.failure) this.#log.warn({ err }, 'the store does not answer; pulls pass through');

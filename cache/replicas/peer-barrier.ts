@@ -1,21 +1,21 @@
-import type { Catalog } from '../catalog/catalog.ts';
-import type { Writes } from '../store/writes.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import type { WriteBarrier } from '../store/write-barrier.ts';
 
 /** A pause lapses unless it is renewed, so it cannot outlive its collector by more than this. */
 export const PAUSE_MS = 12_000;
 
 /** The pauses that other replicas have asked of this one, so that they can collect. */
-export class Pauses {
-  readonly #writes: Writes;
-  readonly #catalog: Catalog;
+export class PeerBarrier {
+  readonly #barrier: WriteBarrier;
+  readonly #metadata: MetadataIndex;
   /** By collector, since one that gives up must not end the pause of one that goes on. */
   readonly #lapses = new Map<string, NodeJS.Timeout>();
   #news = Promise.withResolvers<void>();
-  #gate: (ReturnType<Writes['pause']> & { saved?: Promise<unknown> }) | undefined;
+  #gate: (ReturnType<WriteBarrier['pause']> & { saved?: Promise<unknown> }) | undefined;
 
-  constructor(writes: Writes, catalog: Catalog) {
-    this.#writes = writes;
-    this.#catalog = catalog;
+  constructor(barrier: WriteBarrier, metadata: MetadataIndex) {
+    this.#barrier = barrier;
+    this.#metadata = metadata;
   }
 
   /** Whether another replica is collecting. */
@@ -33,10 +33,10 @@ export class Pauses {
     clearTimeout(this.#lapses.get(collector));
     this.#lapses.set(collector, setTimeout(() => void this.release(collector), Math.min(ms, PAUSE_MS)).unref());
     this.#announce();
-    this.#gate ??= this.#writes.pause();
+    this.#gate ??= this.#barrier.pause();
     const gate = this.#gate;
     gate.saved ??= gate.drained
-      .then(() => Promise.all(this.#catalog.all().map((record) => this.#catalog.saveNow(record))))
+      .then(() => Promise.all(this.#metadata.all().map((record) => this.#metadata.saveNow(record))))
       .catch((error: unknown) => {
         gate.saved = undefined;
         throw error;
@@ -51,7 +51,7 @@ export class Pauses {
     this.#announce();
     const gate = this.#gate;
     this.#gate = undefined;
-    await this.#catalog.sync().catch(() => undefined);
+    await this.#metadata.sync().catch(() => undefined);
     gate?.resume();
   }
 

@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import { pause, repeat } from '../../lib/async/sleep.ts';
-import type { Holds } from '../../lib/control/api.ts';
+import type { Leases } from '../../lib/control/api.ts';
 import type { ControlClient } from '../../lib/control/client.ts';
-import type { Catalog } from '../catalog/catalog.ts';
-import { PAUSE_MS, type Pauses } from './pauses.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import { PAUSE_MS, type PeerBarrier } from './peer-barrier.ts';
 
 export interface PeerOptions {
   /** This replica, as `list` names it. */
@@ -18,46 +18,46 @@ const RENEW_EVERY_MS = 2000;
 const MARGIN_MS = 2000;
 /** An upload under way may take this long to end. */
 const DRAIN_MS = 120_000;
-const GREETING = { deadlineMs: 2000, lifeMs: 15_000 };
+const ANNOUNCEMENT = { deadlineMs: 2000, lifeMs: 15_000 };
 
 /** The other replicas on the same store, and the way in which a collection stops their writes. */
 export class Peers {
   readonly #options: PeerOptions | undefined;
-  readonly #pauses: Pauses;
-  readonly #catalog: Catalog;
-  readonly #greeters = new LRUCache<string, true>({ max: 1000, ttl: GREETING.lifeMs });
+  readonly #peerBarrier: PeerBarrier;
+  readonly #metadata: MetadataIndex;
+  readonly #announced = new LRUCache<string, true>({ max: 1000, ttl: ANNOUNCEMENT.lifeMs });
   #listed: string[] = [];
-  #takeover: { readonly among: string; readonly read: Promise<void> } | undefined;
+  #resync: { readonly among: string; readonly read: Promise<void> } | undefined;
 
-  constructor(options: PeerOptions | undefined, pauses: Pauses, catalog: Catalog) {
-    this.#catalog = catalog;
+  constructor(options: PeerOptions | undefined, peerBarrier: PeerBarrier, metadata: MetadataIndex) {
+    this.#metadata = metadata;
     this.#options = options;
-    this.#pauses = pauses;
+    this.#peerBarrier = peerBarrier;
   }
 
   /** All replicas, this one included, as they were last found. */
   get addresses(): readonly string[] {
     if (!this.#options) return [];
-    return [...new Set([this.#options.self, ...this.#listed, ...this.#greeters.keys()])].sort();
+    return [...new Set([this.#options.self, ...this.#listed, ...this.#announced.keys()])].sort();
   }
 
-  greetedBy(address: string): void {
-    this.#greeters.set(address, true);
+  announcedBy(address: string): void {
+    this.#announced.set(address, true);
   }
 
   /** Reads the records once for each change of the replicas that work, since those of the others are stale here. */
-  async takeOverAmong(replicas: readonly string[]): Promise<void> {
+  async resyncAmong(replicas: readonly string[]): Promise<void> {
     if (!this.#options) return;
     const among = replicas.toSorted().join();
-    if (this.#takeover?.among !== among) this.#takeover = { among, read: this.#catalog.sync() };
-    await this.#takeover.read.catch((error: unknown) => {
-      this.#takeover = undefined;
+    if (this.#resync?.among !== among) this.#resync = { among, read: this.#metadata.sync() };
+    await this.#resync.read.catch((error: unknown) => {
+      this.#resync = undefined;
       throw error;
     });
   }
 
   /** Makes this replica known to the others, whose DNS answers may be older than it. Gives those that are collecting. */
-  async greet(): Promise<string[]> {
+  async announce(): Promise<string[]> {
     if (!this.#options) return [];
     const { self, client } = this.#options;
     const collecting = async (address: string): Promise<string[]> => {
@@ -65,7 +65,7 @@ export class Peers {
         address,
         'greet',
         { from: self },
-        AbortSignal.timeout(GREETING.deadlineMs),
+        AbortSignal.timeout(ANNOUNCEMENT.deadlineMs),
       );
       return answer.collecting ? [address] : [];
     };
@@ -74,19 +74,19 @@ export class Peers {
 
   /** A replica that starts during a collection has not been told of it, so it asks before it writes. */
   async join(): Promise<void> {
-    for (const collector of await this.greet().catch(() => [])) await this.#pauses.hold(collector, PAUSE_MS);
+    for (const collector of await this.announce().catch(() => [])) await this.#peerBarrier.hold(collector, PAUSE_MS);
   }
 
   /**
    * Runs `work` while no other replica writes, with what their fills hold. Its signal aborts before any of them could
    * begin again.
    */
-  async whilePaused<T>(signal: AbortSignal, work: (signal: AbortSignal, holds: Holds) => Promise<T>): Promise<T> {
+  async whilePaused<T>(signal: AbortSignal, work: (signal: AbortSignal, holds: Leases) => Promise<T>): Promise<T> {
     if (!this.#options) return work(signal, []);
     const over = new AbortController();
     const held = AbortSignal.any([signal, over.signal]);
     let lapse: NodeJS.Timeout | undefined;
-    const renew = async (): Promise<Holds> => {
+    const renew = async (): Promise<Leases> => {
       const safeUntil = performance.now() + PAUSE_MS - MARGIN_MS;
       const holds = await this.#tell(PAUSE_MS);
       if (performance.now() >= safeUntil) throw tooLate();
@@ -117,7 +117,7 @@ export class Peers {
     return this.addresses.filter((address) => address !== this.#options?.self);
   }
 
-  async #tell(forMs: number): Promise<Holds> {
+  async #tell(forMs: number): Promise<Leases> {
     if (!this.#options) return [];
     const { self, client } = this.#options;
     const outcomes = await Promise.allSettled(
@@ -136,7 +136,7 @@ function tooLate(): Error {
   return new Error('the pause of the other replicas was not renewed in time');
 }
 
-async function untilDrained(ask: () => Promise<Holds>, signal: AbortSignal): Promise<Holds> {
+async function untilDrained(ask: () => Promise<Leases>, signal: AbortSignal): Promise<Leases> {
   for (const deadline = performance.now() + DRAIN_MS; ; ) {
     try {
       return await ask();

@@ -1,5 +1,5 @@
 import { Counter, Gauge, type Registry } from '@prometheus-io/client';
-import type { CacheStatus, Collection } from '../lib/control/api.ts';
+import type { CacheStatus, Collection } from '../../lib/control/api.ts';
 
 /** Any pod can name a registry, so only so many get a label of their own. */
 const MAX_REGISTRY_LABELS = 50;

@@ -3,11 +3,11 @@ import type { StoredImage } from '../../lib/control/api.ts';
 import { type Digest, isDigest } from '../../lib/oci/digest.ts';
 import type { Descriptor, Manifest } from '../../lib/oci/manifest.ts';
 import { formatReference, withTagOrDigest } from '../../lib/oci/reference.ts';
-import type { Change } from './catalog.ts';
 import {
+  type Change,
   contentOf,
+  isComplete,
   isPublic,
-  isWhole,
   type RepositoryRecord,
   storedBlobsOf,
   subjectOfTag,
@@ -17,7 +17,7 @@ import {
 /** Undefined unless the image is whole. */
 export function storedImage(record: RepositoryRecord, tagOrDigest: string): StoredImage | undefined {
   const root = record.roots.get(tagOrDigest);
-  if (!root || !isWhole(record, root.digest)) return undefined;
+  if (!root || !isComplete(record, root.digest)) return undefined;
   return {
     image: formatReference(withTagOrDigest(record, tagOrDigest)),
     digest: root.digest,
@@ -52,8 +52,8 @@ export function storedReferrers({ manifests }: RepositoryRecord, subject: Digest
     }));
 }
 
-export function platformsOf(record: RepositoryRecord, top: Digest): string[] {
-  const platforms = [...contentOf(record, [top]).keys()].flatMap(
+export function platformsOf(record: RepositoryRecord, rootManifest: Digest): string[] {
+  const platforms = [...contentOf(record, [rootManifest]).keys()].flatMap(
     (digest) => record.manifests.get(digest)?.platform ?? [],
   );
   // BuildKit lists its attestations under this name.

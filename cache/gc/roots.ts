@@ -1,4 +1,4 @@
-import type { Holds, Needs } from '../../lib/control/api.ts';
+import type { Leases, Needs } from '../../lib/control/api.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { formatPlatform, hostPlatform, type Platform, parsePlatform } from '../../lib/oci/platform.ts';
@@ -9,11 +9,11 @@ import type { Policy } from './retention.ts';
 const FOREVER = Number.POSITIVE_INFINITY;
 
 /** Who wants what kept: the cluster, the configuration, and the fills under way. */
-export class Claims {
+export class GcRoots {
   /** Whether an operator says what is in use. Until it has, nothing can be known to be unused. */
   readonly managed: boolean;
   readonly #config: LiveConfig;
-  readonly #holds = new Set<Holds[number]>();
+  readonly #leases = new Set<Leases[number]>();
   #needs: { keep: Set<string>; known: Set<string>; platforms: Platform[] } | undefined;
 
   constructor(config: LiveConfig, managed: boolean) {
@@ -41,22 +41,22 @@ export class Claims {
   }
 
   /** Keeps content that no image owns yet, until the result is disposed of. */
-  hold(name: RepositoryName, digests: readonly Digest[]): Disposable {
-    const hold = { repository: formatRepository(name), digests };
-    this.#holds.add(hold);
-    return { [Symbol.dispose]: () => void this.#holds.delete(hold) };
+  lease(name: RepositoryName, digests: readonly Digest[]): Disposable {
+    const lease = { repository: formatRepository(name), digests };
+    this.#leases.add(lease);
+    return { [Symbol.dispose]: () => void this.#leases.delete(lease) };
   }
 
-  get holds(): Holds {
-    return [...this.#holds];
+  get leases(): Leases {
+    return [...this.#leases];
   }
 
   /** `elsewhere` is what other replicas hold. */
-  policy(targetBytes: number, elsewhere: Holds = []): Policy {
+  policy(targetBytes: number, elsewhere: Leases = []): Policy {
     const { expireAfter, supersededFor } = this.#config.current.cache;
     const blind = this.managed && !this.#needs;
     const held = new Map<string, Set<Digest>>();
-    for (const { repository, digests } of [...this.#holds, ...elsewhere])
+    for (const { repository, digests } of [...this.#leases, ...elsewhere])
       held.set(repository, new Set([...(held.get(repository) ?? []), ...digests]));
     return {
       now: Date.now(),

@@ -1,5 +1,5 @@
-import type { CacheStatus, Traffic } from '../lib/control/api.ts';
-import type { PullReport } from '../lib/oci/server/pull.ts';
+import type { CacheStatus, Traffic } from '../../lib/control/api.ts';
+import type { PullReport } from '../../lib/oci/server/pull.ts';
 
 /** Six hours of history. */
 export const SAMPLE_EVERY_MS = 60_000;

@@ -59,6 +59,9 @@ export interface RepositoryRecord {
   readonly blobs: Map<Digest, number>;
 }
 
+/** An edit of a record. It must be safe to repeat, because it is applied again to a newer record until it is saved. */
+export type Change = (record: RepositoryRecord) => void;
+
 export function emptyRecord(
   { registry, repository }: Pick<RepositoryRecord, 'registry' | 'repository'>,
   salt: string,
@@ -84,23 +87,25 @@ export function storedBlobsOf(manifest: Manifest): Descriptor[] {
 }
 
 /** Whether a manifest can be pulled with upstream gone. */
-export function isWhole(record: RepositoryRecord, digest: Digest): boolean {
+export function isComplete(record: RepositoryRecord, digest: Digest): boolean {
   const entry = record.manifests.get(digest);
   if (!entry) return false;
   if (entry.children.length === 0 && entry.optional.length > 0)
-    return entry.optional.some((child) => isWhole(record, child));
-  return entry.blobs.every((blob) => record.blobs.has(blob)) && entry.children.every((child) => isWhole(record, child));
+    return entry.optional.some((child) => isComplete(record, child));
+  return (
+    entry.blobs.every((blob) => record.blobs.has(blob)) && entry.children.every((child) => isComplete(record, child))
+  );
 }
 
 /** The stored manifests and blobs that these manifests lead to, themselves included, with their sizes. */
 export function contentOf(
   record: RepositoryRecord,
-  tops: Iterable<Digest>,
+  rootManifests: Iterable<Digest>,
   attachments?: ReadonlyMap<Digest, Digest[]>,
 ): Map<Digest, number> {
   const content = new Map<Digest, number>();
   // A set is iterated through what is added to it on the way.
-  const manifests = new Set(tops);
+  const manifests = new Set(rootManifests);
   for (const digest of manifests) {
     const entry = record.manifests.get(digest);
     if (!entry) continue;

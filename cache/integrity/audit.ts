@@ -1,12 +1,12 @@
 import pLimit from 'p-limit';
 import type { Digest } from '../../lib/oci/digest.ts';
-import type { Catalog } from '../catalog/catalog.ts';
-import type { RepositoryRecord } from '../catalog/record.ts';
 import type { StoredContent } from '../content/stored.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import type { RepositoryRecord } from '../records/record.ts';
 import type { Store } from '../store/store.ts';
 
-interface Parts {
-  readonly catalog: Catalog;
+interface Dependencies {
+  readonly metadata: MetadataIndex;
   readonly store: Store;
   readonly stored: StoredContent;
 }
@@ -23,19 +23,20 @@ const SCRUB_BYTES = 1024 ** 3;
 
 /** Compares the store with the records, and strikes from those what is lost or corrupt. */
 export class Audit {
-  readonly #parts: Parts;
+  readonly #deps: Dependencies;
   #scrubbedUpTo = '';
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
   }
 
   /** Looks at the size of everything. */
-  async takeStock(signal: AbortSignal): Promise<void> {
-    const { catalog, store, stored } = this.#parts;
+  async verifySizes(signal: AbortSignal): Promise<void> {
+    const { metadata, store, stored } = this.#deps;
     await pLimit(4).map(this.#items(), async ({ record, kind, digest, size }) => {
       signal.throwIfAborted();
-      const isListed = (): boolean => catalog.of(record).blobs.has(digest) || catalog.of(record).manifests.has(digest);
+      const isListed = (): boolean =>
+        metadata.of(record).blobs.has(digest) || metadata.of(record).manifests.has(digest);
       if ((await store.sizeOf(record, kind, digest)) === size || !isListed()) return;
       // It may have been collected and stored anew while the first answer was on its way.
       const found = await store.sizeOf(record, kind, digest);
@@ -47,7 +48,7 @@ export class Audit {
 
   /** Hashes the next part of the store, in the order of digests. */
   async scrub(signal: AbortSignal): Promise<void> {
-    const { stored } = this.#parts;
+    const { stored } = this.#deps;
     const items = [...new Map(this.#items().map((item) => [item.digest, item])).values()].sort((a, b) =>
       a.digest < b.digest ? -1 : 1,
     );
@@ -66,7 +67,7 @@ export class Audit {
   }
 
   #items(): Item[] {
-    return this.#parts.catalog
+    return this.#deps.metadata
       .all()
       .flatMap((record): Item[] => [
         ...[...record.manifests].map(([digest, { size }]) => ({ record, kind: 'manifest' as const, digest, size })),

@@ -1,4 +1,4 @@
-import type { Logger } from '../lib/service/log.ts';
+import type { Logger } from './log.ts';
 
 const OVER = new Error('the cache is stopping');
 

@@ -1,7 +1,7 @@
 /** Decides what stays in the store. It only computes. */
 import { type Digest, isDigest } from '../../lib/oci/digest.ts';
 import { formatReference, formatRepository, withTagOrDigest } from '../../lib/oci/reference.ts';
-import { attachmentsOf, contentOf, type RepositoryRecord, type Root, subjectOfTag } from '../catalog/record.ts';
+import { attachmentsOf, contentOf, type RepositoryRecord, type Root, subjectOfTag } from '../records/record.ts';
 
 export interface Policy {
   readonly now: number;
@@ -17,7 +17,7 @@ export interface Policy {
   readonly targetBytes: number;
 }
 
-export interface Verdict {
+export interface RetentionPlan {
   /** By repository, the digests that stay, and the tags and digests under which images do. */
   readonly live: ReadonlyMap<
     string,
@@ -28,7 +28,7 @@ export interface Verdict {
 }
 
 /** A reason for content to stay. */
-interface Claim {
+interface GcRoot {
   readonly record: RepositoryRecord;
   readonly content: ReadonlyMap<Digest, number>;
   readonly tagOrDigest?: string;
@@ -36,36 +36,36 @@ interface Claim {
   readonly pulledAt?: number;
 }
 
-export function decideRetention(records: readonly RepositoryRecord[], policy: Policy): Verdict {
-  const claims = new Set(records.flatMap((record) => claimsOn(record, policy)));
+export function decideRetention(records: readonly RepositoryRecord[], policy: Policy): RetentionPlan {
+  const gcRoots = new Set(records.flatMap((record) => rootsIn(record, policy)));
   const users = new Map<Digest, number>();
   let liveBytes = 0;
-  const count = ({ content }: Claim, step: 1 | -1): void => {
+  const count = ({ content }: GcRoot, step: 1 | -1): void => {
     for (const [digest, size] of content) {
       const before = users.get(digest) ?? 0;
       users.set(digest, before + step);
       if (before === 0 || before + step === 0) liveBytes += size * step;
     }
   };
-  for (const claim of claims) count(claim, 1);
+  for (const gcRoot of gcRoots) count(gcRoot, 1);
 
   const evicted: string[] = [];
-  const evictable = [...claims].filter(({ pulledAt }) => pulledAt !== undefined);
-  for (const claim of evictable.sort((a, b) => (a.pulledAt ?? 0) - (b.pulledAt ?? 0))) {
+  const evictable = [...gcRoots].filter(({ pulledAt }) => pulledAt !== undefined);
+  for (const gcRoot of evictable.sort((a, b) => (a.pulledAt ?? 0) - (b.pulledAt ?? 0))) {
     if (liveBytes <= policy.targetBytes) break;
-    count(claim, -1);
-    claims.delete(claim);
-    evicted.push(formatReference(withTagOrDigest(claim.record, claim.tagOrDigest ?? '')));
+    count(gcRoot, -1);
+    gcRoots.delete(gcRoot);
+    evicted.push(formatReference(withTagOrDigest(gcRoot.record, gcRoot.tagOrDigest ?? '')));
   }
 
-  const byRecord = Map.groupBy(claims, ({ record }) => record);
+  const byRecord = Map.groupBy(gcRoots, ({ record }) => record);
   const live = new Map(
     records.map((record) => [formatRepository(record), survivorsOf(record, byRecord.get(record) ?? [])]),
   );
   return { live, liveBytes, evicted };
 }
 
-function claimsOn(record: RepositoryRecord, policy: Policy): Claim[] {
+function rootsIn(record: RepositoryRecord, policy: Policy): GcRoot[] {
   const attachments = attachmentsOf(record);
   const repository = formatRepository(record);
   // Running pods may have a digest that no tag points to any more.
@@ -74,19 +74,19 @@ function claimsOn(record: RepositoryRecord, policy: Policy): Claim[] {
   const content = contentOf(record, [...pinned, ...inFills], attachments);
   for (const digest of inFills) if (record.blobs.has(digest)) content.set(digest, record.blobs.get(digest) ?? 0);
 
-  const claims: Claim[] = [{ record, content }];
+  const gcRoots: GcRoot[] = [{ record, content }];
   for (const [tagOrDigest, root] of record.roots) {
     const image = formatReference(withTagOrDigest(record, tagOrDigest));
     const kept = policy.keep.has(image);
     if (!kept && !policy.known.has(image) && (subjectOfTag(record, tagOrDigest) || hasExpired(root, policy))) continue;
-    claims.push({
+    gcRoots.push({
       record,
       tagOrDigest,
       content: contentOf(record, [root.digest], attachments),
       pulledAt: kept ? undefined : root.pulledAt,
     });
   }
-  return claims;
+  return gcRoots;
 }
 
 function hasExpired({ pulledAt, superseded }: Root, { now, expireAfterMs, supersededForMs }: Policy): boolean {
@@ -95,12 +95,15 @@ function hasExpired({ pulledAt, superseded }: Root, { now, expireAfterMs, supers
 
 function survivorsOf(
   record: RepositoryRecord,
-  claims: readonly Claim[],
+  gcRoots: readonly GcRoot[],
 ): { digests: Set<Digest>; tagsAndDigests: Set<string> } {
-  const digests = new Set(claims.flatMap(({ content }) => [...content.keys()]));
+  const digests = new Set(gcRoots.flatMap(({ content }) => [...content.keys()]));
   const attached = [...record.roots.keys()].filter((tag) => {
     const subject = isDigest(tag) ? undefined : subjectOfTag(record, tag);
     return subject !== undefined && digests.has(subject);
   });
-  return { digests, tagsAndDigests: new Set([...claims.flatMap(({ tagOrDigest }) => tagOrDigest ?? []), ...attached]) };
+  return {
+    digests,
+    tagsAndDigests: new Set([...gcRoots.flatMap(({ tagOrDigest }) => tagOrDigest ?? []), ...attached]),
+  };
 }

@@ -3,12 +3,9 @@ import { type Mutex, mutex } from '../../lib/async/concurrency.ts';
 import { within } from '../../lib/async/deadline.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
+import { type Change, emptyRecord, type RepositoryRecord } from '../records/record.ts';
 import type { Store } from '../store/store.ts';
-import type { Writes } from '../store/writes.ts';
-import { emptyRecord, type RepositoryRecord } from './record.ts';
-
-/** Must be safe to repeat, since it is applied again whenever the record is read anew before it has been saved. */
-export type Change = (record: RepositoryRecord) => void;
+import type { WriteBarrier } from '../store/write-barrier.ts';
 
 interface Slot {
   record: RepositoryRecord;
@@ -35,20 +32,20 @@ const ACTIVE_MS = 3_600_000;
  * The records, in memory. A change takes effect at once and is saved later, so pulls never wait for a write. With
  * other replicas, a record is read anew before it is saved, and the unsaved changes are applied on top.
  */
-export class Catalog {
+export class MetadataIndex {
   /** Whether all records have been read. Until then, that something is not listed means nothing. */
-  complete = false;
+  loaded = false;
   readonly #slots = new Map<string, Slot>();
   readonly #store: Store;
-  readonly #writes: Writes;
+  readonly #barrier: WriteBarrier;
   readonly #shared: boolean;
   readonly #seed: string;
   #usedBytes: number | undefined;
 
   /** `shared` is for a store with other replicas. All must have one secret seed, so that they give a record one salt. */
-  constructor(store: Store, writes: Writes, shared?: { readonly seed: string | undefined }) {
+  constructor(store: Store, barrier: WriteBarrier, shared?: { readonly seed: string | undefined }) {
     this.#store = store;
-    this.#writes = writes;
+    this.#barrier = barrier;
     this.#shared = shared !== undefined;
     this.#seed = shared?.seed ?? randomBytes(16).toString('hex');
   }
@@ -76,7 +73,7 @@ export class Catalog {
 
   /** Brings a record up to date if the store answers promptly. It never fails: a pull can go on without. */
   async refresh(name: RepositoryName): Promise<void> {
-    const slot = this.complete && !this.#shared ? this.#slots.get(formatRepository(name)) : this.#slot(name);
+    const slot = this.loaded && !this.#shared ? this.#slots.get(formatRepository(name)) : this.#slot(name);
     if (slot) slot.usedAt = performance.now();
     if (!slot || (!slot.reading && !this.#isStale(slot, SHARED_FRESH_MS))) return;
     // Only the pull that starts a read waits for it, or a frozen store would hold up each one.
@@ -106,7 +103,7 @@ export class Catalog {
 
   /** Makes the records in memory those of the store. Alone on it, that takes a read only the first time. */
   async sync(): Promise<void> {
-    if (this.complete && !this.#shared) return;
+    if (this.loaded && !this.#shared) return;
     const startedAt = performance.now();
     const stored = new Map((await this.#store.readRecords()).map((record) => [this.#slot(record), record]));
     for (const [key, slot] of this.#slots) {
@@ -117,7 +114,7 @@ export class Catalog {
         if (!stored.has(slot) && slot.unsaved.size === 0) this.#slots.delete(key);
       });
     }
-    this.complete = true;
+    this.loaded = true;
   }
 
   change(name: RepositoryName, key: string, change: Change): void {
@@ -156,7 +153,7 @@ export class Catalog {
   /** Saves the records that are due by `time`, on the `performance.now()` clock. It waits while writes are paused. */
   async saveDue(time: number): Promise<void> {
     for (const { record, saveBy } of this.#slots.values()) {
-      if (saveBy !== undefined && saveBy <= time) await this.#writes.run(() => this.saveNow(record));
+      if (saveBy !== undefined && saveBy <= time) await this.#barrier.run(() => this.saveNow(record));
     }
   }
 
@@ -188,7 +185,7 @@ export class Catalog {
   }
 
   #isStale({ readAt }: Slot, freshMs: number): boolean {
-    if (!this.#shared) return readAt === undefined && !this.complete;
+    if (!this.#shared) return readAt === undefined && !this.loaded;
     return readAt === undefined || performance.now() - readAt >= freshMs;
   }
 

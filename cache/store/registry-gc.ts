@@ -7,7 +7,7 @@ const REPORTED_BYTES = 1000;
  * Runs Distribution's own collector, which frees the blobs that no manifest names. Never with --delete-untagged: that
  * destroys images that are pinned by digest.
  */
-export function stockCollector(
+export function registryGarbageCollect(
   configFile: string,
   env: NodeJS.ProcessEnv,
   program = 'registry',

@@ -1,0 +1,156 @@
+import type { RequestListener } from 'node:http';
+import type { Registry } from '@prometheus-io/client';
+import type { CacheStatus } from '../lib/control/api.ts';
+import type { ImageSource } from '../lib/oci/repository.ts';
+import type { Pull } from '../lib/oci/server/pull.ts';
+import type { LiveConfig } from '../lib/service/config/live.ts';
+import type { Logger } from '../lib/service/log.ts';
+import { Tasks } from '../lib/service/tasks.ts';
+import type { CloudCredential } from '../lib/upstream/shared-credentials.ts';
+import type { Upstreams } from '../lib/upstream/upstreams.ts';
+import { Access } from './access/access.ts';
+import { Grants } from './access/grants.ts';
+import { Identities } from './access/identity.ts';
+import { Inquiries } from './access/inquiries.ts';
+import { Blobs } from './content/blobs.ts';
+import { Downloads } from './content/downloads.ts';
+import { Fills } from './content/fills.ts';
+import { Manifests } from './content/manifests.ts';
+import { Spool } from './content/spool.ts';
+import { StoredContent } from './content/stored.ts';
+import { type Calls, controlCalls } from './control/calls.ts';
+import { imageCalls } from './control/images.ts';
+import { openStored, Pushes } from './control/transfer.ts';
+import { Capacity } from './gc/capacity.ts';
+import { Collector } from './gc/collector.ts';
+import { GcRoots } from './gc/roots.ts';
+import { Audit } from './integrity/audit.ts';
+import { startMaintenance } from './maintenance.ts';
+import { MetadataIndex } from './metadata/metadata-index.ts';
+import { statusPage } from './page/page.ts';
+import { Pulls } from './pulls.ts';
+import { PeerBarrier } from './replicas/peer-barrier.ts';
+import { type PeerOptions, Peers } from './replicas/peers.ts';
+import { CacheMetrics } from './status/metrics.ts';
+import { statusOf } from './status/status.ts';
+import { TrafficLog } from './status/traffic.ts';
+import { StoreMonitor } from './store/monitor.ts';
+import type { Store } from './store/store.ts';
+import { WriteBarrier } from './store/write-barrier.ts';
+
+export interface CacheOptions {
+  readonly config: LiveConfig;
+  readonly store: Store;
+  readonly spoolDirectory: string;
+  readonly upstreams: Upstreams;
+  readonly cloudCredential: CloudCredential;
+  readonly log: Logger;
+  readonly metrics: Registry;
+  /** Opens the control API. */
+  readonly token?: string;
+  /** An operator says what is in use, and when to collect. */
+  readonly managed?: boolean;
+  /** For a store that other replicas use too. */
+  readonly peerOptions?: PeerOptions;
+}
+
+/** What the cache's server and its shutdown use. */
+export interface Services {
+  readonly pulls: Pulls;
+  readonly pushes: Pushes;
+  readonly openStored: (pull: Pull) => Promise<ImageSource>;
+  readonly calls: Calls;
+  readonly page: RequestListener;
+  readonly peers: Peers;
+  readonly metadata: MetadataIndex;
+  readonly barrier: WriteBarrier;
+  readonly traffic: TrafficLog;
+  readonly tasks: Tasks;
+  /** Reads the store and starts the periodic tasks. */
+  start(): Promise<void>;
+}
+
+/** Wires the cache together, from the store upwards. */
+export function createServices(options: CacheOptions): Services {
+  const { config, store, upstreams, log, peerOptions } = options;
+  const tasks = new Tasks(log);
+  const traffic = new TrafficLog();
+  const metrics = new CacheMetrics(options.metrics);
+
+  const barrier = new WriteBarrier();
+  const metadata = new MetadataIndex(store, barrier, peerOptions && { seed: options.token });
+  const monitor = new StoreMonitor(store, log);
+  const peerBarrier = new PeerBarrier(barrier, metadata);
+  const peers = new Peers(peerOptions, peerBarrier, metadata);
+
+  const gcRoots = new GcRoots(config, options.managed ?? false);
+  const collector = new Collector({
+    config,
+    metadata,
+    store,
+    barrier,
+    gcRoots,
+    peerBarrier,
+    peers,
+    tasks,
+    log,
+    onCollection: (collection) => metrics.collected(collection),
+  });
+  const capacity = new Capacity({ config, metadata, store, gcRoots, collector });
+  const onDamage = (stuck: boolean): void => {
+    metrics.damage.inc();
+    // Whatever damaged one blob may have damaged others.
+    monitor.dirty = true;
+    if (stuck) void collector.collect('demand');
+  };
+  const stored = new StoredContent({ metadata, store, log, onDamage });
+  const audit = new Audit({ metadata, store, stored });
+
+  const spool = new Spool(options.spoolDirectory, config);
+  const downloads = new Downloads({ metadata, store, barrier, spool, capacity, tasks });
+  const manifests = new Manifests({ metadata, stored, monitor });
+  const countUpstream = (bytes: number): void => {
+    traffic.fetched(bytes);
+    metrics.upstreamBytes.inc(bytes);
+  };
+  const blobs = new Blobs({ metadata, store, barrier, stored, manifests, downloads, monitor, countUpstream });
+  const fills = new Fills({ metadata, store, barrier, stored, manifests, blobs, capacity, tasks, log });
+
+  const identities = new Identities(config, options.token, options.cloudCredential);
+  const grants = new Grants(metadata, config);
+  const inquiries = new Inquiries(upstreams, metadata, grants, config);
+  const access = new Access({ config, metadata, upstreams, identities, grants, inquiries });
+  const pulls = new Pulls({ access, identities, inquiries, upstreams, metadata, manifests, blobs, fills, gcRoots });
+  const images = imageCalls({
+    access,
+    identities,
+    upstreams,
+    metadata,
+    stored,
+    manifests,
+    fills,
+    gcRoots,
+    monitor,
+    tasks,
+  });
+
+  const status = (): CacheStatus =>
+    statusOf({ store, metadata, capacity, monitor, barrier, collector, traffic, upstreams, downloads });
+  return {
+    pulls,
+    pushes: new Pushes({ metadata, store, barrier, stored, downloads, gcRoots }),
+    openStored: (pull) => openStored({ metadata, stored }, pull),
+    calls: controlCalls({ imageCalls: images, metadata, gcRoots, collector, peerBarrier, peers, monitor, status }),
+    page: statusPage({ metadata, gcRoots, status }),
+    peers,
+    metadata,
+    barrier,
+    traffic,
+    tasks,
+    async start() {
+      await spool.clear();
+      await startMaintenance({ config, metadata, store, barrier, monitor, audit, capacity, peers, tasks, log });
+      metrics.follow(status);
+    },
+  };
+}

@@ -1,0 +1,61 @@
+import type { CacheStatus, Failure } from '../../lib/control/api.ts';
+import { formatRepository } from '../../lib/oci/reference.ts';
+import { VERSION } from '../../lib/service/version.ts';
+import type { Upstreams } from '../../lib/upstream/upstreams.ts';
+import type { Downloads } from '../content/downloads.ts';
+import type { Capacity } from '../gc/capacity.ts';
+import type { Collector } from '../gc/collector.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import { isPublic } from '../records/record.ts';
+import type { StoreMonitor } from '../store/monitor.ts';
+import type { Store } from '../store/store.ts';
+import type { WriteBarrier } from '../store/write-barrier.ts';
+import type { TrafficLog } from './traffic.ts';
+
+interface Dependencies {
+  readonly store: Store;
+  readonly metadata: MetadataIndex;
+  readonly capacity: Capacity;
+  readonly monitor: StoreMonitor;
+  readonly barrier: WriteBarrier;
+  readonly collector: Collector;
+  readonly traffic: TrafficLog;
+  readonly upstreams: Upstreams;
+  readonly downloads: Downloads;
+}
+
+function plain(failure: Failure | undefined): Failure | undefined {
+  return failure && { reason: failure.reason, message: failure.message };
+}
+
+export function statusOf(deps: Dependencies): CacheStatus {
+  const { store, metadata, capacity, monitor, barrier, collector, traffic, upstreams, downloads } = deps;
+  return {
+    version: VERSION,
+    startedAt: traffic.startedAt,
+    store: {
+      kind: store.kind,
+      usedBytes: metadata.usedBytes,
+      maxBytes: capacity.maxBytes,
+      failure: plain(monitor.failure ?? barrier.failure),
+      overCap: capacity.overCap,
+      collecting: collector.running,
+      lastCollection: collector.last,
+    },
+    traffic: traffic.counts,
+    upstreams: upstreams.breakers().map(([registry, { failure, checkedAt }]) => ({
+      registry,
+      failure: plain(failure),
+      checkedAt: checkedAt.toISOString(),
+      quota: upstreams.quota(registry),
+    })),
+    downloads: downloads.all().map(({ name, digest, received, size }) => ({
+      repository: formatRepository(name),
+      digest,
+      private: !isPublic(metadata.of(name)),
+      receivedBytes: received,
+      size,
+    })),
+    history: traffic.history,
+  };
+}
