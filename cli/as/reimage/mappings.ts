@@ -9,7 +9,7 @@ export interface Mapped {
   /** The whole new reference, whatever the name says. */
   readonly tag: string;
   readonly digest: Digest;
-  readonly vulnlastCheck?: unknown;
+  readonly vulncheckResult?: unknown;
 }
 
 /** By the image as it was written. */
@@ -22,7 +22,7 @@ export function parseMappings(text: string, file: string): Mappings {
       const [tag, digest] = [field.get('tag').text(), field.get('digest').text()];
       checked(field, () => [image, tag].map(parseReference));
       if (!isDigest(digest)) return field.get('digest').fail('must be a digest');
-      return [image, { tag, digest, vulnlastCheck: field.get('vulnlastCheck').value }];
+      return [image, { tag, digest, vulncheckResult: field.get('vulncheckResult').value }];
     }),
   );
 }

@@ -101,7 +101,7 @@ export class ReimageRun {
   async #scan(image: string, mapped: Mapped): Promise<Mapped> {
     // A dry run has made no copy, and the source has the same content.
     const subject = byDigest({ ...mapped, tag: this.#flags.dryrun ? image : mapped.tag });
-    return { ...mapped, vulnlastCheck: await this.#vulncheck.check(subject, [image, mapped.tag]) };
+    return { ...mapped, vulncheckResult: await this.#vulncheck.check(subject, [image, mapped.tag]) };
   }
 
   async #save(mappings: Mappings): Promise<void> {

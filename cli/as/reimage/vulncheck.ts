@@ -11,7 +11,7 @@ import type { Mappings } from './mappings.ts';
 import { REPORT_FORMATS, type Scanner, scan, type Vulnerability } from './scanner.ts';
 
 /** Vulnerabilities that an image has and may keep, by their IDs. */
-export interface VulnlastCheck {
+export interface VulncheckResult {
   readonly found: string[];
   readonly ignored: string[];
 }
@@ -51,7 +51,7 @@ export class Vulncheck {
   }
 
   /** Throws if `image`, a `repository@digest`, is over a limit. `names` are its others, for the pattern to see. */
-  async check(image: string, names: readonly string[]): Promise<VulnlastCheck | undefined> {
+  async check(image: string, names: readonly string[]): Promise<VulncheckResult | undefined> {
     if ([image, ...names].some((name) => this.#ignoredImages?.test(name))) return undefined;
     const scanned = this.#scans.get(image) ?? this.#slots(() => scan(image, this.#scanner));
     this.#scans.set(image, scanned);

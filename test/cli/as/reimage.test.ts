@@ -156,7 +156,7 @@ describe('the vulnerability check', () => {
       file,
     );
     expect(ignoring.stdout).toBe(pod);
-    expect(JSON.parse(readFileSync(file, 'utf8'))[`${host}/app:1`].vulnlastCheck).toEqual({
+    expect(JSON.parse(readFileSync(file, 'utf8'))[`${host}/app:1`].vulncheckResult).toEqual({
       found: ['CVE-2'],
       ignored: ['CVE-1'],
     });
