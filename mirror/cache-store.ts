@@ -10,7 +10,7 @@ import type { ImageTarget } from '../lib/oci/repository.ts';
 export interface CacheAccess {
   /** Host and port of each replica. */
   readonly replicas: readonly string[];
-  /** Where to dial those that are reached through a tunnel. */
+  /** The local address of each replica that is reached through a tunnel. */
   readonly via?: ReadonlyMap<string, string>;
   readonly ca: string | undefined;
   readonly token: string;
@@ -23,7 +23,7 @@ export class CacheStore implements Disposable {
   readonly #replicas: readonly string[];
   readonly #via: CacheAccess['via'];
   readonly #client: RegistryClient;
-  readonly #gate = new RegistryLimiter(REQUESTS_AT_ONCE);
+  readonly #limiter = new RegistryLimiter(REQUESTS_AT_ONCE);
 
   constructor({ replicas, via, ca, token }: CacheAccess) {
     this.#via = via;
@@ -31,11 +31,11 @@ export class CacheStore implements Disposable {
     this.#client = new RegistryClient(() => ({ ...cacheSettings(ca), headers: { [TOKEN_HEADER]: token } }));
   }
 
-  /** Where the cache keeps an upstream repository. */
-  place(upstream: RepositoryName): NamedRepository<ImageTarget> {
+  /** Opens the repository in which the cache keeps an upstream repository. */
+  repository(upstream: RepositoryName): NamedRepository<ImageTarget> {
     const [owner = ''] = rankReplicas(this.#replicas, upstream);
     const name = { registry: this.#via?.get(owner) ?? owner, repository: cachePath(upstream) };
-    return { name, images: this.#gate.guard(this.#client.repository(name)) };
+    return { name, images: this.#limiter.guard(this.#client.repository(name)) };
   }
 
   [Symbol.dispose](): void {

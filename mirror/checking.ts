@@ -6,10 +6,10 @@ export class InvalidSyncError extends Error {
   override readonly name = 'InvalidSyncError';
 }
 
-/** Runs `read` on the value at `keys`, and puts that place before the message of any failure. */
+/** Runs `read` on the value at `keys`, and prefixes any error with the position of that value. */
 export type Check = <T>(keys: readonly (string | number)[], read: () => T) => T;
 
-/** For a step or host that was not read from a file. */
+/** Locates a step or host that was not read from a file by its index in a list. */
 export function locateIn(list: string, index: number): Locate {
   return (...keys) => [`${list}[${index}]`, ...keys].join('.');
 }

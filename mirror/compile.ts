@@ -13,11 +13,11 @@ import { compilePlatforms } from './platforms.ts';
 import { compileFilter, compileTags, type TagChooser } from './selection.ts';
 import type { Templates } from './templates.ts';
 
-/** A step with the defaults laid under it, and everything in it parsed. */
+/** A step, merged with the defaults and parsed. */
 export interface Task {
   readonly index: number;
   readonly step: Step & { readonly at: Locate };
-  /** Of a `registry` step: the roots that it works below. */
+  /** For a `registry` step, the source and the target are prefixes of repositories. */
   readonly source: Reference;
   readonly target: Reference;
   readonly referrerSource?: RepositoryName;
@@ -27,7 +27,7 @@ export interface Task {
   readonly rename: (path: string) => string;
   readonly listingLifeMs: number;
   readonly platforms?: PlatformChoice;
-  /** Where to keep what a target holds. */
+  /** Returns the reference under which a target's current image is backed up. */
   readonly backup?: (target: Reference) => Reference;
   readonly quota?: { readonly min: number; readonly retryMs: number };
   readonly schedule?: Schedule & { readonly text: string };
@@ -35,10 +35,10 @@ export interface Task {
 
 const FILE_WIDE = new Set(['parallel', 'skipDockerConfig', 'userAgent', 'abortOnError', 'retries', 'onStart', 'at']);
 const SHORTEST_QUOTA_WAIT_MS = 5 * 60_000;
-/** Takes the place of a reference that is left as a template. */
+/** The placeholder for a reference whose template is not expanded. */
 const UNEXPANDED = 'localhost/unexpanded';
 
-/** Finds every fault that can be found with no network. Each names its file, line and key. */
+/** Validates and parses the steps without using the network. An error names the file, line and key. */
 export function compileSteps(file: SyncFile, templates: Templates, warn: (message: string) => void): Task[] {
   return file.sync.map((written, index) => {
     const step = withDefaults(written, file.defaults ?? {});
@@ -72,7 +72,7 @@ function compileStep(step: Task['step'], check: Check, templates: Templates): Om
     Interval: step.interval ?? '0s',
     Schedule: step.schedule ?? '',
   };
-  function place(key: 'source' | 'target' | 'referrerSource' | 'referrerTarget'): Reference {
+  function expandLocation(key: 'source' | 'target' | 'referrerSource' | 'referrerTarget'): Reference {
     return check([key], () => {
       const text = templates.expand(step[key] ?? '', { Sync }) ?? UNEXPANDED;
       expanded[key] = text;
@@ -81,10 +81,10 @@ function compileStep(step: Task['step'], check: Check, templates: Templates): Om
       return permitted(location, templates);
     });
   }
-  const source = place('source');
-  const referrerSource = step.referrerSource ? nameOf(place('referrerSource')) : undefined;
-  const target = place('target');
-  const referrerTarget = step.referrerTarget ? nameOf(place('referrerTarget')) : undefined;
+  const source = expandLocation('source');
+  const referrerSource = step.referrerSource ? nameOf(expandLocation('referrerSource')) : undefined;
+  const target = expandLocation('target');
+  const referrerTarget = step.referrerTarget ? nameOf(expandLocation('referrerTarget')) : undefined;
   check(['target'], () => {
     if (source.digest && target.digest && source.digest !== target.digest)
       throw new Error("its digest is not the source's");
@@ -139,11 +139,11 @@ function compileBackup(
 /** A reference as regclient's templates see it. */
 export function templateReference(reference: Reference): TemplateRecord {
   const { registry, repository, tag = '', digest = '' } = reference;
-  const whole = formatReference(reference);
-  const place = isLayout(reference)
+  const name = formatReference(reference);
+  const location = isLayout(reference)
     ? { Scheme: 'ocidir', Registry: '', Repository: '', Path: repository }
     : { Scheme: 'reg', Registry: registry, Repository: repository, Path: '' };
-  return { ...place, Reference: whole, Tag: tag, Digest: digest, CommonName: () => whole };
+  return { ...location, Reference: name, Tag: tag, Digest: digest, CommonName: () => name };
 }
 
 function compileQuota(check: Check, { ratelimit: { min = 0, retry } = {} }: Step): Task['quota'] {

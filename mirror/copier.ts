@@ -22,7 +22,7 @@ import type { SpoolHandle } from './spool.ts';
 export interface Attempt {
   readonly action: 'copy' | 'missing' | 'check';
   readonly copyState: CopyState;
-  /** Given when other jobs copy the same image. */
+  /** Set when other jobs copy the same image, so that they share its downloads. */
   readonly spoolHandle: SpoolHandle | undefined;
   readonly signal: AbortSignal;
   readonly warn: (message: string) => void;
@@ -33,12 +33,12 @@ export interface Attempt {
 const COPIES_AT_ONCE = 12;
 const MANIFEST_MEMORY_BYTES = 8 * 1024 * 1024;
 
-/** Carries out jobs as their steps say. */
+/** Runs copy jobs with the settings of their steps. */
 export class Copier {
   readonly #hosts: Hosts;
   readonly #slots: LimitFunction;
   readonly #sleep: (ms: number, signal: AbortSignal) => Promise<void>;
-  /** Spares a server the pull quota of reading the same index at every tick, and several targets likewise. */
+  /** Caches manifests by digest, so that repeated runs and several targets spend pull quota on each only once. */
   readonly #manifests = new LRUCache<string, Promise<Manifest>>({ maxSize: MANIFEST_MEMORY_BYTES });
 
   constructor(hosts: Hosts, parallel: number, sleep: (ms: number, signal: AbortSignal) => Promise<void>) {
@@ -50,12 +50,12 @@ export class Copier {
   #sourceOf({ source, task }: Job): ImageSource {
     const { images } = this.#hosts.source(source, task.step.sourceCreds);
     return override(images, {
-      manifest: (tagOrDigest, call) => {
-        if (!isDigest(tagOrDigest)) return images.manifest(tagOrDigest, call);
+      manifest: (tagOrDigest, options) => {
+        if (!isDigest(tagOrDigest)) return images.manifest(tagOrDigest, options);
         const key = `${formatRepository(source)}@${tagOrDigest}`;
         const known = this.#manifests.get(key);
         if (known) return known;
-        const reading = images.manifest(tagOrDigest, call);
+        const reading = images.manifest(tagOrDigest, options);
         this.#manifests.set(key, reading, { size: 1 });
         reading.then(
           (manifest) => this.#manifests.set(key, Promise.resolve(manifest), { size: manifest.size }),
@@ -165,14 +165,14 @@ export class Copier {
 
   async #tagPlatforms({ task, target }: Job, { copyState, signal }: Attempt): Promise<void> {
     if (!target.tag) return;
-    const place = this.#hosts.origin(target, task.step.targetCreds);
-    const manifest = await place.images.manifest(target.tag, { signal });
-    const config = await readConfig(place.images, manifest, signal);
+    const repository = this.#hosts.origin(target, task.step.targetCreds);
+    const manifest = await repository.images.manifest(target.tag, { signal });
+    const config = await readConfig(repository.images, manifest, signal);
     const members = isPlatform(config) ? [{ digest: manifest.digest, platform: config }] : runnableChildren(manifest);
     const platforms = members.map(({ platform }) => platform);
     for (const { digest, platform } of members) {
       const tagged = this.#target(task, { ...target, tag: platformTag(target.tag, platform, platforms) });
-      await copyImage({ ...place, tagOrDigest: digest }, tagged, { copyState, signal });
+      await copyImage({ ...repository, tagOrDigest: digest }, tagged, { copyState, signal });
     }
   }
 }

@@ -6,7 +6,7 @@ import type { HostSettings } from './model.ts';
 
 const FAILED_HELPER_PAUSE_MS = 5000;
 
-/** The credential that a host's settings give. Undefined when they say nothing of one. */
+/** Returns the source of the credential in a host's settings, or undefined if they configure none. */
 export function credentialSource(
   registry: string,
   host: HostSettings,
@@ -20,7 +20,7 @@ export function credentialSource(
   if (host.credHelper) {
     const server = host.credHost || serverOfRegistry(registry);
     const { credHelper } = host;
-    return remembered(() => askHelper(credHelper, server, env), parseDuration(host.credExpire || '1h'));
+    return cached(() => askHelper(credHelper, server, env), parseDuration(host.credExpire || '1h'));
   }
   return host.cloud && cloudCredential(host.cloud, registry, { ...cloud, googleKey: googleKey(host.cloudKey) });
 }
@@ -35,17 +35,17 @@ function googleKey(key: string | undefined): string | undefined {
   return !key || key.trimStart().startsWith('{') ? key : Buffer.from(key, 'base64').toString();
 }
 
-function remembered(ask: CredentialSource, lifeMs: number): CredentialSource {
-  let answer: Promise<Credential | undefined> | undefined;
+function cached(ask: CredentialSource, ttlMs: number): CredentialSource {
+  let result: Promise<Credential | undefined> | undefined;
   let until = 0;
   return () => {
-    if (answer && performance.now() < until) return answer;
+    if (result && performance.now() < until) return result;
     until = Number.POSITIVE_INFINITY;
-    answer = ask();
-    answer.then(
-      () => (until = performance.now() + lifeMs),
+    result = ask();
+    result.then(
+      () => (until = performance.now() + ttlMs),
       () => (until = performance.now() + FAILED_HELPER_PAUSE_MS),
     );
-    return answer;
+    return result;
   };
 }

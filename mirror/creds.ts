@@ -8,7 +8,7 @@ import type { Host, HostSettings } from './model.ts';
 import type { Templates } from './templates.ts';
 
 const TEMPLATED = ['user', 'pass', 'token', 'bearerToken', 'cloudKey', 'regcert', 'clientCert', 'clientKey'] as const;
-/** The ways to log in. An entry that names one drops the others that it would inherit. */
+/** The kinds of credential. An entry that sets one kind does not inherit the others. */
 const CREDENTIALS = [
   ['user', 'pass', 'token'],
   ['bearerToken'],
@@ -34,7 +34,7 @@ export function expandSettings(
     expanded[key] = check([key], () => templates.expand(written));
     if (expanded[key] === '') onEmpty(key);
   }
-  // TLS passes over a bad CA in silence, and meets a bad key only when it dials.
+  // Node's TLS silently ignores an invalid CA, and reports an invalid key only when it connects.
   const { regcert, clientCert: cert, clientKey: key } = expanded;
   if (regcert) check(['regcert'], () => pem('a certificate', () => new X509Certificate(regcert)));
   if (cert && key)
@@ -50,7 +50,7 @@ function pem(what: string, read: () => unknown): void {
   }
 }
 
-/** For settings that hold no templates, whatever they look like. */
+/** Quotes the values of settings, so that `{{` in them is not read as a template. */
 export function quoteSettings(settings: HostSettings): HostSettings {
   const quoted = { ...settings };
   for (const key of TEMPLATED) quoted[key] &&= quoteTemplate(quoted[key]);
@@ -85,7 +85,7 @@ function keyOf(registry: string): string {
 export class Creds {
   readonly #entries = new Map<string, HostSettings>();
 
-  /** Throws at the first fault. */
+  /** Expands and merges the entries. It throws on the first invalid one. */
   static read(hosts: readonly Host[], templates: Templates, warn: (message: string) => void): Creds {
     const creds = new Creds();
     for (const [index, { registry, at = locateIn('creds', index), ...written }] of hosts.entries()) {

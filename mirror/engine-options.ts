@@ -6,11 +6,11 @@ import type { ImageSource } from '../lib/oci/repository.ts';
 
 /** What the engine is given by the command line or the operator. */
 export interface EngineOptions {
-  /** How to reach a registry, before the file's `creds` are laid over it. */
+  /** Returns a registry's connection settings, which the file's `creds` override. */
   readonly settingsFor: (registry: string) => HostSettings;
   /** The credential for a repository that `creds` give none. */
   readonly credential: (name: RepositoryName) => Promise<Credential | undefined>;
-  /** Given only when the file's author may use this machine: its variables, files, programs and cloud identity. */
+  /** Set only if the file's author is trusted with this machine's variables, files, programs and cloud identity. */
   readonly env?: NodeJS.ProcessEnv;
   /** Changes how a source repository is read, or throws to refuse it. */
   readonly adaptSource?: (name: RepositoryName, images: ImageSource) => ImageSource;

@@ -10,7 +10,7 @@ import type { Report } from './report.ts';
 import { SyncRun, type SyncRunOptions } from './sync-run.ts';
 import { Templates } from './templates.ts';
 
-/** Runs a sync file, once or many times. Making one checks the whole file, and throws at its first fault. */
+/** Runs a sync file, once or many times. The constructor validates the file and throws on its first error. */
 export class Engine implements Disposable {
   readonly tasks: readonly Task[];
   readonly defaults: Defaults;
@@ -29,7 +29,7 @@ export class Engine implements Disposable {
     this.#copier = new Copier(this.hosts, this.defaults.parallel ?? 0, this.sleep);
   }
 
-  /** Never rejects: failures are in the report. */
+  /** Runs the tasks once. It never rejects: failures are in the report. */
   run(options: SyncRunOptions, tasks = this.tasks): Promise<Report> {
     return new SyncRun(this.#finder, this.#copier, this.defaults, options).run(tasks);
   }

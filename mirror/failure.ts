@@ -1,10 +1,10 @@
 import { RegistryError } from '../lib/oci/errors.ts';
 import { messageOf } from '../lib/service/log.ts';
 
-/** What OpenSSL says of an answer that is no TLS at all. */
+/** OpenSSL's message for a response that is not TLS. It is replaced by advice. */
 const NOT_TLS = /\S*:error:.*(?:wrong version number|packet length too long).*/s;
 
-/** An error's message, with words for the failures that come with none: a response to HEAD has only a status. */
+/** Returns an error's message, and explains a bare status code, which is all that a response to HEAD has. */
 export function explainFailure(error: unknown): string {
   const message = messageOf(error);
   let cause = error;

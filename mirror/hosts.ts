@@ -9,9 +9,9 @@ import type { Quota } from '../lib/oci/http/headers.ts';
 import { LayoutDirectory } from '../lib/oci/layout/directory.ts';
 import { formatRepository, normalizeRegistry, type RepositoryName } from '../lib/oci/reference.ts';
 import type { ImageSource, ImageTarget } from '../lib/oci/repository.ts';
+import { clientSettings, DOCKER_CERTIFICATES } from './client-settings.ts';
 import { credentialSource } from './credentials.ts';
 import type { Creds } from './creds.ts';
-import { clientSettings, DOCKER_CERTIFICATES } from './dialing.ts';
 import type { EngineOptions } from './engine-options.ts';
 import { searchRepositories } from './listers.ts';
 import { isLayout, nameOf } from './location.ts';
@@ -19,19 +19,22 @@ import type { Defaults, HostSettings, Lister } from './model.ts';
 
 const REQUESTS_AT_ONCE = 24;
 
-function kept<T>(map: Map<string, T>, key: unknown[], make: () => T): T {
+function memoized<T>(map: Map<string, T>, key: unknown[], make: () => T): T {
   const text = JSON.stringify(key);
   if (!map.has(text)) map.set(text, make());
   return map.get(text) as T;
 }
 
-/** Opens repositories as a file's `creds` say. `own` is always a step's settings for that side. */
+/**
+ * Opens repositories with the settings in a file's `creds`. The parameter `own` is a step's `sourceCreds` or
+ * `targetCreds`.
+ */
 export class Hosts {
   readonly #creds: Creds;
   readonly #defaults: Defaults;
   readonly #engineOptions: EngineOptions;
   readonly #clients = new Map<string, RegistryClient>();
-  readonly #gates = new Map<string, RegistryLimiter>();
+  readonly #limiters = new Map<string, RegistryLimiter>();
   readonly #credentials = new Map<string, CredentialSource | undefined>();
   readonly #layouts = new Map<string, LayoutDirectory>();
   readonly #created = new Map<string, Promise<unknown>>();
@@ -66,7 +69,7 @@ export class Hosts {
     );
   }
 
-  /** For reading what was written: from the host alone. */
+  /** Opens a repository for reading without its mirrors, which may not have what was just written. */
   origin(name: RepositoryName, own?: HostSettings): NamedRepository {
     return { name: nameOf(name), images: this.#open(name, this.#creds.of(name, own), 'read') };
   }
@@ -75,19 +78,19 @@ export class Hosts {
     return { name: nameOf(name), images: this.#open(name, this.#creds.of(name, own), 'write') };
   }
 
-  /** Makes sure that a push can succeed, where the registry needs a repository made first. */
+  /** Creates the repository if the registry, like ECR, does not create it on a push. */
   async prepare(name: RepositoryName, own?: HostSettings): Promise<void> {
     if (!this.#creds.of(name, own).createRepositories) return;
     const key = [formatRepository(name)];
     try {
-      await kept(this.#created, key, () => ensureEcrRepository(name, this.#engineOptions.cloud));
+      await memoized(this.#created, key, () => ensureEcrRepository(name, this.#engineOptions.cloud));
     } catch (error) {
       this.#created.delete(JSON.stringify(key));
       throw error;
     }
   }
 
-  /** The pulls left, by the registry's last response that said. */
+  /** Returns the pull quota from the registry's last response that stated one. */
   quota(name: RepositoryName, own?: HostSettings): Quota | undefined {
     return isLayout(name) ? undefined : this.#client(name.registry, this.#creds.of(name, own)).quota(name.registry);
   }
@@ -109,7 +112,7 @@ export class Hosts {
             signal,
             connection: (other) => this.#connection(other),
           });
-    return this.#gate(root.registry, host, 'read').run(list, signal);
+    return this.#limiter(root.registry, host, 'read').run(list, signal);
   }
 
   /** Succeeds when the registry answers and takes the credential. */
@@ -122,8 +125,8 @@ export class Hosts {
   /** Downloads a foreign layer, with no credential. */
   async download(address: string, signal?: AbortSignal): Promise<AsyncIterable<Uint8Array>> {
     const url = new URL(address);
-    const claim = { credential: undefined, scopes: [] };
-    return (await this.#connection(url.host).expect(url, { method: 'GET', signal }, claim)).chunks();
+    const access = { credential: undefined, scopes: [] };
+    return (await this.#connection(url.host).expect(url, { method: 'GET', signal }, access)).chunks();
   }
 
   close(): void {
@@ -135,16 +138,16 @@ export class Hosts {
   }
 
   #open(name: RepositoryName, host: HostSettings, role: 'read' | 'write' | 'mirror'): ImageTarget {
-    if (isLayout(name)) return kept(this.#layouts, [name.repository], () => new LayoutDirectory(name.repository));
+    if (isLayout(name)) return memoized(this.#layouts, [name.repository], () => new LayoutDirectory(name.repository));
     const images = this.#client(name.registry, host).repository(name, this.#credential(name, host));
-    return this.#gate(name.registry, host, role).guard(images);
+    return this.#limiter(name.registry, host, role).guard(images);
   }
 
-  /** A mirror gets no retries, as there is another host to turn to. */
-  #gate(registry: string, { reqConcurrent = 0 }: HostSettings, role: string): RegistryLimiter {
+  /** Returns the limiter for a registry and role. Mirrors get no retries, because the next host is tried instead. */
+  #limiter(registry: string, { reqConcurrent = 0 }: HostSettings, role: string): RegistryLimiter {
     const limit = reqConcurrent > 0 ? reqConcurrent : REQUESTS_AT_ONCE;
-    return kept(
-      this.#gates,
+    return memoized(
+      this.#limiters,
       [registry, role, limit],
       () => new RegistryLimiter(limit, role === 'mirror' ? 0 : undefined),
     );
@@ -152,19 +155,32 @@ export class Hosts {
 
   #client(registry: string, host: HostSettings): RegistryClient {
     const { hostname, tls, regcert, clientCert, clientKey, certDir, reqPerSec, blobChunk, blobMax, apiOpts } = host;
-    const dialing = { hostname, tls, regcert, clientCert, clientKey, certDir, reqPerSec, blobChunk, blobMax, apiOpts };
-    return kept(this.#clients, [registry, dialing], () => {
+    const connection = {
+      hostname,
+      tls,
+      regcert,
+      clientCert,
+      clientKey,
+      certDir,
+      reqPerSec,
+      blobChunk,
+      blobMax,
+      apiOpts,
+    };
+    return memoized(this.#clients, [registry, connection], () => {
       const { userAgent, skipDockerConfig } = this.#defaults;
       const { settingsFor, env } = this.#engineOptions;
-      const dockers = env && !skipDockerConfig ? join(DOCKER_CERTIFICATES, registry) : undefined;
+      const dockerCertDir = env && !skipDockerConfig ? join(DOCKER_CERTIFICATES, registry) : undefined;
       const base = { ...settingsFor(registry), ...(userAgent && { userAgent }) };
-      return new RegistryClient(() => clientSettings({ ...dialing, certDir: certDir ?? dockers }, base));
+      return new RegistryClient(() => clientSettings({ ...connection, certDir: certDir ?? dockerCertDir }, base));
     });
   }
 
   #credential(name: RepositoryName, host: HostSettings): CredentialSource {
     const { env, cloud, credential } = this.#engineOptions;
-    const own = kept(this.#credentials, [name.registry, host], () => credentialSource(name.registry, host, env, cloud));
+    const own = memoized(this.#credentials, [name.registry, host], () =>
+      credentialSource(name.registry, host, env, cloud),
+    );
     return own ?? (async () => (this.#defaults.skipDockerConfig ? undefined : credential(name)));
   }
 }

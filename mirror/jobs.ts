@@ -6,7 +6,7 @@ import type { Task } from './compile.ts';
 import type { Hosts } from './hosts.ts';
 import { below, nameOf } from './location.ts';
 
-/** One image to copy, or what stood in the way of finding out which. */
+/** One image to copy. A job with a `failure` stands for a repository or registry that could not be listed. */
 export interface Job {
   readonly task: Task;
   readonly source: Reference;
@@ -19,7 +19,7 @@ export interface Listing {
   readonly signal: AbortSignal;
   readonly warn: (message: string) => void;
   /** Repeats work as the file's `retries` say. */
-  readonly persist: <T>(work: () => Promise<T>) => Promise<T>;
+  readonly withRetries: <T>(work: () => Promise<T>) => Promise<T>;
 }
 
 /** Turns steps into jobs, by listing repositories and tags. */
@@ -42,12 +42,12 @@ export class JobFinder {
   }
 
   async #registry(task: Task, listing: Listing): Promise<Job[]> {
-    const whole = { task, source: task.source, target: task.target };
+    const job = { task, source: task.source, target: task.target };
     let paths: string[];
     try {
       paths = await this.#paths(task, listing);
     } catch (cause) {
-      return [failed(whole, `cannot list the repositories of ${rootName(task.source)}`, cause)];
+      return [failed(job, `cannot list the repositories of ${rootName(task.source)}`, cause)];
     }
     const found = paths.filter(task.takesRepository).map(async (path) => {
       try {
@@ -56,18 +56,20 @@ export class JobFinder {
           listing,
         );
       } catch (cause) {
-        return [failed(whole, `cannot mirror ${JSON.stringify(path)}`, cause)];
+        return [failed(job, `cannot mirror ${JSON.stringify(path)}`, cause)];
       }
     });
     return (await Promise.all(found)).flat();
   }
 
-  async #paths(task: Task, { signal, warn, persist }: Listing): Promise<string[]> {
+  async #paths(task: Task, { signal, warn, withRetries }: Listing): Promise<string[]> {
     const { source, step, listingLifeMs } = task;
     const known = this.#catalogs.get(task);
     if (known) return known;
     const { maxItems = 0 } = step.lister ?? {};
-    const names = await persist(() => this.#hosts.repositories(source, step.lister ?? {}, step.sourceCreds, signal));
+    const names = await withRetries(() =>
+      this.#hosts.repositories(source, step.lister ?? {}, step.sourceCreds, signal),
+    );
     const prefix = source.repository && `${source.repository}/`;
     const paths = names.filter((name) => name.startsWith(prefix)).map((name) => name.slice(prefix.length));
     if (maxItems > 0 && paths.length > maxItems) {
@@ -80,17 +82,17 @@ export class JobFinder {
     return paths;
   }
 
-  async #repository(whole: Job, { copyState, signal, persist }: Listing): Promise<Job[]> {
-    const { task, source, target } = whole;
+  async #repository(job: Job, { copyState, signal, withRetries }: Listing): Promise<Job[]> {
+    const { task, source, target } = job;
     const list = (): Promise<string[]> => copyState.tags(this.#hosts.source(source, task.step.sourceCreds), signal);
     try {
-      return (await task.chooseTags(() => persist(list))).map(({ tag, digest, targetTag }) => ({
+      return (await task.chooseTags(() => withRetries(list))).map(({ tag, digest, targetTag }) => ({
         task,
         source: { ...source, tag, digest },
         target: targetTag ? { ...target, tag: targetTag } : { ...target, digest },
       }));
     } catch (cause) {
-      return [failed(whole, `cannot list the tags of ${formatRepository(source)}`, cause)];
+      return [failed(job, `cannot list the tags of ${formatRepository(source)}`, cause)];
     }
   }
 }

@@ -2,7 +2,6 @@ import type { Credential, PasswordCredential } from '../lib/oci/credential.ts';
 import { RegistryError } from '../lib/oci/errors.ts';
 import type { Connection } from '../lib/oci/http/connection.ts';
 import type { HttpRequest } from '../lib/oci/http/transport.ts';
-import { isMapping } from './formats/field.ts';
 import type { Lister } from './model.ts';
 
 export interface SearchOptions {
@@ -20,13 +19,19 @@ const PAGE_SIZE = 100;
 export async function searchRepositories(lister: Lister, registry: string, options: SearchOptions): Promise<string[]> {
   const { connection, credential, signal } = options;
   const password = credential && 'password' in credential ? credential : undefined;
-  const ask: Ask = async (host, path, request, proof) => {
-    const response = await connection(host).expect(path, { ...request, signal }, { credential: proof, scopes: [] });
+  const requestJson: RequestJson = async (host, path, request, requestCredential) => {
+    const response = await connection(host).expect(
+      path,
+      { ...request, signal },
+      { credential: requestCredential, scopes: [] },
+    );
     return response.json(MAX_RESPONSE_BYTES);
   };
   const limit = lister.maxItems && lister.maxItems > 0 ? lister.maxItems : Number.POSITIVE_INFINITY;
   const readPage =
-    lister.type === 'index' ? search(ask, registry, lister.search ?? '', password) : await account(ask, password);
+    lister.type === 'index'
+      ? search(requestJson, registry, lister.search ?? '', password)
+      : await account(requestJson, password);
   const names: string[] = [];
   for (let page = 1; page <= MAX_PAGES; page++) {
     const { found, more } = await readPage(page);
@@ -37,28 +42,33 @@ export async function searchRepositories(lister: Lister, registry: string, optio
   throw new RegistryError('BrokenReply', `the repositories of ${registry} fill more than ${MAX_PAGES} pages`);
 }
 
-type Ask = (
+type RequestJson = (
   host: string,
   path: string,
   request: HttpRequest,
-  proof?: Credential,
+  requestCredential?: Credential,
 ) => Promise<Readonly<Record<string, unknown>>>;
 type PageReader = (page: number) => Promise<{ found: string[]; more: boolean }>;
 
-/** What `docker search` asks. */
-function search(ask: Ask, registry: string, term: string, credential: PasswordCredential | undefined): PageReader {
+/** Reads pages of the v1 search API, which `docker search` uses. */
+function search(
+  requestJson: RequestJson,
+  registry: string,
+  term: string,
+  credential: PasswordCredential | undefined,
+): PageReader {
   const host = /(?:^|\.)docker\.(?:io|com)$/.test(registry) ? 'index.docker.io' : registry;
   return async (page) => {
     const query = new URLSearchParams({ q: term, n: String(PAGE_SIZE), page: String(page) }).toString();
-    const { results, num_pages: pages } = await ask(host, `/v1/search?${query}`, { method: 'GET' }, credential);
+    const { results, num_pages: pages } = await requestJson(host, `/v1/search?${query}`, { method: 'GET' }, credential);
     return { found: namesIn(results), more: page < Number(pages) };
   };
 }
 
-async function account(ask: Ask, credential: PasswordCredential | undefined): Promise<PageReader> {
+async function account(requestJson: RequestJson, credential: PasswordCredential | undefined): Promise<PageReader> {
   if (!credential) throw new RegistryError('LoginRefused', 'the dockerhub lister needs a user and password');
   const { username, password } = credential;
-  const { token } = await ask(HUB_API, '/v2/users/login', {
+  const { token } = await requestJson(HUB_API, '/v2/users/login', {
     method: 'POST',
     headers: { 'content-type': 'application/json' },
     body: JSON.stringify({ username, password }),
@@ -66,12 +76,21 @@ async function account(ask: Ask, credential: PasswordCredential | undefined): Pr
   if (typeof token !== 'string') throw new RegistryError('BrokenReply', `${HUB_API} gave no token`);
   const path = `/v2/namespaces/${encodeURIComponent(username)}/repositories?page_size=${PAGE_SIZE}`;
   return async (page) => {
-    const { results, next } = await ask(HUB_API, `${path}&page=${page}`, { method: 'GET' }, { bearerToken: token });
+    const { results, next } = await requestJson(
+      HUB_API,
+      `${path}&page=${page}`,
+      { method: 'GET' },
+      { bearerToken: token },
+    );
     return { found: namesIn(results).map((name) => `${username.toLowerCase()}/${name}`), more: Boolean(next) };
   };
 }
 
 function namesIn(results: unknown): string[] {
   const items: unknown[] = Array.isArray(results) ? results : [];
-  return items.flatMap((item) => (isMapping(item) && typeof item.name === 'string' ? [item.name] : []));
+  return items.flatMap((item) => (hasName(item) ? [item.name] : []));
+}
+
+function hasName(item: unknown): item is { name: string } {
+  return typeof item === 'object' && item !== null && 'name' in item && typeof item.name === 'string';
 }

@@ -121,7 +121,7 @@ export interface StepSettings {
   readonly platformFilter?: { readonly os?: readonly string[]; readonly arch?: readonly string[] };
   /** Added: also tags each platform's manifest `TAG-<arch>[lower variant]`, or `TAG-<arch>-windows-<os version>`. */
   readonly platformTags?: boolean;
-  /** Added: laid over the `creds` entry, for one side alone. */
+  /** Added: overrides the `creds` entry for the source or the target alone. */
   readonly sourceCreds?: HostSettings;
   readonly targetCreds?: HostSettings;
 }
@@ -133,11 +133,11 @@ export interface Defaults extends StepSettings {
   readonly userAgent?: string;
   /** Added: stop at the first failure. Unless `parallel` is set, images then go strictly one after another. */
   readonly abortOnError?: boolean;
-  /** Added: further rounds over what failed for a reason that may pass. */
+  /** Added: how many times an image is retried after a transient failure. */
   readonly retries?: number;
   /**
-   * Added: a server's first pass. `missing`, the default, copies the absent tags of scheduled steps. `all` runs every
-   * step in full, those without a schedule first, and the server ends there if none has one.
+   * Added: what a server runs at its start. `missing`, the default, copies the absent tags of scheduled steps. `all`
+   * runs every step in full, those without a schedule first, and the server ends there if none has one.
    */
   readonly onStart?: 'missing' | 'all';
   readonly at?: Locate;

@@ -3,7 +3,7 @@ import { hostPlatform, type Platform, parsePlatform } from '../lib/oci/platform.
 import type { Check } from './checking.ts';
 import type { Step } from './model.ts';
 
-/** Takes regctl's forms as well: `local`, a lone architecture, and `,osver=` after a Windows platform. */
+/** Parses a platform, including regctl's forms: `local`, a bare architecture, and `,osver=` for Windows. */
 export function parseWantedPlatform(text: string): Platform {
   const [name = '', osVersion] = text.split(/,osver(?:sion)?=/);
   if (name === 'local' || name === 'linux') return hostPlatform();
@@ -37,7 +37,10 @@ function passes(list: readonly string[], name: string | undefined, detail: strin
   return list.some((item) => item === name || (detail ? item === `${name}:${detail}` : item.startsWith(`${name}:`)));
 }
 
-/** Of the variants of one architecture among `siblings`, the highest goes without its name. */
+/**
+ * Returns the tag for one platform's manifest. The highest variant of an architecture among `siblings` gets no variant
+ * suffix.
+ */
 export function platformTag(tag: string, platform: Platform, siblings: readonly Platform[]): string {
   const { os, architecture, variant = '' } = platform;
   if (os === 'windows') return [tag, architecture, os, platform['os.version']].filter(Boolean).join('-');

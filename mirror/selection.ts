@@ -8,19 +8,19 @@ import { parseRange } from './versions/range.ts';
 
 type Test = (name: string) => boolean;
 
-/** What to read, and the tag to give it. With no tag, it goes under its digest. */
-export interface Choice {
+/** A tag or digest to copy, and its tag on the target. With no `targetTag`, it is stored under its digest. */
+export interface ChosenTag {
   readonly tag?: string;
   readonly digest?: Digest;
   readonly targetTag?: string;
 }
 
 /** Chooses among a repository's tags, which it lists only if it must. */
-export type TagChooser = (list: () => Promise<readonly string[]>) => Promise<Choice[]>;
+export type TagChooser = (list: () => Promise<readonly string[]>) => Promise<ChosenTag[]>;
 
 function patterns(check: Check, key: string, texts: readonly string[] = []): Test[] {
   return texts.map((text, index) => {
-    // Most are plain names or versions, and a file may hold thousands.
+    // Most patterns are plain names or versions. A file may hold thousands, and compiling them all is slow.
     if (/^[\w.-]*$/.test(text)) return (name) => name.length === text.length && plainMatch(text, name);
     const regexp = check([key, index], () => compileRegexp(anchored(text)));
     return (name) => regexp.test(name);
@@ -49,7 +49,7 @@ function compileSet(check: Check, set: TagSet): Test {
   return (tag) => anyOrAll(ranges, tag) && passes(tag);
 }
 
-function parseChoice(text: string): Choice {
+function parseChosenTag(text: string): ChosenTag {
   const [tag = '', digest, ...rest] = isDigest(text) ? ['', text] : text.split('@');
   const valid = rest.length === 0 && (digest === undefined ? isTag(tag) : isDigest(digest) && (!tag || isTag(tag)));
   if (!valid) throw new SyntaxError(`${JSON.stringify(text)} is not a tag, a digest or tag@digest`);
@@ -65,7 +65,7 @@ export function compileTags(
   if (tags && [tags.allow, tags.deny, tags.semverRange].some((list) => list?.length)) {
     sets.push(compileSet(within(check, 'tags'), tags));
   }
-  const named = tagList.map((text, index) => check(['tagList', index], () => parseChoice(text)));
+  const named = tagList.map((text, index) => check(['tagList', index], () => parseChosenTag(text)));
   const all = patterns(within(check, 'keep'), 'all', keep.all);
   const none = patterns(within(check, 'keep'), 'none', keep.none);
   const passes: Test = (tag) =>
@@ -80,12 +80,12 @@ export function compileTags(
     const taken = new Set(named.map(({ tag }) => tag));
     const listed = sets.length > 0 || named.length === 0 ? await list() : [];
     const found = listed.filter((tag) => !taken.has(tag) && passes(tag)).sort();
-    const chosen: Choice[] = [...named, ...found.map((tag) => ({ tag }))];
+    const chosen: ChosenTag[] = [...named, ...found.map((tag) => ({ tag }))];
     return renamed(newest(chosen, keep.latest ?? 0), targetTags);
   };
 }
 
-function newest(chosen: Choice[], count: number): Choice[] {
+function newest(chosen: ChosenTag[], count: number): ChosenTag[] {
   if (count <= 0) return chosen;
   const kept = new Set(
     keepNewest(
@@ -96,7 +96,7 @@ function newest(chosen: Choice[], count: number): Choice[] {
   return chosen.filter(({ tag }) => tag === undefined || kept.has(tag));
 }
 
-function renamed(chosen: Choice[], targetTags: readonly string[] = []): Choice[] {
+function renamed(chosen: ChosenTag[], targetTags: readonly string[] = []): ChosenTag[] {
   if (targetTags.length > 0 && targetTags.length !== chosen.length) {
     throw new Error(`${chosen.length} tags were chosen, but ${targetTags.length} new names are given for them`);
   }

@@ -7,7 +7,7 @@ import type { Action, Observer } from './sync-run.ts';
 
 export interface ServerOptions {
   readonly signal: AbortSignal;
-  readonly observer?: Observer & { passed?(report: Report): void };
+  readonly observer?: Observer & { runFinished?(report: Report): void };
 }
 
 export interface ServerOutcome {
@@ -23,17 +23,17 @@ export async function serve(engine: Engine, { signal: outer, observer }: ServerO
   const signal = AbortSignal.any([outer, stop.signal]);
   const failing = new Set<number>();
   let everFailed = false;
-  // The tool that starts with a full pass also promises that its tasks never overlap.
-  const turns = pLimit(onStart === 'all' ? 1 : Number.POSITIVE_INFINITY);
+  // `onStart: all` is dregsy's behaviour, and dregsy never overlaps its tasks.
+  const runSlots = pLimit(onStart === 'all' ? 1 : Number.POSITIVE_INFINITY);
 
-  async function pass(tasks: readonly Task[], action: Action): Promise<void> {
+  async function runTasks(tasks: readonly Task[], action: Action): Promise<void> {
     if (tasks.length === 0 || signal.aborted) return;
-    const report = await turns(() => engine.run({ action, signal, observer }, tasks));
+    const report = await runSlots(() => engine.run({ action, signal, observer }, tasks));
     if (!report.interrupted) for (const { index } of tasks) failing.delete(index);
     for (const { step, outcome } of report.results) if (outcome === 'failed') failing.add(step);
     everFailed ||= failing.size > 0;
     if (abortOnError && everFailed) stop.abort();
-    observer?.passed?.(report);
+    observer?.runFinished?.(report);
   }
 
   async function repeat(tasks: readonly Task[]): Promise<void> {
@@ -42,17 +42,17 @@ export async function serve(engine: Engine, { signal: outer, observer }: ServerO
       // A timer may fire a little early, which must not bring the same tick twice.
       due = schedule.next(new Date(Math.max(Date.now(), due))).getTime();
       await engine.sleep(due - Date.now(), signal).catch(() => undefined);
-      await pass(tasks, 'copy');
+      await runTasks(tasks, 'copy');
     }
   }
 
   const scheduled = engine.tasks.filter(({ schedule }) => schedule);
   const unscheduled = engine.tasks.filter(({ schedule }) => !schedule);
-  if (onStart === 'all') await pass(unscheduled, 'copy');
+  if (onStart === 'all') await runTasks(unscheduled, 'copy');
   else
     for (const { step } of unscheduled)
       observer?.warn?.(`${step.at()}: has no schedule or interval, so the server leaves it out`);
-  await pass(scheduled, onStart === 'all' ? 'copy' : 'missing');
+  await runTasks(scheduled, onStart === 'all' ? 'copy' : 'missing');
 
   // Steps with one source run together, so that they can share what they read.
   const groups = Map.groupBy(

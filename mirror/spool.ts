@@ -8,7 +8,7 @@ import { blobPath } from '../lib/oci/layout/reader.ts';
 import type { Descriptor } from '../lib/oci/manifest.ts';
 import type { ImageSource } from '../lib/oci/repository.ts';
 
-/** The spool as the copies of one image use it. Disposing of it deletes what only they read. */
+/** The handle that the copies of one image share. Disposing of it deletes the blobs that no other handle uses. */
 export interface SpoolHandle extends AsyncDisposable {
   share(images: ImageSource): ImageSource;
 }
@@ -26,25 +26,25 @@ export class Spool implements AsyncDisposable {
     this.#signal = signal;
   }
 
-  lend(): SpoolHandle {
+  open(): SpoolHandle {
     const resolved = new Map<string, Promise<Descriptor>>();
     const touched = new Set<Digest>();
     return {
       share: (images) =>
         override(images, {
-          resolve(tagOrDigest, call) {
-            // Copies that start together share the answer. Whoever asks later wants a fresh one.
+          resolve(tagOrDigest, options) {
+            // Concurrent copies share one request. A later copy sends its own, in case the tag has moved.
             const answer =
               resolved.get(tagOrDigest) ??
-              images.resolve(tagOrDigest, call).finally(() => resolved.delete(tagOrDigest));
+              images.resolve(tagOrDigest, options).finally(() => resolved.delete(tagOrDigest));
             resolved.set(tagOrDigest, answer);
             return answer;
           },
-          blob: async (digest, call) => {
+          blob: async (digest, options) => {
             const blob = this.#blobs.get(digest) ?? { saved: this.#save(images, digest), users: new Set() };
             this.#blobs.set(digest, blob);
             blob.users.add(touched.add(digest));
-            return ((await blob.saved) ?? images).blob(digest, call);
+            return ((await blob.saved) ?? images).blob(digest, options);
           },
         }),
       [Symbol.asyncDispose]: async () => {
@@ -58,7 +58,7 @@ export class Spool implements AsyncDisposable {
     if (directory) await rm(directory, { recursive: true, force: true });
   }
 
-  /** Undefined when it cannot be saved, as on a full disk. Each copy then reads the source, and meets any fault there. */
+  /** Saves a blob, or returns undefined if that fails, as on a full disk. Each copy then reads the source itself. */
   async #save(images: ImageSource, digest: Digest): Promise<LayoutDirectory | undefined> {
     const done = new AbortController();
     try {

@@ -31,7 +31,7 @@ export interface SyncRunOptions {
   readonly observer?: Observer;
 }
 
-/** Most of these only compare digests. The copier limits how many move content. */
+/** Most jobs only compare digests. The copier has a lower limit for those that transfer content. */
 const IMAGES_AT_ONCE = 48;
 const FIRST_RETRY_WAIT_MS = 1000;
 
@@ -75,9 +75,9 @@ export class SyncRun {
   }
 
   async #wave(tasks: readonly Task[], width: number): Promise<Job[]> {
-    // An earlier wave may have added tags, so each starts with no memory.
+    // An earlier wave may have added tags, so each wave starts with a fresh state.
     const copyState = new CopyState();
-    const listing = { copyState, signal: this.#signal, warn: this.#warn, persist: this.#persist };
+    const listing = { copyState, signal: this.#signal, warn: this.#warn, withRetries: this.#withRetries };
     const jobs = (await Promise.all(tasks.map((task) => this.#finder.find(task, listing)))).flat();
     this.#options.observer?.found?.(jobs.length);
 
@@ -86,7 +86,7 @@ export class SyncRun {
       JSON.stringify([formatReference(source), task.step.sourceCreds]),
     );
     await pLimit(width).map(groups.values(), async (group) => {
-      await using spoolHandle = group.length > 1 ? spool.lend() : undefined;
+      await using spoolHandle = group.length > 1 ? spool.open() : undefined;
       await pLimit(width).map(group, (job) => this.#job(job, copyState, spoolHandle));
     });
     return jobs;
@@ -111,10 +111,10 @@ export class SyncRun {
       const done =
         action === 'plan'
           ? ({ outcome: 'planned' } as const)
-          : await this.#persist(() => this.#copier.copy(job, { ...attempt, action }));
+          : await this.#withRetries(() => this.#copier.copy(job, { ...attempt, action }));
       result = { ...identity, ...done };
     } catch (error) {
-      // What a stop cut short is no failure of its own.
+      // A job that was aborted is not reported as failed.
       if (this.#signal.aborted) return;
       result = { ...identity, outcome: 'failed', message: explainFailure(error) };
       if (this.#defaults.abortOnError) this.#stop.abort();
@@ -128,6 +128,6 @@ export class SyncRun {
     this.#options.observer?.warn?.(message);
   };
 
-  readonly #persist = <T>(work: () => Promise<T>): Promise<T> =>
+  readonly #withRetries = <T>(work: () => Promise<T>): Promise<T> =>
     retrying(work, { retries: this.#defaults.retries ?? 0, firstWaitMs: FIRST_RETRY_WAIT_MS, signal: this.#signal });
 }

@@ -3,7 +3,7 @@ import { parseTemplate, type Template } from '../lib/go/template/template.ts';
 import type { TemplateFunctions, TemplateValue } from '../lib/go/template/value.ts';
 import { readTextSync } from '../lib/service/input.ts';
 
-/** How far a sync file's templates and names reach. */
+/** Parses and expands the templates of a sync file, with or without access to this machine. */
 export class Templates {
   /** The file's author may not use this machine: no environment, no files and no layouts. */
   readonly confined: boolean;
@@ -12,10 +12,11 @@ export class Templates {
   readonly #parsed = new Map<string, Template>();
 
   /** With `unexpanded`, templates are checked and never run. */
-  constructor(reach: NodeJS.ProcessEnv | 'confined' | 'unexpanded') {
-    this.confined = reach === 'confined';
-    this.#expands = reach !== 'unexpanded';
-    const host = reach === 'confined' ? {} : hostFunctions(reach === 'unexpanded' ? {} : reach, readTextSync);
+  constructor(environment: NodeJS.ProcessEnv | 'confined' | 'unexpanded') {
+    this.confined = environment === 'confined';
+    this.#expands = environment !== 'unexpanded';
+    const host =
+      environment === 'confined' ? {} : hostFunctions(environment === 'unexpanded' ? {} : environment, readTextSync);
     this.#functions = { ...regclientFunctions(), ...host };
   }
 

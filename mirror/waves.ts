@@ -1,22 +1,22 @@
 import type { Reference } from '../lib/oci/reference.ts';
 import type { Task } from './compile.ts';
 
-/** Remembers the last wave that touched each registry, repository or tag. */
-class Touches {
-  readonly #whole = new Map<string, number>();
-  readonly #part = new Map<string, number>();
+/** Records the last wave that accessed each registry, repository or tag. */
+class AccessLog {
+  readonly #exact = new Map<string, number>();
+  readonly #descendant = new Map<string, number>();
 
-  /** The last wave that touched `path`, something around it, or something inside it; -1 if none did. */
+  /** Returns the last wave that accessed `path`, an ancestor or a descendant, or -1 if none did. */
   last(path: readonly string[]): number {
-    const around = prefixes(path).map((prefix) => this.#whole.get(prefix) ?? -1);
-    return Math.max(...around, this.#part.get(path.join(' ')) ?? -1);
+    const around = prefixes(path).map((prefix) => this.#exact.get(prefix) ?? -1);
+    return Math.max(...around, this.#descendant.get(path.join(' ')) ?? -1);
   }
 
   add(path: readonly string[], wave: number): void {
     const raise = (waves: Map<string, number>, key: string): unknown =>
       waves.set(key, Math.max(wave, waves.get(key) ?? -1));
-    raise(this.#whole, path.join(' '));
-    for (const prefix of prefixes(path)) raise(this.#part, prefix);
+    raise(this.#exact, path.join(' '));
+    for (const prefix of prefixes(path)) raise(this.#descendant, prefix);
   }
 }
 
@@ -35,7 +35,7 @@ function extent({ step }: Task, { registry, repository, tag, digest }: Reference
  * after every earlier one that writes what it reads or writes, or reads what it writes.
  */
 export function inWaves(tasks: readonly Task[]): Task[][] {
-  const [reads, writes] = [new Touches(), new Touches()];
+  const [reads, writes] = [new AccessLog(), new AccessLog()];
   const waves: Task[][] = [];
   for (const task of tasks) {
     const [source, target] = [extent(task, task.source), extent(task, task.target)];

@@ -10,7 +10,7 @@ export function toolCommand(name: string, { stdout, stderr }: Context): Command 
     .configureOutput({ writeOut: (text) => stdout.write(text), writeErr: (text) => stderr.write(text) });
 }
 
-/** Runs it, and gives 0, or `failureCode` for bad usage and failure alike. */
+/** Runs the command and returns its exit code: 0, or `failureCode` for both bad usage and failure. */
 export async function runTool(
   command: Command,
   args: readonly string[],

@@ -61,7 +61,8 @@ async function sync(flags: Flags, context: Context): Promise<void> {
   const defaults = { parallel, retries, forceRecursive, ...((os || arch) && { platformFilter: { os, arch } }) };
 
   const logFile = flags.log ? (await open(flags.log, 'a')).createWriteStream() : undefined;
-  // Waited for from the start, so that a full disk is an error at the end and no crash in the middle.
+  // The stream's error is captured from the start, so that a full disk fails the command at its end and does not crash
+  // it.
   const logged = logFile && finished(logFile).catch((error: Error) => error);
   let report: Report;
   try {

@@ -27,7 +27,7 @@ export const kymaImageSyncer: Tool = (args, context) => {
     .option('--dry-run', 'compare, and write nothing')
     .option('--debug', 'also list what needed no copy')
     .action((flags: Flags) => sync(flags, context));
-  // Put first, so that the command line wins.
+  // Flags from the environment come first, so that the command line overrides them.
   const inherited = command.options.flatMap((option) => {
     const value = context.env[`SYNCER_${option.name().toUpperCase().replaceAll('-', '_')}`];
     return value ? [`${option.long}=${value}`] : [];

@@ -2,9 +2,9 @@ import type { Tool } from '../context.ts';
 import { repeatable } from '../registry-options.ts';
 import { runTool } from './cobra.ts';
 import { refuse, regclientCommand } from './regclient.ts';
-import { addLookCommands, addTagCommands } from './regctl/look.ts';
-import { addMoveCommands } from './regctl/move.ts';
+import { addInspectCommands, addTagCommands } from './regctl/inspect.ts';
 import { addRegistryCommands } from './regctl/registry.ts';
+import { addTransferCommands } from './regctl/transfer.ts';
 
 export const regctl: Tool = (args, context) => {
   const root = regclientCommand('regctl', 'warn', context)
@@ -14,8 +14,8 @@ export const regctl: Tool = (args, context) => {
   const image = root.command('image').description('work with images');
   const tag = root.command('tag').description('work with tags');
   const registry = root.command('registry').description('keep settings and credentials for registries');
-  addMoveCommands(image, context);
-  addLookCommands(image, context);
+  addTransferCommands(image, context);
+  addInspectCommands(image, context);
   addTagCommands(tag, context);
   addRegistryCommands(registry, context);
   refuse(root, 'artifact', 'blob', 'completion', 'config', 'digest', 'index', 'manifest', 'ref', 'repo');

@@ -15,7 +15,7 @@ interface Flags extends LogFlags {
   readonly missing?: boolean;
 }
 
-/** Gives whether it succeeded. */
+/** The action of a subcommand. It returns whether it succeeded. */
 type Verb = (file: SyncFile, log: SyncLog, flags: Flags) => Promise<boolean>;
 
 export const regsync: Tool = (args, context) => {

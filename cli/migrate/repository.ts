@@ -136,7 +136,7 @@ export class RepositoryMigration {
     const { registry, cache, copyState, signal } = this.#run;
     const { outcome, message, targetDigest } = await copyImage(
       { ...registry.place(this.#name), tagOrDigest },
-      { ...cache.store.place(this.#name), tagOrDigest },
+      { ...cache.store.repository(this.#name), tagOrDigest },
       { copyState, signal, recursive: true },
     );
     if (outcome === 'skipped') throw new Error(message);

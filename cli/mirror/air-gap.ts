@@ -15,7 +15,7 @@ import {
   withTagOrDigest,
 } from '../../lib/oci/reference.ts';
 import type { ClusterCache } from '../cluster/cache.ts';
-import { type Delivery, labelOf } from './delivery.ts';
+import { type ImportJob, labelOf } from './import-jobs.ts';
 
 export { connectToCache } from '../cluster/cache.ts';
 
@@ -48,7 +48,7 @@ function canonical(text: string): string {
 /** The index stays as it is, so that pinned digests hold, and only the platforms that are stored go with it. */
 async function exportable({ store }: ClusterCache, stored: StoredImage, signal: AbortSignal): Promise<ExportedImage> {
   const reference = parseReference(stored.image);
-  const { images } = store.place(reference);
+  const { images } = store.repository(reference);
   return {
     reference,
     images,
@@ -66,12 +66,14 @@ export interface CacheImport {
   readonly signal: AbortSignal;
 }
 
-/** Each image goes in under its own name. It is opened to every pod only if it was public, or the user says so. */
-export async function cacheDeliveries(
+/**
+ * Plans the import of each image under its own name. Every pod may pull it only if it was public or `--public` is set.
+ */
+export async function cacheImportJobs(
   cache: ClusterCache,
   images: readonly ArchivedImage[],
   options: CacheImport,
-): Promise<Delivery[]> {
+): Promise<ImportJob[]> {
   const { signal, warn } = options;
   const retain = options.retain ? await retainer(cache, signal) : undefined;
   return images.map((image) => {
@@ -83,15 +85,18 @@ export async function cacheDeliveries(
       warn(
         `${labelOf(image)} is not known to be public, so pods get it only if upstream lets them; --public lifts that`,
       );
-    async function afterwards(): Promise<void> {
+    async function onImported(): Promise<void> {
       if (open) await cache.control.call('publish', { repository: formatRepository(target) }, signal);
       await retain?.(target);
     }
-    return { image, target, place: cache.store.place(target), sparse: true, afterwards };
+    return { image, target, repository: cache.store.repository(target), sparse: true, onImported };
   });
 }
 
-/** An import is often the only copy within reach, so it must not expire before a pod uses it. */
+/**
+ * Returns a function that retains an image. An import is often the only copy, so it must not expire before a pod uses
+ * it.
+ */
 async function retainer({ client }: ClusterCache, signal: AbortSignal): Promise<(image: Reference) => Promise<void>> {
   const existing = new Map(
     (await client.list(CachedImages, {}, signal)).map((object) => [canonical(object.spec.sourceImage), object]),

@@ -54,7 +54,7 @@ export function addMirrorCommands(program: Command, context: Context): void {
 
   addArchiveCommands(program, context);
   addSyncCommands(
-    program.command('sync').description('mirror images as a file says; it reads the files of six other tools'),
+    program.command('sync').description('mirror the images listed in a sync file, in any supported format'),
     context,
   );
 }

@@ -73,9 +73,9 @@ export async function prepareExport(
   signal: AbortSignal,
 ): Promise<ExportedImage> {
   try {
-    const whole = await source.manifest(tagOrDigestOf(location), { signal });
-    const { manifest, images } = (await narrow(source, whole, platforms, signal)) ?? {
-      manifest: whole,
+    const root = await source.manifest(tagOrDigestOf(location), { signal });
+    const { manifest, images } = (await narrow(source, root, platforms, signal)) ?? {
+      manifest: root,
       images: source,
     };
     const name = isLayout(location) ? nameForLayout(location.repository) : location;

@@ -1,8 +1,8 @@
 import { setFlagsFromString } from 'node:v8';
 
 /**
- * Stops V8's young generation from growing. A blob's buffers are freed only when that is collected, so a small one
- * lets their memory be used again, which saves page faults as well. Parsing YAML wants a large one: call this after.
+ * Stops V8's young generation from growing. Blob buffers are freed only when it is collected, so a small one lets their
+ * memory be reused and saves page faults. Call this after parsing YAML, which is faster with a large one.
  */
 export function tuneHeapForBlobs(): void {
   setFlagsFromString('--semi-space-growth-factor=1');

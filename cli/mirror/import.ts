@@ -7,7 +7,7 @@ import type { ClusterOptions } from '../cluster/options.ts';
 import { type Context, UsageError } from '../context.ts';
 import type { RegistryOptions } from '../registry-options.ts';
 import { locationArgument } from './arguments.ts';
-import { type Delivery, deliver, labelOf, pickImage } from './delivery.ts';
+import { type ImportJob, labelOf, pickImage, runImportJobs } from './import-jobs.ts';
 import { commandLog, conclude, type OutputOptions } from './reporting.ts';
 import { openEngine } from './run.ts';
 
@@ -35,18 +35,18 @@ export async function importImages(
   const log = commandLog(context, { ...flags, verbose: true });
   const options = { existing: immutable ? 'fail' : 'overwrite' } as const;
   if (to === undefined) {
-    const { connectToCache, cacheDeliveries } = await import('./air-gap.ts');
+    const { connectToCache, cacheImportJobs } = await import('./air-gap.ts');
     await using cache = await connectToCache(flags, context);
-    const deliveries = await cacheDeliveries(cache, images, { ...flags, warn: log.warn, signal: context.signal });
-    return conclude(context, flags, await deliver(deliveries, options, log, context));
+    const jobs = await cacheImportJobs(cache, images, { ...flags, warn: log.warn, signal: context.signal });
+    return conclude(context, flags, await runImportJobs(jobs, options, log, context));
   }
   using engine = await openEngine(context, { sync: [] }, flags, log.warn);
-  const deliveries = images.map((image) => {
+  const jobs = images.map((image) => {
     const target = targetFor(image, to, images.length > 1 || Boolean(flags.keepRegistry), flags);
-    return { image, target, place: engine.hosts.target(target) };
+    return { image, target, repository: engine.hosts.target(target) };
   });
-  refuseCollisions(deliveries);
-  conclude(context, flags, await deliver(deliveries, options, log, context));
+  refuseCollisions(jobs);
+  conclude(context, flags, await runImportJobs(jobs, options, log, context));
 }
 
 /** The target is the image's own name, unless it is a bare host, ends in a slash, or has to take several. */
@@ -70,10 +70,10 @@ function targetFor({ reference, tag }: ArchivedImage, to: string, several: boole
   };
 }
 
-function refuseCollisions(deliveries: readonly Delivery[]): void {
-  const tagged = deliveries.filter(({ target }) => target.tag);
-  for (const [target, claims] of Map.groupBy(tagged, ({ target }) => formatReference(target))) {
-    const names = new Set(claims.map(({ image }) => labelOf(image)));
+function refuseCollisions(jobs: readonly ImportJob[]): void {
+  const tagged = jobs.filter(({ target }) => target.tag);
+  for (const [target, sameTarget] of Map.groupBy(tagged, ({ target }) => formatReference(target))) {
+    const names = new Set(sameTarget.map(({ image }) => labelOf(image)));
     if (names.size > 1)
       throw new UsageError(`${[...names].join(' and ')} would both become ${target}: add --keep-registry`);
   }

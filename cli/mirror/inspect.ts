@@ -37,8 +37,8 @@ export async function manifestFor(
   signal: AbortSignal,
 ): Promise<Manifest> {
   const choice = platform ? { one: argument(() => parseWantedPlatform(platform)) } : undefined;
-  const whole = await images.manifest(tagOrDigest, { signal });
-  return (await narrow(images, whole, choice, signal))?.manifest ?? whole;
+  const root = await images.manifest(tagOrDigest, { signal });
+  return (await narrow(images, root, choice, signal))?.manifest ?? root;
 }
 
 export async function inspect(image: string, flags: InspectFlags, context: Context): Promise<void> {

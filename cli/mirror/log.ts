@@ -6,7 +6,7 @@ export type SyncLog = Readonly<Record<Level, (message: string) => void>>;
 
 const PREFIXES = { debug: '', info: '', warn: 'warning: ', error: 'error: ' };
 
-/** Registries and archives choose part of what is printed, so it must not be able to steer a terminal. */
+/** Removes control characters, because registries and archives supply part of what is printed to a terminal. */
 export function printable(text: string): string {
   return text.replace(/\p{Cc}+/gu, ' ');
 }

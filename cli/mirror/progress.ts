@@ -12,7 +12,7 @@ interface Screen {
   done(): void;
 }
 
-/** A bar for each image on the move. It draws nothing unless the stream is a terminal. */
+/** Draws a progress bar for each image in transit, if the stream is a terminal. */
 export class Progress implements Disposable {
   total = 0;
   #finished = 0;

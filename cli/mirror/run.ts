@@ -9,17 +9,17 @@ import { openRegistries, type RegistryOptions } from '../registry-options.ts';
 import { tuneHeapForBlobs } from './heap.ts';
 import { type SyncLog, syncLog } from './log.ts';
 import { Progress } from './progress.ts';
-import { logResult, summaryOf } from './wording.ts';
+import { logResult, summaryOf } from './result-lines.ts';
 
 export interface RunOptions extends RegistryOptions {
   readonly action?: Action;
   /** The default writes plain lines to stderr. */
   readonly log?: SyncLog;
-  /** From reading the file. They are logged first, and join the report's. */
+  /** Warnings from reading the file. They are logged first and included in the report. */
   readonly warnings?: readonly string[];
-  /** In place of the context's. */
+  /** A signal to use instead of the context's. */
   readonly signal?: AbortSignal;
-  /** Given the report of each pass of a server. */
+  /** Receives the report of each of a server's runs. */
   readonly onReport?: (report: Report) => void;
 }
 
@@ -61,12 +61,12 @@ export async function serveModel(context: Context, file: SyncFile, options: RunO
   for (const warning of warnings) log.warn(warning);
   using engine = await openEngine(context, file, options, log.warn);
   using progress = await Progress.on(context.stderr);
-  function passed(report: Report): void {
+  function runFinished(report: Report): void {
     progress.clear();
     if (!report.interrupted) log.info(summaryOf(report));
     onReport?.(report);
   }
-  return await serve(engine, { signal, observer: { ...observe(progress, log), passed } });
+  return await serve(engine, { signal, observer: { ...observe(progress, log), runFinished } });
 }
 
 export function observe(progress: Progress, log: SyncLog): Required<Observer> {

@@ -11,7 +11,7 @@ import { imagesList } from '../../mirror/formats/rancher/images-list.ts';
 import { addToConfig, addToImagesList } from '../../mirror/update/add-tags.ts';
 import { GitHub } from '../../mirror/update/github.ts';
 import { AUTOUPDATE_FILE } from '../../mirror/update/layout.ts';
-import { listedArtifacts, placeImage } from '../../mirror/update/requests.ts';
+import { artifactFor, listedArtifacts } from '../../mirror/update/requests.ts';
 import { saveText } from '../../mirror/update/save.ts';
 import { Sources } from '../../mirror/update/sources.ts';
 import { findUpdates, type Upstreams } from '../../mirror/update/strategies.ts';
@@ -33,7 +33,7 @@ interface Contents {
   readonly isList: boolean;
 }
 
-interface Findings {
+interface UpdateResults {
   readonly found: TaggedArtifact[];
   readonly failures: { entry: string; message: string }[];
 }
@@ -57,7 +57,12 @@ export async function update(file: string, flags: UpdateFlags, context: Context)
   if (failures.length > 0) throw new ReportedFailure();
 }
 
-async function find(file: string, { held, isList }: Contents, flags: UpdateFlags, context: Context): Promise<Findings> {
+async function find(
+  file: string,
+  { held, isList }: Contents,
+  flags: UpdateFlags,
+  context: Context,
+): Promise<UpdateResults> {
   const { add, autoupdate, entry } = flags;
   const upstreams = await openUpstreams(flags, context);
   if (!add) {
@@ -66,7 +71,7 @@ async function find(file: string, { held, isList }: Contents, flags: UpdateFlags
     return discover(entries, held, upstreams);
   }
   if (autoupdate || entry) throw new UsageError('--add cannot go with --autoupdate or --entry');
-  const found = add.map((image) => placeImage(image, held, !isList));
+  const found = add.map((image) => artifactFor(image, held, !isList));
   for (const image of imagesOf(missingTags(found, held))) await upstreams.sources.require(image);
   return { found, failures: [] };
 }
@@ -88,17 +93,17 @@ async function discover(
   entries: readonly UpdateEntry[],
   held: readonly TaggedArtifact[],
   upstreams: Upstreams,
-): Promise<Findings> {
-  const findings: Findings = { found: [], failures: [] };
+): Promise<UpdateResults> {
+  const results: UpdateResults = { found: [], failures: [] };
   for (const { name, strategy } of entries) {
     try {
-      findings.found.push(...(await findUpdates(strategy, held, upstreams)));
+      results.found.push(...(await findUpdates(strategy, held, upstreams)));
     } catch (error) {
       upstreams.signal?.throwIfAborted();
-      findings.failures.push({ entry: name, message: messageOf(error) });
+      results.failures.push({ entry: name, message: messageOf(error) });
     }
   }
-  return findings;
+  return results;
 }
 
 /** All entries of an autoupdate.yaml, or those with one name. */

@@ -1,4 +1,4 @@
-import { describeFault, type NamedRepository } from '../../lib/service/input.ts';
+import { describeFault, type FilePosition } from '../../lib/service/input.ts';
 import { explainFailure } from '../../mirror/failure.ts';
 
 /** A variable of Argo or Tekton, which becomes an image only when the workflow runs. */
@@ -9,7 +9,7 @@ export function isPlaceholder(image: string): boolean {
 /** Does the work for all images at once. If any fails, the one error lists them all, each with its cause. */
 export async function eachImage<T>(
   images: Iterable<string>,
-  placeOf: (image: string) => NamedRepository,
+  placeOf: (image: string) => FilePosition,
   work: (image: string) => T | Promise<T>,
 ): Promise<Map<string, T>> {
   const all = [...images];

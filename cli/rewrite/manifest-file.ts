@@ -1,6 +1,6 @@
 import { isScalar, LineCounter, type ParsedNode } from 'yaml';
 import type { ImageFinder } from '../../lib/rewrite/finder.ts';
-import { decodeText, describeFault, encodeLike, InputError, type NamedRepository } from '../../lib/service/input.ts';
+import { decodeText, describeFault, encodeLike, type FilePosition, InputError } from '../../lib/service/input.ts';
 import { YamlData } from './yaml-data.ts';
 import { documentsOf, YamlFault } from './yaml-stream.ts';
 
@@ -44,7 +44,7 @@ export class ManifestFile {
   }
 
   /** Where an image first stands. */
-  placeOf(image: string): NamedRepository {
+  placeOf(image: string): FilePosition {
     return this.#placeAt(this.#offsets.get(image) ?? 0);
   }
 
@@ -99,7 +99,7 @@ export class ManifestFile {
     return { image, start, end: start + written.trimEnd().length, kind: 'scalar' };
   }
 
-  #placeAt(offset: number): NamedRepository {
+  #placeAt(offset: number): FilePosition {
     return { file: this.#name, line: this.#lines.linePos(offset).line };
   }
 }

@@ -5,7 +5,7 @@ import { canonicalImage, parseReference, type Reference, tryParseReference } fro
 import { type CopyNamer, copyNamer } from '../../lib/rewrite/copy-name.ts';
 import { ImageFinder } from '../../lib/rewrite/finder.ts';
 import { isUnder, parsePrefix, type RuleSettings, Rules } from '../../lib/rewrite/rules.ts';
-import { describeFault, type NamedRepository, readText } from '../../lib/service/input.ts';
+import { describeFault, type FilePosition, readText } from '../../lib/service/input.ts';
 import { argument } from '../checked-option.ts';
 import type { Context } from '../context.ts';
 import { openRegistries, type RegistryOptions } from '../registry-options.ts';
@@ -41,7 +41,7 @@ export async function rewrite(options: RewriteOptions, context: Context): Promis
   const finder = new ImageFinder(await readFinderRules(options.rules));
   const file = new ManifestFile(await buffer(context.stdin), 'stdin', finder);
   for (const warning of file.warnings) context.stderr.write(`larder: ${warning}\n`);
-  const placeOf = (image: string): NamedRepository => file.placeOf(image);
+  const placeOf = (image: string): FilePosition => file.placeOf(image);
   const online = options.check || options.pin || destination;
 
   const images = file.images.filter((image) => {
@@ -64,7 +64,7 @@ export async function rewrite(options: RewriteOptions, context: Context): Promis
 /** Checks, copies and pins. Nothing is copied unless every image was found. */
 async function settle(
   mapped: ReadonlyMap<string, string>,
-  placeOf: (image: string) => NamedRepository,
+  placeOf: (image: string) => FilePosition,
   { destination, ...options }: RewriteOptions & { destination: Destination | undefined },
   context: Context,
 ): Promise<Map<string, string>> {

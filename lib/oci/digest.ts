@@ -1,6 +1,6 @@
 import { createHash, type Hash } from 'node:crypto';
 
-/** `sha256:<hex>` or `sha512:<hex>`. Holding one means that it was checked, so it is safe in a path. */
+/** `sha256:<hex>` or `sha512:<hex>`. A value of this type has been validated, so it is safe in a path. */
 export type Digest = `${'sha256' | 'sha512'}:${string}`;
 
 const DIGEST = /^(?:sha256:[0-9a-f]{64}|sha512:[0-9a-f]{128})$/;

@@ -5,15 +5,15 @@ import type { Environment } from './http/proxy-env.ts';
 import { DOCKER_HUB, normalizeRegistry } from './reference.ts';
 
 const HELPER_TIMEOUT_MS = 30_000;
-const HELPER_ANSWER_LIFE_MS = 10 * 60_000;
+const HELPER_RESULT_TTL_MS = 10 * 60_000;
 
 type Fields = Readonly<Record<string, unknown>>;
 
-function fieldsOf(value: unknown): Fields {
+function asRecord(value: unknown): Fields {
   return typeof value === 'object' && value !== null ? (value as Fields) : {};
 }
 
-function textOf(value: unknown): string {
+function asString(value: unknown): string {
   return typeof value === 'string' ? value : '';
 }
 
@@ -29,18 +29,18 @@ export function serverOfRegistry(registry: string): string {
 
 /** Reads one entry of `auths`. */
 function credentialOfEntry(entry: unknown): Credential | undefined {
-  const { auth, username, password, identitytoken, registrytoken } = fieldsOf(entry);
-  if (textOf(identitytoken)) return { identityToken: textOf(identitytoken) };
-  if (textOf(registrytoken)) return { bearerToken: textOf(registrytoken) };
-  if (textOf(auth)) return decodeCredential(textOf(auth));
-  return textOf(username) ? { username: textOf(username), password: textOf(password) } : undefined;
+  const { auth, username, password, identitytoken, registrytoken } = asRecord(entry);
+  if (asString(identitytoken)) return { identityToken: asString(identitytoken) };
+  if (asString(registrytoken)) return { bearerToken: asString(registrytoken) };
+  if (asString(auth)) return decodeCredential(asString(auth));
+  return asString(username) ? { username: asString(username), password: asString(password) } : undefined;
 }
 
 /** The keys of `auths` whose `auth` is there and cannot be decoded. */
 export function unreadableCredentials(content: unknown): string[] {
-  return Object.entries(fieldsOf(fieldsOf(content).auths))
+  return Object.entries(asRecord(asRecord(content).auths))
     .filter(([, entry]) => {
-      const auth = textOf(fieldsOf(entry).auth);
+      const auth = asString(asRecord(entry).auth);
       return auth !== '' && !Buffer.from(auth, 'base64').includes(':');
     })
     .map(([server]) => server);
@@ -50,33 +50,36 @@ export function unreadableCredentials(content: unknown): string[] {
 export class DockerConfig {
   readonly #content: Fields;
   readonly #env: Environment | undefined;
-  readonly #answers = new LRUCache<string, Promise<Credential | undefined>>({ max: 100, ttl: HELPER_ANSWER_LIFE_MS });
+  readonly #helperResults = new LRUCache<string, Promise<Credential | undefined>>({
+    max: 100,
+    ttl: HELPER_RESULT_TTL_MS,
+  });
 
   /** `content` is the parsed file. Credential helpers are run only when an environment for them is given. */
   constructor(content: unknown, env?: Environment) {
-    this.#content = fieldsOf(content);
+    this.#content = asRecord(content);
     this.#env = env;
   }
 
   async credential(registry: string): Promise<Credential | undefined> {
-    const helper = textOf(this.#entry('credHelpers', registry) ?? this.#content.credsStore);
-    const helped = helper && this.#env ? await this.#ask(helper, registry, this.#env) : undefined;
-    return helped ?? credentialOfEntry(this.#entry('auths', registry));
+    const helper = asString(this.#entry('credHelpers', registry) ?? this.#content.credsStore);
+    const fromHelper = helper && this.#env ? await this.#ask(helper, registry, this.#env) : undefined;
+    return fromHelper ?? credentialOfEntry(this.#entry('auths', registry));
   }
 
   #entry(section: string, registry: string): unknown {
-    const entries = Object.entries(fieldsOf(this.#content[section]));
+    const entries = Object.entries(asRecord(this.#content[section]));
     const exact = entries.find(([server]) => server === registry);
     return (exact ?? entries.find(([server]) => registryOfServer(server) === registry))?.[1];
   }
 
   #ask(helper: string, registry: string, env: Environment): Promise<Credential | undefined> {
-    const known = this.#answers.get(registry);
+    const known = this.#helperResults.get(registry);
     if (known) return known;
-    const answer = askHelper(`docker-credential-${helper}`, serverOfRegistry(registry), env);
-    this.#answers.set(registry, answer);
-    answer.catch(() => this.#answers.delete(registry));
-    return answer;
+    const result = askHelper(`docker-credential-${helper}`, serverOfRegistry(registry), env);
+    this.#helperResults.set(registry, result);
+    result.catch(() => this.#helperResults.delete(registry));
+    return result;
   }
 }
 
@@ -90,7 +93,7 @@ export function askHelper(program: string, server: string, env: Environment): Pr
         return reject(new Error(`the credential helper ${program} failed for ${server}: ${cause}`));
       }
       try {
-        const { Username, Secret } = fieldsOf(JSON.parse(stdout));
+        const { Username, Secret } = asRecord(JSON.parse(stdout));
         resolve(
           credentialOfEntry(
             Username === '<token>' ? { identitytoken: Secret } : { username: Username, password: Secret },

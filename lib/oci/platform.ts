@@ -40,7 +40,7 @@ export function hostPlatform(): Platform {
   return { os: 'linux', architecture: architectureOf(process.arch) };
 }
 
-/** Whether `offered` is what `wanted` asks for. A wish with no variant takes every variant. */
+/** Whether `offered` satisfies `wanted`. A wanted platform with no variant matches every variant. */
 export function matchesPlatform(offered: Platform, wanted: Platform): boolean {
   const architecture = architectureOf(offered.architecture);
   if (offered.os !== wanted.os || architecture !== architectureOf(wanted.architecture)) return false;

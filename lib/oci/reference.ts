@@ -89,7 +89,7 @@ function parseName(name: string, text: string): RepositoryName {
   return { registry, repository };
 }
 
-/** As `parseReference`, for callers to whom a bad reference is no error. */
+/** Works like `parseReference`, but returns undefined for an invalid reference. */
 export function tryParseReference(text: string): Reference | undefined {
   try {
     return parseReference(text);
@@ -123,7 +123,7 @@ export function withTagOrDigest({ registry, repository }: RepositoryName, tagOrD
     : { registry, repository, tag: tagOrDigest };
 }
 
-/** The one spelling shared by all references that pull the same thing: `repository:tag` or `repository@digest`. */
+/** Returns the canonical form of a reference: `repository:tag`, or `repository@digest` if it has a digest. */
 export function canonicalImage(reference: Reference): string {
   return formatReference(withTagOrDigest(reference, tagOrDigestOf(reference)));
 }

@@ -8,9 +8,9 @@ export interface ByteRange {
 }
 
 export interface BlobStream {
-  /** Of the whole blob, whatever range was asked for. Undefined when a registry does not say. */
+  /** The size of the entire blob, even for a range. It is undefined when the registry does not send it. */
   readonly size: number | undefined;
-  /** Must be read to its end or abandoned with `break`, or the call's signal aborted. */
+  /** The caller must read this to its end, leave it with `break`, or abort the request's signal. */
   readonly chunks: AsyncIterable<Uint8Array>;
 }
 
@@ -23,16 +23,16 @@ export interface RequestOptions {
  * a `RegistryError` whose reason is NotFound.
  */
 export interface ImageSource {
-  /** Says what a selector points at, without spending pull quota. */
-  resolve(tagOrDigest: string, call?: RequestOptions): Promise<Descriptor>;
+  /** Resolves a tag or digest without spending pull quota. */
+  resolve(tagOrDigest: string, options?: RequestOptions): Promise<Descriptor>;
   /** A manifest asked for by digest has been checked against it. */
-  manifest(tagOrDigest: string, call?: RequestOptions): Promise<Manifest>;
-  blobSize(digest: Digest, call?: RequestOptions): Promise<number | undefined>;
+  manifest(tagOrDigest: string, options?: RequestOptions): Promise<Manifest>;
+  blobSize(digest: Digest, options?: RequestOptions): Promise<number | undefined>;
   /** A whole blob is checked against its digest before its last chunk is given. A range cannot be. */
-  blob(digest: Digest, call?: RequestOptions & { readonly range?: ByteRange }): Promise<BlobStream>;
-  tags(call?: RequestOptions): Promise<string[]>;
+  blob(digest: Digest, options?: RequestOptions & { readonly range?: ByteRange }): Promise<BlobStream>;
+  tags(options?: RequestOptions): Promise<string[]>;
   /** The manifests whose subject is `digest`. */
-  referrers(digest: Digest, call?: RequestOptions): Promise<Descriptor[]>;
+  referrers(digest: Digest, options?: RequestOptions): Promise<Descriptor[]>;
 }
 
 /** Opens a blob's content from its start. It is called again when an upload has to start over. */
@@ -44,7 +44,7 @@ export interface ImageTarget extends ImageSource {
   putBlob(
     blob: Pick<Descriptor, 'digest' | 'size'>,
     open: BlobOpener,
-    call?: RequestOptions & { readonly mountFrom?: string },
+    options?: RequestOptions & { readonly mountFrom?: string },
   ): Promise<'mounted' | 'uploaded'>;
-  putManifest(tagOrDigest: string, manifest: Manifest, call?: RequestOptions): Promise<void>;
+  putManifest(tagOrDigest: string, manifest: Manifest, options?: RequestOptions): Promise<void>;
 }

@@ -7,7 +7,7 @@ export type Chunks = AsyncIterable<Uint8Array>;
 /** Gives the rest of a stream that broke after `sent` bytes, or throws to give up. */
 export type Reopen = (sent: number, error: unknown) => Promise<Chunks>;
 
-/** Carries on from the byte reached whenever a stream fails, or ends short of `length`. */
+/** Resumes a stream at the byte that it reached whenever it fails or ends short of `length`. */
 export async function* resuming(first: Chunks, length: number | undefined, reopen: Reopen): AsyncGenerator<Uint8Array> {
   let sent = 0;
   for (let chunks = first; ; ) {

@@ -20,7 +20,7 @@ type Send = (target: string | URL, request: HttpRequest) => Promise<HttpResponse
 const DEFAULT_CHUNK_BYTES = 1024 * 1024;
 const OCTETS = { 'content-type': 'application/octet-stream' };
 
-/** Mounts a blob if it can, else sends it in one request, else in chunks. */
+/** Mounts a blob if possible. Otherwise it uploads it in one request, and falls back to a chunked upload. */
 export async function uploadBlob(
   upload: Upload,
   send: Send,
@@ -41,7 +41,7 @@ export async function uploadBlob(
 
   const size = Math.max(chunkSize, parseCount(session.header('oci-chunk-min-length')) ?? 0);
   let offset = 0;
-  for await (const body of inPieces(await upload.open(), size)) {
+  for await (const body of inChunks(await upload.open(), size)) {
     const headers = { ...OCTETS, 'content-range': `${offset}-${offset + body.length - 1}` };
     session = await send(session.resolve(session.header('location')), { method: 'PATCH', headers, body });
     await session.discard();
@@ -78,13 +78,15 @@ async function finish(
   await (await send(url, { method: 'PUT', headers, body: last.body })).discard();
 }
 
-/** A proxy with a limit on bodies answers 413, or hangs up before the answer can be read. */
+/**
+ * Whether an error may come from a proxy's limit on request bodies. Such a proxy answers 413 or closes the connection.
+ */
 function refusesLargeBodies(error: unknown): boolean {
   const { status, reason } = asRegistryError(error);
   return status === undefined ? reason === 'Unreachable' : [405, 411, 413, 502, 504].includes(status);
 }
 
-async function* inPieces(chunks: Chunks, size: number): AsyncGenerator<Buffer> {
+async function* inChunks(chunks: Chunks, size: number): AsyncGenerator<Buffer> {
   let pending: Uint8Array[] = [];
   let held = 0;
   for await (const chunk of chunks) {

@@ -19,14 +19,14 @@ import {
 /** Keys and list indexes, from the top of a file. */
 export type KeyPath = readonly (string | number)[];
 
-export interface NamedRepository {
+export interface FilePosition {
   readonly file: string;
   readonly line?: number;
   readonly path?: KeyPath;
 }
 
 /** `file:line: key: cause`, with as much of the place as is known. */
-export function describeFault({ file, line, path = [] }: NamedRepository, cause: string): string {
+export function describeFault({ file, line, path = [] }: FilePosition, cause: string): string {
   const key = path.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`)).join('');
   return [line ? `${file}:${line}` : file, key.replace(/^\./, ''), cause].filter(Boolean).join(': ');
 }
@@ -34,7 +34,7 @@ export function describeFault({ file, line, path = [] }: NamedRepository, cause:
 export class InputError extends Error {
   override readonly name = 'InputError';
 
-  constructor(place: NamedRepository, cause: string, options?: ErrorOptions) {
+  constructor(place: FilePosition, cause: string, options?: ErrorOptions) {
     super(describeFault(place, cause), options);
   }
 }
@@ -173,7 +173,7 @@ export class DataFile {
   }
 
   /** Where the value at `path` stands, or the nearest of its parents that was written. */
-  place(path: KeyPath): NamedRepository {
+  place(path: KeyPath): FilePosition {
     let node: unknown = this.#document?.contents;
     let offset = isNode(node) ? node.range?.[0] : undefined;
     for (const step of path) {
@@ -227,7 +227,7 @@ export class DataFile {
       .find((pair) => pair !== undefined);
   }
 
-  #placeAt(offset: number | undefined): NamedRepository {
+  #placeAt(offset: number | undefined): FilePosition {
     return { file: this.file, line: offset === undefined ? undefined : this.#lines.linePos(offset).line };
   }
 }

@@ -2,7 +2,7 @@ import { isTag } from '../../lib/oci/reference.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import type { Field } from './field.ts';
 
-/** Runs a parser that knows nothing of files, and gives its complaint the field's place. */
+/** Runs a parser, and reports its error at the field's position in the file. */
 export function checked<T>(field: Field, parse: () => T): T {
   try {
     return parse();

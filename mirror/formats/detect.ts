@@ -7,7 +7,7 @@ import { native } from './native.ts';
 import { rancher } from './rancher/config.ts';
 import { imagesList } from './rancher/images-list.ts';
 
-/** Asked in this order, so a format that is not YAML goes first, and the one with the fewest marks last. */
+/** The formats in the order of detection. The one that is not YAML is first, and the least distinctive is last. */
 export const FORMATS: readonly Format[] = [imagesList, dregsy, rancher, kyma, native, aliyun];
 
 export function detectFormat(input: SyncInput): Format {

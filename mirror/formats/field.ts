@@ -82,7 +82,7 @@ export class Field {
     return Number.isSafeInteger(number) ? number : this.fail('must be a whole number');
   }
 
-  /** In any case. */
+  /** Reads one of `words`, ignoring case. */
   oneOf<const Word extends string>(...words: Word[]): Word {
     const written = this.text().toLowerCase();
     return (
@@ -120,8 +120,8 @@ export const text: Reader<string> = (field) => field.text();
 export const flag: Reader<boolean> = (field) => field.flag();
 export const integer: Reader<number> = (field) => field.integer();
 
-/** A list of names or patterns. One with an invisible character would match nothing, in silence. */
-export const texts: Reader<string[]> = (field) =>
+/** Reads a list of names or patterns. It warns of an invisible character, which would make one match nothing. */
+export const strings: Reader<string[]> = (field) =>
   field.items().map((item) => {
     const invisible = invisibleIn(item.text());
     if (invisible) item.warn(`holds ${invisible}`);

@@ -12,7 +12,7 @@ import type {
   SyncFile,
   TagSet,
 } from '../model.ts';
-import { Field, flag, integer, isMapping, type Reader, type Readers, text, texts } from './field.ts';
+import { Field, flag, integer, isMapping, type Reader, type Readers, strings, text } from './field.ts';
 import type { Format } from './format.ts';
 
 const textMap: Reader<Record<string, string>> = (field) =>
@@ -26,7 +26,7 @@ function listOf<T>(item: Reader<T>): Reader<T[]> {
   return (field) => field.items().map(item);
 }
 
-/** A key of regsync's that changes nothing here. It draws a warning only where the user may expect otherwise. */
+/** Accepts a key of regsync's that has no effect in Larder, with a warning where users may expect one. */
 function ignored(warning?: string): Reader<undefined> {
   return (field) => {
     if (warning) field.warn(warning);
@@ -45,7 +45,7 @@ const HOST: Readers<HostSettings & { scheme: undefined; api: undefined }> = {
   regcert: text,
   clientCert: text,
   clientKey: text,
-  mirrors: texts,
+  mirrors: strings,
   priority: integer,
   pathPrefix: text,
   blobChunk: integer,
@@ -77,9 +77,9 @@ const SETTINGS: Readers<StepSettings & { hooks: undefined; referrerSlow: undefin
   fastCheck: flag,
   forceRecursive: flag,
   includeExternal: flag,
-  mediaTypes: texts,
+  mediaTypes: strings,
   existing: (field) => field.oneOf('overwrite', 'leave', 'fail'),
-  platformFilter: record({ os: texts, arch: texts }),
+  platformFilter: record({ os: strings, arch: strings }),
   platformTags: flag,
   sourceCreds: record(HOST),
   targetCreds: record(HOST),
@@ -100,10 +100,10 @@ const DEFAULTS: Readers<Omit<Defaults, 'at'> & Record<'blobLimit' | 'cacheCount'
   cacheTime: ignored(),
 };
 
-const NAMES: Readers<NameFilter> = { allow: texts, deny: texts };
+const NAMES: Readers<NameFilter> = { allow: strings, deny: strings };
 const tagSet = record<TagSet>({
   ...NAMES,
-  semverRange: texts,
+  semverRange: strings,
   semverGrammar: (field) => field.oneOf('regclient', 'blang', 'masterminds'),
 });
 
@@ -115,9 +115,9 @@ const STEP: Readers<Omit<Step, 'at'>> = {
   name: text,
   tags: tagSet,
   tagSets: listOf(tagSet),
-  tagList: texts,
-  keep: record<Keep>({ all: texts, none: texts, latest: integer }),
-  targetTags: texts,
+  tagList: strings,
+  keep: record<Keep>({ all: strings, none: strings, latest: integer }),
+  targetTags: strings,
   repos: record(NAMES),
   rename(field) {
     const { replacement = '' } = field.record({ pattern: text, replacement: text });
@@ -130,7 +130,7 @@ const STEP: Readers<Omit<Step, 'at'>> = {
     cacheDuration: text,
   }),
   platform: text,
-  platforms: texts,
+  platforms: strings,
 };
 
 function readStep(field: Field): Step {

@@ -16,7 +16,7 @@ export function addToConfig(input: SyncInput, additions: readonly TaggedArtifact
     const list = ownList(document, root, spell('Artifacts'));
     if (itemsOf(list).length !== artifacts.length)
       throw input.data.error([], 'its list of artifacts must be written in place');
-    // In step with the list's items.
+    // This array has the same order as the items of the YAML list.
     const held: TaggedArtifact[] = [...artifacts];
     for (const addition of additions) {
       const at = held.findIndex((each) => sameArtifact(each, addition));
@@ -24,9 +24,9 @@ export function addToConfig(input: SyncInput, additions: readonly TaggedArtifact
         addTags(document, ownEntry(document, list, itemsOf(list)[at]), held[at]?.tags ?? [], addition.tags);
         continue;
       }
-      const place = held.findLastIndex((each) => compareArtifacts(each, addition) < 0) + 1;
-      list.items.splice(list.items.indexOf(itemsOf(list)[place - 1]) + 1, 0, newEntry(addition, spell));
-      held.splice(place, 0, addition);
+      const position = held.findLastIndex((each) => compareArtifacts(each, addition) < 0) + 1;
+      list.items.splice(list.items.indexOf(itemsOf(list)[position - 1]) + 1, 0, newEntry(addition, spell));
+      held.splice(position, 0, addition);
     }
   });
   return new SyncInput(text, input.file);
@@ -50,8 +50,8 @@ function addTags(document: Document, entry: YAMLMap, held: readonly string[], ta
   const { items } = ownList(document, entry, 'Tags');
   const sorted = held.every((tag, at) => (held[at - 1] ?? '') <= tag);
   for (const tag of tags) {
-    const place = sorted ? items.findLastIndex((item) => scalarText(item) < tag) + 1 : items.length;
-    items.splice(place, 0, textNode(tag));
+    const position = sorted ? items.findLastIndex((item) => scalarText(item) < tag) + 1 : items.length;
+    items.splice(position, 0, textNode(tag));
   }
 }
 

@@ -39,7 +39,7 @@ export class Git {
     await this.#run('commit', '--quiet', '--message', message);
   }
 
-  /** Replaces the branch: one with no pull request is what a run that failed half-way has left. */
+  /** Force-pushes the branch. An existing one has no pull request, so it was left by a run that failed. */
   async publish(branch: string): Promise<void> {
     await this.#run('push', '--quiet', 'origin', `+HEAD:refs/heads/${branch}`);
   }

@@ -36,7 +36,7 @@ export class GitHub {
     this.#signal = signal;
   }
 
-  /** Less drafts and prereleases. */
+  /** Returns the tags of a repository's releases, without drafts and prereleases. */
   async releaseTags(repository: string): Promise<string[]> {
     const tags: string[] = [];
     for await (const response of pages(`${this.#path(repository, 'releases')}?per_page=100`, (page) =>
@@ -55,7 +55,7 @@ export class GitHub {
     return tag;
   }
 
-  /** Open or closed: what was turned down is not proposed again. */
+  /** Finds an open or closed pull request, so that a rejected change is not proposed again. */
   async findPullRequest(repository: string, head: string, base: string): Promise<PullRequest | undefined> {
     const query = new URLSearchParams({ head: `${repository.split('/')[0]}:${head}`, base, state: 'all' }).toString();
     const [found] = await records(await this.#send(`${this.#path(repository, 'pulls')}?${query}`));

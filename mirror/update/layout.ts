@@ -1,4 +1,4 @@
-/** rancher's files as its own tools lay them out, so that a repository that checks for differences sees none. */
+/** Writes rancher's files in the layout of its own tools, so that a repository's check for differences still passes. */
 import { type Document, isScalar, isSeq, Scalar, stringify, visit } from 'yaml';
 import type { SyncInput } from '../formats/format.ts';
 import { compareArtifacts, compareText } from '../formats/rancher/artifact.ts';

@@ -14,7 +14,7 @@ export function listedArtifacts({ text }: SyncInput): TaggedArtifact[] {
  * Finds the entry that an `IMAGE:TAG` belongs to, however either spells its name. Of several, the one with the default
  * name is meant. With none, it is a new entry if the file can have one.
  */
-export function placeImage(image: string, held: readonly ArtifactName[], mayBeNew: boolean): TaggedArtifact {
+export function artifactFor(image: string, held: readonly ArtifactName[], mayBeNew: boolean): TaggedArtifact {
   const reference = parseReference(image);
   if (!reference.tag || reference.digest) throw new Error(`${image} must be IMAGE:TAG, with no digest`);
   const repository = formatRepository(reference);

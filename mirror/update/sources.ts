@@ -14,10 +14,10 @@ export interface SourceAccess {
 
 const REQUESTS_AT_ONCE = 4;
 
-/** The questions that updating and validating put to registries. Faults that may pass are retried. */
+/** The registry lookups that updating and validating need. Transient failures are retried. */
 export class Sources {
   readonly #access: SourceAccess;
-  readonly #gates = new Map<string, RegistryLimiter>();
+  readonly #limiters = new Map<string, RegistryLimiter>();
 
   constructor(access: SourceAccess) {
     this.#access = access;
@@ -25,7 +25,7 @@ export class Sources {
 
   tags(repository: string): Promise<string[]> {
     const name = parseReference(repository);
-    return this.#ask(name.registry, `cannot list the tags of ${repository}`, (signal) =>
+    return this.#send(name.registry, `cannot list the tags of ${repository}`, (signal) =>
       this.#access.repository(name).tags({ signal }),
     );
   }
@@ -33,7 +33,7 @@ export class Sources {
   /** Throws unless the image exists and may be pulled. It spends no pull quota. */
   async require(image: string): Promise<void> {
     const reference = parseReference(image);
-    await this.#ask(reference.registry, `cannot pull ${image}`, (signal) =>
+    await this.#send(reference.registry, `cannot pull ${image}`, (signal) =>
       this.#access.repository(reference).resolve(tagOrDigestOf(reference), { signal }),
     );
   }
@@ -42,7 +42,7 @@ export class Sources {
   async requireOnHub(repository: string): Promise<void> {
     const [namespace, ...name] = repository.split('/');
     const path = `/v2/namespaces/${namespace}/repositories/${name.join('/')}`;
-    await this.#ask(HUB_API, `cannot find the repository ${repository} on Docker Hub`, async (signal) => {
+    await this.#send(HUB_API, `cannot find the repository ${repository} on Docker Hub`, async (signal) => {
       const response = await this.#access
         .connection(HUB_API)
         .expect(path, { method: 'GET', signal }, { credential: undefined, scopes: [] });
@@ -50,12 +50,12 @@ export class Sources {
     });
   }
 
-  async #ask<T>(host: string, failure: string, call: (signal?: AbortSignal) => Promise<T>): Promise<T> {
+  async #send<T>(host: string, failure: string, request: (signal?: AbortSignal) => Promise<T>): Promise<T> {
     const { signal } = this.#access;
-    const gate = this.#gates.get(host) ?? new RegistryLimiter(REQUESTS_AT_ONCE);
-    this.#gates.set(host, gate);
+    const limiter = this.#limiters.get(host) ?? new RegistryLimiter(REQUESTS_AT_ONCE);
+    this.#limiters.set(host, limiter);
     try {
-      return await gate.run(() => call(signal), signal);
+      return await limiter.run(() => request(signal), signal);
     } catch (cause) {
       throw new Error(`${failure}: ${failedWith(cause, 'NotFound') ? 'it does not exist' : messageOf(cause)}`, {
         cause,

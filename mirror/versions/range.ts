@@ -85,7 +85,7 @@ function spanOrder(low: Version, fixed: number): (version: Version) => number {
   return (version) => (compareVersions(version, low) < 0 ? -1 : Number(compareVersions(version, high) >= 0));
 }
 
-/** How many numbers a caret holds still: up to the first that is not zero. */
+/** Returns how many numbers a caret range fixes: all up to the first that is not zero. */
 function caretWidth({ numbers }: Version, most: number): number {
   return numbers.slice(0, most).findIndex((number) => number > 0n) + 1 || most;
 }

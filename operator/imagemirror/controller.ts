@@ -44,10 +44,10 @@ export function imageMirrorController(deps: Dependencies): ControllerSpec {
     const stop = new AbortController();
     running.set(name, stop);
     try {
-      // Read afresh: the watch may not have seen the last run's status yet, and that run would be repeated.
+      // The object is read from the API server, because a stale informer would repeat the last run.
       const mirror = await client.get(ImageMirrors, { name }, signal);
       if (!mirror) return undefined;
-      if (mirror.spec.suspend) return await report(mirror, [SUSPENDED, IDLE], { nextRunAt: undefined });
+      if (mirror.spec.suspend) return await writeStatus(mirror, [SUSPENDED, IDLE], { nextRunAt: undefined });
       const due = dueAt(mirror);
       if (due === undefined || due > Date.now()) return atEarliest(due);
       return await run(mirror, AbortSignal.any([signal, stop.signal]));
@@ -62,14 +62,14 @@ export function imageMirrorController(deps: Dependencies): ControllerSpec {
   async function run(mirror: ImageMirror, signal: AbortSignal): Promise<Outcome> {
     const { metadata, spec, status } = mirror;
     const ranBefore = status?.lastRun?.generation === metadata.generation;
-    const standing = (ranBefore && conditionOf(status?.conditions, 'Ready')) || FIRST_RUN;
+    const previousReady = (ranBefore && conditionOf(status?.conditions, 'Ready')) || FIRST_RUN;
     try {
       const schedule = scheduleOf(spec);
-      const result = await runner.run(spec, signal, () => report(mirror, [standing, RUNNING]));
+      const result = await runner.run(spec, signal, () => writeStatus(mirror, [previousReady, RUNNING]));
       if (result.interrupted) return undefined;
       const ready = readiness(result);
       const after = afterRun(mirror, result, schedule, Date.now());
-      await report(mirror, [ready, IDLE], after);
+      await writeStatus(mirror, [ready, IDLE], after);
       if (!result.ok) events.warning(ImageMirrors, metadata, ready.reason, ready.message);
       else if (result.counts.copied > 0) events.normal(ImageMirrors, metadata, ready.reason, ready.message);
       return atEarliest(dueAt({ ...mirror, status: after }));
@@ -84,11 +84,11 @@ export function imageMirrorController(deps: Dependencies): ControllerSpec {
   function stall(mirror: ImageMirror, reason: string, { message }: Error): Promise<undefined> {
     const known = conditionOf(mirror.status?.conditions, 'Ready')?.message === message;
     if (!known) events.warning(ImageMirrors, mirror.metadata, reason, message);
-    return report(mirror, [condition('Ready', false, reason, message), IDLE]);
+    return writeStatus(mirror, [condition('Ready', false, reason, message), IDLE]);
   }
 
-  /** Writes onto the object as it is now, since a run is long and a conflict would lose its result. */
-  async function report(
+  /** Patches the status of the latest version of the object. A run is long, and a conflict would lose its result. */
+  async function writeStatus(
     { metadata }: ImageMirror,
     states: ConditionState[],
     changes: ImageMirrorStatus = {},

@@ -31,7 +31,9 @@ export class MissingSecretError extends Error {
   override readonly name = 'MissingSecretError';
 }
 
-/** Runs ImageMirrors. Their authors get no file, variable or address that the cache would not give a pod. */
+/**
+ * Runs ImageMirrors. Their templates cannot read files or variables, and they dial only addresses that the cache may.
+ */
 export class Runner {
   readonly #deps: Dependencies;
   readonly #shared = new SharedCredentials(cloudCredential);
@@ -40,7 +42,7 @@ export class Runner {
     this.#deps = deps;
   }
 
-  /** Throws for a spec that cannot run. `onStart` is called once it is known to be sound. */
+  /** Runs a spec, and throws if it is invalid. `onStart` is called after validation. */
   async run(spec: ImageMirrorSpec, signal: AbortSignal, onStart: () => Promise<void>): Promise<Report> {
     if (!spec.steps?.length && !spec.inUse) throw new InvalidSyncError('spec has neither steps nor inUse');
     const began = performance.now();
@@ -54,7 +56,8 @@ export class Runner {
     // The cache has what the cluster really runs, private or not. Upstream adds the platforms that no node needs.
     using inUse = open(inUseFile(spec, cached), {
       ...engineOptions,
-      adaptSource: (name, upstream) => (cache ? withMirrors(upstream, [cache.place(name).images, upstream]) : upstream),
+      adaptSource: (name, upstream) =>
+        cache ? withMirrors(upstream, [cache.repository(name).images, upstream]) : upstream,
     });
     await onStart();
     const reports = [await steps.run({ signal }), await inUse.run({ signal })];
@@ -88,7 +91,10 @@ export class Runner {
     };
   }
 
-  /** The cluster-wide credential for a repository. An ImageMirror is the cluster's own wish, so no selector applies. */
+  /**
+   * Returns the cluster-wide credential for a repository. ImageMirrors are cluster-scoped, so its namespace selector is
+   * ignored.
+   */
   #sharedCredential(name: RepositoryName): CredentialSource | undefined {
     const credential = this.#deps.config.current.upstreams.logins.find(({ match }) => matchesName(match, name));
     return credential && this.#shared.sourceOf(credential, name.registry);

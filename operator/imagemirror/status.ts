@@ -27,7 +27,7 @@ export function triggerOf({ metadata }: ImageMirror): string | undefined {
   return metadata.annotations?.[TRIGGER_ANNOTATION];
 }
 
-/** When the next run is due, in milliseconds. All that decides it is in the object, so it outlives the operator. */
+/** Returns the time of the next run, in milliseconds. It depends only on the object, so it survives a restart. */
 export function dueAt(mirror: ImageMirror): number | undefined {
   const { lastRun, nextRunAt } = mirror.status ?? {};
   const trigger = triggerOf(mirror);

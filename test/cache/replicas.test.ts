@@ -189,6 +189,6 @@ test("through tunnels, a repository's owner is the one that the nodes use", () =
   using cache = new CacheStore({ replicas, via, ca: undefined, token: TOKEN });
   for (const repository of 'abcdefghijkl') {
     const name = { registry: 'example.test', repository };
-    expect(cache.place(name).name.registry).toBe(via.get(rankReplicas(replicas, name)[0]));
+    expect(cache.repository(name).name.registry).toBe(via.get(rankReplicas(replicas, name)[0]));
   }
 });

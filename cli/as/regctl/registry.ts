@@ -61,7 +61,7 @@ export function addRegistryCommands(parent: Command, context: Context): void {
     .option('--pass-stdin', 'read the password from stdin')
     .option('--skip-check', 'save it without trying it')
     .action((name: string | undefined, _: unknown, command: Command) =>
-      credential(nameOf(name), command.optsWithGlobals(), context),
+      login(nameOf(name), command.optsWithGlobals(), context),
     );
   parent
     .command('logout [registry]')
@@ -99,7 +99,7 @@ async function set(registry: string, own: SetFlags, flags: GlobalFlags, context:
   );
 }
 
-async function credential(registry: string, flags: CredentialFlags, context: Context): Promise<void> {
+async function login(registry: string, flags: CredentialFlags, context: Context): Promise<void> {
   const { user, passStdin, skipCheck } = flags;
   const pass = passStdin ? (await readAll(context.stdin)).replace(/\r?\n$/, '') : flags.pass;
   if (!user || !pass) throw new UsageError('give --user, and --pass or --pass-stdin: Larder does not prompt');

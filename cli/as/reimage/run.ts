@@ -4,7 +4,7 @@ import { compileRegexp, type Regexp } from '../../../lib/go/regexp.ts';
 import { formatVersion, parseReference, tryParseReference } from '../../../lib/oci/reference.ts';
 import { type CopyNamer, copyNamer, reimageRegistry } from '../../../lib/rewrite/copy-name.ts';
 import { ImageFinder } from '../../../lib/rewrite/finder.ts';
-import { decodeText, type NamedRepository, readText } from '../../../lib/service/input.ts';
+import { decodeText, type FilePosition, readText } from '../../../lib/service/input.ts';
 import type { Context } from '../../context.ts';
 import { eachImage, isPlaceholder } from '../../rewrite/each-image.ts';
 import { ManifestFile } from '../../rewrite/manifest-file.ts';
@@ -47,7 +47,7 @@ export class ReimageRun {
       ? undefined
       : new ManifestFile(await buffer(this.#context.stdin), 'stdin', finder);
     for (const warning of file?.warnings ?? []) this.#context.stderr.write(`larder: ${warning}\n`);
-    const placeOf = (image: string): NamedRepository => file?.placeOf(image) ?? { file: 'mappings' };
+    const placeOf = (image: string): FilePosition => file?.placeOf(image) ?? { file: 'mappings' };
     const images = (file?.images ?? [...(stored?.keys() ?? [])]).filter(
       (image) => !isPlaceholder(image) && !matches(this.#ignored, image),
     );

@@ -9,11 +9,11 @@ export function compressionOf(start: Buffer): string | undefined {
   return Object.entries(MAGIC).find(([, magic]) => hex.startsWith(magic))?.[0];
 }
 
-/** Undoes gzip or zstd, known by content and not by name. Anything else passes unchanged. */
+/** Decompresses gzip or zstd, which it detects by their magic bytes. Uncompressed input passes through. */
 export async function* decompressed(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
   const iterator = chunks[Symbol.asyncIterator]();
   let start = Buffer.alloc(0);
-  async function* whole(): AsyncGenerator<Uint8Array> {
+  async function* allChunks(): AsyncGenerator<Uint8Array> {
     yield start;
     yield* { [Symbol.asyncIterator]: () => iterator };
   }
@@ -25,7 +25,7 @@ export async function* decompressed(chunks: AsyncIterable<Uint8Array>): AsyncGen
     }
     const compression = compressionOf(start);
     if (compression === undefined) {
-      yield* whole();
+      yield* allChunks();
       return;
     }
     if (compression !== 'gzip' && compression !== 'zstd') {
@@ -33,7 +33,7 @@ export async function* decompressed(chunks: AsyncIterable<Uint8Array>): AsyncGen
     }
     const decoder = (compression === 'gzip' ? createGunzip : createZstdDecompress)({ chunkSize: 256 * 1024 });
     // A failure of either stream surfaces when the decoder is read.
-    yield* pipeline(Readable.from(whole()), decoder, () => undefined) as AsyncIterable<Uint8Array>;
+    yield* pipeline(Readable.from(allChunks()), decoder, () => undefined) as AsyncIterable<Uint8Array>;
   } finally {
     await iterator.return?.();
   }

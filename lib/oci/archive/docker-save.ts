@@ -7,6 +7,7 @@ import { CorruptContentError, digestOf, isDigest, verified } from '../digest.ts'
 import type { LayoutDirectory } from '../layout/directory.ts';
 import { type Files, readSmall } from '../layout/reader.ts';
 import { type Descriptor, MAX_MANIFEST_BYTES, type Manifest, MediaType, parseManifest } from '../manifest.ts';
+import { validator } from '../validator.ts';
 import { decompressed } from './compression.ts';
 
 /** An entry of Docker's manifest.json. The paths are within the archive. */
@@ -16,14 +17,20 @@ export interface DockerEntry {
   readonly Layers: readonly string[];
 }
 
-function isTexts(value: unknown): value is string[] {
-  return Array.isArray(value) && value.every((item) => typeof item === 'string');
-}
-
-function isEntry(value: unknown): value is DockerEntry {
-  const { Config, RepoTags, Layers } = (value ?? {}) as Record<string, unknown>;
-  return typeof Config === 'string' && isTexts(Layers) && isTexts(RepoTags ?? []);
-}
+const Strings = { type: 'array', items: { type: 'string' } } as const;
+const isEntryList = validator<DockerEntry[]>({
+  type: 'array',
+  items: {
+    type: 'object',
+    required: ['Config', 'Layers'],
+    properties: { Config: { type: 'string' }, Layers: Strings, RepoTags: { ...Strings, nullable: true } },
+  },
+});
+const hasDiffIds = validator<{ rootfs: { diff_ids: string[] } }>({
+  type: 'object',
+  required: ['rootfs'],
+  properties: { rootfs: { type: 'object', required: ['diff_ids'], properties: { diff_ids: Strings } } },
+});
 
 function parseJson(files: Files, path: string, bytes: Buffer): unknown {
   try {
@@ -35,7 +42,7 @@ function parseJson(files: Files, path: string, bytes: Buffer): unknown {
 
 export async function readDockerEntries(files: Files): Promise<DockerEntry[]> {
   const entries = parseJson(files, 'manifest.json', await readSmall(files, 'manifest.json'));
-  if (Array.isArray(entries) && entries.every(isEntry)) return entries;
+  if (isEntryList(entries)) return entries;
   throw new CorruptContentError(`manifest.json in ${files.label} is not a list of images with a Config and Layers`);
 }
 
@@ -52,10 +59,11 @@ export class DockerSave {
     this.#scratch = scratch;
   }
 
-  /** Writes the image into the layout. One call at a time. */
+  /** Writes the image into the layout. Calls must not overlap, because they share a scratch file. */
   async rebuild({ Config, Layers }: DockerEntry, signal?: AbortSignal): Promise<Manifest> {
     const bytes = await readSmall(this.#files, Config, 4 * MAX_MANIFEST_BYTES);
-    const parsed = parseJson(this.#files, Config, bytes) as { rootfs?: { diff_ids?: unknown[] } } | null;
+    const parsed = parseJson(this.#files, Config, bytes);
+    const diffIds = hasDiffIds(parsed) ? parsed.rootfs.diff_ids : [];
     const config = {
       mediaType: 'application/vnd.docker.container.image.v1+json',
       size: bytes.length,
@@ -65,7 +73,7 @@ export class DockerSave {
 
     const layers: Descriptor[] = [];
     for (const [at, path] of Layers.entries()) {
-      const layer = this.#layers.get(path) ?? (await this.#compress(path, parsed?.rootfs?.diff_ids?.[at], signal));
+      const layer = this.#layers.get(path) ?? (await this.#compress(path, diffIds[at], signal));
       this.#layers.set(path, layer);
       layers.push(layer);
     }

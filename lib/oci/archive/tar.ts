@@ -11,7 +11,10 @@ import { compressionOf, decompressed, MAGIC_BYTES } from './compression.ts';
 const MAX_ENTRIES = 200_000;
 const MAX_NAME_LENGTH = 512;
 const MAX_LINK_HOPS = 16;
-/** Images shrink to a third or so. Past the allowance, what grows a hundredfold is taken for a bomb. */
+/**
+ * Images compress to about a third. An archive that expands a hundredfold beyond the allowance is treated as a
+ * decompression bomb.
+ */
 const MAX_EXPANSION = 100;
 const EXPANSION_ALLOWANCE = 256 * 1024 * 1024;
 const HEADER_BYTES = 512;
@@ -20,7 +23,7 @@ const READ_BYTES = 1024 * 1024;
 export interface TarOptions {
   /** A directory for the unpacked tar, which the caller removes. */
   readonly scratch: string;
-  /** The most that a compressed or piped archive may take there, in place of the rule against bombs. */
+  /** The size limit for an unpacked or piped archive. It replaces the limit on expansion. */
   readonly maxBytes?: number;
   readonly signal?: AbortSignal;
 }

@@ -67,17 +67,17 @@ class ArchiveWriter {
   }
 
   async #tree(image: ExportedImage, manifest: Manifest): Promise<void> {
-    const call = { signal: this.#signal };
+    const options = { signal: this.#signal };
     if (this.#isNew(manifest)) await this.#bytes(blobPath(manifest.digest), manifest.bytes);
     const blobs = manifest.blobs.filter((blob) => !blob.urls && this.#isNew(blob));
     image.onProgress?.({ due: blobs.reduce((sum, { size }) => sum + size, 0), sent: 0 });
     for (const { digest, size } of blobs) {
-      const { chunks } = await image.images.blob(digest, call);
+      const { chunks } = await image.images.blob(digest, options);
       await this.#file(blobPath(digest), size, reported(chunks, image.onProgress));
     }
     for (const child of manifest.children) {
       if (image.omit?.(child) || this.#written.has(child.digest)) continue;
-      await this.#tree(image, await image.images.manifest(child.digest, call));
+      await this.#tree(image, await image.images.manifest(child.digest, options));
     }
   }
 

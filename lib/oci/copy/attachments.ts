@@ -7,7 +7,7 @@ import { listReferrer } from './referrers.ts';
 import type { CopyState } from './state.ts';
 import { ifVisible, Transfer, type TransferOptions } from './transfer.ts';
 
-/** Signatures, attestations and the like: they point at an image, so a copy of the image alone leaves them behind. */
+/** Which attachments to copy. Signatures and attestations point at an image, so they are not among its contents. */
 export interface Attachments {
   /** Copies the tags that are named after a digest, such as cosign's `sha256-<hex>.sig`. */
   readonly digestTags?: boolean;
@@ -62,17 +62,21 @@ export class AttachmentCopy {
     await allEnded(index.children.map((child) => this.run(source, target, child)));
   }
 
-  async #referrers(beside: NamedRepository, besideTarget: NamedRepository<ImageTarget>, digest: Digest): Promise<void> {
+  async #referrers(
+    imageSource: NamedRepository,
+    imageTarget: NamedRepository<ImageTarget>,
+    digest: Digest,
+  ): Promise<void> {
     const { referrers, signal } = this.#options;
     if (!referrers) return;
-    const { source = beside, target = besideTarget, accept = () => true } = referrers;
+    const { source = imageSource, target = imageTarget, accept = () => true } = referrers;
     const wanted = (await source.images.referrers(digest, { signal })).filter(accept);
     if (wanted.length === 0) return;
     const listed = await ifVisible(target.images.referrers(digest, { signal }));
     for (const referrer of wanted) {
       if (!listed?.some((other) => other.digest === referrer.digest)) {
         const manifest = await this.#copy(source, target, referrer, referrer.digest);
-        await this.#copyState.inTurn(digest, () => listReferrer(target.images, manifest, signal));
+        await this.#copyState.exclusive(digest, () => listReferrer(target.images, manifest, signal));
       }
       await this.run(source, target, referrer);
     }
@@ -82,15 +86,15 @@ export class AttachmentCopy {
     const { digestTags, referrers, signal } = this.#options;
     if (!digestTags) return;
     const bare = digestTag(digest);
-    // The bare tag is the list of referrers, which the target keeps for itself when referrers are copied.
+    // The tag with no suffix is the referrers fallback tag, which is rebuilt on the target when referrers are copied.
     const tags = (await this.#copyState.tags(source, signal)).filter(
       (tag) => tag.startsWith(`${bare}.`) || (tag === bare && !referrers),
     );
     await allEnded(
       tags.map(async (tag) => {
         const attached = await source.images.resolve(tag, { signal });
-        const held = await ifVisible(target.images.resolve(tag, { signal }));
-        if (held?.digest !== attached.digest) await this.#copy(source, target, attached, tag);
+        const existing = await ifVisible(target.images.resolve(tag, { signal }));
+        if (existing?.digest !== attached.digest) await this.#copy(source, target, attached, tag);
         await this.run(source, target, attached);
       }),
     );

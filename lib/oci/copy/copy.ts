@@ -5,17 +5,17 @@ import { formatReference, withTagOrDigest } from '../reference.ts';
 import type { ImageSource, ImageTarget } from '../repository.ts';
 import { AttachmentCopy, type Attachments } from './attachments.ts';
 import type { NamedRepository } from './named-repository.ts';
-import { contestedPlatforms, narrow, type PlatformChoice, platformsOf } from './platforms.ts';
+import { duplicatePlatforms, narrow, type PlatformChoice, platformsOf } from './platforms.ts';
 import { CopyState } from './state.ts';
 import { ifVisible, Transfer, type TransferOptions } from './transfer.ts';
 
 export interface CopyOptions extends TransferOptions, Attachments {
-  /** Share one among the copies of a run. */
+  /** The state that all copies of one run share. */
   readonly copyState?: CopyState;
   readonly platforms?: PlatformChoice;
   /** What to do when the target tag has other content. The default is to overwrite it. */
   readonly existing?: 'overwrite' | 'leave' | 'fail';
-  /** Takes equal digests to mean that all is there, whatever `recursive` and the attachments say. */
+  /** Stops when the digests are equal, ignoring `recursive` and the attachments. */
   readonly fast?: boolean;
   /** An image of any other type is skipped. */
   readonly mediaTypes?: readonly string[];
@@ -41,7 +41,7 @@ export interface CopyResult {
   readonly message?: string;
 }
 
-/** A tag or digest in a place. */
+/** A tag or digest in a repository. */
 export type Image<Images extends ImageSource = ImageSource> = NamedRepository<Images> & {
   readonly tagOrDigest: string;
 };
@@ -72,8 +72,8 @@ class ImageCopy {
   readonly #target: Image<ImageTarget>;
   readonly #options: CopyOptions;
   readonly #copyState: CopyState;
-  /** Whether the target said what its tag holds. */
-  #answered = false;
+  /** Whether the target tag could be resolved. It cannot while the registry denies reads of a new repository. */
+  #targetResolved = false;
 
   constructor(source: Image, target: Image<ImageTarget>, options: CopyOptions) {
     this.#source = source;
@@ -84,47 +84,47 @@ class ImageCopy {
 
   async run(): Promise<CopyResult> {
     const { existing, signal, mediaTypes, platforms, dryRun } = this.#options;
-    const holding = ifVisible(this.#held());
-    // What is left alone need not be compared, so the source is not asked.
-    const left = existing === 'leave' ? await holding : undefined;
+    const lookup = ifVisible(this.#resolveTarget());
+    // An existing tag that will not be overwritten needs no comparison, so the source is not asked.
+    const left = existing === 'leave' ? await lookup : undefined;
     if (left) return { outcome: 'left', targetDigest: left.digest };
-    const [held, offered] = await Promise.all([
-      holding,
+    const [current, sourceRoot] = await Promise.all([
+      lookup,
       this.#source.images.resolve(this.#source.tagOrDigest, { signal }),
     ]);
 
-    const sourceDigest = offered.digest;
-    if (offered.mediaType.includes('manifest.v1+prettyjws')) throw new Schema1Error();
-    if (mediaTypes && !mediaTypes.includes(offered.mediaType)) {
-      return { outcome: 'skipped', sourceDigest, message: `its type ${offered.mediaType} is not among mediaTypes` };
+    const sourceDigest = sourceRoot.digest;
+    if (sourceRoot.mediaType.includes('manifest.v1+prettyjws')) throw new Schema1Error();
+    if (mediaTypes && !mediaTypes.includes(sourceRoot.mediaType)) {
+      return { outcome: 'skipped', sourceDigest, message: `its type ${sourceRoot.mediaType} is not among mediaTypes` };
     }
-    if (!platforms && held?.digest === sourceDigest)
-      return { sourceDigest, ...(await this.#revisit(this.#source, held)) };
-    if (!platforms && dryRun) return { sourceDigest, ...this.#stale(offered, held) };
-    return this.#pull(offered, held);
+    if (!platforms && current?.digest === sourceDigest)
+      return { sourceDigest, ...(await this.#complete(this.#source, current)) };
+    if (!platforms && dryRun) return { sourceDigest, ...this.#stale(sourceRoot, current) };
+    return this.#pull(sourceRoot, current);
   }
 
-  async #pull(offered: Descriptor, held: Descriptor | undefined): Promise<CopyResult> {
+  async #pull(sourceRoot: Descriptor, current: Descriptor | undefined): Promise<CopyResult> {
     const { beforePull, platforms, signal, dryRun } = this.#options;
     if (!dryRun) await beforePull?.();
-    const whole = await this.#fetch(offered);
-    const sourceDigest = whole.digest;
-    const narrowed = await narrow(this.#source.images, whole, platforms, signal);
+    const root = await this.#fetch(sourceRoot);
+    const sourceDigest = root.digest;
+    const narrowed = await narrow(this.#source.images, root, platforms, signal);
     if (!narrowed) return { outcome: 'skipped', sourceDigest, message: 'it has none of the chosen platforms' };
     const { manifest, images } = narrowed;
     const source = { name: this.#source.name, images };
-    if (held?.digest === manifest.digest) return { sourceDigest, ...(await this.#revisit(source, manifest)) };
-    if (dryRun) return { sourceDigest, ...this.#stale(manifest, held) };
-    return { sourceDigest, ...(await this.#write(source, manifest, held)) };
+    if (current?.digest === manifest.digest) return { sourceDigest, ...(await this.#complete(source, manifest)) };
+    if (dryRun) return { sourceDigest, ...this.#stale(manifest, current) };
+    return { sourceDigest, ...(await this.#write(source, manifest, current)) };
   }
 
-  async #held(): Promise<Descriptor | undefined> {
-    const held = await unlessMissing(this.#target.images.resolve(this.#target.tagOrDigest, this.#options));
-    this.#answered = true;
-    return held;
+  async #resolveTarget(): Promise<Descriptor | undefined> {
+    const current = await unlessMissing(this.#target.images.resolve(this.#target.tagOrDigest, this.#options));
+    this.#targetResolved = true;
+    return current;
   }
 
-  /** By digest, so that a tag that moves meanwhile does no harm; by tag from a registry that announced a wrong one. */
+  /** Fetches by digest, in case the tag moves. It falls back to the tag for registries that announce a wrong digest. */
   async #fetch({ digest }: Descriptor): Promise<Manifest> {
     const { images, tagOrDigest } = this.#source;
     try {
@@ -135,54 +135,58 @@ class ImageCopy {
     }
   }
 
-  #stale(wanted: Descriptor, held: Descriptor | undefined): CopyResult {
-    this.#refuseIfImmutable(wanted, held);
-    return { outcome: 'stale', targetDigest: wanted.digest, previousDigest: held?.digest };
+  #stale(wanted: Descriptor, current: Descriptor | undefined): CopyResult {
+    this.#refuseIfImmutable(wanted, current);
+    return { outcome: 'stale', targetDigest: wanted.digest, previousDigest: current?.digest };
   }
 
-  #refuseIfImmutable(wanted: Descriptor, held: Descriptor | undefined): void {
-    if (this.#options.existing !== 'fail' || !held || held.digest === wanted.digest) return;
+  #refuseIfImmutable(wanted: Descriptor, current: Descriptor | undefined): void {
+    if (this.#options.existing !== 'fail' || !current || current.digest === wanted.digest) return;
     const name = formatReference(withTagOrDigest(this.#target.name, this.#target.tagOrDigest));
-    throw new ImmutableTagError(`${name} is immutable: it holds ${held.digest}, and the source has ${wanted.digest}`);
+    throw new ImmutableTagError(
+      `${name} is immutable: it holds ${current.digest}, and the source has ${wanted.digest}`,
+    );
   }
 
   async #write(source: NamedRepository, manifest: Manifest, known: Descriptor | undefined): Promise<CopyResult> {
     const { existing = 'overwrite', beforeOverwrite, signal, warn } = this.#options;
     const { images, tagOrDigest } = this.#target;
     this.#refuseIfImmutable(manifest, known);
-    for (const platform of contestedPlatforms(manifest)) warn?.(`two of its manifests claim to be for ${platform}`);
+    for (const platform of duplicatePlatforms(manifest)) warn?.(`two of its manifests claim to be for ${platform}`);
     const transfer = new Transfer(source, this.#target, this.#copyState, this.#options);
     await transfer.contents(manifest);
 
-    // The repository exists by now. If it still will not say what the tag holds, only a plain overwrite may go on.
-    const held = this.#answered || (existing === 'overwrite' && !beforeOverwrite) ? known : await this.#held();
-    if (held && existing === 'leave') return { outcome: 'left', targetDigest: held.digest };
-    this.#refuseIfImmutable(manifest, held);
-    if (held) await beforeOverwrite?.(held);
-    // A digest cannot name an index that lost children, so that goes under its own.
+    // The repository exists by now, so a lookup that was denied is repeated, unless the result would not matter.
+    const current =
+      this.#targetResolved || (existing === 'overwrite' && !beforeOverwrite) ? known : await this.#resolveTarget();
+    if (current && existing === 'leave') return { outcome: 'left', targetDigest: current.digest };
+    this.#refuseIfImmutable(manifest, current);
+    if (current) await beforeOverwrite?.(current);
+    // An index that lost children has a new digest, and is stored under that.
     await images.putManifest(isDigest(tagOrDigest) ? manifest.digest : tagOrDigest, manifest, { signal });
 
     const attached = await this.#attach(source, manifest);
     return {
       outcome: 'copied',
       targetDigest: manifest.digest,
-      previousDigest: held?.digest,
-      // Only for the report: a target that cannot be read back has the image all the same.
+      previousDigest: current?.digest,
+      // Platforms are only reported, so a target that cannot be read back is no failure.
       platforms: await platformsOf(images, manifest, signal).catch(() => undefined),
       uploadedBytes: transfer.uploadedBytes + attached.uploadedBytes,
     };
   }
 
-  /** The target has the manifest. What hangs below it or is attached to it may still be missing. */
-  async #revisit(source: NamedRepository, held: Descriptor | Manifest): Promise<CopyResult> {
+  /** Copies what may still be missing when the target already has the manifest: its contents and its attachments. */
+  async #complete(source: NamedRepository, current: Descriptor | Manifest): Promise<CopyResult> {
     const { fast, dryRun, recursive } = this.#options;
-    if (fast || dryRun) return { outcome: 'unchanged', targetDigest: held.digest };
+    if (fast || dryRun) return { outcome: 'unchanged', targetDigest: current.digest };
     const transfer = new Transfer(source, this.#target, this.#copyState, this.#options);
-    if (recursive) await transfer.image('bytes' in held ? held : await this.#fetch(held), this.#target.tagOrDigest);
-    const attached = await this.#attach(source, held);
+    if (recursive)
+      await transfer.image('bytes' in current ? current : await this.#fetch(current), this.#target.tagOrDigest);
+    const attached = await this.#attach(source, current);
     const uploadedBytes = transfer.uploadedBytes + attached.uploadedBytes;
-    if (uploadedBytes + attached.copied === 0) return { outcome: 'unchanged', targetDigest: held.digest };
-    return { outcome: 'copied', targetDigest: held.digest, uploadedBytes };
+    if (uploadedBytes + attached.copied === 0) return { outcome: 'unchanged', targetDigest: current.digest };
+    return { outcome: 'copied', targetDigest: current.digest, uploadedBytes };
   }
 
   async #attach(source: NamedRepository, subject: Descriptor | Manifest): Promise<AttachmentCopy> {

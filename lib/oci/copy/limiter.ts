@@ -8,13 +8,13 @@ const RETRIES = 5;
 const FIRST_WAIT_MS = 125;
 
 /**
- * Limits how many calls to one registry run at once, and repeats those that fail for a reason that may pass. Reading
- * and writing need a gate each, even on one registry: an upload holds its slot while it waits for a download's.
+ * Limits how many requests to one registry run at once, and retries transient failures. Reads and writes need separate
+ * limiters, even on one registry, because an upload holds its slot while it waits for a download's.
  */
 export class RegistryLimiter {
   readonly #limit: LimitFunction;
   readonly #retries: number;
-  /** Retries ran out and nothing has been answered since, so further calls get one try each. */
+  /** Set when retries ran out and nothing has succeeded since. Requests then get one attempt each. */
   #down = false;
 
   constructor(concurrency: number, retries = RETRIES) {
@@ -24,29 +24,29 @@ export class RegistryLimiter {
 
   guard(images: ImageTarget): ImageTarget {
     return {
-      resolve: (tagOrDigest, call) => this.run(() => images.resolve(tagOrDigest, call), call?.signal),
-      manifest: (tagOrDigest, call) => this.run(() => images.manifest(tagOrDigest, call), call?.signal),
-      blobSize: (digest, call) => this.run(() => images.blobSize(digest, call), call?.signal),
-      blob: (digest, call) =>
-        this.#retry(() => this.#download(() => images.blob(digest, call), call?.signal), call?.signal),
-      tags: (call) => this.run(() => images.tags(call), call?.signal),
-      referrers: (digest, call) => this.run(() => images.referrers(digest, call), call?.signal),
-      putBlob: (blob, open, call) => this.run(() => images.putBlob(blob, open, call), call?.signal),
-      putManifest: (tagOrDigest, manifest, call) =>
-        this.run(() => images.putManifest(tagOrDigest, manifest, call), call?.signal),
+      resolve: (tagOrDigest, options) => this.run(() => images.resolve(tagOrDigest, options), options?.signal),
+      manifest: (tagOrDigest, options) => this.run(() => images.manifest(tagOrDigest, options), options?.signal),
+      blobSize: (digest, options) => this.run(() => images.blobSize(digest, options), options?.signal),
+      blob: (digest, options) =>
+        this.#retry(() => this.#download(() => images.blob(digest, options), options?.signal), options?.signal),
+      tags: (options) => this.run(() => images.tags(options), options?.signal),
+      referrers: (digest, options) => this.run(() => images.referrers(digest, options), options?.signal),
+      putBlob: (blob, open, options) => this.run(() => images.putBlob(blob, open, options), options?.signal),
+      putManifest: (tagOrDigest, manifest, options) =>
+        this.run(() => images.putManifest(tagOrDigest, manifest, options), options?.signal),
     };
   }
 
-  run<T>(call: () => Promise<T>, signal: AbortSignal | undefined): Promise<T> {
-    return this.#retry(() => this.#limit(call), signal);
+  run<T>(request: () => Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+    return this.#retry(() => this.#limit(request), signal);
   }
 
   /** A download keeps its slot until its last byte. */
   async #download(open: () => Promise<BlobStream>, signal: AbortSignal | undefined): Promise<BlobStream> {
-    const giveBack = await takeSlot(this.#limit);
+    const releaseSlot = await takeSlot(this.#limit);
     function release(): void {
       signal?.removeEventListener('abort', release);
-      giveBack();
+      releaseSlot();
     }
     async function* holding(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
       try {
@@ -66,12 +66,12 @@ export class RegistryLimiter {
     }
   }
 
-  async #retry<T>(call: () => Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  async #retry<T>(request: () => Promise<T>, signal: AbortSignal | undefined): Promise<T> {
     try {
-      const hopeless = (): boolean => this.#down;
-      const answer = await retrying(call, { retries: this.#retries, hopeless, firstWaitMs: FIRST_WAIT_MS, signal });
+      const giveUp = (): boolean => this.#down;
+      const result = await retrying(request, { retries: this.#retries, giveUp, firstWaitMs: FIRST_WAIT_MS, signal });
       this.#down = false;
-      return answer;
+      return result;
     } catch (error) {
       if (error instanceof RegistryError && !signal?.aborted) this.#down = error.transient;
       throw error;

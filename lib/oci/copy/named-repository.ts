@@ -1,28 +1,28 @@
 import type { RepositoryName } from '../reference.ts';
 import type { ImageSource } from '../repository.ts';
 
-/** A repository and its name. Blobs are mounted between places whose names have the same registry. */
+/** A repository and its name. Blobs are mounted between repositories of the same registry. */
 export interface NamedRepository<Images extends ImageSource = ImageSource> {
   readonly name: RepositoryName;
   readonly images: Images;
 }
 
-/** A source that does some things differently. */
+/** Returns a source that delegates to `images`, except for the methods in `changes`. */
 export function override(images: ImageSource, changes: Partial<ImageSource>): ImageSource {
   return {
-    resolve: (tagOrDigest, call) => images.resolve(tagOrDigest, call),
-    manifest: (tagOrDigest, call) => images.manifest(tagOrDigest, call),
-    blobSize: (digest, call) => images.blobSize(digest, call),
-    blob: (digest, call) => images.blob(digest, call),
-    tags: (call) => images.tags(call),
-    referrers: (digest, call) => images.referrers(digest, call),
+    resolve: (tagOrDigest, options) => images.resolve(tagOrDigest, options),
+    manifest: (tagOrDigest, options) => images.manifest(tagOrDigest, options),
+    blobSize: (digest, options) => images.blobSize(digest, options),
+    blob: (digest, options) => images.blob(digest, options),
+    tags: (options) => images.tags(options),
+    referrers: (digest, options) => images.referrers(digest, options),
     ...changes,
   };
 }
 
 /**
- * Reads content from the first of `ranked` that has it, and fails as `origin` did. Lists come from the origin while
- * it answers, since a mirror lists only what has been pulled through it.
+ * Reads content from the first source in `ranked` that has it. If all fail, the origin's error is thrown. Tags and
+ * referrers are listed at the origin first, because a mirror lists only what has been pulled through it.
  */
 export function withMirrors(origin: ImageSource, ranked: readonly ImageSource[]): ImageSource {
   async function first<T>(sources: readonly ImageSource[], read: (images: ImageSource) => Promise<T>): Promise<T> {
@@ -37,11 +37,11 @@ export function withMirrors(origin: ImageSource, ranked: readonly ImageSource[])
     throw failure;
   }
   return {
-    resolve: (tagOrDigest, call) => first(ranked, (images) => images.resolve(tagOrDigest, call)),
-    manifest: (tagOrDigest, call) => first(ranked, (images) => images.manifest(tagOrDigest, call)),
-    blobSize: (digest, call) => first(ranked, (images) => images.blobSize(digest, call)),
-    blob: (digest, call) => first(ranked, (images) => images.blob(digest, call)),
-    tags: (call) => first([origin, ...ranked], (images) => images.tags(call)),
-    referrers: (digest, call) => first([origin, ...ranked], (images) => images.referrers(digest, call)),
+    resolve: (tagOrDigest, options) => first(ranked, (images) => images.resolve(tagOrDigest, options)),
+    manifest: (tagOrDigest, options) => first(ranked, (images) => images.manifest(tagOrDigest, options)),
+    blobSize: (digest, options) => first(ranked, (images) => images.blobSize(digest, options)),
+    blob: (digest, options) => first(ranked, (images) => images.blob(digest, options)),
+    tags: (options) => first([origin, ...ranked], (images) => images.tags(options)),
+    referrers: (digest, options) => first([origin, ...ranked], (images) => images.referrers(digest, options)),
   };
 }

@@ -19,7 +19,7 @@ export type PlatformChoice =
 /** A new index of the children that pass, and of their attestations. */
 export interface Subset {
   readonly keep: (platform: Platform | undefined) => boolean;
-  /** Tests a lone Docker manifest as well, and skips an image with nothing left, where the default is to fail. */
+  /** Also filters a Docker manifest that is no index, and skips an image with no platform left instead of failing. */
   readonly strict?: boolean;
   /** Children that are dropped whatever their platform. */
   readonly absent?: ReadonlySet<string>;
@@ -36,16 +36,19 @@ export interface Narrowed {
 }
 
 const MAX_WALK = 2000;
-/** BuildKit's mark on an attestation: the digest of the child that it describes. */
+/** The annotation in which a BuildKit attestation names the digest of the child that it describes. */
 const ATTESTS = 'vnd.docker.reference.digest';
 
-/** A Windows version that is asked for must start the one on offer. */
+/** Whether a platform matches the wanted one. A wanted `os.version`, as on Windows, matches by prefix. */
 export function isWanted(offered: Platform, wanted: Platform): boolean {
   const version = wanted['os.version'];
   return matchesPlatform(offered, wanted) && (!version || `${offered['os.version']}.`.startsWith(`${version}.`));
 }
 
-/** Undefined when a strict choice leaves nothing. An index that loses no child keeps its bytes. */
+/**
+ * Reduces an image to the chosen platforms, or returns undefined if a strict choice leaves none. An index that loses no
+ * child keeps its bytes.
+ */
 export async function narrow(
   images: ImageSource,
   manifest: Manifest,
@@ -60,18 +63,21 @@ export async function narrow(
     return choice.keep(isPlatform(config) ? config : undefined) ? { manifest, images } : undefined;
   }
   const read = childReader(images, signal);
-  const made = new Map<string, Manifest>();
-  const chosen = 'one' in choice ? await pick(manifest, choice.one, read) : await trim(manifest, choice, read, made);
-  if (chosen) return { manifest: chosen, images: withManifests(images, made) };
+  const rebuilt = new Map<string, Manifest>();
+  const chosen = 'one' in choice ? await pick(manifest, choice.one, read) : await trim(manifest, choice, read, rebuilt);
+  if (chosen) return { manifest: chosen, images: withManifests(images, rebuilt) };
   if ('keep' in choice && choice.strict) return undefined;
-  const wish = 'one' in choice ? `no ${formatPlatform(choice.one)} image` : 'none of the chosen platforms';
-  throw new MissingPlatformError(`the index has ${wish}: it has ${listedPlatforms(manifest).join(', ') || 'none'}`);
+  const wanted = 'one' in choice ? `no ${formatPlatform(choice.one)} image` : 'none of the chosen platforms';
+  throw new MissingPlatformError(`the index has ${wanted}: it has ${listedPlatforms(manifest).join(', ') || 'none'}`);
 }
 
-export type Read = (child: Descriptor) => Promise<Manifest>;
+export type ChildReader = (child: Descriptor) => Promise<Manifest>;
 
-/** For one walk down an index. Nested indexes that list each other many times would otherwise never end. */
-export function childReader(images: ImageSource, signal: AbortSignal | undefined): Read {
+/**
+ * Returns a reader for one walk of an index. It limits the reads, because nested indexes can multiply them without
+ * bound.
+ */
+export function childReader(images: ImageSource, signal: AbortSignal | undefined): ChildReader {
   let reads = 0;
   return async ({ digest }) => {
     if (++reads > MAX_WALK) throw new InvalidManifestError(`the index leads to more than ${MAX_WALK} manifests`);
@@ -79,7 +85,7 @@ export function childReader(images: ImageSource, signal: AbortSignal | undefined
   };
 }
 
-async function pick(index: Manifest, wanted: Platform, read: Read): Promise<Manifest | undefined> {
+async function pick(index: Manifest, wanted: Platform, read: ChildReader): Promise<Manifest | undefined> {
   const matching = index.children.filter(({ platform }) => platform && isWanted(platform, wanted));
   // `linux/arm` means v7 and `linux/amd64` v1, if the index has several variants.
   const best =
@@ -95,14 +101,14 @@ async function pick(index: Manifest, wanted: Platform, read: Read): Promise<Mani
 async function trim(
   index: Manifest,
   subset: Subset,
-  read: Read,
-  made: Map<string, Manifest>,
+  read: ChildReader,
+  rebuilt: Map<string, Manifest>,
 ): Promise<Manifest | undefined> {
   const kept = new Map<number, Descriptor>();
   const present = [...index.children.entries()].filter(([, child]) => !subset.absent?.has(child.digest));
   for (const [at, child] of present) {
     if (child.annotations?.[ATTESTS]) continue;
-    const left = isIndex(child) && !child.platform ? await trim(await read(child), subset, read, made) : undefined;
+    const left = isIndex(child) && !child.platform ? await trim(await read(child), subset, read, rebuilt) : undefined;
     if (left) kept.set(at, left);
     else if (subset.keep(child.platform)) kept.set(at, child);
   }
@@ -118,17 +124,17 @@ async function trim(
     return child ? [{ ...entry, digest: child.digest, size: child.size }] : [];
   });
   const trimmed = parseManifest(Buffer.from(JSON.stringify(body)), index.mediaType);
-  made.set(trimmed.digest, trimmed);
+  rebuilt.set(trimmed.digest, trimmed);
   return trimmed;
 }
 
-function withManifests(images: ImageSource, made: ReadonlyMap<string, Manifest>): ImageSource {
+function withManifests(images: ImageSource, rebuilt: ReadonlyMap<string, Manifest>): ImageSource {
   return override(images, {
-    manifest: async (tagOrDigest, call) => made.get(tagOrDigest) ?? images.manifest(tagOrDigest, call),
+    manifest: async (tagOrDigest, options) => rebuilt.get(tagOrDigest) ?? images.manifest(tagOrDigest, options),
   });
 }
 
-/** The children of an index that run somewhere: no attestations. */
+/** Returns the children of an index that have a real platform, which leaves out attestations. */
 export function runnableChildren({ children }: Manifest): (Descriptor & { readonly platform: Platform })[] {
   return children.flatMap((child) =>
     child.platform && child.platform.os !== 'unknown' ? [{ ...child, platform: child.platform }] : [],
@@ -150,9 +156,9 @@ export async function platformsOf(images: ImageSource, manifest: Manifest, signa
 }
 
 /** Platforms that two children of an index claim. A runtime takes the first, which may be the wrong one. */
-export function contestedPlatforms(index: Manifest): string[] {
-  const claims = Map.groupBy(runnableChildren(index), ({ platform }) =>
+export function duplicatePlatforms(index: Manifest): string[] {
+  const byPlatform = Map.groupBy(runnableChildren(index), ({ platform }) =>
     `${formatPlatform(platform)} ${platform['os.version'] ?? ''}`.trim(),
   );
-  return [...claims].filter(([, children]) => children.length > 1).map(([platform]) => platform);
+  return [...byPlatform].filter(([, children]) => children.length > 1).map(([platform]) => platform);
 }

@@ -1,4 +1,5 @@
 import pLimit from 'p-limit';
+import { type Mutex, mutex } from '../../async/concurrency.ts';
 import type { Digest } from '../digest.ts';
 import { formatRepository, type RepositoryName } from '../reference.ts';
 import type { NamedRepository } from './named-repository.ts';
@@ -9,39 +10,36 @@ const LARGE_AT_ONCE = 4;
 const LARGE_BYTES = 4 * 1024 * 1024;
 
 /**
- * What the copies of one run have learned, so that none repeats another's work. Keep it for one run only: targets
- * change behind its back.
+ * State that the copies of one run share, so that none repeats another's work. It must not outlive the run, because
+ * other clients change the targets.
  */
 export class CopyState {
   readonly #small = pLimit(SMALL_AT_ONCE);
   readonly #large = pLimit(LARGE_AT_ONCE);
-  readonly #lines = new Map<string, Promise<unknown>>();
+  readonly #locks = new Map<string, Mutex>();
   /** By registry and digest: the repositories known to hold the content. */
   readonly #holders = new Map<string, Set<string>>();
   readonly #tags = new Map<string, Promise<string[]>>();
 
-  /** Runs a transfer of that many bytes when there is room for it. This is what bounds a run's memory. */
-  admit<T>(size: number, transfer: () => Promise<T>): Promise<T> {
+  /** Runs a transfer of `size` bytes once a slot is free, which bounds the memory of a run. */
+  withTransferSlot<T>(size: number, transfer: () => Promise<T>): Promise<T> {
     return (size > LARGE_BYTES ? this.#large : this.#small)(transfer);
   }
 
   /** Runs `work` once all earlier work with that key has ended. */
-  inTurn(key: string, work: () => Promise<void>): Promise<void> {
-    const turn = (this.#lines.get(key) ?? Promise.resolve()).then(work);
-    this.#lines.set(
-      key,
-      turn.catch(() => undefined),
-    );
-    return turn;
+  exclusive(key: string, work: () => Promise<void>): Promise<void> {
+    const lock = this.#locks.get(key) ?? mutex();
+    this.#locks.set(key, lock);
+    return lock(work);
   }
 
   /**
-   * Has `put` place some content in a repository, unless this run already did. Placements of one digest in one
-   * registry take turns, and each is told of a repository that has it, so that only the first need upload.
+   * Calls `put` to store content in a repository, unless this run already did. Calls for one digest in one registry are
+   * serialised, and each is given a repository that has the content, so later ones can mount it.
    */
-  place(name: RepositoryName, digest: Digest, put: (holder: string | undefined) => Promise<void>): Promise<void> {
+  putOnce(name: RepositoryName, digest: Digest, put: (holder: string | undefined) => Promise<void>): Promise<void> {
     const key = `${name.registry}@${digest}`;
-    return this.inTurn(key, async () => {
+    return this.exclusive(key, async () => {
       const holders = this.#holders.get(key) ?? new Set<string>();
       if (holders.has(name.repository)) return;
       await put(holders.values().next().value);

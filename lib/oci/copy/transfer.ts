@@ -6,12 +6,14 @@ import type { ImageTarget } from '../repository.ts';
 import type { NamedRepository } from './named-repository.ts';
 import type { CopyState } from './state.ts';
 
-/** Told of bytes as they become due and as they go out. Both may be negative, when an upload starts over. */
+/**
+ * Receives changes in the bytes to transfer (`due`) and transferred (`sent`). A restarted upload makes them negative.
+ */
 export type ProgressListener = (change: { readonly due: number; readonly sent: number }) => void;
 
 export interface TransferOptions {
   readonly signal?: AbortSignal;
-  /** Looks inside manifests that the target already has, to mend what is missing below them. */
+  /** Also checks the content of manifests that the target already has, and copies what is missing. */
   readonly recursive?: boolean;
   /** Downloads a foreign layer from one of its URLs. Without this, such layers stay where they are. */
   readonly fetchForeign?: (url: string, signal?: AbortSignal) => Promise<AsyncIterable<Uint8Array>>;
@@ -40,7 +42,7 @@ export class Transfer {
     this.#options = options;
   }
 
-  /** Copies a manifest with all below it, and puts it under `selector`. */
+  /** Copies a manifest and everything that it references, and stores it under `tagOrDigest`. */
   async image(manifest: Manifest, tagOrDigest: string): Promise<void> {
     await this.contents(manifest);
     await this.#target.images.putManifest(tagOrDigest, manifest, this.#options);
@@ -55,14 +57,14 @@ export class Transfer {
     ]);
   }
 
-  /** Copies a manifest with all below it under its digest, unless the target has it. */
+  /** Copies a child of an index under its digest, unless the target has it. */
   async child(child: Descriptor, depth = 0): Promise<void> {
     // BuildKit's cache indexes list layers among their manifests.
     if (/\.layer\.|\.rootfs\.|\.cacheconfig\./.test(child.mediaType)) return this.#blob(child);
     const { signal, recursive } = this.#options;
     const { name, images } = this.#target;
-    // The key differs from a blob's: some artifacts hold a manifest as a layer as well.
-    return this.#copyState.place({ ...name, registry: `${name.registry} manifests` }, child.digest, async () => {
+    // Manifests are keyed apart from blobs, because some artifacts also hold a manifest as a layer.
+    return this.#copyState.putOnce({ ...name, registry: `${name.registry} manifests` }, child.digest, async () => {
       const present = await ifVisible(images.resolve(child.digest, { signal }));
       if (present && !recursive) return;
       const manifest = await this.#source.images.manifest(child.digest, { signal });
@@ -75,10 +77,10 @@ export class Transfer {
     const { signal, fetchForeign } = this.#options;
     if (blob.urls && !fetchForeign) return;
     const { name, images } = this.#target;
-    const neighbour = this.#source.name.registry === name.registry ? this.#source.name.repository : undefined;
-    await this.#copyState.place(name, blob.digest, async (holder) => {
+    const sourceRepository = this.#source.name.registry === name.registry ? this.#source.name.repository : undefined;
+    await this.#copyState.putOnce(name, blob.digest, async (holder) => {
       if (await ifVisible(images.blobSize(blob.digest, { signal }).then(() => true))) return;
-      await this.#upload(blob, holder ?? neighbour);
+      await this.#upload(blob, holder ?? sourceRepository);
     });
   }
 
@@ -103,7 +105,7 @@ export class Transfer {
     };
     onProgress?.({ due: blob.size, sent: 0 });
     try {
-      const how = await this.#copyState.admit(blob.size, () =>
+      const how = await this.#copyState.withTransferSlot(blob.size, () =>
         this.#target.images.putBlob(blob, open, { signal, mountFrom }),
       );
       if (how === 'uploaded') this.uploadedBytes += blob.size;
@@ -123,10 +125,13 @@ export class Transfer {
   }
 }
 
-/** Undefined for what is missing, or refused: some registries say nothing of a repository until a push has made it. */
-export async function ifVisible<T>(answer: Promise<T>): Promise<T | undefined> {
+/**
+ * Returns undefined if the content is missing or access is denied. Some registries deny reads of a repository until a
+ * push has created it.
+ */
+export async function ifVisible<T>(request: Promise<T>): Promise<T | undefined> {
   try {
-    return await answer;
+    return await request;
   } catch (error) {
     if (failedWith(error, 'NotFound', 'LoginRefused')) return undefined;
     throw error;

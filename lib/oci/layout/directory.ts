@@ -45,14 +45,14 @@ export class LayoutDirectory extends LayoutReader implements ImageTarget {
   async putBlob(
     blob: { digest: Digest; size?: number },
     open: BlobOpener,
-    call: RequestOptions = {},
+    options: RequestOptions = {},
   ): Promise<'uploaded'> {
-    await this.#write(blobPath(blob.digest), verified(await open(), blob.digest, blob.size), call);
+    await this.#write(blobPath(blob.digest), verified(await open(), blob.digest, blob.size), options);
     return 'uploaded';
   }
 
-  async putManifest(tagOrDigest: string, manifest: Manifest, call: RequestOptions = {}): Promise<void> {
-    await this.#write(blobPath(manifest.digest), manifest.bytes, call);
+  async putManifest(tagOrDigest: string, manifest: Manifest, options: RequestOptions = {}): Promise<void> {
+    await this.#write(blobPath(manifest.digest), manifest.bytes, options);
     await this.#locked(async () => {
       const entries = listed((await unlessMissing(this.entries())) ?? [], tagOrDigest, manifest);
       await this.#write('oci-layout', LAYOUT_MARKER);

@@ -6,7 +6,7 @@ import { optionalText } from './keys.ts';
 /** SUSE's application collection, which nobody can pull without a credential. */
 export const APPCO = 'dp.apps.rancher.io/';
 
-/** What tells one entry of config.yaml from another. */
+/** The key that identifies an entry of config.yaml. */
 export interface ArtifactName {
   /** A repository, as written. */
   readonly source: string;
@@ -62,7 +62,7 @@ export function missingTags(wanted: readonly TaggedArtifact[], held: readonly Ta
     .sort(compareArtifacts);
 }
 
-/** Each as `source:tag`. */
+/** Returns every tag of the artifacts as `source:tag`. */
 export function imagesOf(artifacts: readonly TaggedArtifact[]): string[] {
   return artifacts.flatMap(({ source, tags }) => tags.map((tag) => `${source}:${tag}`));
 }

@@ -1,7 +1,7 @@
 import { compileRegexp, type Regexp } from '../../../lib/go/regexp.ts';
 import { parseRange } from '../../versions/range.ts';
 import { checked } from '../checked.ts';
-import { Field, texts } from '../field.ts';
+import { Field, strings } from '../field.ts';
 import type { SyncInput } from '../format.ts';
 import { type ArtifactName, readArtifactName } from './artifact.ts';
 import { fieldsOf, isSet, optionalText } from './keys.ts';
@@ -94,10 +94,10 @@ function readHelmLatest(field: Field): HelmLatest {
       atLeastOne(environments, environments.entries()).map(([environment, values]) => ({
         chart,
         environment,
-        values: texts(values),
+        values: strings(values),
       })),
     ),
-    denied: texts(fields.ImageDenylist),
+    denied: strings(fields.ImageDenylist),
   };
 }
 

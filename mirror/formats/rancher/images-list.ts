@@ -19,7 +19,7 @@ export interface Overrides {
 /** rancher's older file, whose lines are `SOURCE DESTINATION TAG`. */
 export const imagesList: Format = {
   name: 'images-list',
-  // A line of YAML or JSON has a mark or a colon that these words cannot have.
+  // The pattern excludes the punctuation that a line of YAML or JSON would have.
   detect: ({ text }) =>
     /^\w[\w./:-]*[^\W_] \w[\w.:-]*\/[\w./-]+ \w[\w.-]*(?: |$)/.test(listLines(text)[0]?.words.join(' ') ?? ''),
   read: (input, options) => readImagesList(input, options),

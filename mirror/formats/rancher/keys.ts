@@ -34,7 +34,7 @@ export function fieldsOf<const Key extends string>(
   return Object.fromEntries(keys.map((key) => [key, found.get(key) ?? mapping.get(key)])) as Record<Key, Field>;
 }
 
-/** Go cannot tell an empty string from one that was left out. */
+/** Reads an optional string. As in Go, an empty string counts as absent. */
 export function optionalText(field: Field): string | undefined {
   return field.absent ? undefined : field.text() || undefined;
 }

@@ -9,28 +9,28 @@ import { type Report, type Result, summarize } from '../../mirror/report.ts';
 import type { Context } from '../context.ts';
 import type { SyncLog } from './log.ts';
 import { Progress } from './progress.ts';
+import { summaryOf } from './result-lines.ts';
 import { observe } from './run.ts';
-import { summaryOf } from './wording.ts';
 
 /** An image of an archive, and where it goes. With no tag, it goes under its digest. */
-export interface Delivery {
+export interface ImportJob {
   readonly image: ArchivedImage;
   readonly target: Reference;
-  readonly place: NamedRepository<ImageTarget>;
-  /** The target takes an index whose other platforms are missing, so the index keeps its digest. */
+  readonly repository: NamedRepository<ImageTarget>;
+  /** Set if the target accepts an index with missing children, so that the index keeps its digest. */
   readonly sparse?: boolean;
-  readonly afterwards?: () => Promise<void>;
+  readonly onImported?: () => Promise<void>;
 }
 
 export function labelOf({ reference, tag }: ArchivedImage): string {
   return reference ? formatReference(reference) : (tag ?? 'an unnamed image');
 }
 
-/** By its whole name, written in any way, or by its tag. */
+/** Finds an image by its full name, in any spelling, or by its tag. */
 export function pickImage({ images, label }: Archive, name: string): ArchivedImage {
   const reference = tryParseReference(name);
-  const whole = reference && formatReference(reference.digest ? reference : { tag: 'latest', ...reference });
-  const named = images.filter((image) => labelOf(image) === whole);
+  const fullName = reference && formatReference(reference.digest ? reference : { tag: 'latest', ...reference });
+  const named = images.filter((image) => labelOf(image) === fullName);
   const [image, second] = named.length > 0 ? named.slice(0, 1) : images.filter(({ tag }) => tag === name);
   if (image && !second) return image;
   throw new Error(
@@ -38,9 +38,9 @@ export function pickImage({ images, label }: Archive, name: string): ArchivedIma
   );
 }
 
-/** One failure does not stop the rest. */
-export async function deliver(
-  deliveries: readonly Delivery[],
+/** Imports the images one after another. A failure does not stop the rest. */
+export async function runImportJobs(
+  jobs: readonly ImportJob[],
   options: CopyOptions,
   log: SyncLog,
   context: Context,
@@ -52,14 +52,14 @@ export async function deliver(
   const copyState = new CopyState();
   const results: Result[] = [];
   const warnings: string[] = [];
-  observer.found(deliveries.length);
-  for (const [step, delivery] of deliveries.entries()) {
-    const identity = { step, source: labelOf(delivery.image), target: formatReference(delivery.target) };
+  observer.found(jobs.length);
+  for (const [step, job] of jobs.entries()) {
+    const identity = { step, source: labelOf(job.image), target: formatReference(job.target) };
     function warn(message: string): void {
       warnings.push(`${identity.source}: ${message}`);
       observer.warn(`${identity.source}: ${message}`);
     }
-    const outcome = await deliverOne(delivery, {
+    const outcome = await runImportJob(job, {
       ...options,
       copyState,
       signal,
@@ -80,8 +80,8 @@ export async function deliver(
   return report;
 }
 
-async function deliverOne(
-  { image: archived, target, place, sparse, afterwards }: Delivery,
+async function runImportJob(
+  { image: archived, target, repository, sparse, onImported }: ImportJob,
   options: CopyOptions,
 ): Promise<CopyResult> {
   const { image, absent } = await archived.open();
@@ -89,7 +89,7 @@ async function deliverOne(
   if (trims) options.warn?.('the archive lacks some of its platforms, so the others get a new index');
   const result = await copyImage(
     image,
-    { ...place, tagOrDigest: target.tag ?? image.tagOrDigest },
+    { ...repository, tagOrDigest: target.tag ?? image.tagOrDigest },
     {
       ...options,
       platforms: trims ? { keep: () => true, absent } : undefined,
@@ -98,6 +98,6 @@ async function deliverOne(
       recursive: sparse,
     },
   );
-  await afterwards?.();
+  await onImported?.();
   return result;
 }

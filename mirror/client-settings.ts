@@ -18,7 +18,7 @@ function positive(value: number | undefined): number | undefined {
   return value !== undefined && value > 0 ? value : undefined;
 }
 
-/** The part of a host's settings that shapes its connections, as the registry client takes it. */
+/** Converts a host's connection settings into those of the registry client. */
 export function clientSettings(host: HostSettings, base: ClientSettings): ClientSettings {
   const directory = host.certDir ? readCertificateDirectory(host.certDir) : { ca: [] };
   const { clientCert: cert, clientKey: key } = host;

@@ -7,8 +7,8 @@ import { parseLocation } from '../../../mirror/location.ts';
 import type { Step } from '../../../mirror/model.ts';
 import { parseWantedPlatform } from '../../../mirror/platforms.ts';
 import { type Context, ReportedFailure } from '../../context.ts';
-import { deliver, pickImage } from '../../mirror/delivery.ts';
 import { prepareExport, writeArchiveTo } from '../../mirror/export.ts';
+import { pickImage, runImportJobs } from '../../mirror/import-jobs.ts';
 import { runModel } from '../../mirror/run.ts';
 import { repeatable } from '../../registry-options.ts';
 import { print, regclientLog } from '../regclient.ts';
@@ -25,7 +25,7 @@ interface Flags
   readonly compress?: boolean;
 }
 
-export function addMoveCommands(image: Command, context: Context): void {
+export function addTransferCommands(image: Command, context: Context): void {
   image
     .command('copy <source> <target>')
     .alias('cp')
@@ -106,8 +106,8 @@ async function load(name: string, file: string, flags: Flags, context: Context):
   // Of several, regctl takes the one that has the target's tag.
   const image = only && !second && !flags.name ? only : pickImage(archive, flags.name ?? target.tag ?? name);
   using engine = await connect(flags, context);
-  const { ok } = await deliver(
-    [{ image, target, place: engine.hosts.target(target) }],
+  const { ok } = await runImportJobs(
+    [{ image, target, repository: engine.hosts.target(target) }],
     {},
     regclientLog(flags, context),
     context,

@@ -23,7 +23,7 @@ interface Flags extends GlobalFlags {
   readonly limit?: string;
 }
 
-interface Look {
+interface Inspection {
   readonly reference: Reference;
   readonly tagOrDigest: string;
   readonly images: ImageSource;
@@ -32,7 +32,7 @@ interface Look {
 }
 
 const RAW = /^(?:raw-?)?body$/i;
-/** Where a Go field is not just its JSON key with a capital. */
+/** The Go field names that are not just the JSON key with a capital letter. */
 const GO_NAMES = new Map([
   ['os', 'OS'],
   ['rootfs', 'RootFS'],
@@ -64,7 +64,12 @@ function indented(value: unknown): string {
   return `${JSON.stringify(value, null, 2)}\n`;
 }
 
-function define(parent: Command, usage: string, context: Context, look: (look: Look) => Promise<void>): Command {
+function define(
+  parent: Command,
+  usage: string,
+  context: Context,
+  action: (inspection: Inspection) => Promise<void>,
+): Command {
   return parent
     .command(usage)
     .option('--format <template>', 'a Go template')
@@ -73,7 +78,7 @@ function define(parent: Command, usage: string, context: Context, look: (look: L
       const reference = parseLocation(name);
       using engine = await connect(flags, context);
       const { hosts } = engine;
-      await look({
+      await action({
         reference,
         tagOrDigest: tagOrDigestOf(reference),
         images: hosts.source(reference).images,
@@ -83,7 +88,7 @@ function define(parent: Command, usage: string, context: Context, look: (look: L
     });
 }
 
-export function addLookCommands(image: Command, context: Context): void {
+export function addInspectCommands(image: Command, context: Context): void {
   const { signal, stdout } = context;
   const show = (format: string | undefined, value: unknown): void =>
     print(context, format, withGoNames(value), indented(value));
