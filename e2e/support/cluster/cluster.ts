@@ -2,10 +2,11 @@ import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo, Socket } from 'node:net';
+import { join } from 'node:path';
 import { KubeClient } from '../../../lib/kube/client.ts';
 import { Namespaces, Nodes, ServiceAccounts } from '../../../lib/kube/resources.ts';
 import { type Credential, Distribution } from '../distribution.ts';
-import { attempt, run } from '../program.ts';
+import { run } from '../program.ts';
 import { S3Server } from '../s3.ts';
 import { waitFor } from '../wait.ts';
 import type { Backend } from './backend.ts';
@@ -19,16 +20,18 @@ import { kubeconfig, larderArchive, type NamedHost, serverCertificates, takeHost
 import { Upstream } from './upstream.ts';
 
 export interface UpstreamOptions {
-  /** By default a host that no other test uses, so that its faults are this test's alone. */
+  /** The registry's host. By default no other test uses it, so that its faults affect this test alone. */
   readonly host?: NamedHost;
-  /** Makes it private. */
+  /** With credentials, the registry is private and accepts only these. */
   readonly credentials?: readonly Credential[];
 }
 
-/** kind where a Docker engine runs, and otherwise network namespaces. */
+let chosenBackend: Promise<string> | undefined;
+
+/** Gives the backend that the `choose-backend` script picks for this machine, or throws what the machine lacks. */
 export async function chooseBackend(): Promise<Backend> {
-  const docker = await attempt('docker', ['info']).catch(() => undefined);
-  return docker?.code === 0 ? kind : netns;
+  chosenBackend ??= run(join(import.meta.dirname, 'choose-backend'), []);
+  return (await chosenBackend).trim() === 'kind' ? kind : netns;
 }
 
 /** The running test cluster, which has `node1` and `node2`. `close` removes what was made through this object. */

@@ -1,6 +1,5 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import type { Server } from 'node:net';
 import { join } from 'node:path';
@@ -26,9 +25,6 @@ async function script(...args: string[]): Promise<void> {
 /** The cluster of the `netns` script beside this file. */
 export const netns: Backend = {
   async up() {
-    if (process.getuid?.() !== 0 || existsSync('/sys/fs/cgroup/cgroup.controllers')) {
-      throw new Error('the test cluster needs a running Docker engine, or else root on Linux with cgroup v1');
-    }
     const pki = join(stateDirectory, 'pki');
     const { caFile } = await makeCertificates(pki, [HUB, '127.0.0.1', '10.96.0.1', 'kubernetes.default.svc']);
     const access = { caFile, token: await makeAccounts(pki) };
@@ -36,7 +32,7 @@ export const netns: Backend = {
     await writeKubeconfig(kubeconfig, { ...access, server: `https://127.0.0.1:${port}` });
     await writeKubeconfig(`${kubeconfig}.inside`, { ...access, server: `https://${HUB}:6443` });
     await writeFile(join(stateDirectory, 'hosts'), hostsFile);
-    // With the layer of the other test images, a node would hold part of each from the start.
+    // The pause image shares no layer with the test images, so that a new node holds no part of them.
     const pause = await runnableImage({ ownBase: true });
     await saveImage(pause, 'tools.test/pause:1', join(stateDirectory, 'pause.tar'));
     await script('up', String(port));
