@@ -10,15 +10,16 @@ permissions:
   contents: read
 
 jobs:
-  check:
+  version:
     runs-on: ubuntu-latest
     steps:
       - uses: actions/checkout@v4
-      - uses: actions/setup-go@v5
-        with: {go-version: "1.26", cache: false}
       - name: The tag is the package's version
         run: test "$GITHUB_REF_NAME" = "v$(jq -r .version package.json)"
-      - run: .ci/run
+
+  check:
+    needs: version
+    uses: ./.github/workflows/ci.yaml
 
   publish:
     needs: check

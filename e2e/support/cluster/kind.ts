@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { attempt, run } from '../program.ts';
+import { waitFor } from '../wait.ts';
 import type { Backend } from './backend.ts';
 import { hosts, hostsFile, kubeconfig, serverCertificates, volumesDirectory } from './state.ts';
 
@@ -9,6 +10,11 @@ const NAME = 'larder-test';
 const CONTROL_PLANE = `${NAME}-control-plane`;
 /** A host's port 443 is this port plus its index, on the machine's address in Docker's network. */
 const FIRST_PORT = 20_000;
+/**
+ * A node logs one of these once it has set up its cgroups. An earlier `docker exec` would put a process in the node's
+ * root cgroup, which breaks cgroup v2. kind waits for the same lines (`pkg/cluster/internal/providers/common`).
+ */
+const CGROUPS_READY = /Reached target .*Multi-User System|detected cgroup v1/;
 
 const container = (node: string) => `${NAME}-${node}`;
 const docker = async (...args: string[]) => (await run('docker', args)).trim();
@@ -16,8 +22,28 @@ const shell = (name: string, script: string, input = '') =>
   run('docker', ['exec', '-i', name, 'sh', '-ec', script], { input });
 const kubectl = (...args: string[]) => run('kubectl', ['--kubeconfig', kubeconfig, ...args]);
 
-function gateway(): Promise<string> {
-  return docker('inspect', '-f', '{{.NetworkSettings.Networks.kind.Gateway}}', CONTROL_PLANE);
+function networkSetting(name: string, setting: 'Gateway' | 'IPAddress'): Promise<string> {
+  return docker('inspect', '-f', `{{.NetworkSettings.Networks.kind.${setting}}}`, name);
+}
+
+const gateway = () => networkSetting(CONTROL_PLANE, 'Gateway');
+
+/**
+ * Gives the arguments of `docker run` that kind uses for a worker (`pkg/cluster/internal/providers/docker`). Those that
+ * depend on the machine, such as the mounts for Btrfs and ZFS, are copied from the control plane.
+ */
+async function workerArguments(): Promise<string[]> {
+  const [{ Config, HostConfig }] = JSON.parse(await docker('inspect', CONTROL_PLANE));
+  const binds: string[] = [...(HostConfig.Binds ?? []), `${volumesDirectory}:${volumesDirectory}`];
+  return [
+    ...['--detach', '--tty', '--init=false', '--restart=on-failure:1', '--network=kind', '--cgroupns=private'],
+    ...[`--label=io.x-k8s.kind.cluster=${NAME}`, '--label=io.x-k8s.kind.role=worker'],
+    ...['--privileged', '--security-opt=seccomp=unconfined', '--security-opt=apparmor=unconfined'],
+    ...['--tmpfs=/tmp', '--tmpfs=/run', '--volume=/var', '--env=KIND_EXPERIMENTAL_CONTAINERD_SNAPSHOTTER'],
+    ...binds.map((bind) => `--volume=${bind}`),
+    ...(HostConfig.UsernsMode ? [`--userns=${HostConfig.UsernsMode}`] : []),
+    Config.Image,
+  ];
 }
 
 /** Makes a node resolve, reach and trust the tests' hosts. */
@@ -42,13 +68,18 @@ async function serveHostsInDns(): Promise<void> {
   await kubectl('-n', 'kube-system', 'delete', 'pods', '-l', 'k8s-app=kube-dns', '--wait=false');
 }
 
-function joinConfig(name: string, token: string): string {
+function joinConfig(name: string, address: string, token: string): string {
   const discovery = { apiServerEndpoint: `${CONTROL_PLANE}:6443`, token, unsafeSkipCAVerification: true };
   return JSON.stringify({
     apiVersion: 'kubeadm.k8s.io/v1beta4',
     kind: 'JoinConfiguration',
     discovery: { bootstrapToken: discovery },
-    nodeRegistration: { name, criSocket: 'unix:///run/containerd/containerd.sock' },
+    nodeRegistration: {
+      name,
+      criSocket: 'unix:///run/containerd/containerd.sock',
+      // kind's network has IPv6 too, so the kubelet is told which address to use.
+      kubeletExtraArgs: [{ name: 'node-ip', value: address }],
+    },
     skipPhases: ['preflight'],
   });
 }
@@ -56,7 +87,13 @@ function joinConfig(name: string, token: string): string {
 /** kind makes the control plane. It cannot add a node later, so every worker is started as kind would, and joined. */
 export const kind: Backend = {
   async up() {
-    const kubelet = 'kind: KubeletConfiguration\nserializeImagePulls: false\nregistryPullQPS: 0\nsyncFrequency: 10s\n';
+    const kubelet = JSON.stringify({
+      kind: 'KubeletConfiguration',
+      failCgroupV1: false,
+      serializeImagePulls: false,
+      registryPullQPS: 0,
+      syncFrequency: '10s',
+    });
     const config = { kind: 'Cluster', apiVersion: 'kind.x-k8s.io/v1alpha4', kubeadmConfigPatches: [kubelet] };
     await run('kind', ['create', 'cluster', '--name', NAME, '--kubeconfig', kubeconfig, '--config', '-'], {
       input: JSON.stringify(config),
@@ -64,30 +101,26 @@ export const kind: Backend = {
     await prepare(CONTROL_PLANE);
     await serveHostsInDns();
     await kubectl('taint', 'node', CONTROL_PLANE, '--overwrite', 'node-role.kubernetes.io/control-plane:NoSchedule');
-    // Claims then bind to the harness's volumes, as on the other cluster.
+    // Without a default StorageClass, claims bind to the tests' own volumes, as on the namespace cluster.
     await kubectl('delete', 'storageclass', 'standard');
   },
 
   async down() {
-    // What pods wrote there is not this user's to remove.
+    // Pods write to the volumes as other users, so a node deletes their files as root.
     await attempt('docker', ['exec', container('node1'), 'find', volumesDirectory, '-mindepth', '1', '-delete']);
-    const workers = await docker('ps', '-aq', '--filter', `label=${NAME}`);
-    if (workers) await docker('rm', '-fv', ...workers.split('\n'));
+    // kind finds the workers by their label.
     await attempt('kind', ['delete', 'cluster', '--name', NAME, '--kubeconfig', kubeconfig]);
   },
 
   async addNode(node) {
     const name = container(node);
-    const image = await docker('inspect', '-f', '{{.Config.Image}}', CONTROL_PLANE);
-    const flags =
-      `-dt --name ${name} --hostname ${node} --label ${NAME} --network kind --privileged --cgroupns private ` +
-      '--security-opt seccomp=unconfined --security-opt apparmor=unconfined --tmpfs /tmp --tmpfs /run ' +
-      `--volume /var --volume /lib/modules:/lib/modules:ro --volume ${volumesDirectory}:${volumesDirectory}`;
-    await docker('run', ...flags.split(' '), image);
-    await shell(name, 'timeout 120 sh -c "until ctr version; do sleep 0.5; done"');
+    await docker('run', '--name', name, '--hostname', node, ...(await workerArguments()));
+    await waitFor(`${name} to boot`, async () => CGROUPS_READY.test(await docker('logs', name)));
+    await waitFor(`containerd on ${name}`, () => docker('exec', name, 'ctr', 'version'));
     await prepare(name);
     const token = await docker('exec', CONTROL_PLANE, 'kubeadm', 'token', 'create');
-    await shell(name, 'cat >/join.yaml; kubeadm join --config /join.yaml', joinConfig(node, token));
+    const config = joinConfig(node, await networkSetting(name, 'IPAddress'), token);
+    await shell(name, 'cat >/kind/kubeadm.conf; kubeadm join --config /kind/kubeadm.conf', config);
   },
 
   async removeNode(node) {
