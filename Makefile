@@ -44,8 +44,8 @@ image: build ## Build the container image, without Docker
 deploy: build ## Build the image and install the chart on the current cluster
 	node scripts/deploy.ts
 
-demo: build ## Start a cluster, stop the upstream registry, and start a pod anyway
-	node scripts/demo.ts
+demo: build ## Start a cluster, delete an image from its registry, and start a pod anyway
+	node e2e/demo.ts
 
 e2e: build ## Run the tests against real programs and a real cluster
 	e2e/support/tools

@@ -47,9 +47,9 @@ async function mirrorRows(): Promise<Row[]> {
 async function rewriteRows(): Promise<Row[]> {
   const { empty, scaling, aliasBomb, deepNesting } = measureRewrite();
   const row = (work: string, { small, large }: Scaling, figure: keyof Cost, unit: string): Row => {
-    const whole = ratio(work, [large[figure], small[figure]], unit, { atMost: 10 });
+    const total = ratio(work, [large[figure], small[figure]], unit, { atMost: 10 });
     const net = (large[figure] - empty[figure]) / (small[figure] - empty[figure]);
-    return { ...whole, detail: `${whole.detail}; ${net.toFixed(1)}× without start-up` };
+    return { ...total, detail: `${total.detail}; ${net.toFixed(1)}× without start-up` };
   };
   return [
     ...scaling.flatMap((shape) => [

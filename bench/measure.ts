@@ -1,4 +1,4 @@
-/** What all the benchmarks measure with. */
+/** The measuring functions that the benchmarks share. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Fault } from '../e2e/support/cluster/upstream.ts';
 import type { Distribution } from '../e2e/support/distribution.ts';
@@ -7,7 +7,7 @@ import { MediaType } from '../lib/oci/manifest.ts';
 import { flatten, type TestImage } from '../test/support/images.ts';
 
 export const RUNS = 5;
-/** For what takes a fraction of a second, where one hiccup of the machine is most of the figure. */
+/** The number of runs for work of under a second, where one stall of the machine would dominate the result. */
 export const SHORT_RUNS = 15;
 const LINK_BYTES_PER_SECOND = 40e6;
 const LINK_LATENCY_MS = 20;
@@ -19,7 +19,7 @@ export interface Row {
   readonly unit: '×' | ' MB' | ' s' | '';
   readonly atMost?: number;
   readonly atLeast?: number;
-  /** The absolute numbers behind it. */
+  /** The absolute measurements behind a ratio. */
   readonly detail?: string;
 }
 
@@ -35,7 +35,7 @@ export async function seconds(work: () => Promise<unknown>): Promise<number> {
   return (performance.now() - began) / 1000;
 }
 
-/** Measures each in turn, again and again, so that the machine's moods fall on all alike. Gives their medians. */
+/** Runs the measurements in rotation, so that changes in the machine's load affect all alike. Gives their medians. */
 export async function interleaved(measures: (() => Promise<number>)[], runs = RUNS): Promise<number[]> {
   const samples = measures.map((): number[] => []);
   for (let run = 0; run < runs; run++) {
@@ -54,12 +54,12 @@ export function ratio(
   return { work, figure: ours! / baseline!, unit: '×', ...target, detail: `${shown(ours)} against ${shown(baseline)}` };
 }
 
-/** A link of 40 MB/s that all responses share, with 20 ms added to each request. */
+/** Simulates a link of 40 MB/s that all responses share, with 20 ms added to each request. */
 export function slowLink(): Fault {
   let freeAt = 0;
   async function* share(body: AsyncIterable<Buffer>) {
     for await (const chunk of body) {
-      // A timer that fires late has cost no link time, so a little credit is kept.
+      // Up to 20 ms of unused link time is carried over, so that late timers do not lower the rate.
       freeAt = Math.max(freeAt, performance.now() - 20) + (chunk.length / LINK_BYTES_PER_SECOND) * 1000;
       const ahead = freeAt - performance.now();
       if (ahead > 2) await sleep(ahead);
@@ -90,7 +90,7 @@ export async function push(
 
 const ACCEPT = `Accept: ${MediaType.ociManifest}`;
 
-/** Seconds that curl takes for these URLs, one after the other. It fails unless the last has `size` bytes. */
+/** Measures the seconds that curl takes to fetch these URLs in turn. It fails unless the last has `size` bytes. */
 export async function download(run: Run, urls: string[], size: number): Promise<number> {
   const output = await run([
     'curl',
@@ -109,7 +109,7 @@ export async function download(run: Run, urls: string[], size: number): Promise<
   return transfers.reduce((sum, [, time]) => sum + time!, 0);
 }
 
-/** Requests a second on 16 connections. It fails unless all are answered with a 200. */
+/** Measures requests per second on 16 connections. It fails unless every response is a 200. */
 export async function manifestRate(run: Run, url: string): Promise<number> {
   const output = await run(['wrk', '-t1', '-c16', '-d2s', '-H', ACCEPT, url]);
   if (/Non-2xx|Socket errors/.test(output)) throw new Error(`${url} failed under load:\n${output}`);

@@ -2,7 +2,7 @@ import { InvalidArgumentError } from 'commander';
 import { messageOf } from '../lib/service/log.ts';
 import { UsageError } from './context.ts';
 
-/** Lets an option through as text once `parse` has taken it, so that a bad value is bad usage. */
+/** Gives an option parser that validates a value with `parse` and keeps the string. A bad value is a usage error. */
 export function checkedBy(parse: (text: string) => unknown): (text: string) => string {
   return (text) => {
     try {
@@ -14,7 +14,7 @@ export function checkedBy(parse: (text: string) => unknown): (text: string) => s
   };
 }
 
-/** Makes a fault in an argument, or in the value of `flag`, bad usage. */
+/** Runs `parse` on an argument or on the value of `flag`, and rethrows its error as a usage error. */
 export function argument<T>(parse: () => T, flag?: string): T {
   try {
     return parse();

@@ -1,8 +1,11 @@
 import type { Readable, Writable } from 'node:stream';
 
+/** Every error message starts with this, except under `larder as`, where messages follow the replaced tool. */
+export const ERROR_PREFIX = 'larder: ';
+
 export type Output = Writable & { readonly isTTY?: boolean; readonly columns?: number };
 
-/** All that a command may know of its process. Results go to stdout, and logs to stderr. */
+/** A command's only access to its process. Results go to stdout, and logs go to stderr. */
 export interface Context {
   readonly stdin: Readable;
   readonly stdout: Output;
@@ -12,15 +15,15 @@ export interface Context {
   readonly signal: AbortSignal;
 }
 
-/** A replaced tool: takes that tool's arguments, and gives its exit code. */
+/** The entry point of a replaced tool. It takes that tool's arguments, and gives its exit code. */
 export type Tool = (args: string[], context: Context) => Promise<number>;
 
-/** Exits with 2. Any other error exits with 1. */
+/** An error in the command line, which makes the exit code 2. Any other error makes it 1. */
 export class UsageError extends Error {
   override readonly name = 'UsageError';
 }
 
-/** Exits with 1 and prints nothing: for a command that has already said what failed. */
+/** A failure that the command has already printed. It makes the exit code 1, and adds no message. */
 export class ReportedFailure extends Error {
   override readonly name = 'ReportedFailure';
 }

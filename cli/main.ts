@@ -5,7 +5,7 @@ import { run } from './program.ts';
 const [, script = 'larder', ...args] = process.argv;
 const { stdin, stdout, stderr, env } = process;
 
-// A reader such as `head` may leave early, which is no failure.
+// A reader such as `head` may close the pipe early, which is not a failure.
 stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
 
 let signal: AbortSignal | undefined;
@@ -14,13 +14,13 @@ const code = await run(basename(env.LARDER_CALLED_AS ?? script), args, {
   stdout,
   stderr,
   env,
-  // Signals are caught only for a command that listens to them. Any other ends on the first.
+  // Signal handlers are installed only when a command reads this property. Other commands die on the first signal.
   get signal() {
     signal ??= stopSignal();
     return signal;
   },
 });
 
-// Idle connections must not hold the process, but what was written has to leave first.
+// The process exits explicitly, so that idle connections cannot keep it alive. Its output is flushed first.
 await Promise.all([stdout, stderr].map((stream) => new Promise((resolve) => stream.write('', resolve))));
 process.exit(code);

@@ -1,7 +1,7 @@
 import { Command, CommanderError } from 'commander';
 import { VERSION } from '../lib/service/version.ts';
 import { explainFailure } from '../mirror/failure.ts';
-import { type Context, ReportedFailure, type Tool, UsageError } from './context.ts';
+import { type Context, ERROR_PREFIX, ReportedFailure, type Tool, UsageError } from './context.ts';
 import { addInsightCommands } from './insight/commands.ts';
 import { complete } from './insight/completion.ts';
 import { addMigrateCommands } from './migrate/commands.ts';
@@ -9,7 +9,7 @@ import { addMirrorCommands } from './mirror/commands.ts';
 import { addRewriteCommands } from './rewrite/commands.ts';
 import { addServe } from './serve.ts';
 
-/** Each adds its commands. Their actions import what they need, so that one command does not pay for all. */
+/** Each function registers a group of commands. Actions import their code lazily, to keep start-up fast. */
 const COMMANDS: ((program: Command, context: Context) => void)[] = [
   addInsightCommands,
   addServe,
@@ -18,7 +18,7 @@ const COMMANDS: ((program: Command, context: Context) => void)[] = [
   addMigrateCommands,
 ];
 
-/** The tools that `larder as` stands in for. */
+/** The tools that `larder as` replaces. */
 const TOOLS = new Map<string, () => Promise<Tool>>([
   ['gilly', async () => (await import('./as/gilly.ts')).gilly],
   ['image-mapper', async () => (await import('./as/image-mapper.ts')).imageMapper],
@@ -31,7 +31,7 @@ const TOOLS = new Map<string, () => Promise<Tool>>([
   ['reimage', async () => (await import('./as/reimage.ts')).reimage],
 ]);
 
-/** Runs the command line and gives its exit code. Called by a tool's name, through a symlink, it is that tool. */
+/** Runs the command line and gives its exit code. If `name` is a replaced tool's, as with a symlink, that tool runs. */
 export async function run(name: string, args: string[], context: Context): Promise<number> {
   try {
     const [tool = '', ...rest] = args[0] === 'as' && !TOOLS.has(name) ? args.slice(1) : [name, ...args];
@@ -44,20 +44,21 @@ export async function run(name: string, args: string[], context: Context): Promi
     return 0;
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
-    if (!(error instanceof ReportedFailure)) context.stderr.write(`larder: ${explainFailure(error)}\n`);
+    if (!(error instanceof ReportedFailure)) context.stderr.write(`${ERROR_PREFIX}${explainFailure(error)}\n`);
     return error instanceof UsageError ? 2 : 1;
   }
 }
 
 function createProgram(name: string, context: Context): Command {
   const program = new Command(name === 'kubectl-larder' ? 'kubectl larder' : 'larder')
-    .description('Keeps, mirrors and rewrites container images.')
+    .description('Caches, mirrors and rewrites container images.')
     .version(VERSION)
     .exitOverride()
     .showHelpAfterError('Add --help to see the usage.')
     .configureOutput({
       writeOut: (text) => context.stdout.write(text),
       writeErr: (text) => context.stderr.write(text),
+      outputError: (text, write) => write(text.replace(/^error: /, ERROR_PREFIX)),
     });
   for (const add of COMMANDS) add(program, context);
 
@@ -70,7 +71,7 @@ function createProgram(name: string, context: Context): Command {
     .allowUnknownOption()
     .addHelpText('after', '\nExample:\n  larder as regsync once -c regsync.yaml')
     .action((tool: string) => {
-      throw new UsageError(`${JSON.stringify(tool)} is not a tool that Larder replaces; those are ${tools}`);
+      throw new UsageError(`${JSON.stringify(tool)} is not one of the tools that Larder replaces: ${tools}`);
     });
   return program;
 }

@@ -1,10 +1,10 @@
 import Type, { type Static } from 'typebox';
 import { Conditions, type CustomObject, defineKind, ObservedGeneration, OneOf, Time } from './definition.ts';
 
-/** Set to `true`, either has the tag followed at once. The operator removes it afterwards. */
+/** Setting either annotation to `true` refreshes the tag from upstream. The operator then removes the annotation. */
 export const REFRESH_ANNOTATION = 'larder.dev/refresh';
 export const KUIK_REFRESH_ANNOTATION = 'cachedimage.kuik.enix.io/forceUpdate';
-/** The `spec.expiresAt` that the operator wrote. Any other value there is a user's. */
+/** Records the `spec.expiresAt` that the operator wrote. If the field differs from it, a user has set the field. */
 export const EXPIRY_ANNOTATION = 'larder.dev/expires-at';
 
 export const MAX_LISTED_USERS = 10;

@@ -1,4 +1,7 @@
-/** What the kinds are built from. typebox's own unions and records are not structural schemas, so these stand in. */
+/**
+ * Helpers for defining custom resources. They replace TypeBox's unions and records, which do not produce the structural
+ * schemas that Kubernetes requires.
+ */
 import { Ajv, type ValidateFunction } from 'ajv';
 import Type, { type Static, type TArray, type TSchema, type TString, type TUnsafe } from 'typebox';
 import type { Condition } from '../lib/kube/conditions.ts';
@@ -11,7 +14,7 @@ export interface Column {
   readonly name: string;
   readonly type: 'string' | 'integer' | 'boolean' | 'date';
   readonly jsonPath: string;
-  /** 1 shows it only with `-o wide`. */
+  /** With priority 1, kubectl shows the column only under `-o wide`. */
   readonly priority?: 1;
 }
 
@@ -22,7 +25,7 @@ export interface KindDescription<Spec extends TSchema, Status extends TSchema> {
   readonly description: string;
   readonly spec: Spec;
   readonly status: Status;
-  /** Age is added. */
+  /** The columns of `kubectl get`. An Age column is appended to them. */
   readonly columns: readonly Column[];
 }
 
@@ -35,7 +38,7 @@ export interface CustomObject<Spec, Status> extends KubeObject {
 export interface Kind<Spec extends TSchema = TSchema, Status extends TSchema = TSchema>
   extends KindDescription<Spec, Status>,
     Resource<CustomObject<Static<Spec>, Static<Status>>> {
-  /** What the API server would refuse in a spec, by the same schema. Empty when it is valid. */
+  /** Validates a spec against the CRD's schema, and gives the errors that the API server would report. */
   problems(spec: unknown): string[];
 }
 

@@ -1,7 +1,7 @@
 import Type, { type Static, type TArray, type TString } from 'typebox';
 import { Conditions, type CustomObject, Duration, defineKind, ObservedGeneration, OneOf, Time } from './definition.ts';
 
-/** Any new value starts a run. The status repeats the last one that did. */
+/** Setting this annotation to a new value starts a run. `status.lastRun.trigger` records the last value handled. */
 export const TRIGGER_ANNOTATION = 'larder.dev/trigger';
 export const MAX_LISTED_FAILURES = 20;
 

@@ -43,7 +43,7 @@ function customResourceDefinition({ kind, plural, shortName, description, spec, 
 export function crdFiles(): Record<string, string> {
   return Object.fromEntries(
     KINDS.map((kind) => {
-      // Through JSON, which drops typebox's own markers and the sharing that YAML would write as anchors.
+      // A round trip through JSON drops TypeBox's markers, and the shared objects that YAML would write as anchors.
       const plain: unknown = JSON.parse(JSON.stringify(customResourceDefinition(kind)));
       const yaml = stringify(plain, { compat: 'yaml-1.1', lineWidth: 0 });
       return [

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 
 const MAX_READABLE_LENGTH = 100;
 
-/** On every object that Larder made. One without it is a user's. */
+/** The label on every object that Larder creates. An object without it belongs to a user. */
 export const MANAGED_BY = { 'app.kubernetes.io/managed-by': 'larder' } as const;
 
 export function isGenerated({ labels }: { labels?: Record<string, string> }): boolean {
@@ -11,12 +11,12 @@ export function isGenerated({ labels }: { labels?: Record<string, string> }): bo
 
 export type Component = 'operator' | 'webhook' | 'proxy' | 'cache';
 
-/** Selects the objects of one of Larder's parts, as the chart labels them. */
+/** Gives the label selector for the objects of one of Larder's components. */
 export function componentSelector(component: Component): string {
   return `app.kubernetes.io/name=larder,app.kubernetes.io/component=${component}`;
 }
 
-/** An object name for a normalised image or repository: readable, and kept apart from similar ones by a hash. */
+/** Gives a readable object name for a normalised image or repository. A hash suffix keeps similar names distinct. */
 export function objectName(text: string): string {
   const readable = text
     .toLowerCase()

@@ -2,24 +2,34 @@ import Type, { type Static } from 'typebox';
 import { Conditions, type CustomObject, Duration, defineKind, ObservedGeneration, OneOf, Time } from './definition.ts';
 
 const Spec = Type.Object({
-  name: Type.String({ minLength: 1, maxLength: 1000, description: 'Such as `docker.io/library/nginx`.' }),
+  name: Type.String({
+    minLength: 1,
+    maxLength: 1000,
+    description: 'The repository, such as `docker.io/library/nginx`.',
+  }),
   pullSecretNames: Type.Optional(
-    Type.Array(Type.String(), { description: 'Pull secrets to fill its images with, before those of their pods.' }),
+    Type.Array(Type.String(), {
+      description: 'Pull secrets for caching its images, tried before those of their pods.',
+    }),
   ),
-  pullSecretsNamespace: Type.Optional(Type.String({ description: "Of those secrets. By default, Larder's own." })),
-  updateInterval: Type.Optional(Duration('How often its tags are followed, such as `6h`.')),
+  pullSecretsNamespace: Type.Optional(
+    Type.String({ description: "The namespace of those secrets. The default is Larder's." }),
+  ),
+  updateInterval: Type.Optional(Duration('How often its tags are refreshed from upstream, such as `6h`.')),
   updateFilters: Type.Optional(
-    Type.Array(Type.String(), { description: 'When not empty, only images that one of these RE2 patterns matches.' }),
+    Type.Array(Type.String(), {
+      description: 'If set, only images that match one of these RE2 patterns are refreshed.',
+    }),
   ),
 });
 
 const Status = Type.Partial(
   Type.Object({
     observedGeneration: ObservedGeneration,
-    images: Type.Integer({ description: 'Its CachedImages.' }),
-    phase: OneOf('The Ready condition in a word.', ['Ready', 'Pulling', 'ErrImagePull', 'Unknown', 'Invalid']),
-    lastUpdate: Time('When its tags were last followed.'),
-    conditions: Conditions('Ready.'),
+    images: Type.Integer({ description: 'The number of its CachedImages.' }),
+    phase: OneOf('A summary of the Ready condition.', ['Ready', 'Pulling', 'ErrImagePull', 'Unknown', 'Invalid']),
+    lastUpdate: Time('When its tags were last refreshed.'),
+    conditions: Conditions('The Ready condition.'),
   }),
 );
 

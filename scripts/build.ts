@@ -6,7 +6,10 @@ import { type BuildOptions, build, type Plugin } from 'esbuild';
 const PROCESSES = { larder: 'cli', proxy: 'proxy', cache: 'cache', webhook: 'webhook', operator: 'operator' };
 const root = join(import.meta.dirname, '..');
 
-/** Google's SDK takes a name from `import()` of this CommonJS package, whose chunk would have only a default export. */
+/**
+ * Google's SDK reads a named export from a dynamic import of this CommonJS package. esbuild's chunk for it would have
+ * only a default export, so this plugin re-exports the name.
+ */
 const namedProxyAgent: Plugin = {
   name: 'named-proxy-agent',
   setup(bundler) {
@@ -20,7 +23,10 @@ const namedProxyAgent: Plugin = {
   },
 };
 
-/** An `import` of Node's own modules reads every export, and so loads the lazy ones, a second undici among them. */
+/**
+ * Importing a built-in module evaluates all its exports, which loads the lazy ones, including Node's own copy of
+ * undici. This plugin uses `process.getBuiltinModule` instead.
+ */
 const lazyBuiltins: Plugin = {
   name: 'lazy-builtins',
   setup(bundler) {
@@ -38,7 +44,7 @@ export const BUNDLING: BuildOptions = {
   splitting: true,
   minify: true,
   keepNames: true,
-  // One character beyond ASCII in a notice would double the memory that V8 keeps the source in.
+  // Licence notices go in a separate file, as one non-ASCII character doubles the memory that V8 uses for a source.
   legalComments: 'linked',
   format: 'esm',
   platform: 'node',
@@ -53,7 +59,7 @@ export const BUNDLING: BuildOptions = {
 
 if (import.meta.main) {
   await rm(join(root, 'dist'), { recursive: true, force: true });
-  // Each is built alone, so that none loads a chunk that holds another's code.
+  // Each process is bundled separately, so that none loads a chunk that holds another's code.
   await Promise.all(
     Object.entries(PROCESSES).map(([name, directory]) =>
       build({

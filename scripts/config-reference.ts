@@ -1,4 +1,4 @@
-/** The reference page of the configuration file, from its schema. */
+/** Generates the reference page of the configuration file from its schema. */
 import type { Syntax } from '../lib/service/config/fields.ts';
 import { ConfigSchema } from '../lib/service/config/schema.ts';
 
@@ -20,7 +20,7 @@ const INTRODUCTION = `<!-- Generated from lib/service/config by \`make generate\
 
 # Configuration
 
-Every part of Larder reads one YAML or JSON file, in which each section may be left out. \`larder serve\` and
+Every component of Larder reads the same YAML or JSON file, in which each section is optional. \`larder serve\` and
 \`larder rewrite\` take it with \`--config\`. The chart makes it from [its values](install.md#values), with the value
 \`config\` merged over them. It refuses \`webhook.caching\`, \`operator.secretAccess\`, \`proxy.port\` and \`proxy.mode\` there,
 since they also decide what is installed, and names the value to set instead.
@@ -35,10 +35,10 @@ upstreams:
       mirrors: [{host: harbor.example.com, pathPrefix: hub}]
 \`\`\`
 
-The file is read again every second. A wrong value or an unknown key is reported with its line. At the start, that ends
-the process; later, the last good version stays. A key with nothing after it has its default.
+The file is read again every second. A wrong value or an unknown key is reported with its line. At start-up, that error
+stops the process. Later, the last good version stays in use. A key with nothing after it has its default.
 
-Where a setting names registries or repositories, write a host, with or without a path. \`*\` stands for any text, a path
+Where a setting names registries or repositories, write a host, with or without a path. \`*\` matches any characters, a path
 covers all that lies below it, and Docker Hub's names are written in full: \`docker.io/library/nginx\`.`;
 
 const SYNTAXES: Record<Syntax, string> = {
@@ -53,7 +53,7 @@ const SYNTAXES: Record<Syntax, string> = {
 const TYPES = {
   object: 'map',
   array: 'list',
-  string: 'text',
+  string: 'string',
   boolean: 'boolean',
   integer: 'integer',
   number: 'number',
@@ -79,7 +79,7 @@ function defaultOf({ default: value }: Setting, required = false): string {
   return code(typeof value === 'string' && value !== '' ? value : JSON.stringify(value));
 }
 
-/** A row for each setting, followed by those of its own keys or of its items' keys. */
+/** Gives a table row for each setting, followed by the rows of its nested keys. */
 function rowsOf({ properties = {}, required }: Setting, prefix = ''): string[][] {
   return Object.entries(properties).flatMap(([name, setting]) => {
     const key = prefix + name;

@@ -10,12 +10,12 @@ import { mkdtempDisposable } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { openRegistries } from '../cli/registry-options.ts';
-import { checkout, toolsDirectory } from '../e2e/support/program.ts';
 import { loadKubeConfig } from '../lib/kube/kubeconfig.ts';
 import { parseReference } from '../lib/oci/reference.ts';
 import { messageOf } from '../lib/service/log.ts';
 import { pushImage, saveImage } from './image/assemble.ts';
 import { buildLarderImage, type LarderImage } from './image/larder.ts';
+import { checkout, toolsDirectory, toolsScript } from './paths.ts';
 
 const { IMAGE, NAMESPACE = 'larder-system', VALUES } = process.env;
 const env = { ...process.env, PATH: [process.env.PATH, toolsDirectory].join(delimiter) };
@@ -37,7 +37,7 @@ function pushTo(repository: string): Delivery {
   };
 }
 
-/** Clusters on this machine take an image with no registry. Their tools name the context after the cluster. */
+/** Loads the image into a kind, k3d or minikube cluster. Those tools name the context after the cluster. */
 function loadInto(context: string): Delivery {
   const [, tool, cluster = ''] = /^(kind|k3d|minikube)(?:-(.+))?$/.exec(context) ?? [];
   if (!tool) throw new Error(`the cluster "${context}" needs a registry: run make deploy IMAGE=HOST/REPOSITORY`);
@@ -55,7 +55,7 @@ async function deploy(): Promise<void> {
   const context = loadKubeConfig({ env }).getCurrentContext();
   const deliver = IMAGE ? pushTo(IMAGE) : loadInto(context);
   process.stderr.write(`Deploying to ${context}, in the namespace ${NAMESPACE}\n`);
-  execute('sh', '-c', 'command -v helm >/dev/null || "$0" helm', join(checkout, 'e2e/support/tools'));
+  execute('sh', '-c', 'command -v helm >/dev/null || "$0" helm', toolsScript);
   const image = await buildLarderImage();
   await deliver(image);
   const release = ['larder', join(checkout, 'charts/larder'), `--namespace=${NAMESPACE}`, '--create-namespace'];

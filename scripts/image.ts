@@ -1,4 +1,4 @@
-/** `make image`: Larder's image as an OCI archive, with no Docker. */
+/** `make image`: writes Larder's image as an OCI archive, without Docker. */
 import { stat } from 'node:fs/promises';
 import { formatSize } from '../lib/service/size.ts';
 import project from '../package.json' with { type: 'json' };

@@ -22,7 +22,10 @@ export interface ClusterCache extends AsyncDisposable {
   readonly store: CacheStore;
 }
 
-/** Reaches a cluster's cache as its operator does. That takes the rights to read its Secret and to forward a port. */
+/**
+ * Connects to a cluster's cache with the operator's token. The user must be allowed to read the cache's Secret and to
+ * forward ports to its pods.
+ */
 export async function connectToCache(options: ClusterOptions, context: Context): Promise<ClusterCache> {
   const { signal, env } = context;
   await using opened = new AsyncDisposableStack();

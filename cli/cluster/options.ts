@@ -7,14 +7,14 @@ export interface ClusterOptions {
   readonly release?: string;
 }
 
-/** kubectl's options for choosing a cluster, and one for choosing among Larder's releases in it. */
+/** Adds kubectl's options for choosing a cluster, and `--release` for choosing one of Larder's releases in it. */
 export function addClusterOptions(
   command: Command,
-  namespace = "Larder's namespace; without it, all are searched",
+  namespace = "Larder's namespace (default: search all namespaces)",
 ): Command {
   return command
-    .option('--kubeconfig <file>', 'as for kubectl')
-    .option('--context <name>', 'as for kubectl')
+    .option('--kubeconfig <file>', 'the kubeconfig file to use')
+    .option('--context <name>', 'the kubeconfig context to use')
     .option('-n, --namespace <name>', namespace)
-    .option('--release <name>', "the prefix of Larder's objects, where there are several releases");
+    .option('--release <name>', "the name prefix of Larder's objects, if the cluster has several releases");
 }

@@ -7,7 +7,7 @@ import type { ClusterOptions } from './options.ts';
 /** An installation of Larder. */
 export interface Release {
   readonly namespace: string;
-  /** What the names of its objects start with. */
+  /** The prefix of the names of the release's objects. */
   readonly name: string;
 }
 
@@ -15,7 +15,7 @@ export function openCluster({ kubeconfig, context }: ClusterOptions, { env }: Co
   return new KubeClient({ env, kubeconfig, context });
 }
 
-/** Finds the release by its operator, which every kind of installation has. */
+/** Finds the release by its operator's Deployment, which exists in every mode. */
 export async function findRelease(client: KubeClient, options: ClusterOptions, signal?: AbortSignal): Promise<Release> {
   const which = { namespace: options.namespace, labelSelector: componentSelector('operator'), metadataOnly: true };
   const releases = (await client.list(Deployments, which, signal))

@@ -7,10 +7,10 @@ import type { ObjectName } from '../../lib/kube/objects.ts';
 import { Pods } from '../../lib/kube/resources.ts';
 
 const DATA_CHANNEL = 0;
-/** Each channel starts with its port number. */
+/** In the port-forward protocol, the first message on each channel starts with the port number. */
 const PREAMBLE_BYTES = 2;
 
-/** What is used of the `ws` package's socket, which comes with no types. */
+/** The methods of the `ws` package's socket that are used here. The package has no type declarations. */
 interface WebSocket {
   on(event: 'close', listener: () => void): void;
   send(data: Buffer, sent: () => void): void;
@@ -20,16 +20,16 @@ interface WebSocket {
 }
 
 export interface Tunnel {
-  /** Host and port on the loopback. */
+  /** The local end of the tunnel, as a loopback host and port. */
   readonly address: string;
-  /** Why a connection last failed. Its client sees only that it was closed. */
+  /** Why a forwarded connection last failed. The tunnel's client sees only that its connection was closed. */
   readonly fault: string | undefined;
   close(): Promise<void>;
 }
 
 /**
- * As `kubectl port-forward`, with a WebSocket for each connection. The library's own forwarder has no backpressure,
- * and would hold a whole layer in memory.
+ * Forwards a local port to a pod, like `kubectl port-forward`, with a WebSocket for each connection. The forwarder of
+ * `@kubernetes/client-node` has no backpressure, and would hold a whole layer in memory.
  */
 export async function openTunnel(config: KubeConfig, pod: ObjectName, port: number): Promise<Tunnel> {
   const path = `${pathOf(Pods, pod)}/portforward?ports=${port}`;

@@ -2,33 +2,36 @@ import type { CheckResult } from '../../lib/control/api.ts';
 import { cloudOf } from '../../lib/oci/cloud/provider.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 
-/** What is known of who may pull a repository. */
+/** The facts from which the migration decides who may pull a repository. */
 export interface Evidence {
   readonly name: RepositoryName;
-  /** What upstream says of each of its images. */
+  /** The result of checking each of the repository's tags upstream. */
   readonly checks: readonly CheckResult[];
-  /** kuik had no credential for it. */
+  /** Whether kuik had no credential for the repository. */
   readonly anonymous: boolean;
-  /** The user has named it with --public. */
+  /** Whether the repository matches a `--public` pattern. */
   readonly named: boolean;
-  /** Of its images that the cache holds already, if there are any. */
+  /** The visibility of the repository's images that are already in the cache, if there are any. */
   readonly stored: 'public' | 'private' | undefined;
 }
 
 /**
- * - `upstream`: its registry goes on deciding, as for any other image.
- * - `publish`: anyone may pull it from now on.
- * - `closed`: nobody may, until its registry approves someone.
+ * - `upstream`: the upstream registry decides who may pull, as for any other image.
+ * - `publish`: anyone may pull the repository from now on.
+ * - `closed`: nobody may pull it until the upstream registry accepts their credential.
  */
 export type Access = 'upstream' | 'publish' | 'closed';
 
-/** Publishing is for good, so it takes both that upstream cannot judge and that nothing hints at a credential. */
+/**
+ * Publishing is permanent. Without `--public`, a repository is therefore published only when upstream is unreachable or
+ * has lost all its tags, and nothing suggests that it needed a credential.
+ */
 export function decideAccess({ name, checks, anonymous, named, stored }: Evidence): Access {
   if (named) return 'publish';
   if (stored === 'public' || checks.some((check) => 'digest' in check)) return 'upstream';
   const gone = checks.every(
     (check) => 'failure' in check && ['NotFound', 'Unreachable'].includes(check.failure.reason),
   );
-  // kuik logs in to the clouds' registries with no secret.
+  // kuik authenticates to cloud registries with no pull secret, so those may be private even without one.
   return gone && anonymous && !cloudOf(name.registry) && !stored ? 'publish' : 'closed';
 }

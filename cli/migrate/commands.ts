@@ -7,19 +7,19 @@ import type { MigrateFlags } from './migration.ts';
 export function addMigrateCommands(program: Command, context: Context): void {
   const kuik = program
     .command('migrate')
-    .description('take over from another image cache in the cluster')
+    .description('migrate from another image cache in the cluster')
     .command('kuik')
-    .description("carry over kube-image-keeper's resources and images; kuik is only read, and a repeat is safe");
+    .description("copy kube-image-keeper's resources and images; this changes nothing in kuik, and is safe to repeat");
   addRegistryOptions(addClusterOptions(kuik))
-    .option('--dry-run', 'say what would be done')
-    .option('--kuik-namespace <name>', "kuik's namespace; without it, all are searched")
-    .option('--from <host>', "read kuik's registry at this address, and not through a forwarded port")
+    .option('--dry-run', 'print the steps without making any change')
+    .option('--kuik-namespace <name>', "kuik's namespace (default: search all namespaces)")
+    .option('--from <host>', "read kuik's registry at this address instead of forwarding a port")
     .option(
       '--public <pattern>',
-      'let every pod pull these repositories, whatever upstream says (repeatable)',
+      'let every pod pull these repositories, without asking upstream (repeatable)',
       repeatable,
     )
-    .addOption(new Option('-o, --output <format>', 'how to report').choices(['text', 'json']).default('text'))
+    .addOption(new Option('-o, --output <format>', 'the output format').choices(['text', 'json']).default('text'))
     .addHelpText('after', '\nExample:\n  larder migrate kuik --dry-run')
     .action(async (flags: MigrateFlags) => (await import('./migration.ts')).migrateKuik(flags, context));
 }

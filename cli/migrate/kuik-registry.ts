@@ -17,16 +17,16 @@ export interface KuikRegistryOptions extends ClusterOptions, RegistryOptions {
 }
 
 export interface KuikRegistry extends AsyncDisposable {
-  /** What its catalog lists, which may leave some out. */
+  /** The repositories that the registry's `/v2/_catalog` lists. The list may be incomplete. */
   readonly paths: readonly string[];
-  readonly place: (name: RepositoryName) => NamedRepository;
+  readonly repository: (name: RepositoryName) => NamedRepository;
 }
 
 const SELECTOR = 'app.kubernetes.io/name=kube-image-keeper,app.kubernetes.io/component=registry';
 const PORT = 5000;
 const REQUESTS_AT_ONCE = 8;
 
-/** In its registry a path always starts with a host, and a port follows a dash. */
+/** Gives the upstream repository for a path in kuik's registry. kuik writes `host:5000/app` as `host-5000/app`. */
 export function parseKuikPath(path: string): RepositoryName | undefined {
   const name = path.replace(/^([^/]+)-(\d{1,5})\//, '$1:$2/');
   return /^([^/]*[.:][^/]*|localhost)\//.test(name) ? tryParseReference(name) : undefined;
@@ -49,22 +49,19 @@ export async function openKuikRegistry(
   const tunnel = pod && (await openTunnel(loadKubeConfig({ ...options, env: context.env }), pod.metadata, PORT));
   opened.defer(() => tunnel?.close());
   const registry = tunnel?.address ?? from ?? '';
-  const { client, repository } = await openRegistries(
-    { ...options, plainHttp: tunnel ? [registry] : plainHttp },
-    context,
-  );
-  opened.defer(() => client.close());
+  const registries = await openRegistries({ ...options, plainHttp: tunnel ? [registry] : plainHttp }, context);
+  opened.defer(() => registries.client.close());
 
-  const paths = await client.catalog(registry).catch((cause: unknown) => {
+  const paths = await registries.client.catalog(registry).catch((cause: unknown) => {
     throw new Error(`cannot list kuik's registry: ${tunnel?.fault ?? messageOf(cause)}`, { cause });
   });
-  const gate = new RegistryLimiter(REQUESTS_AT_ONCE);
-  const place = (upstream: RepositoryName): NamedRepository => {
+  const limiter = new RegistryLimiter(REQUESTS_AT_ONCE);
+  const repository = (upstream: RepositoryName): NamedRepository => {
     const name = { registry, repository: kuikPath(upstream) };
-    return { name, images: gate.guard(repository(name)) };
+    return { name, images: limiter.guard(registries.repository(name)) };
   };
   const owned = opened.move();
-  return { paths, place, [Symbol.asyncDispose]: () => owned.disposeAsync() };
+  return { paths, repository, [Symbol.asyncDispose]: () => owned.disposeAsync() };
 }
 
 async function findPod(kube: KubeClient, { kuikNamespace }: KuikRegistryOptions, signal: AbortSignal): Promise<Pod> {

@@ -10,7 +10,7 @@ import { sourceSecretNames } from '../../lib/rewrite/pull-secret.ts';
 
 export interface KuikImage extends KubeObject {
   readonly spec: { readonly sourceImage: string; readonly retain?: boolean };
-  /** `digest` is the bare hex of upstream's at the last copy. */
+  /** `digest` is the upstream digest at kuik's last copy, without the `sha256:` prefix. */
   readonly status?: { readonly digest?: string };
 }
 
@@ -21,9 +21,9 @@ export interface KuikRepository extends KubeObject {
 /** What kuik knew of the credentials for a repository. */
 export interface Credentials {
   readonly credentials: readonly PasswordCredential[];
-  /** Its Repository names a secret that has a credential for it, or that is gone and so may have had one. */
+  /** Whether kuik's Repository names a secret that has a matching credential, or one that no longer exists. */
   readonly inRepository: boolean;
-  /** It has a Repository, and neither that nor any of its pods shows a sign of a credential. */
+  /** Whether kuik has a Repository, and neither it nor any pod names a secret that could hold a matching credential. */
   readonly anonymous: boolean;
 }
 
@@ -35,7 +35,7 @@ const KuikRepositories: Resource<KuikRepository> = { apiVersion, kind: 'Reposito
 export class KuikResources {
   readonly images = new Map<string, (KuikImage & { reference: Reference })[]>();
   readonly repositories = new Map<string, KuikRepository>();
-  /** Objects that name no image. */
+  /** The objects whose image or repository name does not parse. */
   readonly invalid: { kind: 'CachedImage' | 'Repository'; name: string }[] = [];
   /** The pull secrets of the pods that use each repository. A Repository has only those of the last pod. */
   readonly #podSecrets = new Map<string, Set<string>>();

@@ -32,7 +32,7 @@ export async function migrateKuik(flags: MigrateFlags, context: Context): Promis
   await using registry = await openKuikRegistry(cache.client, flags, context);
   const change = changeFor(flags.dryRun);
   const { images } = await cache.control.call('images', {}, signal);
-  await carryAll({
+  await migrateAll({
     cache,
     registry,
     change,
@@ -57,7 +57,7 @@ export async function migrateKuik(flags: MigrateFlags, context: Context): Promis
   if (!ok) throw new ReportedFailure();
 }
 
-async function carryAll(run: Migration): Promise<void> {
+async function migrateAll(run: Migration): Promise<void> {
   const { kuik, registry, report, signal } = run;
   for (const object of kuik.invalid) report({ ...object, outcome: 'skipped', message: 'it names no image' });
   const repositories = new Set([...kuik.images.keys(), ...kuik.repositories.keys()]);
@@ -69,7 +69,7 @@ async function carryAll(run: Migration): Promise<void> {
         kind: 'image',
         name: path,
         outcome: 'skipped',
-        message: 'kuik did not store it: no host leads its path',
+        message: 'kuik did not store it: its path does not start with a registry',
       });
   }
   await pLimit(REPOSITORIES_AT_ONCE).map([...repositories].sort(), async (name) => {

@@ -11,7 +11,7 @@ import type { Change, Result } from './steps.ts';
 
 const UNCHANGED: Result = { outcome: 'unchanged' };
 
-/** Larder's objects. They gain what kuik's have, and what is set on them already stays. */
+/** Copies the settings of kuik's objects to Larder's. A field that is already set on Larder's object is kept. */
 export class Objects {
   readonly #client: KubeClient;
   readonly #change: Change;
@@ -34,8 +34,8 @@ export class Objects {
     this.#signal = signal;
   }
 
-  /** kuik's `expiresAt` is left behind, as Larder would take it for a user's and never clear it. */
-  async carryImage(image: string, { spec: { sourceImage, retain } }: KuikImage): Promise<Result> {
+  /** kuik's `expiresAt` is not copied, because the operator would treat it as set by a user and never clear it. */
+  async migrateImage(image: string, { spec: { sourceImage, retain } }: KuikImage): Promise<Result> {
     const existing = this.#images.get(image);
     if (existing && (existing.spec.retain || !retain)) return UNCHANGED;
     const settings = retain ? { retain } : {};
@@ -44,8 +44,8 @@ export class Objects {
     return this.#change(retain ? 'retained' : 'expires when unused', () => this.#save(CachedImages, wanted, settings));
   }
 
-  /** The operator makes a Repository that has no settings itself. */
-  async carryRepository(name: string, { spec }: KuikRepository, withSecrets: boolean): Promise<Result> {
+  /** A Repository with no settings is not copied, because the operator generates those itself. */
+  async migrateRepository(name: string, { spec }: KuikRepository, withSecrets: boolean): Promise<Result> {
     const existing = this.#repositories.get(name);
     const { pullSecretNames, pullSecretsNamespace, updateInterval, updateFilters } = spec;
     const settings = {
@@ -59,7 +59,9 @@ export class Objects {
     return this.#change(Object.keys(settings).join(', '), () => this.#save(Repositories, wanted, settings));
   }
 
-  /** The operator may have made or removed the object since it was listed. */
+  /**
+   * Creates the object, or patches it if it exists. The operator may have created or deleted it since it was listed.
+   */
   async #save<Saved extends KubeObject>(kind: Resource<Saved>, wanted: Saved, settings: object): Promise<void> {
     const { name, labels } = wanted.metadata;
     const object = { ...wanted, metadata: { name, labels } };
@@ -68,7 +70,7 @@ export class Objects {
   }
 }
 
-/** So that a dry run shows what the API server would refuse. */
+/** Validates a spec locally, so that a dry run reports what the API server would reject. */
 function checkSpec(kind: Pick<Kind, 'problems'>, spec: unknown): void {
   const problems = kind.problems(spec);
   if (problems.length > 0) throw new Error(problems.join('; '));

@@ -13,7 +13,7 @@ import type { Credentials, KuikImage, KuikResources } from './kuik-resources.ts'
 import type { Objects } from './objects.ts';
 import type { Change, Result, Step } from './steps.ts';
 
-/** What all repositories of a run share. */
+/** The clients and state that the migrations of all repositories share. */
 export interface Migration {
   readonly cache: ClusterCache;
   readonly registry: KuikRegistry;
@@ -37,12 +37,12 @@ interface Tag {
 
 const CHECKS_AT_ONCE = 4;
 
-/** Carries one repository over. A step that fails does not stop the others. */
+/** Migrates one repository. A step that fails does not stop the others. */
 export class RepositoryMigration {
   readonly #run: Migration;
   readonly #name: RepositoryName;
   readonly #key: string;
-  /** By image. Of several spellings of one, a retained one counts. */
+  /** kuik's CachedImages by canonical image name. When several name the same image, a retained one is preferred. */
   readonly #kuikImages: ReadonlyMap<string, KuikImage>;
   readonly #stored: readonly StoredImage[];
 
@@ -57,23 +57,23 @@ export class RepositoryMigration {
     this.#kuikImages = new Map(images.map((image) => [canonicalImage(image.reference), image]));
   }
 
-  /** CachedImages come last, or the operator would fetch from upstream what kuik has at hand. */
+  /** CachedImages are created last. Otherwise the operator would download from upstream what kuik already has. */
   async run(): Promise<void> {
     const { kuik, objects, signal } = this.#run;
     const credentials = await kuik.credentialsFor(this.#name, signal);
     const repository = kuik.repositories.get(this.#key);
     if (repository)
       await this.#step('Repository', this.#key, () =>
-        objects.carryRepository(this.#key, repository, credentials.inRepository),
+        objects.migrateRepository(this.#key, repository, credentials.inRepository),
       );
 
     const tags = await this.#tags(credentials);
-    if (tags.length > 0) await this.#step('access', this.#key, () => this.#settleAccess(tags, credentials));
-    for (const tag of tags) await this.#step('image', tag.image, () => this.#carry(tag, credentials));
+    if (tags.length > 0) await this.#step('access', this.#key, () => this.#applyAccess(tags, credentials));
+    for (const tag of tags) await this.#step('image', tag.image, () => this.#migrateTag(tag, credentials));
     for (const [image, object] of this.#kuikImages) {
       if (!tags.some((tag) => tag.image === image))
         this.#run.report({ kind: 'image', name: image, outcome: 'skipped', message: "kuik's registry lacks it" });
-      await this.#step('CachedImage', image, () => objects.carryImage(image, object));
+      await this.#step('CachedImage', image, () => objects.migrateImage(image, object));
     }
   }
 
@@ -83,12 +83,15 @@ export class RepositoryMigration {
     this.#run.report({ kind, name, ...result });
   }
 
-  /** Asking upstream also earns each credential its grant, so that its owner can pull what is copied. */
+  /**
+   * Lists kuik's tags and checks each upstream. The check also records a grant for each credential that upstream
+   * accepts, so that its owner can pull the copied image.
+   */
   async #tags({ credentials }: Credentials): Promise<Tag[]> {
     const { registry, cache, signal } = this.#run;
-    const { images } = registry.place(this.#name);
+    const { images } = registry.repository(this.#name);
     const tags = new Set((await unlessMissing(images.tags({ signal }))) ?? []);
-    // A listing on S3 can leave out a tag that is the start of another.
+    // On S3, Distribution's tag list can omit a tag that is a prefix of another.
     for (const { reference } of this.#run.kuik.images.get(this.#key) ?? []) {
       const { tag = 'latest' } = reference;
       if (!tags.has(tag) && (await unlessMissing(images.resolve(tag, { signal })))) tags.add(tag);
@@ -99,7 +102,7 @@ export class RepositoryMigration {
     });
   }
 
-  async #settleAccess(tags: readonly Tag[], { anonymous }: Credentials): Promise<Result> {
+  async #applyAccess(tags: readonly Tag[], { anonymous }: Credentials): Promise<Result> {
     const { cache, change, publicPatterns, signal } = this.#run;
     const [held] = this.#stored;
     const access = decideAccess({
@@ -119,23 +122,23 @@ export class RepositoryMigration {
     };
   }
 
-  async #carry(tag: Tag, credentials: Credentials): Promise<Result> {
+  async #migrateTag(tag: Tag, credentials: Credentials): Promise<Result> {
     const { image, upstream } = tag;
     if (this.#stored.some((stored) => stored.image === image)) return { outcome: 'unchanged' };
     const message =
-      'failure' in upstream ? `upstream cannot give it (${upstream.failure.reason})` : 'upstream has it too';
+      'failure' in upstream ? `upstream does not serve it (${upstream.failure.reason})` : 'upstream has it too';
     try {
       return await this.#run.change(message, () => this.#copy(tag, credentials));
     } catch (error) {
       if ('failure' in upstream || !failedWith(error, 'NotFound')) throw error;
-      return { outcome: 'skipped', message: "kuik's copy lacks a part, and upstream has the image" };
+      return { outcome: 'skipped', message: "kuik's copy is incomplete, and upstream has the image" };
     }
   }
 
   async #copy({ tag: tagOrDigest, image, upstream }: Tag, { credentials }: Credentials): Promise<void> {
     const { registry, cache, copyState, signal } = this.#run;
     const { outcome, message, targetDigest } = await copyImage(
-      { ...registry.place(this.#name), tagOrDigest },
+      { ...registry.repository(this.#name), tagOrDigest },
       { ...cache.store.repository(this.#name), tagOrDigest },
       { copyState, signal, recursive: true },
     );

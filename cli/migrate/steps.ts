@@ -1,6 +1,6 @@
 export const OUTCOMES = ['done', 'planned', 'unchanged', 'skipped', 'failed'] as const;
 
-/** What became of one thing. `planned` is what a dry run would have done. */
+/** The result of one step of the migration. A dry run reports `planned` where a real run would report `done`. */
 export interface Step {
   readonly kind: 'image' | 'access' | 'CachedImage' | 'Repository';
   readonly name: string;
@@ -10,7 +10,7 @@ export interface Step {
 
 export type Result = Pick<Step, 'outcome' | 'message'>;
 
-/** Makes a change, unless the run is dry. */
+/** Calls `make` unless this is a dry run, and gives the step's result. */
 export type Change = (message: string, make: () => Promise<unknown>) => Promise<Result>;
 
 export function changeFor(dryRun: boolean | undefined): Change {

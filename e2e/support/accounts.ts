@@ -2,7 +2,7 @@ import { generateKeyPairSync, randomUUID } from 'node:crypto';
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 
-/** Writes the API server's signing key and its list of users into `folder`, and gives the administrator's token. */
+/** Writes the API server's signing key and token file into `directory`, and gives the administrator's token. */
 export async function makeAccounts(directory: string): Promise<string> {
   const { privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
   const token = randomUUID();

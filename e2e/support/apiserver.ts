@@ -103,7 +103,7 @@ export class ApiServer implements AsyncDisposable {
     await this.#server?.stop();
   }
 
-  /** Connections stay open, and get no answer until `thaw`. */
+  /** Pauses the API server. Connections stay open, and get no response until `thaw`. */
   freeze(): void {
     this.#server?.signal('SIGSTOP');
   }

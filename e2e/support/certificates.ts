@@ -17,7 +17,7 @@ export function certificatesIn(directory: string): CertificateFiles {
   };
 }
 
-/** Writes a new CA into `folder`, and a server certificate from it for these names and addresses. */
+/** Writes a new CA into `directory`, and a server certificate that it signs for these names and addresses. */
 export async function makeCertificates(
   directory: string,
   names = ['localhost', '127.0.0.1'],

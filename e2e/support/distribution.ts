@@ -11,7 +11,7 @@ export interface Credential {
 }
 
 export interface DistributionOptions {
-  /** Serves HTTPS, with a certificate that `caFile` vouches for. */
+  /** Serves HTTPS, with a certificate that the CA in `caFile` has signed. */
   readonly tls?: boolean;
   /** Requires Basic authentication with one of these. */
   readonly credentials?: readonly Credential[];
@@ -77,20 +77,20 @@ export class Distribution implements AsyncDisposable {
 
   /** Replaces the accepted credentials, with effect from the next request. */
   async setCredentials(credentials: readonly Credential[]): Promise<void> {
-    // Distribution takes bcrypt alone. Node has none, and Perl's crypt is the system's.
+    // Distribution accepts only bcrypt hashes. Node has no bcrypt, so Perl calls the system's crypt(3).
     const bcrypt = (password: string) =>
       run('perl', ['-e', 'print crypt(<STDIN>, q($2b$04$abcdefghijklmnopqrstuu))'], { input: password });
     const lines = credentials.map(async ({ username, password }) => `${username}:${await bcrypt(password)}\n`);
     await writeFile(join(this.#directory, 'htpasswd'), (await Promise.all(lines)).join(''));
   }
 
-  /** Starts it again after `stop`, on the same port and storage. */
+  /** Starts the registry again after `stop`, on the same port and storage. */
   async start(): Promise<void> {
     this.#daemon = new Daemon(this.#program, ['serve', this.configFile]);
     await this.#daemon.until(() => isListening(this.port));
   }
 
-  /** Kills it, so that connections are refused. */
+  /** Kills the registry, so that connections are refused. */
   async stop(): Promise<void> {
     await this.#daemon?.stop();
   }
@@ -100,7 +100,7 @@ export class Distribution implements AsyncDisposable {
     await this.start();
   }
 
-  /** Connections are still accepted, and get no answer until `thaw`. */
+  /** Pauses the registry. Connections are still accepted, and get no response until `thaw`. */
   freeze(): void {
     this.#daemon?.signal('SIGSTOP');
   }

@@ -1,11 +1,10 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { homedir } from 'node:os';
-import { delimiter, dirname, join } from 'node:path';
+import { delimiter, dirname } from 'node:path';
+import { checkout, toolsDirectory } from '../../scripts/paths.ts';
 import { waitFor } from './wait.ts';
 
-export const checkout = join(import.meta.dirname, '../..');
-export const toolsDirectory = process.env.LARDER_TOOLS ?? join(homedir(), '.cache/larder/tools');
+export { checkout, toolsDirectory };
 
 export interface RunOptions {
   readonly input?: string | Uint8Array;

@@ -16,7 +16,7 @@ export async function startServe(directory: string, flags: string[], { port = 0,
   return startBuilt('larder', port, ['serve', `--listen=${port}`, `--store=${directory}`, ...flags], env);
 }
 
-/** What a process holds, as Linux counts it. Sizes are in millions of bytes. */
+/** Reads a process's memory use and open file count from /proc. Sizes are in millions of bytes. */
 export async function footprint(pid: number | undefined) {
   const status = await readFile(`/proc/${pid}/status`, 'utf8');
   const megabytes = (field: string) => (Number(new RegExp(`${field}:\\s+(\\d+)`).exec(status)?.[1]) * 1024) / 1e6;

@@ -7,13 +7,13 @@ export function skopeo(args: readonly string[], options: RunOptions = {}): Promi
   return run('skopeo', ['--insecure-policy', ...args], { ...options, env });
 }
 
-/** Copies every platform, byte for byte, between places such as `docker://127.0.0.1:5000/app:1` and `oci:DIR:tag`. */
+/** Copies every platform unchanged, between locations such as `docker://127.0.0.1:5000/app:1` and `oci:DIR:tag`. */
 export async function skopeoCopy(source: string, target: string, ...flags: string[]): Promise<void> {
   const plain = ['--src-tls-verify=false', '--dest-tls-verify=false'];
   await skopeo(['copy', '--quiet', '--all', '--preserve-digests', ...plain, ...flags, source, target]);
 }
 
-/** The digest of the manifest or index that skopeo gets from a place. */
+/** Gives the digest of the manifest or index that skopeo reads from a location. */
 export async function skopeoDigest(place: string, ...flags: string[]): Promise<string> {
   const manifest = await skopeo(['inspect', '--raw', '--tls-verify=false', ...flags, place]);
   return `sha256:${createHash('sha256').update(manifest).digest('hex')}`;

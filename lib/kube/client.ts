@@ -25,11 +25,11 @@ export interface Patch {
 }
 
 export interface Selection {
-  /** None selects every namespace. */
+  /** Without a namespace, objects of all namespaces are selected. */
   readonly namespace?: string | undefined;
   readonly labelSelector?: string;
   readonly fieldSelector?: string;
-  /** The objects come with nothing but their metadata. */
+  /** Asks the API server for the objects' metadata only. */
   readonly metadataOnly?: boolean;
 }
 
@@ -44,16 +44,17 @@ export interface WatchOptions extends Selection {
   readonly resourceVersion: string;
   /** The server ends the watch after this long. */
   readonly timeoutSeconds: number;
-  /** A watch that says nothing for this long fails. */
+  /** The watch fails when it receives no data for this long. */
   readonly silenceMs: number;
 }
 
 /**
- * The Kubernetes API as plain JSON, so that no field is lost on the way. Calls have a deadline, share a rate limit,
- * and are repeated where that is safe. A refusal is an `ApiError`.
+ * A client for the Kubernetes API that passes objects as plain JSON, so that unknown fields are preserved. Requests
+ * have a deadline, share a rate limit, and are retried where that is safe. An error response is thrown as an
+ * `ApiError`.
  */
 export class KubeClient {
-  /** For what is not JSON, such as a pod's proxy. */
+  /** The underlying connection, for requests whose response is not JSON, such as those to a pod's proxy subresource. */
   readonly connection: Connection;
   readonly #limit = new RateLimit(100, 200);
 
@@ -61,7 +62,7 @@ export class KubeClient {
     this.connection = new Connection(choice);
   }
 
-  /** Undefined when there is no such object. */
+  /** Reads an object. The result is undefined when the object does not exist. */
   get<Kind extends KubeObject>(of: Resource<Kind>, name: ObjectName, signal?: AbortSignal): Promise<Kind | undefined> {
     return tolerating([404], this.#json<Kind>({ method: 'GET', path: pathOf(of, name), signal }));
   }
@@ -74,7 +75,7 @@ export class KubeClient {
     return (await Array.fromAsync(this.pages(of, which, signal))).flatMap((page) => page.items);
   }
 
-  /** One consistent list, a page at a time. */
+  /** Lists objects a page at a time. All pages belong to the same resource version. */
   async *pages<Kind extends KubeObject>(
     of: Resource<Kind>,
     which: Selection,
@@ -90,7 +91,10 @@ export class KubeClient {
     } while (next);
   }
 
-  /** Changes after a version, until the server ends the watch. An error in the stream is thrown, 410 included. */
+  /**
+   * Yields the changes after `resourceVersion` until the server ends the watch. An error event in the stream, such as a
+   * 410, is thrown as an `ApiError`.
+   */
   async *watch<Kind extends KubeObject>(
     of: Resource<Kind>,
     { resourceVersion, timeoutSeconds, silenceMs, ...which }: WatchOptions,
@@ -117,12 +121,12 @@ export class KubeClient {
     return this.#json({ method: 'POST', path, signal, ...bodyOf(of, object) });
   }
 
-  /** Fails with 409 if the object has changed since its `resourceVersion`. */
+  /** Replaces an object. It fails with 409 if the object has changed since its `resourceVersion`. */
   replace<Kind extends KubeObject>(of: Resource<Kind>, object: NoInfer<Kind>, signal?: AbortSignal): Promise<Kind> {
     return this.#json({ method: 'PUT', path: pathOf(of, object.metadata), signal, ...bodyOf(of, object) });
   }
 
-  /** Replaces the status whole, unless the object has changed since its `resourceVersion`. */
+  /** Replaces an object's status. It fails with 409 if the object has changed since its `resourceVersion`. */
   replaceStatus<Kind extends KubeObject>(
     of: Resource<Kind>,
     object: NoInfer<Kind>,
@@ -142,7 +146,10 @@ export class KubeClient {
     return this.#json({ method: 'PATCH', path, headers, body: JSON.stringify(patch.body), signal });
   }
 
-  /** Fails with 409 unless the `uid` and `resourceVersion` given still hold. An object that is gone is no error. */
+  /**
+   * Deletes an object, and ignores one that does not exist. If `target` has a `uid` or a `resourceVersion`, it is sent
+   * as a precondition, and a mismatch fails with 409.
+   */
   async delete(of: Resource, target: Metadata, signal?: AbortSignal): Promise<void> {
     const body = JSON.stringify({ preconditions: { uid: target.uid, resourceVersion: target.resourceVersion } });
     const headers = { 'content-type': 'application/json' };
@@ -165,15 +172,15 @@ export class KubeClient {
     return this.connection.close();
   }
 
-  async #json<HttpResponse>(request: RawRequest): Promise<HttpResponse> {
+  async #json<Result>(request: RawRequest): Promise<Result> {
     const deadline = AbortSignal.timeout(DEADLINE_MS);
     const signal = request.signal ? AbortSignal.any([request.signal, deadline]) : deadline;
     for (let attempt = 1; ; attempt++) {
       try {
         const { body } = await this.#send({ ...request, signal });
-        return (await body.json()) as HttpResponse;
+        return (await body.json()) as Result;
       } catch (error) {
-        if (attempt === ATTEMPTS || signal.aborted || !mayRepeat(request, error)) throw error;
+        if (attempt === ATTEMPTS || signal.aborted || !mayRetry(request, error)) throw error;
         const asked = error instanceof ApiError ? error.retryAfterMs : undefined;
         await sleep(asked ?? backoff(attempt, 100, 2000), signal);
       }
@@ -187,23 +194,26 @@ export class KubeClient {
       headers: { accept: 'application/json', ...request.headers },
     });
     if (response.statusCode < 300) return response;
-    const text = await response.body.text();
+    const body = await response.body.text();
     if (response.statusCode === 401) this.connection.reload();
     const retryAfterMs = Number(response.headers['retry-after']) * 1000 || undefined;
-    throw new ApiError(`${request.method} ${request.path.split('?')[0]}`, response.statusCode, text, retryAfterMs);
+    throw new ApiError(`${request.method} ${request.path.split('?')[0]}`, response.statusCode, body, retryAfterMs);
   }
 }
 
-/** A write that got no clear refusal may have been applied, so only reads are repeated then. */
-function mayRepeat({ method }: RawRequest, error: unknown): boolean {
+/**
+ * The API server rejects with 401 or 429 before it acts, so any request may be retried after those. After other
+ * failures a write may have been applied, so only reads are retried.
+ */
+function mayRetry({ method }: RawRequest, error: unknown): boolean {
   if (hasCode(error, 401, 429)) return true;
   return method === 'GET' && (!(error instanceof ApiError) || error.code >= 500);
 }
 
-/** The path of an object, or without a name, of its collection. */
+/** Gives the URL path of an object, or that of its collection when there is no name. */
 export function pathOf({ apiVersion, plural }: Resource, { namespace, name }: Partial<ObjectName>): string {
   const segments = [...(namespace ? ['namespaces', namespace] : []), plural, ...(name === undefined ? [] : [name])];
-  // URL parsing would resolve these to another path.
+  // URL parsing would resolve an empty segment, "." or ".." to another path.
   const bad = segments.find((segment) => /^\.{0,2}$/.test(segment));
   if (bad !== undefined) throw new TypeError(`${JSON.stringify(bad)} is not the name of an object`);
   return `/${apiVersion.includes('/') ? 'apis' : 'api'}/${apiVersion}/${segments.map(encodeURIComponent).join('/')}`;

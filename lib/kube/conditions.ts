@@ -2,7 +2,7 @@ import { formatTime } from './objects.ts';
 
 const MAX_MESSAGE_LENGTH = 1000;
 
-/** What a reconciler has found about one aspect of an object. */
+/** A condition as a reconciler computes it, before it gets a transition time. */
 export interface ConditionState {
   readonly type: string;
   readonly status: 'True' | 'False' | 'Unknown';
@@ -27,7 +27,7 @@ export function conditionOf<Entry extends ConditionState>(
   return all?.find((each) => each.type === type);
 }
 
-/** The conditions that state `states`. One whose status has not changed keeps its transition time. */
+/** Turns `states` into conditions. A condition whose status is the same in `before` keeps its transition time. */
 export function toConditions(
   states: readonly ConditionState[],
   before: readonly Condition[] | undefined,

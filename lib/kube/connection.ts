@@ -8,12 +8,12 @@ const CREDENTIALS_FRESH_MS = 30_000;
 
 export interface RawRequest {
   readonly method: string;
-  /** With its query. */
+  /** The URL path, including the query string. */
   readonly path: string;
   readonly headers?: Readonly<Record<string, string>>;
   readonly body?: Dispatcher.RequestOptions['body'];
   readonly signal?: AbortSignal | undefined;
-  /** The longest silence, before the headers or within the body. */
+  /** How long the request may go without receiving data, before the headers or within the body. */
   readonly idleMs?: number;
 }
 
@@ -25,8 +25,9 @@ interface Session {
 }
 
 /**
- * Authenticated HTTP to the API server. The library supplies credentials and TLS options, but it would open a
- * connection per request, so all requests share one dispatcher here, rebuilt only when a certificate changes.
+ * An authenticated HTTP connection to the API server. `@kubernetes/client-node` supplies the credentials and TLS
+ * options, but would open a connection for each request. So all requests share one dispatcher, which is rebuilt only
+ * when a certificate changes.
  */
 export class Connection {
   readonly #choice: ClusterChoice;
@@ -40,7 +41,7 @@ export class Connection {
     this.#config = loadKubeConfig(choice);
   }
 
-  /** The context's namespace, or the pod's. */
+  /** The namespace of the kubeconfig's context, or inside a pod, the pod's namespace. */
   get namespace(): string | undefined {
     return this.#config.getContextObject(this.#config.getCurrentContext())?.namespace;
   }
@@ -60,7 +61,7 @@ export class Connection {
     });
   }
 
-  /** Reads the credentials afresh, as the library keeps a token that was refused. */
+  /** Reads the kubeconfig again after a 401, because the library would keep using the rejected token. */
   reload(): void {
     this.#config = loadKubeConfig(this.#choice);
     this.#session = undefined;
@@ -97,7 +98,7 @@ export class Connection {
   }
 }
 
-/** HTTP/1.1 alone: over HTTP/2, a watch that went silent would be reopened on the same dead connection. */
+/** Uses HTTP/1.1 only. Over HTTP/2, a watch that has stalled would be reopened on the same dead connection. */
 function dispatcherFor(route: Route): Dispatcher {
   const options = { allowH2: false, keepAliveTimeout: 60_000 };
   if (route.type === 'none') return new Agent(options);

@@ -4,10 +4,10 @@ import { backoff } from '../async/backoff.ts';
 import { hasCode } from './errors.ts';
 import type { WorkQueue } from './queue.ts';
 
-/** Undefined: done until something changes. Otherwise, come back after that long at the latest. */
+/** The result of a reconcile. `afterMs` requeues the key after that long. Undefined waits for the next change. */
 export type Outcome = { readonly afterMs: number } | undefined;
 
-/** Brings what `key` names in line with the current state. It must be safe to repeat. A throw is retried with backoff. */
+/** Reconciles the object that `key` names. It must be idempotent. When it throws, the key is retried with backoff. */
 export type Reconcile = (key: string, signal: AbortSignal) => Promise<Outcome>;
 
 export interface ControllerSpec {
@@ -24,9 +24,9 @@ export interface ControllerOptions extends ControllerSpec {
   readonly observe?: (result: 'done' | 'conflict' | 'error', seconds: number) => void;
 }
 
-/** The outcome that comes back at the earliest of these times (in milliseconds), if there is one. */
+/** Requeues at the earliest of these timestamps, in milliseconds. With no valid timestamp, it does not requeue. */
 export function atEarliest(...times: (number | undefined)[]): Outcome {
-  // One time that could not be read would hide all others, and bring the reconciler back at once for ever.
+  // A timestamp that failed to parse is NaN. It would make the minimum NaN, and requeue the key in a tight loop.
   const known = times.filter((time): time is number => time !== undefined && !Number.isNaN(time));
   return known.length > 0 ? { afterMs: Math.max(0, Math.min(...known) - Date.now()) } : undefined;
 }
@@ -44,7 +44,7 @@ export class Controller {
     this.#options = options;
   }
 
-  /** Works until `signal` aborts, and resolves when the reconciles under way have ended. Never rejects. */
+  /** Processes keys until `signal` aborts, and resolves when the running reconciles have ended. It never rejects. */
   async run(signal: AbortSignal): Promise<void> {
     if (signal.aborted) this.queue.close();
     signal.addEventListener('abort', () => this.queue.close(), { once: true });
@@ -73,7 +73,7 @@ export class Controller {
       if (signal.aborted) return undefined;
       const failures = (this.#failures.get(key) ?? 0) + 1;
       this.#failures.set(key, failures);
-      // A conflict means only that the store was a moment behind.
+      // A conflict means only that the informer's cache was slightly stale, so it is not logged as a warning.
       const conflict = hasCode(error, 409);
       observe?.(conflict ? 'conflict' : 'error', (performance.now() - started) / 1000);
       log[conflict ? 'debug' : 'warn']({ err: error, controller: this.name, key, failures }, 'reconcile failed');

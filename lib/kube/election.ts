@@ -7,11 +7,11 @@ import { type Lease, Leases } from './resources.ts';
 
 export interface ElectionOptions {
   readonly lease: ObjectName;
-  /** For the Lease, should it have to be made. By default, just its name. */
+  /** Gives the metadata with which a missing Lease is created. By default, the Lease has only a name. */
   readonly metadata?: (signal: AbortSignal) => Promise<Metadata>;
   readonly identity: string;
   readonly log: Logger;
-  /** How long a Lease that is not renewed binds the others. The holder gives up after two thirds of it. */
+  /** How long other replicas wait after the last renewal. The leader steps down after two thirds of this time. */
   readonly leaseSeconds?: number;
 }
 
@@ -19,7 +19,7 @@ export class LeadershipLostError extends Error {
   override readonly name = 'LeadershipLostError';
 }
 
-/** Leader election by Lease. Expiry is judged by this process's monotonic clock, never by times that others wrote. */
+/** Leader election with a Lease. Expiry is measured on this process's monotonic clock, so clock skew does no harm. */
 export class Election {
   readonly #client: KubeClient;
   readonly #options: ElectionOptions;
@@ -39,7 +39,7 @@ export class Election {
     this.#renewWithinMs = (this.#leaseMs * 2) / 3;
   }
 
-  /** Whether the Lease has been read lately, whoever holds it. */
+  /** Whether the API server has answered a read of the Lease within the last lease duration. */
   get inTouch(): boolean {
     return performance.now() < this.#answeredAt + this.#leaseMs;
   }
@@ -49,7 +49,7 @@ export class Election {
    * after `work` has returned. When the Lease is lost, `work` is aborted and this rejects: the process should exit.
    */
   async lead(signal: AbortSignal, work: (signal: AbortSignal) => Promise<void>): Promise<void> {
-    while (!signal.aborted && (await this.#claim(this.#renewWithinMs, signal)) !== 'held') {
+    while (!signal.aborted && (await this.#tryAcquire(this.#renewWithinMs, signal)) !== 'held') {
       await pause(this.#retryMs * (1 + Math.random() / 5), signal);
     }
     if (!this.#held) return;
@@ -74,19 +74,19 @@ export class Election {
       await pause(Math.max(0, Math.min(this.#retryMs, leftMs())), finished);
       if (finished.aborted) return;
       if (leftMs() <= 0) throw new LeadershipLostError('the Lease could not be renewed in time');
-      // Half of the time, so that one dead connection leaves room for another try.
-      const result = await this.#claim(Math.min(Math.max(1, leftMs()), this.#renewWithinMs / 2));
+      // An attempt gets half of the renewal deadline, so that there is time to retry after a dead connection.
+      const result = await this.#tryAcquire(Math.min(Math.max(1, leftMs()), this.#renewWithinMs / 2));
       if (result === 'taken') throw new LeadershipLostError('another replica holds the Lease');
     }
   }
 
-  async #claim(withinMs: number, stop?: AbortSignal): Promise<'held' | 'taken' | 'unknown'> {
+  async #tryAcquire(withinMs: number, stop?: AbortSignal): Promise<'held' | 'taken' | 'unknown'> {
     const signal = AbortSignal.any([AbortSignal.timeout(Math.ceil(withinMs)), ...(stop ? [stop] : [])]);
     const started = performance.now();
     try {
       const current = await this.#client.get(Leases, this.#options.lease, signal);
       this.#answeredAt = started;
-      if (current && this.#bindsUs(current)) return 'taken';
+      if (current && this.#heldByOther(current)) return 'taken';
       const metadata = current?.metadata ?? (await this.#options.metadata?.(signal)) ?? this.#options.lease;
       const next = { metadata, spec: this.#specAfter(current) };
       this.#held = await this.#client[current ? 'replace' : 'create'](Leases, next, signal);
@@ -98,7 +98,7 @@ export class Election {
     }
   }
 
-  #bindsUs({ metadata, spec }: Lease): boolean {
+  #heldByOther({ metadata, spec }: Lease): boolean {
     if (!spec?.holderIdentity || spec.holderIdentity === this.#options.identity) return false;
     if (!this.#seen || this.#seen.version !== metadata.resourceVersion) {
       this.#seen = { version: metadata.resourceVersion, at: performance.now() };

@@ -1,6 +1,6 @@
 const MAX_MESSAGE_LENGTH = 1000;
 
-/** The API server's refusal of a request. */
+/** An error response from the API server. */
 export class ApiError extends Error {
   override readonly name = 'ApiError';
   readonly code: number;
@@ -27,7 +27,7 @@ export function hasCode(error: unknown, ...codes: number[]): boolean {
   return error instanceof ApiError && codes.includes(error.code);
 }
 
-/** Gives undefined in place of a refusal with one of these codes. */
+/** Awaits `attempt`, and gives undefined if it fails with one of these HTTP status codes. */
 export async function tolerating<T>(codes: number[], attempt: Promise<T>): Promise<T | undefined> {
   try {
     return await attempt;

@@ -12,7 +12,10 @@ const MAX_MESSAGE_LENGTH = 1000;
 
 type Subject = Pick<Metadata, 'name' | 'namespace' | 'uid'>;
 
-/** Writes Events in the background, one at a time. A repeat raises the count of the first. A failure is only logged. */
+/**
+ * Writes Events in the background, one at a time. A repeated Event increments the count of the earlier one. A failed
+ * write is logged and not retried.
+ */
 export class EventRecorder {
   readonly #client: KubeClient;
   readonly #component: string;

@@ -1,4 +1,5 @@
 import type { Logger } from 'pino';
+import { errors } from 'undici';
 import { backoff } from '../async/backoff.ts';
 import { pause } from '../async/sleep.ts';
 import type { KubeClient, Selection } from './client.ts';
@@ -6,27 +7,28 @@ import { hasCode } from './errors.ts';
 import { type KubeObject, keyOf, type Resource } from './objects.ts';
 import { type Indexers, Store } from './store.ts';
 
-/** The server sends a bookmark about once a minute. */
+/** A watch that receives nothing for this long is reopened. The API server usually sends a bookmark each minute. */
 const SILENCE_MS = 100_000;
 const MIN_WATCH_SECONDS = 300;
 
 export interface InformerOptions<Kind, Value, Index extends string> extends Selection {
   readonly log: Logger;
-  /** Gives the part of an object to keep, or undefined to leave it out. Changes to the rest wake nobody. */
+  /** Gives the fields of an object to store, or undefined to skip it. Changes to other fields notify no listener. */
   readonly transform: (object: Kind) => Value | undefined;
   readonly indexes?: Indexers<Value, Index>;
   readonly silenceMs?: number;
 }
 
-/** The `transform` that keeps an object whole, but for its bulky record of field managers. */
+/** A `transform` that keeps all of an object except `managedFields`, which is large and unused. */
 export function withoutManagedFields<Kind extends KubeObject>(object: Kind): Kind {
   const { managedFields: _, ...metadata } = object.metadata;
   return { ...object, metadata };
 }
 
 /**
- * A store that follows the API server, keyed by `keyOf`. It outlasts errors, expired versions and silent connections.
- * An object that was deleted and made again during a gap is reported as both.
+ * A store that is kept in sync with the API server by list and watch, keyed by `keyOf`. It recovers from errors,
+ * expired resource versions and stalled connections. An object that was deleted and recreated while the watch was down
+ * is reported as a deletion and then an addition.
  */
 export class Informer<Kind extends KubeObject, Value = Kind, Index extends string = never> extends Store<Value, Index> {
   readonly resource: Resource<Kind>;
@@ -50,7 +52,7 @@ export class Informer<Kind extends KubeObject, Value = Kind, Index extends strin
     return this.#synced;
   }
 
-  /** Whether it is synced and not failing. Otherwise, the store may be behind. */
+  /** Whether the informer is synced and its watch is working. Otherwise, the store may be stale. */
   get healthy(): boolean {
     return this.#synced && this.#failures === 0;
   }
@@ -60,7 +62,7 @@ export class Informer<Kind extends KubeObject, Value = Kind, Index extends strin
     return this.#firstList.promise;
   }
 
-  /** Follows the server until `signal` aborts. Never rejects. */
+  /** Lists and watches until `signal` aborts. It never rejects. */
   async run(signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
       try {
@@ -89,7 +91,7 @@ export class Informer<Kind extends KubeObject, Value = Kind, Index extends strin
       }
       version = page.metadata.resourceVersion;
     }
-    for (const key of missing) this.#announce(key, undefined);
+    for (const key of missing) this.#apply(key, undefined);
     this.#version = version;
     this.#synced = true;
     this.#firstList.resolve();
@@ -103,32 +105,36 @@ export class Informer<Kind extends KubeObject, Value = Kind, Index extends strin
       timeoutSeconds: Math.round(MIN_WATCH_SECONDS * (1 + Math.random())),
       silenceMs: this.#options.silenceMs ?? SILENCE_MS,
     };
-    // A watch counts as working once it has lasted, so one that is cut at once backs off like an error.
-    let lasted = false;
-    const settle = setTimeout(() => {
-      lasted = true;
+    // A watch counts as working after one second, so that a watch which is closed at once backs off like an error.
+    let established = false;
+    const establishing = setTimeout(() => {
+      established = true;
       this.#failures = 0;
     }, 1000);
     try {
       for await (const { type, object } of this.#client.watch(this.resource, options, signal)) {
-        if (type === 'DELETED') this.#announce(keyOf(object.metadata), undefined);
+        if (type === 'DELETED') this.#apply(keyOf(object.metadata), undefined);
         else if (type !== 'BOOKMARK') this.#put(object);
         this.#version = object.metadata.resourceVersion;
       }
-      if (!lasted) throw new Error('the server ended the watch at once');
+      if (!established) throw new Error('the server ended the watch at once');
+    } catch (error) {
+      // For a kind that rarely changes, bookmarks depend on etcd's progress notifications, which can be 10 minutes
+      // apart. So silence is no failure. If the API server is really gone, the next watch fails to open.
+      if (!(error instanceof errors.BodyTimeoutError)) throw error;
     } finally {
-      clearTimeout(settle);
+      clearTimeout(establishing);
     }
   }
 
   #put(object: Kind): void {
     const key = keyOf(object.metadata);
-    if (this.#uids.has(key) && this.#uids.get(key) !== object.metadata.uid) this.#announce(key, undefined);
-    this.#announce(key, object);
+    if (this.#uids.has(key) && this.#uids.get(key) !== object.metadata.uid) this.#apply(key, undefined);
+    this.#apply(key, object);
   }
 
-  /** One object that breaks `transform` or a listener must not stop the watch of all others. */
-  #announce(key: string, object: Kind | undefined): void {
+  /** Stores a change. An error in `transform` or a listener is logged, so that one object cannot stop the watch. */
+  #apply(key: string, object: Kind | undefined): void {
     try {
       const value = object && this.#options.transform(object);
       if (value === undefined) this.#uids.delete(key);

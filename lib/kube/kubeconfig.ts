@@ -8,7 +8,7 @@ const ENCODINGS = new Map([
 ]);
 
 export interface ClusterChoice {
-  /** Read for KUBECONFIG, HOME and KUBERNETES_SERVICE_HOST. */
+  /** The environment, from which KUBECONFIG, HOME and KUBERNETES_SERVICE_HOST are read. */
   readonly env: Readonly<Record<string, string | undefined>>;
   readonly kubeconfig?: string | undefined;
   readonly context?: string | undefined;

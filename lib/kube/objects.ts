@@ -1,6 +1,6 @@
 import type { V1ObjectMeta, V1OwnerReference } from '@kubernetes/client-node';
 
-/** A generated model as it is on the wire, where times are text. */
+/** A model of `@kubernetes/client-node` as it appears in JSON, where timestamps are strings. */
 export type Wire<Model> = Model extends Date
   ? string
   : Model extends object
@@ -9,7 +9,7 @@ export type Wire<Model> = Model extends Date
 
 export interface ObjectName {
   readonly name: string;
-  /** None for a cluster-scoped object. */
+  /** A cluster-scoped object has no namespace. */
   readonly namespace?: string | undefined;
 }
 
@@ -21,16 +21,16 @@ export interface KubeObject {
   metadata: Metadata;
 }
 
-/** Where the API server keeps a kind. */
+/** Identifies a resource type of the Kubernetes API. */
 export interface Resource<Kind extends KubeObject = KubeObject> {
   readonly apiVersion: string;
   readonly kind: string;
   readonly plural: string;
-  /** Never set: it carries the objects' type. */
+  /** This field is never set. It only carries the type of the resource's objects for the compiler. */
   readonly type?: Kind;
 }
 
-/** `namespace/name`, or the name alone for a cluster-scoped object. */
+/** Gives an object's key: `namespace/name`, or the name alone for a cluster-scoped object. */
 export function keyOf({ namespace, name }: ObjectName): string {
   return namespace ? `${namespace}/${name}` : name;
 }
@@ -40,28 +40,28 @@ export function parseKey(key: string): ObjectName {
   return slash < 0 ? { name: key } : { namespace: key.slice(0, slash), name: key.slice(slash + 1) };
 }
 
-/** Makes the garbage collector delete an object with `owner`. */
+/** Gives an owner reference, so that Kubernetes deletes the dependent object together with `owner`. */
 export function ownedBy({ apiVersion, kind }: Resource, owner: Pick<Metadata, 'name' | 'uid'>): V1OwnerReference {
   return { apiVersion, kind, name: owner.name, uid: owner.uid ?? '' };
 }
 
-/** A time as the API server stores it, in whole seconds, so that it reads back unchanged. */
+/** Formats a timestamp in whole seconds, as the API server stores it, so that it reads back unchanged. */
 export function formatTime(ms: number): string {
   return `${new Date(ms).toISOString().slice(0, -5)}Z`;
 }
 
-/** Leases take exactly six decimals. */
+/** Formats a MicroTime, as used in Leases. The API server requires exactly six decimals. */
 export function formatMicroTime(ms: number): string {
   return new Date(ms).toISOString().replace('Z', '000Z');
 }
 
-/** The text under one key of a Secret. */
+/** Decodes the value of one key of a Secret. */
 export function secretText(secret: { data?: Record<string, string> } | undefined, key: string): string | undefined {
   const encoded = secret?.data?.[key];
   return encoded === undefined ? undefined : Buffer.from(encoded, 'base64').toString();
 }
 
-/** The `data` of a Secret that holds these texts. */
+/** Encodes strings as the `data` of a Secret. */
 export function secretData(texts: Readonly<Record<string, string>>): Record<string, string> {
   return Object.fromEntries(Object.entries(texts).map(([key, text]) => [key, Buffer.from(text).toString('base64')]));
 }

@@ -1,8 +1,8 @@
 import { MAX_TIMER_MS } from '../async/sleep.ts';
 
 /**
- * Keys that need work, oldest first. A key is queued once however often it is added, and is never with two workers:
- * one added during its work is queued again afterwards.
+ * A first-in, first-out queue of keys, like client-go's workqueue. A key is queued once however often it is added, and
+ * only one worker processes it at a time. A key that is added while it is being processed is queued again afterwards.
  */
 export class WorkQueue {
   readonly #ready = new Set<string>();
@@ -12,12 +12,12 @@ export class WorkQueue {
   readonly #idleWorkers: ((key: string | undefined) => void)[] = [];
   #closed = false;
 
-  /** Keys that wait for a worker. */
+  /** The number of keys that are waiting for a worker. */
   get depth(): number {
     return this.#ready.size;
   }
 
-  /** Of several delays for one key, the shortest counts. */
+  /** Queues a key after `delayMs`. If the key is already waiting for a delay, the earlier of the two times applies. */
   add(key: string, delayMs = 0): void {
     if (this.#closed || this.#ready.has(key)) return;
     const at = performance.now() + delayMs;
@@ -32,7 +32,7 @@ export class WorkQueue {
     else this.#offer(key);
   }
 
-  /** The next key, which the caller must hand back with `done`. Undefined once the queue is closed. */
+  /** Waits for the next key, which the caller must pass to `done`. The result is undefined once the queue is closed. */
   take(): Promise<string | undefined> {
     if (this.#closed) return Promise.resolve(undefined);
     const [key] = this.#ready;
@@ -50,12 +50,12 @@ export class WorkQueue {
   close(): void {
     this.#closed = true;
     for (const { timer } of this.#delayed.values()) clearTimeout(timer);
-    for (const wake of this.#idleWorkers.splice(0)) wake(undefined);
+    for (const resume of this.#idleWorkers.splice(0)) resume(undefined);
   }
 
   #offer(key: string): void {
-    const wake = this.#idleWorkers.shift();
-    (wake ? this.#active : this.#ready).add(key);
-    wake?.(key);
+    const resume = this.#idleWorkers.shift();
+    (resume ? this.#active : this.#ready).add(key);
+    resume?.(key);
   }
 }

@@ -1,24 +1,24 @@
 import { isDeepStrictEqual } from 'node:util';
 
-/** One of the two is undefined when the object was added or deleted. */
+/** Receives a change. `before` is undefined for an addition, and `now` is undefined for a deletion. */
 export type Listener<Value> = (key: string, now: Value | undefined, before: Value | undefined) => void;
 
 export type Indexers<Value, Index extends string> = Readonly<Record<Index, (value: Value) => Iterable<string>>>;
 
 const NONE: ReadonlySet<string> = new Set();
 
-/** Values by key, with indexes. Listeners hear only of real changes. Values must not be changed in place. */
+/** An indexed in-memory store. Listeners are called only when a value differs. Do not mutate stored values. */
 export class Store<Value, Index extends string = never> {
   readonly #values = new Map<string, Value>();
   readonly #indexes = new Map<
     string,
-    { termsOf: (value: Value) => Iterable<string>; keys: Map<string, Set<string>> }
+    { indexer: (value: Value) => Iterable<string>; keys: Map<string, Set<string>> }
   >();
   readonly #listeners: Listener<Value>[] = [];
 
   constructor(indexers?: Indexers<Value, Index>) {
-    for (const [name, termsOf] of Object.entries<(value: Value) => Iterable<string>>(indexers ?? {})) {
-      this.#indexes.set(name, { termsOf, keys: new Map() });
+    for (const [name, indexer] of Object.entries<(value: Value) => Iterable<string>>(indexers ?? {})) {
+      this.#indexes.set(name, { indexer, keys: new Map() });
     }
   }
 
@@ -38,38 +38,39 @@ export class Store<Value, Index extends string = never> {
     return this.#values.values();
   }
 
-  /** The keys of the values that an index files under `term`. */
-  keysBy(index: Index, term: string): ReadonlySet<string> {
-    return this.#indexes.get(index)?.keys.get(term) ?? NONE;
+  /** Gives the keys of the entries that have `indexValue` in an index. */
+  keysBy(index: Index, indexValue: string): ReadonlySet<string> {
+    return this.#indexes.get(index)?.keys.get(indexValue) ?? NONE;
   }
 
-  by(index: Index, term: string): Value[] {
-    return Array.from(this.keysBy(index, term), (key) => this.#values.get(key) as Value);
+  by(index: Index, indexValue: string): Value[] {
+    return Array.from(this.keysBy(index, indexValue), (key) => this.#values.get(key) as Value);
   }
 
-  /** Every term under which an index has a value. */
+  /** Lists the values that occur in an index. */
   indexValues(index: Index): string[] {
     return [...(this.#indexes.get(index)?.keys.keys() ?? [])];
   }
 
-  /** Tells `listener` of the values already here, and then of every change. */
+  /** Calls `listener` for each existing entry, and then for every change. */
   subscribe(listener: Listener<Value>): void {
     this.#listeners.push(listener);
     for (const [key, value] of this.#values) listener(key, value, undefined);
   }
 
-  /** Undefined deletes. */
+  /** Sets an entry, or deletes it when `now` is undefined. */
   set(key: string, now: Value | undefined): void {
     const before = this.#values.get(key);
     if (isDeepStrictEqual(before, now)) return;
     if (now === undefined) this.#values.delete(key);
     else this.#values.set(key, now);
 
-    for (const { termsOf, keys } of this.#indexes.values()) {
-      for (const term of before === undefined ? [] : termsOf(before)) {
-        if (keys.get(term)?.delete(key) && keys.get(term)?.size === 0) keys.delete(term);
+    for (const { indexer, keys } of this.#indexes.values()) {
+      for (const indexValue of before === undefined ? [] : indexer(before)) {
+        if (keys.get(indexValue)?.delete(key) && keys.get(indexValue)?.size === 0) keys.delete(indexValue);
       }
-      for (const term of now === undefined ? [] : termsOf(now)) keys.set(term, (keys.get(term) ?? new Set()).add(key));
+      for (const indexValue of now === undefined ? [] : indexer(now))
+        keys.set(indexValue, (keys.get(indexValue) ?? new Set()).add(key));
     }
     for (const listener of this.#listeners) listener(key, now, before);
   }

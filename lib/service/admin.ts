@@ -4,7 +4,7 @@ import { collectDefaultMetrics, Gauge, Registry } from '@prometheus-io/client';
 import { type Listener, listen } from './listen.ts';
 import { VERSION } from './version.ts';
 
-/** Says what is wrong, or nothing. */
+/** A health check. It gives the cause of a failure, or undefined when the check passes. */
 export type Probe = () => string | undefined;
 
 export interface AdminOptions {
@@ -13,16 +13,16 @@ export interface AdminOptions {
   readonly ready?: Probe;
 }
 
-/** The metrics of one process, starting with Node's own and the version. */
-export function createMetrics(part: string): Registry {
+/** Creates a process's metrics registry, with Node's default metrics and `larder_build_info`. */
+export function createMetrics(component: string): Registry {
   const registry = new Registry();
   collectDefaultMetrics({ register: registry, eventLoopMonitoringPrecision: 100 });
   new Gauge({
     name: 'larder_build_info',
-    help: 'Always 1. Its labels give the part and the version.',
+    help: 'Always 1. Its labels give the component and the version.',
     labelNames: ['part', 'version'],
     registers: [registry],
-  }).set({ part, version: VERSION }, 1);
+  }).set({ part: component, version: VERSION }, 1);
   return registry;
 }
 
@@ -35,19 +35,19 @@ export function serveAdmin(options: AdminOptions & ListenOptions): Promise<Liste
 export function adminHandler({ metrics, healthy, ready }: AdminOptions): RequestListener {
   return (request, response) => {
     const path = request.url?.split('?')[0];
-    const answer = (status: number, body: string, type = 'text/plain'): void => {
+    const respond = (status: number, body: string, type = 'text/plain'): void => {
       response.writeHead(status, { 'content-type': type }).end(body);
     };
     if (path === '/metrics') {
       metrics.metrics().then(
-        (text) => answer(200, text, metrics.contentType),
-        (error: Error) => answer(500, `${error.message}\n`),
+        (text) => respond(200, text, metrics.contentType),
+        (error: Error) => respond(500, `${error.message}\n`),
       );
     } else if (path === '/healthz' || path === '/readyz') {
-      const fault = (path === '/healthz' ? healthy : ready)?.();
-      answer(fault ? 503 : 200, `${fault ?? 'ok'}\n`);
+      const failure = (path === '/healthz' ? healthy : ready)?.();
+      respond(failure ? 503 : 200, `${failure ?? 'ok'}\n`);
     } else {
-      answer(404, 'not found\n');
+      respond(404, 'not found\n');
     }
   };
 }

@@ -3,7 +3,7 @@ import { InputError, readText } from './input.ts';
 
 const PEM_BLOCK = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
 
-/** Reads a PEM file of certificates. TLS would pass over a bad one in silence, so each is checked here. */
+/** Reads a PEM file of certificates, and checks each one, because Node's TLS would silently ignore a broken one. */
 export async function readCertificates(file: string): Promise<string> {
   const blocks = (await readText(file)).match(PEM_BLOCK);
   if (!blocks) throw new InputError({ file }, 'it holds no PEM certificate');
@@ -14,7 +14,7 @@ export async function readCertificates(file: string): Promise<string> {
   }
 }
 
-/** The certificates of a PEM bundle that parse. The API server passes over the others too. */
+/** Parses a PEM bundle, and skips the certificates that do not parse, as the API server does. */
 export function readBundle(pem = ''): X509Certificate[] {
   return (pem.match(PEM_BLOCK) ?? []).flatMap((block) => {
     try {

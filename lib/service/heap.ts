@@ -1,6 +1,7 @@
 /**
- * Import this first in a process that runs for long. Such a part allocates far more than it keeps, and V8 would answer
- * that with a young generation of over 100 MB and a heap of four times what is live. More collections cost less.
+ * Import this module first in a long-running process. Larder's servers allocate far more than they retain, and V8's
+ * defaults would grow the young generation beyond 100 MB and the heap to four times the live data. These flags trade
+ * more frequent garbage collection for less memory.
  */
 import { setFlagsFromString } from 'node:v8';
 

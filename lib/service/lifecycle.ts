@@ -1,6 +1,6 @@
 import { batching, createLogger, type Logger, messageOf } from './log.ts';
 
-/** What a long-running process is given. */
+/** The arguments, logger and shutdown hooks that a long-running process starts with. */
 export interface Service {
   readonly args: string[];
   readonly env: NodeJS.ProcessEnv;
@@ -26,7 +26,7 @@ export function stopSignal(): AbortSignal {
   return stop.signal;
 }
 
-/** Starts a service, waits for its signal, and shuts it down. A failed start is shut down too, then thrown. */
+/** Starts a service, waits for its signal, and shuts it down. If the start fails, the shutdown steps run first. */
 export async function runUntilStopped(
   base: Omit<Service, 'onStop'>,
   start: (service: Service) => Promise<void>,
@@ -41,7 +41,7 @@ export async function runUntilStopped(
   base.log.info('stopping');
 }
 
-/** The whole of a part's entry point. */
+/** Runs a component as the process's main program, and exits with 0 after a clean stop or 1 after a failure. */
 export async function runService(start: (service: Service) => Promise<void>): Promise<never> {
   const log = createLogger(batching(process.stderr));
   try {

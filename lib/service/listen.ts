@@ -4,7 +4,7 @@ import type { AddressInfo, ListenOptions } from 'node:net';
 
 export interface Listener {
   readonly port: number;
-  /** Stops accepting, and waits for the requests under way. Those left after `graceMs` are cut. */
+  /** Stops accepting connections, and waits for running requests. After `graceMs`, it closes their connections. */
   close(graceMs?: number): Promise<void>;
 }
 

@@ -4,7 +4,7 @@ export interface Live<T> {
   onChange(listener: (value: T) => void): void;
 }
 
-/** A `Live` value for its owner to set. */
+/** A `Live` value that its owner can set. */
 export class Cell<T> implements Live<T> {
   #value: T;
   readonly #listeners: ((value: T) => void)[] = [];
@@ -27,7 +27,7 @@ export class Cell<T> implements Live<T> {
   }
 }
 
-/** Follows `source` through `derive`, which runs once per change. */
+/** Gives a `Live` value that is computed from `source`. `derive` runs once for each change. */
 export function derived<Source, T>(source: Live<Source>, derive: (value: Source) => T): Live<T> {
   const cell = new Cell(derive(source.current));
   source.onChange((value) => cell.set(derive(value)));

@@ -8,7 +8,7 @@ export interface LogStream {
   write(line: string): unknown;
 }
 
-/** JSON lines, or readable ones on a terminal. Pass errors as `{ err }`. */
+/** Creates a logger that writes JSON lines, or readable lines on a terminal. Pass errors as `{ err }`. */
 export function createLogger(stream: LogStream, level = 'info'): Logger {
   return pino(
     {
@@ -23,7 +23,10 @@ export function createLogger(stream: LogStream, level = 'info'): Logger {
   );
 }
 
-/** Writes once in each turn of the event loop, and at exit. Under load, a write costs more than the request it reports. */
+/**
+ * Buffers log lines, and writes them once in each turn of the event loop and at exit. Under load, a write for each line
+ * would cost more than the request that it reports.
+ */
 export function batching(stream: LogStream): LogStream {
   let pending = '';
   const flush = (): void => {

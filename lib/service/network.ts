@@ -20,7 +20,10 @@ export function parseListenAddress(text: string): { host: string | undefined; po
   return { host: host.replace(/^\[|\]$/g, '') || undefined, port: Number(port) };
 }
 
-/** `10.0.0.1:443` or `[fd00::1]:443`. Replicas are ranked by this text, so every part must spell it alike. */
+/**
+ * Formats an address as `10.0.0.1:443` or `[fd00::1]:443`. Rendezvous hashing ranks cache replicas by this string, so
+ * every component must format it in the same way.
+ */
 export function formatAddress(ip: string, port: number | string): string {
   return `${isIP(ip) === 6 ? `[${ip}]` : ip}:${port}`;
 }

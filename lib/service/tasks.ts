@@ -1,8 +1,8 @@
 import type { Logger } from './log.ts';
 
-const OVER = new Error('the cache is stopping');
+const STOPPED = new Error('the process is stopping');
 
-/** Owns the work that outlives a request, so that a shutdown can end it and wait for it. */
+/** Tracks background work that outlives a request, so that a shutdown can abort it and wait for it. */
 export class Tasks {
   readonly #log: Logger;
   readonly #running = new Map<Promise<unknown>, AbortController>();
@@ -15,13 +15,13 @@ export class Tasks {
   /** The signal aborts at shutdown, and when `work` has ended. An error that `work` lets out is logged. */
   run(work: (signal: AbortSignal) => Promise<unknown>): Promise<unknown> {
     const controller = new AbortController();
-    if (this.#stopped) controller.abort(OVER);
+    if (this.#stopped) controller.abort(STOPPED);
     const task = work(controller.signal)
       .catch((err: unknown) => {
         if (!controller.signal.aborted) this.#log.warn({ err }, 'background work failed');
       })
       .finally(() => {
-        controller.abort(OVER);
+        controller.abort(STOPPED);
         this.#running.delete(task);
       });
     this.#running.set(task, controller);
@@ -30,7 +30,7 @@ export class Tasks {
 
   async stop(): Promise<void> {
     this.#stopped = true;
-    for (const controller of this.#running.values()) controller.abort(OVER);
+    for (const controller of this.#running.values()) controller.abort(STOPPED);
     while (this.#running.size > 0) await Promise.all(this.#running.keys());
   }
 }

@@ -10,8 +10,9 @@ export interface WatchOptions {
 }
 
 /**
- * Follows some files through `parse`. A fault at the start is thrown. A later one is logged once, and the last good
- * value stays. It polls, since Kubernetes swaps a symbolic link above mounted files, which file events miss.
+ * Parses files, and parses them again whenever they change. An error at the start is thrown. A later error is logged
+ * once, and the last good value is kept. The files are polled, because the kubelet updates a mounted ConfigMap or
+ * Secret by swapping a symbolic link above them, which file events miss.
  */
 export async function watchFiles<T>(
   files: readonly string[],

@@ -16,7 +16,7 @@ import { parseReference } from '../../lib/oci/reference.ts';
 import type { ImageTarget } from '../../lib/oci/repository.ts';
 import type { Layer } from './layer.ts';
 
-/** An image or an index, whole and in memory. */
+/** An image or an index, with all its content in memory. */
 export interface BuiltImage {
   readonly manifest: Manifest;
   readonly platform?: Platform;

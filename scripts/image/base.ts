@@ -13,11 +13,11 @@ const SYSTEM_FILES: Entry[] = [
   { path: '/etc/passwd', content: 'root:x:0:0::/root:/nonexistent\nlarder:x:65532:65532::/tmp:/nonexistent\n' },
   { path: '/etc/group', content: 'root:x:0:\nlarder:x:65532:\n' },
   { path: '/etc/nsswitch.conf', content: 'hosts: files dns\n' },
-  // Distribution reads these. Node has the same built in.
+  // Distribution reads the CA certificates from this file. Node has the same ones built in.
   { path: '/etc/ssl/certs/ca-certificates.crt', content: `${rootCertificates.join('\n')}\n` },
 ];
 
-/** The layer with this Node, the libraries that it loads, and Distribution. It is kept between builds. */
+/** Builds the layer with this Node, its shared libraries and Distribution. The layer is cached between builds. */
 export async function baseLayer(registry: string): Promise<Layer> {
   const programs = [
     { path: '/usr/local/bin/node', from: process.execPath },
@@ -26,8 +26,8 @@ export async function baseLayer(registry: string): Promise<Layer> {
   ];
   const stamps = await Promise.all(programs.map(async ({ path, from }) => [path, await stampOf(from)]));
   const file = join(CACHE, splitDigest(digestOf(JSON.stringify([stamps, SYSTEM_FILES]))).hex);
-  const kept = await readKept(file);
-  if (kept) return kept;
+  const cached = await readCached(file);
+  if (cached) return cached;
 
   const entries = programs.map(async ({ path, from }) => ({ path, mode: 0o755, content: await readFile(from) }));
   const layer = await makeLayer([...SYSTEM_FILES, ...(await Promise.all(entries))]);
@@ -46,8 +46,8 @@ async function stampOf(file: string): Promise<string> {
   return `${size}@${mtimeMs}`;
 }
 
-/** A kept layer is its diff ID on one line, then its compressed bytes. */
-async function readKept(file: string): Promise<Layer | undefined> {
+/** Reads a cached layer. The file holds its diff ID on one line, and then its compressed bytes. */
+async function readCached(file: string): Promise<Layer | undefined> {
   const bytes = await readFile(file).catch(() => Buffer.alloc(0));
   const end = bytes.indexOf('\n');
   const diffId = bytes.subarray(0, end).toString();

@@ -1,12 +1,16 @@
+import { execFile } from 'node:child_process';
 import { readdir, readFile } from 'node:fs/promises';
 import { join, relative } from 'node:path';
-import { checkout, run, toolsDirectory } from '../../e2e/support/program.ts';
+import { promisify } from 'node:util';
 import { splitDigest } from '../../lib/oci/digest.ts';
 import { hostPlatform } from '../../lib/oci/platform.ts';
 import project from '../../package.json' with { type: 'json' };
+import { checkout, toolsDirectory, toolsScript } from '../paths.ts';
 import { assembleImage, type BuiltImage } from './assemble.ts';
 import { baseLayer } from './base.ts';
 import { type Entry, makeLayer } from './layer.ts';
+
+const run = promisify(execFile);
 
 export interface LarderImage extends BuiltImage {
   /** The version and a hash of the content, so that a changed build rolls the pods and an unchanged one does not. */
@@ -18,7 +22,7 @@ export async function buildLarderImage(labels: Record<string, string> = {}): Pro
   if (process.platform !== 'linux') {
     throw new Error("the image is made from this machine's Node, which must be Linux's: use `docker build .` here");
   }
-  await run(join(checkout, 'e2e/support/tools'), ['registry'], { timeout: 3_600_000 });
+  await run(toolsScript, ['registry']);
   await run(process.execPath, ['scripts/build.ts'], { cwd: checkout });
   const layers = [await baseLayer(join(toolsDirectory, 'registry')), await makeLayer(await bundles())];
   const image = assembleImage(hostPlatform(), layers, {

@@ -4,7 +4,7 @@ import { gzip } from 'node:zlib';
 import { pack } from 'tar-stream';
 import { type Digest, digestOf } from '../../lib/oci/digest.ts';
 
-/** A file, a symbolic link, or with neither content nor link, a directory. */
+/** A file or a symbolic link in a layer. An entry with neither `content` nor `link` is a directory. */
 export interface Entry {
   readonly path: string;
   readonly content?: Buffer | string;

@@ -6,7 +6,7 @@ import { EventRecorder } from '../../../lib/kube/events.ts';
 import { Informer } from '../../../lib/kube/informer.ts';
 import { ConfigMaps, Events, Leases, Namespaces } from '../../../lib/kube/resources.ts';
 import { untilAborted } from '../../../lib/service/lifecycle.ts';
-import { silentLogger } from '../../../lib/service/log.ts';
+import { createLogger, silentLogger } from '../../../lib/service/log.ts';
 import { ApiServer } from '../../support/apiserver.ts';
 import { Relay, refuse } from './relay.ts';
 
@@ -156,6 +156,15 @@ describe('the informer', () => {
     relay.silenceWatches('configmaps');
     await put('a', '1');
     await expect.poll(() => changes).toEqual(['a=1']);
+  });
+
+  test('reopens a quiet watch without a warning, and stays healthy', async () => {
+    const lines: string[] = [];
+    const { informer } = follow({ silenceMs: 1500, log: createLogger({ write: (line) => lines.push(line) }) });
+    await expect.poll(() => relay.openWatches).toHaveLength(1);
+    relay.silenceWatches('configmaps');
+    await expect.poll(() => relay.requests.filter(({ watch }) => watch).length).toBeGreaterThan(1);
+    expect({ lines, healthy: informer.healthy, lists: lists() }).toEqual({ lines: [], healthy: true, lists: 1 });
   });
 
   test('outlasts a first list that fails, and an object that it cannot handle', async () => {

@@ -19,7 +19,7 @@ export class ClientPod {
     this.#pod = pod;
   }
 
-  /** The status of each `METHOD url`, or the error's code where there was no answer. No certificate is checked. */
+  /** Sends each `METHOD url`, and gives its status, or the error's code if it failed. Certificates are not verified. */
   statuses(...requests: string[]): Promise<(number | string)[]> {
     const script = `
       const results = [];
@@ -31,7 +31,9 @@ export class ClientPod {
     return this.#run(script, requests);
   }
 
-  /** Fetches URLs that end in their digest, round after round, until the result is called. That says how it went. */
+  /**
+   * Fetches and verifies URLs that end in their digest, in a loop. Calling the result stops the loop and reports on it.
+   */
   async keepPulling(urls: readonly string[]): Promise<() => Promise<{ rounds: number; failures: string[] }>> {
     const script = `
       const [{ existsSync, writeFileSync }, { hash }] = [require('node:fs'), require('node:crypto')];

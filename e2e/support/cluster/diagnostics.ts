@@ -3,7 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Cluster } from './cluster.ts';
 
-/** Saves what the cluster and Larder have to say in a temporary file, and gives its path. */
+/** Saves pods, Events, CachedImages and Larder's logs in a temporary file, and gives its path. */
 export async function saveDiagnostics(cluster: Cluster, name: string): Promise<string> {
   const get = (args: string) => cluster.kubectl(['get', ...args.split(' ')]);
   const sections = {

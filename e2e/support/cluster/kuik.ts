@@ -1,4 +1,4 @@
-/** What kube-image-keeper leaves in a cluster, without its controllers. */
+/** Recreates the CRDs, objects and registry of kube-image-keeper, without its controllers. */
 import { readFile } from 'node:fs/promises';
 import { openTunnel } from '../../../cli/cluster/tunnel.ts';
 import { loadKubeConfig } from '../../../lib/kube/kubeconfig.ts';
@@ -8,7 +8,9 @@ import { larderTagFile } from './state.ts';
 const group = 'kuik.enix.io';
 const PLURALS = { CachedImage: 'cachedimages', Repository: 'repositories' };
 
-/** Gives what removes them, with their objects. They have no short names, which would hide Larder's. */
+/**
+ * Installs kuik's CRDs, and gives a function that removes them. They have no short names, which would hide Larder's.
+ */
 export async function installKuikCrds(cluster: Cluster): Promise<() => Promise<unknown>> {
   const schema = { openAPIV3Schema: { type: 'object', 'x-kubernetes-preserve-unknown-fields': true } };
   const crds = Object.entries(PLURALS).map(([kind, plural]) => ({

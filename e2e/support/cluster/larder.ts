@@ -67,7 +67,7 @@ export class Larder {
     await waitFor("Larder's pods to go", async () => (await this.pods()).length === 0, { timeout: 180_000 });
   }
 
-  /** Waits until every part has rolled out, and the webhook answers. */
+  /** Waits until every component has rolled out, and the webhook responds. */
   async ready(): Promise<void> {
     await waitFor('Larder to roll out', () => this.#rolledOut(), { timeout: 240_000, interval: 500 });
     await waitFor('the webhook to answer', () => this.#admits());
@@ -77,7 +77,7 @@ export class Larder {
     return this.namespace.pods(selectorOf(component));
   }
 
-  /** Scales a part other than the proxy, and waits for the result. */
+  /** Scales a component other than the proxy, and waits for the result. */
   async scale(component: Exclude<Component, 'proxy'>, replicas: number): Promise<void> {
     await this.namespace.kubectl(['scale', 'deploy,sts', '-l', selectorOf(component), `--replicas=${replicas}`]);
     await waitFor(`${replicas} of ${component}`, async () => {
@@ -86,7 +86,7 @@ export class Larder {
     });
   }
 
-  /** Signals a container of one of Larder's pods: `registry`, or by default the part's own. */
+  /** Signals a container of one of Larder's pods: `registry`, or by default the component's main container. */
   async signal({ spec, status }: Pod, signal: NodeJS.Signals, container = spec?.containers[0]?.name): Promise<void> {
     const all = [...(status?.initContainerStatuses ?? []), ...(status?.containerStatuses ?? [])];
     await this.#cluster.node(spec!.nodeName!).signal(all.find(({ name }) => name === container)!.containerID!, signal);
@@ -123,7 +123,9 @@ export class Larder {
     return this.namespace.kubectl(['get', 'configmap', 'larder-config', '-o', 'jsonpath={.data.config\\.yaml}']);
   }
 
-  /** A kubelet refreshes a pod's files when the pod changes, and otherwise at its leisure. */
+  /**
+   * Waits until every pod has the new configuration. Annotating a pod makes the kubelet refresh its volumes at once.
+   */
   async #deliverConfig(): Promise<void> {
     const config = await this.#config();
     await waitFor('the configuration to reach the pods', async () => {
@@ -156,7 +158,7 @@ export class Larder {
     return pods.length === wanted;
   }
 
-  /** A webhook that rewrites marks each pod that it sees. Any other is taken to answer once it is trusted. */
+  /** Checks that the webhook works. In rewrite mode, it must annotate a pod. Otherwise, its CA bundle must be set. */
   async #admits(): Promise<boolean> {
     const { webhook, proxy } = parse(await this.#config());
     if (!webhook.caching || proxy.mode === 'mirror') {

@@ -10,10 +10,10 @@ import { hosts, kubeconfig, larderArchive, larderTagFile, stateDirectory, volume
 const NODES = ['node1', 'node2'];
 const VOLUMES = 8;
 
-/** Starts a cluster in place of any that was left, or with `reuse` takes a running one. Loads a new build of Larder. */
+/** Starts a new cluster, or with `reuse` keeps a running one, and loads the current build of Larder on its nodes. */
 export async function clusterUp({ reuse = false } = {}): Promise<void> {
-  // The label gives it an ID of its own. Once a test had pulled the same image from a registry, the kubelet would no
-  // longer take it as preloaded.
+  // The label gives the image an ID of its own. Otherwise, once a test had pulled the same image from a registry, the
+  // kubelet would no longer treat it as preloaded.
   const image = await buildLarderImage({ 'larder.dev/loaded': 'true' });
   if (!(reuse && (await isRunning()))) await start();
 

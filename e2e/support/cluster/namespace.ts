@@ -31,7 +31,7 @@ export function isReady(pod: Pod | undefined): boolean {
   return !!ready && !pod?.metadata.deletionTimestamp;
 }
 
-/** One line on why a pod is not ready. */
+/** Describes in one line why a pod is not ready. */
 export function describePod({ metadata, spec, status }: Pod): string {
   const waiting = [...(status?.initContainerStatuses ?? []), ...(status?.containerStatuses ?? [])].flatMap(
     ({ name, state }) => (state?.waiting ? [`${name}: ${state.waiting.reason} ${state.waiting.message ?? ''}`] : []),
@@ -112,7 +112,7 @@ export class TestNamespace {
     return this.kubectl(['exec', nameOf(pod), '--', ...command]);
   }
 
-  /** Those about one object, as `Reason: message`. */
+  /** Gives the Events about one object, each as `Reason: message`. */
   async events(about: PodName): Promise<string[]> {
     const fieldSelector = `involvedObject.name=${nameOf(about)}`;
     const events = await this.#cluster.kube.list(Events, { namespace: this.name, fieldSelector });

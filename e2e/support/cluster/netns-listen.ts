@@ -1,4 +1,4 @@
-/** Runs in the hub's namespace and hands a listening socket to its parent. A socket stays where it was made. */
+/** Runs in the hub's network namespace and passes a listening socket to its parent. The socket keeps that namespace. */
 import { createServer } from 'node:net';
 
 const server = createServer().listen(443, process.argv[2], () => {

@@ -2,7 +2,7 @@ import { attempt, run } from '../program.ts';
 import type { Backend } from './backend.ts';
 import type { RunnableImage } from './images.ts';
 
-/** A node, from the inside. */
+/** Runs commands inside a node, and inspects its container runtime. */
 export class ClusterNode {
   readonly name: string;
   readonly #inside: [string, ...string[]];

@@ -6,10 +6,10 @@ import { pipeline } from 'node:stream/promises';
 import type { Backend } from './backend.ts';
 import { type Host, serverCertificates } from './state.ts';
 
-/** Changes a body on its way out. */
+/** Transforms a response body while it is sent. */
 export type Shape = (body: AsyncIterable<Buffer>) => AsyncIterable<Buffer>;
 
-/** Has a plain HTTP server on loopback answer a request, which keeps its Host. */
+/** Forwards a request, with its Host header unchanged, to a plain HTTP server on loopback. */
 export function relay(request: IncomingMessage, response: ServerResponse, origin: string, shape?: Shape): void {
   const cut = () => response.destroy();
   const options = { method: request.method, headers: { ...request.headers, 'x-forwarded-proto': 'https' } };
@@ -54,7 +54,7 @@ export class ClusterServer {
     for (const socket of this.#sockets) socket.destroy();
   }
 
-  /** Takes a connection that came another way. */
+  /** Serves a connection that was accepted elsewhere, such as by the tests' HTTP proxy. */
   accept(socket: Socket): void {
     if (!this.#listener) return void socket.destroy();
     this.#sockets.add(socket);

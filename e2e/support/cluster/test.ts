@@ -6,16 +6,18 @@ import type { Upstream } from './upstream.ts';
 
 const backend = await chooseBackend();
 
-/** For hooks, and for what a whole file shares. What is made through it goes when the file ends. */
+/**
+ * The cluster handle for hooks and for objects that a file's tests share. Its objects are removed when the file ends.
+ */
 export const shared = new Cluster(backend);
 beforeAll(() => () => shared.close());
 
 interface Fixtures {
-  /** What is made through it goes when the test ends. A failure saves diagnostics first. */
+  /** A cluster handle whose objects are removed when the test ends. After a failure, diagnostics are saved first. */
   cluster: Cluster;
-  /** The test's own. */
+  /** A new namespace for this test. */
   namespace: TestNamespace;
-  /** The test's own, public and empty. */
+  /** A new, empty, public registry for this test. */
   upstream: Upstream;
 }
 

@@ -22,12 +22,18 @@ export interface Served {
   /** Tells a runtime's requests (`containerd/…`) from Larder's. */
   readonly userAgent: string;
   status?: number;
-  /** Of the body, so far. */
+  /** The bytes of the body that have been sent so far. */
   bytes: number;
 }
 
-/** Answers a request in the registry's stead, or calls `pass`, at once, later or never. */
+/** Intercepts a request. It either responds itself or calls `pass` to forward the request, and may delay either. */
 export type Fault = (request: IncomingMessage, response: ServerResponse, pass: (shape?: Shape) => void) => void;
+
+function unauthorized(response: ServerResponse): void {
+  response
+    .writeHead(401, { 'content-type': 'application/json', 'www-authenticate': 'Basic realm="test"' })
+    .end(JSON.stringify({ errors: [{ code: 'UNAUTHORIZED', message: 'authentication required' }] }));
+}
 
 export const faults = {
   status:
@@ -35,9 +41,18 @@ export const faults = {
     (_, response) =>
       response.writeHead(status, headers).end(),
 
+  /** Answers 401 for one repository, as Docker Hub does once it is deleted. Other repositories still work. */
+  deleted:
+    (repository: string): Fault =>
+    (request, response, pass) =>
+      request.url?.startsWith(`/v2/${repository}/`) ? unauthorized(response) : pass(),
+
+  /** Answers 401 to every request, whatever its credential. */
+  refuseEverybody: (): Fault => (_, response) => unauthorized(response),
+
   hang: (): Fault => () => {},
 
-  /** Each response on its own. */
+  /** Limits the rate of each response separately. */
   throttle:
     (bytesPerSecond: number): Fault =>
     (_request, _response, pass) =>
@@ -49,9 +64,11 @@ export const faults = {
       }),
 };
 
-/** A registry that the cluster pulls from: a real Distribution, behind a front that counts and can misbehave. */
+/**
+ * A registry that the cluster pulls from: a real Distribution, behind a proxy that records requests and injects faults.
+ */
 export class Upstream {
-  /** Every request that came through the front. Pushes by `push` do not. */
+  /** Every request that came through the proxy. `push` bypasses it. */
   readonly requests: Served[] = [];
   /** The same registry on loopback, in plain HTTP. It stays up through `stop`. */
   readonly direct: Distribution;

@@ -25,7 +25,7 @@ export function Choice<const Value extends string>(
   return Type.Unsafe<Value>({ type: 'string', enum: values, description, ...(initial && { default: initial }) });
 }
 
-/** Text that the loader checks with the parser of that syntax. */
+/** The formats of string settings. `load.ts` has a parser for each. */
 export type Syntax = 'duration' | 'size' | 'regexp' | 'cron' | 'cidr' | 'platform';
 
 export function Text(syntax: Syntax, description?: string, initial?: string): TString {

@@ -5,7 +5,7 @@ import type { Config } from './schema.ts';
 
 export type LiveConfig = Live<Config>;
 
-/** The configuration in `file`, or the defaults. It also keeps the logger's level. */
+/** Watches the configuration in `file`, or gives the defaults without one. It applies `log.level` to the logger. */
 export async function watchConfig(file: string | undefined, options: WatchOptions): Promise<LiveConfig> {
   const config = file
     ? await watchFiles([file], ([text = '']) => parseConfig(text, file), options)

@@ -9,7 +9,7 @@ import { unknownKey } from '../spelling.ts';
 import type { Syntax } from './fields.ts';
 import { type Config, ConfigSchema } from './schema.ts';
 
-/** Each throws what is wrong with the text. */
+/** The check for each format of string. A check throws an error that says what is wrong. */
 const SYNTAXES: Record<Syntax, (text: string) => unknown> = {
   cidr: parseCidr,
   cron: (text) => text && parseSchedule(text),
@@ -35,7 +35,7 @@ const checkSyntax: SchemaValidateFunction = (syntax: Syntax, text: string) => {
 
 let compiled: ValidateFunction<Config> | undefined;
 
-/** Checks a configuration file and fills in the defaults. Throws the first fault, with its line and key. */
+/** Validates a configuration file and fills in the defaults. It throws the first error, with its line and key. */
 export function parseConfig(text: string, file: string): Config {
   compiled ??= new Ajv({ useDefaults: true, coerceTypes: true, verbose: true, meta: false, validateSchema: false })
     .addKeyword({ keyword: 'syntax', type: 'string', validate: checkSyntax })
@@ -46,12 +46,12 @@ export function parseConfig(text: string, file: string): Config {
   throw explain(data, compiled.errors?.[0]);
 }
 
-/** A configuration given as data. With no argument, the defaults. */
+/** Validates a configuration that is given as an object. With no argument, it gives the defaults. */
 export function configOf(value: object = {}): Config {
   return parseConfig(JSON.stringify(value), 'configuration');
 }
 
-/** A key with nothing after it means its default. */
+/** Removes null values, so that a YAML key with nothing after it gets its default. */
 function withoutNulls(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(withoutNulls);
   if (typeof value !== 'object' || value === null) return value;
@@ -61,13 +61,13 @@ function withoutNulls(value: unknown): unknown {
   );
 }
 
-function explain(data: DataFile, fault: ErrorObject | undefined): InputError {
-  const steps = fault?.instancePath.split('/').slice(1) ?? [];
+function explain(data: DataFile, error: ErrorObject | undefined): InputError {
+  const steps = error?.instancePath.split('/').slice(1) ?? [];
   const path = steps.map((step) => (/^\d+$/.test(step) ? Number(step) : step.replaceAll('~1', '/')));
-  if (fault?.keyword === 'additionalProperties') {
-    const key = String(fault.params.additionalProperty);
-    return data.error([...path, key], unknownKey(key, Object.keys((fault.parentSchema?.properties ?? {}) as object)));
+  if (error?.keyword === 'additionalProperties') {
+    const key = String(error.params.additionalProperty);
+    return data.error([...path, key], unknownKey(key, Object.keys((error.parentSchema?.properties ?? {}) as object)));
   }
-  if (fault?.keyword === 'enum') return data.error(path, `must be one of ${(fault.schema as string[]).join(', ')}`);
-  return data.error(path, fault?.message ?? 'is not valid');
+  if (error?.keyword === 'enum') return data.error(path, `must be one of ${(error.schema as string[]).join(', ')}`);
+  return data.error(path, error?.message ?? 'is not valid');
 }

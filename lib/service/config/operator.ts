@@ -6,12 +6,16 @@ export const Operator = Section('The operator.', {
   maxConcurrentFills: Type.Integer({
     minimum: 1,
     default: 3,
-    description: 'Images that it asks the cache to fill at once.',
+    description: 'How many images the operator asks the cache to fill at once.',
   }),
-  checkEvery: Text('duration', 'How often each image in use is looked for upstream. `0s` means never.', '1h'),
-  checksPerSecond: Type.Number({ exclusiveMinimum: 0, default: 1, description: 'Paces those checks, per registry.' }),
+  checkEvery: Text('duration', 'How often each image in use is checked upstream. `0s` means never.', '1h'),
+  checksPerSecond: Type.Number({
+    exclusiveMinimum: 0,
+    default: 1,
+    description: 'The rate limit for those checks, per registry.',
+  }),
   secretAccess: Type.Boolean({
     default: true,
-    description: 'Whether Larder may read pull secrets. Without, pods that have one are not rewritten.',
+    description: 'Whether Larder may read pull secrets. If false, pods that have one are not rewritten.',
   }),
 });

@@ -6,7 +6,7 @@ import { Proxy } from './proxy.ts';
 import { Upstreams } from './upstreams.ts';
 import { Rewrite, Webhook } from './webhook.ts';
 
-/** The one configuration file, which every part reads. */
+/** The schema of the configuration file, which all components share. */
 export const ConfigSchema = Type.Object(
   {
     log: Section('Logging.', {

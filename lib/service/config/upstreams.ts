@@ -5,7 +5,7 @@ const Pattern = Type.String({ minLength: 1 });
 
 const Mirror = Entry({
   host: Type.String({ description: 'Host and port of the mirror.' }),
-  pathPrefix: Type.String({ default: '', description: 'Put before the repository on the mirror.' }),
+  pathPrefix: Type.String({ default: '', description: 'A path that precedes the repository on the mirror.' }),
   loginFile: Type.Optional(Type.String({ description: "A Docker `config.json` with the mirror's credential." })),
   shared: Type.Boolean({
     default: false,
@@ -15,11 +15,11 @@ const Mirror = Entry({
 });
 
 const Registry = Entry({
-  host: Type.String({ description: 'Host and port as in image names. `*` stands for any text.' }),
-  plainHttp: Type.Boolean({ default: false, description: 'Speaks HTTP.' }),
+  host: Type.String({ description: 'Host and port as in image names. `*` matches any characters.' }),
+  plainHttp: Type.Boolean({ default: false, description: 'Uses plain HTTP.' }),
   insecure: Type.Boolean({ default: false, description: 'Accepts any certificate, and HTTP where there is no TLS.' }),
-  requestsPerSecond: Type.Optional(Type.Number({ exclusiveMinimum: 0, description: 'Paces requests.' })),
-  mirrors: List('Tried in order when the registry itself fails.', Mirror),
+  requestsPerSecond: Type.Optional(Type.Number({ exclusiveMinimum: 0, description: 'A rate limit for requests.' })),
+  mirrors: List('Mirrors to try in order when the registry itself fails.', Mirror),
 });
 
 const SharedCredential = Entry({
@@ -46,7 +46,10 @@ export interface LabelSelector {
 export const Upstreams = Section('How registries are reached.', {
   allow: List('When not empty, the only registries or repositories that may be pulled.', Pattern),
   deny: List('Registries or repositories that may not be pulled.', Pattern),
-  denyAddresses: List('Networks never dialled, beside link-local, metadata and loopback addresses.', Text('cidr')),
+  denyAddresses: List(
+    'Networks that Larder never connects to, besides link-local, metadata and loopback addresses.',
+    Text('cidr'),
+  ),
   stallTimeout: Text('duration', 'A download that is silent for this long is resumed on a new connection.', '15s'),
   caFiles: List("PEM files with CA certificates to trust beside the system's.", Type.String()),
   registries: List('Settings per registry. The first match applies.', Registry),

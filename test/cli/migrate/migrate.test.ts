@@ -52,7 +52,8 @@ test.for([
 
 test('a dry run refuses a spec that the API server would', async () => {
   const objects = await Objects.read({ list: async () => [] }, changeFor(true), new AbortController().signal);
-  const carry = (updateInterval: string) => objects.carryRepository('a.test/web', { spec: { updateInterval } }, true);
-  expect(await carry('1h0m0s')).toMatchObject({ outcome: 'planned' });
-  await expect(carry('-1h')).rejects.toThrow('spec.updateInterval must match');
+  const migrate = (updateInterval: string) =>
+    objects.migrateRepository('a.test/web', { spec: { updateInterval } }, true);
+  expect(await migrate('1h0m0s')).toMatchObject({ outcome: 'planned' });
+  await expect(migrate('-1h')).rejects.toThrow('spec.updateInterval must match');
 });

@@ -55,24 +55,24 @@ spec:
                   type: string
                   minLength: 1
                   maxLength: 1000
-                  description: Such as `docker.io/library/nginx`.
+                  description: The repository, such as `docker.io/library/nginx`.
                 pullSecretNames:
                   type: array
                   items:
                     type: string
-                  description: Pull secrets to fill its images with, before those of their pods.
+                  description: Pull secrets for caching its images, tried before those of their pods.
                 pullSecretsNamespace:
                   type: string
-                  description: Of those secrets. By default, Larder's own.
+                  description: The namespace of those secrets. The default is Larder's.
                 updateInterval:
                   type: string
                   pattern: ^(([0-9]+([.][0-9]*)?|[.][0-9]+)(ns|us|µs|ms|s|m|h))+$
-                  description: How often its tags are followed, such as `6h`.
+                  description: How often its tags are refreshed from upstream, such as `6h`.
                 updateFilters:
                   type: array
                   items:
                     type: string
-                  description: When not empty, only images that one of these RE2 patterns matches.
+                  description: If set, only images that match one of these RE2 patterns are refreshed.
             status:
               type: object
               properties:
@@ -82,7 +82,7 @@ spec:
                   description: The generation of the spec that this status describes.
                 images:
                   type: integer
-                  description: Its CachedImages.
+                  description: The number of its CachedImages.
                 phase:
                   type: string
                   enum:
@@ -91,11 +91,11 @@ spec:
                     - ErrImagePull
                     - Unknown
                     - Invalid
-                  description: The Ready condition in a word.
+                  description: A summary of the Ready condition.
                 lastUpdate:
                   type: string
                   format: date-time
-                  description: When its tags were last followed.
+                  description: When its tags were last refreshed.
                 conditions:
                   type: array
                   items:
@@ -127,7 +127,7 @@ spec:
                       observedGeneration:
                         type: integer
                         format: int64
-                  description: Ready.
+                  description: The Ready condition.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type

@@ -1,0 +1,66 @@
+/** `make demo`: shows Larder's main job on a throwaway cluster. KEEP=1 reuses a running cluster and leaves it running. */
+import { execFileSync } from 'node:child_process';
+import { sleep } from '../lib/async/sleep.ts';
+import { parseDuration } from '../lib/go/duration.ts';
+import { configOf } from '../lib/service/config/load.ts';
+import { stopSignal, untilAborted } from '../lib/service/lifecycle.ts';
+import { messageOf } from '../lib/service/log.ts';
+import { toolsScript } from '../scripts/paths.ts';
+import { Cluster, chooseBackend } from './support/cluster/cluster.ts';
+import { clusterDown, clusterUp } from './support/cluster/lifecycle.ts';
+import { faults } from './support/cluster/upstream.ts';
+import { waitFor } from './support/wait.ts';
+
+/** Starts a pod on a node that lacks its image, after the image's public repository was deleted. */
+export async function survivesDeletion(cluster: Cluster, say: (line: string) => void): Promise<void> {
+  const [upstream, namespace] = await Promise.all([cluster.upstream({ host: 'upstream.test' }), cluster.namespace()]);
+  const image = await upstream.push('shop/web:1.0');
+
+  say(`1. A pod runs ${image.name} on node1, and Larder caches the image.`);
+  await namespace.runPod(image.name, { name: 'first', node: 'node1' });
+  await cluster.larder.cached(image.name);
+
+  say('2. The repository is deleted. The registry now answers 401, as Docker Hub does.');
+  upstream.fault = faults.deleted('shop/web');
+  // Within `cache.freshFor`, the cache would not ask the registry, and the demo would prove nothing.
+  await sleep(parseDuration(configOf().cache.freshFor));
+
+  say('3. Two pods ask for the image on node2, which has never had it.');
+  const labels = { 'larder.dev/caching': 'ignore' };
+  await namespace.pullFailed(await namespace.createPod(image.name, { name: 'without-larder', node: 'node2', labels }));
+  await namespace.runPod(image.name, { name: 'with-larder', node: 'node2' });
+  await waitFor('the registry to refuse Larder too', () =>
+    upstream.requests.some(({ status, userAgent }) => status === 401 && !userAgent.startsWith('containerd')),
+  );
+
+  say(`\n$ kubectl get pods\n${await namespace.kubectl(['get', 'pods'])}`);
+  say(`$ kubectl get cachedimages\n${(await cluster.kubectl(['get', 'cachedimages'])).trimEnd()}`);
+}
+
+async function demo(keep: boolean): Promise<void> {
+  console.log('Starting a cluster of two nodes, and installing Larder.');
+  await clusterUp({ reuse: keep });
+  await using cluster = new Cluster(await chooseBackend());
+  await cluster.larder.install();
+  await survivesDeletion(cluster, console.log);
+  if (!keep) return;
+  console.log(`\nTo use the cluster:    export KUBECONFIG=${cluster.kubeconfig}`);
+  console.log('To remove the cluster: node e2e/support/cluster/down.ts');
+}
+
+if (import.meta.main) {
+  try {
+    execFileSync(toolsScript, ['cluster'], { stdio: 'inherit' });
+  } catch {
+    // The script has printed what this machine lacks.
+    process.exit(1);
+  }
+  const keep = !!process.env.KEEP;
+  const stop = stopSignal();
+  await Promise.race([demo(keep), untilAborted(stop)]).catch((error: unknown) => {
+    console.error(`make demo: ${messageOf(error)}`);
+    process.exitCode = 1;
+  });
+  if (!keep) await clusterDown();
+  process.exit(stop.aborted ? 1 : process.exitCode);
+}

@@ -1,0 +1,9 @@
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+
+/** The top directory of the repository. */
+export const checkout = join(import.meta.dirname, '..');
+/** The script that builds Distribution, Helm and the other programs that the image and the tests need. */
+export const toolsScript = join(checkout, 'e2e/support/tools');
+/** The directory into which `toolsScript` builds. */
+export const toolsDirectory = process.env.LARDER_TOOLS ?? join(homedir(), '.cache/larder/tools');
