@@ -2,6 +2,7 @@ import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Agent, request } from 'undici';
 import { expect, test } from 'vitest';
+import { released } from '../../test/compat/released.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { serve as serveHttp } from '../../test/support/http.ts';
 import { randomImage } from '../../test/support/images.ts';
@@ -31,7 +32,7 @@ const REVIEW = {
   },
 };
 
-test('Prometheus scrapes every part, and has data for every panel and every alert', async () => {
+test('Prometheus scrapes every component, and has data for every panel and every alert', async () => {
   await using made = new AsyncDisposableStack();
   const directory = scratchDirectory();
   const upstream = await startRegistry();
@@ -113,8 +114,11 @@ test('Prometheus scrapes every part, and has data for every panel and every aler
   for (const { alert, expr } of rules.filter(({ alert }) => /Down|Expiring|AtRisk/.test(alert)))
     await expect.poll(() => ask(expr), { message: alert }).toEqual([]);
 
+  const served = new Set<string>();
   for (const target of targets) {
     const own = (await (await fetch(`http://${target}/metrics`)).text()).match(/^(# \w+ )?larder_.*\n/gm)!;
     await run('promtool', ['check', 'metrics'], { input: own.join('') });
+    for (const [, name] of own.join('').matchAll(/^# TYPE (\w+)/gm)) served.add(name);
   }
+  expect(released('metric').filter((name) => !served.has(name))).toEqual([]);
 });
