@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { defineConfig } from 'vitest/config';
+import { maxWorkers } from '../vitest.config.ts';
 
 const root = join(import.meta.dirname, '..');
 
@@ -22,8 +23,8 @@ export default defineConfig({
   root,
   test: {
     projects: [
-      project('programs', 180, { sequence: { groupOrder: 0 } }),
-      project('apiserver', 180, { sequence: { groupOrder: 0 } }),
+      project('programs', 180, { maxWorkers, sequence: { groupOrder: 0 } }),
+      project('apiserver', 180, { maxWorkers, sequence: { groupOrder: 0 } }),
       project('cluster', 360, {
         sequence: { groupOrder: 1 },
         fileParallelism: false,
