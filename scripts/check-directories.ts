@@ -1,7 +1,7 @@
 /**
  * Fails when directories import each other, directly or through others. oxlint finds such cycles only between files.
- * Directories with the same parent are compared, each with all that lies below it. The parent's own files take no
- * part, since they hold both the code that its directories share and the code that assembles them.
+ * Directories with the same parent are compared, each with all that lies below it. The parent's own files are not
+ * compared, since they hold both the code that its directories share and the code that assembles them.
  */
 import { execFileSync } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
@@ -13,7 +13,7 @@ type ImportGraph = Map<string, Map<string, string>>;
 
 const RELATIVE_IMPORT = /(?:\bfrom|\bimport\(?)\s*'(\.\.?\/[^']+)'/g;
 
-/** Gives the sibling directories at which the paths of two files part, unless one file lies in the common parent. */
+/** Gives the sibling directories at which the paths of two files diverge, unless one file lies in the common parent. */
 function siblingsOf(importer: string, imported: string): [string, string] | undefined {
   const from = importer.split('/').slice(0, -1);
   const to = imported.split('/').slice(0, -1);

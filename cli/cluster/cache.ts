@@ -54,7 +54,7 @@ export async function connectToCache(options: ClusterOptions, context: Context):
   try {
     await control.call('status', {}, signal);
   } catch (cause) {
-    const reason = tunnels.find(({ fault }) => fault)?.fault ?? messageOf(cause);
+    const reason = tunnels.find(({ lastError }) => lastError)?.lastError ?? messageOf(cause);
     throw new Error(`cannot forward a port to ${namespace}/${name}-cache: ${reason}`, { cause });
   }
   const owned = opened.move();

@@ -23,7 +23,7 @@ export interface Tunnel {
   /** The local end of the tunnel, as a loopback host and port. */
   readonly address: string;
   /** Why a forwarded connection last failed. The tunnel's client sees only that its connection was closed. */
-  readonly fault: string | undefined;
+  readonly lastError: string | undefined;
   close(): Promise<void>;
 }
 
@@ -33,7 +33,7 @@ export interface Tunnel {
  */
 export async function openTunnel(config: KubeConfig, pod: ObjectName, port: number): Promise<Tunnel> {
   const path = `${pathOf(Pods, pod)}/portforward?ports=${port}`;
-  let fault: string | undefined;
+  let lastError: string | undefined;
 
   async function forward(socket: Socket): Promise<void> {
     const begun = new Set<number>();
@@ -41,7 +41,7 @@ export async function openTunnel(config: KubeConfig, pod: ObjectName, port: numb
     const web = (await new WebSocketHandler(config).connect(path, null, (channel, message) => {
       const data = begun.has(channel) ? message : message.subarray(PREAMBLE_BYTES);
       begun.add(channel);
-      if (channel !== DATA_CHANNEL && data.length > 0) fault = data.toString();
+      if (channel !== DATA_CHANNEL && data.length > 0) lastError = data.toString();
       if (channel === DATA_CHANNEL && !socket.write(data)) remote?.pause();
       return true;
     })) as WebSocket;
@@ -58,7 +58,7 @@ export async function openTunnel(config: KubeConfig, pod: ObjectName, port: numb
   const server = createServer({ noDelay: true }, (socket) => {
     socket.on('error', () => socket.destroy());
     forward(socket).catch((error: { message?: string }) => {
-      fault = error.message;
+      lastError = error.message;
       socket.destroy();
     });
   });
@@ -67,8 +67,8 @@ export async function openTunnel(config: KubeConfig, pod: ObjectName, port: numb
   await once(server.listen(0, '127.0.0.1'), 'listening');
   return {
     address: `127.0.0.1:${(server.address() as AddressInfo).port}`,
-    get fault() {
-      return fault;
+    get lastError() {
+      return lastError;
     },
     async close() {
       for (const socket of sockets) socket.destroy();

@@ -53,7 +53,7 @@ export async function openKuikRegistry(
   opened.defer(() => registries.client.close());
 
   const paths = await registries.client.catalog(registry).catch((cause: unknown) => {
-    throw new Error(`cannot list kuik's registry: ${tunnel?.fault ?? messageOf(cause)}`, { cause });
+    throw new Error(`cannot list kuik's registry: ${tunnel?.lastError ?? messageOf(cause)}`, { cause });
   });
   const limiter = new RegistryLimiter(REQUESTS_AT_ONCE);
   const repository = (upstream: RepositoryName): NamedRepository => {

@@ -62,6 +62,6 @@ export function secretText(secret: { data?: Record<string, string> } | undefined
 }
 
 /** Encodes strings as the `data` of a Secret. */
-export function secretData(texts: Readonly<Record<string, string>>): Record<string, string> {
-  return Object.fromEntries(Object.entries(texts).map(([key, text]) => [key, Buffer.from(text).toString('base64')]));
+export function secretData(strings: Readonly<Record<string, string>>): Record<string, string> {
+  return Object.fromEntries(Object.entries(strings).map(([key, text]) => [key, Buffer.from(text).toString('base64')]));
 }

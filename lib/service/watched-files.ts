@@ -16,7 +16,7 @@ export interface WatchOptions {
  */
 export async function watchFiles<T>(
   files: readonly string[],
-  parse: (texts: string[]) => T | Promise<T>,
+  parse: (contents: string[]) => T | Promise<T>,
   { log, signal, intervalMs = 1000 }: WatchOptions,
 ): Promise<Live<T>> {
   const read = (): Promise<string[]> => Promise.all(files.map(readText));
@@ -30,10 +30,10 @@ export async function watchFiles<T>(
     signal,
     async () => {
       try {
-        const texts = await read();
-        if (texts.join('\0') === seen) return;
-        cell.set(await parse(texts));
-        seen = texts.join('\0');
+        const contents = await read();
+        if (contents.join('\0') === seen) return;
+        cell.set(await parse(contents));
+        seen = contents.join('\0');
         reported = '';
         log.info({ files }, 'reloaded');
       } catch (error) {

@@ -51,7 +51,7 @@ describe('the client', () => {
     expect(relay.requests.at(-1)?.url.searchParams.has('continue')).toBe(true);
   });
 
-  test('repeats a read after a reset, a 500 and a 429', async () => {
+  test('retries a read after a reset, a 500 and a 429', async () => {
     await put('a', 'kept');
     const faults = [(it) => it.destroy(), (it) => refuse(it, 500), (it) => refuse(it, 429, { 'retry-after': '1' })];
     relay.inject((_, response) => !!faults.shift()?.(response));
@@ -59,7 +59,7 @@ describe('the client', () => {
     expect(relay.requests).toHaveLength(4);
   });
 
-  test('does not repeat a write that may have been applied', async () => {
+  test('does not retry a write that may have been applied', async () => {
     relay.inject((_, response) => refuse(response, 500));
     await expect(client.create(ConfigMaps, { metadata: { namespace, name: 'a' } })).rejects.toThrow('500 injected');
     expect(relay.requests).toHaveLength(1);
@@ -110,7 +110,7 @@ describe('the informer', () => {
   }
   const lists = () => relay.requests.filter(({ watch }) => !watch).length;
 
-  test('tells only of changes to what it keeps', async () => {
+  test('reports only changes to the fields that it stores', async () => {
     const { metadata } = await put('a', '1');
     const { changes, informer } = follow();
     await informer.whenSynced;
@@ -120,7 +120,7 @@ describe('the informer', () => {
     await expect.poll(() => changes).toEqual(['a=1', `b=${'é'.repeat(100_000)}`, 'a=undefined']);
   });
 
-  test('goes on from where it was after errors, with no new list', async () => {
+  test('resumes its watch after errors, with no new list', async () => {
     const { changes, informer } = follow();
     await expect.poll(() => relay.openWatches).toHaveLength(1);
     const heal = relay.inject((_, response) => refuse(response, 500));
@@ -167,7 +167,7 @@ describe('the informer', () => {
     expect({ lines, healthy: informer.healthy, lists: lists() }).toEqual({ lines: [], healthy: true, lists: 1 });
   });
 
-  test('outlasts a first list that fails, and an object that it cannot handle', async () => {
+  test('recovers from a failed first list, and from an object that it cannot handle', async () => {
     await Promise.all([put('bad', '{'), put('good', '1')]);
     const heal = relay.inject((_, response) => refuse(response, 403));
     const { changes, informer } = follow({ transform: (it) => JSON.parse(it.data.value) });

@@ -47,7 +47,7 @@ export class Disk {
     );
   }
 
-  /** Shrinks it to what it holds, and gives that in bytes. */
+  /** Shrinks the file system to its used size, and gives that size in bytes. */
   fill(): Promise<number> {
     return waitFor('the disk to be full', async () => {
       const used = Number(await this.#shell('df -B1 --output=used $0 | tail -1'));
@@ -56,7 +56,7 @@ export class Disk {
     });
   }
 
-  /** The kernel refuses while a file is open for writing. */
+  /** Remounts the file system read-only. It retries, as the kernel refuses while a file is open for writing. */
   async makeReadOnly(): Promise<void> {
     await waitFor('the disk to be read-only', () => this.#remount('ro').then(() => true));
   }
@@ -73,12 +73,12 @@ export class Disk {
     await this.#shell(`rm ${blobFile(digest)}`);
   }
 
-  /** Changes some bytes, and not the size. */
+  /** Overwrites some bytes of a blob, and keeps its size. */
   async corrupt(digest: Digest): Promise<void> {
     await this.#shell(`printf damage | dd of=${blobFile(digest)} bs=1 seek=100 conv=notrunc`);
   }
 
-  /** Whether it has this blob, with the right bytes. */
+  /** Whether the store has this blob, with the right content. */
   async holds(digest: Digest): Promise<boolean> {
     return digest === `sha256:${(await this.#shell(`sha256sum ${blobFile(digest)} || true`)).split(' ')[0]}`;
   }

@@ -1,4 +1,4 @@
-/** What can be done to Larder's own pods. A fault that lasts gives the function that ends it, which may be repeated. */
+/** Faults for Larder's own pods. Each gives a function that ends the fault, and is safe to call twice. */
 import { type Pod, Pods, Services } from '../../../lib/kube/resources.ts';
 import { statusesOf } from '../../../operator/cluster/pull-failures.ts';
 import type { Cluster } from '../cluster/cluster.ts';
@@ -27,7 +27,10 @@ export async function freeze(cluster: Cluster, process: Process, node?: string):
   return () => Promise.allSettled(pods.map((pod) => cluster.larder.signal(pod, 'SIGCONT', process)));
 }
 
-/** Gives a wait for the replacements. A pod that has crashed before is deleted too, to spare the kubelet's back-off. */
+/**
+ * Kills a process, and gives a function that waits for its replacement. A pod that has restarted before is deleted too,
+ * to avoid the kubelet's back-off.
+ */
 export async function kill(cluster: Cluster, process: Process, node?: string): Promise<Undo> {
   const statusIn = (pod: Pod) => statusesOf(pod).find(({ name }) => name === process);
   const pods = await podsOf(cluster, process, node);
@@ -48,7 +51,7 @@ export function cutOffCache(cluster: Cluster, node: string): Promise<Undo> {
   return cluster.node(node).drop('-p', 'tcp', '--dport', '7443');
 }
 
-/** Pods lose the API server. Kubelets keep it, or no pod could be started. */
+/** Blocks pods from the API server. Kubelets still reach it, since no pod could start otherwise. */
 export async function cutOffApiServer(cluster: Cluster): Promise<Undo> {
   const service = await cluster.kube.get(Services, { namespace: 'default', name: 'kubernetes' });
   const undos = await Promise.all((await cluster.nodes()).map((node) => node.drop('-d', service!.spec!.clusterIP!)));

@@ -34,7 +34,7 @@ export async function conditionsOf(cluster: Cluster, { name }: PushedImage): Pro
   return Object.fromEntries(found?.status?.conditions?.map((it) => [it.type, `${it.status} ${it.reason}`]) ?? []);
 }
 
-/** The pod comes to run this image, pulled through the proxy at the first try. */
+/** Expects the pod to run this image, pulled through the proxy at the first attempt. */
 export async function expectCleanStart(namespace: TestNamespace, created: Pod, image: PushedImage): Promise<void> {
   const pod = await namespace.ready(created);
   expect((await namespace.events(pod)).filter((event) => event.startsWith('Failed:'))).toEqual([]);

@@ -3,7 +3,7 @@ import { Disk } from './disk.ts';
 
 /** A node with this label gets no proxy. */
 export const NO_PROXY_LABEL = 'test/no-proxy';
-/** Of `mirror.test`, the second mirror of `upstream.test`. */
+/** The credential for `mirror.test`, which is the second mirror of `upstream.test`. */
 export const MIRROR_CREDENTIAL = { username: 'larder', password: 'for-the-mirror' };
 
 const nodeSelectorTerms = [{ matchExpressions: [{ key: NO_PROXY_LABEL, operator: 'DoesNotExist' }] }];

@@ -8,7 +8,7 @@ import { silentLogger } from '../../../lib/service/log.ts';
 
 afterEach(() => void vi.useRealTimers());
 
-test('no key is with two workers, and none that was added is lost', async () => {
+test('no key is processed by two workers at once, and none that was added is lost', async () => {
   const step = fc.tuple(fc.constantFrom('add', 'take', 'done'), fc.constantFrom('a', 'b', 'c'));
   await fc.assert(
     fc.property(fc.array(step, { maxLength: 60 }), async (steps) => {
@@ -76,7 +76,7 @@ test('the rate limit lets a burst through, and holds the next caller', async () 
   await expect(limit.take(AbortSignal.abort())).rejects.toThrow('aborted');
 });
 
-test('a time that is missing or could not be read hides no other', () => {
+test('a missing or invalid timestamp does not hide the others', () => {
   expect([atEarliest(undefined, Number.NaN), atEarliest(Number.NaN, 1, undefined)]).toEqual([
     undefined,
     { afterMs: 0 },
