@@ -1,41 +1,43 @@
 import { LRUCache } from 'lru-cache';
-import { within } from '../lib/async/deadline.ts';
 import { type Digest, isDigest } from '../lib/oci/digest.ts';
-import { asRegistryError, RegistryError } from '../lib/oci/errors.ts';
+import { asRegistryError, ListTooLongError, RegistryError } from '../lib/oci/errors.ts';
 import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
-import { formatRepository } from '../lib/oci/reference.ts';
+import { formatRepository, type RepositoryName } from '../lib/oci/reference.ts';
 import type { BlobStream, ByteRange, ImageSource } from '../lib/oci/repository.ts';
 import type { Pull } from '../lib/oci/server/pull.ts';
-import { HEDGE_DELAY_MS } from '../lib/upstream/breaker.ts';
-import type { Upstreams } from '../lib/upstream/upstreams.ts';
-import { type Access, type Pass, resolveTag } from './access/access.ts';
+import type { Route } from '../lib/oci/server/route.ts';
+import type { Access } from './access/access.ts';
+import { type Authorization, resolveUpstream } from './access/authorization.ts';
 import type { Identities } from './access/identity.ts';
-import type { Inquiries, Question } from './access/inquiries.ts';
+import { type AccessRequest, storedDigestOf } from './access/request.ts';
 import type { Blobs } from './content/blobs.ts';
 import type { Fills } from './content/fills.ts';
 import type { Manifests } from './content/manifests.ts';
+import type { Tags } from './content/tags.ts';
 import type { GcRoots } from './gc/roots.ts';
 import type { MetadataIndex } from './metadata/metadata-index.ts';
 import { storedReferrers, storedTags } from './records/images.ts';
+import { isComplete } from './records/record.ts';
 
 interface Dependencies {
   readonly access: Access;
   readonly identities: Identities;
-  readonly inquiries: Inquiries;
-  readonly upstreams: Upstreams;
   readonly metadata: MetadataIndex;
   readonly manifests: Manifests;
+  readonly tags: Tags;
   readonly blobs: Blobs;
   readonly fills: Fills;
   readonly gcRoots: GcRoots;
+  /** The repository that a request's path stands for. */
+  readonly nameOf: (route: Route) => RepositoryName | Promise<RepositoryName>;
 }
 
-/** The longest that the proxy and the handler repeat an answer without coming back here. */
+/** The longest that the proxy and the handler repeat a response without coming back here. */
 const LONGEST_REPEAT_MS = 1000;
 /** A runtime resolves a tag and then asks for its digest. Within this time, that is no sign of a pinned digest. */
 const TAG_THEN_DIGEST_MS = 60_000;
 
-/** What a client's pull means for the cache: the access check, the choice of source, and the fill that it sets off. */
+/** Serves a client's requests: it authorizes each, chooses its source, and starts the fill that it calls for. */
 export class Pulls {
   readonly #deps: Dependencies;
   readonly #justResolved = new LRUCache<string, true>({ max: 20_000, ttl: TAG_THEN_DIGEST_MS });
@@ -44,110 +46,105 @@ export class Pulls {
     this.#deps = deps;
   }
 
-  readonly open = (pull: Pull): ImageSource => ({
-    // The manifest is needed for the fill, so a HEAD fetches it too, and so never disagrees with a GET.
-    resolve: (tagOrDigest) => this.#orOnceRead(pull, () => this.#manifest(pull, tagOrDigest)),
-    manifest: (tagOrDigest) => this.#orOnceRead(pull, () => this.#manifest(pull, tagOrDigest)),
-    blobSize: (digest) => this.#orOnceRead(pull, () => this.#blobSize(pull, digest)),
-    blob: (digest, call) => this.#orOnceRead(pull, () => this.#blob(pull, digest, call?.range)),
-    tags: () => this.#tags(pull),
-    referrers: (digest) => this.#referrers(pull, digest),
-  });
+  readonly open = async (pull: Pull): Promise<ImageSource> => {
+    const name = await this.#deps.nameOf(pull.route);
+    const serve = <T>(request: () => Promise<T>): Promise<T> => this.#serve(pull, name, request);
+    return {
+      // The fill needs the manifest, so a HEAD fetches it too, and therefore never disagrees with a GET.
+      resolve: (tagOrDigest) =>
+        serve(() => (pull.dryRun ? this.#dryRun(pull, name, tagOrDigest) : this.#manifest(pull, name, tagOrDigest))),
+      manifest: (tagOrDigest) => serve(() => this.#manifest(pull, name, tagOrDigest)),
+      blobSize: (digest) => serve(() => this.#blobSize(pull, name, digest)),
+      blob: (digest, options) => serve(() => this.#blob(pull, name, digest, options?.range)),
+      tags: () => serve(() => this.#tags(pull, name)),
+      referrers: (digest) => serve(() => this.#referrers(pull, name, digest)),
+    };
+  };
 
-  /** A pull does not wait long for its record, but when upstream fails it too, the record is all that is left. */
-  async #orOnceRead<T>({ route }: Pull, serve: () => Promise<T>): Promise<T> {
+  /** A request does not wait long for a slow store to give its record. If upstream then fails, it waits and retries. */
+  async #serve<T>(pull: Pull, name: RepositoryName, request: () => Promise<T>): Promise<T> {
     const started = performance.now();
     try {
-      return await serve();
+      return await request();
     } catch (error) {
-      const { reason, cause } = asRegistryError(error);
-      const refusedByUpstream = reason === 'LoginRefused' && !(cause instanceof RegistryError);
-      if (refusedByUpstream || !(await this.#deps.metadata.catchUp(route.name, started))) throw error;
-      return serve();
+      if (await this.#deps.metadata.catchUp(name, started)) return request();
+      if (!pull.credential && asRegistryError(error).reason === 'NotFound')
+        pull.tryCredential = this.#deps.access.mayNeedCredential(name);
+      throw error;
     }
   }
 
-  #admit(pull: Pull, question: Question): Promise<Pass> {
+  #authorize(pull: Pull, name: RepositoryName, request: AccessRequest): Promise<Authorization> {
     const { access, identities } = this.#deps;
-    const { name } = pull.route;
     pull.result = 'miss';
-    return access.admit(name, identities.of(name, pull.credential ? [pull.credential] : []), question);
+    return access.authorize(name, identities.of(name, pull.credential ? [pull.credential] : []), request);
   }
 
-  async #manifest(pull: Pull, tagOrDigest: string): Promise<Manifest> {
-    const { metadata, fills, gcRoots, manifests } = this.#deps;
+  async #manifest(pull: Pull, name: RepositoryName, tagOrDigest: string): Promise<Manifest> {
+    const { access, metadata, fills, gcRoots, manifests, tags } = this.#deps;
     const started = performance.now();
-    const pass = await this.#admit(pull, { kind: 'manifest', tagOrDigest });
-    const rootManifest = isDigest(tagOrDigest)
-      ? await manifests.get(pass, tagOrDigest)
-      : await this.#byTag(pass, tagOrDigest, started);
-    if (!isDigest(tagOrDigest)) this.#justResolved.set(`${formatRepository(pass.name)}@${rootManifest.digest}`, true);
-
-    const fill = {
-      name: pass.name,
-      rootManifest,
-      tagOrDigest: this.#rootFor(pull, tagOrDigest, rootManifest),
-      platforms: gcRoots.platforms(),
-    };
-    const record = metadata.of(pass.name);
-    const stored = isDigest(tagOrDigest)
-      ? record.manifests.has(tagOrDigest)
-      : record.roots.get(tagOrDigest)?.digest === rootManifest.digest;
-    if (stored) {
-      pull.result = 'hit';
-      const tagFreshMs = isDigest(tagOrDigest)
-        ? LONGEST_REPEAT_MS
-        : (pass.inquiry?.freshUntil ?? 0) - performance.now();
-      pull.freshMs = Math.max(0, Math.min(LONGEST_REPEAT_MS, pass.freshMs, tagFreshMs));
-      metadata.touch(pass.name, tagOrDigest);
-    }
-    if (!fills.isDone(fill)) void fills.start(pass, fill);
-    return rootManifest;
-  }
-
-  /** Where upstream says that the tag points. On any failure, or when that takes too long, the stored image. */
-  async #byTag(pass: Pass, tag: string, started: number): Promise<Manifest> {
-    const { metadata, manifests, fills } = this.#deps;
-    const stored = metadata.of(pass.name).roots.get(tag)?.digest;
-    if (!stored) return manifests.get(pass, (await resolveTag(pass, tag)).digest);
-
-    const current = (await pass.inquiry?.promptly())?.descriptor?.digest;
-    if (!current || current === stored) return manifests.get(pass, stored);
-    const moved = manifests.get(pass, current);
-    const rootManifest = await within(
-      Math.max(0, started + HEDGE_DELAY_MS - performance.now()),
-      moved.catch(() => undefined),
-      undefined,
-    );
-    if (rootManifest && !fills.hasFailed(pass.name, current)) return rootManifest;
-    if (rootManifest)
-      void fills.start(pass, {
-        name: pass.name,
-        rootManifest,
-        tagOrDigest: tag,
-        platforms: this.#deps.gcRoots.platforms(),
-      });
-    return manifests.get(pass, stored).catch(() => moved);
-  }
-
-  /** A digest is kept under its own name unless it is only a step in the pull of something else. */
-  #rootFor({ route: { name }, method }: Pull, tagOrDigest: string, rootManifest: Manifest): string | undefined {
-    if (!isDigest(tagOrDigest)) return tagOrDigest;
-    const record = this.#deps.metadata.of(name);
-    const root = record.roots.get(tagOrDigest);
-    if (root && !root.superseded) return tagOrDigest;
-    if (rootManifest.subject && record.manifests.has(rootManifest.subject.digest)) return undefined;
     // containerd begins the pull of a pinned digest with a HEAD, and GETs all else.
-    if (method === 'HEAD') return tagOrDigest;
-    const isStep =
-      this.#deps.manifests.roleOf(name, tagOrDigest) === 'child' ||
-      this.#justResolved.has(`${formatRepository(name)}@${tagOrDigest}`);
-    return isStep ? undefined : tagOrDigest;
+    const listed = pull.method === 'GET' && isDigest(tagOrDigest) && this.#isListed(name, tagOrDigest);
+    const authorization = await this.#authorize(pull, name, { kind: 'manifest', tagOrDigest, listed });
+    const { manifest, rateLimited } = isDigest(tagOrDigest)
+      ? { manifest: await manifests.get(authorization, tagOrDigest), rateLimited: false }
+      : await tags.get(authorization, tagOrDigest, started);
+    if (!isDigest(tagOrDigest)) {
+      this.#justResolved.set(`${formatRepository(name)}@${manifest.digest}`, true);
+      // The tag may have moved, which only a credential could find out.
+      pull.tryCredential = !pull.credential && (rateLimited || access.mayNeedCredential(name));
+    }
+
+    const record = metadata.of(name);
+    if (storedDigestOf(record, tagOrDigest, authorization.seesPrivate) === manifest.digest) {
+      const probeFreshMs =
+        (authorization.probe?.freshUntil ?? (listed ? Number.POSITIVE_INFINITY : 0)) - performance.now();
+      pull.result = 'hit';
+      pull.freshMs = Math.max(0, Math.min(LONGEST_REPEAT_MS, authorization.freshMs, probeFreshMs));
+      metadata.touch(name, tagOrDigest);
+      // The public image of a tag that has since moved in private must not move the tag back.
+      const current = record.roots.get(tagOrDigest)?.digest ?? manifest.digest;
+      if (current !== manifest.digest && record.visibility !== 'public') return manifest;
+    }
+    const root = this.#rootFor(name, tagOrDigest, manifest, listed);
+    fills.ensure(authorization, { name, rootManifest: manifest, tagOrDigest: root, platforms: gcRoots.platforms() });
+    return manifest;
   }
 
-  async #blobSize(pull: Pull, digest: Digest): Promise<number | undefined> {
+  /** Answers as a pull's first request would be answered, with no GET upstream, since those count against a quota. */
+  async #dryRun(pull: Pull, name: RepositoryName, tagOrDigest: string): Promise<Descriptor> {
+    const authorization = await this.#authorize(pull, name, { kind: 'manifest', tagOrDigest });
+    const record = this.#deps.metadata.of(name);
+    const digest = storedDigestOf(record, tagOrDigest, authorization.seesPrivate);
+    const entry = digest && isComplete(record, digest) ? record.manifests.get(digest) : undefined;
+    if (!digest || !entry) return resolveUpstream(authorization, tagOrDigest);
+    pull.result = 'hit';
+    return { digest, mediaType: entry.mediaType, size: entry.size };
+  }
+
+  #isListed(name: RepositoryName, digest: Digest): boolean {
+    return (
+      this.#deps.manifests.roleOf(name, digest) === 'child' ||
+      this.#justResolved.has(`${formatRepository(name)}@${digest}`)
+    );
+  }
+
+  /** The name to store a manifest under. A digest that only continues another pull, or is a referrer, gets none. */
+  #rootFor(name: RepositoryName, tagOrDigest: string, { subject }: Manifest, listed: boolean): string | undefined {
+    const { roots, manifests } = this.#deps.metadata.of(name);
+    const root = roots.get(tagOrDigest);
+    if (!isDigest(tagOrDigest) || (root && !root.superseded)) return tagOrDigest;
+    return listed || (subject && manifests.has(subject.digest)) ? undefined : tagOrDigest;
+  }
+
+  #authorizeBlob(pull: Pull, name: RepositoryName, digest: Digest): Promise<Authorization> {
+    const listed = this.#deps.manifests.roleOf(name, digest) === 'blob';
+    return this.#authorize(pull, name, { kind: 'blob', digest, listed });
+  }
+
+  async #blobSize(pull: Pull, name: RepositoryName, digest: Digest): Promise<number | undefined> {
     const { size, hit } = await this.#deps.blobs.size(
-      await this.#admit(pull, this.#about(pull, digest)),
+      await this.#authorizeBlob(pull, name, digest),
       digest,
       pull.signal,
     );
@@ -155,45 +152,43 @@ export class Pulls {
     return size;
   }
 
-  async #blob(pull: Pull, digest: Digest, range: ByteRange | undefined): Promise<BlobStream> {
-    const blob = await this.#deps.blobs.read(
-      await this.#admit(pull, this.#about(pull, digest)),
-      digest,
-      range,
-      pull.signal,
-    );
+  async #blob(pull: Pull, name: RepositoryName, digest: Digest, range: ByteRange | undefined): Promise<BlobStream> {
+    const blob = await this.#deps.blobs.read(await this.#authorizeBlob(pull, name, digest), digest, range, pull.signal);
     if (blob.hit) pull.result = 'hit';
     pull.intact = blob.intact;
     return blob;
   }
 
-  /** Registries are at their most exact about manifests, so access is asked about one where there is one. */
-  #about({ route: { name } }: Pull, blob?: Digest): Question {
-    return this.#deps.inquiries.witness(name) ?? (blob ? { kind: 'blob', tagOrDigest: blob } : { kind: 'tags' });
+  async #tags(pull: Pull, name: RepositoryName): Promise<string[]> {
+    const { upstream, seesPrivate } = await this.#authorize(pull, name, { kind: 'tags' });
+    return listOrStored(pull, upstream.tags(pull), () => {
+      const record = this.#deps.metadata.of(name);
+      const visible = storedTags(record)?.filter((tag) => storedDigestOf(record, tag, seesPrivate));
+      return visible?.length ? visible : undefined;
+    });
   }
 
-  async #tags(pull: Pull): Promise<string[]> {
-    const pass = await this.#admit(pull, this.#about(pull));
-    return this.#listed(pull, storedTags(this.#deps.metadata.of(pass.name)), () => pass.upstream.tags(pull));
+  async #referrers(pull: Pull, name: RepositoryName, digest: Digest): Promise<Descriptor[]> {
+    const { upstream, seesPrivate } = await this.#authorize(pull, name, { kind: 'referrers', digest });
+    const stored = (): Descriptor[] | undefined => {
+      const record = this.#deps.metadata.of(name);
+      const isVisible = (each: Digest): boolean => !!storedDigestOf(record, each, seesPrivate);
+      return isVisible(digest) ? storedReferrers(record, digest).filter((each) => isVisible(each.digest)) : undefined;
+    };
+    const listed = await listOrStored(pull, upstream.referrers(digest, pull), stored);
+    // A registry that has lost the image lists no referrers for it, and the stored ones are then all there are.
+    return listed.length > 0 ? listed : (stored() ?? listed);
   }
+}
 
-  async #referrers(pull: Pull, digest: Digest): Promise<Descriptor[]> {
-    const pass = await this.#admit(pull, this.#about(pull));
-    const record = this.#deps.metadata.of(pass.name);
-    const stored = record.manifests.has(digest) ? storedReferrers(record, digest) : undefined;
-    return this.#listed(pull, stored, () => pass.upstream.referrers(digest, pull));
-  }
-
-  /** Upstream's list if it comes promptly, and else what is stored, if anything is. */
-  async #listed<T>(pull: Pull, stored: T[] | undefined, ask: () => Promise<T[]>): Promise<T[]> {
-    if (!stored) return ask();
-    const { hedgeDelayMs } = this.#deps.upstreams.breaker(pull.route.name.registry);
-    const listed = await within(
-      hedgeDelayMs,
-      ask().catch(() => undefined),
-      undefined,
-    );
-    if (!listed) pull.result = 'hit';
-    return listed ?? stored;
+/** Upstream's whole list, however long it takes. If upstream cannot give it, the stored part, if there is one. */
+async function listOrStored<T>(pull: Pull, listing: Promise<T[]>, stored: () => T[] | undefined): Promise<T[]> {
+  try {
+    return await listing;
+  } catch (error) {
+    const part = error instanceof RegistryError && !(error instanceof ListTooLongError) ? stored() : undefined;
+    if (!part) throw error;
+    pull.result = 'hit';
+    return part;
   }
 }

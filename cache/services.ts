@@ -1,29 +1,37 @@
 import type { RequestListener } from 'node:http';
 import type { Registry } from '@prometheus-io/client';
 import type { CacheStatus } from '../lib/control/api.ts';
+import type { RepositoryName } from '../lib/oci/reference.ts';
 import type { ImageSource } from '../lib/oci/repository.ts';
 import type { Pull } from '../lib/oci/server/pull.ts';
+import type { Route } from '../lib/oci/server/route.ts';
 import type { LiveConfig } from '../lib/service/config/live.ts';
 import type { Logger } from '../lib/service/log.ts';
 import { Tasks } from '../lib/service/tasks.ts';
 import type { CloudCredential } from '../lib/upstream/shared-credentials.ts';
 import type { Upstreams } from '../lib/upstream/upstreams.ts';
 import { Access } from './access/access.ts';
-import { Grants } from './access/grants.ts';
+import { Checker } from './access/check.ts';
 import { Identities } from './access/identity.ts';
-import { Inquiries } from './access/inquiries.ts';
+import { OutageDetector } from './access/outage.ts';
+import { ProbeCache } from './access/probe-cache.ts';
+import { Prober } from './access/prober.ts';
+import { AccessRecorder } from './access/recorder.ts';
+import { Attachments } from './content/attachments.ts';
 import { Blobs } from './content/blobs.ts';
 import { Downloads } from './content/downloads.ts';
 import { Fills } from './content/fills.ts';
 import { Manifests } from './content/manifests.ts';
 import { Spool } from './content/spool.ts';
 import { StoredContent } from './content/stored.ts';
+import { Tags } from './content/tags.ts';
 import { type Calls, controlCalls } from './control/calls.ts';
 import { imageCalls } from './control/images.ts';
 import { openStored, Pushes } from './control/transfer.ts';
 import { Capacity } from './gc/capacity.ts';
 import { Collector } from './gc/collector.ts';
 import { GcRoots } from './gc/roots.ts';
+import { HubNames } from './hub-names.ts';
 import { Audit } from './integrity/audit.ts';
 import { startMaintenance } from './maintenance.ts';
 import { MetadataIndex } from './metadata/metadata-index.ts';
@@ -113,14 +121,23 @@ export function createServices(options: CacheOptions): Services {
     traffic.fetched(bytes);
     metrics.upstreamBytes.inc(bytes);
   };
-  const blobs = new Blobs({ metadata, store, barrier, stored, manifests, downloads, monitor, countUpstream });
-  const fills = new Fills({ metadata, store, barrier, stored, manifests, blobs, capacity, tasks, log });
+  const blobs = new Blobs({ metadata, store, barrier, stored, manifests, spool, downloads, monitor, countUpstream });
+  const attachments = new Attachments({ metadata, upstreams, log });
+  const fills = new Fills({ metadata, store, barrier, stored, manifests, blobs, attachments, capacity, tasks, log });
+  const tags = new Tags({ metadata, manifests, fills, gcRoots });
 
   const identities = new Identities(config, options.token, options.cloudCredential);
-  const grants = new Grants(metadata, config);
-  const inquiries = new Inquiries(upstreams, metadata, grants, config);
-  const access = new Access({ config, metadata, upstreams, identities, grants, inquiries });
-  const pulls = new Pulls({ access, identities, inquiries, upstreams, metadata, manifests, blobs, fills, gcRoots });
+  const recorder = new AccessRecorder(metadata, config);
+  const outages = new OutageDetector(config, upstreams, metadata);
+  const prober = new Prober({ upstreams, metadata, identities, recorder, outages, tasks });
+  const probes = new ProbeCache({ config, upstreams, metadata, prober });
+  const checker = new Checker({ config, upstreams, recorder, prober, probes });
+  const access = new Access({ config, metadata, upstreams, identities, prober, checker });
+
+  // In a cluster, the webhook or the runtime always names the registry.
+  const hubNames = options.managed ? undefined : new HubNames(config, metadata, upstreams.resolver);
+  const nameOf = (route: Route): RepositoryName | Promise<RepositoryName> => hubNames?.nameOf(route) ?? route.name;
+  const pulls = new Pulls({ access, identities, metadata, manifests, tags, blobs, fills, gcRoots, nameOf });
   const images = imageCalls({
     access,
     identities,
@@ -131,7 +148,6 @@ export function createServices(options: CacheOptions): Services {
     fills,
     gcRoots,
     monitor,
-    tasks,
   });
 
   const status = (): CacheStatus =>

@@ -9,11 +9,12 @@ import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
 import { RemoteRepository } from '../lib/oci/remote.ts';
 import type { BlobStream, ByteRange, ImageSource, RequestOptions } from '../lib/oci/repository.ts';
 import { lengthOf, remainder, resuming, WHOLE } from '../lib/oci/resume.ts';
+import { ANONYMOUS_TOKEN } from '../lib/oci/server/authentication.ts';
 import { type Pull, PullHeader } from '../lib/oci/server/pull.ts';
 import { HEDGE_DELAY_MS } from '../lib/upstream/breaker.ts';
 import { type Attempt, hedge } from '../lib/upstream/hedge.ts';
+import { withStallDetection } from '../lib/upstream/stall.ts';
 import type { Upstreams } from '../lib/upstream/upstreams.ts';
-import { watched } from '../lib/upstream/watched.ts';
 import type { Caches } from './caches.ts';
 import type { Replica } from './replica.ts';
 
@@ -21,22 +22,25 @@ import type { Replica } from './replica.ts';
 interface Request<T> {
   readonly ofCache: (
     cache: RemoteRepository,
-    call: RequestOptions & { signal: AbortSignal },
+    options: RequestOptions & { signal: AbortSignal },
     replica: Replica,
   ) => Promise<T>;
-  readonly ofUpstream: (upstream: ImageSource, call: RequestOptions) => Promise<T>;
+  readonly ofUpstream: (upstream: ImageSource, options: RequestOptions) => Promise<T>;
   /** Upstream goes first, though the cache is up. */
   readonly avoidCache?: boolean;
 }
 
-type Found<T> = Pick<Pull, 'result' | 'freshMs' | 'intact'> & { readonly value: T };
+type Found<T> = Pick<Pull, 'result' | 'freshMs' | 'intact' | 'tryCredential'> & { readonly value: T };
 
 /** A cache that is alive but has not answered by then may be cut off from a registry that this node can reach. */
 const CACHE_TIMEOUT_MS = 8000;
 /** How long after its last answer a cache that is down is taken to be restarting, and waited for when upstream is too. */
 const RESTART_MS = 25_000;
-/** Changes of source in a row that bring no byte. */
+/** A blob fails after this many changes of source in a row have brought no byte. */
 const MAX_FRUITLESS_CHANGES = 4;
+
+/** With this token the cache sends no challenge of its own. It says when a credential may help, and the proxy asks. */
+const ANONYMOUS = { bearerToken: ANONYMOUS_TOKEN };
 
 /** Serves one request of the runtime: from the cache, and failing that from upstream, as the runtime itself would have. */
 export class Relay implements ImageSource {
@@ -45,34 +49,34 @@ export class Relay implements ImageSource {
   readonly #upstreams: Upstreams;
 
   constructor(pull: Pull, caches: Caches, upstreams: Upstreams) {
-    upstreams.vet(pull.route.name);
+    upstreams.assertAllowed(pull.route.name);
     this.#pull = pull;
     this.#caches = caches;
     this.#upstreams = upstreams;
   }
 
-  /** The cache has the whole manifest at hand, and it will be asked for next. Upstream would count that as a pull. */
+  /** Asks the cache with GET, as the runtime wants the body next. Upstream gets a HEAD, which Docker Hub does not count. */
   resolve(tagOrDigest: string): Promise<Descriptor> {
     return this.#ask({
-      ofCache: (cache, call) => cache.manifest(tagOrDigest, call),
-      ofUpstream: (upstream, call) => upstream.resolve(tagOrDigest, call),
+      ofCache: (cache, options) => cache.manifest(tagOrDigest, options),
+      ofUpstream: (upstream, options) => upstream.resolve(tagOrDigest, options),
     });
   }
 
   manifest(tagOrDigest: string): Promise<Manifest> {
-    return this.#askAlike((source, call) => source.manifest(tagOrDigest, call));
+    return this.#askAlike((source, options) => source.manifest(tagOrDigest, options));
   }
 
   blobSize(digest: Digest): Promise<number | undefined> {
-    return this.#askAlike((source, call) => source.blobSize(digest, call));
+    return this.#askAlike((source, options) => source.blobSize(digest, options));
   }
 
   tags(): Promise<string[]> {
-    return this.#askAlike((source, call) => source.tags(call));
+    return this.#askAlike((source, options) => source.tags(options));
   }
 
   referrers(digest: Digest): Promise<Descriptor[]> {
-    return this.#askAlike((source, call) => source.referrers(digest, call));
+    return this.#askAlike((source, options) => source.referrers(digest, options));
   }
 
   async blob(digest: Digest, { range }: { range?: ByteRange } = {}): Promise<BlobStream> {
@@ -80,9 +84,11 @@ export class Relay implements ImageSource {
     const open = (part: ByteRange, avoidCache: boolean): Promise<BlobStream> =>
       this.#ask({
         avoidCache,
-        ofCache: (cache, call, replica) =>
-          watched(replica, call.signal, (signal) => cache.blob(digest, { signal, range: part, resume: false })),
-        ofUpstream: (upstream, call) => upstream.blob(digest, { ...call, range: part }),
+        ofCache: (cache, options, replica) =>
+          withStallDetection(replica, options.signal, (signal) =>
+            cache.blob(digest, { signal, range: part, resume: false }),
+          ),
+        ofUpstream: (upstream, options) => upstream.blob(digest, { ...options, range: part }),
       });
     const { size, chunks: first } = await open(range ?? WHOLE, false);
     const { intact } = this.#pull;
@@ -97,7 +103,7 @@ export class Relay implements ImageSource {
     return { size, chunks: range || intact ? chunks : verified(chunks, digest, size) };
   }
 
-  #askAlike<T>(request: (source: ImageSource, call: RequestOptions) => Promise<T>): Promise<T> {
+  #askAlike<T>(request: (source: ImageSource, options: RequestOptions) => Promise<T>): Promise<T> {
     return this.#ask({ ofCache: request, ofUpstream: request });
   }
 
@@ -118,7 +124,7 @@ export class Relay implements ImageSource {
     }
   }
 
-  /** The owner, a second replica if there is one, then upstream. A cache that is down is still the last resort. */
+  /** Tries the repository's owner, a second replica, and then upstream. A cache that is down is the last resort. */
   #race<T>(request: Request<T>, replicas: readonly Replica[]): Promise<Found<T>> {
     const { credential, signal } = this.#pull;
     const up = request.avoidCache ? [] : replicas.filter(({ down }) => !down).slice(0, 2);
@@ -136,7 +142,9 @@ export class Relay implements ImageSource {
         asRegistryError(error).status === 416,
       choose: (errors) => {
         const ofUpstream = errors[up.length];
-        const definite = [ofUpstream, ...errors].find((error) => failedWith(error, 'NotFound', 'LoginRefused'));
+        const definite = [ofUpstream, ...errors].find((error) =>
+          failedWith(error, 'NotFound', 'LoginRefused', 'Forbidden'),
+        );
         return definite ?? ofUpstream;
       },
     });
@@ -148,24 +156,26 @@ export class Relay implements ImageSource {
     let response: HttpResponse | undefined;
     const observe = (seen: HttpResponse): void => {
       response = seen;
+      if (seen.status === 404) this.#pull.tryCredential = seen.header(PullHeader.tryCredential) === 'true';
       // A 5xx that does not say what the pull came to is the cache's own fault, and not upstream's.
       if (seen.status < 500 || seen.header(PullHeader.result)) replica.heard();
       else replica.failed(`it answers ${seen.status}`);
     };
     const run = async (signal: AbortSignal): Promise<Found<T>> => {
-      const cache = new RemoteRepository(replica.connection(), cachePath(route.name), credential, observe);
+      const cache = new RemoteRepository(replica.connection(), cachePath(route.name), credential ?? ANONYMOUS, observe);
       try {
-        const value = await replica.attend(ofCache(cache, { signal }, replica), () => lost.abort());
+        const value = await replica.whileAlive(ofCache(cache, { signal }, replica), () => lost.abort());
         return {
           value,
           result: response?.header(PullHeader.result) === 'hit' ? 'hit' : 'miss',
           freshMs: parseCount(response?.header(PullHeader.freshMs)),
           intact: response?.header(PullHeader.intact) === 'true',
+          tryCredential: response?.header(PullHeader.tryCredential) === 'true',
         };
       } catch (error) {
         if (!response && !signal.aborted && failedWith(error, 'Unreachable', 'TLSFailure', 'BrokenReply'))
           replica.failed(error);
-        // The cache asks for a credential with a 401. Its 403 is an address that it may not dial, where no credential helps.
+        // The cache asks for a credential with a 401. Its 403 is a blocked image or address, where no credential helps.
         throw response?.status === 403 ? new RegistryError('Forbidden', asRegistryError(error).message) : error;
       }
     };
@@ -178,9 +188,15 @@ export class Relay implements ImageSource {
       const upstream = this.#upstreams.open(
         route.name,
         [credential && !isScopedToken(credential) ? credential : undefined],
-        'anonymous',
+        { mirrors: 'anonymous' },
       );
-      return { value: await ofUpstream(upstream, { signal }), result: 'bypass' };
+      try {
+        return { value: await ofUpstream(upstream, { signal }), result: 'bypass', tryCredential: false };
+      } catch (error) {
+        if (!credential && failedWith(error, 'NotFound'))
+          this.#pull.tryCredential ??= this.#upstreams.challenges(route.name.registry);
+        throw error;
+      }
     };
     return { run, hedgeDelayMs: HEDGE_DELAY_MS / 2 };
   }

@@ -2,14 +2,14 @@ import { setImmediate } from 'node:timers/promises';
 import { within } from '../lib/async/deadline.ts';
 import type { Connection } from '../lib/oci/http/connection.ts';
 import type { Logger } from '../lib/service/log.ts';
-import { type Sentinel, SUSPICION_MS } from '../lib/upstream/watched.ts';
+import { type HealthProbe, PROBE_AFTER_MS } from '../lib/upstream/stall.ts';
 
 /** With the silence before it, a frozen cache costs a pull about a second. */
 const PROBE_TIMEOUT_MS = 700;
 const PROBE_DEADLINE_MS = 5000;
 
 /** One cache, and whether it is known to be down. */
-export class Replica implements Sentinel {
+export class Replica implements HealthProbe {
   readonly address: string;
   down = false;
   /** When it last answered, on the `performance.now()` clock. */
@@ -46,8 +46,8 @@ export class Replica implements Sentinel {
    * Runs a request, and calls `onLost` if the cache stops answering meanwhile. A cache that is waiting for a slow
    * registry still answers probes, and is left to it: going around it would download the image twice.
    */
-  async attend<T>(request: Promise<T>, onLost: () => void): Promise<T> {
-    const look = setInterval(() => void this.probe().then((alive) => alive || onLost()), SUSPICION_MS);
+  async whileAlive<T>(request: Promise<T>, onLost: () => void): Promise<T> {
+    const look = setInterval(() => void this.probe().then((alive) => alive || onLost()), PROBE_AFTER_MS);
     try {
       return await request;
     } finally {

@@ -1,44 +1,37 @@
-import { isDigest } from '../../lib/oci/digest.ts';
-import { failedWith, RegistryError } from '../../lib/oci/errors.ts';
-import type { Descriptor } from '../../lib/oci/manifest.ts';
+import pLimit from 'p-limit';
+import { BlockedError, CredentialError, failedWith, RegistryError } from '../../lib/oci/errors.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
-import type { ImageSource } from '../../lib/oci/repository.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
 import type { Upstreams } from '../../lib/upstream/upstreams.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
-import type { Grants } from './grants.ts';
+import type { Authorization } from './authorization.ts';
+import type { Check, Checker, CheckOptions } from './check.ts';
 import { ANONYMOUS, type Identities, type Identity } from './identity.ts';
-import type { Inquiries, Inquiry, Question } from './inquiries.ts';
+import { isDenial, type Prober } from './prober.ts';
+import type { AccessRequest } from './request.ts';
 import { Throttle } from './throttle.ts';
-
-/** The right to read one repository. Nothing is read or fetched without one. */
-export interface Pass {
-  readonly name: RepositoryName;
-  /** The repository upstream, with the credentials that the holder may use. */
-  readonly upstream: ImageSource;
-  /** Its own registry alone, as the holder sees it. */
-  readonly origin: ImageSource;
-  /** The question that the pass was asked for with, if that went upstream. A tag's always does, or has a stored image. */
-  readonly inquiry: Inquiry | undefined;
-  /** For how much longer upstream's approval stands. */
-  readonly freshMs: number;
-}
 
 interface Dependencies {
   readonly config: LiveConfig;
   readonly metadata: MetadataIndex;
   readonly upstreams: Upstreams;
   readonly identities: Identities;
-  readonly grants: Grants;
-  readonly inquiries: Inquiries;
+  readonly prober: Prober;
+  readonly checker: Checker;
 }
 
-type Outcome = { readonly allowed: boolean; readonly inquiry?: Inquiry; readonly error?: RegistryError };
+/** Whether one identity could pull a stored image with upstream gone. */
+export interface OutageAccess {
+  readonly allowed: boolean;
+  /** When its grant runs out. */
+  readonly until?: number;
+  /** The registry's words, if it has blocked the image. */
+  readonly blocked?: string;
+}
 
-/**
- * Lets in exactly those whom upstream would. The request that a pull has to make anyway is the check. When upstream
- * gives no verdict, its last one stands, and without one the repository is private.
- */
+const PROBES_AT_ONCE = 4;
+
+/** Authorizes requests. It tries each of a caller's identities in turn, and `decide` gives the result for each. */
 export class Access {
   readonly #deps: Dependencies;
   readonly #throttle: Throttle;
@@ -48,143 +41,156 @@ export class Access {
     this.#throttle = new Throttle(() => deps.config.current.cache.access.maxRefusalsPerSecond);
   }
 
-  /** Tries anonymous access, then each credential. With `anew`, upstream is asked whatever it has just said. */
-  async admit(name: RepositoryName, credentials: readonly Identity[], question: Question, anew = false): Promise<Pass> {
-    const { upstreams, metadata, grants, inquiries } = this.#deps;
-    upstreams.vet(name);
+  /** Throws the error for the client when none of its identities is allowed. */
+  async authorize(
+    name: RepositoryName,
+    credentials: readonly Identity[],
+    request: AccessRequest,
+    options: CheckOptions = {},
+  ): Promise<Authorization> {
+    const { upstreams, metadata } = this.#deps;
+    upstreams.assertAllowed(name);
     await metadata.refresh(name);
 
-    const failures: (RegistryError | undefined)[] = [];
-    let fallback: Pass | undefined;
-    for (const who of [ANONYMOUS, ...credentials]) {
-      const { allowed, inquiry, error } = await (anew
-        ? this.#check(name, who, inquiries.start(name, who, question))
-        : this.#consider(name, who, question));
-      const open = allowed || (who === ANONYMOUS && grants.isDeclaredPublic(name));
-      if (open && !mayGetFurther(who, error)) {
-        // What a credential finds and an anonymous client does not is private, on a registry that refuses with a 404.
-        if (failures[0]?.reason === 'NotFound' && inquiry && !error) await this.#hide(name, who);
-        return this.#pass(name, who, credentials, inquiry);
-      }
-      if (open) fallback ??= this.#pass(name, who, credentials, inquiry);
-      failures.push(error);
+    const checks: Check[] = [];
+    for (const who of await this.#inOrder(name, credentials, request)) {
+      const check = await this.#check(name, who, request, options);
+      if (check.response === 'allow' && !mayGetFurther(check, request))
+        return this.#authorization(name, check, credentials, request, options);
+      checks.push(check);
+      if (who !== ANONYMOUS && isUnreachable(check.error) && checks.some((each) => each.who === ANONYMOUS)) break;
     }
-    if (fallback) return fallback;
-    throw this.#refusal(name, failures);
+    const allowed = checks.find(({ response }) => response === 'allow');
+    if (allowed) return this.#authorization(name, allowed, credentials, request, options);
+    throw this.#failure(name, checks);
   }
 
-  /** Has upstream judge the credentials that hold no grant, so that their owners can pull in an outage. */
-  async enrol(name: RepositoryName, credentials: readonly Identity[], question: Question): Promise<void> {
-    const { grants, inquiries } = this.#deps;
-    if (await grants.allows(name, ANONYMOUS)) return;
-    for (const who of credentials) {
-      if (!(await grants.allows(name, who)) && !inquiries.current(name, who, question))
-        await inquiries.start(name, who, question).promptly();
+  /** Has upstream approve each credential whose grant is missing or ageing, so that its pods can pull in an outage. */
+  async preauthorize(name: RepositoryName, credentials: readonly Identity[], tagOrDigest: string): Promise<void> {
+    const { checker, upstreams } = this.#deps;
+    const request = { kind: 'manifest', tagOrDigest } as const;
+    const recorded = await Promise.all(credentials.map((who) => checker.fromRecord(name, who, request)));
+    const due = recorded.filter(({ standing }) => standing.repository !== 'public' && standing.renewable);
+    if (due.length === 0) return;
+    // A credential proves nothing while an anonymous client is let in too.
+    const anonymous = await checker.check(name, ANONYMOUS, request, { background: true });
+    if (anonymous.standing.repository === 'public') return;
+    await pLimit(PROBES_AT_ONCE).map(due, async ({ who }) => {
+      if (!upstreams.breaker(name.registry).open) await checker.check(name, who, request, { background: true });
+    });
+  }
+
+  /** Says who could pull a stored image with upstream gone. It sends no request. */
+  async inOutage(name: RepositoryName, tagOrDigest: string, who: Identity | undefined): Promise<OutageAccess> {
+    if (!who) return { allowed: false };
+    const { response, standing } = await this.#deps.checker.fromRecord(name, who, { kind: 'manifest', tagOrDigest });
+    if (response === 'allow') return { allowed: standing.content !== 'notStored', until: standing.grantedUntil };
+    return { allowed: false, blocked: response === 'block' ? standing.blockedBecause : undefined };
+  }
+
+  /** Whether upstream last turned an anonymous client away in a manner that a credential might overcome. */
+  mayNeedCredential(name: RepositoryName): boolean {
+    const last = this.#deps.prober.lastAnswer(name, ANONYMOUS);
+    if (!last || last.descriptor) return false;
+    if (last.error?.reason !== 'NotFound') return failedWith(last.error, 'LoginRefused', 'RateLimited');
+    return isDenial(last) && this.#deps.upstreams.challenges(name.registry);
+  }
+
+  /** Credentials that upstream has just approved go first. All others follow anonymous access, which may be enough. */
+  async #inOrder(name: RepositoryName, credentials: readonly Identity[], request: AccessRequest): Promise<Identity[]> {
+    const first = new Set<Identity>();
+    for (const who of this.#deps.metadata.of(name).visibility === 'private' ? credentials : []) {
+      if (this.#isKnown(name, who) && (await this.#deps.checker.fromRecord(name, who, request)).standing.granted)
+        first.add(who);
     }
+    return [...new Set([...first, ANONYMOUS, ...credentials])];
   }
 
-  async #consider(name: RepositoryName, who: Identity, question: Question): Promise<Outcome> {
-    const { grants, inquiries } = this.#deps;
-    const verdict = inquiries.verdict(name, who);
-    const standing = verdict !== undefined && verdict.freshMs > 0;
-    if (standing && verdict.refused) return { allowed: false, error: refused(name) };
-
-    const unproven = who !== ANONYMOUS && verdict?.refused !== false && !inquiries.current(name, who, question);
-    const refund = unproven ? this.#throttle.take(formatRepository(name)) : undefined;
-    const outcome = (await grants.allows(name, who))
-      ? await this.#recheck(name, who, question, standing)
-      : await this.#check(name, who, inquiries.current(name, who, question) ?? inquiries.start(name, who, question));
-    if (outcome.allowed) refund?.();
-    return outcome;
+  async #check(name: RepositoryName, who: Identity, request: AccessRequest, options: CheckOptions): Promise<Check> {
+    const { checker } = this.#deps;
+    if (who === ANONYMOUS || options.background || this.#isKnown(name, who))
+      return checker.check(name, who, request, options);
+    const attempt = this.#throttle.take(formatRepository(name), who.key);
+    if (attempt instanceof RegistryError)
+      return { ...(await checker.fromRecord(name, ANONYMOUS, request)), who, response: 'deny', error: attempt };
+    const check = await checker.check(name, who, request, options);
+    attempt(check.response !== 'deny');
+    return check;
   }
 
-  /** For one who has been let in before, and so need not wait for an upstream that is down. */
-  async #recheck(name: RepositoryName, who: Identity, question: Question, standing: boolean): Promise<Outcome> {
-    const { metadata, grants, inquiries, upstreams } = this.#deps;
-    if (standing && !isTagQuestion(question)) return { allowed: true };
-    const cold = isTagQuestion(question) && !metadata.of(name).roots.has(question.tagOrDigest);
-    let inquiry = inquiries.current(name, who, question);
-    if (!inquiry && (cold || upstreams.breaker(name.registry).allowsTrial()))
-      inquiry = inquiries.start(name, who, question);
-    const { error } = (await inquiry?.promptly()) ?? {};
-    return { allowed: await grants.allows(name, who), inquiry, error };
+  /** Whether a credential has been let in since the cache started, so that trying it again is no guess. */
+  #isKnown(name: RepositoryName, who: Identity): boolean {
+    return (
+      this.#throttle.hasPassed(formatRepository(name), who.key) || !!this.#deps.prober.lastAnswer(name, who)?.descriptor
+    );
   }
 
-  async #check(name: RepositoryName, who: Identity, inquiry: Inquiry): Promise<Outcome> {
-    // A runtime shows its credential only after a 401, so a repository that is known to need one must say so promptly.
-    const impatient = who === ANONYMOUS && this.#isGuarded(name);
-    const { error } = await (impatient ? inquiry.promptly() : inquiry.answer);
-    // Where there is nothing to guard, a client may have the blob or the list that upstream has just offered it.
-    const offered = who === ANONYMOUS && !error && !this.#isGuarded(name);
-    return { allowed: offered || (await this.#deps.grants.allows(name, who)), inquiry, error };
-  }
-
-  /** Makes a repository private, and keeps the grant of the credential that showed it to be. */
-  async #hide(name: RepositoryName, who: Identity): Promise<void> {
-    await this.#deps.grants.revoke(name, ANONYMOUS);
-    await this.#deps.grants.approve(name, who);
-  }
-
-  #isGuarded(name: RepositoryName): boolean {
-    const { visibility, roots } = this.#deps.metadata.of(name);
-    return visibility === 'private' || roots.size > 0;
-  }
-
-  #pass(name: RepositoryName, who: Identity, credentials: readonly Identity[], inquiry: Inquiry | undefined): Pass {
-    const { upstreams, identities, inquiries, metadata } = this.#deps;
-    // What anyone may pull is fetched with whatever credential has quota. Anything else, only as the one who was let in.
-    const verdict = inquiries.verdict(name, who);
-    const forAnyone = who === ANONYMOUS && metadata.of(name).visibility === 'public' && !verdict?.missing;
-    const users = forAnyone ? [...identities.shared(name), ...credentials, who] : [who];
-    const options = users.map(({ credential }) => credential);
+  #authorization(
+    name: RepositoryName,
+    { who, standing, probe, result, freshMs }: Check,
+    credentials: readonly Identity[],
+    request: AccessRequest,
+    { background }: CheckOptions,
+  ): Authorization {
+    const { upstreams, identities } = this.#deps;
+    const isPublic = standing.repository === 'public';
+    // A cluster-wide credential lends its quota only for what is known to be public now. It would fetch a private
+    // image too, from a repository that has turned private since it was last asked.
+    const confirmed = result ? !!result.descriptor : request.kind !== 'blob' || request.listed;
+    const lenders = isPublic && confirmed ? identities.shared(name) : [];
+    const shares = isPublic && (confirmed || request.kind === 'blob');
+    const users = new Set(shares ? [...lenders, ...credentials, ANONYMOUS] : [who]);
+    const options = [...users].map(({ credential }) => credential);
+    const mirrors = isPublic || standing.granted || standing.declaredPublic ? 'all' : 'none';
     return {
       name,
-      inquiry,
-      freshMs: verdict?.freshMs ?? 0,
+      probe,
+      freshMs,
+      seesPrivate: standing.granted || standing.declaredPublic,
       get upstream() {
-        return upstreams.open(name, options, 'all');
+        return upstreams.open(name, options, { mirrors, optional: background });
       },
       get origin() {
-        return upstreams.open(name, [who.credential], 'none');
+        return upstreams.open(name, [who.credential], { mirrors: 'none', optional: background });
       },
     };
   }
 
-  /** `failures` has the anonymous attempt's, then each credential's. */
-  #refusal(name: RepositoryName, [anonymous, ...ofCredentials]: (RegistryError | undefined)[]): RegistryError {
-    const failure =
-      ofCredentials.length > 0
-        ? (ofCredentials.find((error) => error?.reason !== 'LoginRefused') ?? ofCredentials[0])
-        : anonymous;
-    if (!failure) return refused(name);
-    const stands = failure.reason === 'LoginRefused' || (failure.reason === 'NotFound' && ofCredentials.length > 0);
-    if (stands || !this.#isGuarded(name)) return failure;
-    const message = `${formatRepository(name)} needs a credential that upstream has approved, and it cannot be asked now: ${failure.message}`;
+  #failure(name: RepositoryName, checks: readonly Check[]): RegistryError {
+    const repository = formatRepository(name);
+    const blocked = checks.find(({ response }) => response === 'block');
+    if (blocked)
+      return new BlockedError(
+        `the registry blocks this image: ${blocked.standing.blockedBecause ?? blocked.error?.message}`,
+      );
+
+    const ofCredentials = checks.filter(({ who }) => who !== ANONYMOUS);
+    const errors = (ofCredentials.length > 0 ? ofCredentials : checks).map(({ error }) => error);
+    const failure = errors.find((error) => error?.reason !== 'LoginRefused') ?? errors[0];
+    if (!failure)
+      return new RegistryError(
+        'LoginRefused',
+        `${repository} needs a credential that its registry accepts, or does not exist`,
+      );
+    const isGuarded = checks.some(
+      ({ standing }) => standing.repository === 'private' || standing.content === 'private',
+    );
+    const isDefinite = ofCredentials.length > 0 && failedWith(failure, 'NotFound', 'RateLimited');
+    if (failure.reason === 'LoginRefused' || isDefinite || !isGuarded) return failure;
+    const message = `${repository} needs a credential that upstream has approved, and it cannot be asked now: ${failure.message}`;
     return new RegistryError('LoginRefused', message, { cause: failure });
   }
 }
 
-/** Whether one who is let in, but turned away for now, should try the next credential. */
-function mayGetFurther(who: Identity, error: RegistryError | undefined): boolean {
-  return failedWith(error, 'LoginRefused', 'RateLimited') || (who === ANONYMOUS && failedWith(error, 'NotFound'));
+/** Whether another identity might get a newer answer from upstream than this one, which the store could serve. */
+function mayGetFurther({ who, result, standing }: Check, request: AccessRequest): boolean {
+  // A list holds more for a caller who may see private tags.
+  if (request.kind === 'tags' || request.kind === 'referrers')
+    return who === ANONYMOUS && standing.repository !== 'public';
+  if (!result?.error) return false;
+  return failedWith(result.error, 'LoginRefused', 'RateLimited') || (who === ANONYMOUS && isDenial(result));
 }
 
-function isTagQuestion(question: Question): question is Question & { tagOrDigest: string } {
-  return question.kind === 'manifest' && !isDigest(question.tagOrDigest);
-}
-
-function refused(name: RepositoryName): RegistryError {
-  return new RegistryError(
-    'LoginRefused',
-    `${formatRepository(name)} needs a credential that its registry accepts, or does not exist`,
-  );
-}
-
-/** Where upstream says that a tag points, however long that takes. */
-export async function resolveTag(pass: Pass, tag: string): Promise<Descriptor> {
-  const { descriptor, error } = (await pass.inquiry?.answer) ?? {};
-  if (descriptor) return descriptor;
-  // A cluster-wide credential may have quota left where anonymous clients have none.
-  if (error && error.reason !== 'RateLimited') throw error;
-  return pass.upstream.resolve(tag);
+function isUnreachable(error: RegistryError | undefined): boolean {
+  return failedWith(error, 'Unreachable', 'TLSFailure') && !(error instanceof CredentialError);
 }

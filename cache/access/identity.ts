@@ -4,19 +4,21 @@ import type { PasswordCredential } from '../../lib/oci/credential.ts';
 import { matchesName } from '../../lib/oci/name-pattern.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
+import type { CredentialOption } from '../../lib/upstream/endpoint.ts';
 import { type CloudCredential, SharedCredentials } from '../../lib/upstream/shared-credentials.ts';
-import type { CredentialOption } from '../../lib/upstream/source.ts';
 
 /** Someone on whose behalf upstream is asked. */
 export interface Identity {
   /** Tells identities apart in memory, and gives nothing away. */
   readonly key: string;
-  /** What a grant is the hash of. */
+  /** The text that a grant's key is the hash of. */
   readonly secret: string;
   readonly credential: CredentialOption;
+  /** The user name, which stays the same when a password is rotated. */
+  readonly account: string;
 }
 
-export const ANONYMOUS: Identity = { key: '', secret: '', credential: undefined };
+export const ANONYMOUS: Identity = { key: '', secret: '', credential: undefined, account: '' };
 
 /** Turns what clients present into identities, and holds the credentials that belong to Larder itself. */
 export class Identities {
@@ -35,7 +37,11 @@ export class Identities {
   of(name: RepositoryName, credentials: readonly PasswordCredential[]): Identity[] {
     return credentials.flatMap((credential) => {
       if (!isScopedToken(credential))
-        return this.#identity(JSON.stringify([credential.username, credential.password]), credential);
+        return this.#identity(
+          JSON.stringify([credential.username, credential.password]),
+          credential,
+          `user:${credential.username}`,
+        );
       const redeemed = this.#token && redeemScopedToken(this.#token, credential, Date.now());
       return redeemed ? this.shared(name, redeemed) : [];
     });
@@ -45,12 +51,17 @@ export class Identities {
   shared(name: RepositoryName, only?: string): Identity[] {
     return this.#config.current.upstreams.logins
       .filter((credential) => matchesName(credential.match, name) && (only === undefined || credential.name === only))
-      .map((credential) =>
-        this.#identity(`shared:${credential.name}`, this.#shared.sourceOf(credential, name.registry)),
-      );
+      .map((shared) => ({
+        ...this.#identity(
+          `shared:${shared.name}`,
+          this.#shared.sourceOf(shared, name.registry),
+          `shared:${shared.name}`,
+        ),
+        sharedName: shared.name,
+      }));
   }
 
-  #identity(secret: string, credential: CredentialOption): Identity {
-    return { key: createHmac('sha256', this.#pepper).update(secret).digest('base64'), secret, credential };
+  #identity(secret: string, credential: CredentialOption, account: string): Identity {
+    return { key: createHmac('sha256', this.#pepper).update(secret).digest('base64'), secret, credential, account };
   }
 }

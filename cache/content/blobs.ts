@@ -4,15 +4,17 @@ import { formatRepository, type RepositoryName } from '../../lib/oci/reference.t
 import type { BlobStream, ByteRange } from '../../lib/oci/repository.ts';
 import { type Chunks, lengthOf, remainder, resuming, WHOLE } from '../../lib/oci/resume.ts';
 import { hedge } from '../../lib/upstream/hedge.ts';
-import { watched } from '../../lib/upstream/watched.ts';
-import type { Pass } from '../access/access.ts';
+import { withStallDetection } from '../../lib/upstream/stall.ts';
+import type { Authorization } from '../access/authorization.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
-import { isPublic, type RepositoryRecord } from '../records/record.ts';
+import type { RepositoryRecord } from '../records/record.ts';
+import { isSharable } from '../records/visibility.ts';
 import type { StoreMonitor } from '../store/monitor.ts';
 import { type Blob, type Store, StoreError } from '../store/store.ts';
 import type { WriteBarrier } from '../store/write-barrier.ts';
 import type { Downloads, Transfer } from './downloads.ts';
 import type { Manifests } from './manifests.ts';
+import { type Spool, SpoolFullError } from './spool.ts';
 import type { StoredContent } from './stored.ts';
 
 export interface ServedBlob extends BlobStream {
@@ -26,6 +28,7 @@ interface Dependencies {
   readonly barrier: WriteBarrier;
   readonly stored: StoredContent;
   readonly manifests: Manifests;
+  readonly spool: Spool;
   readonly downloads: Downloads;
   readonly monitor: StoreMonitor;
   readonly countUpstream: (bytes: number) => void;
@@ -41,16 +44,27 @@ export class Blobs {
     this.#deps = deps;
   }
 
-  async size(pass: Pass, digest: Digest, signal: AbortSignal): Promise<{ size: number | undefined; hit: boolean }> {
-    const stored = this.#holder(pass.name, digest)?.blobs.get(digest);
+  async size(
+    authorization: Authorization,
+    digest: Digest,
+    signal: AbortSignal,
+  ): Promise<{ size: number | undefined; hit: boolean }> {
+    const stored = this.#holder(authorization.name, digest)?.blobs.get(digest);
     const size =
-      stored ?? this.#joinable(pass.name, digest)?.download.size ?? (await pass.upstream.blobSize(digest, { signal }));
+      stored ??
+      this.#joinable(authorization.name, digest)?.download.size ??
+      (await authorization.upstream.blobSize(digest, { signal }));
     return { size, hit: stored !== undefined };
   }
 
   /** When the store or the spool fails in mid-blob, the next source carries on from the byte reached. */
-  async read(pass: Pass, digest: Digest, range: ByteRange | undefined, signal: AbortSignal): Promise<ServedBlob> {
-    const first = await this.#open(pass, digest, range, signal);
+  async read(
+    authorization: Authorization,
+    digest: Digest,
+    range: ByteRange | undefined,
+    signal: AbortSignal,
+  ): Promise<ServedBlob> {
+    const first = await this.#open(authorization, digest, range, signal);
     let changes = 0;
     const chunks = resuming(first.chunks, lengthOf(range ?? WHOLE, first.size), async (sent, error) => {
       // After wrong bytes, right ones would only complete a wrong body.
@@ -59,45 +73,69 @@ export class Blobs {
       const rest = sent === 0 ? range : remainder(range ?? WHOLE, sent);
       const useSpool = first.hit && changes === 1;
       return (
-        await (useSpool ? this.#open(pass, digest, rest, signal) : this.#openUnspooled(pass, digest, rest, signal))
+        await (useSpool
+          ? this.#open(authorization, digest, rest, signal)
+          : this.#openUnspooled(authorization, digest, rest, signal))
       ).chunks;
     });
     return { ...first, chunks };
   }
 
   /** Makes sure that the repository has a blob, at the least cost. */
-  async obtain(pass: Pass, blob: Blob): Promise<void> {
-    const { metadata, downloads } = this.#deps;
-    const has = (): boolean => metadata.of(pass.name).blobs.has(blob.digest);
-    const other = downloads.find(pass.name, blob.digest, true);
+  async obtain(authorization: Authorization, blob: Blob): Promise<void> {
+    const { metadata, downloads, spool } = this.#deps;
+    const has = (): boolean => metadata.of(authorization.name).blobs.has(blob.digest);
+    const other = downloads.find(authorization.name, blob.digest, true);
     if (has()) return;
-    if (other && formatRepository(other.download.name) !== formatRepository(pass.name))
+    if (other && formatRepository(other.download.name) !== formatRepository(authorization.name))
       await other.stored.catch(() => undefined);
-    if ((await this.#link(pass, blob)) || has()) return;
-    await (downloads.find(pass.name, blob.digest, false) ?? this.#download(pass, blob.digest)).stored;
+    if ((await this.#link(authorization, blob)) || has()) return;
+    // A client's download of the same blob may have found no room, and passed through unstored.
+    await downloads.find(authorization.name, blob.digest, false)?.stored.catch((error: unknown) => {
+      if (!(error instanceof SpoolFullError)) throw error;
+    });
+    if (has()) return;
+    const releaseRoom = await spool.reserve(blob.size);
+    const begunMeanwhile = downloads.find(authorization.name, blob.digest, false);
+    if (begunMeanwhile || has()) releaseRoom();
+    if (begunMeanwhile) return this.obtain(authorization, blob);
+    if (!has()) await this.#download(authorization, blob.digest, releaseRoom).stored;
   }
 
-  #open(pass: Pass, digest: Digest, range: ByteRange | undefined, signal: AbortSignal): Promise<ServedBlob> {
+  #open(
+    authorization: Authorization,
+    digest: Digest,
+    range: ByteRange | undefined,
+    signal: AbortSignal,
+  ): Promise<ServedBlob> {
     const spooled = async (own: AbortSignal): Promise<ServedBlob> => {
-      const { download, opened } = this.#joinable(pass.name, digest) ?? this.#download(pass, digest);
+      const { download, opened } = this.#joinable(authorization.name, digest) ?? this.#download(authorization, digest);
       try {
         await unlessAborted(opened, own);
         return { size: download.size, chunks: download.read(range ?? WHOLE), hit: false };
       } catch (error) {
-        if (error instanceof StoreError) return this.#passThrough(pass, digest, range, own);
+        if (error instanceof StoreError) return this.#passThrough(authorization, digest, range, own);
         throw error;
       }
     };
-    return this.#storedOr(spooled, pass, digest, { range, signal });
+    return this.#storedOr(spooled, authorization, digest, { range, signal });
   }
 
-  #openUnspooled(pass: Pass, digest: Digest, range: ByteRange | undefined, signal: AbortSignal): Promise<ServedBlob> {
-    return this.#storedOr((own) => this.#passThrough(pass, digest, range, own), pass, digest, { range, signal });
+  #openUnspooled(
+    authorization: Authorization,
+    digest: Digest,
+    range: ByteRange | undefined,
+    signal: AbortSignal,
+  ): Promise<ServedBlob> {
+    return this.#storedOr((own) => this.#passThrough(authorization, digest, range, own), authorization, digest, {
+      range,
+      signal,
+    });
   }
 
   #storedOr(
     fromUpstream: (signal: AbortSignal) => Promise<ServedBlob>,
-    { name }: Pass,
+    { name }: Authorization,
     digest: Digest,
     { range, signal }: { range: ByteRange | undefined; signal: AbortSignal },
   ): Promise<ServedBlob> {
@@ -105,7 +143,7 @@ export class Blobs {
     const holder = this.#holder(name, digest);
     if (!holder) return fromUpstream(signal);
     const fromStore = async (own: AbortSignal): Promise<ServedBlob> => ({
-      ...(await watched(monitor, own, (guarded) => stored.blob(holder, digest, { range, signal: guarded }))),
+      ...(await withStallDetection(monitor, own, (guarded) => stored.blob(holder, digest, { range, signal: guarded }))),
       hit: true,
     });
     const attempts = [{ ...monitor.hedgeDelay, run: fromStore }, { run: fromUpstream }];
@@ -113,19 +151,19 @@ export class Blobs {
   }
 
   async #passThrough(
-    pass: Pass,
+    authorization: Authorization,
     digest: Digest,
     range: ByteRange | undefined,
     signal: AbortSignal,
   ): Promise<ServedBlob> {
-    const { size, chunks } = await pass.upstream.blob(digest, { range, signal });
+    const { size, chunks } = await authorization.upstream.blob(digest, { range, signal });
     return { size, chunks: this.#counted(chunks), hit: false };
   }
 
-  #download(pass: Pass, digest: Digest): Transfer {
-    return this.#deps.downloads.start(pass.name, digest, async (signal) =>
-      this.#passThrough(pass, digest, undefined, signal),
-    );
+  #download(authorization: Authorization, digest: Digest, releaseRoom?: () => void): Transfer {
+    const open = (signal: AbortSignal): Promise<ServedBlob> =>
+      this.#passThrough(authorization, digest, undefined, signal);
+    return this.#deps.downloads.start(authorization.name, digest, open, releaseRoom);
   }
 
   async *#counted(chunks: Chunks): AsyncGenerator<Uint8Array> {
@@ -140,7 +178,7 @@ export class Blobs {
     const { metadata, manifests } = this.#deps;
     if (metadata.of(name).blobs.has(digest)) return metadata.of(name);
     if (manifests.roleOf(name, digest) !== 'blob') return undefined;
-    return metadata.all().find((record) => record.blobs.has(digest) && isPublic(record));
+    return metadata.all().find((record) => record.blobs.has(digest) && isSharable(record, digest));
   }
 
   #joinable(name: RepositoryName, digest: Digest): Transfer | undefined {
@@ -151,17 +189,19 @@ export class Blobs {
    * Shares a blob that another repository has. A manifest may name any digest, so a private blob is shared only within
    * its registry, and only when that registry says that this repository has it too.
    */
-  async #link(pass: Pass, { digest }: Blob): Promise<boolean> {
+  async #link(authorization: Authorization, { digest }: Blob): Promise<boolean> {
     const { metadata, store, barrier } = this.#deps;
     const holders = metadata.all().filter(({ blobs }) => blobs.has(digest));
-    const donor = holders.find(isPublic) ?? holders.find(({ registry }) => registry === pass.name.registry);
+    const donor =
+      holders.find((record) => isSharable(record, digest)) ??
+      holders.find(({ registry }) => registry === authorization.name.registry);
     const size = donor?.blobs.get(digest);
     if (!donor || size === undefined) return false;
     try {
-      if (!isPublic(donor)) await pass.origin.blobSize(digest);
+      if (!isSharable(donor, digest)) await authorization.origin.blobSize(digest);
       await barrier.run(async () => {
-        await store.linkBlob(pass.name, { digest, size }, donor);
-        metadata.change(pass.name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
+        await store.linkBlob(authorization.name, { digest, size }, donor);
+        metadata.change(authorization.name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
       });
       return true;
     } catch {

@@ -6,7 +6,7 @@ import type { Chunks } from '../../lib/oci/resume.ts';
 import type { Tasks } from '../../lib/service/tasks.ts';
 import type { Capacity } from '../gc/capacity.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
-import { isPublic } from '../records/record.ts';
+import { isSharable } from '../records/visibility.ts';
 import { type Store, StoreError } from '../store/store.ts';
 import type { WriteBarrier } from '../store/write-barrier.ts';
 import { Download } from './download.ts';
@@ -45,19 +45,24 @@ export class Downloads {
     return [...this.#transfers].map(({ download }) => download);
   }
 
-  /** One that is under way for this repository, or with `orPublic`, for any that all may read. */
+  /** Finds a download of the blob for this repository or, with `orPublic`, for any public one. */
   find(name: RepositoryName, digest: Digest, orPublic: boolean): Transfer | undefined {
     return this.#transfers.values().find(({ download }) => {
       if (download.digest !== digest || download.failed) return false;
       return (
         formatRepository(download.name) === formatRepository(name) ||
-        (orPublic && isPublic(this.#deps.metadata.of(download.name)))
+        (orPublic && isSharable(this.#deps.metadata.of(download.name), digest))
       );
     });
   }
 
-  /** `open` gives the whole blob, verified. */
-  start(name: RepositoryName, digest: Digest, open: (signal: AbortSignal) => Promise<BlobStream>): Transfer {
+  /** `open` gives the whole blob, verified. `releaseRoom` ends the reservation in the spool that was made for it. */
+  start(
+    name: RepositoryName,
+    digest: Digest,
+    open: (signal: AbortSignal) => Promise<BlobStream>,
+    releaseRoom?: () => void,
+  ): Transfer {
     const download = new Download(name, digest);
     const [opened, stored] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
     const transfer = { download, opened: opened.promise, stored: stored.promise };
@@ -70,10 +75,12 @@ export class Downloads {
       try {
         const { size, chunks } = await open(signal);
         download.size = size;
+        releaseRoom?.();
         file = await this.#spoolFile(size ?? 0);
         await this.#keep(download, file, chunks, opened.resolve);
         stored.resolve();
       } catch (error) {
+        releaseRoom?.();
         download.fail(error);
         opened.reject(error);
         stored.reject(error);

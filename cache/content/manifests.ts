@@ -3,7 +3,7 @@ import type { Digest } from '../../lib/oci/digest.ts';
 import type { Manifest } from '../../lib/oci/manifest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import { hedge } from '../../lib/upstream/hedge.ts';
-import type { Pass } from '../access/access.ts';
+import type { Authorization } from '../access/authorization.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
 import type { StoreMonitor } from '../store/monitor.ts';
 import type { StoredContent } from './stored.ts';
@@ -29,11 +29,11 @@ export class Manifests {
     this.#deps = deps;
   }
 
-  get(pass: Pass, digest: Digest): Promise<Manifest> {
-    const key = keyOf(pass.name, digest);
+  get(authorization: Authorization, digest: Digest): Promise<Manifest> {
+    const key = keyOf(authorization.name, digest);
     const known = this.#recent.get(key) ?? this.#fetching.get(key);
     if (known) return Promise.resolve(known);
-    const fetching = this.#fetch(pass, digest).finally(() => this.#fetching.delete(key));
+    const fetching = this.#fetch(authorization, digest).finally(() => this.#fetching.delete(key));
     this.#fetching.set(key, fetching);
     return fetching;
   }
@@ -43,14 +43,14 @@ export class Manifests {
     return this.#named.get(keyOf(name, digest));
   }
 
-  async #fetch(pass: Pass, digest: Digest): Promise<Manifest> {
+  async #fetch(authorization: Authorization, digest: Digest): Promise<Manifest> {
     const { metadata, stored, monitor } = this.#deps;
-    const { name } = pass;
+    const { name } = authorization;
     const fromStore = {
       ...monitor.hedgeDelay,
       run: (signal: AbortSignal) => stored.manifest(name, digest, { signal }),
     };
-    const fromUpstream = { run: (signal: AbortSignal) => pass.upstream.manifest(digest, { signal }) };
+    const fromUpstream = { run: (signal: AbortSignal) => authorization.upstream.manifest(digest, { signal }) };
     const attempts = metadata.of(name).manifests.has(digest) ? [fromStore, fromUpstream] : [fromUpstream];
     const manifest = await hedge(attempts, { choose: (errors) => errors.at(-1) });
 

@@ -1,6 +1,6 @@
 import { buffer } from 'node:stream/consumers';
 import pLimit from 'p-limit';
-import type { Digest } from '../../lib/oci/digest.ts';
+import { type Digest, isDigest } from '../../lib/oci/digest.ts';
 import {
   type Descriptor,
   InvalidManifestError,
@@ -16,12 +16,19 @@ import type { BlobStream } from '../../lib/oci/repository.ts';
 /** BuildKit names in this annotation the image that an attestation is about. */
 const ATTESTED = 'vnd.docker.reference.digest';
 
-/** The children that these platforms need, their attestations, and those that name no platform. */
+/** The children that these platforms need, and those that name no platform. An attestation is never needed. */
 export function wantedChildren({ children }: Manifest, platforms: readonly Platform[]): Descriptor[] {
   const runs = ({ platform }: Descriptor): boolean =>
     !platform || platforms.some((wanted) => matchesPlatform(platform, wanted));
-  const images = new Set<string | undefined>(children.filter(runs).map(({ digest }) => digest));
-  return children.filter((child) => images.has(child.digest) || images.has(child.annotations?.[ATTESTED]));
+  return children.filter((child) => runs(child) && !child.annotations?.[ATTESTED]);
+}
+
+/** An index's attestations of those of its images that are stored. */
+export function attestationsOf({ children }: Manifest, isStored: (digest: Digest) => boolean): Descriptor[] {
+  return children.filter(({ annotations }) => {
+    const subject = annotations?.[ATTESTED];
+    return isDigest(subject) && isStored(subject);
+  });
 }
 
 /** The manifests to store for an image, children before their parents. */

@@ -8,10 +8,17 @@ import { inStore, StoreError } from '../store/store.ts';
 export interface SpoolFile {
   readonly path: string;
   readonly handle: FileHandle;
-  /** Takes the name away. What is open can still be read. */
+  /** Deletes the file's name. Its open handle can still be read. */
   unlink(): Promise<void>;
   /** Gives the space back, once the file is closed. */
   readonly release: () => void;
+}
+
+/** The spool has no room at the moment. */
+export class SpoolFullError extends StoreError {
+  constructor(message: string) {
+    super('TooLarge', message);
+  }
 }
 
 const OWN_FILE = /^[0-9a-f-]{36}$/;
@@ -22,6 +29,8 @@ export class Spool {
   readonly #config: LiveConfig;
   #files = 0;
   #bytes = 0;
+  /** The fills that wait for room, in the order in which they came. */
+  readonly #waiting: { readonly size: number; readonly start: () => void }[] = [];
 
   constructor(directory: string, config: LiveConfig) {
     this.#directory = directory;
@@ -36,23 +45,33 @@ export class Spool {
     );
   }
 
-  /** A blob of unknown size may take as much as `room` gives. */
+  /** The bytes that are free. A blob of unknown size may take all of them. */
   get room(): number {
     return parseSize(this.#config.current.cache.maxSpool) - this.#bytes;
   }
 
+  /**
+   * Waits until a file of this size fits, and holds the room until the result is called. A fill waits like this,
+   * whereas a client's download passes through unstored. It throws for a size that could never fit.
+   */
+  async reserve(size: number): Promise<() => void> {
+    const { maxSpool } = this.#config.current.cache;
+    if (size > parseSize(maxSpool))
+      throw new StoreError(
+        'TooLarge',
+        `a blob of ${size} bytes is larger than the spool of ${maxSpool} (cache.maxSpool)`,
+      );
+    return new Promise((resolve) => {
+      this.#waiting.push({ size, start: () => resolve(this.#take(size)) });
+      this.#startWaiting();
+    });
+  }
+
+  /** Throws a `SpoolFullError` if there is no room now. */
   async create(size: number): Promise<SpoolFile> {
-    const { maxDownloads, maxSpool } = this.#config.current.cache;
-    if (this.#files >= maxDownloads)
-      throw new StoreError('TooLarge', `${maxDownloads} downloads are under way, the limit (cache.maxDownloads)`);
-    if (size > this.room)
-      throw new StoreError('TooLarge', `${size} more bytes do not fit in the spool of ${maxSpool} (cache.maxSpool)`);
-    this.#files++;
-    this.#bytes += size;
-    const release = (): void => {
-      this.#files--;
-      this.#bytes -= size;
-    };
+    const shortage = this.#shortage(size);
+    if (shortage) throw new SpoolFullError(shortage);
+    const release = this.#take(size);
     const path = join(this.#directory, randomUUID());
     try {
       const handle = await inStore(() => mkdir(this.#directory, { recursive: true }).then(() => open(path, 'wx+')));
@@ -61,5 +80,32 @@ export class Spool {
       release();
       throw error;
     }
+  }
+
+  #shortage(size: number): string | undefined {
+    const { maxDownloads, maxSpool } = this.#config.current.cache;
+    if (this.#files >= maxDownloads) return `${maxDownloads} downloads are under way, the limit (cache.maxDownloads)`;
+    return size > this.room ? `${size} more bytes do not fit in the spool of ${maxSpool} (cache.maxSpool)` : undefined;
+  }
+
+  /** Gives the function that releases the room. A second call of it does nothing. */
+  #take(size: number): () => void {
+    this.#files++;
+    this.#bytes += size;
+    let held = true;
+    return () => {
+      if (!held) return;
+      held = false;
+      this.#files--;
+      this.#bytes -= size;
+      // The holder of a reservation creates its file in this same turn, and must find the room still free.
+      queueMicrotask(() => this.#startWaiting());
+    };
+  }
+
+  /** An empty spool starts the first in line in any case, as the limit may have been lowered since it began to wait. */
+  #startWaiting(): void {
+    while (this.#waiting[0] && (this.#files === 0 || !this.#shortage(this.#waiting[0].size)))
+      this.#waiting.shift()?.start();
   }
 }

@@ -1,15 +1,23 @@
-/** The calls of the control API that store an image or check it upstream. */
+/** The calls of the control API that store an image, check it upstream, or say who may pull it. */
 import { within } from '../../lib/async/deadline.ts';
-import type { CheckResult, Failure, FillRequest, FillResult, ImageRequest } from '../../lib/control/api.ts';
+import type {
+  AccessReport,
+  CheckResult,
+  Failure,
+  FillRequest,
+  FillResult,
+  ImageRequest,
+} from '../../lib/control/api.ts';
 import { type Digest, isDigest } from '../../lib/oci/digest.ts';
 import { asRegistryError, RegistryError } from '../../lib/oci/errors.ts';
 import { isIndex } from '../../lib/oci/manifest.ts';
 import { formatPlatform, parsePlatform } from '../../lib/oci/platform.ts';
 import { parseReference, type RepositoryName, tagOrDigestOf } from '../../lib/oci/reference.ts';
-import type { Tasks } from '../../lib/service/tasks.ts';
 import type { Upstreams } from '../../lib/upstream/upstreams.ts';
-import { type Access, type Pass, resolveTag } from '../access/access.ts';
-import type { Identities, Identity } from '../access/identity.ts';
+import type { Access } from '../access/access.ts';
+import { type Authorization, resolveUpstream } from '../access/authorization.ts';
+import { ANONYMOUS, type Identities, type Identity } from '../access/identity.ts';
+import { storedDigestOf } from '../access/request.ts';
 import type { Fills } from '../content/fills.ts';
 import type { Manifests } from '../content/manifests.ts';
 import { wantedChildren } from '../content/plan.ts';
@@ -31,18 +39,24 @@ interface Dependencies {
   readonly fills: Fills;
   readonly gcRoots: GcRoots;
   readonly monitor: StoreMonitor;
-  readonly tasks: Tasks;
 }
 
 export interface ImageCalls {
   readonly fill: (request: FillRequest) => Promise<FillResult>;
   readonly check: (request: ImageRequest) => Promise<CheckResult>;
+  readonly access: (request: ImageRequest) => Promise<AccessReport>;
 }
 
 const ANSWER_WITHIN_MS = 20_000;
+/** A check answers without waiting longer for upstream to approve the remaining credentials. */
+const PREAUTHORIZE_WITHIN_MS = 5000;
 
 export function imageCalls(deps: Dependencies): ImageCalls {
-  return { fill: (request) => fill(deps, request), check: (request) => check(deps, request) };
+  return {
+    fill: (request) => fill(deps, request),
+    check: (request) => check(deps, request),
+    access: (request) => reportAccess(deps, request),
+  };
 }
 
 /** The operator may use every cluster-wide credential. A grant to one helps only those who hold its scoped token. */
@@ -66,27 +80,29 @@ async function fill(deps: Dependencies, request: FillRequest): Promise<FillResul
 }
 
 async function complete(deps: Dependencies, request: FillRequest): Promise<void> {
-  const { access, metadata, gcRoots, fills, manifests, monitor, tasks } = deps;
+  const { access, metadata, gcRoots, fills, manifests, monitor } = deps;
   const name = parseReference(request.image);
   const tagOrDigest = tagOrDigestOf(name);
-  const question = { kind: 'manifest', tagOrDigest } as const;
-  const logins = identitiesFor(deps, name, request);
+  const { refresh } = request;
+  const credentials = identitiesFor(deps, name, request);
   const platforms = gcRoots.platforms(request.platforms?.map(parsePlatform));
+  const preauthorize = (): Promise<void> =>
+    within(PREAUTHORIZE_WITHIN_MS, access.preauthorize(name, credentials, tagOrDigest), undefined);
   if (monitor.failure) throw monitor.failure;
 
   await metadata.refresh(name);
-  const known = isDigest(tagOrDigest) ? tagOrDigest : metadata.of(name).roots.get(tagOrDigest)?.digest;
-  const storedManifest =
-    known && !request.refresh ? await deps.stored.manifest(name, known).catch(() => undefined) : undefined;
+  const known = refresh ? undefined : storedDigestOf(metadata.of(name), tagOrDigest, true);
+  const storedManifest = known && (await deps.stored.manifest(name, known).catch(() => undefined));
   const isDone = storedManifest && fills.isDone({ name, rootManifest: storedManifest, tagOrDigest, platforms });
-  if (isDone && isComplete(metadata.of(name), storedManifest.digest)) return access.enrol(name, logins, question);
+  if (isDone && isComplete(metadata.of(name), storedManifest.digest)) return preauthorize();
 
-  const pass = await access.admit(name, logins, question, request.refresh);
-  const digest = await currentDigest(pass, tagOrDigest, request.refresh ? undefined : known);
-  const wanted = { name, rootManifest: await manifests.get(pass, digest), tagOrDigest, platforms };
-  if (fills.isDone(wanted)) void tasks.run((signal) => fills.attach(pass, digest, signal));
-  else await fills.start(pass, wanted);
-  await access.enrol(name, logins, question);
+  const options = { background: true, refresh };
+  const authorization = await access.authorize(name, credentials, { kind: 'manifest', tagOrDigest }, options);
+  const digest = await currentDigest(authorization, tagOrDigest, known);
+  const wanted = { name, rootManifest: await manifests.get(authorization, digest), tagOrDigest, platforms };
+  if (fills.isDone(wanted)) fills.attach(authorization, wanted.rootManifest);
+  else await fills.start(authorization, wanted);
+  await preauthorize();
   if (isIndex(wanted.rootManifest) && wantedChildren(wanted.rootManifest, platforms).length === 0) {
     throw new RegistryError(
       'NotFound',
@@ -96,9 +112,13 @@ async function complete(deps: Dependencies, request: FillRequest): Promise<void>
 }
 
 /** Upstream or a mirror may still have the missing parts of a tag that is gone, so `known` stands in for that. */
-async function currentDigest(pass: Pass, tagOrDigest: string, known: Digest | undefined): Promise<Digest> {
+async function currentDigest(
+  authorization: Authorization,
+  tagOrDigest: string,
+  known: Digest | undefined,
+): Promise<Digest> {
   try {
-    return isDigest(tagOrDigest) ? tagOrDigest : (await resolveTag(pass, tagOrDigest)).digest;
+    return isDigest(tagOrDigest) ? tagOrDigest : (await resolveUpstream(authorization, tagOrDigest)).digest;
   } catch (error) {
     if (known) return known;
     throw error;
@@ -106,18 +126,44 @@ async function currentDigest(pass: Pass, tagOrDigest: string, known: Digest | un
 }
 
 async function check(deps: Dependencies, request: ImageRequest): Promise<CheckResult> {
-  const { access, upstreams } = deps;
+  const { access, upstreams, fills } = deps;
   const name = parseReference(request.image);
   const tagOrDigest = tagOrDigestOf(name);
-  const logins = identitiesFor(deps, name, request);
-  const question = { kind: 'manifest', tagOrDigest } as const;
+  const credentials = identitiesFor(deps, name, request);
+  const options = { background: true, refresh: true };
+  let found: { digest: Digest } | { failure: Failure };
   try {
-    const { digest } = await resolveTag(await access.admit(name, logins, question, true), tagOrDigest);
-    await access.enrol(name, logins, question);
-    return { digest, quota: upstreams.quota(name.registry) };
+    const authorization = await access.authorize(name, credentials, { kind: 'manifest', tagOrDigest }, options);
+    const { digest } = await resolveUpstream(authorization, tagOrDigest);
+    fills.resumeAttachments(authorization, digest);
+    found = { digest };
   } catch (error) {
-    return { failure: failureOf(error), quota: upstreams.quota(name.registry) };
+    found = { failure: failureOf(error) };
   }
+  // A credential can earn its grant by another image, so this is tried for an image that upstream has deleted too.
+  if ('digest' in found || found.failure.reason === 'NotFound')
+    await within(PREAUTHORIZE_WITHIN_MS, access.preauthorize(name, credentials, tagOrDigest), undefined);
+  return { ...found, quota: upstreams.quota(name.registry) };
+}
+
+async function reportAccess(deps: Dependencies, { image, logins = [] }: ImageRequest): Promise<AccessReport> {
+  const { access, identities, metadata } = deps;
+  const name = parseReference(image);
+  await metadata.refresh(name);
+  const inOutage = (who: Identity | undefined): ReturnType<Access['inOutage']> =>
+    access.inOutage(name, tagOrDigestOf(name), who);
+  const [anonymous, own] = await Promise.all([
+    inOutage(ANONYMOUS),
+    Promise.all(logins.map((credential) => inOutage(identities.of(name, [credential])[0]))),
+  ]);
+  const all = [anonymous, ...own];
+  const until = Math.min(...all.map((each) => each.until ?? Number.POSITIVE_INFINITY));
+  return {
+    anonymous: anonymous.allowed,
+    logins: own.map(({ allowed }) => allowed),
+    blocked: all.find(({ blocked }) => blocked)?.blocked,
+    until: Number.isFinite(until) ? new Date(until).toISOString() : undefined,
+  };
 }
 
 function failureOf(error: unknown): Failure {

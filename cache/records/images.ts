@@ -7,12 +7,12 @@ import {
   type Change,
   contentOf,
   isComplete,
-  isPublic,
   type RepositoryRecord,
   storedBlobsOf,
   subjectOfTag,
   totalSize,
 } from './record.ts';
+import { accessSummary, isPublicManifest } from './visibility.ts';
 
 /** Undefined unless the image is whole. */
 export function storedImage(record: RepositoryRecord, tagOrDigest: string): StoredImage | undefined {
@@ -23,7 +23,8 @@ export function storedImage(record: RepositoryRecord, tagOrDigest: string): Stor
     digest: root.digest,
     size: totalSize(contentOf(record, [root.digest])),
     platforms: platformsOf(record, root.digest),
-    private: !isPublic(record),
+    private: !isPublicManifest(record, root.digest),
+    access: accessSummary(record, root.digest),
     storedAt: new Date(root.storedAt).toISOString(),
     pulledAt: new Date(root.pulledAt).toISOString(),
   };

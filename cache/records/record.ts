@@ -36,6 +36,8 @@ export interface GrantDetails {
   readonly reused?: boolean;
   /** When upstream began to refuse the credential, along with everybody else. */
   readonly refusedSince?: number;
+  /** On the anonymous entry: the registry has answered `/v2/` for an anonymous token. */
+  readonly pingable?: boolean;
 }
 
 /**

@@ -1,7 +1,7 @@
 import { within } from '../../lib/async/deadline.ts';
 import type { Logger } from '../../lib/service/log.ts';
 import type { Attempt } from '../../lib/upstream/hedge.ts';
-import type { Sentinel } from '../../lib/upstream/watched.ts';
+import type { HealthProbe } from '../../lib/upstream/stall.ts';
 import { type Store, StoreError } from './store.ts';
 
 /** How long a read waits for the store before upstream is asked beside it. */
@@ -10,7 +10,7 @@ const HEDGE_DELAY_MS = 900;
 const PROBE_DEADLINE_MS = 5000;
 
 /** Knows whether the store answers, and whether it may have lost anything. */
-export class StoreMonitor implements Sentinel {
+export class StoreMonitor implements HealthProbe {
   failure: StoreError | undefined;
   /** The store has been away or was found wiped, or a read found damage. Cleared by whoever checks it. */
   dirty = true;

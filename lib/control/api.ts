@@ -25,6 +25,8 @@ export interface StoredImage {
   readonly size: number;
   readonly platforms: readonly string[];
   readonly private: boolean;
+  /** Set unless the image is open to anyone. `revision` changes when the answer of the `access` call may have. */
+  readonly access?: { readonly revision: string; readonly closedToAll: boolean };
   readonly storedAt: string;
   readonly pulledAt: string;
 }
@@ -50,6 +52,17 @@ export type FillResult =
 /** What one HEAD request upstream found. */
 export type CheckResult = ({ readonly digest: Digest } | { readonly failure: Failure }) & { readonly quota?: Quota };
 
+/** Who could pull a stored image with upstream gone. */
+export interface AccessReport {
+  readonly anonymous: boolean;
+  /** For each of the request's `logins`, in order. */
+  readonly logins: readonly boolean[];
+  /** The registry's words, if one of its policies blocks the image. */
+  readonly blocked?: string;
+  /** When the first of these grants runs out. */
+  readonly until?: string;
+}
+
 /** What the cluster needs. Until a replica has been told, it evicts and expires nothing. */
 export interface Needs {
   /** Never evicted or expired: what is in use or retained, and the digests that running pods have. */
@@ -58,6 +71,8 @@ export interface Needs {
   readonly known: readonly string[];
   /** Of the nodes. Images that pulls bring in are completed for these. */
   readonly platforms: readonly string[];
+  /** Stored images that some of their pods could not pull with upstream gone. The status page shows them. */
+  readonly inaccessible?: readonly string[];
 }
 
 /** Content that no image owns yet, and that fills or imports under way need. */
@@ -123,6 +138,8 @@ export interface ControlCalls {
   /** Completes an image in the store. Answers within about 20 seconds. */
   fill: { request: FillRequest; response: FillResult };
   check: { request: ImageRequest; response: CheckResult };
+  /** Answers from the records alone, with no request upstream. */
+  access: { request: ImageRequest; response: AccessReport };
   /**
    * Every stored image that is whole. One with a lost or corrupt part drops out as soon as that is noticed. `among` is
    * the replicas that are asked: when those change, each reads the records anew, as it may own other repositories.

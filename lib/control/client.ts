@@ -22,6 +22,7 @@ const PEERS_DEADLINE_MS = 5000;
 const DEADLINES_MS: Record<CallName, number> = {
   fill: 45_000,
   check: 45_000,
+  access: 45_000,
   images: 15_000,
   remove: 15_000,
   publish: 15_000,

@@ -2,8 +2,9 @@ import { LRUCache } from 'lru-cache';
 import type { Credential, CredentialSource } from './credential.ts';
 import { Connection, type HostSettings } from './http/connection.ts';
 import type { Quota } from './http/headers.ts';
+import { pages } from './http/paging.ts';
 import type { RepositoryName } from './reference.ts';
-import { listed, pages, RemoteRepository } from './remote.ts';
+import { listed, RemoteRepository } from './remote.ts';
 import type { RequestOptions } from './repository.ts';
 
 export type { HostSettings };
@@ -26,9 +27,9 @@ export class RegistryClient {
   }
 
   async catalog(registry: string, credential?: Credential, { signal }: RequestOptions = {}): Promise<string[]> {
-    const claim = { credential, scopes: ['registry:catalog:*'] };
+    const auth = { credential, scopes: ['registry:catalog:*'] };
     const responses = pages('/v2/_catalog', (target) =>
-      this.connection(registry).expect(target, { method: 'GET', signal }, claim),
+      this.connection(registry).expect(target, { method: 'GET', signal }, auth),
     );
     return listed(responses, 'repositories');
   }
@@ -43,6 +44,11 @@ export class RegistryClient {
   /** The pull quota in the registry's last response that stated one. */
   quota(registry: string): Quota | undefined {
     return this.#connections.peek(registry)?.quota;
+  }
+
+  /** Whether the registry has asked this client to authenticate. */
+  challenges(registry: string): boolean {
+    return this.#connections.peek(registry)?.challenges ?? false;
   }
 
   /** For requests that the distribution API does not cover. */

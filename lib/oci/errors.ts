@@ -46,8 +46,30 @@ export class RegistryError extends Error {
   }
 }
 
+/** A credential could not be read or issued, so the registry was never asked about it. */
+export class CredentialError extends RegistryError {}
+
+/** A policy of the registry, such as a vulnerability scan's, refuses this one image. */
+export class BlockedError extends RegistryError {
+  constructor(message: string) {
+    super('Rejected', message);
+  }
+}
+
+/** A paged list is longer than its limit. */
+export class ListTooLongError extends RegistryError {
+  constructor(message: string) {
+    super('BrokenReply', message);
+  }
+}
+
 export function failedWith(error: unknown, ...reasons: FailureReason[]): boolean {
   return error instanceof RegistryError && reasons.includes(error.reason);
+}
+
+/** Whether a status is one that only a policy gives: Harbor's 412 for a vulnerable image, or 451. */
+export function isPolicyRefusal(error: unknown): boolean {
+  return error instanceof RegistryError && (error.status === 412 || error.status === 451);
 }
 
 /** Any error of a registry call, as a `RegistryError`. */

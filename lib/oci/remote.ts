@@ -3,7 +3,8 @@ import type { Credential, CredentialSource } from './credential.ts';
 import { CorruptContentError, type Digest, digestTag, isDigest, verified } from './digest.ts';
 import { asRegistryError, unlessMissing } from './errors.ts';
 import type { Connection } from './http/connection.ts';
-import { nextLink, parseContentRange } from './http/headers.ts';
+import { parseContentRange } from './http/headers.ts';
+import { pages } from './http/paging.ts';
 import type { HttpResponse } from './http/response.ts';
 import type { HttpRequest } from './http/transport.ts';
 import {
@@ -23,26 +24,8 @@ import { uploadBlob } from './upload.ts';
 /** Each type is listed, since Distribution and ghcr take no wildcard. */
 const ACCEPT = [...Object.values(MediaType), '*/*'].join(', ');
 const MAX_LIST_BYTES = 16 * 1024 * 1024;
-const MAX_PAGES = 10_000;
-/** Attempts in a row that bring no byte. */
+/** A download fails after this many attempts in a row to resume it have brought no byte. */
 const MAX_FRUITLESS_RESUMES = 3;
-
-/** Follows Link headers from a first page. */
-export async function* pages(
-  first: string,
-  get: (target: string | URL) => Promise<HttpResponse>,
-): AsyncGenerator<HttpResponse> {
-  const seen = new Set<string>();
-  for (let target: string | URL = first; ; ) {
-    const response: HttpResponse = await get(target);
-    yield response;
-    const link = nextLink(response.header('link'));
-    if (!link) return;
-    target = response.resolve(link);
-    if (seen.has(target.href) || seen.size === MAX_PAGES) throw response.broken('its pages never end');
-    seen.add(target.href);
-  }
-}
 
 /** The strings under `key` on every page. Nexus lists nulls among them. */
 export async function listed(responses: AsyncIterable<HttpResponse>, key: string): Promise<string[]> {
@@ -74,9 +57,9 @@ export class RemoteRepository implements ImageTarget {
     this.#credential = credential;
   }
 
-  async resolve(tagOrDigest: string, call: RequestOptions = {}): Promise<Descriptor> {
-    const descriptor = this.#connection.settings.disableHead ? undefined : await this.#head(tagOrDigest, call);
-    return descriptor ?? describe(await this.manifest(tagOrDigest, call));
+  async resolve(tagOrDigest: string, options: RequestOptions = {}): Promise<Descriptor> {
+    const descriptor = this.#connection.settings.disableHead ? undefined : await this.#head(tagOrDigest, options);
+    return descriptor ?? describe(await this.manifest(tagOrDigest, options));
   }
 
   async manifest(tagOrDigest: string, { signal }: RequestOptions = {}): Promise<Manifest> {
@@ -102,8 +85,11 @@ export class RemoteRepository implements ImageTarget {
   }
 
   /** With `resume: false`, a cut is thrown, for callers that have another source to turn to. */
-  async blob(digest: Digest, call: RequestOptions & { range?: ByteRange; resume?: boolean } = {}): Promise<BlobStream> {
-    const { range = WHOLE, signal, resume = true } = call;
+  async blob(
+    digest: Digest,
+    options: RequestOptions & { range?: ByteRange; resume?: boolean } = {},
+  ): Promise<BlobStream> {
+    const { range = WHOLE, signal, resume = true } = options;
     const { size, chunks: first } = await this.#openBlob(digest, range, signal);
     let reached = 0;
     let fruitless = 0;
@@ -119,21 +105,21 @@ export class RemoteRepository implements ImageTarget {
         }
       }
     });
-    return { size, chunks: call.range ? chunks : verified(chunks, digest, size) };
+    return { size, chunks: options.range ? chunks : verified(chunks, digest, size) };
   }
 
   async tags({ signal }: RequestOptions = {}): Promise<string[]> {
-    const responses = pages('tags/list', (target) => this.#pull(target, { method: 'GET', signal }));
+    const responses = this.#pages('tags/list', signal);
     // Artifactory lists digests among them.
     return (await listed(responses, 'tags')).filter(isTag);
   }
 
-  async referrers(digest: Digest, call: RequestOptions = {}): Promise<Descriptor[]> {
-    const listedByApi = await this.#referrersByApi(digest, call);
+  async referrers(digest: Digest, options: RequestOptions = {}): Promise<Descriptor[]> {
+    const listedByApi = await this.#referrersByApi(digest, options);
     if (listedByApi) return listedByApi;
     // Most images have no such tag, and a HEAD finds that out without spending quota.
-    const list = await unlessMissing(this.resolve(digestTag(digest), call));
-    return list ? [...(await this.manifest(list.digest, call)).children] : [];
+    const list = await unlessMissing(this.resolve(digestTag(digest), options));
+    return list ? [...(await this.manifest(list.digest, options)).children] : [];
   }
 
   putBlob(
@@ -147,8 +133,8 @@ export class RemoteRepository implements ImageTarget {
     return uploadBlob({ ...blob, open, mountFrom }, send, this.#connection.settings);
   }
 
-  async putManifest(tagOrDigest: string, manifest: Manifest, call?: RequestOptions): Promise<void> {
-    await this.pushManifest(tagOrDigest, manifest, call);
+  async putManifest(tagOrDigest: string, manifest: Manifest, options?: RequestOptions): Promise<void> {
+    await this.pushManifest(tagOrDigest, manifest, options);
   }
 
   /** As `putManifest`, and says whether the registry has listed it as a referrer of its subject by itself. */
@@ -210,9 +196,7 @@ export class RemoteRepository implements ImageTarget {
   async #referrersByApi(digest: Digest, { signal }: RequestOptions): Promise<Descriptor[] | undefined> {
     const found: Descriptor[] = [];
     try {
-      for await (const response of pages(`referrers/${digest}`, (target) =>
-        this.#pull(target, { method: 'GET', signal }),
-      )) {
+      for await (const response of this.#pages(`referrers/${digest}`, signal)) {
         found.push(...parseManifest(await response.bytes(MAX_MANIFEST_BYTES), MediaType.ociIndex).children);
       }
       return found;
@@ -220,6 +204,10 @@ export class RemoteRepository implements ImageTarget {
       if ([400, 404, 405, 406].includes(asRegistryError(error).status ?? 0)) return undefined;
       throw error;
     }
+  }
+
+  #pages(first: string, signal: AbortSignal | undefined): AsyncGenerator<HttpResponse> {
+    return pages(first, (target) => this.#pull(target, { method: 'GET', signal }), this.#connection.settings.listLimit);
   }
 
   #pull(target: string | URL, request: HttpRequest): Promise<HttpResponse> {

@@ -5,21 +5,21 @@ import { RegistryError } from '../oci/errors.ts';
 export const HEDGE_DELAY_MS = 1900;
 const FAILURES_TO_OPEN = 3;
 const TRIAL_EVERY_MS = 2000;
-/** A trial gets this long, so that a registry which is back is used at once. */
+/** A pull waits this long for a trial request, so that a registry which is back is used at once. */
 const TRIAL_HEDGE_DELAY_MS = 100;
 const LONGEST_RETRY_AFTER_MS = 10 * 60_000;
 
 /**
- * What is known of one registry's health. An open breaker spares the wait for those who have another answer. It never
- * refuses a request that only this registry can serve.
+ * A circuit breaker for one registry. It holds back only optional requests, for which the store has an answer too. A
+ * request that only this registry can serve is always sent, as a client with no memory would send it.
  */
 export class Breaker {
   failure: RegistryError | undefined;
   checkedAt = new Date();
   #failures = 0;
   #nextTrial = 0;
-  /** Times at which a Retry-After ends, by lane. Quotas are per credential, and differ between manifests and blobs. */
-  readonly #holds = new LRUCache<string, number>({ max: 1000 });
+  /** When each rate limit ends, by key. Quotas are per credential, and differ between manifests and blobs. */
+  readonly #limitedUntil = new LRUCache<string, number>({ max: 1000 });
 
   get open(): boolean {
     return this.#failures >= FAILURES_TO_OPEN;
@@ -29,7 +29,7 @@ export class Breaker {
     return this.open ? TRIAL_HEDGE_DELAY_MS : HEDGE_DELAY_MS;
   }
 
-  /** Whether to send a request that could be done without. While open, only one per interval is. */
+  /** Whether to send an optional request. While the breaker is open, one is sent in each interval. */
   allowsTrial(): boolean {
     if (!this.open) return true;
     if (performance.now() < this.#nextTrial) return false;
@@ -37,29 +37,30 @@ export class Breaker {
     return true;
   }
 
-  /** The registry has kept a pull waiting for all of its patience. */
+  /** Opens the breaker, because the registry has kept a pull waiting for the whole hedge delay. */
   tooSlow(registry: string): void {
     this.failure ??= new RegistryError('Unreachable', `${registry} did not answer within ${HEDGE_DELAY_MS} ms`);
     this.#failures = FAILURES_TO_OPEN;
     this.#nextTrial = performance.now() + TRIAL_EVERY_MS;
   }
 
-  /** Throws while the registry's Retry-After lasts. */
-  enter(registry: string, rateLimitKey: string): void {
-    const retryAfterMs = (this.#holds.get(rateLimitKey) ?? 0) - performance.now();
-    if (retryAfterMs <= 0) return;
+  /** The error that stands in for a request while the registry's Retry-After lasts. */
+  rateLimit(registry: string, rateLimitKey: string): RegistryError | undefined {
+    const retryAfterMs = (this.#limitedUntil.get(rateLimitKey) ?? 0) - performance.now();
+    if (retryAfterMs <= 0) return undefined;
     const message = `${registry} asked for no requests for another ${Math.ceil(retryAfterMs / 1000)} s`;
-    throw new RegistryError('RateLimited', message, { status: 429, retryAfterMs });
+    return new RegistryError('RateLimited', message, { status: 429, retryAfterMs });
   }
 
-  /** Takes note of a request's outcome. A refusal or a 404 shows a registry that works. */
+  /** Records a request's outcome. A refusal, a 404 and one credential's rate limit all show a registry that works. */
   record(rateLimitKey: string, error?: RegistryError): void {
     const failed = error && (error.transient || error.reason === 'TLSFailure');
+    const limited = error?.reason === 'RateLimited';
     this.failure = failed ? error : undefined;
-    this.#failures = failed ? this.#failures + 1 : 0;
+    this.#failures = failed && !limited ? this.#failures + 1 : 0;
     this.checkedAt = new Date();
-    if (failed && error.retryAfterMs) {
-      this.#holds.set(rateLimitKey, performance.now() + Math.min(error.retryAfterMs, LONGEST_RETRY_AFTER_MS));
-    }
+    const waitMs = failed ? (error.retryAfterMs ?? (limited ? TRIAL_EVERY_MS : 0)) : 0;
+    if (waitMs > 0) this.#limitedUntil.set(rateLimitKey, performance.now() + Math.min(waitMs, LONGEST_RETRY_AFTER_MS));
+    else this.#limitedUntil.delete(rateLimitKey);
   }
 }

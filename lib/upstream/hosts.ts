@@ -57,6 +57,7 @@ export function hostSettings(config: UpstreamConfig, registry: string, network: 
     plainHttp: own?.plainHttp || (own?.insecure && 'fallback'),
     insecure: own?.insecure,
     requestsPerSecond: own?.requestsPerSecond,
+    timeoutMs: parseDuration(config.responseTimeout),
     stallMs: parseDuration(config.stallTimeout),
     userAgent: `larder/${VERSION}`,
     // A block list also matches an IPv4 address that is written as IPv6.

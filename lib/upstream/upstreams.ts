@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { repeat } from '../async/sleep.ts';
-import { RegistryClient } from '../oci/client.ts';
+import { type HostSettings, RegistryClient } from '../oci/client.ts';
 import type { CredentialSource } from '../oci/credential.ts';
 import { DockerConfig } from '../oci/docker-config.ts';
 import { RegistryError } from '../oci/errors.ts';
@@ -12,8 +12,9 @@ import type { LiveConfig } from '../service/config/live.ts';
 import { DataFile } from '../service/input.ts';
 import type { WatchOptions } from '../service/watched-files.ts';
 import { Breaker } from './breaker.ts';
+import type { CredentialOption, Endpoint } from './endpoint.ts';
 import { hostSettings, type NetworkOptions, registryConfig, type UpstreamConfig } from './hosts.ts';
-import { type CredentialOption, type Endpoint, UpstreamSource } from './source.ts';
+import { UpstreamSource } from './source.ts';
 
 /**
  * Which mirrors may answer: `anonymous` ones need no credential, and `open` adds those whose credential is shared with all.
@@ -21,16 +22,27 @@ import { type CredentialOption, type Endpoint, UpstreamSource } from './source.t
  */
 export type MirrorUse = 'none' | 'anonymous' | 'open' | 'all';
 
+export interface OpenOptions {
+  readonly mirrors: MirrorUse;
+  /** No pull depends on these requests, so none is sent while the registry's Retry-After lasts. */
+  readonly optional?: boolean;
+}
+
 const CA_POLL_MS = 5000;
+/** A tenant's own registry can send pages without end, and the proxy and the cache hold a whole list in memory. */
+const LIST_LIMIT = { pages: 1000, bytes: 16 * 1024 * 1024 };
 
 /** Reads a credential from a Docker `config.json` at each use, so that it follows rotation. */
 export function credentialFromFile(file: string, registry: string): CredentialSource {
   return async () => new DockerConfig((await DataFile.read(file, { duplicateKeys: true })).value).credential(registry);
 }
 
-/** The registries outside, as the configuration lets them be reached. It follows changes to that. */
+/** Reaches upstream registries as the configuration allows, and follows changes to the configuration. */
 export class Upstreams {
+  /** Undefined means the system's resolver. */
+  readonly resolver: NetworkOptions['resolver'];
   readonly #config: LiveConfig;
+  readonly #settingsFor: (registry: string) => HostSettings;
   readonly #client: RegistryClient;
   readonly #breakers = new LRUCache<string, Breaker>({ max: 500 });
   #ca: readonly string[] = [];
@@ -46,10 +58,13 @@ export class Upstreams {
   }
 
   private constructor(config: LiveConfig, network: NetworkOptions) {
+    this.resolver = network.resolver;
     this.#config = config;
-    this.#client = new RegistryClient((registry) =>
-      hostSettings(this.#settings, registry, { ...network, ca: this.#ca }),
-    );
+    this.#settingsFor = (registry) => ({
+      ...hostSettings(this.#settings, registry, { ...network, ca: this.#ca }),
+      listLimit: LIST_LIMIT,
+    });
+    this.#client = new RegistryClient(this.#settingsFor);
     config.onChange(() => this.#client.close());
   }
 
@@ -58,13 +73,17 @@ export class Upstreams {
   }
 
   /** Throws for a repository that the allow and deny lists rule out. */
-  vet(name: RepositoryName): void {
+  assertAllowed(name: RepositoryName): void {
     if (isAllowed(this.#settings, name)) return;
     throw new RegistryError('Forbidden', `${formatRepository(name)} is ruled out by upstreams.allow or upstreams.deny`);
   }
 
-  open(name: RepositoryName, credentials: readonly CredentialOption[], use: MirrorUse): UpstreamSource {
-    this.vet(name);
+  open(
+    name: RepositoryName,
+    credentials: readonly CredentialOption[],
+    { mirrors: use, optional = false }: OpenOptions,
+  ): UpstreamSource {
+    this.assertAllowed(name);
     const mirrors = (registryConfig(this.#settings, name.registry)?.mirrors ?? [])
       .filter(({ loginFile, shared }) => use === 'all' || (use !== 'none' && !loginFile) || (use === 'open' && shared))
       .map(({ host, pathPrefix, loginFile }) => {
@@ -74,7 +93,22 @@ export class Upstreams {
           loginFile ? credentialFromFile(loginFile, registry) : undefined,
         ]);
       });
-    return new UpstreamSource(this.#endpoint(name, credentials), mirrors);
+    return new UpstreamSource(this.#endpoint(name, credentials), mirrors, optional);
+  }
+
+  /** Lends `use` a client that has no connection, challenge or token yet, and so sees a registry as a new node would. */
+  async withFreshClient<T>(use: (client: RegistryClient) => Promise<T>): Promise<T> {
+    const client = new RegistryClient(this.#settingsFor);
+    try {
+      return await use(client);
+    } finally {
+      client.close();
+    }
+  }
+
+  /** Whether a registry asks its clients to authenticate, so that a runtime would send it a credential. */
+  challenges(registry: string): boolean {
+    return this.#client.challenges(registry);
   }
 
   breaker(registry: string): Breaker {
@@ -87,7 +121,7 @@ export class Upstreams {
     return this.#client.quota(registry);
   }
 
-  /** Of the registries that have been asked, the latest first. */
+  /** The breakers of the registries that have been asked, the latest first. */
   breakers(): [registry: string, breaker: Breaker][] {
     return [...this.#breakers.entries()];
   }

@@ -1,7 +1,7 @@
 import { Connection, type HostSettings } from '../../lib/oci/http/connection.ts';
+import { pages } from '../../lib/oci/http/paging.ts';
 import type { HttpResponse } from '../../lib/oci/http/response.ts';
 import type { HttpRequest } from '../../lib/oci/http/transport.ts';
-import { pages } from '../../lib/oci/remote.ts';
 import { isMapping } from '../formats/field.ts';
 
 export interface PullRequest {

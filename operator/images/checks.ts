@@ -1,9 +1,9 @@
 import { Counter } from '@prometheus-io/client';
-import type { CheckResult } from '../../lib/control/api.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
 import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import { Store } from '../../lib/kube/store.ts';
+import { isQuotaLow } from '../../lib/oci/http/headers.ts';
 import type { CachedImageStore } from '../cluster/custom-resources.ts';
 import { imageOf } from '../cluster/custom-resources.ts';
 import { isPinned } from '../cluster/pinned.ts';
@@ -24,8 +24,6 @@ const DEBOUNCE_MS = 1000;
 const EVERY_IMAGE = '*';
 const RETRY_TRANSIENT_MS = 60_000;
 const RETRY_REFUSED_MS = 10 * 60_000;
-const LOW_QUOTA_SHARE = 0.1;
-const LOW_QUOTA_COUNT = 10;
 
 /** What upstream last said of an image. It holds no time, so a check that finds nothing new changes nothing. */
 export interface LastCheck {
@@ -104,7 +102,7 @@ export class Checks {
       'digest' in result
         ? { digest: result.digest }
         : { failure: steady(result.failure, this.lastChecks.get(image)?.failure) };
-    const lastCheck: LastCheck = { ...found, quotaLow: isLow(result.quota), storedDigest };
+    const lastCheck: LastCheck = { ...found, quotaLow: isQuotaLow(result.quota), storedDigest };
     this.#count.inc({ result: lastCheck.failure?.reason ?? 'Found' });
     if (this.#checkedAt.get(registryOf(image))?.has(image)) this.lastChecks.set(image, lastCheck);
     return lastCheck;
@@ -174,8 +172,4 @@ export class Checks {
 
 function registryOf(image: string): string {
   return image.slice(0, image.indexOf('/'));
-}
-
-function isLow(quota: CheckResult['quota']): boolean {
-  return !!quota && quota.remaining <= (quota.limit ? quota.limit * LOW_QUOTA_SHARE : LOW_QUOTA_COUNT);
 }

@@ -123,8 +123,9 @@ test('a grant runs out', async () => {
   await expect.poll(() => as(OWNER).status('manifests/1')).toBe(401);
 });
 
-test('a repository that turns private is protected from then on, unless it is declared public', async () => {
-  const { upstream, cache, layer, as, warm } = await setUp();
+test('without keepPublic, a repository that turns private is closed whole, unless it is declared public', async () => {
+  const strict = { ...ALWAYS_ASK, access: { ...ALWAYS_ASK.access, keepPublic: false } };
+  const { upstream, cache, layer, as, warm } = await setUp({ config: { cache: strict } });
   upstream.protect('app', undefined);
   await warm();
   expect(await as().status(`blobs/${layer.digest}`)).toBe(200);
@@ -143,6 +144,10 @@ test('a private download cannot be joined', async () => {
     ({ repository, kind }, response) => repository === 'open' && kind === 'blob' && refuse(response, 404),
   );
   await as(OWNER).status(`blobs/${layer.digest}`, 'HEAD');
+  // The fault that holds the layer would give it to anyone.
+  upstream.inject(
+    ({ repository, headers }, response) => repository === 'app' && !headers.authorization && refuse(response, 401),
+  );
   const finish = holdHalfway(upstream, layer);
   const owners = await as(OWNER).fetch(`blobs/${layer.digest}`);
   expect(await as().status(`blobs/${layer.digest}`)).toBe(401);

@@ -41,7 +41,7 @@ test('a public blob is served although none of its manifests has been asked for'
   for (const { digest, bytes } of image.blobs) expect(await as().get('blobs', digest)).toEqual(bytes);
 });
 
-test('a repository that turns private behind a 404 gives nothing new away, and closes once a credential shows why', async () => {
+test('a repository that turns private behind a 404 gives nothing new away, and keeps what a credential stores private', async () => {
   const { upstream, cache, image, as, protect } = await setUp(ALWAYS_ASK);
   await as().pull('1');
   await untilStored(cache, 'app:1', image.digest);
@@ -54,10 +54,11 @@ test('a repository that turns private behind a 404 gives nothing new away, and c
   const secret = upstream.add('app:2', randomImage());
   upstream.inject(({ headers }, response) => !headers.authorization && refuse(response, 404));
 
-  expect(await as().status(`manifests/${secret.digest}`)).toBe(404);
+  expect(await as().status(`manifests/${secret.digest}`)).toBe(401);
   expect(await as(OWNER).pull('2')).toBe(secret.digest);
-  for (const path of ['manifests/1', `manifests/${secret.digest}`, `blobs/${secret.layers[0].digest}`])
+  for (const path of ['manifests/2', `manifests/${secret.digest}`, `blobs/${secret.layers[0].digest}`])
     expect(await as().status(path), path).toBe(401);
+  expect(await as().pull('1')).toBe(image.digest);
 });
 
 test('a credential that was approved while anyone was let in has no grant once the repository is private', async () => {

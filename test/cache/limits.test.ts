@@ -34,10 +34,10 @@ describe('a registry', () => {
   test.for([
     ['a manifest that never ends', endless, `limit of ${4 * MiB}`],
     ['a wide index', answering('manifest', JSON.stringify({ manifests: Array(1001).fill(child) })), 'limit of 1000'],
-    ['long headers', answering('manifest', '', { padding: 'x'.repeat(65 * KiB) }), /header/i],
+    ['long headers', answering('manifest', '', { padding: 'x'.repeat(65 * KiB) }), `limit of ${64 * KiB}`],
     ['a long token', answering('token', JSON.stringify({ token: 'x'.repeat(256 * KiB) })), `limit of ${256 * KiB}`],
     ['a loop of redirects', answering('manifest', '', { location: '1' }, 307), 'more than 10 redirects'],
-    ['a loop of redirects for a token', answering('token', '', { location: '/token' }, 307), '307'],
+    ['a loop of redirects for a token', answering('token', '', { location: '/token' }, 307), 'more than 3 redirects'],
   ] as const)('that sends %s gets the pull refused with the cause, until it stops', async ([, fault, cause]) => {
     const { upstream, cache, image } = await setUp();
     const client = new Puller(await startTestProxy(cache.host), upstream, 'app');

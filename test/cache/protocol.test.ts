@@ -114,7 +114,10 @@ describe.for(['cache', 'proxy and cache', 'proxy alone'])('%s', (path) => {
   test("gives errors in the registry's format, and takes no write", async () => {
     const { front, client, image } = await setUp();
     const failure = async (response: Response) => [response.status, (await response.json()).errors[0].code];
-    expect(await failure(await client.fetch('manifests/absent'))).toEqual([404, 'MANIFEST_UNKNOWN']);
+    // The repository may be private and hidden, so the 404 is for a client that has been asked for its credential.
+    expect(await failure(await client.fetch('manifests/absent'))).toEqual([401, 'UNAUTHORIZED']);
+    const asked = { headers: { authorization: 'Bearer anonymous' } };
+    expect(await failure(await client.fetch('manifests/absent', asked))).toEqual([404, 'MANIFEST_UNKNOWN']);
     expect(await failure(await client.fetch(`blobs/${randomBlob().digest}`))).toEqual([404, 'BLOB_UNKNOWN']);
     expect(await failure(await client.fetch('blobs/sha256:zz'))).toEqual([400, 'DIGEST_INVALID']);
     expect(await failure(await fetch(`${front.url}/v2/a%2F..%2Fb/manifests/1`))).toEqual([400, 'NAME_INVALID']);

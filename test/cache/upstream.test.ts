@@ -57,17 +57,24 @@ describe('with a stored image', () => {
     expect((await cache.calls.status({})).upstreams).toMatchObject([{ failure: { reason: 'Unreachable' } }]);
   });
 
-  test('Retry-After is honoured, for cold tags too', async () => {
-    const { upstream, client, warm } = await setUp();
+  test('Retry-After stops every request that no pull depends on, and no other', async () => {
+    const { upstream, cache, client, warm } = await setUp();
     await warm();
-    upstream.inject((_, response) => refuse(response, 429, 'TOOMANYREQUESTS', { 'retry-after': '300' }));
+    const lift = upstream.inject((_, response) => refuse(response, 429, 'TOOMANYREQUESTS', { 'retry-after': '300' }));
     await client.resolve('1');
     const before = upstream.seen('HEAD', 'manifest', '1').length;
     await client.resolve('1');
-    const cold = await client.fetch('manifests/2');
-    expect([cold.status, Number(cold.headers.get('retry-after')) > 200]).toEqual([429, true]);
+    const fill = await cache.calls.fill({ image: `${upstream.host}/app:2` });
+    expect(fill).toMatchObject({ failure: { reason: 'RateLimited' } });
     expect(upstream.seen('HEAD', 'manifest', '1')).toHaveLength(before);
     expect(upstream.seen('HEAD', 'manifest', '2')).toEqual([]);
+
+    const cold = await client.fetch('manifests/2', { headers: { authorization: 'Bearer anonymous' } });
+    expect([cold.status, Number(cold.headers.get('retry-after')) > 200]).toEqual([429, true]);
+    expect(upstream.seen('HEAD', 'manifest', '2')).toHaveLength(1);
+    lift();
+    const next = upstream.add('app:2', randomImage());
+    expect(await client.pull('2')).toBe(next.digest);
   });
 
   test('255 pulls cost no GET and one shared HEAD at most', async () => {

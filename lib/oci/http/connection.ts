@@ -2,10 +2,10 @@ import { LRUCache } from 'lru-cache';
 import { sleep } from '../../async/sleep.ts';
 import { asRegistryError, RegistryError } from '../errors.ts';
 import { DOCKER_HUB } from '../reference.ts';
-import { Authorizer, type Claim, isRedirect } from './authorizer.ts';
+import { Authorizer, type AuthRequest, isRedirect } from './authorizer.ts';
 import { parseQuota, type Quota } from './headers.ts';
 import type { HttpResponse } from './response.ts';
-import { codeOf, type HttpRequest, Transport, type TransportOptions } from './transport.ts';
+import { codeOf, type HttpRequest, isClosedConnection, Transport, type TransportOptions } from './transport.ts';
 
 /** How to reach one registry. */
 export interface HostSettings extends TransportOptions {
@@ -14,7 +14,7 @@ export interface HostSettings extends TransportOptions {
   /** With `fallback`, HTTP is used once the host turns out not to speak TLS. */
   readonly plainHttp?: boolean | 'fallback';
   readonly requestsPerSecond?: number;
-  /** Sent to the registry's own origin alone. */
+  /** Extra headers. They go only to the registry's own origin, and never follow a redirect. */
   readonly headers?: Readonly<Record<string, string>>;
   readonly userAgent?: string;
   /** Reads manifests with GET where HEAD would do. */
@@ -22,14 +22,18 @@ export interface HostSettings extends TransportOptions {
   /** Blobs above this size are uploaded in chunks. Others are, once a single request has failed. */
   readonly chunkAbove?: number;
   readonly chunkSize?: number;
+  /** The most that one list of tags, referrers or repositories may hold over all of its pages. */
+  readonly listLimit?: { readonly pages: number; readonly bytes: number };
 }
 
 const MAX_REDIRECTS = 10;
+/** OpenSSL's codes for a server that answered a TLS hello in plain HTTP. */
+const PLAIN_HTTP_CODES = /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/;
 
 /** Requests to one registry: paced, authorised, and followed through redirects. */
 export class Connection {
   readonly settings: HostSettings;
-  /** From the last response that stated one. */
+  /** The pull quota in the last response that stated one. */
   quota: Quota | undefined;
   readonly #transport: Transport;
   readonly #authorizers = new LRUCache<string, Authorizer>({ max: 32 });
@@ -45,22 +49,37 @@ export class Connection {
     this.#transport = new Transport(settings);
   }
 
+  /** Whether the registry has asked a client to authenticate. */
+  get challenges(): boolean {
+    return this.#authorizers.peek(this.#base.origin)?.challenges ?? false;
+  }
+
   /** Gives the final response, whatever its status. `target` is a path on the registry, or a URL that it named. */
-  async send(target: string | URL, request: HttpRequest, claim: Claim): Promise<HttpResponse> {
+  async send(target: string | URL, request: HttpRequest, auth: AuthRequest): Promise<HttpResponse> {
+    const follow = (): Promise<HttpResponse> => this.#follow(new URL(target, this.#base), request, auth);
+    if (this.settings.plainHttp !== 'fallback' || target instanceof URL) return follow();
+
+    if (this.#base.protocol === 'http:') {
+      // A server that has turned TLS on since then resets the connection, or answers 400 as Go's and nginx do.
+      const response = await follow().catch((error: unknown) => {
+        if (!isClosedConnection(asRegistryError(error).cause)) throw error;
+      });
+      if (response && response.status !== 400) return response;
+      await response?.discard();
+      this.#base = new URL(`https://${this.#base.host}`);
+    }
     try {
-      return await this.#follow(new URL(target, this.#base), request, claim);
-    } catch (cause) {
-      const error = asRegistryError(cause);
-      const speaksHttp = /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/.test(codeOf(error.cause));
-      if (!speaksHttp || this.settings.plainHttp !== 'fallback' || target instanceof URL) throw error;
+      return await follow();
+    } catch (error) {
+      if (!PLAIN_HTTP_CODES.test(codeOf(asRegistryError(error).cause))) throw error;
       this.#base = new URL(`http://${this.#base.host}`);
-      return this.#follow(new URL(target, this.#base), request, claim);
+      return follow();
     }
   }
 
-  /** As `send`, but anything other than a 2xx is thrown. */
-  async expect(target: string | URL, request: HttpRequest, claim: Claim): Promise<HttpResponse> {
-    return this.accept(await this.send(target, request, claim));
+  /** Works like `send`, but throws for any status other than 2xx. */
+  async expect(target: string | URL, request: HttpRequest, auth: AuthRequest): Promise<HttpResponse> {
+    return this.accept(await this.send(target, request, auth));
   }
 
   /** Gives a 2xx response back, and throws what any other stands for. */
@@ -75,10 +94,10 @@ export class Connection {
     return this.#transport.close();
   }
 
-  async #follow(start: URL, request: HttpRequest, claim: Claim): Promise<HttpResponse> {
+  async #follow(start: URL, request: HttpRequest, auth: AuthRequest): Promise<HttpResponse> {
     let url = start;
     for (let hop = 0; ; hop++) {
-      const response = await this.#sendOne(url, request, claim);
+      const response = await this.#sendOne(url, request, auth);
       if (!isRedirect(response)) return response;
       await response.discard();
       if (hop === MAX_REDIRECTS) throw response.broken(`more than ${MAX_REDIRECTS} redirects`);
@@ -86,13 +105,13 @@ export class Connection {
     }
   }
 
-  async #sendOne(url: URL, request: HttpRequest, claim: Claim): Promise<HttpResponse> {
+  async #sendOne(url: URL, request: HttpRequest, auth: AuthRequest): Promise<HttpResponse> {
     // Another origin may make a challenge of its own. It is answered anonymously.
     if (url.origin !== this.#base.origin)
-      return this.#authorizer(url).send(url, request, { ...claim, credential: undefined });
+      return this.#authorizer(url).send(url, request, { ...auth, credential: undefined });
     await this.#awaitTurn(request.signal);
     const headers = { ...this.settings.headers, ...request.headers };
-    const response = await this.#authorizer(url).send(url, { ...request, headers }, claim);
+    const response = await this.#authorizer(url).send(url, { ...request, headers }, auth);
     this.quota = parseQuota(response.header('ratelimit-limit'), response.header('ratelimit-remaining')) ?? this.quota;
     return response;
   }

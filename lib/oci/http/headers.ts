@@ -31,6 +31,11 @@ export interface Quota {
   readonly remaining: number;
 }
 
+/** Whether so little of a quota is left that it should be saved for pulls: a tenth, or ten where it has no limit. */
+export function isQuotaLow(quota: Quota | undefined): boolean {
+  return quota !== undefined && quota.remaining <= (quota.limit ? quota.limit / 10 : 10);
+}
+
 /** Reads `ratelimit-limit` and `ratelimit-remaining`, which look like `100;w=21600`. */
 export function parseQuota(limit: string | undefined, remaining: string | undefined): Quota | undefined {
   const left = parseCount(remaining?.split(';')[0]);

@@ -22,6 +22,8 @@ export function describeRequest(method: string, url: URL): string {
 export class HttpResponse {
   readonly url: URL;
   readonly status: number;
+  /** How much of the body `bytes` or `json` has read. */
+  bytesRead = 0;
   readonly #request: string;
   readonly #response: RawResponse;
 
@@ -69,6 +71,7 @@ export class HttpResponse {
     const deadline = setTimeout(() => this.#response.body.destroy(new Error('it is too slow')), deadlineMs);
     const bytes = await readUpTo(this.chunks(), limit).finally(() => clearTimeout(deadline));
     if (!bytes) throw this.broken(`the response is larger than the limit of ${limit} bytes`);
+    this.bytesRead = bytes.length;
     return bytes;
   }
 

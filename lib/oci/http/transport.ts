@@ -66,7 +66,7 @@ export class Transport {
   async send(url: URL, request: HttpRequest): Promise<HttpResponse> {
     try {
       const proxy = proxyFor(url, this.#options.env ?? {});
-      await this.#vet(hostnameOf(url), proxy);
+      await this.#assertDialable(hostnameOf(url), proxy);
       if (this.#options.bulkBlobs && request.blob) return await this.#bulk(url, request);
       return await this.#dispatch(this.#dispatcher(proxy), url, request).catch((error: unknown) => {
         // A server may close a kept-alive connection just as it is reused.
@@ -124,8 +124,8 @@ export class Transport {
     return this.#tls;
   }
 
-  /** Covers the two cases in which no socket of ours looks the host up. */
-  async #vet(hostname: string, proxy: string | undefined): Promise<void> {
+  /** Checks the address where `#lookup` is not called: for a literal IP address, and behind an HTTP proxy. */
+  async #assertDialable(hostname: string, proxy: string | undefined): Promise<void> {
     if (!this.#options.mayDial) return;
     if (isIP(hostname)) this.#permitted(hostname, [{ address: hostname, family: isIP(hostname) }]);
     // Behind a proxy, outside names often do not resolve at all. Then the proxy's own rules are the guard.
@@ -166,7 +166,13 @@ export class Transport {
       allowH2: false,
     };
     dispatcher = proxy
-      ? new ProxyAgent({ ...shared, uri: proxy, proxyTunnel: false, requestTls: { ...tls, timeout } })
+      ? new ProxyAgent({
+          ...shared,
+          uri: proxy,
+          proxyTunnel: false,
+          requestTls: { ...tls, timeout },
+          proxyTls: { secureContext: tls.secureContext, timeout },
+        })
       : new Agent({
           ...shared,
           keepAliveTimeout: 30_000,
@@ -177,7 +183,7 @@ export class Transport {
   }
 }
 
-/** Built once, as reading the system's CAs takes longer than a handshake. */
+/** The context is built once, because reading the system's CAs takes longer than a handshake. */
 function secureContext({ ca = [], servername, clientCertificate }: TransportOptions): SecureContext | undefined {
   if (ca.length === 0 && !clientCertificate) return undefined;
   const system = servername ? [] : getCACertificates();
@@ -188,7 +194,7 @@ export function codeOf(error: unknown): string {
   return error instanceof Error && 'code' in error ? String(error.code) : '';
 }
 
-function isClosedConnection(error: unknown): boolean {
+export function isClosedConnection(error: unknown): boolean {
   return ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'].includes(codeOf(error));
 }
 
@@ -199,9 +205,11 @@ function explain(cause: unknown, request: string): Error {
   const message = first instanceof Error ? first.message.trim() : String(first);
   if (/CERT|TLS|SSL|SIGNATURE|ISSUER/.test(code))
     return new RegistryError('TLSFailure', `${request}: ${message}`, { cause });
-  return new RegistryError(
-    /^HPE_|HEADERS_OVERFLOW/.test(code) ? 'BrokenReply' : 'Unreachable',
-    `${request}: ${message}`,
-    { cause },
-  );
+  if (code.endsWith('HEADERS_OVERFLOW')) {
+    const limit = `the response's headers are larger than the limit of ${MAX_HEADER_BYTES} bytes`;
+    return new RegistryError('BrokenReply', `${request}: ${limit}`, { cause });
+  }
+  return new RegistryError(code.startsWith('HPE_') ? 'BrokenReply' : 'Unreachable', `${request}: ${message}`, {
+    cause,
+  });
 }

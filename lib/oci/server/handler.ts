@@ -1,16 +1,16 @@
 import type { IncomingMessage, ServerOptions, ServerResponse } from 'node:http';
 import { LRUCache } from 'lru-cache';
 import { within } from '../../async/deadline.ts';
-import { parseBasicAuthorization } from '../credential.ts';
 import type { Descriptor } from '../manifest.ts';
 import type { ImageSource } from '../repository.ts';
+import { challengeFor, credentialOf, serveToken, TOKEN_PATH } from './authentication.ts';
 import { CHALLENGE, HttpError, sendJson } from './http-error.ts';
-import { type OpenSource, type Pull, PullHeader, type PullReport, pullHeaders } from './pull.ts';
+import { DRY_RUN_HEADER, type OpenSource, type Pull, PullHeader, type PullReport, pullHeaders } from './pull.ts';
 import { parseRoute, type Route } from './route.ts';
 import { sendBlob } from './send-blob.ts';
 import { sendReferrers, sendTags } from './send-list.ts';
 
-/** A manifest that was just given, ready to be given again. */
+/** A manifest response that may be repeated without asking the source. */
 interface Hot {
   readonly route: Route;
   readonly headers: Record<string, string | number>;
@@ -39,8 +39,6 @@ const UNKNOWN_CODES = {
   upload: 'NAME_UNKNOWN',
 };
 const API_VERSION = { 'docker-distribution-api-version': 'registry/2.0' };
-/** A client that reads nothing for this long is dropped, so that it cannot hold a download's spool for ever. */
-const IDLE_CLIENT_MS = 5 * 60_000;
 const RENEWAL_WAIT_MS = 50;
 const CLIENT_LEFT = new Error('the client has left');
 
@@ -52,7 +50,7 @@ export class PullHandler {
     maxSize: 8 * 1024 * 1024,
     sizeCalculation: ({ bytes }, key) => bytes.length + key.length + 1024,
   });
-  /** The one request that asks again for a hot manifest whose time is up. The others wait for it, briefly. */
+  /** The request that is renewing an expired entry of `#hot`, by key. Other requests wait for it briefly. */
   readonly #renewals = new Map<string, Promise<void>>();
 
   constructor(open: OpenSource, report: (report: PullReport) => void) {
@@ -62,6 +60,7 @@ export class PullHandler {
 
   readonly handle = (request: IncomingMessage, response: ServerResponse): void => {
     const { method, url = '' } = request;
+    if (url.split('?', 1)[0] === TOKEN_PATH) return serveToken(request, response);
     if (method !== 'GET' && method !== 'HEAD') {
       return new HttpError(405, 'UNSUPPORTED', 'this registry can only be read', {
         allow: 'GET, HEAD',
@@ -80,7 +79,8 @@ export class PullHandler {
   };
 
   #answer(request: IncomingMessage, method: Pull['method'], response: ServerResponse, key: string): void {
-    const hot = this.#hot.get(key);
+    const dryRun = method === 'HEAD' && request.headers[DRY_RUN_HEADER] === 'true';
+    const hot = dryRun ? undefined : this.#hot.get(key);
     const freshMs = hot ? Math.floor(hot.until - performance.now()) : 0;
     if (hot && freshMs > 0) {
       hot.headers[PullHeader.freshMs] = freshMs;
@@ -90,11 +90,11 @@ export class PullHandler {
     }
 
     try {
-      const credential = parseBasicAuthorization(request.headers.authorization);
+      const credential = credentialOf(request);
       const left = new AbortController();
-      response.once('close', () => left.abort(CLIENT_LEFT)).setTimeout(IDLE_CLIENT_MS);
+      response.once('close', () => left.abort(CLIENT_LEFT));
       const route = parseRoute(request.url ?? '');
-      const served = this.#serve({ route, method, credential, signal: left.signal }, response, key);
+      const served = this.#serve({ route, method, credential, dryRun, signal: left.signal }, response, key);
       if (hot && !this.#renewals.has(key))
         this.#renewals.set(
           key,
@@ -109,7 +109,7 @@ export class PullHandler {
     const { route, method } = pull;
     const started = performance.now();
     let bytes = 0;
-    let refusal: HttpError | undefined;
+    let failure: HttpError | undefined;
     try {
       if (route.kind === 'upload') throw new HttpError(405, 'UNSUPPORTED', 'this registry can only be read');
       const source = await this.#open(pull);
@@ -119,12 +119,14 @@ export class PullHandler {
       else if (route.kind === 'referrers') await sendReferrers(source, route.tagOrDigest, pull, response);
       else await sendTags(source, pull, response);
     } catch (error) {
-      refusal = pull.signal.aborted
+      failure = pull.signal.aborted
         ? new HttpError(499, 'ABORTED', CLIENT_LEFT.message)
         : HttpError.from(error, UNKNOWN_CODES[route.kind]);
-      refusal.send(response, pullHeaders({ result: pull.result }));
+      const challenge = credentialMayHelp(pull, failure) ? challengeFor(response.req, failure) : undefined;
+      (challenge ?? failure).send(response, pullHeaders({ result: pull.result, tryCredential: pull.tryCredential }));
     }
-    const status = refusal?.status ?? response.statusCode;
+    if (pull.dryRun) return;
+    const status = failure?.status ?? response.statusCode;
     this.#report({
       route,
       method,
@@ -132,7 +134,7 @@ export class PullHandler {
       result: pull.result,
       bytes,
       durationMs: performance.now() - started,
-      error: refusal?.message,
+      error: failure?.message,
     });
   }
 
@@ -146,6 +148,8 @@ export class PullHandler {
     const found: Descriptor & { bytes?: Buffer } = await (pull.method === 'HEAD'
       ? source.resolve(tagOrDigest, pull)
       : source.manifest(tagOrDigest, pull));
+    const challenge = pull.tryCredential && challengeFor(response.req);
+    if (challenge) throw challenge;
     const { mediaType, size, digest, bytes } = found;
     const headers = {
       ...API_VERSION,
@@ -153,7 +157,7 @@ export class PullHandler {
       'content-length': size,
       'docker-content-digest': digest,
     };
-    if (bytes && pull.freshMs && pull.result === 'hit') {
+    if (bytes && pull.freshMs && pull.result === 'hit' && !pull.tryCredential) {
       const until = performance.now() + pull.freshMs;
       this.#hot.set(key, {
         route: pull.route,
@@ -165,4 +169,9 @@ export class PullHandler {
     response.writeHead(200, { ...headers, ...pullHeaders(pull) }).end(bytes);
     return pull.method === 'GET' ? size : 0;
   }
+}
+
+/** A credential may have a quota of its own, or see a repository that is hidden behind a 404. */
+function credentialMayHelp({ route, tryCredential }: Pull, { status }: HttpError): boolean {
+  return status === 429 || (status === 404 && route.kind === 'manifest' && tryCredential === true);
 }

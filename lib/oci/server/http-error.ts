@@ -1,11 +1,11 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http';
-import { asRegistryError } from '../errors.ts';
+import { asRegistryError, BlockedError, isPolicyRefusal } from '../errors.ts';
 
 export const CHALLENGE = { 'www-authenticate': 'Basic realm="larder"' };
 
 /** An answer in the registry's error format. */
 export class HttpError extends Error {
-  override readonly name = 'Refusal';
+  override readonly name = 'HttpError';
   readonly status: number;
   readonly code: string;
   readonly headers: OutgoingHttpHeaders;
@@ -23,7 +23,8 @@ export class HttpError extends Error {
     const { reason, status, message, retryAfterMs = 1000 } = asRegistryError(cause);
     if (reason === 'NotFound') return new HttpError(404, unknownCode, message);
     if (reason === 'LoginRefused') return new HttpError(401, 'UNAUTHORIZED', message, CHALLENGE);
-    if (reason === 'Forbidden') return new HttpError(403, 'DENIED', message);
+    if (reason === 'Forbidden' || cause instanceof BlockedError || isPolicyRefusal(cause))
+      return new HttpError(403, 'DENIED', message);
     if (reason === 'RateLimited') {
       return new HttpError(429, 'TOOMANYREQUESTS', message, { 'retry-after': String(Math.ceil(retryAfterMs / 1000)) });
     }

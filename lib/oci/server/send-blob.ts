@@ -8,6 +8,9 @@ import { HttpError } from './http-error.ts';
 import { type Pull, pullHeaders } from './pull.ts';
 import { parseRange } from './range.ts';
 
+/** A client that reads nothing for this long is dropped, so that it cannot hold a download's spool file for ever. */
+const IDLE_CLIENT_MS = 5 * 60_000;
+
 /** Answers a GET or HEAD of a blob, and tells `count` of the bytes as they leave. */
 export async function sendBlob(
   source: ImageSource,
@@ -51,17 +54,35 @@ export async function sendBlob(
   // The headers of an empty body are all of it, so those wait until it has been checked.
   if (size !== 0) response.flushHeaders();
 
-  let onClose = (): void => undefined;
-  signal.addEventListener('abort', () => onClose(), { once: true });
-  for await (const chunk of chunks) {
-    signal.throwIfAborted();
-    await new Promise<unknown>((resolve) => {
-      onClose = () => resolve(undefined);
-      response.write(chunk, resolve);
-    });
-    count(chunk.length);
-    // After an abort, the socket may not be done with it.
-    if (!signal.aborted) returnBuffer(chunk);
+  await sendChunks(chunks, response, signal, count);
+}
+
+export async function sendChunks(
+  chunks: AsyncIterable<Uint8Array>,
+  response: ServerResponse,
+  signal: AbortSignal,
+  count: (bytes: number) => void,
+  idleMs = IDLE_CLIENT_MS,
+): Promise<void> {
+  let endWrite: (() => void) | undefined;
+  signal.addEventListener('abort', () => endWrite?.(), { once: true });
+  // The socket's own timeout would take twice as long, because Node renews it once while a write is pending.
+  const idle = setTimeout(() => endWrite && response.destroy(), idleMs);
+  try {
+    for await (const chunk of chunks) {
+      signal.throwIfAborted();
+      idle.refresh();
+      await new Promise<unknown>((resolve) => {
+        endWrite = () => resolve(undefined);
+        response.write(chunk, resolve);
+      });
+      endWrite = undefined;
+      count(chunk.length);
+      // After an abort, the socket may still be reading the buffer.
+      if (!signal.aborted) returnBuffer(chunk);
+    }
+  } finally {
+    clearTimeout(idle);
   }
   response.end();
 }

@@ -22,10 +22,20 @@ export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
   access: Section('Who may pull what.', {
     recheckAfter: Text(
       'duration',
-      'How long a verdict on a credential or repository is used before upstream is asked again.',
+      "How long upstream's answer about a credential or repository is used before upstream is asked again.",
       '1m',
     ),
     grantFor: Text('duration', "How long a credential works in an outage, from upstream's last approval.", '720h'),
+    keepPublic: Type.Boolean({
+      default: true,
+      description:
+        'Images that were stored while public stay open to anyone when their repository is deleted or turns private.',
+    }),
+    refusalOutageFor: Text(
+      'duration',
+      'How long a registry that refuses everybody counts as down. After that, its refusals revoke.',
+      '24h',
+    ),
     public: List(
       'Registries or repositories whose stored images anyone may pull, whatever upstream says.',
       Type.String(),

@@ -50,6 +50,11 @@ export const Upstreams = Section('How registries are reached.', {
     'Networks that Larder never connects to, besides link-local, metadata and loopback addresses.',
     Text('cidr'),
   ),
+  responseTimeout: Text(
+    'duration',
+    "How long to wait for a response's headers. A scanner may hold a layer back for minutes.",
+    '30s',
+  ),
   stallTimeout: Text('duration', 'A download that is silent for this long is resumed on a new connection.', '15s'),
   caFiles: List("PEM files with CA certificates to trust beside the system's.", Type.String()),
   registries: List('Settings per registry. The first match applies.', Registry),

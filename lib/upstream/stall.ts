@@ -1,18 +1,18 @@
 import type { BlobStream } from '../oci/repository.ts';
 
 /** Something that knows whether a source is alive, and finds out quickly when asked to. */
-export interface Sentinel {
+export interface HealthProbe {
   /** Settles with false when the source does not answer a probe. */
   probe(): Promise<boolean>;
 }
 
 /** Silence after which a source is probed. A slow source answers the probe, and a frozen one does not. */
-export const SUSPICION_MS = 300;
+export const PROBE_AFTER_MS = 300;
 const FROZEN = new Error('the source has stopped answering');
 
 /** Opens a blob, and cuts its stream when the source falls silent in mid-blob and fails a probe. */
-export async function watched<Stream extends BlobStream>(
-  sentinel: Sentinel,
+export async function withStallDetection<Stream extends BlobStream>(
+  health: HealthProbe,
   signal: AbortSignal,
   open: (signal: AbortSignal) => Promise<Stream>,
 ): Promise<Stream> {
@@ -26,10 +26,10 @@ export async function watched<Stream extends BlobStream>(
     const look = setInterval(() => {
       const silentSince = step;
       if (step % 2 === 0 && step === stepAtLastLook) {
-        void sentinel.probe().then((alive) => alive || step !== silentSince || cut.abort(FROZEN));
+        void health.probe().then((alive) => alive || step !== silentSince || cut.abort(FROZEN));
       }
       stepAtLastLook = step;
-    }, SUSPICION_MS / 2);
+    }, PROBE_AFTER_MS / 2);
     try {
       for await (const chunk of stream.chunks) {
         step++;

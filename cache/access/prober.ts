@@ -1,0 +1,180 @@
+import { LRUCache } from 'lru-cache';
+import type { Digest } from '../../lib/oci/digest.ts';
+import { asRegistryError, type RegistryError } from '../../lib/oci/errors.ts';
+import type { Descriptor } from '../../lib/oci/manifest.ts';
+import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
+import type { Tasks } from '../../lib/service/tasks.ts';
+import type { MirrorUse, Upstreams } from '../../lib/upstream/upstreams.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import { type Answer, type Caller, decide } from './decision.ts';
+import { interpret, isPublicDespiteRateLimit } from './follow-up.ts';
+import { ANONYMOUS, type Identities, type Identity } from './identity.ts';
+import type { OutageDetector } from './outage.ts';
+import type { AccessRecorder, Standing } from './recorder.ts';
+import { storedDigestOf } from './request.ts';
+
+export interface ProbeResult {
+  readonly answer: Answer;
+  /** Where the tag or digest points. A mirror or a cluster-wide credential may have said so when `answer` is `none`. */
+  readonly descriptor?: Descriptor;
+  readonly error?: RegistryError;
+}
+
+export interface LastAnswer extends ProbeResult {
+  /** On the `performance.now()` clock. */
+  readonly at: number;
+}
+
+interface Dependencies {
+  readonly upstreams: Upstreams;
+  readonly metadata: MetadataIndex;
+  readonly identities: Identities;
+  readonly recorder: AccessRecorder;
+  readonly outages: OutageDetector;
+  readonly tasks: Tasks;
+}
+
+/** An anonymous denial that is older than this does not explain why a credential was needed. */
+const DENIAL_FRESH_MS = 60_000;
+
+/** Sends probes, and records what each shows. A probe is a HEAD request for a manifest, made as one identity. */
+export class Prober {
+  readonly #deps: Dependencies;
+  /** By repository and identity. Failures to reach upstream are left out. */
+  readonly #lastAnswers = new LRUCache<string, LastAnswer>({ max: 20_000 });
+  /** By repository, the manifest that upstream gave last. */
+  readonly #lastFound = new LRUCache<string, Digest>({ max: 20_000 });
+
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
+  }
+
+  lastAnswer(name: RepositoryName, who: Identity): LastAnswer | undefined {
+    return this.#lastAnswers.get(`${formatRepository(name)} ${who.key}`);
+  }
+
+  /** The manifest to probe for a request that names none. */
+  target(name: RepositoryName): Digest | undefined {
+    return this.#lastFound.get(formatRepository(name)) ?? this.#targets(name)[0];
+  }
+
+  /** Manifests that upstream should give to anyone who may read the repository, the likeliest first. */
+  #targets(name: RepositoryName): Digest[] {
+    const stored = [...this.#deps.metadata.of(name).roots.values()].slice(-4).map(({ digest }) => digest);
+    const last = this.#lastFound.get(formatRepository(name));
+    return [...new Set([...(last ? [last] : []), ...stored.reverse()])];
+  }
+
+  /** Never rejects. An `optional` probe is not sent while the registry's Retry-After lasts. */
+  async probe(name: RepositoryName, who: Identity, tagOrDigest: string, optional: boolean): Promise<ProbeResult> {
+    const { metadata, recorder } = this.#deps;
+    const request = { kind: 'manifest', tagOrDigest } as const;
+    try {
+      const result = await this.#ask(name, who, tagOrDigest, await recorder.read(name, who, request), optional);
+      const standing = await recorder.read(name, who, request);
+      const { updates } = decide(standing, this.callerOf(name, who), result.answer, recorder.settings);
+      const digest = result.descriptor?.digest ?? storedDigestOf(metadata.of(name), tagOrDigest, standing.granted);
+      await recorder.write(name, who, updates, { digest, message: result.error?.message });
+      if (result.error?.reason !== 'Unreachable')
+        this.#lastAnswers.set(`${formatRepository(name)} ${who.key}`, { ...result, at: performance.now() });
+      return result;
+    } catch (error) {
+      return { answer: 'none', error: asRegistryError(error) };
+    }
+  }
+
+  callerOf(name: RepositoryName, who: Identity): Caller {
+    if (who === ANONYMOUS) return { kind: 'anonymous' };
+    const last = this.lastAnswer(name, ANONYMOUS);
+    const fresh = last !== undefined && performance.now() - last.at < DENIAL_FRESH_MS;
+    return { kind: 'credential', anonymousDenied: fresh && isDenial(last) };
+  }
+
+  async #ask(
+    name: RepositoryName,
+    who: Identity,
+    tagOrDigest: string,
+    standing: Standing,
+    optional: boolean,
+  ): Promise<ProbeResult> {
+    const mirrors = this.#mirrorsFor(name, who, standing);
+    const source = this.#deps.upstreams.open(name, [who.credential], { mirrors, optional });
+    try {
+      const descriptor = await source.resolve(tagOrDigest);
+      if (source.byMirror) return { answer: mirrors === 'open' ? 'found' : 'none', descriptor };
+      this.#found(name, who, descriptor);
+      return { answer: 'found', descriptor };
+    } catch (cause) {
+      const error = asRegistryError(cause);
+      if (who === ANONYMOUS && error.reason === 'RateLimited')
+        return (await this.#borrowQuota(name, tagOrDigest, standing, optional)) ?? { answer: 'none', error };
+      return { answer: await this.#interpret(name, who, tagOrDigest, standing, error), error };
+    }
+  }
+
+  async #interpret(
+    name: RepositoryName,
+    who: Identity,
+    tagOrDigest: string,
+    standing: Standing,
+    error: RegistryError,
+  ): Promise<Answer> {
+    const { upstreams, metadata, outages } = this.#deps;
+    const inOutage = standing.refusedForMs !== undefined;
+    const anonymous = who === ANONYMOUS;
+    const hasAccess = anonymous ? standing.repository === 'public' || inOutage : standing.granted;
+    // Where nothing can be lost, the only thing to find out is whether a new credential may have a deleted image.
+    const mayEarnGrant = !anonymous && standing.content !== 'notStored' && error.reason !== 'LoginRefused';
+    if (!hasAccess && !mayEarnGrant) return error.reason === 'LoginRefused' ? 'refused' : 'none';
+
+    const asked = storedDigestOf(metadata.of(name), tagOrDigest, true) ?? tagOrDigest;
+    const { answer, other } = await interpret(error, {
+      origin: upstreams.open(name, [who.credential], { mirrors: 'none' }),
+      isStored: standing.content !== 'notStored',
+      others: this.#targets(name).filter((digest) => digest !== asked),
+      searchTags: mayEarnGrant && standing.renewable,
+      compare: () => outages.compare(name, who),
+      inOutage,
+    });
+    if (other) this.#found(name, who, other);
+    if (answer === 'refused') outages.forget(name, who);
+    return answer;
+  }
+
+  /** Resolves a public image with a cluster-wide credential, when anonymous clients have no quota left. */
+  async #borrowQuota(
+    name: RepositoryName,
+    tagOrDigest: string,
+    { repository }: Standing,
+    optional: boolean,
+  ): Promise<ProbeResult | undefined> {
+    const { upstreams, identities } = this.#deps;
+    const shared = identities.shared(name).map(({ credential }) => credential);
+    if (shared.length === 0 || repository === 'private') return undefined;
+    const lender = upstreams.open(name, shared, { mirrors: 'none', optional });
+    const descriptor = await lender.resolve(tagOrDigest).catch(() => undefined);
+    if (!descriptor) return undefined;
+    if (repository === 'public') return { answer: 'none', descriptor };
+    const anonymous = upstreams.open(name, [undefined], { mirrors: 'none' });
+    const isPublic = await isPublicDespiteRateLimit(descriptor.digest, lender, anonymous);
+    return isPublic ? { answer: 'found', descriptor } : undefined;
+  }
+
+  #found(name: RepositoryName, who: Identity, { digest }: Descriptor): void {
+    this.#lastFound.set(formatRepository(name), digest);
+    void this.#deps.tasks.run((signal) => this.#deps.outages.succeeded(name, who, digest, signal));
+  }
+
+  /** A mirror can show that a new repository is public. It cannot approve a credential, or overrule a refusal. */
+  #mirrorsFor(name: RepositoryName, who: Identity, { repository, content, granted }: Standing): MirrorUse {
+    if (who !== ANONYMOUS) return granted ? 'all' : 'none';
+    if (repository === 'public') return content === 'private' ? 'none' : 'all';
+    const isNew = repository === 'unknown' && this.#deps.metadata.of(name).roots.size === 0;
+    return isNew && this.lastAnswer(name, ANONYMOUS)?.answer !== 'refused' ? 'open' : 'none';
+  }
+}
+
+/** Whether upstream turned the caller away from the whole repository. Some registries do that with a 404. */
+export function isDenial({ answer, error }: ProbeResult): boolean {
+  return answer === 'refused' || answer === 'refusedEverybody' || (answer === 'none' && error?.reason === 'NotFound');
+}
