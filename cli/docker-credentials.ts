@@ -14,5 +14,5 @@ export async function readDockerConfig(env: NodeJS.ProcessEnv, warn: (message: s
       describeFault(data.place(['auths', server, 'auth']), 'is not base64 of user:password, so it gives no credential'),
     );
   }
-  return new DockerConfig(data.value, env);
+  return new DockerConfig(data.value, env, warn);
 }

@@ -4,10 +4,11 @@ import { parseDuration } from '../lib/go/duration.ts';
 import { compileRegexp } from '../lib/go/regexp.ts';
 import type { TemplateRecord } from '../lib/go/template/value.ts';
 import type { PlatformChoice } from '../lib/oci/copy/platforms.ts';
+import { tagIn } from '../lib/oci/layout/names.ts';
 import { formatReference, isTag, type Reference, type RepositoryName } from '../lib/oci/reference.ts';
 import { type Check, checker, locateIn, within } from './checking.ts';
 import { CAME_OUT_EMPTY, expandSettings } from './creds.ts';
-import { isLayout, nameOf, parseLocation, parseRoot } from './location.ts';
+import { isArchive, isLayout, nameOf, parseLocation, parseRoot } from './location.ts';
 import type { Defaults, Locate, Step, SyncFile } from './model.ts';
 import { compilePlatforms } from './platforms.ts';
 import { compileFilter, compileTags, type TagChooser } from './selection.ts';
@@ -108,7 +109,10 @@ function compileStep(step: Task['step'], check: Check, templates: Templates): Om
 }
 
 function permitted(location: Reference, { confined }: Templates): Reference {
-  if (confined && isLayout(location)) throw new Error('ocidir:// names a local directory, which cannot be used here');
+  if (confined && isLayout(location))
+    throw new Error(
+      `${location.registry}/ names a local ${isArchive(location) ? 'file' : 'directory'}, which cannot be used here`,
+    );
   return location;
 }
 
@@ -138,12 +142,12 @@ function compileBackup(
 
 /** A reference as regclient's templates see it. */
 export function templateReference(reference: Reference): TemplateRecord {
-  const { registry, repository, tag = '', digest = '' } = reference;
+  const { registry, repository, tag, digest = '' } = reference;
   const name = formatReference(reference);
   const location = isLayout(reference)
-    ? { Scheme: 'ocidir', Registry: '', Repository: '', Path: repository }
+    ? { Scheme: registry.replace(':/', ''), Registry: '', Repository: '', Path: repository }
     : { Scheme: 'reg', Registry: registry, Repository: repository, Path: '' };
-  return { ...location, Reference: name, Tag: tag, Digest: digest, CommonName: () => name };
+  return { ...location, Reference: name, Tag: tagIn(tag) ?? '', Digest: digest, CommonName: () => name };
 }
 
 function compileQuota(check: Check, { ratelimit: { min = 0, retry } = {} }: Step): Task['quota'] {

@@ -4,11 +4,12 @@ import { takeSlot } from '../lib/async/concurrency.ts';
 import { readConfig } from '../lib/oci/copy/config.ts';
 import { type CopyOptions, type CopyResult, copyImage, type Image } from '../lib/oci/copy/copy.ts';
 import { override } from '../lib/oci/copy/named-repository.ts';
-import { runnableChildren } from '../lib/oci/copy/platforms.ts';
+import { isRunnable, runnableChildren } from '../lib/oci/copy/platforms.ts';
 import type { CopyState } from '../lib/oci/copy/state.ts';
 import type { ProgressListener } from '../lib/oci/copy/transfer.ts';
 import { type Digest, isDigest } from '../lib/oci/digest.ts';
-import { type Descriptor, isPlatform, type Manifest } from '../lib/oci/manifest.ts';
+import { failedWith } from '../lib/oci/errors.ts';
+import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
 import { formatReference, formatRepository, type Reference, tagOrDigestOf } from '../lib/oci/reference.ts';
 import type { ImageSource, ImageTarget } from '../lib/oci/repository.ts';
 import { messageOf } from '../lib/service/log.ts';
@@ -81,6 +82,8 @@ export class Copier {
     try {
       const result = await copyImage(source, this.#target(task, target), {
         ...this.#options(task, attempt),
+        // A list of media types is the user's own request to skip the others.
+        required: job.named && !step.mediaTypes?.length,
         // A bare digest among a repository's tags pins the whole image, whatever platform the step has.
         platforms: target.tag || step.type === 'image' ? task.platforms : undefined,
         onProgress: (change) => (progress ??= attempt.onStart())?.(change),
@@ -149,16 +152,30 @@ export class Copier {
     { task, target }: Job,
     name: () => Reference,
     digest: Digest,
-    { copyState, signal }: Attempt,
-  ): Promise<string> {
+    { copyState, signal, warn }: Attempt,
+  ): Promise<string | undefined> {
+    const { images, name: repository } = this.#hosts.origin(target, task.step.targetCreds);
+    let missing: unknown;
+    function noteMissing(error: unknown): never {
+      if (failedWith(error, 'NotFound')) missing = error;
+      throw error;
+    }
+    const watched = override(images, {
+      manifest: (tagOrDigest, options) => images.manifest(tagOrDigest, options).catch(noteMissing),
+      blob: (blob, options) => images.blob(blob, options).catch(noteMissing),
+    });
     try {
       const backup = name();
       await this.#hosts.prepare(backup, backup.registry === target.registry ? task.step.targetCreds : undefined);
-      const held = { ...this.#hosts.origin(target, task.step.targetCreds), tagOrDigest: digest };
-      const { outcome, message } = await copyImage(held, this.#target(task, backup), { copyState, signal });
-      if (outcome === 'skipped') throw new Error(message);
+      const current = { name: repository, images: watched, tagOrDigest: digest };
+      await copyImage(current, this.#target(task, backup), { copyState, signal, required: true });
       return formatReference(backup);
     } catch (cause) {
+      // An image that has lost content can never be backed up, and refusing would keep the tag broken for good.
+      if (missing && failedWith(cause, 'NotFound')) {
+        warn(`${formatReference(target)} is damaged, so it is overwritten with no backup: ${messageOf(missing)}`);
+        return undefined;
+      }
       throw new Error(`the backup failed, so the tag was not overwritten: ${messageOf(cause)}`, { cause });
     }
   }
@@ -168,7 +185,7 @@ export class Copier {
     const repository = this.#hosts.origin(target, task.step.targetCreds);
     const manifest = await repository.images.manifest(target.tag, { signal });
     const config = await readConfig(repository.images, manifest, signal);
-    const members = isPlatform(config) ? [{ digest: manifest.digest, platform: config }] : runnableChildren(manifest);
+    const members = isRunnable(config) ? [{ digest: manifest.digest, platform: config }] : runnableChildren(manifest);
     const platforms = members.map(({ platform }) => platform);
     for (const { digest, platform } of members) {
       const tagged = this.#target(task, { ...target, tag: platformTag(target.tag, platform, platforms) });

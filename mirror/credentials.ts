@@ -1,17 +1,23 @@
 import { parseDuration } from '../lib/go/duration.ts';
 import { type CloudOptions, cloudCredential } from '../lib/oci/cloud/credential.ts';
 import type { Credential, CredentialSource } from '../lib/oci/credential.ts';
-import { askHelper, serverOfRegistry } from '../lib/oci/docker-config.ts';
+import { askHelper, serverOfRegistry, warnOfHelperFailures } from '../lib/oci/docker-config.ts';
 import type { HostSettings } from './model.ts';
 
 const FAILED_HELPER_PAUSE_MS = 5000;
+
+interface CredentialOptions {
+  /** The environment of credential helpers. Without it, neither a helper nor a cloud's identity is used. */
+  readonly env: NodeJS.ProcessEnv | undefined;
+  readonly cloud: CloudOptions | undefined;
+  readonly warn: (message: string) => void;
+}
 
 /** Returns the source of the credential in a host's settings, or undefined if they configure none. */
 export function credentialSource(
   registry: string,
   host: HostSettings,
-  env: NodeJS.ProcessEnv | undefined,
-  cloud?: CloudOptions,
+  { env, cloud, warn }: CredentialOptions,
 ): CredentialSource | undefined {
   if (host.anonymous) return async () => undefined;
   const written = writtenCredential(host);
@@ -20,7 +26,9 @@ export function credentialSource(
   if (host.credHelper) {
     const server = host.credHost || serverOfRegistry(registry);
     const { credHelper } = host;
-    return cached(() => askHelper(credHelper, server, env), parseDuration(host.credExpire || '1h'));
+    const ask = cached(() => askHelper(credHelper, server, env), parseDuration(host.credExpire || '1h'));
+    const onFailure = warnOfHelperFailures(warn);
+    return () => ask().catch(onFailure);
   }
   return host.cloud && cloudCredential(host.cloud, registry, { ...cloud, googleKey: googleKey(host.cloudKey) });
 }

@@ -22,7 +22,7 @@ export class Engine implements Disposable {
   constructor(file: SyncFile, engineOptions: EngineOptions, warn: (message: string) => void) {
     const templates = new Templates(engineOptions.env ?? 'confined');
     this.defaults = file.defaults ?? {};
-    this.hosts = new Hosts(Creds.read(file.creds ?? [], templates, warn), this.defaults, engineOptions);
+    this.hosts = new Hosts(Creds.read(file.creds ?? [], templates, warn), this.defaults, engineOptions, warn);
     this.tasks = compileSteps(file, templates, warn);
     this.sleep = engineOptions.sleep ?? sleep;
     this.#finder = new JobFinder(this.hosts);

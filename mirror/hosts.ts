@@ -4,15 +4,16 @@ import { ensureEcrRepository } from '../lib/oci/cloud/ecr.ts';
 import { RegistryLimiter } from '../lib/oci/copy/limiter.ts';
 import { type NamedRepository, withMirrors } from '../lib/oci/copy/named-repository.ts';
 import type { CredentialSource } from '../lib/oci/credential.ts';
+import type { Digest } from '../lib/oci/digest.ts';
 import type { Connection } from '../lib/oci/http/connection.ts';
 import type { Quota } from '../lib/oci/http/headers.ts';
-import { LayoutDirectory } from '../lib/oci/layout/directory.ts';
-import { formatRepository, normalizeRegistry, type RepositoryName } from '../lib/oci/reference.ts';
+import { formatRepository, normalizeRegistry, type Reference, type RepositoryName } from '../lib/oci/reference.ts';
 import type { ImageSource, ImageTarget } from '../lib/oci/repository.ts';
 import { clientSettings, DOCKER_CERTIFICATES } from './client-settings.ts';
 import { credentialSource } from './credentials.ts';
 import type { Creds } from './creds.ts';
 import type { EngineOptions } from './engine-options.ts';
+import { Layouts } from './layouts.ts';
 import { searchRepositories } from './listers.ts';
 import { isLayout, nameOf } from './location.ts';
 import type { Defaults, HostSettings, Lister } from './model.ts';
@@ -33,13 +34,15 @@ export class Hosts {
   readonly #creds: Creds;
   readonly #defaults: Defaults;
   readonly #engineOptions: EngineOptions;
+  readonly #warn: (message: string) => void;
   readonly #clients = new Map<string, RegistryClient>();
   readonly #limiters = new Map<string, RegistryLimiter>();
   readonly #credentials = new Map<string, CredentialSource | undefined>();
-  readonly #layouts = new Map<string, LayoutDirectory>();
+  readonly #layouts = new Layouts();
   readonly #created = new Map<string, Promise<unknown>>();
 
-  constructor(creds: Creds, defaults: Defaults, engineOptions: EngineOptions) {
+  constructor(creds: Creds, defaults: Defaults, engineOptions: EngineOptions, warn: (message: string) => void) {
+    this.#warn = warn;
     this.#creds = creds;
     this.#defaults = defaults;
     this.#engineOptions = engineOptions;
@@ -52,6 +55,7 @@ export class Hosts {
 
   /** Reads through the host's mirrors, highest priority first and the host itself last among equals. */
   #mirrored(name: RepositoryName, host: HostSettings): ImageSource {
+    if (isLayout(name)) return this.#layouts.reader(name);
     const origin = this.#open(name, host, 'read');
     if (!host.mirrors?.length) return origin;
     const mirrors = host.mirrors.map((registry) => {
@@ -71,11 +75,26 @@ export class Hosts {
 
   /** Opens a repository for reading without its mirrors, which may not have what was just written. */
   origin(name: RepositoryName, own?: HostSettings): NamedRepository {
-    return { name: nameOf(name), images: this.#open(name, this.#creds.of(name, own), 'read') };
+    const images = isLayout(name) ? this.#layouts.reader(name) : this.#open(name, this.#creds.of(name, own), 'read');
+    return { name: nameOf(name), images };
   }
 
   target(name: RepositoryName, own?: HostSettings): NamedRepository<ImageTarget> {
-    return { name: nameOf(name), images: this.#open(name, this.#creds.of(name, own), 'write') };
+    const images = isLayout(name) ? this.#layouts.writer(name) : this.#open(name, this.#creds.of(name, own), 'write');
+    return { name: nameOf(name), images };
+  }
+
+  /** Completes a reference to a layout that has no tag or digest. Any other reference is returned as it is. */
+  withDefaultImage(location: Reference): Promise<Reference> {
+    return this.#layouts.withDefaultImage(location);
+  }
+
+  /** Deletes a manifest, and with it every tag that points at it. */
+  async deleteManifest(name: RepositoryName, digest: Digest, signal: AbortSignal): Promise<void> {
+    if (isLayout(name)) return this.#layouts.writer(name).deleteManifest(digest);
+    const host = this.#creds.of(name);
+    const images = this.#client(name.registry, host).repository(name, this.#credential(name, host));
+    await this.#limiter(name.registry, host, 'write').run(() => images.delete('manifests', digest, { signal }), signal);
   }
 
   /** Creates the repository if the registry, like ECR, does not create it on a push. */
@@ -131,6 +150,7 @@ export class Hosts {
 
   close(): void {
     for (const client of this.#clients.values()) client.close();
+    this.#layouts[Symbol.dispose]();
   }
 
   #connection(registry: string): Connection {
@@ -138,7 +158,6 @@ export class Hosts {
   }
 
   #open(name: RepositoryName, host: HostSettings, role: 'read' | 'write' | 'mirror'): ImageTarget {
-    if (isLayout(name)) return memoized(this.#layouts, [name.repository], () => new LayoutDirectory(name.repository));
     const images = this.#client(name.registry, host).repository(name, this.#credential(name, host));
     return this.#limiter(name.registry, host, role).guard(images);
   }
@@ -179,7 +198,7 @@ export class Hosts {
   #credential(name: RepositoryName, host: HostSettings): CredentialSource {
     const { env, cloud, credential } = this.#engineOptions;
     const own = memoized(this.#credentials, [name.registry, host], () =>
-      credentialSource(name.registry, host, env, cloud),
+      credentialSource(name.registry, host, { env, cloud, warn: this.#warn }),
     );
     return own ?? (async () => (this.#defaults.skipDockerConfig ? undefined : credential(name)));
   }

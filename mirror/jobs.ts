@@ -1,16 +1,20 @@
 import { LRUCache } from 'lru-cache';
 import type { CopyState } from '../lib/oci/copy/state.ts';
-import { formatRepository, type Reference, type RepositoryName } from '../lib/oci/reference.ts';
+import { failedWith } from '../lib/oci/errors.ts';
+import { formatRepository, isTag, type Reference, type RepositoryName } from '../lib/oci/reference.ts';
 import { messageOf } from '../lib/service/log.ts';
 import type { Task } from './compile.ts';
 import type { Hosts } from './hosts.ts';
-import { below, nameOf } from './location.ts';
+import { below, isLayout, nameOf } from './location.ts';
+import type { ChosenTag } from './selection.ts';
 
 /** One image to copy. A job with a `failure` stands for a repository or registry that could not be listed. */
 export interface Job {
   readonly task: Task;
   readonly source: Reference;
   readonly target: Reference;
+  /** Set when the image was asked for by its tag or digest, and not found by listing. */
+  readonly named?: boolean;
   readonly failure?: Error;
 }
 
@@ -33,12 +37,29 @@ export class JobFinder {
 
   async find(task: Task, listing: Listing): Promise<Job[]> {
     const { source, target, step } = task;
-    if (step.type === 'image') return [imageJob(task)];
+    if (step.type === 'image') return [await this.#image(task)];
     const jobs = await (step.type === 'registry'
       ? this.#registry(task, listing)
       : this.#repository({ task, source: nameOf(source), target: nameOf(target) }, listing));
     if (jobs.length === 0) listing.warn(`${step.at()}: no tag of ${rootName(source)} is chosen`);
     return jobs;
+  }
+
+  async #image(task: Task): Promise<Job> {
+    const digest = task.source.digest ?? task.target.digest;
+    const tag = task.target.tag ?? (task.target.digest || (digest && !task.source.tag) ? undefined : 'latest');
+    const job = {
+      task,
+      source: { ...task.source, digest },
+      target: { ...nameOf(task.target), ...(tag ? { tag } : { digest }) },
+      named: true,
+    };
+    try {
+      const source = await this.#hosts.withDefaultImage(job.source);
+      return { ...job, source: source.digest ? source : { ...source, tag: source.tag ?? 'latest' } };
+    } catch (cause) {
+      return failed(job, 'cannot choose an image', cause);
+    }
   }
 
   async #registry(task: Task, listing: Listing): Promise<Job[]> {
@@ -82,30 +103,32 @@ export class JobFinder {
     return paths;
   }
 
-  async #repository(job: Job, { copyState, signal, withRetries }: Listing): Promise<Job[]> {
+  async #repository(job: Job, { copyState, signal, withRetries, warn }: Listing): Promise<Job[]> {
     const { task, source, target } = job;
     const list = (): Promise<string[]> => copyState.tags(this.#hosts.source(source, task.step.sourceCreds), signal);
     try {
-      return (await task.chooseTags(() => withRetries(list))).map(({ tag, digest, targetTag }) => ({
-        task,
-        source: { ...source, tag, digest },
-        target: targetTag ? { ...target, tag: targetTag } : { ...target, digest },
-      }));
+      return (await task.chooseTags(() => withRetries(list))).map((chosen) => tagJob(job, chosen));
     } catch (cause) {
+      // After a push that stopped before its manifest, Distribution lists the repository and answers 404 for its tags.
+      if (task.step.type === 'registry' && failedWith(cause, 'NotFound')) {
+        warn(`${formatRepository(source)} is in the registry's catalog but has no tags, so it is skipped`);
+        return [];
+      }
       return [failed(job, `cannot list the tags of ${formatRepository(source)}`, cause)];
     }
   }
 }
 
-function imageJob(task: Task): Job {
-  const { source, target } = task;
-  const digest = source.digest ?? target.digest;
-  const tag = target.tag ?? (target.digest || (source.digest && !source.tag) ? undefined : 'latest');
-  return {
+function tagJob({ task, source, target }: Job, { tag, digest, targetTag, named }: ChosenTag): Job {
+  const job = {
     task,
-    source: digest ? { ...source, digest } : { ...source, tag: source.tag ?? 'latest' },
-    target: { ...nameOf(target), ...(tag ? { tag } : { digest }) },
+    source: { ...source, tag, digest },
+    target: targetTag ? { ...target, tag: targetTag } : { ...target, digest },
+    named,
   };
+  // A layout lists an image by its full name when it has no tag or shares one, and a registry cannot keep that name.
+  if (!targetTag || isTag(targetTag) || isLayout(target)) return job;
+  return { ...job, target, failure: new Error('it has no tag of its own in the layout, so copy it by its full name') };
 }
 
 function failed(job: Job, attempt: string, cause: unknown): Job {

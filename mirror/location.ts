@@ -1,30 +1,56 @@
 import { posix } from 'node:path';
 import { isDigest } from '../lib/oci/digest.ts';
+import { tagIn } from '../lib/oci/layout/names.ts';
 import {
   InvalidReferenceError,
-  isTag,
+  isRegistry,
   parseReference,
   type Reference,
   type RepositoryName,
+  tryParseReference,
 } from '../lib/oci/reference.ts';
 
-const SCHEME = 'ocidir://';
-/** Stands where a registry's name would, so that `formatReference` gives `ocidir://path:tag`. No host has a slash. */
-const LAYOUT = 'ocidir:/';
+/** These stand where a registry's name would, so that `formatReference` gives `ocidir://path:tag`. No host has a slash. */
+const DIRECTORY = 'ocidir:/';
+const ARCHIVE = 'ocifile:/';
+const LAYOUT_SCHEME = /^oci(?:dir|file):\/(?=\/)/;
+/** A tag, or the full name of an image, with the characters that the image specification allows in `ref.name`. */
+const ENTRY_NAME = /^\w[\w.:+/-]{0,400}$/;
 
+/** Whether a name is that of an OCI layout, in a directory or in a tar. */
 export function isLayout({ registry }: Pick<RepositoryName, 'registry'>): boolean {
-  return registry === LAYOUT;
+  return registry === DIRECTORY || registry === ARCHIVE;
 }
 
-/** Reads an image reference, or `ocidir://path[:tag][@digest]`, whose repository is then the path. */
+export function isArchive({ registry }: Pick<RepositoryName, 'registry'>): boolean {
+  return registry === ARCHIVE;
+}
+
+/**
+ * Parses an image reference, `ocidir://path[:name][@digest]` or the same with `ocifile://`. For a layout, the
+ * repository is the path, and the tag is the name of an entry, which may be a full reference.
+ */
 export function parseLocation(text: string): Reference {
-  if (!text.startsWith(SCHEME)) return parseReference(text);
-  const [, path, tag, digest] = /^([^:@]+)(?::([^:@/]+))?(?:@(.+))?$/.exec(text.slice(SCHEME.length)) ?? [];
-  if (!path || (tag !== undefined && !isTag(tag)) || (digest !== undefined && !isDigest(digest))) {
-    throw new InvalidReferenceError(text, 'a layout is written ocidir://PATH[:TAG][@DIGEST]');
+  const registry = LAYOUT_SCHEME.exec(text)?.[0];
+  if (!registry) return parseRegistryReference(text);
+  const [, path, tag, digest] = /^([^:@]+)(?::([^@]+))?(?:@(.+))?$/.exec(text.slice(registry.length + 1)) ?? [];
+  if (!path || (tag !== undefined && !ENTRY_NAME.test(tag)) || (digest !== undefined && !isDigest(digest))) {
+    throw new InvalidReferenceError(text, `a layout is written ${registry}/PATH[:TAG or :NAME][@DIGEST]`);
   }
   const repository = posix.normalize(path).replace(/(?<=.)\/$/, '');
-  return { registry: LAYOUT, repository, ...(tag && { tag }), ...(digest && { digest }) };
+  return { registry, repository, ...(tag && { tag }), ...(digest && { digest }) };
+}
+
+/** Also takes a host that ends in a dot, as regctl does. Container runtimes refuse one, so `parseReference` does too. */
+function parseRegistryReference(text: string): Reference {
+  const [, host = '', port = '', rest] = /^([^/:]+)\.(:\d+)?(\/.*)$/s.exec(text) ?? [];
+  const reference = rest && isRegistry(host + port) ? tryParseReference(`localhost${rest}`) : undefined;
+  return reference ? { ...reference, registry: `${host.toLowerCase()}.${port}` } : parseReference(text);
+}
+
+/** Returns the tag that a copy of `source` keeps in `target`. Only a layout can keep a full name. */
+export function inheritedTag(source: Reference, target: RepositoryName): string | undefined {
+  return isLayout(target) ? source.tag : tagIn(source.tag);
 }
 
 export function nameOf({ registry, repository }: RepositoryName): RepositoryName {
@@ -34,9 +60,13 @@ export function nameOf({ registry, repository }: RepositoryName): RepositoryName
 /** A registry or a directory, and the path in it that a `registry` step works below. The path may be empty. */
 export function parseRoot(text: string): RepositoryName {
   const root = text.replace(/\/+$/, '');
-  if (root.startsWith(SCHEME)) return nameOf(parseLocation(root));
+  if (LAYOUT_SCHEME.test(root)) {
+    const layout = parseLocation(root);
+    if (layout.tag || layout.digest) throw new InvalidReferenceError(text, 'a prefix has no tag or digest');
+    return layout;
+  }
   // Two more parts make the first a host where it can be one, and keep `library/` from being added.
-  const { registry, repository } = parseReference(`${root}/x/x`);
+  const { registry, repository } = parseRegistryReference(`${root}/x/x`);
   return { registry, repository: repository.slice(0, -'/x/x'.length) };
 }
 

@@ -3,8 +3,8 @@ import type { Digest } from '../lib/oci/digest.ts';
 export const OUTCOMES = ['copied', 'unchanged', 'stale', 'planned', 'left', 'skipped', 'failed'] as const;
 
 /**
- * `stale` is what a check would have copied, and `planned` what a plan chose. `left` has other content, which the step
- * keeps. `skipped` cannot be copied and is no failure: schema 1, say.
+ * `stale` is what a check would have copied, and `planned` is what a plan chose. `left` has other content, which the
+ * step keeps. `skipped` is no failure: a filter of the step left it out, or a listing found an image in schema 1.
  */
 export type Outcome = (typeof OUTCOMES)[number];
 

@@ -13,6 +13,8 @@ export interface ChosenTag {
   readonly tag?: string;
   readonly digest?: Digest;
   readonly targetTag?: string;
+  /** Set for an item of `tagList`. */
+  readonly named?: boolean;
 }
 
 /** Chooses among a repository's tags, which it lists only if it must. */
@@ -53,7 +55,7 @@ function parseChosenTag(text: string): ChosenTag {
   const [tag = '', digest, ...rest] = isDigest(text) ? ['', text] : text.split('@');
   const valid = rest.length === 0 && (digest === undefined ? isTag(tag) : isDigest(digest) && (!tag || isTag(tag)));
   if (!valid) throw new SyntaxError(`${JSON.stringify(text)} is not a tag, a digest or tag@digest`);
-  return { ...(tag && { tag }), ...(isDigest(digest) && { digest }) };
+  return { ...(tag && { tag }), ...(isDigest(digest) && { digest }), named: true };
 }
 
 export function compileTags(

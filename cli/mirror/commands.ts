@@ -11,6 +11,9 @@ import { defineUpdate } from './update.ts';
 
 const PLATFORMS = "one gives that platform's manifest, several a new index of them (repeatable)";
 
+const REFERRERS = 'include signatures and attestations that name the image as their subject';
+const DIGEST_TAGS = "include tags such as cosign's sha256-<hex>.sig";
+
 /** A command that reaches registries and reports. */
 function define(parent: Command, usage: string, description: string, ...examples: string[]): Command {
   return addRegistryOptions(parent.command(usage).description(description))
@@ -29,8 +32,8 @@ export function addMirrorCommands(program: Command, context: Context): void {
     .option('--immutable', 'fail if the target tag has other content')
     .option('--backup <template>', 'first keep what the target tag holds under this tag or reference')
     .option('--all-tags', 'copy every tag of the repository')
-    .option('--referrers', 'also copy signatures and attestations that name the image as their subject')
-    .option('--digest-tags', "also copy tags such as cosign's sha256-<hex>.sig")
+    .option('--referrers', REFERRERS)
+    .option('--digest-tags', DIGEST_TAGS)
     .option('--dry-run', 'compare, and write nothing')
     .action(async (source: string, target: string, flags: CopyFlags) =>
       (await import('./copy.ts')).copy(source, target, flags, context),
@@ -71,6 +74,8 @@ function addArchiveCommands(program: Command, context: Context): void {
   )
     .requiredOption('--to <file>', 'the archive, or - for stdout')
     .option('--platform <platform>', PLATFORMS, repeatable)
+    .option('--referrers', REFERRERS)
+    .option('--digest-tags', DIGEST_TAGS)
     .option('--compress', 'use gzip, as is done for a name that ends in .gz or .tgz')
     .option('--cluster', "export what the cluster's CachedImages name, from its cache")
     .action(async (images: string[], flags: ExportFlags) =>

@@ -1,5 +1,7 @@
 import { quoteTemplate } from '../../lib/go/template/template.ts';
-import { formatReference } from '../../lib/oci/reference.ts';
+import { formatReference, type Reference } from '../../lib/oci/reference.ts';
+import { Layouts } from '../../mirror/layouts.ts';
+import { inheritedTag } from '../../mirror/location.ts';
 import type { Step } from '../../mirror/model.ts';
 import { Templates } from '../../mirror/templates.ts';
 import { argument } from '../checked-option.ts';
@@ -19,6 +21,15 @@ export interface CopyFlags extends RegistryOptions, OutputOptions {
   readonly dryRun?: boolean;
 }
 
+/** A target with no tag or digest keeps the source's tag. */
+async function withSourceTag(target: Reference, source: Reference, { allTags }: CopyFlags): Promise<Reference> {
+  if (allTags || target.tag || target.digest) return target;
+  using layouts = new Layouts();
+  // The copy reads the layout again, and reports a failure in the usual form.
+  const image = await layouts.withDefaultImage(source).catch(() => source);
+  return { ...target, tag: inheritedTag(image, target) };
+}
+
 export async function copy(from: string, to: string, flags: CopyFlags, context: Context): Promise<void> {
   const [source, target] = [locationArgument(from), locationArgument(to)];
   if (flags.allTags && (source.tag ?? source.digest ?? target.tag ?? target.digest)) {
@@ -27,7 +38,7 @@ export async function copy(from: string, to: string, flags: CopyFlags, context: 
   argument(() => new Templates('unexpanded').parse(flags.backup ?? ''), '--backup');
   const step: Step = {
     source: quoteTemplate(from),
-    target: quoteTemplate(formatReference(target.digest ? target : { tag: source.tag, ...target })),
+    target: quoteTemplate(formatReference(await withSourceTag(target, source, flags))),
     type: flags.allTags ? 'repository' : 'image',
     existing: flags.immutable ? 'fail' : 'overwrite',
     backup: flags.backup,

@@ -3,11 +3,20 @@ import { rename, rm, stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import { PassThrough } from 'node:stream';
 import { finished } from 'node:stream/promises';
+import { findAttachments } from '../../lib/oci/archive/attachments.ts';
 import { type ExportedImage, writeArchive } from '../../lib/oci/archive/write.ts';
 import { narrow, type PlatformChoice } from '../../lib/oci/copy/platforms.ts';
-import { formatReference, parseReference, type Reference, tagOrDigestOf } from '../../lib/oci/reference.ts';
-import type { ImageSource } from '../../lib/oci/repository.ts';
+import { tagIn } from '../../lib/oci/layout/names.ts';
+import {
+  formatReference,
+  isTag,
+  parseReference,
+  type Reference,
+  tagOrDigestOf,
+  tryParseReference,
+} from '../../lib/oci/reference.ts';
 import { messageOf } from '../../lib/service/log.ts';
+import type { Hosts } from '../../mirror/hosts.ts';
 import { isLayout } from '../../mirror/location.ts';
 import { compilePlatforms } from '../../mirror/platforms.ts';
 import { argument } from '../checked-option.ts';
@@ -23,6 +32,8 @@ import { openEngine } from './run.ts';
 export interface ExportFlags extends RegistryOptions, OutputOptions, ClusterOptions {
   readonly to: string;
   readonly platform?: readonly string[];
+  readonly referrers?: boolean;
+  readonly digestTags?: boolean;
   readonly compress?: boolean;
   readonly cluster?: boolean;
 }
@@ -33,8 +44,10 @@ export async function exportImages(names: readonly string[], flags: ExportFlags,
     throw new UsageError('the archive and the JSON cannot both go to stdout');
   const platforms = compilePlatforms((_, read) => argument(read), platformKeys(flags.platform));
   if (flags.cluster) {
-    if (platforms)
-      throw new UsageError('--cluster exports the platforms that the cache holds, and takes no --platform');
+    if (platforms || flags.referrers || flags.digestTags)
+      throw new UsageError(
+        '--cluster exports what the cache holds, and takes no --platform, --referrers or --digest-tags',
+      );
     const { connectToCache, storedImages } = await import('./air-gap.ts');
     await using cache = await connectToCache(flags, context);
     const { images, missing } = await storedImages(cache, context.signal);
@@ -43,7 +56,7 @@ export async function exportImages(names: readonly string[], flags: ExportFlags,
   const references = new Map(names.map(locationArgument).map((reference) => [formatReference(reference), reference]));
   using engine = await openEngine(context, { sync: [] }, flags, syncLog(context.stderr).warn);
   const images = [...references.values()].map((reference) =>
-    prepareExport(reference, engine.hosts.source(reference).images, platforms, context.signal),
+    prepareExport(reference, engine.hosts, { ...flags, platforms }, context.signal),
   );
   await save(await Promise.all(images), [], flags, context);
 }
@@ -67,32 +80,40 @@ async function save(
 }
 
 export async function prepareExport(
-  location: Reference,
-  source: ImageSource,
-  platforms: PlatformChoice | undefined,
+  named: Reference,
+  hosts: Hosts,
+  { platforms, ...attached }: { platforms?: PlatformChoice; referrers?: boolean; digestTags?: boolean },
   signal: AbortSignal,
 ): Promise<ExportedImage> {
   try {
+    const location = await hosts.withDefaultImage(named);
+    const source = hosts.source(location).images;
     const root = await source.manifest(tagOrDigestOf(location), { signal });
     const { manifest, images } = (await narrow(source, root, platforms, signal)) ?? {
       manifest: root,
       images: source,
     };
-    const name = isLayout(location) ? nameForLayout(location.repository) : location;
-    const { tag = location.digest ? undefined : 'latest' } = location;
-    return { reference: { ...name, tag, digest: tag ? undefined : manifest.digest }, manifest, images };
+    const { tag = named.digest ? undefined : 'latest', ...name } = isLayout(location)
+      ? nameForLayout(location)
+      : location;
+    const attachments = await findAttachments(images, manifest, attached, signal);
+    return { reference: { ...name, tag, digest: tag ? undefined : manifest.digest }, manifest, images, attachments };
   } catch (cause) {
-    throw new Error(`cannot export ${formatReference(location)}: ${messageOf(cause)}`, { cause });
+    throw new Error(`cannot export ${formatReference(named)}: ${messageOf(cause)}`, { cause });
   }
 }
 
-/** A directory's path is no image name, and Docker loads nothing without one. */
-function nameForLayout(path: string): Reference {
+/**
+ * Names an image from a layout, because Docker loads nothing without a name. It keeps a full name that was asked for.
+ */
+function nameForLayout({ repository: path, tag }: Reference): Reference {
+  const fullName = tag && !isTag(tag) ? tryParseReference(tag) : undefined;
+  if (fullName) return fullName;
   const words = basename(path)
     .toLowerCase()
     .slice(0, 128)
     .match(/[a-z0-9]+/g) ?? ['image'];
-  return parseReference(`localhost/${words.join('-')}`);
+  return { ...parseReference(`localhost/${words.join('-')}`), tag: tagIn(tag) };
 }
 
 /** `-` is stdout. A file appears only once it is whole, so a failure leaves an earlier one as it was. */

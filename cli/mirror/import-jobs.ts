@@ -86,13 +86,19 @@ async function runImportJob(
 ): Promise<CopyResult> {
   const { image, absent } = await archived.open();
   const trims = absent.size > 0 && !sparse;
-  if (trims) options.warn?.('the archive lacks some of its platforms, so the others get a new index');
+  if (trims)
+    options.warn?.(
+      'the archive lacks some of its platforms, so the others get a new index, and signatures of the old one are left out',
+    );
   const result = await copyImage(
     image,
     { ...repository, tagOrDigest: target.tag ?? image.tagOrDigest },
     {
       ...options,
       platforms: trims ? { keep: () => true, absent } : undefined,
+      referrers: {},
+      digestTags: true,
+      required: true,
       omit: ({ digest }) => absent.has(digest),
       // A target that holds the index may hold other platforms of it than the archive does.
       recursive: sparse,

@@ -42,8 +42,9 @@ export async function manifestFor(
 }
 
 export async function inspect(image: string, flags: InspectFlags, context: Context): Promise<void> {
-  const reference = locationArgument(image);
+  const location = locationArgument(image);
   using engine = await openEngine(context, { sync: [] }, flags, syncLog(context.stderr).warn);
+  const reference = await engine.hosts.withDefaultImage(location);
   const { images } = engine.hosts.source(reference);
   const manifest = await manifestFor(images, tagOrDigestOf(reference), flags.platform, context.signal);
   if (flags.raw) return void context.stdout.write(manifest.bytes);
@@ -75,7 +76,7 @@ async function examine(
     ...describe(manifest),
     artifactType: manifest.artifactType,
     annotations: manifest.annotations,
-    platform: isPlatform(config) ? formatPlatform(config) : undefined,
+    platform: isPlatform(config) && config.os ? formatPlatform(config) : undefined,
     totalSize: sizes.reduce((sum, size) => sum + size, manifest.size),
     ...(manifests.length > 0 ? { manifests } : { layers: manifest.blobs.slice(manifest.config ? 1 : 0), config }),
   };

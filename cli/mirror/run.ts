@@ -45,8 +45,10 @@ export async function openEngine(
 export async function runModel(context: Context, file: SyncFile, options: RunOptions = {}): Promise<Report> {
   const { action, log = syncLog(context.stderr), signal = context.signal } = options;
   const warnings = [...(options.warnings ?? [])];
-  using engine = await openEngine(context, file, options, (message) => warnings.push(message)).finally(() => {
-    for (const warning of warnings) log.warn(warning);
+  for (const warning of warnings) log.warn(warning);
+  using engine = await openEngine(context, file, options, (message) => {
+    warnings.push(message);
+    log.warn(message);
   });
   using progress = await Progress.on(context.stderr);
   const report = await engine.run({ action, signal, observer: observe(progress, log) });

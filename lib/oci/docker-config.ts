@@ -50,20 +50,26 @@ export function unreadableCredentials(content: unknown): string[] {
 export class DockerConfig {
   readonly #content: Fields;
   readonly #env: Environment | undefined;
+  readonly #onHelperFailure: ((error: Error) => undefined) | undefined;
   readonly #helperResults = new LRUCache<string, Promise<Credential | undefined>>({
     max: 100,
     ttl: HELPER_RESULT_TTL_MS,
   });
 
-  /** `content` is the parsed file. Credential helpers are run only when an environment for them is given. */
-  constructor(content: unknown, env?: Environment) {
+  /**
+   * `content` is the parsed file. Credential helpers run only if `env` is given. With `warn`, a helper that fails is
+   * reported there and skipped; without it, `credential` rejects.
+   */
+  constructor(content: unknown, env?: Environment, warn?: (message: string) => void) {
+    this.#onHelperFailure = warn && warnOfHelperFailures(warn);
     this.#content = asRecord(content);
     this.#env = env;
   }
 
   async credential(registry: string): Promise<Credential | undefined> {
     const helper = asString(this.#entry('credHelpers', registry) ?? this.#content.credsStore);
-    const fromHelper = helper && this.#env ? await this.#ask(helper, registry, this.#env) : undefined;
+    const fromHelper =
+      helper && this.#env ? await this.#ask(helper, registry, this.#env).catch(this.#onHelperFailure) : undefined;
     return fromHelper ?? credentialOfEntry(this.#entry('auths', registry));
   }
 
@@ -81,6 +87,15 @@ export class DockerConfig {
     result.catch(() => this.#helperResults.delete(registry));
     return result;
   }
+}
+
+/** Returns a handler that reports each distinct failure of a helper once. Public images need no helper, so work goes on. */
+export function warnOfHelperFailures(warn: (message: string) => void): (error: Error) => undefined {
+  const reported = new Set<string>();
+  return ({ message }) => {
+    if (!reported.has(message)) warn(`${message}; going on without it`);
+    reported.add(message);
+  };
 }
 
 /** Runs a Docker credential helper. Undefined means that it has no credential for the server. */

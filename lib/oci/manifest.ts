@@ -56,6 +56,11 @@ export function isManifestType(mediaType: string): boolean {
   return Object.values<string>(MediaType).includes(mediaType);
 }
 
+/** Whether a child of an index is a blob. BuildKit's cache indexes list layers and a configuration as manifests. */
+export function isBlobChild({ mediaType }: Descriptor): boolean {
+  return /\.layer\.|\.rootfs\.|\.cacheconfig\./.test(mediaType);
+}
+
 /** The descriptor that points at a manifest, without its content. */
 export function describe({ mediaType, digest, size }: Descriptor): Descriptor {
   return { mediaType, digest, size };
@@ -126,7 +131,7 @@ function mediaTypeOf(body: Fields, contentType: string): string {
   throw new InvalidManifestError('the manifest is neither an image nor an index');
 }
 
-function readDescriptors(value: unknown, field: string): Descriptor[] {
+export function readDescriptors(value: unknown, field: string): Descriptor[] {
   if (value === undefined || value === null) return [];
   if (!Array.isArray(value)) throw new InvalidManifestError(`the manifest's ${field} is not a list`);
   return value.map((item: unknown, index) => readDescriptor(item, `${field}[${index}]`));

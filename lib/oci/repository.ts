@@ -38,6 +38,11 @@ export interface ImageSource {
 /** Opens a blob's content from its start. It is called again when an upload has to start over. */
 export type BlobOpener = () => AsyncIterable<Uint8Array> | Promise<AsyncIterable<Uint8Array>>;
 
+export interface PutManifestOptions extends RequestOptions {
+  /** Set for the child of an index, which a layout stores without listing it in index.json. */
+  readonly child?: boolean;
+}
+
 /** A repository that can be written to as well. */
 export interface ImageTarget extends ImageSource {
   /** `mountFrom` names a repository of the same registry that may hold the blob; then nothing is sent. */
@@ -46,5 +51,5 @@ export interface ImageTarget extends ImageSource {
     open: BlobOpener,
     options?: RequestOptions & { readonly mountFrom?: string },
   ): Promise<'mounted' | 'uploaded'>;
-  putManifest(tagOrDigest: string, manifest: Manifest, options?: RequestOptions): Promise<void>;
+  putManifest(tagOrDigest: string, manifest: Manifest, options?: PutManifestOptions): Promise<void>;
 }

@@ -26,19 +26,28 @@ export async function uploadBlob(
   send: Send,
   { chunkAbove = Number.POSITIVE_INFINITY, chunkSize = DEFAULT_CHUNK_BYTES }: HostSettings,
 ): Promise<'mounted' | 'uploaded'> {
-  let session = await begin(send, upload);
+  const session = await begin(send, upload);
   if (session.status === 201) return 'mounted';
-
-  if (upload.size <= chunkAbove) {
-    try {
-      await finish(send, session, upload.digest, { body: upload.open, length: upload.size });
-      return 'uploaded';
-    } catch (error) {
-      if (upload.size <= chunkSize || !refusesLargeBodies(error)) throw error;
-      session = await begin(send);
-    }
+  if (upload.size > chunkAbove) return uploadInChunks(upload, send, session, chunkSize);
+  try {
+    await finish(send, session, upload.digest, { body: upload.open, length: upload.size });
+    return 'uploaded';
+  } catch (error) {
+    if (upload.size <= chunkSize || !refusesLargeBodies(error)) throw error;
+    return uploadInChunks(upload, send, await begin(send), chunkSize).catch((chunkError: unknown) => {
+      // Google's Artifact Registry takes no chunks. The first error is then the real one, and may be worth a retry.
+      throw failedWith(chunkError, 'Rejected', 'NotFound') ? error : chunkError;
+    });
   }
+}
 
+async function uploadInChunks(
+  upload: Upload,
+  send: Send,
+  opened: HttpResponse,
+  chunkSize: number,
+): Promise<'uploaded'> {
+  let session = opened;
   const size = Math.max(chunkSize, parseCount(session.header('oci-chunk-min-length')) ?? 0);
   let offset = 0;
   for await (const body of inChunks(await upload.open(), size)) {

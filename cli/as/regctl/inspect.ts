@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { anchored, compileRegexp } from '../../../lib/go/regexp.ts';
 import type { TemplateRecord, TemplateValue } from '../../../lib/go/template/value.ts';
 import { readConfig } from '../../../lib/oci/copy/config.ts';
+import { resolveWithCause } from '../../../lib/oci/copy/resolve.ts';
 import type { Descriptor } from '../../../lib/oci/manifest.ts';
 import { formatReference, type Reference, tagOrDigestOf } from '../../../lib/oci/reference.ts';
 import type { ImageSource } from '../../../lib/oci/repository.ts';
@@ -11,7 +12,7 @@ import { parseLocation } from '../../../mirror/location.ts';
 import { type Context, UsageError } from '../../context.ts';
 import { manifestFor } from '../../mirror/inspect.ts';
 import { repeatable } from '../../registry-options.ts';
-import { print } from '../regclient.ts';
+import { print, regclientLog } from '../regclient.ts';
 import { connect, type GlobalFlags } from './config.ts';
 
 interface Flags extends GlobalFlags {
@@ -75,9 +76,11 @@ function define(
     .option('--format <template>', 'a Go template')
     .action(async (name: string, _: unknown, command: Command) => {
       const flags = command.optsWithGlobals<Flags>();
-      const reference = parseLocation(name);
+      const location = parseLocation(name);
       using engine = await connect(flags, context);
       const { hosts } = engine;
+      const reference = usage.includes('<image>') ? await hosts.withDefaultImage(location) : location;
+      regclientLog(flags, context).debug(`reading ${formatReference(reference)}`);
       await action({
         reference,
         tagOrDigest: tagOrDigestOf(reference),
@@ -101,7 +104,7 @@ export function addInspectCommands(image: Command, context: Context): void {
     define(image, 'digest <image>', context, async ({ images, tagOrDigest, flags: { platform, format } }) => {
       const found = await (platform
         ? manifestFor(images, tagOrDigest, platform, signal)
-        : images.resolve(tagOrDigest, { signal }));
+        : resolveWithCause(images, tagOrDigest, { signal }));
       print(context, format, withDescriptor({}, found), `${found.digest}\n`);
     }),
   ).description("print an image's digest");
@@ -131,7 +134,7 @@ export function addInspectCommands(image: Command, context: Context): void {
     .description("print an image's configuration");
 
   define(image, 'ratelimit <image>', context, async ({ images, tagOrDigest, reference, hosts, flags }) => {
-    await images.resolve(tagOrDigest, { signal });
+    await resolveWithCause(images, tagOrDigest, { signal });
     const quota = hosts.quota(reference);
     show(flags.format, {
       Remain: quota?.remaining ?? 0,

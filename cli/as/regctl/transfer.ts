@@ -85,8 +85,8 @@ async function copy(from: string, to: string, flags: Flags, context: Context): P
     at: (...keys) => keys.join('.') || from,
   };
   const file = { ...(await baseFile(flags, context)), sync: [step] };
-  const { ok, counts } = await runModel(context, file, { log: regclientLog(flags, context) });
-  if (!ok || counts.skipped > 0) throw new ReportedFailure();
+  const { ok } = await runModel(context, file, { log: regclientLog(flags, context) });
+  if (!ok) throw new ReportedFailure();
   print(context, flags.format, templateReference(target), `${formatReference(target)}\n`);
 }
 
@@ -94,9 +94,12 @@ async function save(name: string, file: string, flags: Flags, context: Context):
   const location = parseLocation(name);
   const platforms = flags.platform ? { one: parseWantedPlatform(flags.platform) } : undefined;
   using engine = await connect(flags, context);
-  const image = await prepareExport(location, engine.hosts.source(location).images, platforms, context.signal);
+  const image = await prepareExport(location, engine.hosts, { platforms }, context.signal);
   const reference = flags.name ? orLatest(parseReference(flags.name)) : image.reference;
+  const { debug } = regclientLog(flags, context);
+  debug(`exporting ${formatReference(location)} (${image.manifest.digest}) as ${formatReference(reference)}`);
   await writeArchiveTo(file, [{ ...image, reference }], flags.compress ?? false, context);
+  debug(`wrote ${file === '-' ? 'the archive to stdout' : file}`);
 }
 
 async function load(name: string, file: string, flags: Flags, context: Context): Promise<void> {

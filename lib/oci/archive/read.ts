@@ -5,8 +5,9 @@ import type { Image } from '../copy/copy.ts';
 import { CorruptContentError, type Digest } from '../digest.ts';
 import { unlessMissing } from '../errors.ts';
 import { LayoutDirectory } from '../layout/directory.ts';
-import { blobPath, type Files, IMAGE_NAME, LayoutReader, REF_NAME, tagOf } from '../layout/reader.ts';
-import { type Descriptor, isManifestType } from '../manifest.ts';
+import { entryTag, IMAGE_NAME, REF_NAME } from '../layout/names.ts';
+import { blobPath, type Files, LayoutReader } from '../layout/reader.ts';
+import { type Descriptor, isBlobChild, isManifestType } from '../manifest.ts';
 import { isTag, type Reference, tryParseReference } from '../reference.ts';
 import { DockerSave, readDockerEntries } from './docker-save.ts';
 import { openTar, type TarOptions } from './tar.ts';
@@ -16,16 +17,20 @@ export interface ArchivedImage {
   readonly reference?: Reference;
   readonly tag?: string;
   readonly annotations?: Descriptor['annotations'];
-  /** One call at a time. `absent` has the children that were left out, as by a runtime that pulled one platform. */
+  /**
+   * Opens the image; calls must not overlap. `absent` has the children that the archive lacks, as it does when a
+   * runtime pulled one platform.
+   */
   open(): Promise<{ readonly image: Image; readonly absent: ReadonlySet<Digest> }>;
 }
 
 export interface Archive extends AsyncDisposable {
   readonly label: string;
+  /** Referrers and digest tags with no name of their own are left out, as they are copied with their subjects. */
   readonly images: readonly ArchivedImage[];
 }
 
-const NOWHERE = { registry: 'archive:', repository: '' };
+const ARCHIVE_NAME = { registry: 'archive:', repository: '' };
 
 /** Opens an OCI layout tar or one from `docker save`, from a file or a stream, compressed or not. */
 export async function openArchive(
@@ -50,29 +55,31 @@ export async function openArchive(
 
 async function layoutImages(files: Files): Promise<ArchivedImage[]> {
   const layout = new LayoutReader(files);
-  return (await layout.entries()).map((entry) => {
-    const { [IMAGE_NAME]: whole, [REF_NAME]: short = '' } = entry.annotations ?? {};
-    const reference = tryParseReference(whole ?? (isTag(short) ? '' : short));
+  return (await layout.imageEntries()).map((entry) => {
+    const { [IMAGE_NAME]: fullName, [REF_NAME]: short = '' } = entry.annotations ?? {};
+    const reference = tryParseReference(fullName ?? (isTag(short) ? '' : short));
     return {
       reference,
-      tag: reference?.tag ?? tagOf(entry),
+      tag: reference?.tag ?? entryTag(entry),
       annotations: entry.annotations,
       async open() {
-        const gaps = new Map<Digest, string | undefined>();
-        const gap = await firstGap(layout, entry, gaps);
-        if (gap) throw new CorruptContentError(`${files.label} has no file ${gap}`);
-        const absent = new Set([...gaps].flatMap(([digest, file]) => (file ? [digest] : [])));
-        return { image: { name: NOWHERE, images: layout, tagOrDigest: entry.digest }, absent };
+        const missingFiles = new Map<Digest, string | undefined>();
+        const missingFile = await firstMissingFile(layout, entry, missingFiles);
+        if (missingFile) throw new CorruptContentError(`${files.label} has no file ${missingFile}`);
+        const absent = new Set([...missingFiles].flatMap(([digest, file]) => (file ? [digest] : [])));
+        return { image: { name: ARCHIVE_NAME, images: layout, tagOrDigest: entry.digest }, absent };
       },
     };
   });
 }
 
-/** A file whose absence makes the content useless. An index is of use while one of its platforms is whole. */
-async function firstGap(
+/**
+ * Returns a missing file that makes the content unusable. An index is usable while one of its platforms is complete.
+ */
+async function firstMissingFile(
   layout: LayoutReader,
   content: Descriptor,
-  gaps: Map<Digest, string | undefined>,
+  missingFiles: Map<Digest, string | undefined>,
 ): Promise<string | undefined> {
   if ((await unlessMissing(layout.blobSize(content.digest))) === undefined)
     return content.urls ? undefined : blobPath(content.digest);
@@ -82,9 +89,14 @@ async function firstGap(
     if (!blob.urls && (await unlessMissing(layout.blobSize(blob.digest))) === undefined) return blobPath(blob.digest);
   }
   for (const child of children) {
-    if (!gaps.has(child.digest)) gaps.set(child.digest, await firstGap(layout, child, gaps));
+    if (!missingFiles.has(child.digest))
+      missingFiles.set(child.digest, await firstMissingFile(layout, child, missingFiles));
   }
-  const missing = children.filter(({ platform }) => platform?.os !== 'unknown').map(({ digest }) => gaps.get(digest));
+  const missingBlob = children.find((child) => isBlobChild(child) && missingFiles.get(child.digest));
+  if (missingBlob) return blobPath(missingBlob.digest);
+  const missing = children
+    .filter(({ platform }) => platform?.os !== 'unknown')
+    .map(({ digest }) => missingFiles.get(digest));
   return missing.includes(undefined) ? undefined : missing[0];
 }
 
@@ -98,7 +110,7 @@ async function dockerImages(files: Files, scratch: string, signal: AbortSignal |
       tag: reference?.tag,
       async open() {
         const { digest } = await save.rebuild(entry, signal);
-        return { image: { name: NOWHERE, images: layout, tagOrDigest: digest }, absent: new Set<Digest>() };
+        return { image: { name: ARCHIVE_NAME, images: layout, tagOrDigest: digest }, absent: new Set<Digest>() };
       },
     }));
   });

@@ -3,12 +3,15 @@ import { pipeline } from 'node:stream/promises';
 import { createGzip } from 'node:zlib';
 import { type Pack, pack } from 'tar-stream';
 import { isImageConfig } from '../copy/config.ts';
+import { asReferrer } from '../copy/referrers.ts';
 import type { ProgressListener } from '../copy/transfer.ts';
 import type { Digest } from '../digest.ts';
-import { blobPath, IMAGE_NAME, LAYOUT_MARKER, REF_NAME } from '../layout/reader.ts';
-import { type Descriptor, describe, type Manifest, MediaType } from '../manifest.ts';
+import { IMAGE_NAME, REF_NAME } from '../layout/names.ts';
+import { blobPath, LAYOUT_MARKER } from '../layout/reader.ts';
+import { type Descriptor, describe, isBlobChild, type Manifest, MediaType } from '../manifest.ts';
 import { formatReference, type Reference } from '../reference.ts';
 import type { ImageSource } from '../repository.ts';
+import type { Attachment } from './attachments.ts';
 import type { DockerEntry } from './docker-save.ts';
 
 export interface ExportedImage {
@@ -17,6 +20,7 @@ export interface ExportedImage {
   readonly manifest: Manifest;
   readonly images: ImageSource;
   readonly annotations?: Descriptor['annotations'];
+  readonly attachments?: readonly Attachment[];
   /** Children to leave out, though the index stays as it is. */
   readonly omit?: (child: Descriptor) => boolean;
   readonly onProgress?: ProgressListener;
@@ -51,6 +55,8 @@ class ArchiveWriter {
   readonly #tar: Pack;
   readonly #signal: AbortSignal | undefined;
   readonly #written = new Set<Digest>();
+  /** The manifests whose contents were written. Some artifacts hold a manifest as a layer, which does not count. */
+  readonly #walked = new Set<Digest>();
 
   constructor(tar: Pack, signal: AbortSignal | undefined) {
     this.#tar = tar;
@@ -58,25 +64,34 @@ class ArchiveWriter {
   }
 
   async write(images: readonly ExportedImage[]): Promise<void> {
-    const index = { schemaVersion: 2, mediaType: MediaType.ociIndex, manifests: indexEntries(images) };
+    const index = {
+      schemaVersion: 2,
+      mediaType: MediaType.ociIndex,
+      manifests: [...indexEntries(images), ...attachmentEntries(images)],
+    };
     const forDocker = images.flatMap(dockerEntry);
     await this.#bytes('oci-layout', Buffer.from(LAYOUT_MARKER));
     await this.#bytes('index.json', Buffer.from(JSON.stringify(index)));
     if (forDocker.length > 0) await this.#bytes('manifest.json', Buffer.from(JSON.stringify(forDocker)));
-    for (const image of images) await this.#tree(image, image.manifest);
+    for (const image of images) {
+      for (const { manifest } of [image, ...(image.attachments ?? [])]) await this.#tree(image, manifest);
+    }
   }
 
   async #tree(image: ExportedImage, manifest: Manifest): Promise<void> {
     const options = { signal: this.#signal };
+    this.#walked.add(manifest.digest);
     if (this.#isNew(manifest)) await this.#bytes(blobPath(manifest.digest), manifest.bytes);
-    const blobs = manifest.blobs.filter((blob) => !blob.urls && this.#isNew(blob));
+    const blobs = [...manifest.blobs, ...manifest.children.filter(isBlobChild)].filter(
+      (blob) => !blob.urls && this.#isNew(blob),
+    );
     image.onProgress?.({ due: blobs.reduce((sum, { size }) => sum + size, 0), sent: 0 });
     for (const { digest, size } of blobs) {
       const { chunks } = await image.images.blob(digest, options);
       await this.#file(blobPath(digest), size, reported(chunks, image.onProgress));
     }
     for (const child of manifest.children) {
-      if (image.omit?.(child) || this.#written.has(child.digest)) continue;
+      if (isBlobChild(child) || image.omit?.(child) || this.#walked.has(child.digest)) continue;
       await this.#tree(image, await image.images.manifest(child.digest, options));
     }
   }
@@ -101,14 +116,30 @@ async function* reported(chunks: AsyncIterable<Uint8Array>, onProgress?: Progres
   }
 }
 
-/** skopeo picks an image by the short name, so that is the tag only where no other image has the same. */
+/** Lists the images. skopeo finds one by `ref.name`, so that is the tag only where no other image has the same tag. */
 function indexEntries(images: readonly ExportedImage[]): Descriptor[] {
   const byTag = Map.groupBy(images, ({ reference }) => reference.tag);
   return images.map(({ reference, manifest, annotations }) => {
-    const whole = formatReference(reference);
+    const fullName = formatReference(reference);
     const short = byTag.get(reference.tag)?.length === 1 ? reference.tag : undefined;
-    return { ...describe(manifest), annotations: { ...annotations, [IMAGE_NAME]: whole, [REF_NAME]: short ?? whole } };
+    return {
+      ...describe(manifest),
+      annotations: { ...annotations, [IMAGE_NAME]: fullName, [REF_NAME]: short ?? fullName },
+    };
   });
+}
+
+/** Lists referrers with no name, as ORAS does, and digest tags by tag, or by full name where two images differ in one. */
+function attachmentEntries(images: readonly ExportedImage[]): Descriptor[] {
+  const all = images.flatMap(({ reference, attachments = [] }) => attachments.map((each) => ({ ...each, reference })));
+  const byTag = Map.groupBy(all, ({ tag }) => tag);
+  const entries = all.map(({ manifest, tag, reference }): Descriptor => {
+    if (!tag) return { ...describe(manifest), artifactType: asReferrer(manifest).artifactType };
+    const shared = byTag.get(tag)?.some((other) => other.manifest.digest !== manifest.digest);
+    const name = shared ? formatReference({ ...reference, tag, digest: undefined }) : tag;
+    return { ...describe(manifest), annotations: { [REF_NAME]: name } };
+  });
+  return [...new Map(entries.map((entry) => [JSON.stringify(entry), entry])).values()];
 }
 
 /** `docker load` takes neither an index nor a name without a tag. */

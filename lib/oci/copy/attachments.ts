@@ -1,6 +1,6 @@
 import { allEnded } from '../../async/concurrency.ts';
 import { type Digest, digestTag } from '../digest.ts';
-import { type Descriptor, isIndex, type Manifest } from '../manifest.ts';
+import { type Descriptor, isBlobChild, isIndex, type Manifest } from '../manifest.ts';
 import type { ImageTarget } from '../repository.ts';
 import type { NamedRepository } from './named-repository.ts';
 import { listReferrer } from './referrers.ts';
@@ -17,6 +17,15 @@ export interface Attachments {
     readonly source?: NamedRepository;
     readonly target?: NamedRepository<ImageTarget>;
   };
+}
+
+/**
+ * Picks the tags that are named after a digest. The one with no suffix is the referrers fallback tag, which is left
+ * out when referrers are copied, because the target's is then rebuilt from them.
+ */
+export function digestTagsOf(digest: Digest, tags: readonly string[], withReferrers: boolean): string[] {
+  const prefix = digestTag(digest);
+  return tags.filter((tag) => tag.startsWith(`${prefix}.`) || (tag === prefix && !withReferrers));
 }
 
 /** Copies what is attached to an image, to its children, and to those attachments in turn. */
@@ -59,7 +68,9 @@ export class AttachmentCopy {
     if (!isIndex(subject)) return;
     // The target has the index by now, and reading it there spends no pull quota.
     const index = 'children' in subject ? subject : await target.images.manifest(subject.digest, this.#options);
-    await allEnded(index.children.map((child) => this.run(source, target, child)));
+    await allEnded(
+      index.children.filter((child) => !isBlobChild(child)).map((child) => this.run(source, target, child)),
+    );
   }
 
   async #referrers(
@@ -85,11 +96,7 @@ export class AttachmentCopy {
   async #digestTags(source: NamedRepository, target: NamedRepository<ImageTarget>, digest: Digest): Promise<void> {
     const { digestTags, referrers, signal } = this.#options;
     if (!digestTags) return;
-    const bare = digestTag(digest);
-    // The tag with no suffix is the referrers fallback tag, which is rebuilt on the target when referrers are copied.
-    const tags = (await this.#copyState.tags(source, signal)).filter(
-      (tag) => tag.startsWith(`${bare}.`) || (tag === bare && !referrers),
-    );
+    const tags = digestTagsOf(digest, await this.#copyState.tags(source, signal), Boolean(referrers));
     await allEnded(
       tags.map(async (tag) => {
         const attached = await source.images.resolve(tag, { signal });

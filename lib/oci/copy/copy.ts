@@ -6,6 +6,8 @@ import type { ImageSource, ImageTarget } from '../repository.ts';
 import { AttachmentCopy, type Attachments } from './attachments.ts';
 import type { NamedRepository } from './named-repository.ts';
 import { duplicatePlatforms, narrow, type PlatformChoice, platformsOf } from './platforms.ts';
+import { listReferrer } from './referrers.ts';
+import { resolveWithCause } from './resolve.ts';
 import { CopyState } from './state.ts';
 import { ifVisible, Transfer, type TransferOptions } from './transfer.ts';
 
@@ -19,6 +21,8 @@ export interface CopyOptions extends TransferOptions, Attachments {
   readonly fast?: boolean;
   /** An image of any other type is skipped. */
   readonly mediaTypes?: readonly string[];
+  /** Set when the image was asked for by name. One that cannot be copied, as in schema 1, then fails the copy. */
+  readonly required?: boolean;
   /** Writes nothing, and says `stale` where it would have. */
   readonly dryRun?: boolean;
   /** Runs once there is something to pull, before the first request that spends quota. */
@@ -62,7 +66,7 @@ export async function copyImage(
   try {
     return await new ImageCopy(source, target, options).run();
   } catch (error) {
-    if (error instanceof Schema1Error) return { outcome: 'skipped', message: error.message };
+    if (error instanceof Schema1Error && !options.required) return { outcome: 'skipped', message: error.message };
     throw error;
   }
 }
@@ -90,7 +94,7 @@ class ImageCopy {
     if (left) return { outcome: 'left', targetDigest: left.digest };
     const [current, sourceRoot] = await Promise.all([
       lookup,
-      this.#source.images.resolve(this.#source.tagOrDigest, { signal }),
+      resolveWithCause(this.#source.images, this.#source.tagOrDigest, { signal }),
     ]);
 
     const sourceDigest = sourceRoot.digest;
@@ -119,7 +123,7 @@ class ImageCopy {
   }
 
   async #resolveTarget(): Promise<Descriptor | undefined> {
-    const current = await unlessMissing(this.#target.images.resolve(this.#target.tagOrDigest, this.#options));
+    const current = await unlessMissing(resolveWithCause(this.#target.images, this.#target.tagOrDigest, this.#options));
     this.#targetResolved = true;
     return current;
   }
@@ -164,6 +168,9 @@ class ImageCopy {
     if (current) await beforeOverwrite?.(current);
     // An index that lost children has a new digest, and is stored under that.
     await images.putManifest(isDigest(tagOrDigest) ? manifest.digest : tagOrDigest, manifest, { signal });
+    // With no tag, only its subject's list of referrers leads to a referrer.
+    if (manifest.subject && isDigest(tagOrDigest))
+      await this.#copyState.exclusive(manifest.subject.digest, () => listReferrer(images, manifest, signal));
 
     const attached = await this.#attach(source, manifest);
     return {

@@ -134,11 +134,14 @@ function withManifests(images: ImageSource, rebuilt: ReadonlyMap<string, Manifes
   });
 }
 
+/** Whether a value names a real platform. Attestations say `unknown`, and cosign's signatures leave it empty. */
+export function isRunnable(value: unknown): value is Platform {
+  return isPlatform(value) && value.os !== '' && value.os !== 'unknown';
+}
+
 /** Returns the children of an index that have a real platform, which leaves out attestations. */
 export function runnableChildren({ children }: Manifest): (Descriptor & { readonly platform: Platform })[] {
-  return children.flatMap((child) =>
-    child.platform && child.platform.os !== 'unknown' ? [{ ...child, platform: child.platform }] : [],
-  );
+  return children.flatMap((child) => (isRunnable(child.platform) ? [{ ...child, platform: child.platform }] : []));
 }
 
 function listedPlatforms(index: Manifest): string[] {
@@ -152,7 +155,7 @@ export async function platformsOf(images: ImageSource, manifest: Manifest, signa
     return [...new Set([manifest, ...(await Promise.all(nested))].flatMap(listedPlatforms))];
   }
   const config = await readConfig(images, manifest, signal);
-  return isPlatform(config) ? [formatPlatform(config)] : [];
+  return isRunnable(config) ? [formatPlatform(config)] : [];
 }
 
 /** Platforms that two children of an index claim. A runtime takes the first, which may be the wrong one. */

@@ -1,9 +1,10 @@
 import { allEnded } from '../../async/concurrency.ts';
 import { verified } from '../digest.ts';
 import { failedWith } from '../errors.ts';
-import { type Descriptor, InvalidManifestError, MAX_INDEX_DEPTH, type Manifest } from '../manifest.ts';
+import { type Descriptor, InvalidManifestError, isBlobChild, MAX_INDEX_DEPTH, type Manifest } from '../manifest.ts';
 import type { ImageTarget } from '../repository.ts';
 import type { NamedRepository } from './named-repository.ts';
+import { resolveWithCause } from './resolve.ts';
 import type { CopyState } from './state.ts';
 
 /**
@@ -59,17 +60,16 @@ export class Transfer {
 
   /** Copies a child of an index under its digest, unless the target has it. */
   async child(child: Descriptor, depth = 0): Promise<void> {
-    // BuildKit's cache indexes list layers among their manifests.
-    if (/\.layer\.|\.rootfs\.|\.cacheconfig\./.test(child.mediaType)) return this.#blob(child);
+    if (isBlobChild(child)) return this.#blob(child);
     const { signal, recursive } = this.#options;
     const { name, images } = this.#target;
     // Manifests are keyed apart from blobs, because some artifacts also hold a manifest as a layer.
     return this.#copyState.putOnce({ ...name, registry: `${name.registry} manifests` }, child.digest, async () => {
-      const present = await ifVisible(images.resolve(child.digest, { signal }));
+      const present = await ifVisible(resolveWithCause(images, child.digest, { signal }));
       if (present && !recursive) return;
       const manifest = await this.#source.images.manifest(child.digest, { signal });
       await this.contents(manifest, depth);
-      if (!present) await images.putManifest(child.digest, manifest, { signal });
+      if (!present) await images.putManifest(child.digest, manifest, { signal, child: true });
     });
   }
 
@@ -79,7 +79,15 @@ export class Transfer {
     const { name, images } = this.#target;
     const sourceRepository = this.#source.name.registry === name.registry ? this.#source.name.repository : undefined;
     await this.#copyState.putOnce(name, blob.digest, async (holder) => {
-      if (await ifVisible(images.blobSize(blob.digest, { signal }).then(() => true))) return;
+      const present = await images.blobSize(blob.digest, { signal }).then(
+        () => true,
+        (error: unknown) => {
+          // The response to a HEAD has no body. If the registry refuses the upload too, it says why there.
+          if (failedWith(error, 'NotFound', 'LoginRefused', 'Rejected')) return false;
+          throw error;
+        },
+      );
+      if (present) return;
       await this.#upload(blob, holder ?? sourceRepository);
     });
   }

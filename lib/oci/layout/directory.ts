@@ -1,45 +1,36 @@
 import { randomUUID } from 'node:crypto';
-import { createReadStream } from 'node:fs';
 import { mkdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { mutex } from '../../async/concurrency.ts';
 import { sleep } from '../../async/sleep.ts';
 import { type Digest, isDigest, verified } from '../digest.ts';
-import { unlessMissing } from '../errors.ts';
+import { RegistryError, unlessMissing } from '../errors.ts';
 import { type Descriptor, describe, type Manifest, MediaType } from '../manifest.ts';
-import type { BlobOpener, ImageTarget, RequestOptions } from '../repository.ts';
-import { blobPath, type Files, LAYOUT_MARKER, LayoutReader, REF_NAME, tagOf } from './reader.ts';
+import type { BlobOpener, ImageTarget, PutManifestOptions, RequestOptions } from '../repository.ts';
+import { entryName, hasExactName, IMAGE_NAME, REF_NAME, soleEntry, withoutName } from './names.ts';
+import { blobPath, directoryFiles, hasCode, LAYOUT_MARKER, LayoutReader, readIndex } from './reader.ts';
 
 /** The lock is held for one small write, so one this old was left by a process that died. */
 const ABANDONED_LOCK_MS = 30_000;
 
-function hasCode(error: unknown, ...codes: string[]): boolean {
-  return error instanceof Error && 'code' in error && codes.includes(String(error.code));
-}
-
-function directoryFiles(root: string): Files {
-  return {
-    label: `ocidir://${root}`,
-    read: (path, range) => createReadStream(join(root, path), { ...range, highWaterMark: 1024 * 1024 }),
-    async size(path) {
-      try {
-        return (await stat(join(root, path))).size;
-      } catch (error) {
-        if (hasCode(error, 'ENOENT')) return undefined;
-        throw error;
-      }
-    },
-  };
-}
-
-/** An OCI image layout in a directory, made on the first write. Files appear whole or not at all. */
+/** An OCI image layout in a directory, as the target of copies. It is created by the first write, and writes are atomic. */
 export class LayoutDirectory extends LayoutReader implements ImageTarget {
   readonly #root: string;
-  readonly #inTurn = mutex();
+  readonly #mutex = mutex();
 
   constructor(root: string) {
     super(directoryFiles(root));
     this.#root = root;
+  }
+
+  /**
+   * Resolves only what `putManifest` would replace: an entry with exactly this name, or for a digest, an entry with no
+   * name. Another image that merely shares the tag is not the target's current content.
+   */
+  override async resolve(tagOrDigest: string): Promise<Descriptor> {
+    const entry = soleEntry((await this.entries()).filter((each) => isListedAs(each, tagOrDigest)));
+    if (!entry) throw new RegistryError('NotFound', `${this.files.label} does not list ${tagOrDigest}`);
+    return super.resolve(entry.digest);
   }
 
   async putBlob(
@@ -51,15 +42,29 @@ export class LayoutDirectory extends LayoutReader implements ImageTarget {
     return 'uploaded';
   }
 
-  async putManifest(tagOrDigest: string, manifest: Manifest, options: RequestOptions = {}): Promise<void> {
+  async putManifest(tagOrDigest: string, manifest: Manifest, options: PutManifestOptions = {}): Promise<void> {
     await this.#write(blobPath(manifest.digest), manifest.bytes, options);
-    await this.#locked(async () => {
-      const entries = listed((await unlessMissing(this.entries())) ?? [], tagOrDigest, manifest);
+    if (!options.child) await this.#updateIndex(async (entries) => withEntry(entries, tagOrDigest, manifest));
+  }
+
+  /** Deletes a manifest with all its names. Its layers stay, as they do in a registry until garbage collection. */
+  async deleteManifest(digest: Digest): Promise<void> {
+    await this.blobSize(digest);
+    await this.#updateIndex(async (entries) => {
+      const others = entries.filter((entry) => entry.digest !== digest);
+      if ((await this.reachable(others)).has(digest))
+        throw new Error(`${digest} is part of an index in ${this.files.label}; delete that index first`);
+      return others;
+    });
+    await rm(join(this.#root, blobPath(digest)), { force: true });
+  }
+
+  #updateIndex(change: (entries: readonly Descriptor[]) => Promise<Descriptor[]>): Promise<void> {
+    return this.#locked(async () => {
+      const { fields = {}, entries = [] } = (await unlessMissing(readIndex(this.files))) ?? {};
+      const index = { schemaVersion: 2, mediaType: MediaType.ociIndex, ...fields, manifests: await change(entries) };
       await this.#write('oci-layout', LAYOUT_MARKER);
-      await this.#write(
-        'index.json',
-        JSON.stringify({ schemaVersion: 2, mediaType: MediaType.ociIndex, manifests: entries }),
-      );
+      await this.#write('index.json', JSON.stringify(index));
     });
   }
 
@@ -79,10 +84,10 @@ export class LayoutDirectory extends LayoutReader implements ImageTarget {
     }
   }
 
-  /** Other processes may be adding to index.json too. */
+  /** Runs `change` under a lock file, because other processes may be writing index.json too. */
   #locked(change: () => Promise<void>): Promise<void> {
     const lock = join(this.#root, '.index.lock');
-    return this.#inTurn(async () => {
+    return this.#mutex(async () => {
       while (!(await acquire(lock))) await sleep(20);
       try {
         await change();
@@ -105,10 +110,15 @@ async function acquire(lock: string): Promise<boolean> {
   }
 }
 
-/** The entries of index.json after a push. An untagged manifest is listed only until something else leads to it. */
-function listed(entries: readonly Descriptor[], tagOrDigest: string, manifest: Manifest): Descriptor[] {
-  const reached = new Set([manifest, ...manifest.children].map(({ digest }) => digest));
-  const others = entries.filter((entry) => (tagOf(entry) ? tagOf(entry) !== tagOrDigest : !reached.has(entry.digest)));
-  if (!isDigest(tagOrDigest)) return [...others, { ...describe(manifest), annotations: { [REF_NAME]: tagOrDigest } }];
-  return others.some(({ digest }) => digest === manifest.digest) ? others : [...others, describe(manifest)];
+function isListedAs(entry: Descriptor, tagOrDigest: string): boolean {
+  return isDigest(tagOrDigest) ? entry.digest === tagOrDigest && !entryName(entry) : hasExactName(entry, tagOrDigest);
+}
+
+/** Returns the entries of index.json after a push. Only the name that is pushed moves; every other keeps its image. */
+function withEntry(entries: readonly Descriptor[], tagOrDigest: string, manifest: Manifest): Descriptor[] {
+  if (isDigest(tagOrDigest))
+    return entries.some((entry) => isListedAs(entry, tagOrDigest)) ? [...entries] : [...entries, describe(manifest)];
+  const hadImageName = entries.some(({ annotations }) => annotations?.[IMAGE_NAME] === tagOrDigest);
+  const annotations = { ...(hadImageName && { [IMAGE_NAME]: tagOrDigest }), [REF_NAME]: tagOrDigest };
+  return [...entries.flatMap((entry) => withoutName(entry, tagOrDigest) ?? []), { ...describe(manifest), annotations }];
 }

@@ -1,14 +1,23 @@
+import { createReadStream } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { asReferrer } from '../copy/referrers.ts';
 import { CorruptContentError, type Digest, digestTag, isDigest, splitDigest, verified } from '../digest.ts';
 import { RegistryError, unlessMissing } from '../errors.ts';
-import { type Descriptor, describe, MAX_MANIFEST_BYTES, type Manifest, parseManifest } from '../manifest.ts';
-import { isTag, tryParseReference } from '../reference.ts';
+import {
+  type Descriptor,
+  describe,
+  InvalidManifestError,
+  isBlobChild,
+  MAX_MANIFEST_BYTES,
+  type Manifest,
+  parseManifest,
+  readDescriptors,
+} from '../manifest.ts';
 import type { BlobStream, ByteRange, ImageSource, RequestOptions } from '../repository.ts';
+import { describeChoices, entryName, findEntries, isDigestTag, listNames, soleEntry } from './names.ts';
 
-export const REF_NAME = 'org.opencontainers.image.ref.name';
-/** Where containerd and Docker keep an image's whole name. */
-export const IMAGE_NAME = 'io.containerd.image.name';
 export const LAYOUT_MARKER = '{"imageLayoutVersion":"1.0.0"}';
 
 /** The files of a directory or an archive, by relative path. */
@@ -24,10 +33,23 @@ export function blobPath(digest: Digest): string {
   return `blobs/${algorithm}/${hex}`;
 }
 
-/** The tag of an entry in index.json. Some tools write a whole reference there. */
-export function tagOf({ annotations }: Descriptor): string | undefined {
-  const name = annotations?.[REF_NAME];
-  return name === undefined || isTag(name) ? name : tryParseReference(name)?.tag;
+export function hasCode(error: unknown, code: string): boolean {
+  return error instanceof Error && 'code' in error && error.code === code;
+}
+
+export function directoryFiles(root: string): Files {
+  return {
+    label: `ocidir://${root}`,
+    read: (path, range) => createReadStream(join(root, path), { ...range, highWaterMark: 1024 * 1024 }),
+    async size(path) {
+      try {
+        return (await stat(join(root, path))).size;
+      } catch (error) {
+        if (hasCode(error, 'ENOENT')) return undefined;
+        throw error;
+      }
+    },
+  };
 }
 
 async function sizeOf(files: Files, path: string): Promise<number> {
@@ -43,14 +65,22 @@ export async function readSmall(files: Files, path: string, limit = MAX_MANIFEST
   return buffer(files.read(path));
 }
 
-/** index.json may list far more images than an index in a registry, so it is read entry by entry. */
-async function readEntries(files: Files): Promise<Descriptor[]> {
+export interface LayoutIndex {
+  /** The file as it was written, with the fields that Larder does not know. */
+  readonly fields: object;
+  /** Each entry of `manifests`, parsed and laid over the fields that it was written with. */
+  readonly entries: Descriptor[];
+}
+
+/** Reads index.json, which may list far more images than an index in a registry may. */
+export async function readIndex(files: Files): Promise<LayoutIndex> {
   const bytes = await readSmall(files, 'index.json', 16 * MAX_MANIFEST_BYTES);
   try {
-    const { manifests } = JSON.parse(bytes.toString()) as { manifests?: unknown[] | null };
-    return (manifests ?? []).flatMap(
-      (entry) => parseManifest(Buffer.from(JSON.stringify({ manifests: [entry] }))).children,
-    );
+    const fields: unknown = JSON.parse(bytes.toString());
+    if (typeof fields !== 'object' || fields === null || Array.isArray(fields)) throw new Error('it is not an object');
+    const listed = 'manifests' in fields ? fields.manifests : undefined;
+    const written: readonly object[] = Array.isArray(listed) ? listed : [];
+    return { fields, entries: readDescriptors(listed, 'manifests').map((entry, at) => ({ ...written[at], ...entry })) };
   } catch (cause) {
     const reason = cause instanceof Error ? cause.message : String(cause);
     throw new CorruptContentError(`index.json in ${files.label} is not an OCI index: ${reason}`, { cause });
@@ -60,13 +90,49 @@ async function readEntries(files: Files): Promise<Descriptor[]> {
 /** An OCI image layout, read as a repository. */
 export class LayoutReader implements ImageSource {
   protected readonly files: Files;
+  /** For each manifest that has been read, its descriptor as a referrer and its subject, if it has one. */
+  readonly #referrerInfo = new Map<Digest, { referrer: Descriptor; subject: Digest | undefined }>();
 
   constructor(files: Files) {
     this.files = files;
   }
 
-  entries(): Promise<Descriptor[]> {
-    return readEntries(this.files);
+  async entries(): Promise<Descriptor[]> {
+    return (await readIndex(this.files)).entries;
+  }
+
+  /** Returns the entries that are images of their own, and not attachments of another entry or of its children. */
+  async imageEntries(): Promise<Descriptor[]> {
+    const entries = await this.entries();
+    const candidates = new Map<Descriptor, string>();
+    for (const entry of entries) {
+      const name = entryName(entry);
+      const subject = name ? undefined : (await this.#asReferrer(entry))?.subject;
+      if (subject) candidates.set(entry, digestTag(subject));
+      else if (isDigestTag(name)) candidates.set(entry, name.replace(/\..*/, ''));
+    }
+    if (candidates.size === 0) return entries;
+    const present = new Set([...(await this.reachable(entries))].map((digest) => digestTag(digest)));
+    return entries.filter((entry) => !present.has(candidates.get(entry) ?? ''));
+  }
+
+  /** Returns the entry that a reference with no tag means: `latest`, or else the only image. */
+  async defaultEntry(): Promise<Descriptor> {
+    const latest = findEntries(await this.entries(), 'latest');
+    const images = latest.length > 0 ? latest : await this.imageEntries();
+    const entry = soleEntry(images);
+    if (entry) return entry;
+    if (images.length === 0) throw new RegistryError('NotFound', `${this.files.label} has no image`);
+    throw new Error(`${this.files.label} has several images, so name one: ${describeChoices(images)}`);
+  }
+
+  /** Returns the digests of `roots` and of all the manifests that they list, at any depth. */
+  protected async reachable(roots: readonly Descriptor[]): Promise<Set<Digest>> {
+    const found = new Map(roots.map((root) => [root.digest, root]));
+    for (const descriptor of found.values()) {
+      for (const child of (await this.#tryManifest(descriptor))?.children ?? []) found.set(child.digest, child);
+    }
+    return new Set(found.keys());
   }
 
   async resolve(tagOrDigest: string): Promise<Descriptor> {
@@ -74,10 +140,7 @@ export class LayoutReader implements ImageSource {
   }
 
   async manifest(tagOrDigest: string): Promise<Manifest> {
-    const entry = isDigest(tagOrDigest)
-      ? { digest: tagOrDigest, mediaType: '' }
-      : (await this.entries()).findLast((candidate) => tagOf(candidate) === tagOrDigest);
-    if (!entry) throw new RegistryError('NotFound', `${this.files.label} has no tag ${tagOrDigest}`);
+    const entry = isDigest(tagOrDigest) ? { digest: tagOrDigest, mediaType: '' } : await this.#entry(tagOrDigest);
     const path = blobPath(entry.digest);
     const manifest = parseManifest(await readSmall(this.files, path), entry.mediaType, entry.digest);
     if (manifest.digest !== entry.digest) {
@@ -97,7 +160,7 @@ export class LayoutReader implements ImageSource {
   }
 
   async tags(): Promise<string[]> {
-    return [...new Set((await this.entries()).flatMap((entry) => tagOf(entry) ?? []))].sort();
+    return listNames(await this.entries());
   }
 
   /** regctl lists referrers under a tag named after the subject; ORAS leaves them in index.json with no tag. */
@@ -105,9 +168,35 @@ export class LayoutReader implements ImageSource {
     const listed = (await unlessMissing(this.manifest(digestTag(digest))))?.children ?? [];
     const found = new Map(listed.map((referrer) => [referrer.digest, referrer]));
     for (const entry of (await unlessMissing(this.entries())) ?? []) {
-      const manifest = tagOf(entry) ? undefined : await unlessMissing(this.manifest(entry.digest));
-      if (manifest?.subject?.digest === digest) found.set(manifest.digest, asReferrer(manifest));
+      const info = await this.#asReferrer(entry);
+      if (info?.subject === digest) found.set(entry.digest, info.referrer);
     }
     return [...found.values()];
+  }
+
+  async #entry(name: string): Promise<Descriptor> {
+    const matches = findEntries(await this.entries(), name);
+    const entry = soleEntry(matches);
+    if (entry) return entry;
+    if (matches.length === 0) throw new RegistryError('NotFound', `${this.files.label} has no tag ${name}`);
+    throw new Error(`${name} is ambiguous in ${this.files.label}, so name one of ${describeChoices(matches)}`);
+  }
+
+  async #asReferrer(entry: Descriptor): Promise<{ referrer: Descriptor; subject: Digest | undefined } | undefined> {
+    const manifest = this.#referrerInfo.has(entry.digest) ? undefined : await this.#tryManifest(entry);
+    if (manifest)
+      this.#referrerInfo.set(entry.digest, { referrer: asReferrer(manifest), subject: manifest.subject?.digest });
+    return this.#referrerInfo.get(entry.digest);
+  }
+
+  /** Reads a manifest during a scan. One that is missing or invalid fails only the copy that asks for it. */
+  async #tryManifest(descriptor: Descriptor): Promise<Manifest | undefined> {
+    if (isBlobChild(descriptor)) return undefined;
+    try {
+      return await unlessMissing(this.manifest(descriptor.digest));
+    } catch (error) {
+      if (error instanceof InvalidManifestError || error instanceof CorruptContentError) return undefined;
+      throw error;
+    }
   }
 }
