@@ -9,6 +9,7 @@ export async function readDockerConfig(env: NodeJS.ProcessEnv, warn: (message: s
   const file = join(env.DOCKER_CONFIG || join(env.HOME || homedir(), '.docker'), 'config.json');
   if (!existsSync(file)) return new DockerConfig({}, env);
   const data = await DataFile.read(file, { duplicateKeys: true, numbersAsText: true });
+  for (const { position, message } of data.notices) warn(describeFault(position, message));
   for (const server of unreadableCredentials(data.value)) {
     warn(
       describeFault(data.place(['auths', server, 'auth']), 'is not base64 of user:password, so it gives no credential'),

@@ -2,7 +2,14 @@ import { X509Certificate } from 'node:crypto';
 import { createSecureContext } from 'node:tls';
 import { parseDuration } from '../lib/go/duration.ts';
 import { quoteTemplate } from '../lib/go/template/template.ts';
-import { formatRepository, normalizeRegistry, type RepositoryName } from '../lib/oci/reference.ts';
+import {
+  formatRepository,
+  isRegistry,
+  isRepositoryPath,
+  normalizeRegistry,
+  type RepositoryName,
+} from '../lib/oci/reference.ts';
+import { invisibleIn } from '../lib/service/syntax.ts';
 import { type Check, checker, locateIn } from './checking.ts';
 import type { Host, HostSettings } from './model.ts';
 import type { Templates } from './templates.ts';
@@ -73,12 +80,25 @@ export function overlay(base: HostSettings, top: HostSettings): HostSettings {
 }
 
 /** `host[/path]`, from a name that may be written as in Docker's configuration. */
-function keyOf(registry: string): string {
+export function credsKey(registry: string): string {
   const [host = '', ...path] = registry
     .trim()
     .replace(/^https?:\/\/([^/]+)(?:\/v[12]\/?$)?/, '$1')
     .split('/');
   return [normalizeRegistry(host), ...path].filter(Boolean).join('/');
+}
+
+export const NOT_A_PREFIX = 'is not HOST or HOST/PATH';
+
+/** Whether a key of `creds` can match a repository. */
+export function isRepositoryPrefix(key: string): boolean {
+  const [host = '', ...path] = key.split('/');
+  return isRegistry(host.replace(/\.(?=:|$)/, '')) && (path.length === 0 || isRepositoryPath(path.join('/')));
+}
+
+export function invisibleHint(text: string): string {
+  const invisible = invisibleIn(text);
+  return invisible ? `; it holds ${invisible}` : '';
 }
 
 /** A file's `creds`, expanded and merged. */
@@ -95,7 +115,9 @@ export class Creds {
       const settings = expandSettings(written, check, templates, empty);
       if (name === '') empty('registry');
       if (!name) continue;
-      const key = keyOf(name);
+      const key = credsKey(name);
+      if (!isRepositoryPrefix(key) && !written.hostname)
+        warn(`${at('registry')}: ${NOT_A_PREFIX}, so no image uses this entry${invisibleHint(name)}`);
       const earlier = creds.#entries.get(key);
       if (earlier) warn(`${at()}: ${key} has an earlier entry too; where both set a key, this one wins`);
       creds.#entries.set(key, overlay(earlier ?? {}, settings));

@@ -35,7 +35,7 @@ function withoutGoForms(root: Command, args: readonly string[]): string[] {
     const [, name = '', value = ''] = /^(-[^-=]|--[^=]+)=(.*)$/s.exec(arg) ?? [];
     const option = options.find(({ short, long }) => name === short || name === long);
     if (!option) return [...earlier, arg];
-    if (!option.isBoolean()) return [...earlier, name, value];
+    if (option.required || option.optional) return [...earlier, name, value];
     const key = name.replace(/^--?/, '');
     const on = parseGoFlags([arg], { [key]: { type: 'switch', help: '' } })?.[key];
     return on ? [...earlier, name] : earlier.filter((each) => each !== option.short && each !== option.long);

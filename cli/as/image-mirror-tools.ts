@@ -2,7 +2,6 @@ import { existsSync } from 'node:fs';
 import { messageOf } from '../../lib/service/log.ts';
 import { readAutoupdate } from '../../mirror/formats/rancher/autoupdate.ts';
 import { type RancherConfig, readConfig } from '../../mirror/formats/rancher/config.ts';
-import { readImagesList } from '../../mirror/formats/rancher/images-list.ts';
 import { Git } from '../../mirror/update/git.ts';
 import {
   AUTOUPDATE_FILE,
@@ -18,10 +17,10 @@ import { findProblems } from '../../mirror/update/validate.ts';
 import { type Context, ReportedFailure, type Tool, UsageError } from '../context.ts';
 import { loadInput } from '../mirror/load.ts';
 import { syncLog } from '../mirror/log.ts';
-import { runModel } from '../mirror/run.ts';
 import { loadEntries, openUpstreams } from '../mirror/updating.ts';
 import { addRegistryOptions, type RegistryOptions } from '../registry-options.ts';
 import { runTool, toolCommand } from './cobra.ts';
+import { addRancherScripts } from './rancher-scripts.ts';
 
 interface Flags extends RegistryOptions {
   readonly configPath: string;
@@ -53,7 +52,7 @@ export const imageMirrorTools: Tool = (args, context) => {
   verb('autoupdate', `open pull requests for the new tags that ${AUTOUPDATE_FILE} finds`, autoupdate)
     .option('-n, --dry-run', 'only say what would be proposed')
     .option('-e, --entry <name>', 'use only this entry');
-  verb('images-list', 'copy the images of $IMAGES_FILE, as scripts/image-mirror.sh did', mirrorImagesList);
+  addRancherScripts(root, context);
   return runTool(root, args, context);
 };
 
@@ -110,13 +109,4 @@ async function autoupdate(flags: Flags, context: Context): Promise<void> {
     }
   }
   if (failed) throw new ReportedFailure();
-}
-
-async function mirrorImagesList(flags: Flags, context: Context): Promise<void> {
-  const { IMAGES_FILE, DEST_REGISTRY_OVERRIDE: registry, DEST_ORG_OVERRIDE: organisation, DOCKER_TOKEN } = context.env;
-  const log = syncLog(context.stderr);
-  if (DOCKER_TOKEN) log.warn('DOCKER_TOKEN is not used: Larder does not set descriptions on Docker Hub');
-  const file = readImagesList(await loadInput(IMAGES_FILE || 'images-list', context), log, { registry, organisation });
-  const { ok } = await runModel(context, file, { plainHttp: flags.plainHttp, ca: flags.ca, log });
-  if (!ok) throw new ReportedFailure();
 }

@@ -16,6 +16,9 @@ interface Flags {
   readonly images?: string;
   readonly auth?: string;
   readonly config?: string;
+  readonly registry?: string;
+  readonly namespace?: string;
+  readonly records?: string;
   readonly proc: number;
   readonly retries: number;
   readonly os?: string[];
@@ -35,6 +38,9 @@ export const imageSyncer: Tool = (args, context) => {
     .option('--images <file>', 'sources and their destinations')
     .option('--auth <file>', 'credentials, by registry or namespace')
     .option('--config <file>', 'both in one file, in place of the other two')
+    .option('--registry <host>', 'the registry for an empty destination', context.env.DEFAULT_REGISTRY)
+    .option('--namespace <name>', "the namespace there, in place of the source's", context.env.DEFAULT_NAMESPACE)
+    .option('--records <file>', 'accepted and not used')
     .option('-p, --proc <count>', 'images copied at once', atLeast(1), ALIYUN_DEFAULTS.parallel)
     .option('-r, --retries <count>', 'further tries of what failed', atLeast(0), ALIYUN_DEFAULTS.retries)
     .option('--os <os>', 'keep only this os[:version] (repeatable)', repeatable)
@@ -78,17 +84,19 @@ async function sync(flags: Flags, context: Context): Promise<void> {
 }
 
 async function load(
-  { config, images, auth }: Flags,
+  { config, images, auth, registry, namespace, records }: Flags,
   context: Context,
   warn: (message: string) => void,
 ): Promise<SyncFile> {
+  if (records) warn('--records is not used: Larder asks each destination which blobs it has');
+  const options = { warn, defaultDestination: { registry, namespace } };
   if (config) {
     if (images || auth) warn('with --config, --images and --auth are not read');
-    return readCombined(await loadInput(config, context), { warn });
+    return readCombined(await loadInput(config, context), options);
   }
   if (!images) throw new UsageError('name a file with --images or --config');
   return readImages(await loadInput(images, context), {
-    warn,
+    ...options,
     auth: auth ? await loadInput(auth, context) : undefined,
   });
 }

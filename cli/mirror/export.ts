@@ -68,7 +68,7 @@ async function save(
   context: Context,
 ): Promise<void> {
   await writeArchiveTo(flags.to, images, flags.compress ?? /\.(?:gz|tgz)$/.test(flags.to), context);
-  const log = flags.to === '-' ? syncLog(context.stderr) : commandLog(context, flags);
+  const log = commandLog(flags.to === '-' ? { ...context, stdout: context.stderr } : context, flags);
   const saved = images.map(({ reference, manifest }) => ({
     image: formatReference(reference),
     digest: manifest.digest,

@@ -11,7 +11,7 @@ export interface OutputOptions {
 export function commandLog({ stdout, stderr }: Context, { output, verbose }: OutputOptions): SyncLog {
   const level = verbose ? 'debug' : 'info';
   const { debug, info } = syncLog(output === 'json' ? stderr : stdout, { level });
-  return { ...syncLog(stderr), debug, info };
+  return { ...syncLog(stderr, { errorPrefix: 'larder: ' }), debug, info };
 }
 
 export function printJson({ stdout }: Context, value: unknown): void {

@@ -30,7 +30,12 @@ async function load(
   const input = await loadInput(path, context);
   const auth = options.auth === undefined ? undefined : await loadInput(options.auth, context);
   const warnings: string[] = [];
-  const file = (named ?? detectFormat(input)).read(input, { auth, warn: (message) => warnings.push(message) });
+  const defaultDestination = { registry: context.env.DEFAULT_REGISTRY, namespace: context.env.DEFAULT_NAMESPACE };
+  const file = (named ?? detectFormat(input)).read(input, {
+    auth,
+    defaultDestination,
+    warn: (message) => warnings.push(message),
+  });
   return {
     file: options.abortOnError ? { ...file, defaults: { ...file.defaults, abortOnError: true } } : file,
     warnings,

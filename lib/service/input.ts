@@ -1,20 +1,11 @@
 /** The one reader of users' files, so that each takes the same encodings and reports faults in the same way. */
 import { readFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
-import {
-  type Alias,
-  type Document,
-  isAlias,
-  isMap,
-  isNode,
-  isScalar,
-  isSeq,
-  LineCounter,
-  type Node,
-  type Pair,
-  parseAllDocuments,
-  visit,
-} from 'yaml';
+import { YamlDocument } from '../go/yaml/document.ts';
+import { parseYaml, YamlError, type YamlNode, type YamlOptions } from '../go/yaml/yaml.ts';
+import { blankJsonComments, explainSyntax } from './syntax.ts';
+
+export { explainSyntax };
 
 /** Keys and list indexes, from the top of a file. */
 export type KeyPath = readonly (string | number)[];
@@ -25,7 +16,7 @@ export interface FilePosition {
   readonly path?: KeyPath;
 }
 
-/** `file:line: key: cause`, with as much of the place as is known. */
+/** Formats `file:line: key: cause`, with as much of the position as is known. */
 export function describeFault({ file, line, path = [] }: FilePosition, cause: string): string {
   const key = path.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`)).join('');
   return [line ? `${file}:${line}` : file, key.replace(/^\./, ''), cause].filter(Boolean).join(': ');
@@ -34,8 +25,8 @@ export function describeFault({ file, line, path = [] }: FilePosition, cause: st
 export class InputError extends Error {
   override readonly name = 'InputError';
 
-  constructor(place: FilePosition, cause: string, options?: ErrorOptions) {
-    super(describeFault(place, cause), options);
+  constructor(position: FilePosition, cause: string, options?: ErrorOptions) {
+    super(describeFault(position, cause), options);
   }
 }
 
@@ -73,33 +64,13 @@ export function encodeLike(original: Buffer, text: string): Buffer {
   return encoding === 'utf-16be' ? bytes.swap16() : bytes;
 }
 
-/** Names a character that looks like a space or like nothing, as text copied from a web page holds. */
-export function invisibleIn(text: string): string | undefined {
-  const code = /(?! )[\p{Zs}\p{Cf}]/u.exec(text)?.[0].codePointAt(0);
-  return code === undefined
-    ? undefined
-    : `the invisible character U+${code.toString(16).toUpperCase().padStart(4, '0')}`;
-}
-
-/** What the YAML parser found at an offset, or the slip on that line that usually lies behind it. */
-export function explainSyntax(text: string, offset: number, message: string): string {
-  const start = text.slice(0, offset).lastIndexOf('\n') + 1;
-  const [line = ''] = /^[^\n\r]*/.exec(text.slice(start)) ?? [];
-  const invisible = invisibleIn(line);
-  if (invisible) return `${message}; the line holds ${invisible}`;
-  if (/^ *\t/.test(line) && !/^\s*[[{]/.test(text)) return 'indent with spaces, not with tabs';
-  if (/^\s*```/.test(line)) return 'this is a Markdown fence, which is no part of the data; remove it';
-  if (/^\s*\/[/*]/.test(line)) return 'a comment starts with "#", not with "/"';
-  return message.startsWith('Implicit keys need') ? 'expected "key: value", with a space after the colon' : message;
-}
-
 const READ_FAULTS: Record<string, string> = {
   ENOENT: 'no such file',
   EACCES: 'permission denied',
   EISDIR: 'it is a directory, not a file',
 };
 
-/** A failure of the file system, in words. */
+/** Turns an error of the file system into one that names the file and the cause. */
 function fileFault(file: string, cause: unknown): InputError {
   const { code = '', message } = cause as NodeJS.ErrnoException;
   return new InputError({ file }, READ_FAULTS[code] ?? message, { cause });
@@ -125,109 +96,150 @@ export async function readText(file: string): Promise<string> {
   return decodeText(await readBytes(file), file);
 }
 
-export interface DataOptions {
-  /** Gives numbers as the text that was written, so that an unquoted `1.10` is not `1.1`. */
-  readonly numbersAsText?: boolean;
-  /** Lets a repeated key replace the earlier one. */
+export interface DataOptions extends Pick<YamlOptions, 'numbersAsText' | 'mergeOverrides'> {
+  /** Lets a repeated key replace the earlier one, with a notice. */
   readonly duplicateKeys?: boolean;
+  /** Ignores what follows the first document, as a Go program does that decodes one, with a notice. */
+  readonly firstDocumentOnly?: boolean;
 }
 
-/** A YAML or JSON file of one document, which can say where each of its values stands. */
-export class DataFile {
+/** Something that was read as Go reads it, and that the file's author may not have meant. */
+export interface Notice {
+  readonly position: FilePosition;
+  readonly message: string;
+}
+
+interface Source {
+  readonly file: string;
+  readonly options: DataOptions;
+  readonly lineAt: (offset: number) => number;
+}
+
+/** A file's data, or a part of it, which can say where each of its values was written. */
+export class DataSubtree {
   readonly file: string;
   /** Plain data, with aliases and merge keys resolved. Undefined for an empty file. */
   readonly value: unknown;
-  readonly #document: Document | undefined;
-  readonly #lines = new LineCounter();
-  readonly #targets = new Map<Alias, Node>();
+  readonly #source: Source;
+  readonly #document: YamlDocument | undefined;
+  readonly #root: { readonly path: KeyPath; readonly key?: YamlNode };
 
-  static async read(file: string, options?: DataOptions): Promise<DataFile> {
-    return new DataFile(await readText(file), file, options);
-  }
-
-  constructor(text: string, file: string, options: DataOptions = {}) {
-    this.file = file;
-    const source = text.replace(/\r\n?/g, '\n');
-    const documents = parseAllDocuments(source, {
-      lineCounter: this.#lines,
-      merge: true,
-      prettyErrors: false,
-      logLevel: 'error',
-      uniqueKeys: !options.duplicateKeys,
-    });
-    const fault = documents.flatMap((document) => document.errors)[0];
-    if (fault) throw new InputError(this.#placeAt(fault.pos[0]), explainSyntax(source, fault.pos[0], fault.message));
-    const [document, second] = documents.filter(
-      ({ contents }) => contents && !(isScalar(contents) && contents.value === null),
-    );
-    if (second) throw new InputError(this.#placeAt(second.range[0]), 'a second document starts here; one is expected');
-
+  protected constructor(source: Source, document: YamlDocument | undefined, path: KeyPath = [], key?: YamlNode) {
+    this.file = source.file;
+    this.value = document?.data();
+    this.#source = source;
     this.#document = document;
-    if (document) this.#survey(document, options);
-    try {
-      // Real files use one anchor thousands of times. An alias bomb multiplies, and passes any such limit at once.
-      this.value = document?.toJS({ maxAliasCount: Math.max(1000, text.length) });
-    } catch (cause) {
-      throw new InputError({ file }, (cause as Error).message, { cause });
-    }
+    this.#root = { path, key };
   }
 
-  /** Where the value at `path` stands, or the nearest of its parents that was written. */
+  /** Returns the position of the value at `path`, or of the nearest of its parents that was written. */
   place(path: KeyPath): FilePosition {
-    let node: unknown = this.#document?.contents;
-    let offset = isNode(node) ? node.range?.[0] : undefined;
-    for (const step of path) {
-      node = this.#resolve(node);
-      const pair = this.#pair(node, String(step));
-      node = isSeq(node) ? node.items[Number(step)] : pair?.value;
-      const written = pair?.key ?? node;
-      if (!isNode(written)) break;
-      offset = written.range?.[0] ?? offset;
-    }
-    return { ...this.#placeAt(offset), path };
+    const member = this.#document?.membersAlong(path).at(-1);
+    const node = member?.key ?? member?.value ?? this.#root.key ?? this.#document?.root;
+    const line = this.#document && this.#source.lineAt(this.#document.tree.start(node ?? 0));
+    return { file: this.file, line, path: [...this.#root.path, ...path] };
   }
 
   error(path: KeyPath, cause: string): InputError {
     return new InputError(this.place(path), cause);
   }
 
-  /** Finds the anchor of every alias in one walk, where the library would take one for each. */
-  #survey(document: Document, { numbersAsText }: DataOptions): void {
-    const anchors = new Map<string, Node>();
-    visit(document, {
-      Alias: (_, alias) => {
-        const target = anchors.get(alias.source);
-        if (!target) {
-          const cause = `the alias *${alias.source} has no anchor before it; text that starts with "*" needs quotes`;
-          throw new InputError(this.#placeAt(alias.range?.[0]), cause);
-        }
-        this.#targets.set(alias, target);
-      },
-      Value(_, node) {
-        if (node.anchor) anchors.set(node.anchor, node);
-        if (numbersAsText && isScalar(node) && typeof node.value === 'number') node.value = node.source;
-      },
+  /** Returns a plain scalar as it was written, such as `True`. */
+  written(path: KeyPath): string | undefined {
+    if (!this.#document) return undefined;
+    const { tree, root } = this.#document;
+    const node = tree.resolve(this.#document.membersAlong(path).at(-1)?.value ?? root);
+    return tree.kind(node) === 'plain' ? tree.text.slice(tree.start(node), tree.end(node)) : undefined;
+  }
+
+  /** Returns the entries of the mapping at `path` that a later one with the same key replaces. */
+  replacedEntries(path: KeyPath): [string, DataSubtree][] {
+    const document = this.#document;
+    const members = document?.membersAlong(path) ?? [];
+    if (!document || members.length < path.length) return [];
+    const { tree } = document;
+    const repeated = [...document.repeatedKeys(tree.resolve(members.at(-1)?.value ?? document.root))];
+    return repeated.flatMap(({ path: [key, deeper], earlier }): [string, DataSubtree][] => {
+      if (deeper !== undefined) return [];
+      const part = new YamlDocument(tree, earlier.value, this.#source.options);
+      return [
+        [String(key), new DataSubtree(this.#source, part, [...this.#root.path, ...path, String(key)], earlier.key)],
+      ];
     });
   }
+}
 
-  #resolve(node: unknown): unknown {
-    return isAlias(node) ? this.#targets.get(node) : node;
+/** A YAML or JSON file of one document, read as Go programs read it. JSON may have comments. */
+export class DataFile extends DataSubtree {
+  readonly notices: readonly Notice[];
+
+  static async read(file: string, options?: DataOptions): Promise<DataFile> {
+    return new DataFile(await readText(file), file, options);
   }
 
-  /** A mapping's own entry, or else the one that `<<` merges into it. */
-  #pair(mapping: unknown, name: string): Pair | undefined {
-    if (!isMap(mapping)) return undefined;
-    const own = mapping.items.findLast(({ key }) => String(key) === name);
-    if (own) return own;
-    return mapping.items
-      .filter(({ key }) => isScalar(key) && key.source === '<<')
-      .map(({ value }) => this.#resolve(value))
-      .flatMap((merged) => (isSeq(merged) ? merged.items : [merged]))
-      .map((merged) => this.#pair(this.#resolve(merged), name))
-      .find((pair) => pair !== undefined);
+  constructor(text: string, file: string, options: DataOptions = {}) {
+    const source = { file, options, lineAt: lineFinder(text) };
+    const { document, notices } = parseFile(blankJsonComments(text), source);
+    super(source, document);
+    this.notices = notices;
   }
+}
 
-  #placeAt(offset: number | undefined): FilePosition {
-    return { file: this.file, line: offset === undefined ? undefined : this.#lines.linePos(offset).line };
+function parseFile(text: string, { file, options, lineAt }: Source): { document?: YamlDocument; notices: Notice[] } {
+  const notices: Notice[] = [];
+  const at = (offset: number): FilePosition => ({ file, line: lineAt(offset) });
+  function ignoreFrom(offset: number, message: string): void {
+    if (!options.firstDocumentOnly) throw new InputError(at(offset), message);
+    notices.push({ position: at(offset), message: `${message}; the rest of the file is ignored` });
   }
+  let document: YamlDocument | undefined;
+  try {
+    const onTrailingText = ({ offset, message }: YamlError): void =>
+      ignoreFrom(offset, explainSyntax(text, offset, message));
+    for (const next of parseYaml(text, { ...options, onTrailingText })) {
+      if (next.data() === null) continue;
+      if (document) {
+        ignoreFrom(next.tree.start(next.root), 'a second document starts here, and one is expected');
+        break;
+      }
+      document = next;
+    }
+  } catch (cause) {
+    if (!(cause instanceof YamlError)) throw cause;
+    throw new InputError(at(cause.offset), explainSyntax(text, cause.offset, cause.message), { cause });
+  }
+  if (!document) return { notices };
+
+  const { tree } = document;
+  for (const { path, earlier, later } of document.repeatedKeys()) {
+    const [position, line] = [at(tree.start(later.key)), lineAt(tree.start(earlier.key))];
+    if (!options.duplicateKeys)
+      throw new InputError(position, `Map keys must be unique, and "${path.at(-1)}" is also on line ${line}`);
+    notices.push({ position: { ...position, path }, message: `is repeated, so its value on line ${line} is ignored` });
+  }
+  const message = 'a value that starts with "#" is a comment, so this key is empty; quote the value if it is meant';
+  for (const key of keysWithCommentForValue(document)) notices.push({ position: at(tree.start(key)), message });
+  return { document, notices };
+}
+
+/** Finds lines such as `password: #secret`. */
+function* keysWithCommentForValue({ tree, root }: YamlDocument): Generator<YamlNode> {
+  for (let key = tree.first(root); key < root; key++) {
+    const isEmpty = tree.kind(key + 1) === 'plain' && tree.start(key + 1) === tree.end(key + 1);
+    if (isEmpty && /^: +#\S/.test(tree.text.slice(tree.end(key), tree.end(key) + 20))) yield key;
+  }
+}
+
+function lineFinder(text: string): (offset: number) => number {
+  let breaks: number[] | undefined;
+  return (offset) => {
+    breaks ??= Array.from(text.matchAll(/\n|\r(?!\n)/g), ({ index }) => index);
+    let [low, high] = [0, breaks.length];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if ((breaks[middle] ?? 0) < offset) low = middle + 1;
+      else high = middle;
+    }
+    return low + 1;
+  };
 }

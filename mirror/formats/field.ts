@@ -1,12 +1,15 @@
-import { type DataFile, describeFault, invisibleIn, type KeyPath } from '../../lib/service/input.ts';
+import { type DataFile, type DataSubtree, describeFault, type KeyPath } from '../../lib/service/input.ts';
 import { unknownKey } from '../../lib/service/spelling.ts';
+import { invisibleIn } from '../../lib/service/syntax.ts';
 import type { Locate } from '../model.ts';
 
 export type Reader<T> = (field: Field) => T;
 /** A reader for each key of `T`. */
 export type Readers<T> = { readonly [Key in keyof T]-?: Reader<T[Key]> };
 
-const FLAGS = new Map(Object.entries({ true: true, yes: true, on: true, false: false, no: false, off: false }));
+/** The booleans of YAML 1.1, which go-yaml accepts for a field of type bool. */
+const TRUE = /^(?:true|yes|y|on)$/i;
+const FALSE = /^(?:false|no|n|off)$/i;
 
 export function isMapping(value: unknown): value is Readonly<Record<string, unknown>> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
@@ -15,11 +18,19 @@ export function isMapping(value: unknown): value is Readonly<Record<string, unkn
 /** A value in a file, read as the type that it must have. Its errors name the file, the line and the key. */
 export class Field {
   readonly value: unknown;
-  readonly #data: DataFile;
+  readonly #data: DataSubtree;
   readonly #warn: (message: string) => void;
   readonly #path: KeyPath;
 
-  constructor(data: DataFile, warn: (message: string) => void, path: KeyPath = [], value?: unknown) {
+  /** Returns a file's root, after warning of the file's notices, except those at a path that `isHandled`. */
+  static root(data: DataFile, warn: (message: string) => void, isHandled?: (path: KeyPath) => boolean): Field {
+    for (const { position, message } of data.notices) {
+      if (!position.path || !isHandled?.(position.path)) warn(describeFault(position, message));
+    }
+    return new Field(data, warn);
+  }
+
+  constructor(data: DataSubtree, warn: (message: string) => void, path: KeyPath = [], value?: unknown) {
     this.value = path.length === 0 ? data.value : value;
     this.#data = data;
     this.#warn = warn;
@@ -52,6 +63,16 @@ export class Field {
     return Object.entries(this.#mapping()).map(([key, value]) => [key, this.#child(key, value)]);
   }
 
+  /** Returns every entry in the order written, including those whose key is repeated later. */
+  entriesWithRepeats(): [string, Field][] {
+    const entries = this.entries();
+    const replaced = this.#data.replacedEntries(this.#path);
+    if (replaced.length === 0) return entries;
+    const line = ([, field]: [string, Field]): number => field.#data.place(field.#path).line ?? 0;
+    const earlier = replaced.map(([key, data]): [string, Field] => [key, new Field(data, this.#warn)]);
+    return [...earlier, ...entries].sort((a, b) => line(a) - line(b));
+  }
+
   /** The items that are not null. */
   items(): Field[] {
     if (this.absent) return [];
@@ -61,7 +82,7 @@ export class Field {
 
   text(): string {
     if (this.absent) this.fail('is required');
-    if (typeof this.value === 'boolean') return String(this.value);
+    if (typeof this.value === 'boolean') return this.#data.written(this.#path) ?? String(this.value);
     if (typeof this.value === 'string') return this.value;
     return this.fail(
       isMapping(this.value) ? 'must be text; a value that starts with "{" needs quotes' : 'must be text',
@@ -69,11 +90,16 @@ export class Field {
   }
 
   flag(): boolean {
-    return FLAGS.get(this.text().toLowerCase()) ?? this.fail('must be true or false');
+    return TRUE.test(this.text()) || (FALSE.test(this.text()) ? false : this.fail('must be true or false'));
   }
 
   number(): number {
-    const number = this.text().trim() === '' ? Number.NaN : Number(this.text());
+    // As in YAML 1.1, underscores group digits and a leading zero means octal.
+    const digits = this.text()
+      .trim()
+      .replace(/(?<=\d)_/g, '')
+      .replace(/^0(?=[0-7]+$)/, '0o');
+    const number = digits === '' ? Number.NaN : Number(digits);
     return Number.isFinite(number) ? number : this.fail('must be a number');
   }
 
@@ -91,15 +117,20 @@ export class Field {
     );
   }
 
-  /** The keys that have a value, each through its reader. Others draw a warning, unless they start with `x-`. */
-  record<T>(readers: Readers<T>): Partial<T> {
+  /**
+   * Reads the keys that have a value, each with its reader. An unknown key draws a warning unless it starts with `x-`.
+   * `ignoreCase` matches keys as Go's encoding/json does.
+   */
+  record<T>(readers: Readers<T>, { ignoreCase = false } = {}): Partial<T> {
     const read: Partial<T> = {};
     for (const [name, field] of this.entries()) {
-      const key = name as keyof T;
+      const known = ignoreCase && Object.keys(readers).find((each) => each.toLowerCase() === name.toLowerCase());
+      const key = (known || name) as keyof T;
       if (!Object.hasOwn(readers, key)) {
         if (!name.startsWith('x-')) field.warn(unknownKey(name, Object.keys(readers)));
         continue;
       }
+      if (key in read) field.warn(`is another spelling of ${String(key)}, and replaces it`);
       const value = field.absent ? undefined : readers[key](field);
       if (value !== undefined) read[key] = value;
     }
@@ -120,10 +151,15 @@ export const text: Reader<string> = (field) => field.text();
 export const flag: Reader<boolean> = (field) => field.flag();
 export const integer: Reader<number> = (field) => field.integer();
 
-/** Reads a list of names or patterns. It warns of an invisible character, which would make one match nothing. */
-export const strings: Reader<string[]> = (field) =>
-  field.items().map((item) => {
-    const invisible = invisibleIn(item.text());
-    if (invisible) item.warn(`holds ${invisible}`);
-    return item.text();
-  });
+/**
+ * Reads a string, and warns of an invisible character in it. The warning does not quote the value, which may be a
+ * secret.
+ */
+export const visibleText: Reader<string> = (field) => {
+  const invisible = invisibleIn(field.text());
+  if (invisible) field.warn(`holds ${invisible}`);
+  return field.text();
+};
+
+/** Reads a list of names or patterns. One with an invisible character would match nothing. */
+export const strings: Reader<string[]> = (field) => field.items().map(visibleText);

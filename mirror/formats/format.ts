@@ -1,11 +1,14 @@
 import { DataFile } from '../../lib/service/input.ts';
 import type { SyncFile } from '../model.ts';
 
+const GO_OPTIONS = { numbersAsText: true, duplicateKeys: true, firstDocumentOnly: true };
+
 /** A file whose format is not known yet. */
 export class SyncInput {
   readonly file: string;
   readonly text: string;
   #data: DataFile | undefined;
+  #v2Data: DataFile | undefined;
 
   constructor(text: string, file: string) {
     this.file = file;
@@ -14,14 +17,23 @@ export class SyncInput {
 
   /** As YAML or JSON, parsed once, with numbers as the text that was written. Throws if it is neither. */
   get data(): DataFile {
-    this.#data ??= new DataFile(this.text, this.file, { numbersAsText: true, duplicateKeys: true });
+    this.#data ??= new DataFile(this.text, this.file, GO_OPTIONS);
     return this.#data;
+  }
+
+  /** The data as go-yaml v2 reads it, where a merge key also replaces the keys that were written before it. */
+  get v2Data(): DataFile {
+    if (!this.text.includes('<<')) return this.data;
+    this.#v2Data ??= new DataFile(this.text, this.file, { ...GO_OPTIONS, mergeOverrides: true });
+    return this.#v2Data;
   }
 }
 
 export interface ReadOptions {
   /** The file of `--auth`. */
   readonly auth?: SyncInput;
+  /** Where Aliyun's image-syncer sends a source whose destination is empty. */
+  readonly defaultDestination?: { readonly registry?: string; readonly namespace?: string };
   readonly warn: (message: string) => void;
 }
 

@@ -17,7 +17,7 @@ export const kyma: Format = {
 
 /** Without `prefix`, the file's own applies, and else kyma's. */
 export function readKyma({ data }: SyncInput, { warn }: ReadOptions, prefix?: string): SyncFile {
-  const root = new Field(data, warn);
+  const root = Field.root(data, warn);
   const { images = [], targetRepoPrefix } = root.record({ images: (field) => field.items(), targetRepoPrefix: text });
   const sync = images.map((image) => readImage(image, prefix ?? targetRepoPrefix ?? KYMA_PREFIX));
   return {
@@ -32,6 +32,7 @@ function readImage(image: Field, prefix: string): Step {
     source: text,
     tag: (field) => (field.value === '' ? undefined : checkedTag(field)),
     amd64Only: flag,
+    amd64only: flag,
   });
   const field = image.get('source');
   const written = field.text();

@@ -12,7 +12,7 @@ import type {
   SyncFile,
   TagSet,
 } from '../model.ts';
-import { Field, flag, integer, isMapping, type Reader, type Readers, strings, text } from './field.ts';
+import { Field, flag, integer, isMapping, type Reader, type Readers, strings, text, visibleText } from './field.ts';
 import type { Format } from './format.ts';
 
 const textMap: Reader<Record<string, string>> = (field) =>
@@ -35,9 +35,9 @@ function ignored(warning?: string): Reader<undefined> {
 
 const HOST: Readers<HostSettings & { scheme: undefined; api: undefined }> = {
   hostname: text,
-  user: text,
-  pass: text,
-  token: text,
+  user: visibleText,
+  pass: visibleText,
+  token: visibleText,
   credHelper: text,
   credExpire: text,
   credHost: text,
@@ -164,7 +164,7 @@ export const native: Format = {
   name: 'regsync',
   detect: ({ data: { value } }) =>
     value === undefined || (isMapping(value) && Object.keys(FILE).some((key) => Object.hasOwn(value, key))),
-  read: ({ data }, { warn }) => ({ sync: [], ...new Field(data, warn).record(FILE) }),
+  read: ({ data }, { warn }) => ({ sync: [], ...Field.root(data, warn).record(FILE) }),
 };
 
 export function writeNative({ creds, defaults, sync }: SyncFile): string {

@@ -10,7 +10,7 @@ import { copyOf, editDocument, itemsOf, scalarText, setValue, textNode, unshare,
 export function addToConfig(input: SyncInput, additions: readonly TaggedArtifact[]): SyncInput {
   const { artifacts, saysImages } = readConfig(input, { warn: () => {} });
   const spell = (key: string): string => (saysImages ? formerName(key) : key);
-  const text = editDocument(input.text, (document) => {
+  const text = editDocument(input, (document) => {
     const root = document.contents;
     if (!isMap(root)) throw input.data.error([], 'must be a mapping of keys to values');
     const list = ownList(document, root, spell('Artifacts'));

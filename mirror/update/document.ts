@@ -11,18 +11,56 @@ import {
   visit,
   type YAMLMap,
 } from 'yaml';
+import { parseYaml, type YamlNode } from '../../lib/go/yaml/yaml.ts';
+import { InputError } from '../../lib/service/input.ts';
+import { blankJsonComments } from '../../lib/service/syntax.ts';
+import type { SyncInput } from '../formats/format.ts';
 import { isKey } from '../formats/rancher/keys.ts';
 
 /** Changes a YAML file that has been read without fault, and keeps its comments, quoting, indentation and line ends. */
-export function editDocument(text: string, edit: (document: Document) => void, indentSeq = indentsLists(text)): string {
-  const document = parseDocument(text.replace(/\r\n?/g, '\n'), {
+export function editDocument(
+  { text, file }: SyncInput,
+  edit: (document: Document) => void,
+  indentSeq = indentsLists(text),
+): string {
+  const source = blankJsonComments(text).replace(/\r\n?/g, '\n');
+  let document = parseForEditing(source);
+  if (document.errors.length > 0) document = parseForEditing(indentContinuations(source));
+  const [error] = document.errors;
+  if (error)
+    throw new InputError(
+      { file, line: error.linePos?.[0].line },
+      `cannot edit this: ${error.message.split(' at line')[0]}`,
+    );
+  edit(document);
+  const edited = document.toString({ indentSeq, lineWidth: 0, flowCollectionPadding: false });
+  return text.includes('\r\n') ? edited.replaceAll('\n', '\r\n') : edited;
+}
+
+function parseForEditing(text: string): Document {
+  return parseDocument(text, {
     uniqueKeys: false,
     // Numbers stay the text that was written: a tag such as 010 or 12e345 would not survive as a number.
     customTags: (tags) => tags.filter((tag) => typeof tag === 'string' || !/:(?:int|float)$/.test(tag.tag)),
   });
-  edit(document);
-  const edited = document.toString({ indentSeq, lineWidth: 0, flowCollectionPadding: false });
-  return text.includes('\r\n') ? edited.replaceAll('\n', '\r\n') : edited;
+}
+
+/** Indents the later lines of flow collections and quoted strings. go-yaml takes them anywhere, but `yaml` does not. */
+function indentContinuations(text: string): string {
+  const [first] = parseYaml(text, { onTrailingText: () => undefined });
+  if (!first) return text;
+  const { tree } = first;
+  const outermost = (node: YamlNode): YamlNode[] => {
+    const inFlow = tree.isCollection(node)
+      ? /[[{]/.test(text.charAt(tree.start(node)))
+      : tree.kind(node).endsWith('quoted');
+    return inFlow ? [node] : tree.children(node).flatMap(outermost);
+  };
+  return outermost(first.root).reduceRight((edited, node) => {
+    const [start, end] = [tree.start(node), tree.end(node)];
+    const indent = ' '.repeat(start - text.lastIndexOf('\n', start));
+    return edited.slice(0, start) + text.slice(start, end).replace(/\n[ \t]*/g, `\n${indent}`) + edited.slice(end);
+  }, text);
 }
 
 function indentsLists(text: string): boolean {

@@ -2,7 +2,7 @@ import { Connection, type HostSettings } from '../../lib/oci/http/connection.ts'
 import { pages } from '../../lib/oci/http/paging.ts';
 import type { HttpResponse } from '../../lib/oci/http/response.ts';
 import type { HttpRequest } from '../../lib/oci/http/transport.ts';
-import { isMapping } from '../formats/field.ts';
+import { validator } from '../../lib/oci/validator.ts';
 
 export interface PullRequest {
   readonly number: number;
@@ -18,6 +18,23 @@ export interface Proposal {
 
 /** A page of releases holds all their notes and assets. */
 const MAX_RESPONSE_BYTES = 64 * 1024 * 1024;
+
+const isReleaseList = validator<{ tag_name: string; draft?: boolean; prerelease?: boolean }[]>({
+  type: 'array',
+  items: { type: 'object', required: ['tag_name'], properties: { tag_name: { type: 'string' } } },
+});
+const PullRequestSchema = {
+  type: 'object',
+  required: ['number', 'html_url'],
+  properties: { number: { type: 'integer' }, html_url: { type: 'string' } },
+};
+const isPullRequest = validator<PullRequestBody>(PullRequestSchema);
+const isPullRequestList = validator<PullRequestBody[]>({ type: 'array', items: PullRequestSchema });
+
+interface PullRequestBody {
+  readonly number: number;
+  readonly html_url: string;
+}
 
 /** The few calls of GitHub's REST API that updates need. A repository is `owner/name`. */
 export class GitHub {
@@ -42,8 +59,8 @@ export class GitHub {
     for await (const response of pages(`${this.#path(repository, 'releases')}?per_page=100`, (page) =>
       this.#send(page),
     )) {
-      const releases = await records(response);
-      tags.push(...releases.filter((each) => !each.draft && !each.prerelease).map((each) => String(each.tag_name)));
+      const releases = await parsed(response, isReleaseList);
+      tags.push(...releases.filter((each) => !each.draft && !each.prerelease).map((each) => each.tag_name));
     }
     return tags;
   }
@@ -58,13 +75,13 @@ export class GitHub {
   /** Finds an open or closed pull request, so that a rejected change is not proposed again. */
   async findPullRequest(repository: string, head: string, base: string): Promise<PullRequest | undefined> {
     const query = new URLSearchParams({ head: `${repository.split('/')[0]}:${head}`, base, state: 'all' }).toString();
-    const [found] = await records(await this.#send(`${this.#path(repository, 'pulls')}?${query}`));
+    const [found] = await parsed(await this.#send(`${this.#path(repository, 'pulls')}?${query}`), isPullRequestList);
     return found && pullRequestOf(found);
   }
 
   async openPullRequest(repository: string, proposal: Proposal): Promise<PullRequest> {
     const response = await this.#send(this.#path(repository, 'pulls'), { ...proposal, maintainer_can_modify: true });
-    return pullRequestOf(await response.json(MAX_RESPONSE_BYTES));
+    return pullRequestOf(await parsed(response, isPullRequest));
   }
 
   /** A reviewer is `user` or `organisation/team`. */
@@ -100,12 +117,12 @@ export class GitHub {
   }
 }
 
-async function records(response: HttpResponse): Promise<Readonly<Record<string, unknown>>[]> {
-  const list: unknown = await response.json(MAX_RESPONSE_BYTES);
-  if (!Array.isArray(list)) throw response.broken('the response is not a list');
-  return list.filter(isMapping);
+async function parsed<T>(response: HttpResponse, isValid: (value: unknown) => value is T): Promise<T> {
+  const body: unknown = await response.json(MAX_RESPONSE_BYTES);
+  if (!isValid(body)) throw response.broken("the response does not have the form of GitHub's API");
+  return body;
 }
 
-function pullRequestOf({ number, html_url: url }: Readonly<Record<string, unknown>>): PullRequest {
-  return { number: Number(number), url: String(url) };
+function pullRequestOf({ number, html_url: url }: PullRequestBody): PullRequest {
+  return { number, url };
 }

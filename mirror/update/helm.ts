@@ -1,4 +1,4 @@
-import { isScalar, parseAllDocuments, visit } from 'yaml';
+import { parseYaml } from '../../lib/go/yaml/yaml.ts';
 import { formatRepository, parseReference } from '../../lib/oci/reference.ts';
 import type { TaggedArtifact } from '../formats/rancher/artifact.ts';
 import type { HelmLatest } from '../formats/rancher/autoupdate.ts';
@@ -14,30 +14,21 @@ export async function chartImages(strategy: HelmLatest, options: ProgramOptions)
     const operands = [`${chart}-${environment}`, oci ? `${repository.replace(/\/$/, '')}/${chart}` : chart];
     const args = ['template', ...settings, ...(oci ? [] : [`--repo=${repository}`]), '--', ...operands];
     const manifests = (await runProgram('helm', args, options)).toString();
-    found.push(...imageValues(manifests).flatMap((image) => toArtifacts(image, chart, strategy)));
+    found.push(
+      ...[...parseYaml(manifests)]
+        .flatMap((document) => imageValues(document.data()))
+        .flatMap((image) => toArtifacts(image, chart, strategy)),
+    );
   }
   return found;
 }
 
-/** Every text under a key named `image`, wherever it stands. */
-function imageValues(manifests: string): string[] {
-  const images: string[] = [];
-  for (const document of parseAllDocuments(manifests, { uniqueKeys: false })) {
-    visit(document, {
-      Pair(_, { key, value }) {
-        if (
-          isScalar(key) &&
-          key.value === 'image' &&
-          isScalar(value) &&
-          typeof value.value === 'string' &&
-          value.value
-        ) {
-          images.push(value.value);
-        }
-      },
-    });
-  }
-  return images;
+/** Returns every string under a key named `image`, at any depth. */
+function imageValues(data: unknown): string[] {
+  if (typeof data !== 'object' || data === null) return [];
+  return Object.entries(data).flatMap(([key, value]: [string, unknown]) =>
+    key === 'image' && typeof value === 'string' && value ? value : imageValues(value),
+  );
 }
 
 function toArtifacts(image: string, chart: string, { artifacts, denied }: HelmLatest): TaggedArtifact[] {

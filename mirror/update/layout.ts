@@ -17,8 +17,8 @@ export function regsyncText(config: RancherConfig): string {
   return BANNER + stringify(plain, { compat: 'yaml-1.1', sortMapEntries: true, indentSeq: false, lineWidth: 0 });
 }
 
-export function formatConfig({ text }: SyncInput, { artifacts, repositories }: RancherConfig): string {
-  return format(text, ({ contents }) => {
+export function formatConfig(input: SyncInput, { artifacts, repositories }: RancherConfig): string {
+  return format(input, ({ contents }) => {
     const list = valueAt(contents, 'Artifacts');
     sortList(list, artifacts, compareArtifacts);
     sortList(valueAt(contents, 'Repositories'), repositories, (a, b) => compareText(a.baseUrl, b.baseUrl));
@@ -32,12 +32,12 @@ export function formatConfig({ text }: SyncInput, { artifacts, repositories }: R
   });
 }
 
-export function formatAutoupdate({ text }: SyncInput, entries: readonly UpdateEntry[]): string {
-  return format(text, ({ contents }) => sortList(contents, entries, (a, b) => compareText(a.name, b.name)));
+export function formatAutoupdate(input: SyncInput, entries: readonly UpdateEntry[]): string {
+  return format(input, ({ contents }) => sortList(contents, entries, (a, b) => compareText(a.name, b.name)));
 }
 
 /** Block style, keys in alphabetical order, and no aliases, which sorting could put before their anchors. */
-function format(text: string, sort: (document: Document) => void): string {
+function format(input: SyncInput, sort: (document: Document) => void): string {
   const edit = (document: Document): void => {
     unshare(document, () => true);
     sort(document);
@@ -49,7 +49,7 @@ function format(text: string, sort: (document: Document) => void): string {
       },
     });
   };
-  return editDocument(text, edit, false);
+  return editDocument(input, edit, false);
 }
 
 /** `read` holds what each item of the list was read as. */

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { mkdir, rename, writeFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { DataFile } from '../../../lib/service/input.ts';
+import { DataFile, describeFault } from '../../../lib/service/input.ts';
 import { overlay, quoteSettings } from '../../../mirror/creds.ts';
 import type { Engine } from '../../../mirror/engine.ts';
 import { Field, isMapping } from '../../../mirror/formats/field.ts';
@@ -23,7 +23,7 @@ function configFile({ env }: Context): string {
 
 async function readConfig(context: Context, numbersAsText: boolean): Promise<DataFile> {
   const file = configFile(context);
-  return existsSync(file) ? DataFile.read(file, { numbersAsText }) : new DataFile('', file);
+  return existsSync(file) ? DataFile.read(file, { numbersAsText, duplicateKeys: true }) : new DataFile('', file);
 }
 
 export function parseTls(text: string): HostSettings['tls'] {
@@ -34,7 +34,7 @@ export function parseTls(text: string): HostSettings['tls'] {
 
 function parseHostFlag(text: string): Host {
   const pairs = text.split(',').map((pair) => /^([^=]*)=?(.*)$/s.exec(pair)?.slice(1) ?? []);
-  const { reg, user, pass, tls, ...others } = Object.fromEntries(pairs) as Record<string, string | undefined>;
+  const { reg, user, pass, tls, ...others } = Object.fromEntries(pairs.map(([key = '', value]) => [key, value]));
   // The flag holds a password, so no part of it is quoted back.
   if (!reg || Object.keys(others).length > 0)
     throw new UsageError('--host takes reg=HOST, and then user=, pass= or tls=');
@@ -43,7 +43,10 @@ function parseHostFlag(text: string): Host {
 
 /** regctl's configuration file and global flags, as a sync file with no steps. `extra` wins over both. */
 export async function baseFile(flags: GlobalFlags, context: Context, extra: readonly Host[] = []): Promise<SyncFile> {
-  const config = new Field(await readConfig(context, true), regclientLog(flags, context).debug);
+  const log = regclientLog(flags, context);
+  const data = await readConfig(context, true);
+  for (const { position, message } of data.notices) log.warn(describeFault(position, message));
+  const config = new Field(data, log.debug);
   const saved = config
     .get('hosts')
     .entries()

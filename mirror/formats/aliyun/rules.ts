@@ -3,6 +3,7 @@ import { parseReference } from '../../../lib/oci/reference.ts';
 import type { Step } from '../../model.ts';
 import { checked, checkedTag } from '../checked.ts';
 import type { Field } from '../field.ts';
+import type { ReadOptions } from '../format.ts';
 import { hasVariable, variablesToTemplate } from './variables.ts';
 
 /** One side of a rule. With no tags, digest or pattern, it means the whole repository. */
@@ -13,17 +14,38 @@ interface Side {
   readonly pattern?: string;
 }
 
-/** Reads the map of sources to destinations, in the order written. */
-export function readRules(images: Field): Step[] {
-  return images.entries().flatMap(([written, rule]) => {
+/** Reads rules, each a source and its destinations, in the order written. */
+export function readRules(rules: readonly [string, Field][], { defaultDestination }: ReadOptions): Step[] {
+  const seen = new Set<string>();
+  const defaultsTaken = new Map<string, string>();
+  return rules.flatMap(([written, rule]) => {
     const source = readSource(written.trim(), rule);
     const fields = Array.isArray(rule.value) ? rule.items() : [rule];
-    if (fields.length === 0 || rule.absent) rule.fail('needs a destination');
-    const destinations = new Map(fields.map((field) => [field.text().trim(), field]));
-    return [...destinations].flatMap(([text, field]) =>
-      pair(source, readDestination(text, field), field).map((step) => ({ ...step, at: () => field.at() })),
-    );
+    if (fields.length === 0) rule.fail('needs a destination');
+    return fields.flatMap((field) => {
+      const text = field.absent ? '' : field.text().trim();
+      const key = JSON.stringify([source, text]);
+      if (seen.has(key)) return [];
+      seen.add(key);
+      const destination = readDestination(text || defaultFor(source, field, defaultDestination), field);
+      if (!text) {
+        const other = defaultsTaken.get(destination.repository) ?? source.repository;
+        if (other !== source.repository)
+          field.warn(`goes to ${destination.repository}, as ${other} does, and overwrites the tags that they share`);
+        defaultsTaken.set(destination.repository, other);
+      }
+      return pair(source, destination, field).map((step) => ({ ...step, at: () => field.at() }));
+    });
   });
+}
+
+/** The default namespace replaces the source's, which is the first part of a path that has several. */
+function defaultFor(source: Side, field: Field, defaults: ReadOptions['defaultDestination'] = {}): string {
+  const { registry, namespace } = defaults;
+  if (!registry) field.fail('needs a destination, or a default one from --registry or DEFAULT_REGISTRY');
+  const { repository } = parseReference(source.repository);
+  const parts = namespace ? [registry, namespace, repository.replace(/^[^/]+\//, '')] : [registry, repository];
+  return parts.map((part) => part.replace(/^\/+|\/+$/g, '')).join('/');
 }
 
 function readSource(text: string, field: Field): Side {
@@ -34,7 +56,6 @@ function readSource(text: string, field: Field): Side {
 }
 
 function readDestination(text: string, field: Field): Side {
-  if (text === '') field.fail('needs a destination');
   // What a variable stands for is checked when the run starts.
   return hasVariable(text) ? split(text) : checkSide(split(text), field);
 }

@@ -22,10 +22,10 @@ export const dregsy: Format = {
   read: (input, options) => readDregsy(input, options).file,
 };
 
-export function readDregsy({ data }: SyncInput, { warn }: ReadOptions): DregsyConfig {
+export function readDregsy({ v2Data: data }: SyncInput, { warn }: ReadOptions): DregsyConfig {
   // Larder copies by itself, so what only sets up a relay's program is read and not used.
   const daemon = { dockerhost: text, 'api-version': text };
-  const config = new Field(data, warn).record({
+  const config = Field.root(data, warn).record({
     ...daemon,
     relay: (field) => field.oneOf('docker', 'skopeo'),
     docker: (field) => field.record(daemon),
@@ -66,7 +66,9 @@ function readTask(task: Field, relay: Relay, limits: Lister): Step[] {
 }
 
 function readInterval(field: Field): string | undefined {
-  const seconds = /^-?\d+$/.test(field.text()) ? field.integer() : field.fail('must be a whole number of seconds');
+  const seconds = /^[-+]?\d[\d_]*(?:\.0*)?$/.test(field.text())
+    ? field.integer()
+    : field.fail('must be a whole number of seconds');
   if (seconds === 0) return undefined;
   if (seconds < SHORTEST_INTERVAL) field.fail(`must be at least ${SHORTEST_INTERVAL} seconds, or 0 to run once`);
   return `${seconds}s`;

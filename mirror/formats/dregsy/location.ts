@@ -78,7 +78,9 @@ function decodeAuth(encoded: string): PasswordCredential | undefined {
   }
   try {
     const fields: unknown = JSON.parse(decoded);
-    const { username, password } = isMapping(fields) ? fields : {};
+    // Go's encoding/json matches keys in any case.
+    const entries = Object.entries(isMapping(fields) ? fields : {});
+    const { username, password } = Object.fromEntries(entries.map(([key, value]) => [key.toLowerCase(), value]));
     return typeof username === 'string' && typeof password === 'string' ? { username, password } : undefined;
   } catch {
     return undefined;

@@ -1,4 +1,5 @@
 import { compileRegexp, type Regexp } from '../../../lib/go/regexp.ts';
+import { InputError } from '../../../lib/service/input.ts';
 import { parseRange } from '../../versions/range.ts';
 import { checked } from '../checked.ts';
 import { Field, strings } from '../field.ts';
@@ -46,8 +47,10 @@ export interface UpdateEntry {
 const STRATEGIES = { GithubRelease: readGithubRelease, HelmLatest: readHelmLatest, Registry: readRegistry };
 const KINDS = ['GithubRelease', 'HelmLatest', 'Registry'] as const;
 
-/** Reads autoupdate.yaml. As in rancher's tools, an unknown key is an error here. */
-export function readAutoupdate({ data }: SyncInput): UpdateEntry[] {
+/** Reads autoupdate.yaml. As in rancher's tools, an unknown or repeated key is an error here. */
+export function readAutoupdate({ v2Data: data }: SyncInput): UpdateEntry[] {
+  const [notice] = data.notices;
+  if (notice) throw new InputError(notice.position, notice.message);
   return new Field(data, () => {}).items().map((entry) => {
     const fields = fieldsOf(entry, ['Name', 'Reviewers', ...KINDS], 'fail');
     const [kind, second] = KINDS.filter((each) => !fields[each].absent);

@@ -38,8 +38,8 @@ export const rancher: Format = {
   },
 };
 
-export function readConfig({ data }: SyncInput, { warn }: ReadOptions): RancherConfig {
-  const root = new Field(data, warn);
+export function readConfig({ v2Data: data }: SyncInput, { warn }: ReadOptions): RancherConfig {
+  const root = Field.root(data, warn);
   const { Artifacts, Repositories } = fieldsOf(root, ['Artifacts', 'Repositories']);
   const repositories = Repositories.items().map(readRepository);
   return {

@@ -1,8 +1,8 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { Engine } from '../../mirror/engine.ts';
-import { serve } from '../../mirror/server.ts';
-import { tagsOf, twoRegistries } from '../cli/mirror/setup.ts';
-import { randomImage } from '../support/images.ts';
+import { Engine } from '../../../mirror/engine.ts';
+import { serve } from '../../../mirror/server.ts';
+import { randomImage } from '../../support/images.ts';
+import { tagsOf, twoRegistries } from './setup.ts';
 
 /** An engine whose waits end when the test says. */
 function engineOf(file) {
