@@ -104,7 +104,7 @@ export class JobFinder {
   }
 
   async #repository(job: Job, { copyState, signal, withRetries, warn }: Listing): Promise<Job[]> {
-    const { task, source, target } = job;
+    const { task, source } = job;
     const list = (): Promise<string[]> => copyState.tags(this.#hosts.source(source, task.step.sourceCreds), signal);
     try {
       return (await task.chooseTags(() => withRetries(list))).map((chosen) => tagJob(job, chosen));

@@ -1,5 +1,5 @@
 import type { Report } from '../../mirror/report.ts';
-import { type Context, ReportedFailure } from '../context.ts';
+import { type Context, ERROR_PREFIX, ReportedFailure } from '../context.ts';
 import { type SyncLog, syncLog } from './log.ts';
 
 export interface OutputOptions {
@@ -11,7 +11,7 @@ export interface OutputOptions {
 export function commandLog({ stdout, stderr }: Context, { output, verbose }: OutputOptions): SyncLog {
   const level = verbose ? 'debug' : 'info';
   const { debug, info } = syncLog(output === 'json' ? stderr : stdout, { level });
-  return { ...syncLog(stderr, { errorPrefix: 'larder: ' }), debug, info };
+  return { ...syncLog(stderr, { errorPrefix: ERROR_PREFIX }), debug, info };
 }
 
 export function printJson({ stdout }: Context, value: unknown): void {

@@ -199,7 +199,12 @@ function parseFile(text: string, { file, options, lineAt }: Source): { document?
     for (const next of parseYaml(text, { ...options, onTrailingText })) {
       if (next.data() === null) continue;
       if (document) {
-        ignoreFrom(next.tree.start(next.root), 'a second document starts here, and one is expected');
+        const start = next.tree.start(next.root);
+        const separator = text.lastIndexOf('---', start);
+        ignoreFrom(
+          separator >= document.tree.end(document.root) ? separator : start,
+          'a second document starts here, and one is expected',
+        );
         break;
       }
       document = next;

@@ -30,7 +30,7 @@ const COMMENT = String.raw`//[^\n\r]*|/\*[^]*?(?:\*/|$)`;
 const LEADING = new RegExp(String.raw`\s+|${COMMENT}`, 'y');
 /** Strings and `#` comments are matched so that slashes in them are not. In an unquoted URL, a colon comes first. */
 const TOKEN = new RegExp(
-  String.raw`"(?:[^"\\]|\\[^])*"?|(?<=[\s,:[{])'[^']*'?|(?<=\s)#[^\n\r]*|(?<=^|[\s,"{}[\]]|":|true|false|null)(${COMMENT})`,
+  String.raw`"(?:[^"\\]|\\[^])*"?|(?<=[\s,:[{])'[^']*'?|(?<=\s)#[^\n\r]*|(?=/[/*])(?<=^|[\s,"{}[\]]|":[\d.]*|\s\d+|\*/|true|false|null)(${COMMENT})`,
   'g',
 );
 

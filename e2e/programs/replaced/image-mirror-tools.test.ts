@@ -6,6 +6,7 @@ import { startGitHub } from '../../../test/mirror/update/github.ts';
 import { scratchDirectory } from '../../../test/support/directory.ts';
 import { serve } from '../../../test/support/http.ts';
 import { randomImage, randomIndex } from '../../../test/support/images.ts';
+import { startRegistry } from '../../../test/support/registry.ts';
 import { run } from '../../support/program.ts';
 import { push, runLarder, startDistribution, verifiedDigest } from './support.ts';
 
@@ -218,4 +219,16 @@ test('the latest chart is found in an OCI registry too', async () => {
   const outcome = await runLarder(['sync', 'update', 'config.yaml'], { cwd, env: { SSL_CERT_FILE: registry.caFile } });
   expect(outcome).toMatchObject({ code: 0, stderr: '' });
   expect(read('config.yaml')).toContain('- SourceArtifact: team/app\n  Tags:\n  - 1.1.0\n');
+});
+
+test('check-new-images-exist.sh asks for the images that the branch adds to images-list', async () => {
+  const registry = await startRegistry();
+  registry.add('app:2', randomImage());
+  const lines = (...tags: string[]) => tags.map((tag) => `${registry.host}/app r/app ${tag}\n`).join('');
+  const { write, tools } = await checkoutOf({ 'images-list': lines('1') });
+  const check = () => tools(['check-new-images-exist.sh', '--plain-http', registry.host]);
+  write('images-list', lines('1', '2'));
+  expect(await check()).toMatchObject({ code: 0, stdout: expect.stringContaining('can be pulled: 1') });
+  write('images-list', lines('1', '2', '3'));
+  expect(await check()).toMatchObject({ code: 1, stderr: expect.stringContaining('app:3: it does not exist') });
 });

@@ -69,7 +69,9 @@ export class AttachmentCopy {
     // The target has the index by now, and reading it there spends no pull quota.
     const index = 'children' in subject ? subject : await target.images.manifest(subject.digest, this.#options);
     await allEnded(
-      index.children.filter((child) => !isBlobChild(child)).map((child) => this.run(source, target, child)),
+      index.children
+        .filter((child) => !isBlobChild(child) && !this.#options.omit?.(child))
+        .map((child) => this.run(source, target, child)),
     );
   }
 

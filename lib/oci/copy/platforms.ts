@@ -37,7 +37,7 @@ export interface Narrowed {
 
 const MAX_WALK = 2000;
 /** The annotation in which a BuildKit attestation names the digest of the child that it describes. */
-const ATTESTS = 'vnd.docker.reference.digest';
+export const ATTESTS = 'vnd.docker.reference.digest';
 
 /** Whether a platform matches the wanted one. A wanted `os.version`, as on Windows, matches by prefix. */
 export function isWanted(offered: Platform, wanted: Platform): boolean {

@@ -119,9 +119,51 @@ test('the success file lists what was copied, and --force mends what is there', 
   expect(readFileSync(log, 'utf8')).toMatch(/^earlier\ncopied /);
 });
 
+test('an empty destination means the default registry and namespace, from flags or variables', async () => {
+  const { from, to, sync } = await setUp();
+  const { digest } = from.add('team/app:1', randomImage());
+  const rule = { [`${from.host}/team/app:1`]: '' };
+  expect(await sync(rule)).toMatchObject({
+    code: 255,
+    stderr: expect.stringContaining('--registry or DEFAULT_REGISTRY'),
+  });
+  const env = { DEFAULT_REGISTRY: to.host, DEFAULT_NAMESPACE: 'env' };
+  expect(await sync(rule, { flags: ['--namespace', 'ns', '--records=./records'], env })).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining('--records is not used'),
+  });
+  await sync({ [`${from.host}/team/app`]: null }, { env });
+  await sync(rule, { flags: ['--registry', to.host] });
+  expect(['ns/app', 'env/app', 'team/app'].map((name) => to.repository(name).tags.get('1'))).toEqual(
+    Array(3).fill(digest),
+  );
+  from.add('other/app:1', randomImage());
+  expect((await sync({ ...rule, [`${from.host}/other/app:1`]: '' }, { env })).stderr).toContain(
+    'overwrites the tags that they share',
+  );
+});
+
+test('a JSON file with comments keeps its credential, and a repeated source all its destinations', async () => {
+  const { from, to } = await setUp();
+  from.add('app:1', randomImage());
+  from.protect('app', { u: 'p//q' });
+  const config = scratchFile(`{ "auth": { // it's the "credentials": field
+    // a note
+    "${from.host}": {"Username": "u", /* secret */ "password":"p//q", "insecure":true// HTTP
+    }, "${to.host}": {"insecure": true}},
+    "images": {
+      "${from.host}/app:1": "${to.host}/one", // such as "a/b/c:1,2,3"
+      "${from.host}/app:1": "${to.host}/two"
+      // the end
+    }}`);
+  const { code, stderr } = await larder(['as', 'image-syncer', '--config', config]);
+  expect([code, stderr]).toEqual([0, expect.not.stringContaining('warning')]);
+  expect(['one', 'two'].map((name) => to.repository(name).tags.size)).toEqual([1, 1]);
+});
+
 test.each([
   [[], 'name a file with --images or --config'],
-  [['--records', 'file'], "unknown option '--records'"],
+  [['--record', 'file'], "unknown option '--record'"],
   [['--proc', '0'], 'It must be a whole number, 1 or more'],
   [['--force=maybe'], 'is true or false'],
   [['--images', 'absent.yaml'], 'absent.yaml: no such file'],

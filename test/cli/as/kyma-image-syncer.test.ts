@@ -45,6 +45,24 @@ test('a dry run writes nothing, and a flag beats its variable', async () => {
   expect(to.repository(path).tags.has('1')).toBe(true);
 });
 
+test("the first version's flags and variables work, and only --dry-run makes a dry run", async () => {
+  const { from, to, sync, path } = await setUp();
+  from.add('app:1', randomImage());
+  to.protect(path, { _json_key: '{"key":1}' });
+  const key = scratchFile('{"key":1}');
+  for (const flag of ['--dry-run=true', '-d'])
+    expect(await sync(['1'], [`--target-key-file=${key}`, flag], { SYNCER_ACCESS_TOKEN: '' })).toMatchObject({
+      code: 0,
+      stderr: expect.stringMatching(/^stale /),
+    });
+  expect(to.repository(path).tags.size).toBe(0);
+  expect(await sync(['1'], [], { SYNCER_ACCESS_TOKEN: '', SYNCER_TARGET_KEY_FILE: key })).toMatchObject({
+    code: 0,
+    stderr: expect.stringMatching(/^warning: this run copies/),
+  });
+  expect(to.repository(path).tags.has('1')).toBe(true);
+});
+
 test('a credential is required', async () => {
   const { sync } = await setUp();
   expect(await sync(['1'], [], { SYNCER_ACCESS_TOKEN: '' })).toMatchObject({

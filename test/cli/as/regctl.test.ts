@@ -68,6 +68,18 @@ test('manifest, inspect, ratelimit and tag ls print what was asked for', async (
   expect((await regctl('tag ls HOST/app --include \\d+ --exclude 1')).stdout).toBe('10\n2\n');
 });
 
+test('a host may end in a dot, a tar is read as ocifile://, and -v debug reports an export', async () => {
+  const { registry, regctl, image } = await setup();
+  await regctl('registry set example. --hostname HOST --tls disabled');
+  const file = fileOf('', 'app.tgz');
+  expect((await regctl(`image export example./app:1 ${file} --compress --name app:1 -v debug`)).stderr).toContain(
+    `exporting example./app:1 (${image.digest})`,
+  );
+  expect((await regctl(`image copy ocifile://${file}:1 HOST/back:1`)).code).toBe(0);
+  expect(tagsOf(registry, 'back')).toEqual({ 1: image.digest });
+  expect((await regctl(`image copy HOST/app:1 ocifile://${file}`)).stderr).toContain('can only be read');
+});
+
 test.each(['image mod HOST/app:1 --reproducible', 'artifact list HOST/app:1', 'tag rm HOST/app:1'])(
   '%s is refused by name',
   async (line) => {

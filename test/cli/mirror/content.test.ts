@@ -1,10 +1,11 @@
 import { expect, test } from 'vitest';
 import { digestTag } from '../../../lib/oci/digest.ts';
 import { describe as descriptorOf, MediaType } from '../../../lib/oci/manifest.ts';
+import { larder } from '../../support/cli.ts';
 import { serve } from '../../support/http.ts';
 import { flatten, manifestOf, randomBlob, randomImage, randomIndex } from '../../support/images.ts';
 import { startRegistry } from '../../support/registry.ts';
-import { tagsOf, twoRegistries, writesTo } from './setup.ts';
+import { fileOf, tagsOf, twoRegistries, writesTo } from './setup.ts';
 
 const PLATFORMS = ['linux/amd64', 'linux/arm64', 'linux/s390x'];
 
@@ -154,14 +155,35 @@ test('within one registry nothing is downloaded', async () => {
   expect([report.uploadedBytes, from.seen('GET', 'blob')]).toEqual([0, []]);
 });
 
-test('schema 1 is skipped with a warning, and is no failure', async () => {
-  const { from, step, sync } = await twoRegistries();
-  from.inject((_, response) => {
+test('schema 1 fails when it is asked for by name, and is skipped with a warning when a listing finds it', async () => {
+  const { from, to, plain, step, sync } = await twoRegistries();
+  from.add('app:1', randomImage());
+  from.inject(({ kind }, response) => {
+    if (kind !== 'manifest') return false;
     response.setHeader('content-type', 'application/vnd.docker.distribution.manifest.v1+prettyjws');
     return !!response.end('{"schemaVersion":1}');
   });
-  const { code, stderr } = await sync([step()]);
-  expect([code, stderr]).toEqual([0, expect.stringMatching(/warning: skipped .*schema 1/)]);
+  const named = [
+    await larder(['copy', `${from.host}/app:1`, `${to.host}/app`, ...plain]),
+    await sync([step()]),
+    await sync([step({ type: 'repository', tagList: ['1'] })]),
+    await larder([
+      'as',
+      'kyma-image-syncer',
+      '-a',
+      't',
+      '-r',
+      `${to.host}/`,
+      '-i',
+      fileOf({ images: [{ source: `${from.host}/app:1` }] }),
+    ]),
+  ];
+  for (const run of named) expect(run).toMatchObject({ code: 1, stderr: expect.stringMatching(/failed .*schema 1/) });
+  for (const keys of [{ type: 'repository' }, { mediaTypes: [MediaType.ociManifest] }])
+    expect(await sync([step(keys)])).toMatchObject({
+      code: 0,
+      stderr: expect.stringMatching(/warning: skipped .*schema 1/),
+    });
 });
 
 test.each([true, false])('referrers follow the image and its children (referrers API: %s)', async (referrersApi) => {

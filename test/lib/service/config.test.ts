@@ -54,7 +54,7 @@ test('an unquoted 1.10 can be read as written, and an alias bomb is refused', ()
         .fill(n ? `*a${n - 1}` : 'x')
         .join()}]`,
   ).join('\n');
-  expect(() => new DataFile(bomb, 'f')).toThrow(/^f: .*alias/);
+  expect(() => new DataFile(bomb, 'f')).toThrow(/^f:6: .*alias/);
 });
 
 test('sizes are read as Kubernetes writes them', () => {

@@ -4,13 +4,35 @@ import { DataFile, decodeText, encodeLike, InputError } from '../../../lib/servi
 
 test.each([
   ['a: 1\nb:\u00a02\nc: 3', /^f:2: .*the line holds the invisible character U\+00A0/],
+  ['- kind:\u00a0Pod\n  paths: []\n- kind: Job', /^f:\d: .*holds the invisible character U\+00A0/],
   ['a: 1\nb:2\nc: 3', /^f:2: expected "key: value"/],
   ['```yaml\na: 1\n```', /^f:1: this is a Markdown fence/],
-  ['// credentials\n{\n  "a": 1\n}', /^f:1: a comment starts with "#"/],
+  ['// credentials\na: 1\n', /^f:\d: a comment starts with "#"/],
   ['- a: 1\n\tb: 2', /^f:2: indent with spaces/],
   ['a: 1\nb: *.example.com', /^f:2: the alias \*.example.com has no anchor .* needs quotes/],
 ])('the slip in %j is named, with its line', (text, message) => {
   expect(() => new DataFile(text, 'f')).toThrow(message);
+});
+
+test('comments in JSON never change its data', async () => {
+  const comment = fc.constantFrom('', ' ', '// a "b": it\'s\n', '/* "c",\n// */', '//\r\n');
+  const text = fc.string({ unit: fc.constantFrom('//', '/*', '*/', '"', '\\', "'", ' #', 'a', ':') });
+  await fc.assert(
+    fc.property(fc.uniqueArray(text), fc.array(comment, { minLength: 1 }), (keys, comments) => {
+      const entries = keys.flatMap((key, at) => [
+        at > 0 ? ',' : '',
+        `${JSON.stringify(key)}:`,
+        '[',
+        JSON.stringify(key),
+        ',',
+        'true',
+        ']',
+      ]);
+      const json = ['', '{', ...entries, '}'].map((token, at) => token + comments[at % comments.length]).join('');
+      expect(new DataFile(json, 'f').value).toEqual(Object.fromEntries(keys.map((key) => [key, [key, true]])));
+    }),
+  );
+  expect(new DataFile("{a: https://b.test/*, c: 'd //e'}", 'f').value).toEqual({ a: 'https://b.test/*', c: 'd //e' });
 });
 
 test('a merged key is placed where it was written', () => {

@@ -92,6 +92,32 @@ eu.gcr.io/project: {username: _oauth2_, password: a2V5}
   expect(warnings).toEqual(['auth:4: b.example/public.pasword: unknown key; did you mean "password"?']);
 });
 
+test('a repeated source or section keeps every destination, each at its own line', () => {
+  expect(read('a.test/app:1: b.test/one\nc/d:1: e/f\na.test/app:1: [b.test/two, b.test/one]')).toMatchObject({
+    pairs: ['a.test/app:1 > b.test/one:1', 'c/d:1 > e/f:1', 'a.test/app:1 > b.test/two:1'],
+    warnings: [],
+  });
+  const twice = read('images: {a/b: c/d, a/b: e/f}\nauth: {a.test: {}}\nimages: {g/h: i/j}\nauth: {b.test: {}}');
+  expect([twice.pairs, twice.creds.length]).toEqual([['a/b > c/d', 'a/b > e/f', 'g/h > i/j'], 2]);
+  expect(() => read('x/y: z/z\na/b: C/D/E\na/b: c/d')).toThrow('file:2: a/b: ');
+});
+
+test.each([
+  [
+    'a.test: {username: u, password: p}\na.test: {insecure: true}',
+    'auth:2: a.test: is repeated, so its value on line 1',
+  ],
+  ['a.test:\n  username: u\n  password: #secret', 'auth:3: a value that starts with "#" is a comment'],
+  ['a.test: {username: u}', 'has a username and no password'],
+  ['a.test: {username: u, password: "p\u200b"}', 'a.test.password: holds the invisible character U+200B'],
+])('the credential %j draws a warning', (auth, warning) => {
+  expect(read('a/b: c/d', auth).warnings).toContainEqual(expect.stringContaining(warning));
+});
+
+test.each(['// note: {}', '"a.test ,": {}', '"a\u200b.test": {}'])('the credential key in %j is refused', (auth) => {
+  expect(() => read('a/b: c/d', auth)).toThrow(/^auth:1: .*is not HOST or HOST\/PATH/);
+});
+
 test('a password with no user name draws a warning', () => {
   expect(read('a/b: c/d', 'a.example: {password: p}').warnings).toEqual([
     'auth:1: a.example: has a password and no username, so it gives no credential',
