@@ -84,7 +84,7 @@ class Writer {
       [`<<: {image: ${text}}`],
       ['<<: {image: "app:1"}', `image: ${text}`],
       ['image: app:1', `<<: [{image: ${text}}, {image: "app:1"}]`],
-      [`image: &image ${text}`, 'image: *image'],
+      [`<<: &base {image: ${text}}`, 'image: app:1', '<<: *base'],
     ]);
     return lines.map((line) => `${pad}${line}\n`).join('');
   }

@@ -5,7 +5,7 @@ import { rulesOnly, serveRules } from './rules-webhook.ts';
 
 const USAGE = `Usage of gilly: it takes no flags, and reads ssl/gilly.pem and ssl/gilly.key.
   GILLY_REGISTRY  the registry that gets every image
-  GILLY_EXEMPT    registries to leave alone, with commas between (default "*sf-artifactory.*")
+  GILLY_EXEMPT    registries to leave alone, separated by commas (default "*sf-artifactory.*")
   GILLY_LISTEN    the address to listen on (default ":8443")
 `;
 

@@ -8,7 +8,7 @@ import { WebhookMetrics } from '../../webhook/metrics.ts';
 import { Mutator, type Setup } from '../../webhook/mutator.ts';
 import { type Endpoint, serveReviews } from '../../webhook/server.ts';
 
-/** The webhook with a `rewrite` section and nothing else, so that it needs no access to the cluster. */
+/** Sets up the webhook with only a `rewrite` section, so that it needs no access to the cluster. */
 export function rulesOnly(rewrite: object): Setup {
   const config = configOf({ rewrite });
   return { policy: new CachingPolicy(config), marks: marksOf(config.rewrite) };

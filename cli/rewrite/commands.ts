@@ -4,7 +4,15 @@ import { addRegistryOptions, repeatable } from '../registry-options.ts';
 import type { ImagesOptions } from './images.ts';
 import type { RewriteOptions } from './rewrite.ts';
 
-const RULES = ['--rules <file>', "where custom resources keep their images, in reimage's form"] as const;
+const RULES = [
+  '--rules <file>',
+  "read the image fields of custom resources from this file, in reimage's format",
+] as const;
+
+const EMBEDDED = [
+  '--embedded',
+  'include the images in arguments, variables, ConfigMaps and custom resources that no rule covers',
+] as const;
 
 const REWRITE_EXAMPLES = `
 Examples:
@@ -13,19 +21,20 @@ Examples:
 
 const IMAGES_EXAMPLES = `
 Examples:
-  larder images deploy/*.yaml
+  larder images --embedded deploy/*.yaml
   helm template app ./chart | larder images -o cachedimages | kubectl apply -f -`;
 
 export function addRewriteCommands(program: Command, context: Context): void {
   const rewrite = program
     .command('rewrite')
     .description('change the images in the manifests on stdin, and nothing else')
-    .option('--mapping <file>', "map images by a list of patterns and replacements, in image-mapper's form")
+    .option('--mapping <file>', "map images by a list of patterns and replacements, in image-mapper's format")
     .option('--registry <host>', 'send every other image to this registry, which may have a path')
     .option('--drop-source-host', "leave an image's own registry out of its new path")
-    .option('--exempt <name>', 'keep the rules from this registry or repository (repeatable)', repeatable)
+    .option('--exempt <name>', 'apply no rule to this registry or repository (repeatable)', repeatable)
     .option('--config <file>', "take rules from the rewrite section of Larder's configuration")
     .option(...RULES)
+    .option(...EMBEDDED)
     .option('--ignore <pattern>', 'neither change nor check images that match (repeatable)', repeatable)
     .option('--check', 'fail unless every image can be pulled')
     .option('--pin', "add each image's digest")
@@ -40,10 +49,14 @@ export function addRewriteCommands(program: Command, context: Context): void {
     .description('list the images in manifests')
     .argument('[files...]', 'YAML or JSON; stdin when there is none, or for -')
     .addOption(
-      new Option('-o, --output <format>', 'how to print').choices(['text', 'json', 'cachedimages']).default('text'),
+      new Option('-o, --output <format>', 'the output format')
+        .choices(['text', 'json', 'cachedimages'])
+        .default('text'),
     )
     .option('--retain', 'with -o cachedimages, keep the images even while nothing uses them')
     .option(...RULES)
+    .option(...EMBEDDED)
+    .option('--ignore <pattern>', 'neither list nor report images that match (repeatable)', repeatable)
     .addHelpText('after', IMAGES_EXAMPLES)
     .action(async (files: string[], options: ImagesOptions) =>
       (await import('./images.ts')).listImages(files, options, context),

@@ -1,27 +1,34 @@
 import { describeFault, type FilePosition } from '../../lib/service/input.ts';
 import { explainFailure } from '../../mirror/failure.ts';
 
-/** A variable of Argo or Tekton, which becomes an image only when the workflow runs. */
-export function isPlaceholder(image: string): boolean {
-  return /\{\{|\$[({]/.test(image);
-}
-
-/** Does the work for all images at once. If any fails, the one error lists them all, each with its cause. */
+/** Runs `work` for all images concurrently. If any fails, one error lists every failure with its position and cause. */
 export async function eachImage<T>(
   images: Iterable<string>,
-  placeOf: (image: string) => FilePosition,
+  positionOf: (image: string) => FilePosition,
   work: (image: string) => T | Promise<T>,
 ): Promise<Map<string, T>> {
   const all = [...images];
-  const outcomes = await Promise.allSettled(all.map(async (image) => work(image)));
   const results = new Map<string, T>();
-  const failures: string[] = [];
-  for (const [index, outcome] of outcomes.entries()) {
-    const image = all[index] ?? '';
-    if (outcome.status === 'fulfilled') results.set(image, outcome.value);
-    else failures.push(describeFault(placeOf(image), `${JSON.stringify(image)}: ${explainFailure(outcome.reason)}`));
+  const errors = new Map<string, unknown>();
+  const pending: Promise<unknown>[] = [];
+  for (const image of all) {
+    try {
+      // Synchronous work gets no promise, which for a large input would take more memory than the input does.
+      const result = work(image);
+      if (result instanceof Promise) {
+        const done = result.then((value: T) => results.set(image, value));
+        pending.push(done.catch((error: unknown) => errors.set(image, error)));
+      } else {
+        results.set(image, result);
+      }
+    } catch (error) {
+      errors.set(image, error);
+    }
   }
-  if (failures.length > 0)
-    throw new Error([`${failures.length} of ${all.length} images failed:`, ...failures].join('\n  '));
-  return results;
+  await Promise.all(pending);
+  if (errors.size === 0) return results;
+  const failures = all
+    .filter((image) => errors.has(image))
+    .map((image) => describeFault(positionOf(image), `${JSON.stringify(image)}: ${explainFailure(errors.get(image))}`));
+  throw new Error([`${failures.length} of ${all.length} images failed:`, ...failures].join('\n  '));
 }

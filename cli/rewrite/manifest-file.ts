@@ -1,110 +1,153 @@
-import { isScalar, LineCounter, type ParsedNode } from 'yaml';
-import type { ImageFinder } from '../../lib/rewrite/finder.ts';
-import { decodeText, describeFault, encodeLike, type FilePosition, InputError } from '../../lib/service/input.ts';
-import { YamlData } from './yaml-data.ts';
-import { documentsOf, YamlFault } from './yaml-stream.ts';
+import { type Edit, editScalars } from '../../lib/go/yaml/edit.ts';
+import { sourceOffsets } from '../../lib/go/yaml/scalar-text.ts';
+import { parseYaml, type YamlDocument, YamlError, type YamlNode, type YamlPath } from '../../lib/go/yaml/yaml.ts';
+import { visitEmbeddedImages } from '../../lib/rewrite/embedded-images.ts';
+import { type ImageFinder, valueAt } from '../../lib/rewrite/finder.ts';
+import type { TextImage } from '../../lib/rewrite/images-in-text.ts';
+import { describeFault, explainSyntax, type FilePosition, InputError } from '../../lib/service/input.ts';
+import { decodeManifests, type ManifestText } from './manifest-input.ts';
 
-/** A stretch of the text that has to be written anew when `image` changes. */
-interface Spot {
-  readonly image: string;
-  readonly start: number;
-  readonly end: number;
-  /** `text` lies within a scalar. `scalar` is a whole one. `bystander` must go on meaning the old text. */
-  readonly kind: 'text' | 'scalar' | 'bystander';
+export interface ManifestOptions {
+  /** Includes the images that no rule points at. Without this they are only reported. */
+  readonly embedded?: boolean;
+  /** An ignored image is neither included nor reported. */
+  readonly isIgnored?: (image: string) => boolean;
 }
 
-/** YAML or JSON manifests, in which images can be replaced while every other byte stays. */
-export class ManifestFile {
-  /** About objects whose images may have been missed. */
-  readonly warnings: string[] = [];
-  readonly #bytes: Buffer;
-  readonly #name: string;
-  readonly #text: string;
-  readonly #spots: Spot[] = [];
-  readonly #offsets = new Map<string, number>();
-  readonly #lines = new LineCounter();
+const MAX_WARNINGS = 10_000;
 
-  /** Throws an `InputError` for text that is not YAML, and for an image that is not text. */
-  constructor(bytes: Buffer, name: string, finder: ImageFinder) {
-    this.#bytes = bytes;
+/** YAML or JSON manifests, read as kubectl reads them, in which images can be replaced while every other byte stays. */
+export class ManifestFile {
+  /** One line for each embedded image, and for each place where an image may have been missed. */
+  readonly warnings: string[] = [];
+  readonly #name: string;
+  readonly #options: ManifestOptions;
+  readonly #source: ManifestText;
+  /** The images in each string node. */
+  readonly #occurrences = new Map<YamlNode, readonly TextImage[]>();
+  readonly #firstOffsets = new Map<string, number>();
+  #tree: YamlDocument['tree'] | undefined;
+  #lineStarts: number[] | undefined;
+  #unshownWarnings = 0;
+
+  /** Throws an `InputError` for text that is not YAML, and for an image that is not a string. */
+  constructor(bytes: Buffer, name: string, finder: ImageFinder, options: ManifestOptions = {}) {
     this.#name = name;
-    this.#text = decodeText(bytes, name);
-    for (const { index } of this.#text.matchAll(/^|(?<=\n|\r(?!\n))/g)) this.#lines.addNewLine(index);
+    this.#options = options;
+    this.#source = decodeManifests(bytes, name);
+    const { text } = this.#source;
+    let isObject = false;
+    const onTrailingText = (error: YamlError): void => {
+      // kubectl would refuse the document before this text, which most likely was meant to be a part of it.
+      if (!isObject) throw error;
+      this.#warn(error.offset, [], 'kubectl reads nothing from here to the next "---", and neither does Larder');
+    };
     try {
-      for (const document of documentsOf(this.#text)) this.#search(new YamlData(document), finder);
+      for (const document of parseYaml(text, { mergeOverrides: true, onTrailingText })) {
+        const data = document.data();
+        isObject = typeof valueAt(data, ['kind']) === 'string';
+        this.#tree = document.tree;
+        this.#search(document, data, finder);
+        if (isObject) this.#searchEmbedded(document, data);
+      }
     } catch (error) {
-      throw error instanceof YamlFault ? new InputError(this.#placeAt(error.offset), error.message) : error;
+      if (!(error instanceof YamlError)) throw error;
+      throw new InputError(this.#positionAt(error.offset), explainSyntax(text, error.offset, error.message));
     }
-    this.#spots.sort((a, b) => a.start - b.start);
+    if (this.#unshownWarnings > 0) this.warnings.push(`${name}: ${this.#unshownWarnings} more warnings are not shown`);
   }
 
   /** Each distinct image, as it is written. */
   get images(): string[] {
-    return [...this.#offsets.keys()];
+    return [...this.#firstOffsets.keys()];
   }
 
-  /** Where an image first stands. */
-  placeOf(image: string): FilePosition {
-    return this.#placeAt(this.#offsets.get(image) ?? 0);
+  /** Where an image first occurs. */
+  positionOf(image: string): FilePosition {
+    return this.#positionAt(this.#firstOffsets.get(image) ?? 0);
   }
 
   /** The file with these images replaced, in the encoding that it came in. */
   replace(replacements: ReadonlyMap<string, string>): Buffer {
-    const pieces: string[] = [];
-    let position = 0;
-    for (const { image, start, end, kind } of this.#spots) {
-      const replacement = replacements.get(image) ?? image;
-      if (replacement === image) continue;
-      const bare = !/["']/.test(this.#text[start - 1] ?? '');
-      const quote = kind !== 'text' || (bare && !isPlain(replacement));
-      const text = kind === 'bystander' ? image : replacement;
-      pieces.push(this.#text.slice(position, start), quote ? JSON.stringify(text) : text);
-      position = end;
+    const edits = new Map<YamlNode, Edit[]>();
+    for (const [node, occurrences] of this.#occurrences) {
+      const changes = occurrences
+        .filter(({ image }) => (replacements.get(image) ?? image) !== image)
+        .map(({ image, start }) => ({ start, end: start + image.length, text: replacements.get(image) ?? image }));
+      if (changes.length > 0) edits.set(node, changes);
     }
-    return encodeLike(this.#bytes, pieces.join('') + this.#text.slice(position));
+    return this.#source.encode(this.#tree ? editScalars(this.#tree, edits) : this.#source.text);
   }
 
-  #search(data: YamlData, finder: ImageFinder): void {
-    const images = new Map<ParsedNode, string>();
-    for (const { path, value, unknownKind } of finder.find(data.value)) {
-      const node = data.nodeAt(path);
-      if (!node || typeof value !== 'string') {
-        throw new InputError({ ...this.#placeAt(node?.range[0] ?? 0), path }, 'an image must be text');
-      }
-      if (unknownKind === undefined) images.set(node, value.trim());
-      else this.#warnOfKind(unknownKind, node);
-    }
-    for (const [node, image] of images) {
-      if (!this.#offsets.has(image)) this.#offsets.set(image, node.range[0]);
-      const target = data.targetOf(node);
-      // An alias of an image follows its anchor. An alias of anything else, such as a name, has to leave it.
-      if (!target || !images.has(target)) this.#spots.push(this.#spotOf(node, image));
-      for (const { range } of data.aliasesOf(node).filter((alias) => !images.has(alias))) {
-        this.#spots.push({ image, start: range[0], end: range[1], kind: 'bystander' });
-      }
+  #search(document: YamlDocument, data: unknown, finder: ImageFinder): void {
+    for (const { path, value } of finder.find(data)) {
+      const node = nodeAt(document, path);
+      const offset = document.tree.start(node);
+      if (typeof value !== 'string')
+        throw new InputError({ ...this.#positionAt(offset), path }, 'an image must be text');
+      const image = value.trim();
+      this.#include(node, offset, [{ image, start: value.indexOf(image) }]);
     }
   }
 
-  #warnOfKind(kind: string, { range }: ParsedNode): void {
-    const warning = `no rule covers the kind ${JSON.stringify(kind)}, so its containers are passed over`;
-    this.warnings.push(describeFault(this.#placeAt(range[0]), warning));
+  #searchEmbedded(document: YamlDocument, data: unknown): void {
+    const { tree } = document;
+    const { embedded, isIgnored } = this.#options;
+    const reported = new Set<YamlNode>();
+    const advice = embedded ? 'is included as an embedded image' : 'looks like an image; add --embedded to include it';
+    visitEmbeddedImages(data, {
+      images: (path, found) => {
+        const node = nodeAt(document, path);
+        if (this.#occurrences.has(node) || reported.has(node)) return;
+        reported.add(node);
+        const images = found.filter(({ image }) => !isIgnored?.(image));
+        const offsets = sourceOffsetsOf(document, node, images);
+        for (const [index, { image }] of images.entries()) {
+          const offset = offsets[index] ?? tree.start(node);
+          this.#warn(offset, path, `${JSON.stringify(image)} ${advice}`);
+          if (embedded && !this.#firstOffsets.has(image)) this.#firstOffsets.set(image, offset);
+        }
+        if (embedded) this.#occurrences.set(node, images);
+      },
+      partial: (path) => {
+        const node = nodeAt(document, path);
+        if (this.#occurrences.has(node) && !reported.has(node)) return;
+        this.#warn(tree.start(node), path, 'an image is put together here from several values, so it is skipped');
+      },
+    });
   }
 
-  #spotOf(node: ParsedNode, image: string): Spot {
-    const [start, end] = node.range;
-    const written = this.#text.slice(start, end);
-    const index = isScalar(node) ? written.lastIndexOf(image) : -1;
-    if (index >= 0) return { image, start: start + index, end: start + index + image.length, kind: 'text' };
-    // An alias, or a scalar with escapes.
-    return { image, start, end: start + written.trimEnd().length, kind: 'scalar' };
+  #include(node: YamlNode, offset: number, occurrences: readonly TextImage[]): void {
+    this.#occurrences.set(node, occurrences);
+    for (const { image } of occurrences) {
+      if (!this.#firstOffsets.has(image) && !this.#options.isIgnored?.(image)) this.#firstOffsets.set(image, offset);
+    }
   }
 
-  #placeAt(offset: number): FilePosition {
-    return { file: this.#name, line: this.#lines.linePos(offset).line };
+  #warn(offset: number, path: YamlPath, message: string): void {
+    if (this.warnings.length === MAX_WARNINGS) this.#unshownWarnings++;
+    else this.warnings.push(describeFault({ ...this.#positionAt(offset), path }, message));
+  }
+
+  #positionAt(offset: number): FilePosition {
+    this.#lineStarts ??= Array.from(this.#source.text.matchAll(/\r\n?|\n/g), (match) => match.index + match[0].length);
+    let [low, high] = [0, this.#lineStarts.length];
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if ((this.#lineStarts[middle] ?? 0) <= offset) low = middle + 1;
+      else high = middle;
+    }
+    return { file: this.#name, line: low + 1 };
   }
 }
 
-/** Whether a reference reads back as text without quotes. An IPv6 host would not, nor `1:20` in YAML 1.1. */
-function isPlain(image: string): boolean {
-  return !/[[\]]|^(?:[\d_.:]+|true|false|yes|no|on|off|null|y|n)$/.test(image);
+function nodeAt(document: YamlDocument, path: YamlPath): YamlNode {
+  return document.membersAlong(path).at(-1)?.value ?? document.root;
+}
+
+/** Where each image starts in the source, so that a message names its own line in a long value. */
+function sourceOffsetsOf({ tree }: YamlDocument, node: YamlNode, images: readonly TextImage[]): number[] {
+  if (tree.kind(node) === 'alias' || tree.tags.has(node)) return [];
+  const ranges = images.flatMap(({ image, start }) => [start, start + image.length]);
+  return sourceOffsets(tree, node, ranges).filter((_, index) => index % 2 === 0);
 }

@@ -13,7 +13,7 @@ import {
 } from '../../lib/oci/reference.ts';
 import type { Registries } from '../registry-options.ts';
 
-/** Shorter than a mirror's, as a deployment waits for the answer. */
+/** There are fewer and shorter retries than in mirroring, because a deployment is waiting. */
 const RETRY_OPTIONS = { retries: 2, firstWaitMs: 250, longestWaitMs: 10_000 };
 
 export type Repositories = Pick<Registries, 'repository'>;
@@ -22,11 +22,11 @@ export interface CopySettings {
   /** Lets a copy replace other content under the target's tag. */
   readonly overwrite?: boolean;
   readonly dryRun?: boolean;
-  /** Hears of each copy that was needed. */
+  /** Called after each copy, but not for a target that was up to date. */
   readonly onCopy: (source: string, target: string) => void;
 }
 
-/** Looks images up and copies them for one run: each once however it is spelt, and several at a time. */
+/** Resolves and copies images for one run, several at a time. Each image is handled once, however it is written. */
 export class RemoteImages {
   readonly #registries: Repositories;
   readonly #signal: AbortSignal;
@@ -41,7 +41,7 @@ export class RemoteImages {
     this.#signal = signal;
   }
 
-  /** Asks with HEAD, which spends no pull quota. */
+  /** Resolves an image with a HEAD request, which does not count against a pull quota. */
   digestOf(reference: Reference): Promise<Digest> {
     const images = this.#registries.repository(reference);
     const resolve = async (): Promise<Digest> =>
@@ -51,7 +51,7 @@ export class RemoteImages {
     return digest;
   }
 
-  /** Has `target` hold the content `digest` of `source`. If it does already, the source is not asked. */
+  /** Copies `digest` from `source` to `target`. If the target already has it, the source gets no request. */
   async copy(source: Reference, digest: Digest, target: Reference, settings: CopySettings): Promise<void> {
     const tagged = withTagOrDigest(target, target.tag ?? tagOrDigestOf(target));
     const name = formatReference(tagged);
@@ -62,10 +62,12 @@ export class RemoteImages {
   }
 
   async #copy(source: Reference, digest: Digest, target: Reference, settings: CopySettings): Promise<void> {
-    const held = await unlessMissing(this.digestOf(target));
-    if (held === digest) return;
-    if (held && !settings.overwrite) {
-      throw new ImmutableTagError(`${formatReference(target)} holds other content (${held}), which is not overwritten`);
+    const current = await unlessMissing(this.digestOf(target));
+    if (current === digest) return;
+    if (current && !settings.overwrite) {
+      throw new ImmutableTagError(
+        `${formatReference(target)} holds other content (${current}), which is not overwritten`,
+      );
     }
     if (!settings.dryRun) {
       const from = { name: source, images: this.#registries.repository(source), tagOrDigest: digest };

@@ -1,26 +1,23 @@
-import { buffer } from 'node:stream/consumers';
-import { compileRegexp } from '../../lib/go/regexp.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
-import { canonicalImage, parseReference, type Reference, tryParseReference } from '../../lib/oci/reference.ts';
+import { parseReference, type Reference, tryParseReference } from '../../lib/oci/reference.ts';
 import { type CopyNamer, copyNamer } from '../../lib/rewrite/copy-name.ts';
+import { isPlaceholder } from '../../lib/rewrite/embedded-images.ts';
 import { ImageFinder } from '../../lib/rewrite/finder.ts';
 import { isUnder, parsePrefix, type RuleSettings, Rules } from '../../lib/rewrite/rules.ts';
 import { describeFault, type FilePosition, readText } from '../../lib/service/input.ts';
 import { argument } from '../checked-option.ts';
 import type { Context } from '../context.ts';
 import { openRegistries, type RegistryOptions } from '../registry-options.ts';
-import { eachImage, isPlaceholder } from './each-image.ts';
-import { ManifestFile } from './manifest-file.ts';
+import { eachImage } from './each-image.ts';
+import { manifestOptions, openManifests, type SearchFlags } from './open-manifests.ts';
 import { parseMapping, readFinderRules } from './rule-files.ts';
 
-export interface RewriteOptions extends RegistryOptions {
+export interface RewriteOptions extends RegistryOptions, SearchFlags {
   readonly config?: string;
   readonly mapping?: string;
   readonly registry?: string;
   readonly dropSourceHost?: boolean;
   readonly exempt?: readonly string[];
-  readonly ignore?: readonly string[];
-  readonly rules?: string;
   readonly check?: boolean;
   readonly pin?: boolean;
   readonly copyTo?: string;
@@ -28,43 +25,39 @@ export interface RewriteOptions extends RegistryOptions {
 }
 
 interface Destination {
-  readonly holds: (reference: Reference) => boolean;
+  readonly contains: (reference: Reference) => boolean;
   readonly nameOf: CopyNamer;
 }
 
-/** Writes nothing to stdout until every image has succeeded. */
+/** Runs `larder rewrite`. It writes nothing to stdout until every image has succeeded. */
 export async function rewrite(options: RewriteOptions, context: Context): Promise<void> {
   const destination = argument(() => destinationOf(options), '--copy-to');
-  const ignored = argument(() => (options.ignore ?? []).map(compileRegexp), '--ignore');
+  const search = manifestOptions(options);
   argument(() => options.registry && parsePrefix(options.registry), '--registry');
   const rules = new Rules(await ruleSettings(options));
   const finder = new ImageFinder(await readFinderRules(options.rules));
-  const file = new ManifestFile(await buffer(context.stdin), 'stdin', finder);
-  for (const warning of file.warnings) context.stderr.write(`larder: ${warning}\n`);
-  const placeOf = (image: string): FilePosition => file.placeOf(image);
+  const file = await openManifests('-', finder, search, context);
+  const positionOf = (image: string): FilePosition => file.positionOf(image);
   const online = options.check || options.pin || destination;
 
   const images = file.images.filter((image) => {
-    const reference = tryParseReference(image);
-    const spellings = reference ? [image, canonicalImage(reference)] : [image];
-    if (spellings.some((text) => ignored.some((pattern) => pattern.test(text)))) return false;
-    if (reference || (online && !isPlaceholder(image))) return true;
+    if (tryParseReference(image) || (online && !isPlaceholder(image))) return true;
     const warning = `${JSON.stringify(image)} is not an image reference, and stays as it is`;
-    context.stderr.write(`larder: ${describeFault(placeOf(image), warning)}\n`);
+    context.stderr.write(`larder: ${describeFault(positionOf(image), warning)}\n`);
     return false;
   });
-  const mapped = await eachImage(images, placeOf, (image) => {
-    const reference = tryParseReference(image);
-    return reference && destination?.holds(reference) ? image : rules.apply(image);
+  const mapped = await eachImage(images, positionOf, (image) => {
+    const reference = destination && tryParseReference(image);
+    return reference && destination.contains(reference) ? image : rules.apply(image);
   });
-  const results = online ? await settle(mapped, placeOf, { ...options, destination }, context) : mapped;
+  const results = online ? await resolveImages(mapped, positionOf, { ...options, destination }, context) : mapped;
   context.stdout.write(file.replace(results));
 }
 
-/** Checks, copies and pins. Nothing is copied unless every image was found. */
-async function settle(
+/** Checks, copies and pins the mapped images. Nothing is copied unless every image was found. */
+async function resolveImages(
   mapped: ReadonlyMap<string, string>,
-  placeOf: (image: string) => FilePosition,
+  positionOf: (image: string) => FilePosition,
   { destination, ...options }: RewriteOptions & { destination: Destination | undefined },
   context: Context,
 ): Promise<Map<string, string>> {
@@ -72,18 +65,18 @@ async function settle(
   const remote = new RemoteImages(await openRegistries(options, context), context.signal);
   const onCopy = (source: string, target: string): unknown => context.stderr.write(`copied ${source} to ${target}\n`);
 
-  const plans = await eachImage(mapped.keys(), placeOf, async (image) => {
+  const plans = await eachImage(mapped.keys(), positionOf, async (image) => {
     const text = mapped.get(image) ?? image;
     const source = parseReference(text);
     const digest: Digest = (!options.check && source.digest) || (await remote.digestOf(source));
-    const name = destination && !destination.holds(source) ? destination.nameOf(source, digest) : text;
+    const name = destination && !destination.contains(source) ? destination.nameOf(source, digest) : text;
     return async () => {
       if (name !== text) await remote.copy(source, digest, parseReference(name), { onCopy });
       // A digest that the author wrote is never lost.
       return (options.pin || source.digest) && !name.includes('@') ? `${name}@${digest}` : name;
     };
   });
-  return eachImage(plans.keys(), placeOf, async (image) => (await plans.get(image)?.()) ?? image);
+  return eachImage(plans.keys(), positionOf, async (image) => (await plans.get(image)?.()) ?? image);
 }
 
 /** The flags add to the configuration file's rules, or overrule them. */
@@ -105,5 +98,5 @@ function destinationOf({ copyTo, copyTemplate }: RewriteOptions): Destination | 
   if (copyTo === undefined && copyTemplate !== undefined) throw new Error('it is needed with --copy-template');
   if (copyTo === undefined) return undefined;
   const prefix = parsePrefix(copyTo);
-  return { holds: (reference) => isUnder(prefix, reference), nameOf: copyNamer(prefix, copyTemplate) };
+  return { contains: (reference) => isUnder(prefix, reference), nameOf: copyNamer(prefix, copyTemplate) };
 }

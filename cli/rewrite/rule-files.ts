@@ -48,7 +48,7 @@ export function fieldOf(data: DataFile): Field {
   return new Field(data, () => undefined);
 }
 
-/** Go reads keys in any case. A misspelt key would leave a rule that silently does something else, so it fails. */
+/** Matches keys in any case, as Go does. An unknown key is an error, since a misspelt one would silently change the rule. */
 function inAnyCase<const Key extends string>(item: Field, keys: Key[]): (key: Key) => Field {
   const fields = new Map<string, Field>();
   for (const [name, field] of item.entries()) {

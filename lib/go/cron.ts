@@ -59,7 +59,7 @@ function knownZone(timeZone: string): string | undefined {
   }
 }
 
-/** Whole seconds, and at least one. */
+/** robfig/cron rounds an interval down to whole seconds, and to at least one. */
 function every(milliseconds: number): Schedule {
   if (milliseconds <= 0) throw new Error('its interval must be above zero');
   const seconds = Math.max(1, Math.floor(milliseconds / 1000));
@@ -82,7 +82,7 @@ function calendar(spec: string, timezone: string | undefined): Schedule {
   return { next };
 }
 
-/** A star is kept, because a day matches on either day field unless one of them is a star. */
+/** Expands a field to a list of values. A star is kept, because it changes how the two day fields combine. */
 function listField(text: string, field: Field): string {
   const terms = text.split(',');
   const values = new Set(terms.flatMap((term) => expandTerm(term, field)));

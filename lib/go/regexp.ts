@@ -15,7 +15,7 @@ export interface Regexp {
   testWhole(text: string): boolean;
   /** The leftmost match. */
   find(text: string): RegexpMatch | undefined;
-  /** As Go's `ReplaceAllString`. */
+  /** Works like Go's `ReplaceAllString`. */
   replaceAll(text: string, replacement: string): string;
 }
 
@@ -42,7 +42,7 @@ export function compileRegexp(pattern: string): Regexp {
       let result = '';
       let lastEnd: number | undefined;
       for (const match of matches(text)) {
-        // Go passes over an empty match that touches the one before.
+        // Go skips an empty match that directly follows another match.
         if (match.end === lastEnd) continue;
         result += text.slice(lastEnd, match.start) + expandReplacement(replacement, match);
         lastEnd = match.end;

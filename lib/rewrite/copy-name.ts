@@ -2,13 +2,13 @@ import { parseTemplate } from '../go/template/template.ts';
 import { type Digest, splitDigest } from '../oci/digest.ts';
 import { DOCKER_HUB, parseReference, type Reference, type RepositoryName } from '../oci/reference.ts';
 
-/** The tag is the digest, so a name never comes to mean other content. */
+/** The default tag is the digest, so a copy's name always refers to the same content. */
 export const DEFAULT_COPY_TEMPLATE = '{{ .RemotePath }}/{{ .Registry }}/{{ .Repository }}:{{ .DigestHex }}';
 
 /** Gives the name of an image's copy. Throws if the template does not make a reference. */
 export type CopyNamer = (source: Reference, digest: Digest) => string;
 
-/** A registry as reimage spells it. Copies that it made keep their names. */
+/** A registry in reimage's spelling, so that the copies which reimage made keep their names. */
 export function reimageRegistry({ registry }: RepositoryName): string {
   return registry === DOCKER_HUB ? 'index.docker.io' : registry;
 }

@@ -1,4 +1,4 @@
-/** Where the objects of some kinds name images, in reimage's form. */
+/** The image fields of the kinds that match, in the format of reimage's rules file. */
 export interface FinderRule {
   /** This and `apiVersion` are RE2 patterns, and are not anchored. */
   readonly kind: string;
@@ -6,10 +6,10 @@ export interface FinderRule {
   readonly imageJSONP: readonly string[];
 }
 
-/** These fields also hold the containers and volumes of an embedded pod template. */
+/** The images of a pod spec at any depth below `spec`. */
 const POD_FIELDS = ["$.spec..['containers','initContainers'][*].image", '$.spec..volumes[*].image.reference'];
 
-/** They come after the user's rules. */
+/** The rules for well-known custom resources. The user's own rules are tried first. */
 export const SHIPPED_RULES: readonly FinderRule[] = [
   {
     kind: '^(Prometheus|PrometheusAgent|Alertmanager|ThanosRuler)$',

@@ -1,22 +1,19 @@
 import { JSONPathEnvironment, type JSONPathQuery, type JSONValue } from 'json-p3';
 import { compileRegexp, type Regexp } from '../go/regexp.ts';
+import { MAX_DEPTH } from '../go/yaml/yaml.ts';
 import { type FinderRule, SHIPPED_RULES } from './custom-resources.ts';
 import { CONTAINER_LISTS, POD_PATHS } from './pod.ts';
 
-/** A place in a document that is meant to name an image, and whatever stands there. */
+/** A field that should hold an image, and its value. */
 export interface Finding {
   readonly path: readonly (string | number)[];
   readonly value: unknown;
-  /** Set where an object of this kind seems to hold a pod, but no rule says so. Such a place is only reported. */
-  readonly unknownKind?: string;
 }
-
-export const MAX_DEPTH = 200;
 
 const BUILT_IN_GROUP = /^(?:[^/]*|(?:apps|batch|extensions)\/.*)$/;
 const jsonPath = new JSONPathEnvironment({ maxRecursionDepth: MAX_DEPTH + 1 });
 
-/** Also takes a path without its `$`, and kubectl's `{.a.b}`. Throws a `SyntaxError`. */
+/** Compiles a JSONPath, which may lack its `$` or be in kubectl's form `{.a.b}`. Throws a `SyntaxError`. */
 export function compilePath(text: string): JSONPathQuery {
   const bare = text.trim().replace(/^\{(.*)\}$/s, '$1');
   try {
@@ -29,7 +26,7 @@ export function compilePath(text: string): JSONPathQuery {
 export interface FinderOptions {
   /** Documents are not Kubernetes objects, and the rule for the kind `Raw` applies to each. */
   readonly raw?: boolean;
-  /** Rules pass over Kubernetes' own kinds, as reimage's do. */
+  /** Rules do not apply to built-in kinds, as in reimage. */
   readonly customKindsOnly?: boolean;
 }
 
@@ -37,6 +34,7 @@ export interface FinderOptions {
 export class ImageFinder {
   readonly #rules: { kind: Regexp; apiVersion: Regexp; paths: JSONPathQuery[] }[];
   readonly #options: FinderOptions;
+  readonly #pathsByKind = new Map<string, readonly JSONPathQuery[]>();
 
   constructor(rules: readonly FinderRule[] = [], options: FinderOptions = {}) {
     this.#options = options;
@@ -47,33 +45,40 @@ export class ImageFinder {
     }));
   }
 
+  /** Empty and blank values are left out. OpenShift writes one space until a trigger fills in the image. */
   find(document: unknown): Finding[] {
-    const found = this.#options.raw ? (this.#byRule(document, 'Raw') ?? []) : this.#inObject(document, '', '');
-    return found.filter(({ value }) => value !== undefined && value !== null && value !== '');
+    const found = this.#options.raw ? this.#byRule(document, 'Raw') : this.#inObject(document, '', '');
+    return found.filter(({ value }) =>
+      typeof value === 'string' ? value.trim() !== '' : value !== undefined && value !== null,
+    );
   }
 
-  /** The items of a typed list may leave their kind and version to the list. */
+  /** kubectl takes any object with `items` for a list. The items of a typed list may omit their kind and version. */
   #inObject(object: unknown, impliedKind: string, impliedVersion: string): Finding[] {
-    const kind = textAt(object, 'kind') || impliedKind;
-    const apiVersion = textAt(object, 'apiVersion') || impliedVersion;
+    const kind = stringAt(object, 'kind') || impliedKind;
+    const apiVersion = stringAt(object, 'apiVersion') || impliedVersion;
     if (!kind) return [];
-    if (kind.endsWith('List') && Array.isArray(at(object, ['items']))) {
-      return itemsAt(object, ['items']).flatMap(({ path, value }) =>
-        this.#inObject(value, kind.slice(0, -'List'.length), apiVersion).map(below(path)),
-      );
-    }
+    const inItems = itemsAt(object, ['items']).flatMap(({ path, value }) =>
+      this.#inObject(value, kind.replace(/List$/, ''), apiVersion).map(below(path)),
+    );
+    if (kind.endsWith('List') && Array.isArray(valueAt(object, ['items']))) return inItems;
     const builtIn = BUILT_IN_GROUP.test(apiVersion);
     const podPath = builtIn ? POD_PATHS.get(kind) : undefined;
-    const ruled = builtIn && this.#options.customKindsOnly ? undefined : this.#byRule(object, kind, apiVersion);
-    if (podPath) return [...inPodSpec(object, [...podPath, 'spec']), ...(ruled ?? [])];
-    return ruled ?? guessPod(object).map((finding) => ({ ...finding, unknownKind: kind }));
+    const inPod = podPath ? inPodSpec(object, [...podPath, 'spec']) : [];
+    return inPod.concat(
+      builtIn && this.#options.customKindsOnly ? [] : this.#byRule(object, kind, apiVersion),
+      inItems,
+    );
   }
 
-  #byRule(object: unknown, kind: string, apiVersion?: string): Finding[] | undefined {
-    const rule = this.#rules.find(
-      (rule) => rule.kind.test(kind) && (apiVersion === undefined || rule.apiVersion.test(apiVersion)),
-    );
-    return rule?.paths.flatMap((query) =>
+  #byRule(object: unknown, kind: string, apiVersion?: string): Finding[] {
+    const key = `${apiVersion}\n${kind}`;
+    let paths = this.#pathsByKind.get(key);
+    paths ??=
+      this.#rules.find((rule) => rule.kind.test(kind) && (apiVersion === undefined || rule.apiVersion.test(apiVersion)))
+        ?.paths ?? [];
+    this.#pathsByKind.set(key, paths);
+    return paths.flatMap((query) =>
       query.query(object as JSONValue).nodes.map(({ location, value }) => ({ path: location, value })),
     );
   }
@@ -81,33 +86,28 @@ export class ImageFinder {
 
 function inPodSpec(object: unknown, spec: Finding['path']): Finding[] {
   const within = (list: string, field: string[]): Finding[] =>
-    itemsAt(object, [...spec, list]).map(({ path, value }) => ({ path: [...path, ...field], value: at(value, field) }));
+    itemsAt(object, [...spec, list]).map(({ path, value }) => ({
+      path: [...path, ...field],
+      value: valueAt(value, field),
+    }));
   return [...CONTAINER_LISTS.flatMap((list) => within(list, ['image'])), ...within('volumes', ['image', 'reference'])];
 }
 
-function guessPod(object: unknown): Finding[] {
-  return POD_PATHS.values()
-    .flatMap((path) => inPodSpec(object, [...path, 'spec']))
-    .filter(({ value }) => typeof value === 'string')
-    .take(1)
-    .toArray();
-}
-
-/** What stands at a path in data of unknown shape. */
-export function at(value: unknown, path: Finding['path']): unknown {
+/** The value at a path in data of unknown shape, or undefined. */
+export function valueAt(value: unknown, path: Finding['path']): unknown {
   return path.reduce(
     (parent, step) => (typeof parent === 'object' ? (parent as Record<string, unknown> | null)?.[step] : undefined),
     value,
   );
 }
 
-function textAt(object: unknown, key: string): string {
-  const value = at(object, [key]);
+function stringAt(object: unknown, key: string): string {
+  const value = valueAt(object, [key]);
   return typeof value === 'string' ? value : '';
 }
 
 function itemsAt(object: unknown, path: Finding['path']): Finding[] {
-  const items = at(object, path);
+  const items = valueAt(object, path);
   return Array.isArray(items) ? items.map((value: unknown, index) => ({ path: [...path, index], value })) : [];
 }
 

@@ -8,7 +8,7 @@ export interface PullSecretData {
   readonly data?: Readonly<Record<string, string>>;
 }
 
-/** One credential of a pull secret, and what it is for. */
+/** One credential of a pull secret, with the host and path that it applies to. */
 export interface KeyringEntry {
   /** Host and port. `*` stands for any text within one label of the host. */
   readonly host: string;
@@ -20,7 +20,7 @@ export interface KeyringEntry {
 export const DOCKER_CONFIG_JSON = 'kubernetes.io/dockerconfigjson';
 export const DOCKERCFG = 'kubernetes.io/dockercfg';
 
-/** The credentials of a Secret of either type. Whatever is malformed is passed over, and spoils no other entry. */
+/** Reads the credentials of a pull secret of either type. A malformed entry is skipped, and the others still count. */
 export function readKeyring(secret: PullSecretData): KeyringEntry[] {
   return Object.entries(authsOf(secret)).flatMap(([key, value]) => {
     const credential = credentialOf(value);
@@ -41,7 +41,7 @@ export function matchingCredentials(keyring: readonly KeyringEntry[], name: Repo
   ];
 }
 
-/** The entries for a registry, in the kubelet's order: reverse by key, so long paths come first and globs last. */
+/** The entries for a registry, in the kubelet's order. It sorts keys in reverse, so long paths come first and globs last. */
 export function entriesFor(keyring: readonly KeyringEntry[], registry: string): KeyringEntry[] {
   const keyOf = ({ host, path }: KeyringEntry): string => `${host}/${path}`;
   const sorted = keyring.toSorted((a, b) => Number(keyOf(a) < keyOf(b)) - Number(keyOf(a) > keyOf(b)));
@@ -93,7 +93,7 @@ function fieldsOf(value: unknown): Record<string, unknown> {
   return typeof value === 'object' && value !== null ? { ...value } : {};
 }
 
-/** Go reads the names of JSON fields in any case. */
+/** Lower-cases an object's keys, because Go matches JSON field names in any case. */
 function lowerCased(value: unknown): Record<string, unknown> {
   return Object.fromEntries(Object.entries(fieldsOf(value)).map(([key, field]) => [key.toLowerCase(), field]));
 }

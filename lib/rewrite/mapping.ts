@@ -19,14 +19,14 @@ export function mappedName(image: string): MappedName {
   return { registry, repository, tag, text: `${registry}/${repository}:${tag}` };
 }
 
-/** Stands for a variable while a replacement is turned into a pattern. No image holds it. */
+/** Marks a variable while a replacement is turned into a pattern. No image can contain this character. */
 const VARIABLE = '\n';
 
 /** One entry of image-mapper's list. */
 export class MappingRule {
   readonly #pattern: Regexp;
   readonly #replacement: string;
-  /** Matches whatever the replacement can give. */
+  /** Matches every image that the replacement can produce. */
   readonly #outputs: Regexp;
   /** Whether the replacement starts with fixed text, and so names a place that images are sent to. */
   readonly #hasDestination: boolean;
@@ -47,8 +47,8 @@ export class MappingRule {
   }
 
   /**
-   * What the rule makes of an image, or undefined if it leaves it to later rules. It keeps, as it is, an image that
-   * is already at its destination, and an output of its own that it would otherwise lengthen for ever.
+   * Returns the mapped image, or undefined if later rules should be tried. To stay idempotent, the rule does not change
+   * an image that is already at its destination, or one of its own outputs that it would lengthen on every pass.
    */
   apply(name: MappedName): string | undefined {
     const output = this.#replace(name);
@@ -61,7 +61,7 @@ export class MappingRule {
 
   #replace({ text, ...parts }: MappedName): string | undefined {
     if (!this.#pattern.test(text)) return undefined;
-    // image-mapper offers its own variables to a pattern with no parenthesis at all.
+    // image-mapper defines `registry`, `repository` and `tag` only for a pattern that has no parenthesis.
     if (this.#pattern.pattern.includes('(')) return this.#pattern.replaceAll(text, this.#replacement);
     const groups = [text, parts.registry, parts.repository, parts.tag];
     return expandReplacement(this.#replacement, { groups, named: new Map(Object.entries(parts)) });

@@ -11,7 +11,7 @@ import { type MappingEntry, MappingRule, mappedName } from './mapping.ts';
 
 export interface RuleSettings {
   readonly mapping?: readonly MappingEntry[];
-  /** A host, with or without a path, for every image that no mapping takes. */
+  /** A host, with or without a path, that gets every image which no mapping matches. */
   readonly registry?: string;
   readonly dropSourceHost?: boolean;
   /** Registries and repositories that no rule touches. */
@@ -43,10 +43,10 @@ export class Rules {
     });
   }
 
-  /** Gives the same text when no rule changes the image, or when it is no reference. Throws a `RuleError`. */
+  /** Returns the mapped image, or the same string if no rule changes it or it is not a reference. Throws a `RuleError`. */
   apply(image: string): string {
     let current = image;
-    // One round is the rule. More are needed only when a result is itself something that the rules would move.
+    // Further rounds are needed only when a rule's result is an image that the rules would change again.
     for (let round = 0; round < MAX_ROUNDS; round++) {
       const next = this.#once(current);
       if (next === current) return current;
@@ -55,7 +55,7 @@ export class Rules {
     throw new RuleError(`the rules never settle on a name for ${image}: they keep changing their own result`);
   }
 
-  /** As `apply`, but an image that the rules fail on stays as it is, with the cause. */
+  /** Works like `apply`, but returns the original image and the cause when the rules fail on it. */
   tryApply(image: string): { image: string; failure?: string } {
     try {
       return { image: this.apply(image) };
@@ -80,7 +80,7 @@ export class Rules {
 
   #sendToRegistry(image: string, reference: Reference): string {
     const prefix = this.#registry;
-    // No other registry can stand in for one on the node, such as Larder's own proxy.
+    // A registry on the node, such as Larder's own proxy, cannot be mirrored elsewhere.
     if (!prefix || /^localhost(?::|$)/.test(reference.registry)) return image;
     if (isUnder(prefix, reference)) return image;
     const path = this.#settings.dropSourceHost ? mappedName(image).repository : cachePath(reference);
@@ -103,13 +103,13 @@ export function isUnder(prefix: string, reference: Reference): boolean {
   return formatRepository(reference).startsWith(formatRepository(parseReference(`${prefix}/a/b`)).slice(0, -3));
 }
 
-/** A host that a replacement put into a path cannot keep the colon before its port. It gets the cache's spelling. */
+/** Writes the port of a host inside a path with `_`, as the cache does, because a path cannot contain a colon. */
 function portsInPath(output: string): string {
   const path = output.indexOf('/') + 1;
   return output.slice(0, path) + output.slice(path).replace(/:(\d+)\//g, '_$1/');
 }
 
-/** The image's own digest outlives any rule, and does not gain the `latest` that was filled in for matching. */
+/** Puts the image's own digest back, and removes a `latest` that was added only for matching. */
 function withDigest(output: string, { tag, digest }: Reference): string {
   if (!digest) return output;
   const name = output.replace(/@.*/s, '');

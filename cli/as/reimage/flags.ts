@@ -28,7 +28,7 @@ export const FLAGS = {
   'vulncheck-method': { type: 'text', help: 'only exec is supported', initial: 'exec' },
   'vulncheck-command': { type: 'text', help: 'the scanner, which gets the image last', initial: 'grype' },
   'vulncheck-format': { type: 'text', help: 'grype-json or trivy-json', initial: 'grype-json' },
-  'vulncheck-ignore-cve-list': { type: 'text', help: 'vulnerabilities to pass over, with commas between' },
+  'vulncheck-ignore-cve-list': { type: 'text', help: 'vulnerabilities to ignore, separated by commas' },
   'vulncheck-ignore-images': { type: 'text', help: 'a pattern of images that are not scanned' },
   'vulncheck-timeout': { type: 'text', help: 'for the scan of one image', initial: '10m' },
   'vulncheck-max-retries': { type: 'text', help: 'has no effect: only Grafeas is polled' },
@@ -38,6 +38,7 @@ export const FLAGS = {
   'grafeas-parent': GOOGLE_ONLY,
   'binauthz-attestor': GOOGLE_ONLY,
   'gcp-kms-key': GOOGLE_ONLY,
+  embedded: { type: 'switch', help: 'includes the images in arguments, variables, ConfigMaps and other kinds' },
   'plain-http': { type: 'list', help: 'speaks HTTP to this registry (repeatable)' },
   ca: { type: 'list', help: 'also trusts the CA certificates in this PEM file (repeatable)' },
 } as const;
@@ -46,7 +47,7 @@ export type ReimageFlags = GoFlagValues<typeof FLAGS>;
 
 type TextFlag = { [Name in keyof ReimageFlags]: ReimageFlags[Name] extends string ? Name : never }[keyof ReimageFlags];
 
-/** Reads a flag's text, and names the flag in any complaint. Undefined for an empty one. */
+/** Parses a flag's value, and names the flag in any error. An empty value gives undefined. */
 export function readFlag<T>(flags: ReimageFlags, name: TextFlag, read: (text: string) => T): T | undefined {
   try {
     return flags[name] === '' ? undefined : read(flags[name]);
@@ -55,7 +56,7 @@ export function readFlag<T>(flags: ReimageFlags, name: TextFlag, read: (text: st
   }
 }
 
-/** Going on without an attestation that was asked for would pass for success, so those flags are refused. */
+/** Refuses flags that conflict, and the attestation flags, since a run that ignored those would look like a success. */
 export function checkFlags(flags: ReimageFlags): void {
   const refused = (['grafeas-parent', 'binauthz-attestor', 'gcp-kms-key'] as const).filter((name) => flags[name]);
   if (refused.length > 0) {

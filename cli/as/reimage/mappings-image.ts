@@ -2,6 +2,7 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { gzipSync } from 'node:zlib';
 import { extract, pack } from 'tar-stream';
+import { readUpTo } from '../../../lib/async/body.ts';
 import { decompressed } from '../../../lib/oci/archive/compression.ts';
 import { digestOf } from '../../../lib/oci/digest.ts';
 import { type Descriptor, MediaType, parseManifest } from '../../../lib/oci/manifest.ts';
@@ -11,22 +12,17 @@ import type { Repositories } from '../../rewrite/remote-images.ts';
 const FILE = 'reimage-mapping.json';
 const MAX_BYTES = 64 * 1024 * 1024;
 
-/** The one file of an image with one layer, which is how reimage keeps mappings in a registry. */
+/** Downloads mappings from a registry, where reimage stores them as the only file of an image's only layer. */
 export async function pullMappings(image: string, registries: Repositories, signal: AbortSignal): Promise<Buffer> {
   const reference = parseReference(image);
   const repository = registries.repository(reference);
   const [, layer, ...others] = (await repository.manifest(tagOrDigestOf(reference), { signal })).blobs;
   if (!layer || others.length > 0) throw new Error(`${image} holds no mappings: it does not have exactly one layer`);
 
-  const chunks: Uint8Array[] = [];
-  let size = 0;
-  for await (const chunk of decompressed((await repository.blob(layer.digest, { signal })).chunks)) {
-    size += chunk.length;
-    if (size > MAX_BYTES) throw new Error(`${image} holds no mappings: its layer is larger than 64 MiB`);
-    chunks.push(chunk);
-  }
+  const bytes = await readUpTo(decompressed((await repository.blob(layer.digest, { signal })).chunks), MAX_BYTES);
+  if (!bytes) throw new Error(`${image} holds no mappings: its layer is larger than 64 MiB`);
   const tar = extract();
-  tar.end(Buffer.concat(chunks));
+  tar.end(bytes);
   for await (const entry of tar) return buffer(entry);
   throw new Error(`${image} holds no mappings: its layer is empty`);
 }

@@ -4,15 +4,15 @@ import { DataFile } from '../../../lib/service/input.ts';
 import { checked } from '../../../mirror/formats/checked.ts';
 import { fieldOf } from '../../rewrite/rule-files.ts';
 
-/** What became of one image. */
+/** The new name and the digest of one image. */
 export interface Mapped {
-  /** The whole new reference, whatever the name says. */
+  /** The whole new reference. reimage's file calls it `tag`. */
   readonly tag: string;
   readonly digest: Digest;
   readonly vulncheckResult?: unknown;
 }
 
-/** By the image as it was written. */
+/** The key is the image as it was written in the manifests. */
 export type Mappings = ReadonlyMap<string, Mapped>;
 
 export function parseMappings(text: string, file: string): Mappings {

@@ -1,13 +1,13 @@
 import { writeFile } from 'node:fs/promises';
-import { buffer } from 'node:stream/consumers';
 import { compileRegexp, type Regexp } from '../../../lib/go/regexp.ts';
 import { formatVersion, parseReference, tryParseReference } from '../../../lib/oci/reference.ts';
 import { type CopyNamer, copyNamer, reimageRegistry } from '../../../lib/rewrite/copy-name.ts';
+import { isPlaceholder } from '../../../lib/rewrite/embedded-images.ts';
 import { ImageFinder } from '../../../lib/rewrite/finder.ts';
 import { decodeText, type FilePosition, readText } from '../../../lib/service/input.ts';
 import type { Context } from '../../context.ts';
-import { eachImage, isPlaceholder } from '../../rewrite/each-image.ts';
-import { ManifestFile } from '../../rewrite/manifest-file.ts';
+import { eachImage } from '../../rewrite/each-image.ts';
+import { openManifests } from '../../rewrite/open-manifests.ts';
 import { RemoteImages, type Repositories } from '../../rewrite/remote-images.ts';
 import { readFinderRules } from '../../rewrite/rule-files.ts';
 import { type ReimageFlags, readFlag } from './flags.ts';
@@ -15,7 +15,7 @@ import { formatMappings, type Mapped, type Mappings, parseMappings } from './map
 import { pullMappings, pushMappings } from './mappings-image.ts';
 import { Vulncheck } from './vulncheck.ts';
 
-/** One run: name every image, copy, scan, save the mappings, and only then print the manifests. */
+/** One run of reimage. It names, copies and scans every image and saves the mappings before it prints the manifests. */
 export class ReimageRun {
   readonly #flags: ReimageFlags;
   readonly #context: Context;
@@ -23,7 +23,7 @@ export class ReimageRun {
   readonly #remote: RemoteImages;
   readonly #vulncheck: Vulncheck;
   readonly #ignored: Regexp | undefined;
-  readonly #unrenamed: Regexp | undefined;
+  readonly #notRenamed: Regexp | undefined;
   readonly #nameOf: CopyNamer | undefined;
 
   constructor(flags: ReimageFlags, registries: Repositories, context: Context) {
@@ -34,7 +34,7 @@ export class ReimageRun {
     this.#remote = new RemoteImages(registries, context.signal);
     this.#vulncheck = new Vulncheck(flags, context);
     this.#ignored = readFlag(flags, 'ignore', compileRegexp);
-    this.#unrenamed = readFlag(flags, 'rename-ignore', compileRegexp);
+    this.#notRenamed = readFlag(flags, 'rename-ignore', compileRegexp);
     this.#nameOf = remotePath ? readFlag(flags, 'rename-template', (text) => copyNamer(remotePath, text)) : undefined;
   }
 
@@ -43,20 +43,18 @@ export class ReimageRun {
     const stored = await this.#readStored();
     const rules = await readFinderRules(flags['rules-config']);
     const finder = new ImageFinder(rules, { raw: flags.input === 'yaml', customKindsOnly: true });
-    const file = flags['mappings-only']
-      ? undefined
-      : new ManifestFile(await buffer(this.#context.stdin), 'stdin', finder);
-    for (const warning of file?.warnings ?? []) this.#context.stderr.write(`larder: ${warning}\n`);
-    const placeOf = (image: string): FilePosition => file?.placeOf(image) ?? { file: 'mappings' };
+    const search = { embedded: flags.embedded, isIgnored: (image: string) => matches(this.#ignored, image) };
+    const file = flags['mappings-only'] ? undefined : await openManifests('-', finder, search, this.#context);
+    const positionOf = (image: string): FilePosition => file?.positionOf(image) ?? { file: 'mappings' };
     const images = (file?.images ?? [...(stored?.keys() ?? [])]).filter(
       (image) => !isPlaceholder(image) && !matches(this.#ignored, image),
     );
 
-    const named = await eachImage(images, placeOf, (image) =>
-      stored ? this.#recall(image, stored) : this.#name(image),
+    const named = await eachImage(images, positionOf, (image) =>
+      stored ? this.#lookUp(image, stored) : this.#name(image),
     );
     const each = <T>(work: (image: string, mapped: Mapped) => Promise<T>): Promise<Map<string, T>> =>
-      eachImage(images, placeOf, (image) => work(image, named.get(image) as Mapped));
+      eachImage(images, positionOf, (image) => work(image, named.get(image) as Mapped));
     if (!flags['no-copy']) await each((image, mapped) => this.#copy(image, mapped));
     const mappings = this.#vulncheck.enabled
       ? await each((image, mapped) => this.#scan(image, mapped)).finally(() => this.#vulncheck.report(named))
@@ -77,10 +75,10 @@ export class ReimageRun {
   async #name(image: string): Promise<Mapped> {
     const source = parseReference(image);
     const digest = await this.#remote.digestOf(source);
-    return { tag: this.#nameOf && !matches(this.#unrenamed, image) ? this.#nameOf(source, digest) : image, digest };
+    return { tag: this.#nameOf && !matches(this.#notRenamed, image) ? this.#nameOf(source, digest) : image, digest };
   }
 
-  async #recall(image: string, stored: Mappings): Promise<Mapped> {
+  async #lookUp(image: string, stored: Mappings): Promise<Mapped> {
     const mapped = stored.get(image);
     if (!mapped) throw new Error('the static mappings do not have it');
     // With -mappings-only, the target may be what this run is about to copy.
@@ -100,8 +98,8 @@ export class ReimageRun {
 
   async #scan(image: string, mapped: Mapped): Promise<Mapped> {
     // A dry run has made no copy, and the source has the same content.
-    const subject = byDigest({ ...mapped, tag: this.#flags.dryrun ? image : mapped.tag });
-    return { ...mapped, vulncheckResult: await this.#vulncheck.check(subject, [image, mapped.tag]) };
+    const scanned = byDigest({ ...mapped, tag: this.#flags.dryrun ? image : mapped.tag });
+    return { ...mapped, vulncheckResult: await this.#vulncheck.check(scanned, [image, mapped.tag]) };
   }
 
   async #save(mappings: Mappings): Promise<void> {
@@ -122,7 +120,7 @@ function byDigest({ tag, digest }: Mapped): string {
   return `${reimageRegistry(reference)}/${reference.repository}@${digest}`;
 }
 
-/** Patterns see an image as written, and as reimage spells it in full. */
+/** A pattern is tried on the image as written, and on its full name in reimage's spelling. */
 function matches(pattern: Regexp | undefined, image: string): boolean {
   if (pattern?.test(image)) return true;
   const reference = tryParseReference(image);

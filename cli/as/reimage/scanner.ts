@@ -1,11 +1,11 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
-import { at } from '../../../lib/rewrite/finder.ts';
+import { valueAt } from '../../../lib/rewrite/finder.ts';
 
 export interface Vulnerability {
   readonly id: string;
   readonly cvss: number;
-  /** grype's own measure. trivy has none. */
+  /** grype's risk score. It is 0 for trivy, which has none. */
   readonly risk: number;
   readonly description: string;
 }
@@ -20,13 +20,13 @@ export interface Scanner {
 
 /** The score that reimage gives a vulnerability that has none. */
 const UNSCORED = 5;
-/** What makes each scanner print JSON, for a command that is its bare name. */
+/** The arguments that make each scanner print JSON. They are used when the command has no arguments of its own. */
 const JSON_ARGUMENTS = new Map([
   ['grype', ['--by-cve', '-o', 'json']],
   ['trivy', ['image', '--format', 'json']],
 ]);
 
-/** Each gives undefined for a report that is not of its format, which must not pass for a clean one. */
+/** A parser for each format. It returns undefined for a report in another format, which must not count as clean. */
 export const REPORT_FORMATS = new Map<string, (report: unknown) => Vulnerability[] | undefined>([
   ['grype-json', fromGrype],
   ['trivy-json', fromTrivy],
@@ -53,31 +53,31 @@ function explain(error: Error & { code?: unknown; killed?: boolean; stderr?: str
 }
 
 function fromGrype(report: unknown): Vulnerability[] | undefined {
-  if (!Array.isArray(at(report, ['matches']))) return undefined;
+  if (!Array.isArray(valueAt(report, ['matches']))) return undefined;
   return membersOf(report, 'matches').map((match) => {
-    const found = at(match, ['vulnerability']);
+    const found = valueAt(match, ['vulnerability']);
     return {
-      id: textOf(found, 'id'),
-      cvss: highest(membersOf(found, 'cvss').map((cvss) => at(cvss, ['metrics', 'baseScore']))),
-      risk: Number(at(found, ['risk'])) || 0,
-      description: textOf(found, 'description'),
+      id: stringOf(found, 'id'),
+      cvss: highest(membersOf(found, 'cvss').map((cvss) => valueAt(cvss, ['metrics', 'baseScore']))),
+      risk: Number(valueAt(found, ['risk'])) || 0,
+      description: stringOf(found, 'description'),
     };
   });
 }
 
 function fromTrivy(report: unknown): Vulnerability[] | undefined {
-  if (!at(report, ['Results']) && !at(report, ['SchemaVersion'])) return undefined;
+  if (!valueAt(report, ['Results']) && !valueAt(report, ['SchemaVersion'])) return undefined;
   return membersOf(report, 'Results')
     .flatMap((result) => membersOf(result, 'Vulnerabilities'))
     .map((found) => ({
-      id: textOf(found, 'VulnerabilityID'),
+      id: stringOf(found, 'VulnerabilityID'),
       cvss: highest(
         membersOf(found, 'CVSS').map(
-          (cvss) => at(cvss, ['V3Score']) || at(cvss, ['V40Score']) || at(cvss, ['V2Score']),
+          (cvss) => valueAt(cvss, ['V3Score']) || valueAt(cvss, ['V40Score']) || valueAt(cvss, ['V2Score']),
         ),
       ),
       risk: 0,
-      description: textOf(found, 'Title'),
+      description: stringOf(found, 'Title'),
     }));
 }
 
@@ -86,11 +86,11 @@ function highest(scores: readonly unknown[]): number {
 }
 
 function membersOf(parent: unknown, key: string): unknown[] {
-  return Object.values(at(parent, [key]) ?? {});
+  return Object.values(valueAt(parent, [key]) ?? {});
 }
 
-function textOf(parent: unknown, key: string): string {
-  const value = at(parent, [key]);
+function stringOf(parent: unknown, key: string): string {
+  const value = valueAt(parent, [key]);
   return typeof value === 'string' ? value : '';
 }
 

@@ -10,13 +10,13 @@ import { type ReimageFlags, readFlag } from './flags.ts';
 import type { Mappings } from './mappings.ts';
 import { REPORT_FORMATS, type Scanner, scan, type Vulnerability } from './scanner.ts';
 
-/** Vulnerabilities that an image has and may keep, by their IDs. */
+/** The IDs of an accepted image's vulnerabilities. */
 export interface VulncheckResult {
   readonly found: string[];
   readonly ignored: string[];
 }
 
-/** Holds images to the limits of the `-vulncheck` flags. Each distinct image is scanned once. */
+/** Checks images against the limits of the `-vulncheck` flags. Each distinct image is scanned once. */
 export class Vulncheck {
   readonly #flags: ReimageFlags;
   readonly #context: Context;
@@ -50,7 +50,7 @@ export class Vulncheck {
     return Math.min(this.#maxCvss, this.#maxRisk) < Infinity;
   }
 
-  /** Throws if `image`, a `repository@digest`, is over a limit. `names` are its others, for the pattern to see. */
+  /** Throws if `image`, a `repository@digest`, is over a limit. The ignore pattern is also tried on `names`. */
   async check(image: string, names: readonly string[]): Promise<VulncheckResult | undefined> {
     if ([image, ...names].some((name) => this.#ignoredImages?.test(name))) return undefined;
     const scanned = this.#scans.get(image) ?? this.#slots(() => scan(image, this.#scanner));
@@ -100,7 +100,7 @@ export class Vulncheck {
   }
 }
 
-/** Zero means no limit. */
+/** Parses a limit, where zero means that there is none. */
 function limitOf(text: string): number {
   if (!/^\d+(?:\.\d*)?$/.test(text)) throw new Error(`${JSON.stringify(text)} is not a number`);
   return Number(text) || Infinity;

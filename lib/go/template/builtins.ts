@@ -13,7 +13,7 @@ import {
   unnamed,
 } from './value.ts';
 
-/** Go's own functions, but for `and` and `or`, which control evaluation. */
+/** Go's built-in functions, except `and` and `or`, which run.ts evaluates lazily. */
 export const BUILTINS: TemplateFunctions = {
   not: exact((value) => !isTrue(value)),
   len: exact(length),
@@ -40,7 +40,7 @@ export const BUILTINS: TemplateFunctions = {
       .replaceAll('%20', '+'),
 };
 
-/** A space goes between two values when neither is a string. */
+/** Go's `Sprint`, which puts a space between two values when neither is a string. */
 function print(...values: TemplateValue[]): string {
   const spaced = (at: number): boolean =>
     at > 0 && typeof values[at] !== 'string' && typeof values[at - 1] !== 'string';

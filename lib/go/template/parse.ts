@@ -38,7 +38,7 @@ const CONSTANTS = new Map([
 ]);
 const UNSUPPORTED = new Set(['define', 'template', 'block', 'break', 'continue', 'call', 'html', 'js']);
 
-/** Checks all that can be known without data: the grammar, and that each function and variable exists. */
+/** Parses a template, and checks that each function and variable in it exists. */
 export function parse(source: string, functions: ReadonlySet<string>): Node[] {
   return new Parser(source, functions).template();
 }
@@ -61,7 +61,7 @@ class Parser {
     return nodes;
   }
 
-  /** Reads up to an `{{else` or `{{end`. */
+  /** Parses nodes up to the next `{{else` or `{{end`. */
   #list(): Node[] {
     const nodes: Node[] = [];
     for (let token = this.#peek(); token && !this.#is('else', 1) && !this.#is('end', 1); token = this.#peek()) {
@@ -100,13 +100,13 @@ class Parser {
   }
 
   #assignment(allowsPair: boolean): Pick<Action, 'names' | 'declares'> {
-    const places = allowsPair && this.#is(',', 1) ? [0, 2] : [0];
-    const length = places.length * 2;
+    const positions = allowsPair && this.#is(',', 1) ? [0, 2] : [0];
+    const length = positions.length * 2;
     const declares = this.#is(':=', length - 1);
     const assigns = declares || this.#is('=', length - 1);
-    if (!assigns || places.some((place) => this.#peek(place)?.kind !== 'variable'))
+    if (!assigns || positions.some((position) => this.#peek(position)?.kind !== 'variable'))
       return { names: [], declares: false };
-    const names = places.map((place) => this.#peek(place)?.text ?? '');
+    const names = positions.map((position) => this.#peek(position)?.text ?? '');
     if (!declares) for (const name of names) this.#variable(name);
     this.#position += length;
     return { names, declares };

@@ -10,7 +10,7 @@ import {
   type TemplateValue,
 } from './value.ts';
 
-/** The functions that regsync and regctl add to Go's, less those that read the machine. */
+/** The functions that regsync and regctl add to Go's, except those in `hostFunctions`. */
 export function regclientFunctions(now = (): Date => new Date()): TemplateFunctions {
   const jsonPretty = exact((value) => `${JSON.stringify(value ?? null, null, 2)}\n`);
   return {
@@ -30,7 +30,7 @@ export function regclientFunctions(now = (): Date => new Date()): TemplateFuncti
   };
 }
 
-/** `env` and `file`. Give them only to a template whose author may read this process's environment and files. */
+/** The functions `env` and `file`. Give them only to a template whose author may read this process's environment and files. */
 export function hostFunctions(
   env: Readonly<Record<string, string | undefined>>,
   readText: (path: string) => string,

@@ -26,8 +26,8 @@ class Scope {
     this.#outer = outer;
   }
 
-  holderOf(name: string): Scope {
-    return this.variables.has(name) || !this.#outer ? this : this.#outer.holderOf(name);
+  scopeOf(name: string): Scope {
+    return this.variables.has(name) || !this.#outer ? this : this.#outer.scopeOf(name);
   }
 }
 
@@ -97,7 +97,7 @@ class Execution {
     return this.#operand(head, [...written, ...piped.map((value) => () => value)], scope);
   }
 
-  /** The arguments go to the last name in the chain. */
+  /** Evaluates a chain such as `.a.b`, and passes `args` to its last name. */
   #operand({ term, fields, offset }: Operand, args: readonly Argument[], scope: Scope): TemplateValue {
     this.#spend(offset);
     const termArgs = fields.length === 0 ? args : [];
@@ -106,7 +106,7 @@ class Execution {
     else if (termArgs.length > 0) throw new TemplateError(offset, 'only a function takes arguments');
     else if (term.kind === 'group') value = this.#pipeline(term.pipeline, scope);
     else if (term.kind === 'constant') value = term.value;
-    else value = scope.holderOf(term.name).variables.get(term.name);
+    else value = scope.scopeOf(term.name).variables.get(term.name);
     for (const [at, name] of fields.entries()) {
       value = this.#field(value, name, at === fields.length - 1 ? args : [], offset);
     }
@@ -125,12 +125,12 @@ class Execution {
     return value;
   }
 
-  #field(holder: TemplateValue, name: string, args: readonly Argument[], offset: number): TemplateValue {
-    if (!isRecord(holder)) throw new TemplateError(offset, `${kindOf(holder)} has no field ${name}`);
-    if (!Object.hasOwn(holder, name)) {
-      throw new TemplateError(offset, `there is no field ${name}, only ${Object.keys(holder).join(', ') || 'none'}`);
+  #field(receiver: TemplateValue, name: string, args: readonly Argument[], offset: number): TemplateValue {
+    if (!isRecord(receiver)) throw new TemplateError(offset, `${kindOf(receiver)} has no field ${name}`);
+    if (!Object.hasOwn(receiver, name)) {
+      throw new TemplateError(offset, `there is no field ${name}, only ${Object.keys(receiver).join(', ') || 'none'}`);
     }
-    const field = holder[name];
+    const field = receiver[name];
     if (typeof field === 'function') return this.#call(name, field, args, offset);
     if (args.length > 0) throw new TemplateError(offset, `the field ${name} takes no arguments`);
     return field;
@@ -162,10 +162,10 @@ class Execution {
 }
 
 function bind({ names, declares }: Action, values: readonly TemplateValue[], scope: Scope): void {
-  for (const [at, name] of names.entries()) (declares ? scope : scope.holderOf(name)).variables.set(name, values[at]);
+  for (const [at, name] of names.entries()) (declares ? scope : scope.scopeOf(name)).variables.set(name, values[at]);
 }
 
-/** A record goes in the order of its keys, as a Go map does. */
+/** The items that `range` visits. A record is sorted by key, as a Go map is. */
 function itemsOf(value: TemplateValue, offset: number): [key: TemplateValue, item: TemplateValue][] {
   if (isList(value)) return [...value.entries()];
   if (!isRecord(value)) throw new TemplateError(offset, `range wants a list or a record, not ${kindOf(value)}`);

@@ -2,7 +2,7 @@ import { TemplateError } from './value.ts';
 
 export interface Token {
   readonly kind: 'text' | 'open' | 'close' | 'string' | 'number' | 'field' | 'variable' | 'word' | 'mark';
-  /** Of a string, its content. */
+  /** The token as written, or the unquoted content of a string. */
   readonly text: string;
   readonly offset: number;
   /** Whether white space comes before it, which tells `.a.b` from `.a .b`. */
@@ -49,7 +49,10 @@ export function scan(source: string): Token[] {
       if (text) return { kind, text: kind === 'string' ? unquote(text, start) : text, offset: start, spaced };
     }
     const found = source.charAt(start);
-    throw new TemplateError(start, '"`'.includes(found) ? 'this string is not closed' : `unexpected ${found}`);
+    throw new TemplateError(
+      start,
+      '"`'.includes(found) ? 'this string is not closed' : `unexpected ${describe(found)}`,
+    );
   }
 
   function action(start: number): void {
@@ -77,6 +80,12 @@ export function scan(source: string): Token[] {
     else if (!take(/\/\*.*?\*\//sy) || !close()) throw new TemplateError(start, 'a comment must end in */}}');
   }
   return tokens;
+}
+
+/** Text that was copied from a web page often holds a no-break space, which would print as nothing. */
+function describe(character: string): string {
+  const code = character.charCodeAt(0).toString(16).toUpperCase().padStart(4, '0');
+  return /[\p{Z}\p{C}]/u.test(character) ? `invisible character U+${code}` : character;
 }
 
 function unquote(quoted: string, offset: number): string {

@@ -14,7 +14,7 @@ const yearDay = (clock: Date): number => Math.floor((clock.getTime() - Date.UTC(
 const monthName = (clock: Date): string => MONTHS[clock.getUTCMonth()] ?? '';
 const weekdayName = (clock: Date): string => WEEKDAYS[clock.getUTCDay()] ?? '';
 
-/** Each takes a date whose UTC fields are what the wall clock shows. */
+/** A formatter for each element. It takes a date whose UTC fields hold the local time. */
 const WRITERS: Readonly<Record<string, (clock: Date) => string | number>> = {
   January: monthName,
   Jan: (clock) => monthName(clock).slice(0, 3),

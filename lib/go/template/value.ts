@@ -44,13 +44,13 @@ export function unnamed(value: TemplateValue): TemplateValue {
   return value instanceof NamedNumber ? value.value : value;
 }
 
-/** Go's truth: zero and empty values are false. */
+/** Whether Go takes a value for true. Zero and empty values are false. */
 export function isTrue(value: TemplateValue): boolean {
   if (isList(value)) return value.length > 0;
   return isRecord(value) ? Object.keys(value).length > 0 : Boolean(unnamed(value));
 }
 
-/** As Go's `%v`. */
+/** Formats a value as Go's `%v` does. */
 export function show(value: TemplateValue): string {
   if (value === null || value === undefined) return '<nil>';
   if (value instanceof NamedNumber) return value.text;

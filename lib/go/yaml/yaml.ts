@@ -20,7 +20,8 @@ export interface YamlOptions extends DataOptions {
   readonly onTrailingText?: (error: YamlError) => void;
 }
 
-const SPACES = /[^\S\n\r\u2028\u2029]*/y;
+/** kubectl drops any white space after `---`, and a comment there as far as the line feed. */
+const REST_OF_SEPARATOR = /[^\S\n\r\u2028\u2029]*(?:#[^\n]{0,4096}(?=\n))?/y;
 
 /** The documents of a stream, but for empty ones. JSON objects need no `---` between them. Throws a `YamlError`. */
 export function* parseYaml(text: string, options: YamlOptions = {}): Generator<YamlDocument> {
@@ -56,7 +57,7 @@ function skipMarkers(cursor: Cursor): string | undefined {
     if (cursor.atDocumentEnd) {
       marker = cursor.char === '-' ? '---' : '...';
       cursor.offset += marker.length;
-      cursor.take(SPACES);
+      cursor.take(REST_OF_SEPARATOR);
     } else if (cursor.column === 0 && cursor.char === '%') {
       cursor.skipToLineEnd();
     } else {

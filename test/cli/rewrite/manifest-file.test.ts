@@ -107,6 +107,11 @@ describe('only the image text changes', () => {
     expect(moved(`${json('a:1')}\n---\n${json('b:1')}`)).toBe(`${json('m.io/a:1')}\n---\n${json('m.io/b:1')}`);
   });
 
+  test('when a comment is in a legacy code page', () => {
+    const bytes = (image) => Buffer.from(`# caf\xe9 \xf0\x9f\x92\x80 \xed\xb2\x80\x85\n${podText(image)}`, 'latin1');
+    expect(movedBytes(bytes('a')).toString('latin1')).toBe(bytes('m.io/a').toString('latin1'));
+  });
+
   test('when it was written with escapes, or needs quotes', () => {
     expect(moved(podText('"a.io\\/app:1" # why'))).toBe(podText('"m.io/app:1" # why'));
     expect(
@@ -139,9 +144,10 @@ describe('bad input', () => {
     ['deep flow nesting', '['.repeat(1_000_000), 'in.yaml:1: nesting is deeper than 200 levels'],
     ['deep block nesting', '- '.repeat(500_000), 'nesting is deeper than 200 levels'],
     ['deep JSON', `${'{"a":'.repeat(100_000)}1${'}'.repeat(100_000)}`, 'nesting is deeper than 200 levels'],
-    ['broken YAML in a later document', `${podText('a')}---\nb: "open\n`, /^in.yaml:\d+: Missing closing/],
+    ['broken YAML in a later document', `${podText('a')}---\nb: "open\n`, /^in.yaml:\d+: the quote .* is never closed/],
     ['an image that is no text', podText('{tag: 1}'), 'in.yaml:6: spec.containers[0].image: an image must be text'],
-    ['a legacy code page', Buffer.from('a: b\n# caf\xe9\n', 'latin1'), 'in.yaml:2: this is not valid UTF-8'],
+    ['binary data', Buffer.from('a: b\n\0\xe9\n', 'latin1'), 'in.yaml:2: this is not valid UTF-8'],
+    ['a first line that is indented too far', `  ${podText('a')}`, 'in.yaml:2: this is outside the document above'],
   ])('%s is refused', (_, text, message) => {
     expect(() => open(text)).toThrow(message);
   });
@@ -149,6 +155,18 @@ describe('bad input', () => {
   test('an anchor that is used thousands of times is no bomb', () => {
     const text = `kind: Pod\nspec:\n  containers:\n  - &c {image: app, a: [1, 2, 3, 4]}\n${'  - *c\n'.repeat(20_000)}`;
     expect(open(text).images).toEqual(['app']);
+  });
+
+  test('text that kubectl skips draws a warning', () => {
+    const file = open(`${podText('a').replace(/^(?=.)/gm, '  ')}${podText('b')}---\n${podText('c')}`);
+    expect([file.images, file.warnings]).toEqual([
+      ['a', 'c'],
+      [expect.stringContaining('in.yaml:7: kubectl reads nothing')],
+    ]);
+  });
+
+  test('a blank image is no image', () => {
+    expect(open(podText('" "', '""', 'a')).images).toEqual(['a']);
   });
 
   test('a key called __proto__ is a key', () => {

@@ -1,3 +1,4 @@
+import { truncateSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { parseAllDocuments } from 'yaml';
 import { larder } from '../../support/cli.ts';
@@ -59,11 +60,11 @@ describe('rules', () => {
     expect((await rewrite(app('a.io/b'), '--rules', rules, '--registry', 'm.io')).stdout).toBe(app('m.io/a.io/b'));
   });
 
-  test('say so when they pass over the containers of an unknown kind', async () => {
-    const text = podText('a', 'b').replace('Pod', 'Sandbox');
+  test('say so when they skip the containers of an unknown kind', async () => {
+    const text = podText('a').replace('Pod', 'Sandbox');
     expect(await rewrite(text, '--registry', 'm.io')).toMatchObject({
       stdout: text,
-      stderr: 'larder: stdin:6: no rule covers the kind "Sandbox", so its containers are passed over\n',
+      stderr: 'larder: stdin:6: spec.containers[0].image: "a" looks like an image; add --embedded to include it\n',
     });
   });
 
@@ -191,6 +192,15 @@ describe('larder images', () => {
         spec: { sourceImage, retain: true },
       })),
     );
+  });
+
+  test('refuses a file above the size limit', async () => {
+    const file = fileWith('');
+    truncateSync(file, 129 * 2 ** 20);
+    expect(await larder(['images', file])).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('larger than 128 MiB'),
+    });
   });
 
   test('names a file that is missing', async () => {

@@ -136,3 +136,7 @@ test('any template renders or throws a TemplateError', async () => {
     { numRuns: 3000 },
   );
 });
+
+test('names an invisible character in an action', () => {
+  expect(() => parseTemplate('{{\u00a0.Tag }}')).toThrow('at character 3: unexpected invisible character U+00A0');
+});

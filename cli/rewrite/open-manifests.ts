@@ -1,0 +1,36 @@
+import { compileRegexp } from '../../lib/go/regexp.ts';
+import { canonicalImage, tryParseReference } from '../../lib/oci/reference.ts';
+import type { ImageFinder } from '../../lib/rewrite/finder.ts';
+import { argument } from '../checked-option.ts';
+import type { Context } from '../context.ts';
+import { ManifestFile, type ManifestOptions } from './manifest-file.ts';
+import { readManifests } from './manifest-input.ts';
+
+/** The flags that `larder rewrite` and `larder images` share. */
+export interface SearchFlags {
+  readonly rules?: string;
+  readonly embedded?: boolean;
+  readonly ignore?: readonly string[];
+}
+
+/** An `--ignore` pattern is tried on the image as written and on its full name. */
+export function manifestOptions({ embedded, ignore = [] }: SearchFlags): ManifestOptions {
+  const patterns = argument(() => ignore.map(compileRegexp), '--ignore');
+  const isIgnored = (image: string): boolean => {
+    const reference = tryParseReference(image);
+    return patterns.some((pattern) => pattern.test(image) || (reference && pattern.test(canonicalImage(reference))));
+  };
+  return { embedded, isIgnored: patterns.length > 0 ? isIgnored : undefined };
+}
+
+/** Reads and searches a file, or stdin for `-`, and prints its warnings. */
+export async function openManifests(
+  name: string,
+  finder: ImageFinder,
+  options: ManifestOptions,
+  { stdin, stderr }: Pick<Context, 'stdin' | 'stderr'>,
+): Promise<ManifestFile> {
+  const file = new ManifestFile(await readManifests(name, stdin), name === '-' ? 'stdin' : name, finder, options);
+  for (const warning of file.warnings) stderr.write(`larder: ${warning}\n`);
+  return file;
+}

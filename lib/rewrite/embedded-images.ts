@@ -1,0 +1,121 @@
+/** Finds the images that no rule points at: in the pod specs of custom kinds, arguments, variables and ConfigMaps. */
+import { tryParseReference } from '../oci/reference.ts';
+import { imagesInText, isNameOfImage, type TextImage } from './images-in-text.ts';
+
+type Path = readonly (string | number)[];
+type Mapping = Readonly<Record<string, unknown>>;
+
+/** A path is valid only during the call. */
+export interface EmbeddedImageVisitor {
+  /** The string at `path` holds these images. */
+  images(path: Path, images: readonly TextImage[]): void;
+  /** An image is put together at `path` from several fields or by a template, so its whole name is not known. */
+  partial?(path: Path): void;
+}
+
+const CONTAINERS = /(?:containers?|^sidecars|^steps)$/i;
+const NEVER_IMAGES = new Set([
+  'description',
+  'example',
+  'examples',
+  'pattern',
+  'patterns',
+  'anyPattern',
+  'managedFields',
+]);
+/** Kinds that describe other objects. Only what they write into those objects is searched. */
+const POLICY_GROUP =
+  /(?:^|\.)(?:kyverno\.io|gatekeeper\.sh|sigstore\.dev|kubewarden\.io|jspolicy\.com|portieris\.cloud\.ibm\.com|image\.toolkit\.fluxcd\.io|(?:admissionregistration|apiextensions)\.k8s\.io)\//;
+const WRITTEN_BY_POLICY = new Set(['patchStrategicMerge', 'generate', 'assign', 'default']);
+const UNSEARCHED_KIND = /^(?:Secret|Event)(?:List)?$/;
+const TEMPLATED_IMAGE = /\bimage"?:[ \t]{0,9}["']?[\w./:-]{0,255}(?:\{\{|\$[({])/;
+
+/** Whether an image is a variable, as in Argo or Tekton, which gets its value only when the workflow runs. */
+export function isPlaceholder(image: string): boolean {
+  return /\{\{|\$[({]/.test(image);
+}
+
+/** Visits every image in a Kubernetes object or a part of one, including those that `ImageFinder` finds. */
+export function visitEmbeddedImages(object: unknown, visitor: EmbeddedImageVisitor): void {
+  new Search(visitor).value(object, '', false);
+}
+
+class Search {
+  readonly #visitor: EmbeddedImageVisitor;
+  readonly #path: (string | number)[] = [];
+
+  constructor(visitor: EmbeddedImageVisitor) {
+    this.#visitor = visitor;
+  }
+
+  /** `name` is the key, variable or flag that `value` belongs to. */
+  value(value: unknown, name: string, inPolicy: boolean): void {
+    if (typeof value === 'string' && !inPolicy) this.#text(value, name);
+    else if (Array.isArray(value)) this.#list(value, name, inPolicy);
+    else if (typeof value === 'object' && value !== null) this.#mapping(value as Mapping, name, inPolicy);
+  }
+
+  #text(text: string, name: string): void {
+    const images = imagesInText(text, name);
+    if (images.length > 0) this.#visitor.images(this.#path, images);
+    if (TEMPLATED_IMAGE.test(text)) this.#visitor.partial?.(this.#path);
+  }
+
+  #list(items: readonly unknown[], name: string, inPolicy: boolean): void {
+    let flag: string | undefined;
+    for (const [index, item] of items.entries()) {
+      this.#path.push(index);
+      this.value(item, flag ?? name, inPolicy);
+      this.#path.pop();
+      flag = typeof item === 'string' && /^-[\w.-]+$/.test(item) ? item : undefined;
+    }
+  }
+
+  #mapping(mapping: Mapping, name: string, outerPolicy: boolean): void {
+    const { apiVersion, kind } = mapping;
+    const isObject = typeof apiVersion === 'string' && typeof kind === 'string';
+    if (isObject && UNSEARCHED_KIND.test(kind)) return;
+    const inPolicy = isObject ? POLICY_GROUP.test(apiVersion) : outerPolicy;
+    for (const key of Object.keys(mapping)) {
+      if (isObject && key === 'status') continue;
+      if (!isSearched(key, name)) continue;
+      this.#path.push(key);
+      if (inPolicy) this.value(mapping[key], key, !WRITTEN_BY_POLICY.has(key));
+      else this.#member(mapping, key, name);
+      this.#path.pop();
+    }
+  }
+
+  #member(mapping: Mapping, key: string, parentName: string): void {
+    const value = mapping[key];
+    if (typeof value !== 'string') this.value(value, key, false);
+    else if (isSplit(mapping, key, value, parentName)) this.#visitor.partial?.(this.#path);
+    else if (key === 'image' ? CONTAINERS.test(parentName) : key === 'reference' && parentName === 'image') {
+      this.#containerImage(value);
+    } else if (key === 'value' && typeof mapping.name === 'string') this.#text(value, mapping.name);
+    else this.#text(value, /images$/i.test(parentName) && value.includes(':') ? parentName : key);
+  }
+
+  /** Any reference in this place is an image, even a bare `nginx`. */
+  #containerImage(text: string): void {
+    const image = text.trim();
+    if (tryParseReference(image)) this.#visitor.images(this.#path, [{ image, start: text.indexOf(image) }]);
+    else if (isPlaceholder(image)) this.#visitor.partial?.(this.#path);
+  }
+}
+
+function isSearched(key: string, parentName: string): boolean {
+  if (parentName === 'metadata') return key === 'annotations';
+  // Annotations are mostly copies and prose. Some tell an injector its image, as `sidecar.istio.io/proxyImage` does.
+  if (parentName === 'annotations') return key.includes('/') && isNameOfImage(key);
+  // Kyverno writes a condition as a key in parentheses.
+  return parentName === 'data' || !(NEVER_IMAGES.has(key) || /^[=<X^]?\(/.test(key));
+}
+
+/** Whether `value` is a repository whose tag is in another field, as in a chart's values. */
+function isSplit(mapping: Mapping, key: string, value: string, parentName: string): boolean {
+  if (!(mapping.tag || mapping.version || mapping.imageTag || mapping.digest) || !/^[\w.:/-]+$/.test(value))
+    return false;
+  const isRepository = key === 'image' || key === 'baseImage' || (key === 'repository' && isNameOfImage(parentName));
+  return isRepository && !CONTAINERS.test(parentName) && value.lastIndexOf(':') <= value.lastIndexOf('/');
+}
