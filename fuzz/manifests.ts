@@ -144,8 +144,6 @@ class Writer {
   }
 
   #gap(): string {
-    return this.#random.oneIn(10)
-      ? `${' '.repeat(this.#random.below(2))}${this.#random.pick(['', ...COMMENTS])}\n`
-      : '';
+    return this.#random.oneIn(10) ? `${this.#random.pick(['', ' ', ...COMMENTS])}\n` : '';
   }
 }

@@ -37,13 +37,13 @@ export class ManifestFile {
     this.#source = decodeManifests(bytes, name);
     const { text } = this.#source;
     let isObject = false;
-    const onTrailingText = (error: YamlError): void => {
+    const onTrailingText = (error: YamlError, afterEndMarker: boolean): void => {
       // kubectl would refuse the document before this text, which most likely was meant to be a part of it.
-      if (!isObject) throw error;
+      if (!isObject && !afterEndMarker) throw error;
       this.#warn(error.offset, [], 'kubectl reads nothing from here to the next "---", and neither does Larder');
     };
     try {
-      for (const document of parseYaml(text, { mergeOverrides: true, onTrailingText })) {
+      for (const document of parseYaml(text, { mergeOverrides: true, readOnly: true, onTrailingText })) {
         const data = document.data();
         isObject = typeof valueAt(data, ['kind']) === 'string';
         this.#tree = document.tree;
@@ -69,18 +69,17 @@ export class ManifestFile {
 
   /** The file with these images replaced, in the encoding that it came in. */
   replace(replacements: ReadonlyMap<string, string>): Buffer {
-    const edits = new Map<YamlNode, Edit[]>();
-    for (const [node, occurrences] of this.#occurrences) {
-      const changes = occurrences
+    const editsOf = (node: YamlNode): Edit[] =>
+      (this.#occurrences.get(node) ?? [])
         .filter(({ image }) => (replacements.get(image) ?? image) !== image)
         .map(({ image, start }) => ({ start, end: start + image.length, text: replacements.get(image) ?? image }));
-      if (changes.length > 0) edits.set(node, changes);
-    }
-    return this.#source.encode(this.#tree ? editScalars(this.#tree, edits) : this.#source.text);
+    return this.#source.encode(
+      this.#tree ? editScalars(this.#tree, this.#occurrences.keys(), editsOf) : this.#source.text,
+    );
   }
 
   #search(document: YamlDocument, data: unknown, finder: ImageFinder): void {
-    for (const { path, value } of finder.find(data)) {
+    for (const { path, value } of finder.findings(data)) {
       const node = nodeAt(document, path);
       const offset = document.tree.start(node);
       if (typeof value !== 'string')

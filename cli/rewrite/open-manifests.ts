@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import { compileRegexp } from '../../lib/go/regexp.ts';
 import { canonicalImage, tryParseReference } from '../../lib/oci/reference.ts';
 import type { ImageFinder } from '../../lib/rewrite/finder.ts';
@@ -5,6 +6,8 @@ import { argument } from '../checked-option.ts';
 import type { Context } from '../context.ts';
 import { ManifestFile, type ManifestOptions } from './manifest-file.ts';
 import { readManifests } from './manifest-input.ts';
+
+const LARGE_INPUT_BYTES = 2 ** 20;
 
 /** The flags that `larder rewrite` and `larder images` share. */
 export interface SearchFlags {
@@ -30,7 +33,15 @@ export async function openManifests(
   options: ManifestOptions,
   { stdin, stderr }: Pick<Context, 'stdin' | 'stderr'>,
 ): Promise<ManifestFile> {
-  const file = new ManifestFile(await readManifests(name, stdin), name === '-' ? 'stdin' : name, finder, options);
+  const bytes = await readManifests(name, stdin);
+  if (bytes.length > LARGE_INPUT_BYTES) limitHeapGrowth();
+  const file = new ManifestFile(bytes, name === '-' ? 'stdin' : name, finder, options);
   for (const warning of file.warnings) stderr.write(`larder: ${warning}\n`);
   return file;
+}
+
+/** V8 would let the young generation grow past 100 MB, and the old one to four times what is live. */
+function limitHeapGrowth(): void {
+  setFlagsFromString('--semi-space-growth-factor=1');
+  setFlagsFromString('--heap-growing-percent=30');
 }

@@ -3,7 +3,7 @@ import { parseReference, type Reference, tryParseReference } from '../../lib/oci
 import { type CopyNamer, copyNamer } from '../../lib/rewrite/copy-name.ts';
 import { isPlaceholder } from '../../lib/rewrite/embedded-images.ts';
 import { ImageFinder } from '../../lib/rewrite/finder.ts';
-import { isUnder, parsePrefix, type RuleSettings, Rules } from '../../lib/rewrite/rules.ts';
+import { parsePrefix, prefixMatcher, type RuleSettings, Rules } from '../../lib/rewrite/rules.ts';
 import { describeFault, type FilePosition, readText } from '../../lib/service/input.ts';
 import { argument } from '../checked-option.ts';
 import type { Context } from '../context.ts';
@@ -98,5 +98,5 @@ function destinationOf({ copyTo, copyTemplate }: RewriteOptions): Destination | 
   if (copyTo === undefined && copyTemplate !== undefined) throw new Error('it is needed with --copy-template');
   if (copyTo === undefined) return undefined;
   const prefix = parsePrefix(copyTo);
-  return { contains: (reference) => isUnder(prefix, reference), nameOf: copyNamer(prefix, copyTemplate) };
+  return { contains: prefixMatcher(prefix), nameOf: copyNamer(prefix, copyTemplate) };
 }

@@ -1,12 +1,12 @@
 import { JSONPathEnvironment, type JSONPathQuery, type JSONValue } from 'json-p3';
 import { compileRegexp, type Regexp } from '../go/regexp.ts';
-import { MAX_DEPTH } from '../go/yaml/yaml.ts';
+import { MAX_DEPTH, type YamlPath as Path } from '../go/yaml/yaml.ts';
 import { type FinderRule, SHIPPED_RULES } from './custom-resources.ts';
 import { CONTAINER_LISTS, POD_PATHS } from './pod.ts';
 
 /** A field that should hold an image, and its value. */
 export interface Finding {
-  readonly path: readonly (string | number)[];
+  readonly path: Path;
   readonly value: unknown;
 }
 
@@ -45,33 +45,37 @@ export class ImageFinder {
     }));
   }
 
-  /** Empty and blank values are left out. OpenShift writes one space until a trigger fills in the image. */
   find(document: unknown): Finding[] {
-    const found = this.#options.raw ? this.#byRule(document, 'Raw') : this.#inObject(document, '', '');
-    return found.filter(({ value }) =>
-      typeof value === 'string' ? value.trim() !== '' : value !== undefined && value !== null,
-    );
+    return [...this.findings(document)];
+  }
+
+  /** Empty and blank values are left out. OpenShift writes one space until a trigger fills in the image. */
+  *findings(document: unknown): Generator<Finding> {
+    for (const finding of this.#options.raw
+      ? this.#byRule(document, [], 'Raw')
+      : this.#inObject(document, [], '', '')) {
+      const value = finding.value ?? '';
+      if (typeof value !== 'string' || value.trim() !== '') yield finding;
+    }
   }
 
   /** kubectl takes any object with `items` for a list. The items of a typed list may omit their kind and version. */
-  #inObject(object: unknown, impliedKind: string, impliedVersion: string): Finding[] {
+  *#inObject(object: unknown, path: Path, impliedKind: string, impliedVersion: string): Generator<Finding> {
     const kind = stringAt(object, 'kind') || impliedKind;
     const apiVersion = stringAt(object, 'apiVersion') || impliedVersion;
-    if (!kind) return [];
-    const inItems = itemsAt(object, ['items']).flatMap(({ path, value }) =>
-      this.#inObject(value, kind.replace(/List$/, ''), apiVersion).map(below(path)),
-    );
-    if (kind.endsWith('List') && Array.isArray(valueAt(object, ['items']))) return inItems;
+    if (!kind) return;
+    const items = listAt(object, ['items']);
+    for (const [index, item] of items.entries()) {
+      yield* this.#inObject(item, [...path, 'items', index], kind.replace(/List$/, ''), apiVersion);
+    }
+    if (kind.endsWith('List') && items.length > 0) return;
     const builtIn = BUILT_IN_GROUP.test(apiVersion);
     const podPath = builtIn ? POD_PATHS.get(kind) : undefined;
-    const inPod = podPath ? inPodSpec(object, [...podPath, 'spec']) : [];
-    return inPod.concat(
-      builtIn && this.#options.customKindsOnly ? [] : this.#byRule(object, kind, apiVersion),
-      inItems,
-    );
+    if (podPath) yield* inPodSpec(valueAt(object, [...podPath, 'spec']), [...path, ...podPath, 'spec']);
+    if (!(builtIn && this.#options.customKindsOnly)) yield* this.#byRule(object, path, kind, apiVersion);
   }
 
-  #byRule(object: unknown, kind: string, apiVersion?: string): Finding[] {
+  #byRule(object: unknown, path: Path, kind: string, apiVersion?: string): Finding[] {
     const key = `${apiVersion}\n${kind}`;
     let paths = this.#pathsByKind.get(key);
     paths ??=
@@ -79,22 +83,22 @@ export class ImageFinder {
         ?.paths ?? [];
     this.#pathsByKind.set(key, paths);
     return paths.flatMap((query) =>
-      query.query(object as JSONValue).nodes.map(({ location, value }) => ({ path: location, value })),
+      query.query(object as JSONValue).nodes.map(({ location, value }) => ({ path: [...path, ...location], value })),
     );
   }
 }
 
-function inPodSpec(object: unknown, spec: Finding['path']): Finding[] {
-  const within = (list: string, field: string[]): Finding[] =>
-    itemsAt(object, [...spec, list]).map(({ path, value }) => ({
-      path: [...path, ...field],
-      value: valueAt(value, field),
-    }));
-  return [...CONTAINER_LISTS.flatMap((list) => within(list, ['image'])), ...within('volumes', ['image', 'reference'])];
+function* inPodSpec(spec: unknown, path: Path): Generator<Finding> {
+  for (const list of [...CONTAINER_LISTS, 'volumes']) {
+    const field = list === 'volumes' ? ['image', 'reference'] : ['image'];
+    for (const [index, item] of listAt(spec, [list]).entries()) {
+      yield { path: [...path, list, index, ...field], value: valueAt(item, field) };
+    }
+  }
 }
 
 /** The value at a path in data of unknown shape, or undefined. */
-export function valueAt(value: unknown, path: Finding['path']): unknown {
+export function valueAt(value: unknown, path: Path): unknown {
   return path.reduce(
     (parent, step) => (typeof parent === 'object' ? (parent as Record<string, unknown> | null)?.[step] : undefined),
     value,
@@ -106,11 +110,7 @@ function stringAt(object: unknown, key: string): string {
   return typeof value === 'string' ? value : '';
 }
 
-function itemsAt(object: unknown, path: Finding['path']): Finding[] {
+function listAt(object: unknown, path: Path): readonly unknown[] {
   const items = valueAt(object, path);
-  return Array.isArray(items) ? items.map((value: unknown, index) => ({ path: [...path, index], value })) : [];
-}
-
-function below(parent: Finding['path']): (finding: Finding) => Finding {
-  return (finding) => ({ ...finding, path: [...parent, ...finding.path] });
+  return Array.isArray(items) ? items : [];
 }

@@ -41,23 +41,30 @@ export function imagesInText(text: string, name = ''): TextImage[] {
   const holdsPod = /^\s?[ \t]{0,200}containers:/m.test(text);
   // Every word of a value may be an image when the value is a list, but not when it is a file or a sentence.
   const ownName = /[^\s,;][ \t]+[^\s,;]/.test(text) && !/images$/i.test(name) ? '' : name;
-  let previous = { word: '', end: 0 };
-  for (const { 1: written, index } of text.matchAll(WORD)) {
-    if (written === undefined || written === ':' || written.length > MAX_WORD_LENGTH) continue;
-    const end = index + written.length;
-    const isAssigned = /image|img/i.test(previous.word) && isAssignment(previous.word, text.slice(previous.end, index));
-    const wordName = isAssigned ? previous.word.replace(/:$/, '') : ownName;
-    const isContainerImage = holdsPod && isAssigned && previous.word === 'image:';
-    previous = { word: written, end };
+  for (const { written, start, assignedTo } of wordsOf(text)) {
+    const isContainerImage = holdsPod && assignedTo === 'image:';
     if (!isContainerImage && !/[:/]./.test(written)) continue;
-    if (FRAGMENT_BEFORE.test(text.charAt(index - 1)) || FRAGMENT_AFTER.test(text.charAt(end))) continue;
-    const word = withoutPrefix(written, text.charAt(index - 1) === '\\');
+    const word = withoutPrefix(written, text.charAt(start - 1) === '\\');
     const image = word.replace(/[.:]$/, '');
-    if (isContainerImage ? tryParseReference(image) : isImage(image, wordName)) {
-      found.push({ image, start: end - word.length });
+    if (isContainerImage ? tryParseReference(image) : isImage(image, assignedTo?.replace(/:$/, '') ?? ownName)) {
+      found.push({ image, start: start + written.length - word.length });
     }
   }
   return found;
+}
+
+/** The whole words of a text. `assignedTo` is the word before, if that mentions images and this one is its value. */
+function* wordsOf(text: string): Generator<{ written: string; start: number; assignedTo: string | undefined }> {
+  let [previous, previousEnd] = ['', 0];
+  for (const { 1: written, index: start } of text.matchAll(WORD)) {
+    if (written === undefined || written === ':' || written.length > MAX_WORD_LENGTH) continue;
+    const isValue = /image|img/i.test(previous) && isAssignment(previous, text.slice(previousEnd, start));
+    const assignedTo = isValue ? previous : undefined;
+    previous = written;
+    previousEnd = start + written.length;
+    const isFragment = FRAGMENT_BEFORE.test(text.charAt(start - 1)) || FRAGMENT_AFTER.test(text.charAt(previousEnd));
+    if (!isFragment) yield { written, start, assignedTo };
+  }
 }
 
 function isAssignment(name: string, between: string): boolean {

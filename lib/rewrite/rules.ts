@@ -7,7 +7,7 @@ import {
   type Reference,
   tryParseReference,
 } from '../oci/reference.ts';
-import { type MappingEntry, MappingRule, mappedName } from './mapping.ts';
+import { type MappedName, type MappingEntry, MappingRule, mappedName } from './mapping.ts';
 
 export interface RuleSettings {
   readonly mapping?: readonly MappingEntry[];
@@ -29,11 +29,12 @@ const MAX_ROUNDS = 8;
 export class Rules {
   readonly #settings: RuleSettings;
   readonly #mapping: MappingRule[];
-  readonly #registry: string | undefined;
+  readonly #registry: { readonly prefix: string; readonly contains: (reference: Reference) => boolean } | undefined;
 
   constructor(settings: RuleSettings) {
     this.#settings = settings;
-    this.#registry = settings.registry ? parsePrefix(settings.registry) : undefined;
+    const prefix = settings.registry && parsePrefix(settings.registry);
+    this.#registry = prefix ? { prefix, contains: prefixMatcher(prefix) } : undefined;
     this.#mapping = (settings.mapping ?? []).map((entry, index) => {
       try {
         return new MappingRule(entry);
@@ -50,6 +51,8 @@ export class Rules {
     for (let round = 0; round < MAX_ROUNDS; round++) {
       const next = this.#once(current);
       if (next === current) return current;
+      // Without mappings, the first result is below the registry and final.
+      if (this.#mapping.length === 0) return next;
       current = next;
     }
     throw new RuleError(`the rules never settle on a name for ${image}: they keep changing their own result`);
@@ -68,8 +71,9 @@ export class Rules {
   #once(image: string): string {
     const reference = tryParseReference(image);
     if (!reference || this.#settings.exempt?.some((pattern) => matchesName(pattern, reference))) return image;
-    const name = mappedName(image);
+    let name: MappedName | undefined;
     for (const [index, rule] of this.#mapping.entries()) {
+      name ??= mappedName(image);
       const output = rule.apply(name);
       if (output === undefined) continue;
       if (output === name.text) return image;
@@ -79,10 +83,10 @@ export class Rules {
   }
 
   #sendToRegistry(image: string, reference: Reference): string {
-    const prefix = this.#registry;
     // A registry on the node, such as Larder's own proxy, cannot be mirrored elsewhere.
-    if (!prefix || /^localhost(?::|$)/.test(reference.registry)) return image;
-    if (isUnder(prefix, reference)) return image;
+    if (!this.#registry || /^localhost(?::|$)/.test(reference.registry)) return image;
+    const { prefix, contains } = this.#registry;
+    if (contains(reference)) return image;
     const path = this.#settings.dropSourceHost ? mappedName(image).repository : cachePath(reference);
     return checked(`${prefix}/${path}${formatVersion(reference)}`, image, `the registry ${prefix}`);
   }
@@ -98,9 +102,10 @@ export function parsePrefix(text: string): string {
   return prefix;
 }
 
-/** Whether an image lies below a prefix that `parsePrefix` gave. */
-export function isUnder(prefix: string, reference: Reference): boolean {
-  return formatRepository(reference).startsWith(formatRepository(parseReference(`${prefix}/a/b`)).slice(0, -3));
+/** Returns a test of whether an image lies below a prefix from `parsePrefix`. */
+export function prefixMatcher(prefix: string): (reference: Reference) => boolean {
+  const normalized = formatRepository(parseReference(`${prefix}/a/b`)).slice(0, -'a/b'.length);
+  return (reference) => formatRepository(reference).startsWith(normalized);
 }
 
 /** Writes the port of a host inside a path with `_`, as the cache does, because a path cannot contain a colon. */

@@ -11,7 +11,7 @@ export class YamlError extends Error {
 
 const BYTE_ORDER_MARK = 0xfeff;
 /** kubectl splits a stream at `---` before it parses anything, and allows a comment with no space before it. */
-const DOCUMENT_MARKER = /---(?=[\s#]|$)|\.\.\.(?=\s|$)/y;
+const DOCUMENT_MARKER = /---(?=[\s\x85#]|$)|\.\.\.(?=[\s\x85]|$)/y;
 
 /** Whether a character code is a space or a tab. */
 export function isBlank(code: number): boolean {

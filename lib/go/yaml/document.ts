@@ -7,6 +7,8 @@ export interface DataOptions {
   readonly numbersAsText?: boolean;
   /** Lets `<<` replace keys that were written before it, as go-yaml v2 and so kubectl do. */
   readonly mergeOverrides?: boolean;
+  /** Says that the data will not be changed, so that equal short collections such as `{}` can be one object. */
+  readonly readOnly?: boolean;
 }
 
 /** Keys and list indexes, from the root of a document. */
@@ -38,7 +40,7 @@ export class YamlDocument {
   readonly tree: YamlTree;
   readonly root: YamlNode;
   readonly #options: DataOptions;
-  readonly #anchoredData = new Map<YamlNode, unknown>();
+  readonly #sharedData = new Map<YamlNode | string, unknown>();
   readonly #anchoredMembers = new Map<YamlNode, Map<string, Member>>();
   /** The collections on the path that was last looked up. Lookups tend to come in the order of the document. */
   readonly #recent: { node: YamlNode; members: Map<string, Member> | YamlNode[] }[] = [];
@@ -52,9 +54,10 @@ export class YamlDocument {
   /** Plain data, in which the last of a repeated key counts and aliases share their anchor's value. Throws a `YamlError`. */
   data(written: YamlNode = this.root): unknown {
     const node = this.tree.resolve(written);
-    if (!this.tree.aliases.has(node)) return this.#convert(node);
-    if (!this.#anchoredData.has(node)) this.#anchoredData.set(node, this.#convert(node));
-    return this.#anchoredData.get(node);
+    const key = this.tree.aliases.has(node) ? node : this.#shortSource(node);
+    if (key === undefined) return this.#convert(node);
+    if (!this.#sharedData.has(key)) this.#sharedData.set(key, this.#convert(node));
+    return this.#sharedData.get(key);
   }
 
   /** What is written at each step of `path`, for as many steps as exist. */
@@ -89,6 +92,13 @@ export class YamlDocument {
         yield* this.repeatedKeys(later.value, [...path, name]);
       }
     }
+  }
+
+  /** The source of a collection that is so short that its object would take 15 times the space. */
+  #shortSource(node: YamlNode): string | undefined {
+    const { tree } = this;
+    if (!this.#options.readOnly || !tree.isCollection(node) || tree.end(node) - tree.start(node) > 4) return undefined;
+    return /^[[{][^*]*[\]}]$/.exec(tree.text.slice(tree.start(node), tree.end(node)))?.[0];
   }
 
   #convert(node: YamlNode): unknown {

@@ -15,21 +15,27 @@ const NEEDS_NO_ESCAPE = /^[\w./:@[\]-]+$/;
 const NOT_A_STRING = /^(?:[\d_.:]+(?:e-?\d+)?|0[xob][\da-f_]+|true|false|yes|no|on|off|null|y|n)$/i;
 
 /**
- * Applies edits to the values of string nodes, and returns the new source. Each node's edits are in ascending order. An
+ * Applies edits to the values of the string `nodes`, and returns the new source. Each node's edits are in ascending order. An
  * alias that no longer has the value of its anchor is written out, so that a value without edits never changes.
  */
-export function editScalars(tree: YamlTree, edits: ReadonlyMap<YamlNode, readonly Edit[]>): string {
+export function editScalars(
+  tree: YamlTree,
+  nodes: Iterable<YamlNode>,
+  editsOf: (node: YamlNode) => readonly Edit[],
+): string {
   const sourceEdits: Edit[] = [];
-  const edited = (node: YamlNode): string => applyEdits(stringValue(tree, tree.resolve(node)), edits.get(node) ?? []);
+  const edited = (node: YamlNode): string => applyEdits(stringValue(tree, tree.resolve(node)), editsOf(node));
   const writeOut = (node: YamlNode, value: string): void => {
     const text = tree.tags.get(node) === '!!binary' ? Buffer.from(value).toString('base64') : value;
     sourceEdits.push({ start: tree.start(node), end: tree.end(node), text: quote(text) });
   };
 
-  for (const [node, changes] of edits) {
+  for (const node of nodes) {
+    const changes = editsOf(node);
+    if (changes.length === 0) continue;
     const target = tree.resolve(node);
     if (target !== node) {
-      if (!edits.has(target)) writeOut(node, edited(node));
+      if (editsOf(target).length === 0) writeOut(node, edited(node));
       continue;
     }
     const value = edited(node);

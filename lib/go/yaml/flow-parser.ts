@@ -10,7 +10,7 @@ export interface Properties {
 
 /** go-yaml ends a name at the first of these characters. A name that it would refuse is read by the specification. */
 const ANCHOR_NAME = /[\w-]+(?=[\s\x85?:,\]}%@`]|$)|[^\s,[\]{}]+/y;
-const TAG = /!<[^\s>]*>|![^\s\x85{}]*(?<![,\]])(?=[\s\x85]|$)|![^\s,[\]{}]*/y;
+const TAG = /!<[^\s>]*>|![^\s\x85{}]*(?=[\s\x85]|$)|![^\s,[\]{}]*/y;
 const RESERVED = '@`%|>,]}&!';
 
 /** Parses the nodes that indentation does not delimit: aliases, plain and quoted scalars, `[]` and `{}`. */

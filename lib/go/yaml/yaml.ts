@@ -17,7 +17,7 @@ export interface YamlOptions extends DataOptions {
    * Called for text between the end of a document's root and the next `---`, which is then skipped as go-yaml skips it.
    * Without this callback the error is thrown.
    */
-  readonly onTrailingText?: (error: YamlError) => void;
+  readonly onTrailingText?: (error: YamlError, afterEndMarker: boolean) => void;
 }
 
 /** kubectl drops any white space after `---`, and a comment there as far as the line feed. */
@@ -27,18 +27,20 @@ const REST_OF_SEPARATOR = /[^\S\n\r\u2028\u2029]*(?:#[^\n]{0,4096}(?=\n))?/y;
 export function* parseYaml(text: string, options: YamlOptions = {}): Generator<YamlDocument> {
   const cursor = new Cursor(text);
   const tree = new YamlTree(text);
+  let afterEndMarker = false;
   const skipTrailingText = (error: unknown): void => {
     if (!(error instanceof YamlError) || !options.onTrailingText) throw error;
-    options.onTrailingText(error);
+    options.onTrailingText(error, afterEndMarker);
     skipToSeparator(cursor);
   };
 
   for (let marker = skipMarkers(cursor); cursor.char !== ''; marker = skipMarkers(cursor)) {
+    if (marker) afterEndMarker = marker === '...';
     let root: YamlNode;
     try {
       root = new BlockParser(cursor, tree).document();
     } catch (error) {
-      if (marker !== '...') throw error;
+      if (!afterEndMarker) throw error;
       skipTrailingText(error);
       continue;
     }
