@@ -1,97 +1,150 @@
 /**
  * Mirror mode: names the proxy in containerd's `hosts.toml` files, as the first host to try. containerd reads them at
  * each pull, and goes on to the other hosts and the registry itself when the proxy fails.
+ *
+ * containerd uses the first directory that exists and merges nothing: the registry's own, then `_default`, then the same
+ * two under the next root of `config_path`. So a directory that Larder creates repeats the settings of the one it hides.
  */
-import { mkdir, readdir, readFile, rename, rm, rmdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import type { TomlTable } from 'smol-toml';
+import { messageOf } from '../lib/service/log.ts';
+import {
+  createHostDirectory,
+  type HostDirectory,
+  listHostDirectories,
+  type Permissions,
+  readHostDirectory,
+  removeHostDirectory,
+  removeHostsFile,
+  replaceHostsFile,
+} from './host-directory.ts';
+import {
+  certificateSettings,
+  createdWithDirectory,
+  createHosts,
+  parseHosts,
+  relocate,
+  withMirror,
+  withoutMirror,
+} from './hosts-toml.ts';
 
-const BEGIN = '# BEGIN larder: this block is removed when Larder is';
-const END = '# END larder';
-/** Says that the file is Larder's own, and goes with the block. */
-const MADE = '# larder made this file';
-const BLOCK = new RegExp(`\\n?${BEGIN}\\n[^]*?${END}\\n`);
 /** Applies to each registry that has no directory of its own. */
 const DEFAULT = '_default';
 
-/** Adds the block before the first table, since keys above that belong to the whole file and hosts are tried in order. */
-export function withMirror(text: string | undefined, port: number, ownKeys: readonly string[] = []): string {
-  const rest = withoutMirror(text) ?? '';
-  const made = withoutMirror(text) === undefined ? [MADE, ...ownKeys] : [];
-  const block = [BEGIN, ...made, `[host."http://localhost:${port}"]`, '  capabilities = ["pull", "resolve"]', END];
-  const at = /(?:^|(?<=\n))[ \t]*\[[^\n]*\][ \t]*(?:#[^\n]*)?\r?(?:\n|$)/.exec(rest)?.index ?? rest.length;
-  return `${rest.slice(0, at)}\n${block.join('\n')}\n${rest.slice(at)}`;
+/** The second root of `config_path`, which Larder only reads. */
+export interface FallbackRoot {
+  readonly mountPath: string;
+  /** Where containerd finds it. */
+  readonly hostPath: string;
 }
 
-/** The file as it was, or undefined if there was none. What others have changed meanwhile stays. */
-export function withoutMirror(text: string | undefined): string | undefined {
-  const rest = text?.replace(BLOCK, '');
-  return text?.includes(MADE) && rest === '' ? undefined : rest;
-}
+/** Why each directory was left as it is, by its name. */
+export type Skipped = Map<string, string>;
 
-/** Registers the proxy for these registries, or for all. Safe to repeat, and it then follows new directories. */
-export async function registerMirror(directory: string, registries: readonly string[], port: number): Promise<void> {
-  const existing = await hostDirectories(directory);
+/** Registers the proxy for these registries, or for all. It is safe to repeat, and then follows the node's changes. */
+export async function registerMirror(
+  root: string,
+  registries: readonly string[],
+  port: number,
+  fallback?: FallbackRoot,
+): Promise<Skipped> {
+  const names = await listHostDirectories(root);
+  const nodesOwn = await ownNames(root, names);
+  const hidden = fallback && !nodesOwn.includes(DEFAULT) ? await listHostDirectories(fallback.mountPath) : [];
   const wanted =
-    registries.length > 0 ? registries.map((registry) => directoryOf(registry, existing)) : [DEFAULT, ...existing];
-  for (const host of new Set([...existing, ...wanted])) {
-    const text = await readHosts(join(directory, host));
-    if (!wanted.includes(host)) await writeHosts(join(directory, host), text, withoutMirror(text));
-    else
-      await writeHosts(
-        join(directory, host),
-        text,
-        withMirror(text, port, await certificateKeys(join(directory, host))),
-      );
+    registries.length > 0
+      ? registries.map((registry) => spellingsOf(registry).find((name) => nodesOwn.includes(name)) ?? registry)
+      : // `_default` comes last, so that it never hides a directory that has yet to be copied.
+        [...nodesOwn, ...hidden.filter((name) => !findSpelling(name, nodesOwn)), DEFAULT];
+
+  async function inherited(name: string): Promise<Inherited> {
+    if (nodesOwn.includes(DEFAULT)) return inherit(join(root, DEFAULT), `../${DEFAULT}`);
+    const source = findSpelling(name, hidden) ?? findSpelling(DEFAULT, hidden);
+    if (!fallback || !source) return { settings: {} };
+    return inherit(join(fallback.mountPath, source), join(fallback.hostPath, source));
   }
-}
 
-export async function restoreHosts(directory: string): Promise<void> {
-  for (const host of await hostDirectories(directory)) {
-    const text = await readHosts(join(directory, host));
-    await writeHosts(join(directory, host), text, withoutMirror(text));
-  }
-}
-
-/** containerd looks for `host_5000_` first, and then for `host:5000`. */
-function directoryOf(registry: string, existing: readonly string[]): string {
-  const escaped = registry.replace(/:(\d+)$/, '_$1_');
-  return existing.includes(escaped) ? escaped : registry;
-}
-
-async function hostDirectories(directory: string): Promise<string[]> {
-  const entries = await readdir(directory, { withFileTypes: true });
-  return entries.filter((entry) => entry.isDirectory()).map(({ name }) => name);
-}
-
-/** Without a `hosts.toml`, containerd takes a directory's certificates as Docker does. With one, they must be named in it. */
-async function certificateKeys(directory: string): Promise<string[]> {
-  const files = await readdir(directory).catch((): string[] => []);
-  const ca = files.filter((file) => file.endsWith('.crt'));
-  const client = files
-    .filter((file) => file.endsWith('.cert'))
-    .map((file) => [file, file.replace(/cert$/, 'key')])
-    .map(([cert, key = '']) => [cert, files.includes(key) ? key : '']);
-  return Object.entries({ ca, client }).flatMap(([key, value]) =>
-    value.length > 0 ? `${key} = ${JSON.stringify(value)}` : [],
+  return forEachName([...wanted, ...names], (name) =>
+    wanted.includes(name) ? register(join(root, name), port, () => inherited(name)) : restore(join(root, name)),
   );
 }
 
-/** Byte for byte, whatever its encoding. */
-function readHosts(directory: string): Promise<string | undefined> {
-  return readFile(join(directory, 'hosts.toml'), 'latin1').catch((error: NodeJS.ErrnoException) => {
-    if (error.code === 'ENOENT') return undefined;
-    throw error;
-  });
+/** Removes all that Larder added. */
+export async function restoreHosts(root: string): Promise<Skipped> {
+  const names = await listHostDirectories(root);
+  // `_default` goes first, so that it never hides a directory whose copy has gone.
+  return forEachName([DEFAULT, ...names], (name) => restore(join(root, name)));
 }
 
-async function writeHosts(directory: string, before: string | undefined, after: string | undefined): Promise<void> {
-  if (after === before) return;
-  const file = join(directory, 'hosts.toml');
-  if (after === undefined) {
-    await rm(file);
-    return rmdir(directory).catch(() => undefined); // It stays when it holds anything else.
+interface Inherited {
+  readonly settings: TomlTable;
+  /** Those of the source, which may hold a credential in a header. */
+  readonly permissions?: Permissions;
+}
+
+async function inherit(path: string, pathForContainerd: string): Promise<Inherited> {
+  const source = await readHostDirectory(path);
+  const text = withoutMirror(source?.text);
+  const settings = text === undefined ? certificateSettings(source?.otherFiles ?? []) : parseHosts(text);
+  return { settings: relocate(settings, pathForContainerd), permissions: source?.permissions };
+}
+
+async function register(path: string, port: number, inherited: () => Promise<Inherited>): Promise<void> {
+  const found = await readHostDirectory(path);
+  if (found && isNodesOwn(found)) {
+    const text =
+      found.text === undefined || withoutMirror(found.text) === undefined
+        ? createHosts(certificateSettings(found.otherFiles), port, true)
+        : withMirror(found.text, port);
+    if (text === found.text) return;
+    if (found.linked) throw new Error('it is a symbolic link');
+    return replaceHostsFile(path, text, found.permissions);
   }
-  await mkdir(directory, { recursive: true });
-  await writeFile(`${file}.larder`, after, 'latin1');
-  await rename(`${file}.larder`, file);
+  const { settings, permissions } = await inherited();
+  const text = createHosts(settings, port, false);
+  if (!found) await createHostDirectory(path, text, permissions);
+  else if (text !== found.text) await replaceHostsFile(path, text, permissions);
+}
+
+async function restore(path: string): Promise<void> {
+  // Larder has written nothing to a directory that it cannot read.
+  const found = await readHostDirectory(path).catch(() => undefined);
+  const original = withoutMirror(found?.text);
+  if (!found || found.linked || original === found.text) return;
+  if (original !== undefined) await replaceHostsFile(path, original, found.permissions);
+  else if (isNodesOwn(found)) await removeHostsFile(path);
+  else await removeHostDirectory(path);
+}
+
+/** Whether a directory would be there without Larder. */
+function isNodesOwn({ text, otherFiles, linked }: HostDirectory): boolean {
+  return linked || otherFiles.length > 0 || !createdWithDirectory(text);
+}
+
+async function ownNames(root: string, names: readonly string[]): Promise<string[]> {
+  const isOwn = (name: string): Promise<boolean> =>
+    readHostDirectory(join(root, name)).then(
+      (found) => found !== undefined && isNodesOwn(found),
+      () => true,
+    );
+  const own = await Promise.all(names.map(isOwn));
+  return names.filter((_, index) => own[index]);
+}
+
+/** containerd looks for `host_5000_` first, and then for `host:5000`. */
+function spellingsOf(name: string): string[] {
+  return [name.replace(/:(\d+)$/, '_$1_'), name.replace(/_(\d+)_$/, ':$1')];
+}
+
+function findSpelling(name: string, among: readonly string[]): string | undefined {
+  return spellingsOf(name).find((spelling) => among.includes(spelling));
+}
+
+/** A directory that fails does not keep the others from being changed. */
+async function forEachName(names: readonly string[], change: (name: string) => Promise<void>): Promise<Skipped> {
+  const skipped: Skipped = new Map();
+  for (const name of new Set(names)) {
+    await change(name).catch((error: unknown) => skipped.set(name, messageOf(error)));
+  }
+  return skipped;
 }

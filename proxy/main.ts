@@ -1,27 +1,23 @@
-/** The proxy on each node. It reads files alone, so it starts whether or not the API server is there. */
+/** The proxy on each node. It reads only files, so it starts whether or not the API server is there. */
 import '../lib/service/heap.ts';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { repeat } from '../lib/async/sleep.ts';
 import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
 import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
-import { type LiveConfig, watchConfig } from '../lib/service/config/live.ts';
-import { runService, type Service } from '../lib/service/lifecycle.ts';
+import { watchConfig } from '../lib/service/config/live.ts';
+import { runService } from '../lib/service/lifecycle.ts';
 import { type Listener, listen } from '../lib/service/listen.ts';
 import { watchFiles } from '../lib/service/watched-files.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
-import { registerMirror, restoreHosts } from './containerd-hosts.ts';
 import { Handover } from './handover.ts';
 import { createProxy } from './proxy.ts';
 
-const DRAIN_MS = 110_000;
-const REGISTER_EVERY_MS = 2000;
+const DRAIN_MS = 95_000;
 /** The errors of a node that has no IPv6. */
 const NO_IPV6 = ['EADDRNOTAVAIL', 'EAFNOSUPPORT'];
 
-await runService(async (service) => {
-  const { args, env, log, signal, onStop } = service;
+await runService(async ({ args, env, log, signal, onStop }) => {
   const { values: flags } = parseArgs({
     args,
     options: {
@@ -32,11 +28,15 @@ await runService(async (service) => {
       'admin-port': { type: 'string', default: '7440' },
       'started-file': { type: 'string' },
       'containerd-hosts': { type: 'string' },
+      'fallback-hosts': { type: 'string' },
+      'fallback-hosts-on-node': { type: 'string' },
       'restore-containerd-hosts': { type: 'string' },
     },
   });
   if (flags['restore-containerd-hosts']) {
-    await restoreHosts(flags['restore-containerd-hosts']);
+    const { restoreHosts } = await import('./containerd-hosts.ts');
+    const [failure] = await restoreHosts(flags['restore-containerd-hosts']);
+    if (failure) throw new Error(`cannot restore ${failure.join(': ')}`);
     process.exit(0);
   }
 
@@ -51,11 +51,15 @@ await runService(async (service) => {
   // Pulls that are draining still need to know which cache works.
   const drained = new AbortController();
   onStop(() => drained.abort());
-  const handle = createProxy({ trust, upstreams, log, metrics, signal: drained.signal });
+  const relay = createProxy({ trust, upstreams, log, metrics, signal: drained.signal });
+  // The TOML and tar libraries take memory on every node, so only mirror mode loads them.
+  const root = flags['containerd-hosts'];
+  const mirrorMode = root ? await import('./mirror-mode.ts') : undefined;
 
   // The next proxy listens on the same ports before this one leaves, so a rollout has no gap.
   const { port } = config.current.proxy;
   const handover = new Handover(flags['started-file'], log, signal);
+  const handle = handover.track(mirrorMode ? await mirrorMode.withCanary(relay) : relay);
   const listeners: Listener[] = [];
   onStop(() => Promise.all(listeners.map((listener) => listener.close(DRAIN_MS))));
   for (const host of flags.listen ? [flags.listen] : ['127.0.0.1', '::1']) {
@@ -67,28 +71,21 @@ await runService(async (service) => {
       if (host !== '::1' || !NO_IPV6.includes((error as NodeJS.ErrnoException).code ?? '')) throw error;
     }
   }
-  if (flags['containerd-hosts']) await mirrorWhileRunning(service, flags['containerd-hosts'], config, port);
+
+  const { 'fallback-hosts': mountPath, 'fallback-hosts-on-node': hostPath } = flags;
+  const fallback = mountPath && hostPath ? { mountPath, hostPath } : undefined;
+  const restore = root && (await mirrorMode?.stayRegistered({ root, fallback, config, metrics, log }, signal));
+  const adminPort = Number(flags['admin-port']);
+  onStop(async () => {
+    const successor = await handover.successor(flags['admin-listen'] ?? '127.0.0.1', adminPort);
+    // Restoring the files under a successor that mirrors would send pulls past it until it registers again.
+    if (restore && successor !== 'mirror') await restore();
+    if (!restore && !successor) await handover.linger();
+  });
   const admin = await handover.take(() =>
-    serveAdmin({ metrics, host: flags['admin-listen'], port: Number(flags['admin-port']), reusePort: true }),
+    serveAdmin({ metrics, host: flags['admin-listen'], port: adminPort, reusePort: true }),
   );
   onStop(() => admin.close());
   await handover.started();
   log.info({ port }, 'the proxy is listening');
 });
-
-/** It registers again and again, since the proxy that it replaces restores the files as it leaves. */
-async function mirrorWhileRunning(
-  { log, signal, onStop }: Service,
-  directory: string,
-  config: LiveConfig,
-  port: number,
-): Promise<void> {
-  const register = (): Promise<void> => registerMirror(directory, config.current.proxy.mirrorRegistries, port);
-  await register();
-  const registering = repeat(
-    () => REGISTER_EVERY_MS,
-    signal,
-    () => register().catch((err: unknown) => log.error({ err }, 'cannot register as a mirror')),
-  );
-  onStop(() => registering.then(() => restoreHosts(directory)));
-}
