@@ -13,6 +13,8 @@ import { SAMPLE_EVERY_MS } from './status/traffic.ts';
 export interface Cache {
   /** Serves pulls to all, and the control API and pushes to those who hold the token. */
   readonly handle: RequestListener;
+  /** Reads what is stored, with no access check. */
+  readonly openStored: Services['openStored'];
   /** Serves the status page. */
   readonly page: RequestListener;
   /** The control API, for callers in this process. */
@@ -56,7 +58,7 @@ export async function startCache(options: CacheOptions): Promise<Cache> {
     ),
   );
 
-  return { handle: router(services, options), page, calls, leave, close };
+  return { handle: router(services, options), openStored: services.openStored, page, calls, leave, close };
 }
 
 function router(services: Services, { metrics, log, token }: CacheOptions): RequestListener {

@@ -10,6 +10,7 @@ import { parseArgs } from 'node:util';
 import { pause } from '../lib/async/sleep.ts';
 import { ControlClient } from '../lib/control/client.ts';
 import { cloudCredential } from '../lib/oci/cloud/credential.ts';
+import { tryParseReference } from '../lib/oci/reference.ts';
 import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
 import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
 import { watchConfig } from '../lib/service/config/live.ts';
@@ -18,6 +19,7 @@ import { listen } from '../lib/service/listen.ts';
 import { formatAddress } from '../lib/service/network.ts';
 import { watchFiles } from '../lib/service/watched-files.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
+import { bootstrapHandler } from './bootstrap.ts';
 import { startCache } from './cache.ts';
 import { DistributionStore } from './store/distribution.ts';
 import { registryGarbageCollect } from './store/registry-gc.ts';
@@ -36,6 +38,10 @@ await runService(async ({ args, env, log, signal, onStop }) => {
       port: { type: 'string', default: '7443' },
       'admin-port': { type: 'string', default: '8080' },
       'page-port': { type: 'string' },
+      'bootstrap-port': { type: 'string' },
+      'bootstrap-proxy-image': { type: 'string', multiple: true, default: [] },
+      'bootstrap-image': { type: 'string', multiple: true, default: [] },
+      'disk-reserve': { type: 'string' },
       distribution: { type: 'string', default: 'http://127.0.0.1:5000' },
       'distribution-config': { type: 'string', default: '/etc/distribution/config.yml' },
       spool: { type: 'string', default: '/var/spool/larder' },
@@ -68,6 +74,7 @@ await runService(async ({ args, env, log, signal, onStop }) => {
     cloudCredential,
     managed: true,
     spoolDirectory: flags.spool,
+    diskReserve: flags['disk-reserve'],
     upstreams: await Upstreams.start(config, { env }, { log, signal }),
     store: new DistributionStore({
       url: flags.distribution,
@@ -99,6 +106,14 @@ await runService(async ({ args, env, log, signal, onStop }) => {
     // On the pod's loopback, so that seeing it takes the right to forward a port.
     const page = await listen(createPlainServer(cache.page), { host: '127.0.0.1', port: Number(flags['page-port']) });
     onStop(() => page.close());
+  }
+  if (flags['bootstrap-port']) {
+    const [byDigest = [], byTag = []] = [flags['bootstrap-proxy-image'], flags['bootstrap-image']].map((images) =>
+      images.flatMap((image) => tryParseReference(image) ?? []),
+    );
+    const plain = createPlainServer(SERVER_OPTIONS, bootstrapHandler({ byDigest, byTag }, cache.openStored));
+    const bootstrap = await listen(plain, { host: flags.listen, port: Number(flags['bootstrap-port']) });
+    onStop(() => bootstrap.close());
   }
   onStop(() => listener.close(DRAIN_MS));
   onStop(() => pause(LEAVING_MS).then(() => cache.leave()));

@@ -42,6 +42,7 @@ import { type PeerOptions, Peers } from './replicas/peers.ts';
 import { CacheMetrics } from './status/metrics.ts';
 import { statusOf } from './status/status.ts';
 import { TrafficLog } from './status/traffic.ts';
+import { DiskReserve } from './store/disk-reserve.ts';
 import { StoreMonitor } from './store/monitor.ts';
 import type { Store } from './store/store.ts';
 import { WriteBarrier } from './store/write-barrier.ts';
@@ -50,6 +51,8 @@ export interface CacheOptions {
   readonly config: LiveConfig;
   readonly store: Store;
   readonly spoolDirectory: string;
+  /** How much of the spool's disk to leave free: a share such as `20%`, or a size. */
+  readonly diskReserve?: string;
   readonly upstreams: Upstreams;
   readonly cloudCredential: CloudCredential;
   readonly log: Logger;
@@ -104,7 +107,8 @@ export function createServices(options: CacheOptions): Services {
     log,
     onCollection: (collection) => metrics.collected(collection),
   });
-  const capacity = new Capacity({ config, metadata, store, gcRoots, collector });
+  const diskReserve = new DiskReserve(options.diskReserve ?? '0', options.spoolDirectory, store.directory);
+  const capacity = new Capacity({ config, metadata, store, gcRoots, collector, diskReserve });
   const onDamage = (stuck: boolean): void => {
     metrics.damage.inc();
     // Whatever damaged one blob may have damaged others.
@@ -114,7 +118,7 @@ export function createServices(options: CacheOptions): Services {
   const stored = new StoredContent({ metadata, store, log, onDamage });
   const audit = new Audit({ metadata, store, stored });
 
-  const spool = new Spool(options.spoolDirectory, config);
+  const spool = new Spool(options.spoolDirectory, config, diskReserve);
   const downloads = new Downloads({ metadata, store, barrier, spool, capacity, tasks });
   const manifests = new Manifests({ metadata, stored, monitor });
   const countUpstream = (bytes: number): void => {

@@ -3,6 +3,7 @@ import { type FileHandle, mkdir, open, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
 import { parseSize } from '../../lib/service/size.ts';
+import type { DiskReserve } from '../store/disk-reserve.ts';
 import { inStore, StoreError } from '../store/store.ts';
 
 export interface SpoolFile {
@@ -27,14 +28,16 @@ const OWN_FILE = /^[0-9a-f-]{36}$/;
 export class Spool {
   readonly #directory: string;
   readonly #config: LiveConfig;
+  readonly #diskReserve: DiskReserve;
   #files = 0;
   #bytes = 0;
   /** The fills that wait for room, in the order in which they came. */
   readonly #waiting: { readonly size: number; readonly start: () => void }[] = [];
 
-  constructor(directory: string, config: LiveConfig) {
+  constructor(directory: string, config: LiveConfig, diskReserve: DiskReserve) {
     this.#directory = directory;
     this.#config = config;
+    this.#diskReserve = diskReserve;
   }
 
   /** Removes what a killed process left. A directory that cannot be written to shows when a file is needed. */
@@ -74,6 +77,7 @@ export class Spool {
     const release = this.#take(size);
     const path = join(this.#directory, randomUUID());
     try {
+      await this.#diskReserve.assertRoomFor(this.#bytes);
       const handle = await inStore(() => mkdir(this.#directory, { recursive: true }).then(() => open(path, 'wx+')));
       return { path, handle, release, unlink: () => rm(path, { force: true }).catch(() => undefined) };
     } catch (error) {

@@ -8,6 +8,7 @@ import type { LiveConfig } from '../../lib/service/config/live.ts';
 import { formatSize, parseSize } from '../../lib/service/size.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
 import { storedBlobsOf, totalSize } from '../records/record.ts';
+import type { DiskReserve } from '../store/disk-reserve.ts';
 import { type Store, StoreError } from '../store/store.ts';
 import type { Collector } from './collector.ts';
 import { decideRetention } from './retention.ts';
@@ -19,6 +20,7 @@ interface Dependencies {
   readonly store: Store;
   readonly gcRoots: GcRoots;
   readonly collector: Collector;
+  readonly diskReserve: DiskReserve;
 }
 
 /** An eviction goes down to this share of the limit, so that the next image does not need another. */
@@ -125,7 +127,8 @@ export class Capacity {
     const cap = this.maxBytes ?? Number.POSITIVE_INFINITY;
     if (!disk?.blocks) return cap;
     const margin = Math.min(disk.blocks * disk.bsize * DISK_MARGIN.share, DISK_MARGIN.mostBytes);
-    const room = metadata.usedBytes + disk.bavail * disk.bsize - margin;
+    const reserved = await this.#deps.diskReserve.storeMargin(this.#incoming());
+    const room = metadata.usedBytes + disk.bavail * disk.bsize - Math.max(margin, reserved);
     // Emptying the store would not help what is larger than the disk.
     return this.#incoming() > room ? cap : Math.min(cap, room);
   }

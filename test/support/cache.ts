@@ -19,7 +19,9 @@ export const TOKEN = 'control-token-for-tests';
 
 export interface TestCacheOptions
   extends ServeOptions,
-    Partial<Pick<CacheOptions, 'managed' | 'peerOptions' | 'cloudCredential' | 'token'>> {
+    Partial<
+      Pick<CacheOptions, 'managed' | 'peerOptions' | 'cloudCredential' | 'token' | 'diskReserve' | 'spoolDirectory'>
+    > {
   /** As in the file. Registries on 127.0.0.1 are reached over HTTP, and all others are ruled out, unless it says otherwise. */
   config?: any;
   directory?: string;
@@ -55,7 +57,7 @@ export async function startTestCache(options: TestCacheOptions = {}) {
   const { lines, ...around } = await surround(options.config, options.overrides);
   const store = await openStore(directory);
   const cloudCredential = () => () => Promise.reject(new Error('no cloud in tests'));
-  const spoolDirectory = store instanceof EmbeddedStore ? store.spool : scratchDirectory();
+  const spoolDirectory = options.spoolDirectory ?? (store instanceof EmbeddedStore ? store.spool : scratchDirectory());
   const cache = await startCache({ cloudCredential, ...options, ...around, store, spoolDirectory, token });
   let closed: Promise<void> | undefined;
   const close = () => {
@@ -77,6 +79,7 @@ export async function startTestCache(options: TestCacheOptions = {}) {
     control,
     calls: cache.calls,
     page: cache.page,
+    openStored: cache.openStored,
     metrics: around.metrics,
     log: () => lines.join(''),
     configure: (config: any) => around.config.set(loopbackConfig(config)),

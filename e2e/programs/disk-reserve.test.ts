@@ -1,0 +1,54 @@
+/** The default store: Distribution and the spool together on a node's disk, which is small here. */
+import { mkdirSync, statfsSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { DistributionStore } from '../../cache/store/distribution.ts';
+import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
+import { startTestCache } from '../../test/support/cache.ts';
+import { scratchDirectory } from '../../test/support/directory.ts';
+import { randomImage } from '../../test/support/images.ts';
+import { Puller, storedIn } from '../../test/support/puller.ts';
+import { startRegistry } from '../../test/support/registry.ts';
+import { Distribution } from '../support/distribution.ts';
+import { run, toolsDirectory } from '../support/program.ts';
+
+const MB = 1_000_000;
+/** Where the kubelet starts to evict, by default. */
+const EVICTION_THRESHOLD = 0.15;
+
+test('images in use that are larger than the disk all pull, and the disk stays above the eviction threshold', async () => {
+  const disk = scratchDirectory();
+  const asRoot = (...command: string[]) => run(process.getuid() === 0 ? 'env' : 'sudo', command);
+  await asRoot('mount', '-t', 'tmpfs', '-o', `size=${20 * MB},mode=777`, 'tmpfs', disk);
+  onTestFinished(() => asRoot('umount', '--lazy', disk).then(() => undefined));
+  const [volume, spoolDirectory] = [join(disk, 'data'), join(disk, 'spool')];
+  mkdirSync(volume);
+  const storage = { filesystem: { rootdirectory: volume }, delete: { enabled: true } };
+  const distribution = await Distribution.start({ config: { storage } });
+  onTestFinished(() => distribution.close());
+  const collect = registryGarbageCollect(distribution.configFile, {}, `${toolsDirectory}/registry`);
+  const openStore = async () => new DistributionStore({ url: distribution.url, volume, collect });
+  const cache = await startTestCache({ openStore, spoolDirectory, managed: true, diskReserve: '20%' });
+
+  let leastFree = 1;
+  const sampler = setInterval(() => {
+    const { bavail, blocks } = statfsSync(disk);
+    leastFree = Math.min(leastFree, bavail / blocks);
+  }, 1);
+  onTestFinished(() => clearInterval(sampler));
+
+  const upstream = await startRegistry();
+  const tags = Array.from({ length: 16 }, (_, n) => String(n));
+  await cache.calls.needs({ keep: tags.map((tag) => `${upstream.host}/app:${tag}`), known: [], platforms: [] });
+  for (const wave of [0, 4, 8, 12].map((first) => tags.slice(first, first + 4))) {
+    const pulls = wave.map(async (tag) => {
+      const { digest } = upstream.add(`app:${tag}`, randomImage({ layers: [MB, MB] }));
+      expect(await new Puller(cache, upstream, 'app').pull(tag)).toBe(digest);
+      await cache.calls.fill({ image: `${upstream.host}/app:${tag}` });
+    });
+    await Promise.all(pulls);
+  }
+  expect(leastFree).toBeGreaterThan(EVICTION_THRESHOLD);
+  expect(Object.keys(await storedIn(cache)).length).toBeGreaterThanOrEqual(3);
+  expect((await cache.calls.status({})).store.failure).toMatchObject({ reason: 'StoreFull' });
+});
