@@ -14,6 +14,10 @@ import { Fills } from './images/fills.ts';
 import { measureImages } from './images/metrics.ts';
 import { repositoryController } from './images/repository.ts';
 import { cachedImageStatusController } from './images/status-controller.ts';
+import { bootstrapController } from './nodes/bootstrap.ts';
+import { canaryController } from './nodes/canary.ts';
+import { watchProxyPods } from './nodes/proxy-pods.ts';
+import { proxyRolloutController } from './nodes/proxy-rollout.ts';
 import { rescueController } from './rescue/controller.ts';
 import type { Environment, Watch } from './runtime/environment.ts';
 import type { WatchOwnObject } from './runtime/own-object.ts';
@@ -48,6 +52,7 @@ const caching: Group = (environment, watch, ownObject) => {
   const checks = new Checks({ config, metrics, usage, cachedImages, cache, credentials });
   const fills = new Fills({ client, config, events, metrics, usage, nodes, cachedImages, cache, credentials, checks });
   const retentionSet = retentionSetController({ config, usage, nodes, cachedImages, replicas });
+  const proxyPods = watchProxyPods(watch, namespace);
   measureImages({ metrics, cachedImages, cache });
 
   const controllers = [
@@ -61,6 +66,18 @@ const caching: Group = (environment, watch, ownObject) => {
     repositoryController({ client, events, cachedImages, repositories }),
     retentionSet,
     garbageCollectionController({ client, config, events, metrics, ownObject, cache, tellNeeds: retentionSet.tell }),
+    bootstrapController({
+      client,
+      events,
+      namespace,
+      release: environment.release,
+      watch,
+      usage,
+      cachedImages,
+      proxyPods,
+    }),
+    proxyRolloutController({ client, events, proxyPods }),
+    canaryController({ client, config, events, metrics, proxyPods }),
   ];
   // In mirror mode pods keep their images, so their own pull secrets apply and the runtime falls back by itself.
   if (config.current.proxy.mode === 'mirror') return controllers;

@@ -1,0 +1,166 @@
+import { Gauge } from '@prometheus-io/client';
+import { sleep } from '../../lib/async/sleep.ts';
+import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
+import { hasCode, tolerating } from '../../lib/kube/errors.ts';
+import { ownedBy } from '../../lib/kube/objects.ts';
+import { WorkQueue } from '../../lib/kube/queue.ts';
+import { type Pod, Pods } from '../../lib/kube/resources.ts';
+import { formatReference } from '../../lib/oci/reference.ts';
+import { CACHING_LABEL } from '../../lib/rewrite/markers.ts';
+import { CANARY } from '../../lib/service/canary.ts';
+import { messageOf } from '../../lib/service/log.ts';
+import { failedPulls } from '../cluster/pull-failures.ts';
+import type { Environment } from '../runtime/environment.ts';
+import { MIRROR_STATES, type MirrorResult, mirrorResultOf, mirrorResultPatch } from './mirror-result.ts';
+import { type ProxyPodStore, readySince, unschedulable } from './proxy-pods.ts';
+
+interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' | 'metrics'> {
+  readonly proxyPods: ProxyPodStore;
+}
+
+type Observation = Omit<MirrorResult, 'checkedAt'>;
+
+/** The chart sets it in mirror mode. A proxy from before a change of mode or an upgrade lacks it, and is not tested. */
+const SERVES_CANARY_ANNOTATION = 'larder.dev/serves-canary';
+const CONTAINER = 'canary';
+const IMAGE = formatReference(CANARY);
+const RECHECK_MS = { Active: 3_600_000, Inert: 300_000, Unknown: 300_000 };
+const POLL_MS = 500;
+const TIMEOUT_MS = 90_000;
+/** Longer than the proxy takes to repair a hosts file that something else has just rewritten. */
+const CONFIRM_AFTER_MS = 3000;
+
+/**
+ * Proves mirror mode on each node, with a pod whose image only the proxy has. containerd's settings prove nothing:
+ * from version 2.2, its default `config_path` is a list that its default way of pulling ignores.
+ */
+export function canaryController({ client, config, events, metrics, proxyPods }: Dependencies): ControllerSpec {
+  const queue = new WorkQueue();
+  const gauge: Gauge<'state'> = new Gauge({
+    name: 'larder_operator_mirror_nodes',
+    help: 'In mirror mode, nodes by the result of their last canary pull: Active, Inert or Unknown.',
+    labelNames: ['state'],
+    registers: [metrics],
+    collect() {
+      const states = [...proxyPods.values().map((pod) => mirrorResultOf(pod)?.state)];
+      for (const state of MIRROR_STATES) gauge.set({ state }, states.filter((each) => each === state).length);
+    },
+  });
+  proxyPods.subscribe((_key, now, before) => {
+    const node = (now ?? before)?.spec?.nodeName;
+    if (node && config.current.proxy.mode === 'mirror') queue.add(node);
+  });
+  return { name: 'canary', queue, reconcile, workers: 16 };
+
+  async function reconcile(node: string, signal: AbortSignal): Promise<Outcome> {
+    // While two proxies share the port, the old one could answer, and may not know the canary.
+    const [known, second] = proxyPods.by('node', node);
+    if (!known?.metadata.annotations?.[SERVES_CANARY_ANNOTATION] || second) return undefined;
+    // The informer may not show yet the result that the last run recorded.
+    const proxy = dueInMs(known) === 0 ? await client.get(Pods, known.metadata, signal) : known;
+    const afterMs = proxy && dueInMs(proxy);
+    if (!proxy || afterMs === undefined) return undefined;
+    if (afterMs > 0) return { afterMs };
+
+    let found = await pull(proxy, signal);
+    if (found.state === 'Inert') found = await sleep(CONFIRM_AFTER_MS, signal).then(() => pull(proxy, signal));
+    const body = mirrorResultPatch({ ...found, checkedAt: new Date().toISOString() });
+    const recorded = await tolerating([404], client.patch(Pods, proxy.metadata, { type: 'merge', body }, signal));
+    if (recorded && found.state === 'Inert' && mirrorResultOf(proxy)?.state !== 'Inert') {
+      const message = `The container runtime of ${node} does not pull through Larder. \`larder doctor\` says how to fix that.`;
+      events.warning(Pods, proxy.metadata, 'MirrorInert', message);
+    }
+    return { afterMs: RECHECK_MS[found.state] };
+  }
+
+  async function pull(proxy: Pod, signal: AbortSignal): Promise<Observation> {
+    const canary = canaryPod(proxy);
+    const remove = (): Promise<void> => client.delete(Pods, canary.metadata, signal);
+    // An earlier leader may have left one behind.
+    await remove();
+    try {
+      await client.create(Pods, canary, signal);
+      for (const deadline = performance.now() + TIMEOUT_MS; performance.now() < deadline; ) {
+        await sleep(POLL_MS, signal);
+        const pod = await client.get(Pods, canary.metadata, signal);
+        if (!pod) throw new Error(`${canary.metadata.name} was deleted`);
+        const found = observe(pod);
+        if (found) return found;
+      }
+      return { state: 'Unknown', message: `The canary pod did not pull its image in ${TIMEOUT_MS / 1000} s.` };
+    } catch (error) {
+      if (!hasCode(error, 400, 403, 422)) throw error;
+      return { state: 'Unknown', message: `The canary pod was refused: ${messageOf(error)}` };
+    } finally {
+      await remove();
+    }
+  }
+}
+
+/** Undefined while the proxy is not ready. A proxy that has restarted is due, as its node may have rebooted. */
+function dueInMs(proxy: Pod): number | undefined {
+  const [since, last] = [readySince(proxy), mirrorResultOf(proxy)];
+  if (since === undefined) return undefined;
+  if (!last) return 0;
+  const [checkedAt, now] = [Date.parse(last.checkedAt), Date.now()];
+  // The time of readiness comes from the node's clock, which may be ahead of this one.
+  return since > checkedAt && since <= now ? 0 : Math.max(0, checkedAt + RECHECK_MS[last.state] - now);
+}
+
+/** Undefined while the canary pod has shown nothing. */
+function observe(pod: Pod): Observation | undefined {
+  const image = pod.spec?.containers.find(({ name }) => name === CONTAINER)?.image;
+  if (image !== IMAGE) return { state: 'Unknown', message: `A webhook changed the canary's image to ${image}.` };
+  if (pod.status?.containerStatuses?.some(({ name, imageID }) => name === CONTAINER && imageID))
+    return { state: 'Active' };
+  const failure = failedPulls(pod).find(({ container }) => container === CONTAINER);
+  if (failure) return { state: 'Inert', message: failure.message };
+  const refusal = pod.status?.phase === 'Failed' ? (pod.status.message ?? '') : unschedulable(pod);
+  return refusal === undefined ? undefined : { state: 'Unknown', message: `The canary pod cannot run: ${refusal}` };
+}
+
+/** It goes through the scheduler. With `nodeName` it could take the slot of a pod that is on its way to the node. */
+function canaryPod({ metadata, spec }: Pod): Pod {
+  const onNode = { key: 'metadata.name', operator: 'In', values: [spec?.nodeName ?? ''] };
+  return {
+    metadata: {
+      namespace: metadata.namespace,
+      name: `${metadata.name}-canary`,
+      labels: {
+        'app.kubernetes.io/name': 'larder',
+        'app.kubernetes.io/component': 'canary',
+        [CACHING_LABEL]: 'ignore',
+      },
+      ownerReferences: [ownedBy(Pods, metadata)],
+    },
+    spec: {
+      affinity: {
+        nodeAffinity: {
+          requiredDuringSchedulingIgnoredDuringExecution: { nodeSelectorTerms: [{ matchFields: [onNode] }] },
+        },
+      },
+      tolerations: [{ operator: 'Exists' }],
+      priorityClassName: spec?.preemptionPolicy === 'Never' ? spec.priorityClassName : undefined,
+      hostNetwork: spec?.hostNetwork,
+      serviceAccountName: spec?.serviceAccountName,
+      automountServiceAccountToken: false,
+      enableServiceLinks: false,
+      restartPolicy: 'Never',
+      terminationGracePeriodSeconds: 0,
+      securityContext: { runAsNonRoot: true, runAsUser: 65532, seccompProfile: { type: 'RuntimeDefault' } },
+      containers: [
+        {
+          name: CONTAINER,
+          image: IMAGE,
+          imagePullPolicy: 'Always',
+          resources: { requests: { cpu: '0', memory: '0' }, limits: { memory: '64Mi' } },
+          securityContext: {
+            allowPrivilegeEscalation: false,
+            readOnlyRootFilesystem: true,
+            capabilities: { drop: ['ALL'] },
+          },
+        },
+      ],
+    },
+  };
+}
