@@ -4,6 +4,7 @@ import { explainFailure } from '../mirror/failure.ts';
 import { type Context, ERROR_PREFIX, ReportedFailure, type Tool, UsageError } from './context.ts';
 import { addInsightCommands } from './insight/commands.ts';
 import { complete } from './insight/completion.ts';
+import { addDoctorCommand } from './insight/doctor/command.ts';
 import { addMigrateCommands } from './migrate/commands.ts';
 import { addMirrorCommands } from './mirror/commands.ts';
 import { addRewriteCommands } from './rewrite/commands.ts';
@@ -11,6 +12,7 @@ import { addServe } from './serve.ts';
 
 /** Each function registers a group of commands. Actions import their code lazily, to keep start-up fast. */
 const COMMANDS: ((program: Command, context: Context) => void)[] = [
+  addDoctorCommand,
   addInsightCommands,
   addServe,
   addMirrorCommands,

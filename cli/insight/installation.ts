@@ -1,7 +1,7 @@
 import { type Component, componentSelector } from '../../crds/names.ts';
 import type { CacheStatus } from '../../lib/control/api.ts';
 import type { KubeClient } from '../../lib/kube/client.ts';
-import { ConfigMaps, type Pod, Pods } from '../../lib/kube/resources.ts';
+import { ConfigMaps, type Node, type Pod, Pods } from '../../lib/kube/resources.ts';
 import { parseConfig } from '../../lib/service/config/load.ts';
 import type { Config } from '../../lib/service/config/schema.ts';
 import { messageOf } from '../../lib/service/log.ts';
@@ -11,14 +11,14 @@ import type { ClusterOptions } from '../cluster/options.ts';
 import type { Release } from '../cluster/release.ts';
 import type { Context } from '../context.ts';
 
-/** A release as it stands now. */
+/** A release's configuration and pods, as they are now. */
 export interface Installation {
   readonly release: Release;
   readonly config: Config;
   readonly pods: Readonly<Record<Component, readonly Pod[]>>;
 }
 
-/** The cache's own account, or why it could not be had. */
+/** The status that the cache reports, or why it could not be read. */
 export type CacheAnswer = { readonly status: CacheStatus } | { readonly status?: undefined; readonly fault: string };
 
 export async function readInstallation(
@@ -59,6 +59,11 @@ export async function askCache(
 
 export function rewrites({ webhook, proxy }: Config): boolean {
   return webhook.caching && proxy.mode === 'rewrite';
+}
+
+/** Whether a node is Fargate's or a virtual kubelet's. Those run no DaemonSet, and the chart keeps the proxy off them. */
+export function isVirtual({ metadata: { labels = {} } }: Node): boolean {
+  return labels['eks.amazonaws.com/compute-type'] === 'fargate' || labels.type === 'virtual-kubelet';
 }
 
 /** Why a pod is not ready, in the scheduler's or the kubelet's words. */

@@ -13,6 +13,7 @@ import { keyOf } from '../../lib/kube/objects.ts';
 import { Events, Namespaces, Pods } from '../../lib/kube/resources.ts';
 import { podImages } from '../../lib/rewrite/pod.ts';
 import { formatSize } from '../../lib/service/size.ts';
+import { mirrorResultOf } from '../../operator/nodes/mirror-result.ts';
 import { findRelease, isReady, openCluster, type Release } from '../cluster/release.ts';
 import { type Context, ReportedFailure } from '../context.ts';
 import { printJson } from '../mirror/reporting.ts';
@@ -32,7 +33,9 @@ interface Report extends Partial<Pick<CacheStatus, 'store' | 'upstreams'>> {
   readonly counts: Record<Cover['state'], number>;
   readonly images: readonly Cover[];
   readonly traffic?: CacheStatus['traffic'] & { since: string; hitRate?: number; savedBytes: number };
-  /** What this report lacks, or cannot vouch for. */
+  /** In mirror mode, the nodes whose container runtime does not pull through Larder. */
+  readonly inertNodes: readonly string[];
+  /** What is missing from this report, or may be out of date. */
   readonly warnings: readonly string[];
 }
 
@@ -45,13 +48,13 @@ const SECTIONS: [Cover['state'], Tone, string][] = [
 export async function status(flags: StatusFlags, context: Context): Promise<void> {
   await using opened = new AsyncDisposableStack();
   const client = opened.adopt(openCluster(flags, context), (own) => own.close());
-  const report = await survey(client, flags, context);
+  const report = await buildReport(client, flags, context);
   if (flags.output === 'json') printJson(context, report);
   else print(context, [...imageLines(report, flags.all), ...cacheLines(report)]);
   if (flags.check && report.counts.atRisk > 0) throw new ReportedFailure();
 }
 
-async function survey(client: KubeClient, flags: StatusFlags, context: Context): Promise<Report> {
+async function buildReport(client: KubeClient, flags: StatusFlags, context: Context): Promise<Report> {
   const { signal } = context;
   const release = await findRelease(client, flags, signal).catch((error: unknown) => {
     if (!flags.namespace) throw error;
@@ -71,6 +74,10 @@ async function survey(client: KubeClient, flags: StatusFlags, context: Context):
   const images = coverOf(uses, { installation, cache, cachedImages, pulls });
   const count = (state: Cover['state']): number => images.filter((image) => image.state === state).length;
   const { traffic, startedAt: since = '', store, upstreams } = cache.status ?? {};
+  const inertNodes = installation.pods.proxy
+    .filter((pod) => mirrorResultOf(pod)?.state === 'Inert')
+    .map(({ spec }) => spec?.nodeName ?? '')
+    .sort();
   return {
     release,
     counts: { safe: count('safe'), atRisk: count('atRisk'), leftOut: count('leftOut') },
@@ -78,7 +85,11 @@ async function survey(client: KubeClient, flags: StatusFlags, context: Context):
     store,
     traffic: traffic && { ...traffic, since, hitRate: hitRate(traffic), savedBytes: savedBytes(traffic) },
     upstreams,
+    inertNodes,
     warnings: [
+      ...(inertNodes.length > 0
+        ? [`Mirror mode has no effect on ${someOf(inertNodes)}. \`larder doctor\` says how to fix that.`]
+        : []),
       ...(cache.status ? [] : [`The cache was not asked: ${cache.fault}`]),
       ...(installation.pods.operator.some(isReady) ? [] : ['No operator is ready, so this may be out of date.']),
     ],
@@ -93,7 +104,7 @@ async function usesOfPods(
 ): Promise<Use[]> {
   const namespaces = await client.list(Namespaces, { metadataOnly: true }, signal);
   const labels = new Map(namespaces.map(({ metadata }) => [metadata.name, metadata.labels]));
-  // A misspelt namespace has nothing at risk, which must not pass for good news.
+  // A misspelt namespace has no image at risk, so `--check` would pass.
   if (namespace && !labels.has(namespace)) throw new Error(`there is no namespace ${namespace}`);
   const routes = new Routes(config, release.namespace);
   const uses: Use[] = [];
@@ -124,7 +135,7 @@ function imageLines({ counts: { safe, atRisk, leftOut }, images }: Report, all =
   for (const [state, tone, title] of SECTIONS) {
     const listed = images.filter((image) => image.state === state && (all || state === 'atRisk'));
     if (listed.length > 0) lines.push([], [[tone, title]]);
-    // One fault, such as a cache that is down, is told once.
+    // Images with the same cause, such as a cache that is down, share one explanation.
     for (const group of Map.groupBy(listed, ({ reason, message }) => `${reason} ${message}`).values()) {
       for (const { image, users } of group) lines.push(['  ', ['bold', image], '  ', ['dim', someOf(users)]]);
       const { reason, message, next } = group[0] ?? {};
@@ -139,11 +150,11 @@ function cacheLines({ store, traffic, upstreams = [], warnings }: Report): Line[
   const row = (title: string, ...spans: Line): Line => [['bold', title.padEnd(12)], ...spans];
   const notes = warnings.map((warning): Line => [['yellow', warning]]);
   if (!store || !traffic) return [[], ...notes];
-  const trouble = store.failure?.message ?? (store.overCap ? 'what must be kept is larger than the cap' : '');
+  const failure = store.failure?.message ?? (store.overCap ? 'what must be kept is larger than the cap' : '');
   const width = Math.max(0, ...upstreams.map(({ registry }) => registry.length)) + 2;
   return [
     [],
-    row('Store', describeUse(store), '  ', ['red', trouble]),
+    row('Store', describeUse(store), '  ', ['red', failure]),
     row('Hit rate', `${percent(traffic.hitRate)} of ${traffic.hits + traffic.misses} requests since ${traffic.since}`),
     row('Saved', `${formatSize(traffic.savedBytes)} of ${formatSize(traffic.servedBytes)} served`),
     row('Collection', describeCollection(store.lastCollection)),

@@ -50,7 +50,7 @@ export async function checkUpstreams(
       return failed(cause('CacheCutOff', `${registry}: Nodes reach it, and the cache does not. ${failure.message}`));
     if (failure) {
       const found = upstreamCause(failure, installation);
-      // An outage is what Larder is for. A fault in its own set-up will not pass by itself.
+      // An outage is only a warning, as Larder exists to cover it. A mistake in Larder's own set-up needs someone to act.
       const outcome = ['UnknownAuthority', 'HttpProxyFails'].includes(found.reason) ? failed : warning;
       return outcome({ ...found, message: `${registry}: ${found.message}` });
     }
@@ -59,13 +59,13 @@ export async function checkUpstreams(
   }
 
   const judged = cache.status.upstreams.map((upstream) => ({ registry: upstream.registry, fault: judge(upstream) }));
-  const well = judged.filter(({ fault }) => !fault).map(({ registry }) => registry);
+  const healthy = judged.filter(({ fault }) => !fault).map(({ registry }) => registry);
   const faults = [...judged.flatMap(({ fault }) => fault ?? []), ...checkHttpProxies(installation)];
-  if (well.length > 0) return [ok(`${someOf(well)}: answered`), ...faults];
+  if (healthy.length > 0) return [ok(`${someOf(healthy)}: answered`), ...faults];
   return faults.length > 0 ? faults : [ok('none has been asked since the cache started')];
 }
 
-/** A proxy goes upstream itself when the cache is down, which is when nobody wants to find that it cannot. */
+/** A node's proxy pulls from upstream when the cache is down, so it needs the same HTTP proxy as the cache. */
 function checkHttpProxies({ pods }: Installation): Outcome[] {
   if (httpProxyOf(pods.cache) === undefined || pods.proxy.length === 0 || httpProxyOf(pods.proxy) !== undefined)
     return [];

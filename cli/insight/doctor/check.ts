@@ -3,7 +3,7 @@ import { isReady, type Release } from '../../cluster/release.ts';
 import type { Cause } from '../causes.ts';
 import { holdUp } from '../installation.ts';
 
-/** `unknown` is for what could not be looked at. */
+/** The result of one check. `unknown` means that the check could not be made. */
 export type Outcome = Partial<Cause> & { readonly state: 'ok' | 'warning' | 'failed' | 'unknown'; message: string };
 
 export function ok(message: string): Outcome {
@@ -18,7 +18,7 @@ export function failed(cause: Cause): Outcome {
   return { state: 'failed', ...cause };
 }
 
-/** Fails with `reason` when none of a part's pods is ready. */
+/** Fails with `reason` when none of a component's pods is ready. */
 export function checkPods(pods: readonly Pod[], reason: string, { namespace }: Release): Outcome {
   const ready = pods.filter(isReady).length;
   const late = pods.find((pod) => !isReady(pod));

@@ -1,22 +1,28 @@
 import pLimit from 'p-limit';
 import { type KubeClient, pathOf } from '../../../lib/kube/client.ts';
 import { DaemonSets, type Event, Events, type Node, Nodes, type Pod, Pods } from '../../../lib/kube/resources.ts';
+import { targetNode } from '../../../operator/nodes/proxy-pods.ts';
 import { isReady } from '../../cluster/release.ts';
-import { cause, insecureEntry, runtimeCause, timeOf } from '../causes.ts';
-import { holdUp, type Installation } from '../installation.ts';
+import { type Cause, cause, insecureEntry, runtimeCause, timeOf } from '../causes.ts';
+import { holdUp, type Installation, isVirtual } from '../installation.ts';
 import { someOf } from '../terminal.ts';
 import { failed, type Outcome, ok, warning } from './check.ts';
+import { mirrorFault } from './mirror.ts';
 
-const ASK_WITHIN_MS = 5000;
+const METRICS_TIMEOUT_MS = 5000;
 /** Network plugins that can replace kube-proxy with eBPF, and then map no host port on the loopback. */
 const EBPF_PLUGINS = /^(cilium|anetd|calico-node)$/;
 
-export interface NodeFacts {
+interface ProxyMetrics {
+  /** Undefined when the proxy could not be asked. */
+  readonly reachesCache?: boolean;
+  readonly skippedHostsFiles?: number;
+}
+
+export interface NodeFacts extends ProxyMetrics {
   readonly node: Node;
   /** Its ready proxy, or else any that it has. */
   readonly proxy?: Pod;
-  /** Undefined when the proxy could not be asked. */
-  readonly reachesCache?: boolean;
   /** Its kubelet's Events about pulls, failed or not. */
   readonly pulls: readonly Event[];
   /** A network plugin that may not map loopback host ports. */
@@ -36,43 +42,41 @@ export async function checkNodes(
   ]);
   const plugin = daemonSets.map(({ metadata }) => metadata.name).find((name) => EBPF_PLUGINS.test(name));
   const pulls = Map.groupBy(events.flat(), ({ source, reportingInstance }) => source?.host ?? reportingInstance);
-  const proxies = Map.groupBy(installation.pods.proxy, ({ spec }) => spec?.nodeName);
-  // A proxy with no cache to reach has nothing to tell.
-  const worthAsking = installation.pods.cache.some(isReady);
+  const proxies = Map.groupBy(installation.pods.proxy, targetNode);
+  // While the cache itself is down, the store's check reports that once for all nodes.
+  const cacheIsUp = installation.pods.cache.some(isReady);
   const facts = await pLimit(20).map(nodes, async (node): Promise<NodeFacts> => {
     const own = proxies.get(node.metadata.name);
     const proxy = own?.find(isReady) ?? own?.[0];
-    const reachesCache = proxy && isReady(proxy) && worthAsking ? await askProxy(client, proxy, signal) : undefined;
-    return { node, proxy, reachesCache, pulls: pulls.get(node.metadata.name) ?? [], plugin };
+    const metrics = proxy && isReady(proxy) && cacheIsUp ? await readMetrics(client, proxy, signal) : {};
+    return { node, proxy, ...metrics, pulls: pulls.get(node.metadata.name) ?? [], plugin };
   });
 
   const judged = facts.map((each) => ({ name: each.node.metadata.name, outcome: judgeNode(each, installation) }));
-  return [...Map.groupBy(judged, ({ outcome }) => outcome.message).values()].flatMap((alike) => {
+  return [...Map.groupBy(judged, ({ outcome }) => `${outcome.message} ${outcome.next}`).values()].flatMap((alike) => {
     const names = someOf(alike.map(({ name }) => name));
     return alike.slice(0, 1).map(({ outcome }) => ({ ...outcome, message: `${names}: ${outcome.message}` }));
   });
 }
 
-async function askProxy(
-  client: KubeClient,
-  { metadata, spec }: Pod,
-  signal: AbortSignal,
-): Promise<boolean | undefined> {
+/** Reads a proxy's metrics through the API server. Many control planes may not connect to a node's other ports. */
+async function readMetrics(client: KubeClient, { metadata, spec }: Pod, signal: AbortSignal): Promise<ProxyMetrics> {
   const [, port] = /--admin-port=(\d+)/.exec(spec?.containers[0]?.args?.join(' ') ?? '') ?? [];
   const path = `${pathOf(Pods, metadata)}:${port}/proxy/metrics`;
   try {
-    const deadline = AbortSignal.any([signal, AbortSignal.timeout(ASK_WITHIN_MS)]);
-    const { body } = await client.connection.send({ method: 'GET', path, signal: deadline });
-    const [, up] = /^larder_proxy_cache_up (\d)/m.exec(await body.text()) ?? [];
-    return up === undefined ? undefined : up === '1';
+    const deadline = AbortSignal.any([signal, AbortSignal.timeout(METRICS_TIMEOUT_MS)]);
+    const text = await (await client.connection.send({ method: 'GET', path, signal: deadline })).body.text();
+    const [, up] = /^larder_proxy_cache_up (\d)/m.exec(text) ?? [];
+    const [, skipped = 0] = /^larder_proxy_hosts_files_skipped (\d+)/m.exec(text) ?? [];
+    return { reachesCache: up === undefined ? undefined : up === '1', skippedHostsFiles: Number(skipped) };
   } catch {
-    return undefined; // Many control planes may not dial a node's other ports.
+    return {};
   }
 }
 
 export function judgeNode(facts: NodeFacts, { config, release }: Pick<Installation, 'config' | 'release'>): Outcome {
-  const { node, proxy, reachesCache } = facts;
-  const { port, mode } = config.proxy;
+  const { node, proxy } = facts;
+  if (!proxy && isVirtual(node)) return ok('a virtual node, which pulls from upstream');
   if (!proxy) {
     const next = 'Check the chart values `proxy.tolerations`, `proxy.nodeSelector` and `proxy.affinity`.';
     return failed({ reason: 'NoHealthyProxy', message: 'No proxy runs there.', next });
@@ -81,24 +85,55 @@ export function judgeNode(facts: NodeFacts, { config, release }: Pick<Installati
     const next = `Run \`kubectl -n ${release.namespace} describe pod ${proxy.metadata.name}\`.`;
     return failed({ reason: 'NoHealthyProxy', message: `The proxy is not ready: ${holdUp(proxy)}`, next });
   }
+  return checkPulls(facts, proxy, config.proxy);
+}
+
+/** Checks the path from a node's container runtime, through its ready proxy, to the cache. */
+function checkPulls(facts: NodeFacts, proxy: Pod, { port, mode }: Installation['config']['proxy']): Outcome {
+  const { node, reachesCache } = facts;
   const runtime = node.status?.nodeInfo?.containerRuntimeVersion.split(':')[0];
   if (mode === 'mirror' && runtime !== 'containerd') {
     const message = `Mirror mode sets up containerd, and the runtime is ${runtime}.`;
     return failed({ reason: 'RuntimeNotMirrored', message, next: 'Set the chart value `proxy.mode=rewrite`.' });
   }
   const last = lastPull(facts.pulls, proxy, port);
-  const fault = runtimeCause(last?.message ?? '', port, proxy);
+  const message = last?.message ?? '';
+  const fault = catchAllMirror(message, port) ?? runtimeCause(message, port, proxy);
   if (fault) return failed(fault);
   if (reachesCache === false) {
     const message = 'The proxy cannot reach the cache, and pulls from upstream.';
     const next = "Let the node reach port 7443 of the cache's Service and pods: see `networkPolicy.nodeCidrs`.";
     return failed({ reason: 'ProxyCutOff', message, next });
   }
-  const doubt = last ? undefined : doubtAbout(runtime, facts, port);
-  return doubt ?? ok(reachesCache ? 'ready, and reaches the cache' : 'ready; not asked whether it reaches the cache');
+  const risk = last ? undefined : knownRisk(runtime, facts, port);
+  const mirror = mode === 'mirror' ? (mirrorFault(node, proxy) ?? skippedFiles(facts, proxy)) : undefined;
+  return (
+    mirror ??
+    risk ??
+    ok(reachesCache ? 'ready, and reaches the cache' : 'ready; not asked whether it reaches the cache')
+  );
 }
 
-/** The last word on a pull through this proxy since it became ready. Earlier failures are explained by that. */
+/** containerd applies `_default` to the proxy's address too, and then names that address as `ns` in its requests. */
+function catchAllMirror(message: string, port: number): Cause | undefined {
+  if (!message.includes(`ns=localhost%3A${port}`)) return undefined;
+  return {
+    reason: 'RuntimeMirrorsLoopback',
+    message: "containerd sends pulls for the proxy to the mirror in the node's `_default` hosts file.",
+    next: `Beside \`_default\`, add localhost:${port}/hosts.toml with the line server = "http://localhost:${port}".`,
+  };
+}
+
+function skippedFiles({ skippedHostsFiles }: NodeFacts, { metadata }: Pod): Outcome | undefined {
+  if (!skippedHostsFiles) return undefined;
+  return warning({
+    reason: 'HostsFileSkipped',
+    message: `The proxy could not register in ${skippedHostsFiles} of containerd's hosts files, whose registries bypass it.`,
+    next: `\`kubectl -n ${metadata.namespace} logs ${metadata.name}\` names each file and the reason.`,
+  });
+}
+
+/** The kubelet's latest Event about a pull through this proxy. Events from before the proxy was ready do not count. */
 function lastPull(pulls: readonly Event[], { status }: Pod, port: number): Event | undefined {
   const since = status?.conditions?.find(({ type }) => type === 'Ready')?.lastTransitionTime ?? '';
   const through = new RegExp(`^(Successfully pulled|Failed to pull) image "localhost:${port}/`);
@@ -108,8 +143,8 @@ function lastPull(pulls: readonly Event[], { status }: Pod, port: number): Event
     .at(-1);
 }
 
-/** Set-ups that are known to fail, on a node where no pull has shown otherwise. */
-function doubtAbout(runtime: string | undefined, { proxy, plugin }: NodeFacts, port: number): Outcome | undefined {
+/** Warns of a set-up that is known to fail, on a node where no pull has shown otherwise. */
+function knownRisk(runtime: string | undefined, { proxy, plugin }: NodeFacts, port: number): Outcome | undefined {
   const suspect = runtime === 'cri-o' ? 'CRI-O' : plugin;
   if (suspect && !proxy?.spec?.hostNetwork)
     return warning(cause('LoopbackHostPort', `The proxy uses a loopback host port, which ${suspect} may not map.`));

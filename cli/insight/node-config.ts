@@ -1,0 +1,97 @@
+/** `larder node-config`: the hosts files with which a new node reaches the store before its own Services work. */
+import { posix } from 'node:path';
+import { type Node, Nodes, type Service, Services } from '../../lib/kube/resources.ts';
+import { DOCKER_HUB, isRegistry } from '../../lib/oci/reference.ts';
+import { formatAddress } from '../../lib/service/network.ts';
+import { type Bootstrap, bootstrapOf } from '../../operator/nodes/bootstrap-service.ts';
+import type { ClusterOptions } from '../cluster/options.ts';
+import { findRelease, openCluster } from '../cluster/release.ts';
+import { type Context, UsageError } from '../context.ts';
+import { printJson } from '../mirror/reporting.ts';
+import { isVirtual } from './installation.ts';
+
+export interface NodeConfigFlags extends ClusterOptions {
+  readonly output: 'text' | 'json';
+  readonly address?: readonly string[];
+  readonly hostsDir: string;
+}
+
+interface HostsFile {
+  readonly path: string;
+  readonly content: string;
+}
+
+const MAX_NODE_ADDRESSES = 3;
+
+export async function nodeConfig(flags: NodeConfigFlags, context: Context): Promise<void> {
+  const { signal } = context;
+  const invalid = flags.address?.find((address) => !isRegistry(address));
+  if (invalid !== undefined) throw new UsageError(`--address: ${JSON.stringify(invalid)} is not HOST or HOST:PORT`);
+  if (!posix.isAbsolute(flags.hostsDir)) throw new UsageError('--hosts-dir must be an absolute path');
+
+  await using opened = new AsyncDisposableStack();
+  const client = opened.adopt(openCluster(flags, context), (own) => own.close());
+  const { namespace, name } = await findRelease(client, flags, signal);
+  const service = await client.get(Services, { namespace, name: `${name}-bootstrap` }, signal);
+  const bootstrap = service && bootstrapOf(service);
+  if (!bootstrap?.nodePort || !service) {
+    const needs = "`bootstrap.enabled`, and either Larder's image in a registry or `bootstrap.images`";
+    throw new Error(`there is no Service ${namespace}/${name}-bootstrap with a node port: the chart needs ${needs}`);
+  }
+  const { nodePort } = bootstrap;
+  const given = flags.address?.map((address) => (/:\d+$/.test(address) ? address : `${address}:${nodePort}`));
+  const addresses =
+    given ?? balancerAddresses(service) ?? nodeAddresses(await client.list(Nodes, {}, signal), nodePort);
+  if (addresses.length === 0) throw new Error('no ready node has an internal address: give one with --address');
+
+  const files = hostsFiles(bootstrap, addresses, flags.hostsDir);
+  if (flags.output === 'json') printJson(context, { addresses, files });
+  else context.stdout.write(shellScript(files));
+}
+
+function balancerAddresses({ spec, status }: Service): string[] | undefined {
+  const hosts = status?.loadBalancer?.ingress?.flatMap(({ ip, hostname }) => ip ?? hostname ?? []) ?? [];
+  return hosts.length > 0 ? hosts.map((host) => formatAddress(host, spec?.ports?.[0]?.port ?? '')) : undefined;
+}
+
+/** The oldest nodes are taken, as the likeliest to be there still when a new one boots. */
+function nodeAddresses(nodes: readonly Node[], nodePort: number): string[] {
+  const isUp = ({ status }: Node): boolean =>
+    !!status?.conditions?.some(({ type, status }) => type === 'Ready' && status === 'True');
+  return nodes
+    .filter((node) => isUp(node) && !isVirtual(node))
+    .sort((a, b) => (a.metadata.creationTimestamp ?? '').localeCompare(b.metadata.creationTimestamp ?? ''))
+    .flatMap(({ status }) => status?.addresses?.find(({ type }) => type === 'InternalIP')?.address ?? [])
+    .slice(0, MAX_NODE_ADDRESSES)
+    .map((address) => formatAddress(address, nodePort));
+}
+
+/** Each file names the usual source first, so the store is asked only when that has failed. */
+export function hostsFiles(bootstrap: Bootstrap, addresses: readonly string[], directory: string): HostsFile[] {
+  const file = (registry: string, usual: string, capabilities: string[]): HostsFile => {
+    const table = (url: string): string => `[host."${url}"]\n  capabilities = ${JSON.stringify(capabilities)}\n`;
+    const store = addresses.map((address) => `${table(`http://${address}`)}  dial_timeout = "3s"\n`);
+    return { path: posix.join(directory, registry, 'hosts.toml'), content: [table(usual), ...store].join('') };
+  };
+  const loopback = `localhost:${bootstrap.nodePort}`;
+  const registries = new Set(bootstrap.otherImages.map(({ registry }) => registry));
+  return [
+    ...(bootstrap.proxyImage ? [file(loopback, `http://${loopback}`, ['pull'])] : []),
+    ...[...registries].map((registry) =>
+      file(registry, `https://${registry === DOCKER_HUB ? 'registry-1.docker.io' : registry}`, ['pull', 'resolve']),
+    ),
+  ];
+}
+
+/** It never overwrites a file that the node has. */
+export function shellScript(files: readonly HostsFile[]): string {
+  const quote = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`;
+  const steps = files.map(
+    ({ path, content }) =>
+      `mkdir -p ${quote(posix.dirname(path))}\n[ -e ${quote(path)} ] || cat >${quote(path)} <<'EOF'\n${content}EOF\n`,
+  );
+  return [
+    "#!/bin/sh\n# Lets this node pull its first images from Larder's store. Run it before the kubelet starts.\n",
+    ...steps,
+  ].join('\n');
+}
