@@ -1,4 +1,4 @@
-/** The chart's values as a JSON schema, and the tree of their keys, by which the chart tells an unknown one. */
+/** Generates the JSON schema of the chart's values, and the tree of their keys, from which NOTES finds unknown ones. */
 import { stringify } from 'yaml';
 import { ConfigSchema } from '../lib/service/config/schema.ts';
 
@@ -23,7 +23,10 @@ const list = (items: Schema = { type: 'object' }): Schema => ({ type: ['array', 
 const texts = list({ type: 'string' });
 const matching = (pattern: string, type: Schema['type'] = 'string'): Schema => ({ type, pattern });
 
-/** Other keys are let through, for NOTES to point out. Helm drops a key that is set to null, which a template would miss. */
+/**
+ * A group of values. Unknown keys pass, and NOTES points them out. Helm drops a key that is set to null, so a key that
+ * may not be null is required. A new value must allow null, as `helm upgrade --reuse-values` leaves it out.
+ */
 function section(properties: Record<string, Schema>): Schema {
   const required = Object.keys(properties).filter((key) => ![properties[key]?.type].flat().includes('null'));
   return { type: 'object', properties, required };
@@ -31,7 +34,7 @@ function section(properties: Record<string, Schema>): Schema {
 
 const optional = (schema: Schema): Schema => ({ ...schema, type: ['object', 'null'], required: [] });
 
-/** A part of Larder's configuration, in which what has a default may be left out. */
+/** Converts a schema of Larder's configuration file. A setting that has a default may be left out. */
 function settings({ properties, items, required, default: _default, syntax: _syntax, ...rest }: Schema): Schema {
   const inner =
     properties && Object.entries(properties).map(([key, value]): [string, Schema] => [key, settings(value)]);
@@ -83,6 +86,7 @@ const pods = {
   tolerations: list(),
   topologySpreadConstraints: list(),
   priorityClassName: text,
+  dnsConfig: map,
 };
 
 const VALUES = section({
@@ -124,13 +128,35 @@ const VALUES = section({
     ...pods,
     mode: { type: 'string', enum: ['rewrite', 'mirror'] },
     containerdHostsDir: matching('^/'),
+    containerdFallbackDir: matching('^(/|$)', ['string', 'null']),
+    createPriorityClass: flag,
+    updateStrategy: map,
     hostNetwork: { type: 'boolean' },
     hostPort: port,
     hostIp: { type: 'string' },
     metricsPort: port,
     podMonitor: monitor,
   }),
-  cache: section({ maxSize: matching(`^(${SIZE}|([1-9][0-9]?|100)%|)$`, ['string', 'null']), env, resources: map }),
+  bootstrap: optional(
+    section({
+      enabled: flag,
+      images: list(matching('^[A-Za-z0-9][\\w.:/@-]*$')),
+      service: optional(
+        section({
+          type: { type: 'string', enum: ['NodePort', 'LoadBalancer'] },
+          nodePort: { ...port, type: ['integer', 'null'] },
+          annotations: map,
+        }),
+      ),
+    }),
+  ),
+  cache: section({
+    maxSize: matching(`^(${SIZE}|([1-9][0-9]?|100)%|)$`, ['string', 'null']),
+    // Helm would write a large number with an exponent, so only 0 may be one.
+    diskReserve: { ...matching(`^(${SIZE}|[0-9]{1,2}%|)$`, ['string', 'integer', 'null']), minimum: 0, maximum: 0 },
+    env,
+    resources: map,
+  }),
   registry: section({
     ...pods,
     replicas: count(0),
@@ -138,7 +164,7 @@ const VALUES = section({
       enabled: flag,
       accessModes: { ...matching(ACCESS_MODE, ['string', 'array']), items: matching(ACCESS_MODE) },
       storageClass: text,
-      size: matching(`^${SIZE}$`),
+      size: matching(`^(${SIZE}|)$`),
       existingClaim: text,
       s3: map,
       s3ExistingSecret: text,
@@ -162,7 +188,7 @@ const VALUES = section({
   dashboard: section({ create: flag, extraLabels: map }),
 });
 
-/** Where the schema itself refuses unknown keys, or takes any, the tree stops. */
+/** The tree of known keys. It ends in `true` where the schema refuses unknown keys itself, or takes any. */
 function keysOf({ properties, additionalProperties }: Schema): object | true {
   if (!properties || additionalProperties === false) return true;
   return Object.fromEntries(Object.entries(properties).map(([key, value]) => [key, keysOf(value)]));

@@ -1,7 +1,7 @@
 # Where kube-image-keeper (kuik) has a value, Larder has the same key with the same meaning.
 # docs/install.md explains the choices, and docs/from-kuik.md lists what differs.
 
-# One image holds every part. `make image` builds it, and `make deploy` sets these.
+# One image holds every component. `make image` builds it, and `make deploy` sets these.
 image:
   repository: larder
   tag: "" # the chart's appVersion
@@ -60,7 +60,7 @@ config: {}
 # The operator and the webhook.
 controllers:
   replicas: 2
-  verbosity: INFO # for every part: DEBUG, INFO, WARN or ERROR
+  verbosity: INFO # for every component: DEBUG, INFO, WARN or ERROR
   maxConcurrentCachedImageReconciles: 3
   webhook:
     ignoredNamespaces: []
@@ -89,6 +89,7 @@ controllers:
   affinity: {}
   tolerations: []
   topologySpreadConstraints: []
+  dnsConfig: {}
   priorityClassName: ""
 
 # The DaemonSet that each node's runtime pulls from.
@@ -96,6 +97,8 @@ proxy:
   # rewrite: pods name the proxy in their images. mirror: containerd is told of it, and pods stay as they are.
   mode: rewrite
   containerdHostsDir: /etc/containerd/certs.d
+  # The second directory of containerd's config_path, whose settings mirror mode keeps in force. "" means none.
+  containerdFallbackDir: /etc/docker/certs.d
   # Off, the proxy is reached through a host port on `hostIp`, which not every network plugin supports.
   hostNetwork: true
   hostPort: 7439
@@ -106,13 +109,26 @@ proxy:
     limits: {memory: 512Mi}
   tolerations:
     - operator: Exists
-  priorityClassName: system-node-critical
+  # With no class named, the proxy gets one of the chart's own, which has a high priority and never preempts a pod.
+  priorityClassName: ""
+  createPriorityClass: true
+  # By default, a new proxy starts beside the old one on a tenth of the nodes at a time.
+  updateStrategy: {}
   podMonitor: {create: false, scrapeInterval: 60s, scrapeTimeout: 30s, extraLabels: {}, relabelings: []}
+
+# Lets a new node get its first images from the store, over plain HTTP at a node port that serves nothing else.
+bootstrap:
+  enabled: true
+  # Served beside the proxy's image, to anyone who reaches the port: pause, kube-proxy, the network plugin.
+  images: []
+  service: {type: NodePort, nodePort: null, annotations: {}}
 
 # The cache's container, in the pod that `registry` describes.
 cache:
   # A share of `registry.persistence.size`, a size such as 500Gi, or "" for no cap. A share does not cap object storage.
   maxSize: 80%
+  # How much of its node's disk the cache leaves free, as a share or a size. "" is 20%, or 15% with a volume or a bucket.
+  diskReserve: ""
   env: []
   resources:
     requests: {cpu: 100m, memory: 128Mi}
@@ -129,7 +145,7 @@ registry:
     enabled: false
     accessModes: ReadWriteOnce
     storageClass: null
-    size: 20Gi
+    size: "" # 20Gi for a volume, and otherwise 10Gi of the node's disk
     existingClaim: ""
     # Each takes the parameters of Distribution's driver. With no keys and no Secret, the pod's identity is used.
     s3: {}

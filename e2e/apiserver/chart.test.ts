@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { ApiServer } from '../support/apiserver.ts';
-import { render, variants } from '../support/chart.ts';
+import { platformValues, render, variants } from '../support/chart.ts';
 
 let api: ApiServer;
 
@@ -34,12 +34,22 @@ beforeAll(async () => {
 });
 afterAll(() => api.close());
 
-test.each(Object.entries(variants))('the API server accepts %s, with no warning', async (_, values) => {
-  const { manifest, objects } = await render(values);
-  const flags = ['--dry-run=server', '--validate=strict', '--warnings-as-errors', '-o', 'name'];
-  const accepted = await api.kubectl(['create', ...flags, '-f', '-'], manifest);
-  expect(accepted.trim().split('\n')).toHaveLength(objects.length);
-});
+/** Each platform in mirror mode too, unless its values choose the mode. */
+const platforms = Object.entries<any>(platformValues).map(([name, values]) => [
+  `the values for ${name}`,
+  { ...values, proxy: { mode: 'mirror', ...values.proxy } },
+]);
+
+test.each([...Object.entries(variants), ...platforms])(
+  'the API server accepts %s, with no warning',
+  async (name, values) => {
+    const { manifest, objects, notes } = await render(values);
+    if (!(name in variants)) expect(notes).not.toContain('About your values');
+    const flags = ['--dry-run=server', '--validate=strict', '--warnings-as-errors', '-o', 'name'];
+    const accepted = await api.kubectl(['create', ...flags, '-f', '-'], manifest);
+    expect(accepted.trim().split('\n')).toHaveLength(objects.length);
+  },
+);
 
 test.each([
   ['defaults', ['operator', 'webhook']],
@@ -70,10 +80,25 @@ test.each([
     .toEqual(allowed);
 });
 
+test("a LimitRange's default for ephemeral storage neither refuses nor limits the cache", async () => {
+  const limits = [{ type: 'Container', default: { 'ephemeral-storage': '1Gi' } }];
+  await api.apply(
+    { apiVersion: 'v1', kind: 'Namespace', metadata: { name: 'limited' } },
+    { apiVersion: 'v1', kind: 'LimitRange', metadata: { namespace: 'limited', name: 'disk' }, spec: { limits } },
+  );
+  const pod = { apiVersion: 'v1', kind: 'Pod', metadata: { name: 'cache' }, spec: (await render()).pod('cache') };
+  const { spec } = JSON.parse(
+    await api.kubectl(['create', '-n', 'limited', '-o', 'json', '-f', '-'], JSON.stringify(pod)),
+  );
+  const limitOf = ([{ resources }]) => resources.limits['ephemeral-storage'];
+  expect([limitOf(spec.initContainers), limitOf(spec.containers)]).toEqual(['1Gi', '1Pi']);
+});
+
 test('every pod but the proxy meets the restricted Pod Security standard', async () => {
   const labels = { 'pod-security.kubernetes.io/enforce': 'restricted' };
   await api.apply({ apiVersion: 'v1', kind: 'Namespace', metadata: { name: 'restricted', labels } });
   const chart = await render(variants.logins);
+  await api.apply(chart.find('PriorityClass', 'proxy'));
   const create = (name) => {
     const pod = { apiVersion: 'v1', kind: 'Pod', metadata: { name }, spec: chart.pod(name) };
     return api.kubectl(['create', '-n', 'restricted', '-f', '-'], JSON.stringify(pod));

@@ -1,13 +1,24 @@
 /** The proxy as a mirror of containerd, from its installation to its removal, so the tests follow on from each other. */
 import { beforeAll, describe, expect } from 'vitest';
+import { larder } from '../../test/support/cli.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import type { Upstream } from '../support/cluster/upstream.ts';
-import { removeProxy } from '../support/faults/parts.ts';
+import { podsOf, removeProxy } from '../support/faults/parts.ts';
 import { digestOf, imageOf, layerOf } from '../support/faults/pulls.ts';
 import { installForFaults } from '../support/faults/release.ts';
 
 const DIRECTORY = '/etc/containerd/certs.d';
 const CREDENTIAL = { username: 'shop', password: 'for-the-shop' };
+/** Restarts a node's containerd without `config_path`, and without the setting that makes kind's read a list there. */
+const USE_STOCK_CONFIG_PATH = `
+  sed -i '/config_path/d; /discard_unpacked_layers/d' /etc/containerd/config.toml
+  if [ -d /run/systemd/system ]; then exec systemctl restart containerd; fi
+  pid=$(pidof containerd)
+  mapfile -d '' environment </proc/$pid/environ
+  kill $pid
+  while kill -0 $pid 2>/dev/null; do sleep 0.1; done
+  env -i "\${environment[@]}" setsid containerd >/var/log/containerd.log 2>&1 </dev/null &
+`;
 const node = shared.node('node2');
 const everything = () => node.run(['sh', '-c', 'find $0 | sort; find $0 -type f | sort | xargs -r cat', DIRECTORY]);
 
@@ -34,7 +45,7 @@ describe.concurrent('a pod stays as it is, and starts in an outage, with an imag
   ])('%s', async ([, registry], { cluster, namespace, expect }) => {
     const upstream = await registry(cluster);
     const image = await upstream.push();
-    const pullSecrets = [await namespace.pullSecret('login', upstream.host, CREDENTIAL)];
+    const pullSecrets = [await namespace.pullSecret('credential', upstream.host, CREDENTIAL)];
     await namespace.runPod(image.name, { node: 'node1', pullSecrets });
     expect((await cluster.larder.cached(image.name)).status.digest).toBe(image.digest);
     expect(upstream.downloads(layerOf(image))).toHaveLength(1);
@@ -42,7 +53,7 @@ describe.concurrent('a pod stays as it is, and starts in an outage, with an imag
     upstream.stop();
     const pod = await namespace.runPod(image.name, { node: node.name, pullSecrets });
     expect([imageOf(pod), digestOf(pod)]).toEqual([image.name, image.digest]);
-    expect(pod.spec.imagePullSecrets).toEqual([{ name: 'login' }]);
+    expect(pod.spec.imagePullSecrets).toEqual([{ name: 'credential' }]);
   });
 });
 
@@ -50,6 +61,24 @@ test("the node's own mirror still serves what Larder cannot get", async ({ names
   const image = await theirs.push('theirs:1');
   const pod = await namespace.runPod(`${configured.host}/theirs:1`, { node: node.name });
   expect(digestOf(pod)).toBe(image.digest);
+});
+
+test("with containerd's stock config_path, doctor and status name the node", async ({ cluster, namespace }) => {
+  const json = async (...args: string[]) => {
+    const { code, stdout } = await larder([...args, '--kubeconfig', cluster.kubeconfig, '-o', 'json']);
+    return { code, ...JSON.parse(stdout) };
+  };
+  const stock = await cluster.addNode();
+  await stock.run(['bash', '-ec', USE_STOCK_CONFIG_PATH]);
+  await podsOf(cluster, 'proxy', stock.name);
+
+  const { code, checks } = await json('doctor', '--canary');
+  expect(code).toBe(1);
+  expect(checks.filter(({ check }) => check === 'proxy')).toMatchObject([
+    { state: 'ok', message: expect.stringMatching(/^node1, node2: /) },
+    { state: 'failed', reason: 'MirrorInert', message: expect.stringContaining(`${stock.name}: `) },
+  ]);
+  expect((await json('status', '-n', namespace.name)).inertNodes).toEqual([stock.name]);
 });
 
 test('a proxy that leaves restores the files, and one that comes registers again', async ({ cluster }) => {

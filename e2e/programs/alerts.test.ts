@@ -12,7 +12,7 @@ async function groupsOf({ disabled = [], ...values } = {}) {
 
 const namesIn = (groups) => groups.flatMap(({ rules }) => rules.map(({ alert }) => alert));
 const steady = (value: number) => `${value}x70`;
-const trouble = (reason: string) => `larder_operator_store_trouble{reason="${reason}"}`;
+const storeFailure = (reason: string) => `larder_operator_store_trouble{reason="${reason}"}`;
 const warnings = (reason: string) => `larder_operator_image_warnings{reason="${reason}"}`;
 const EXPIRY = 'larder_operator_certificate_expiry_timestamp_seconds{pod="leader"}';
 
@@ -28,7 +28,7 @@ const HEALTHY = {
   'larder_proxy_requests_total{result="error"}': '0+1x70',
   'larder_cache_upstream_up{registry="a.test"}': steady(1),
   [warnings('TagMoved')]: steady(3),
-  [trouble('CacheUnreachable')]: steady(0),
+  [storeFailure('CacheUnreachable')]: steady(0),
 };
 
 /** What differs from a healthy install, and every alert that fires after 70 minutes of that. */
@@ -36,7 +36,7 @@ const CASES: [string, object, ...string[]][] = [
   ['health', {}],
   [
     'a cache that restarts',
-    { [trouble('CacheUnreachable')]: '0x67 1 1 1', 'larder_proxy_cache_up{pod="a"}': '1x67 0 0 0' },
+    { [storeFailure('CacheUnreachable')]: '0x67 1 1 1', 'larder_proxy_cache_up{pod="a"}': '1x67 0 0 0' },
   ],
   ['one rescue', { 'larder_operator_rescues_total{reason="ImageRestored"}': '0x60 1x9' }],
   ['no leader', { 'larder_operator_leader{pod="leader"}': steady(0) }, 'LarderOperatorDown'],
@@ -46,23 +46,24 @@ const CASES: [string, object, ...string[]][] = [
     'LarderOperatorDown',
   ],
   ['an old certificate', { [EXPIRY]: steady(3 * 86_400) }, 'LarderCertificateExpiring'],
-  ['a closed gate', { 'larder_webhook_caching{pod="a"}': steady(0) }, 'LarderNotRewriting'],
+  ['no ready proxy', { 'larder_webhook_caching{pod="a"}': steady(0) }, 'LarderNotRewriting'],
   ['no webhook', { 'larder_webhook_caching{pod="a"}': '1 stale' }, 'LarderNotRewriting'],
   ['many rescues', { 'larder_operator_rescues_total{reason="ImageRestored"}': '0+1x70' }, 'LarderPodsRescued'],
   ['an image that is nowhere', { [warnings('NeitherCachedNorUpstream')]: steady(1) }, 'LarderImageAtRisk'],
   ['an image deleted upstream', { [warnings('NotFound')]: steady(1) }, 'LarderImageLostUpstream'],
   [
     'no cache',
-    { [trouble('CacheUnreachable')]: steady(1), 'larder_proxy_cache_up{pod="a"}': steady(0) },
+    { [storeFailure('CacheUnreachable')]: steady(1), 'larder_proxy_cache_up{pod="a"}': steady(0) },
     'LarderStoreDown',
   ],
-  ['a full store', { [trouble('StoreFull')]: steady(1) }, 'LarderStoreCannotGrow'],
+  ['a full store', { [storeFailure('StoreFull')]: steady(1) }, 'LarderStoreCannotGrow'],
   [
     'a failed collection',
     { 'larder_operator_collections_total{result="failed"}': '0x40 1x29' },
     'LarderCollectionFailed',
   ],
   ['one node cut off', { 'larder_proxy_cache_up{pod="b"}': steady(0) }, 'LarderProxyCutOff'],
+  ['an inert node', { 'larder_operator_mirror_nodes{state="Inert"}': steady(1) }, 'LarderMirrorInert'],
   ['failing pulls', { 'larder_proxy_requests_total{result="error"}': '0+20x70' }, 'LarderPullsFailing'],
   ['an outage', { 'larder_cache_upstream_up{registry="a.test"}': steady(0) }, 'LarderUpstreamDown'],
   ['a low quota', { [warnings('QuotaLow')]: steady(2) }, 'LarderQuotaLow'],

@@ -5,7 +5,7 @@ import project from '../../package.json' with { type: 'json' };
 import { chartDirectory, kuikValues, render, variants } from '../support/chart.ts';
 import { attempt, checkout, run } from '../support/program.ts';
 
-const PARTS = ['operator', 'webhook', 'proxy', 'cache'];
+const COMPONENTS = ['operator', 'webhook', 'proxy', 'cache'];
 const envOf = (container) =>
   Object.fromEntries(container.env.map(({ name, value, valueFrom }) => [name, value ?? valueFrom]));
 const noticed = (notes) => [...notes.matchAll(/^- (\S+)/gm)].map(([, key]) => key);
@@ -14,7 +14,7 @@ describe.each(Object.entries(variants))('%s', (_, values) => {
   test('renders a configuration that loads, in locked-down containers, and alike with Helm 3', async () => {
     const chart = await render(values);
     expect(chart.config().webhook.caching).toBe(values.caching ?? true);
-    for (const pod of PARTS.flatMap((part) => chart.pod(part) ?? [])) {
+    for (const pod of COMPONENTS.flatMap((component) => chart.pod(component) ?? [])) {
       for (const { securityContext, resources, volumeMounts } of [...pod.containers, ...(pod.initContainers ?? [])]) {
         expect(securityContext).toMatchObject({ readOnlyRootFilesystem: true, capabilities: { drop: ['ALL'] } });
         expect(resources.limits.memory).toBeDefined();
@@ -48,19 +48,23 @@ test('every entry point takes the arguments of every variant', async () => {
   const commands = new Map();
   for (const values of Object.values(variants)) {
     const chart = await render(values);
-    for (const part of PARTS.filter((each) => chart.pod(each))) {
-      const { command, args } = chart.pod(part).containers[0];
-      expect(command).toEqual(['node', ...(part === 'proxy' ? ['--max-semi-space-size=2'] : []), `/app/${part}.js`]);
-      commands.set([part, ...args.map((arg) => arg.split('=')[0])].join(' '), [part, args]);
+    for (const component of COMPONENTS.filter((each) => chart.pod(each))) {
+      const { command, args } = chart.pod(component).containers[0];
+      expect(command).toEqual([
+        'node',
+        ...(component === 'proxy' ? ['--max-semi-space-size=2'] : []),
+        `/app/${component}.js`,
+      ]);
+      commands.set([component, ...args.map((arg) => arg.split('=')[0])].join(' '), [component, args]);
     }
   }
   // The configuration is read once the arguments are, and is missing here, so nothing starts.
-  for (const [part, args] of commands.values()) {
+  for (const [component, args] of commands.values()) {
     const given = args.map((arg) => arg.replace('$(POD_IP)', '127.0.0.1').replace('/etc/larder', '/nonexistent'));
-    const { stderr } = await attempt(process.execPath, [join(checkout, part, 'main.ts'), ...given], {
+    const { stderr } = await attempt(process.execPath, [join(checkout, component, 'main.ts'), ...given], {
       timeout: 60_000,
     });
-    expect(stderr, `${part} ${given.join(' ')}`).toContain('/nonexistent/config.yaml');
+    expect(stderr, `${component} ${given.join(' ')}`).toContain('/nonexistent/config.yaml');
   }
 });
 
@@ -127,7 +131,8 @@ describe("kuik's values", () => {
 
 describe('storage', () => {
   test.each([
-    [{}, 16 * 2 ** 30],
+    [{}, 8 * 2 ** 30],
+    [{ registry: { persistence: { enabled: true } } }, 16 * 2 ** 30],
     [{ registry: { persistence: { enabled: true, size: '1.5Ti' } }, cache: { maxSize: '50%' } }, 768 * 2 ** 30],
     [{ registry: { persistence: { size: '1024M' } }, cache: { maxSize: '100%' } }, 1024e6],
     [{ ...variants.gcs, cache: { maxSize: '2Ti' } }, 2 ** 41],
@@ -192,6 +197,57 @@ describe('storage', () => {
   });
 });
 
+describe('on its nodes', () => {
+  test.each([
+    [{}, '10240Mi', '20%'],
+    [{ registry: { persistence: { size: '2Gi' } }, cache: { diskReserve: 0 } }, '2048Mi', '0'],
+    [{ cache: { maxSize: '500Mi', diskReserve: '5Gi' } }, '500Mi', '5Gi'],
+    [{ registry: { persistence: { enabled: true } } }, '1024Mi', '15%'],
+    [{ cache: { resources: { requests: { 'ephemeral-storage': 0 } } } }, 0, '20%'],
+    [{ cache: { resources: { limits: { 'ephemeral-storage': '3Gi' } } } }, undefined, '20%'],
+  ])('the cache with %j requests %s of the disk, and leaves %s free', async (values, request, reserve) => {
+    const [{ resources, args }] = (await render(values)).pod('cache').containers;
+    expect(resources.requests['ephemeral-storage']).toBe(request);
+    expect(args).toContain(`--disk-reserve=${reserve}`);
+  });
+
+  test("the proxy preempts nothing, and each term of the user's affinity leaves out virtual nodes", async () => {
+    const nodeSelectorTerms = ['a', 'b'].map((key) => ({ matchExpressions: [{ key, operator: 'Exists' }] }));
+    const affinity = { nodeAffinity: { requiredDuringSchedulingIgnoredDuringExecution: { nodeSelectorTerms } } };
+    const chart = await render({ proxy: { affinity } });
+    const pod = chart.pod('proxy');
+    expect(chart.find('PriorityClass', 'proxy')).toMatchObject({
+      metadata: { name: pod.priorityClassName },
+      preemptionPolicy: 'Never',
+    });
+    const terms = pod.affinity.nodeAffinity.requiredDuringSchedulingIgnoredDuringExecution.nodeSelectorTerms;
+    expect(terms.map(({ matchExpressions }) => matchExpressions.map(({ key }) => key))).toEqual(
+      ['a', 'b'].map((key) => [key, 'eks.amazonaws.com/compute-type', 'type']),
+    );
+  });
+
+  test('a system priority class comes with the quota that GKE asks for', async () => {
+    const chart = await render(variants.bootstrap);
+    expect(chart.find('PriorityClass', 'proxy')).toBeUndefined();
+    const [{ values }] = chart.find('ResourceQuota', 'critical-pods').spec.scopeSelector.matchExpressions;
+    expect(values).toEqual([chart.pod('proxy').priorityClassName]);
+  });
+
+  test.each([
+    [{}, undefined],
+    [{ image: { repository: 'tools.test/larder', tag: '2' } }, 'tools.test/larder:2'],
+    [{ image: { repository: 'tools.test/larder', pullPolicy: 'Never' } }, undefined],
+    [{ image: { repository: 'tools.test/larder' }, bootstrap: { enabled: false } }, undefined],
+    // As after `helm upgrade --reuse-values` from a release that had no such value.
+    [{ image: { repository: 'tools.test/larder' }, bootstrap: null }, undefined],
+  ])('with %j, the bootstrap port serves %s', async (values, image) => {
+    const chart = await render(values);
+    expect(chart.find('Service', 'bootstrap')?.metadata.annotations['larder.dev/proxy-image']).toBe(image);
+    const flags = chart.pod('cache').containers[0].args.filter((arg) => arg.startsWith('--bootstrap'));
+    expect(flags).toEqual(image ? ['--bootstrap-port=7444', `--bootstrap-proxy-image=${image}`] : []);
+  });
+});
+
 test('credentials stay away from the proxy and the webhook, and a host gets one entry, before any pattern', async () => {
   const chart = await render(variants.logins);
   expect(chart.config().upstreams).toMatchObject({
@@ -206,7 +262,7 @@ test('credentials stay away from the proxy and the webhook, and a host gets one 
       { host: '*' },
     ],
   });
-  expect(PARTS.filter((part) => chart.pod(part).volumes.some(({ name }) => name === 'logins'))).toEqual([
+  expect(COMPONENTS.filter((component) => chart.pod(component).volumes.some(({ name }) => name === 'logins'))).toEqual([
     'operator',
     'cache',
   ]);
@@ -231,7 +287,7 @@ test('`config` wins over other values, and restarts only the pods that need it',
 
 test('a webhook alone has no proxy, cache or CRD', async () => {
   const chart = await render(variants['webhook alone']);
-  expect(PARTS.filter((part) => chart.pod(part))).toEqual(['operator', 'webhook']);
+  expect(COMPONENTS.filter((component) => chart.pod(component))).toEqual(['operator', 'webhook']);
   expect(chart.find('CustomResourceDefinition', 'crds')).toBeUndefined();
   expect(chart.config().rewrite.mapping).toEqual([{ pattern: 'docker.io/(.*)', replacement: 'mirror.test/$1' }]);
 });

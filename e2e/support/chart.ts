@@ -6,15 +6,20 @@ import { checkout, run } from './program.ts';
 
 export const chartDirectory = join(checkout, 'charts/larder');
 
-const KUIK_VALUES = join(import.meta.dirname, 'fixtures/kuik-values');
+function valuesIn(directory: string): Record<string, object> {
+  return Object.fromEntries(
+    readdirSync(directory).map((file) => [
+      file.replace('.yaml', ''),
+      parse(readFileSync(join(directory, file), 'utf8')),
+    ]),
+  );
+}
 
 /** Values files as kuik's users have them, by name. */
-export const kuikValues: Record<string, object> = Object.fromEntries(
-  readdirSync(KUIK_VALUES).map((file) => [
-    file.replace('.yaml', ''),
-    parse(readFileSync(join(KUIK_VALUES, file), 'utf8')),
-  ]),
-);
+export const kuikValues = valuesIn(join(import.meta.dirname, 'fixtures/kuik-values'));
+
+/** The values that the chart ships for each platform, by name. */
+export const platformValues = valuesIn(join(chartDirectory, 'platforms'));
 
 /** Between them, these take every branch of the templates. */
 export const variants: Record<string, object> = {
@@ -26,6 +31,12 @@ export const variants: Record<string, object> = {
     secretAccess: false,
     proxy: { hostNetwork: false },
     networkPolicy: { create: true, nodeCidrs: ['10.200.0.0/24'], metricsFrom: [{ namespaceSelector: {} }] },
+  },
+  bootstrap: {
+    image: { repository: 'tools.test/larder' },
+    bootstrap: { images: ['tools.test/pause:1'], service: { type: 'LoadBalancer', nodePort: 30439 } },
+    proxy: { priorityClassName: 'system-node-critical', updateStrategy: { type: 'OnDelete' } },
+    networkPolicy: { create: true },
   },
   observed: { prometheusRule: { create: true, disabled: ['LarderQuotaLow'] }, dashboard: { create: true } },
   'outside issuer': { controllers: { webhook: { certificateIssuerRef: { kind: 'ClusterIssuer', name: 'company' } } } },
@@ -84,7 +95,7 @@ export async function render(values: object = {}) {
     /** `kind` may give several, with `|` between. */
     find,
     pod: (component: string) => find('Deployment|DaemonSet|StatefulSet', component)?.spec.template.spec,
-    /** Through the loader that the parts use. */
+    /** Parsed by the loader that the components use. */
     config: () => parseConfig(find('ConfigMap', 'config').data['config.yaml'], 'config.yaml'),
     distributionConfig: () => parse(find('ConfigMap', 'distribution').data['config.yml']),
   };

@@ -69,6 +69,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} of the nodes cannot reach the cache, and pull from upstream."
+      - alert: LarderMirrorInert
+        expr: max by (namespace) (larder_operator_mirror_nodes{state="Inert"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "On {{ $value }} of the nodes, containerd does not pull through Larder. `larder doctor` names them, with the fix."
       - alert: LarderPullsFailing
         expr: >-
           sum by (namespace) (rate(larder_proxy_requests_total{result="error"}[10m]))

@@ -40,6 +40,7 @@ controllers:
   tolerations: true
   topologySpreadConstraints: true
   priorityClassName: true
+  dnsConfig: true
   replicas: true
   verbosity: true
   maxConcurrentCachedImageReconciles: true
@@ -80,8 +81,12 @@ proxy:
   tolerations: true
   topologySpreadConstraints: true
   priorityClassName: true
+  dnsConfig: true
   mode: true
   containerdHostsDir: true
+  containerdFallbackDir: true
+  createPriorityClass: true
+  updateStrategy: true
   hostNetwork: true
   hostPort: true
   hostIp: true
@@ -92,8 +97,16 @@ proxy:
     scrapeTimeout: true
     extraLabels: true
     relabelings: true
+bootstrap:
+  enabled: true
+  images: true
+  service:
+    type: true
+    nodePort: true
+    annotations: true
 cache:
   maxSize: true
+  diskReserve: true
   env: true
   resources: true
 registry:
@@ -116,6 +129,7 @@ registry:
   tolerations: true
   topologySpreadConstraints: true
   priorityClassName: true
+  dnsConfig: true
   replicas: true
   persistence:
     enabled: true

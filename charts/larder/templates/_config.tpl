@@ -64,7 +64,7 @@ operator:
 {{- $logins := list -}}
 {{- range .Values.logins -}}
   {{- if eq (empty .secretName) (empty .cloud) -}}
-    {{- fail (printf "the login %s needs either secretName or cloud" .name) -}}
+    {{- fail (printf "the credential %s needs either secretName or cloud" .name) -}}
   {{- end -}}
   {{- $login := omit . "secretName" -}}
   {{- with .secretName }}{{ $_ := set $login "file" (printf "/run/larder/logins/%s.json" .) }}{{ end -}}

@@ -3,7 +3,7 @@
 {{- end -}}
 
 {{/*
-Not empty when the image under a part's own key can be run. In kuik's values, that of `controllers` or `proxy` is kuik's
+Not empty when the image under a component's own key can be run. In kuik's values, that of `controllers` or `proxy` is kuik's
 unless the repository says otherwise, and that of `registry` is Distribution 2 unless the tag does.
 */}}
 {{- define "larder.usesOwnImage" -}}
@@ -15,7 +15,7 @@ true
 {{- end -}}
 {{- end -}}
 
-{{/* `image` and `imagePullPolicy` for a part's own container. */}}
+{{/* `image` and `imagePullPolicy` for a component's own container. */}}
 {{- define "larder.image" -}}
 {{- $root := first . -}}
 {{- $image := mergeOverwrite (deepCopy $root.Values.image) (dict "tag" ($root.Values.image.tag | default $root.Chart.AppVersion)) -}}

@@ -1,4 +1,4 @@
-{{/* Templates that are about one part take (list $ "part"): operator, webhook, proxy or cache. */}}
+{{/* Templates that are about one component take (list $ "component"): operator, webhook, proxy or cache. */}}
 
 {{/* Short enough for the longest suffix, and for the revision label of a StatefulSet's pods. */}}
 {{- define "larder.fullname" -}}
@@ -33,25 +33,25 @@ labels:
   {{- include "larder.labels" . | nindent 2 }}
 {{- end -}}
 
-{{/* The parts that this install has, with spaces between. */}}
-{{- define "larder.parts" -}}
+{{/* The components that this install has, with spaces between. */}}
+{{- define "larder.components" -}}
 operator webhook{{ if .Values.caching }} proxy cache{{ end }}
 {{- end -}}
 
-{{/* The top-level key whose values describe a part's pods. */}}
+{{/* The top-level key whose values describe a component's pods. */}}
 {{- define "larder.section" -}}
 {{- get (dict "operator" "controllers" "webhook" "controllers" "proxy" "proxy" "cache" "registry") (last .) -}}
 {{- end -}}
 
 {{- define "larder.serviceAccountName" -}}
 {{- $root := first . -}}
-{{- $part := last . -}}
-{{- $account := eq $part "cache" | ternary $root.Values.registry.serviceAccount $root.Values.serviceAccount -}}
-{{- if and (not $account.create) (eq $part "proxy") -}}
+{{- $component := last . -}}
+{{- $account := eq $component "cache" | ternary $root.Values.registry.serviceAccount $root.Values.serviceAccount -}}
+{{- if and (not $account.create) (eq $component "proxy") -}}
 default
 {{- else if not $account.create -}}
 {{- $account.name | required "a service account that the chart does not create needs a name: set serviceAccount.name or registry.serviceAccount.name" -}}
-{{- else if and $account.name (has $part (list "operator" "cache")) -}}
+{{- else if and $account.name (has $component (list "operator" "cache")) -}}
 {{- $account.name -}}
 {{- else -}}
 {{- include "larder.name" . -}}

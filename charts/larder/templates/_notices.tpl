@@ -4,11 +4,11 @@
 {{- $reasons := .Files.Get "files/not-needed.yaml" | fromYaml -}}
 {{- include "larder.notices.keys" (dict "values" .Values "known" $known "reasons" $reasons "prefix" "") -}}
 
-{{- range $part := list "operator" "proxy" "cache" }}
-{{- $section := include "larder.section" (list $ $part) }}
+{{- range $component := list "operator" "proxy" "cache" }}
+{{- $section := include "larder.section" (list $ $component) }}
 {{- $values := get $.Values $section }}
-{{- if and (or ($values.image).repository ($values.image).tag) (not (include "larder.usesOwnImage" (list $ $part))) }}
-{{- if eq $part "cache" }}
+{{- if and (or ($values.image).repository ($values.image).tag) (not (include "larder.usesOwnImage" (list $ $component))) }}
+{{- if eq $component "cache" }}
 - registry.image is ignored: Larder needs Distribution 3, which its own image holds. To run another, give a tag such as 3.1.
 {{- else }}
 - {{ $section }}.image is ignored: it names kuik's image or version. Larder's is under `image`.

@@ -1,14 +1,22 @@
-{{/* What the parts' pods have in common. */}}
+{{/* What the components' pods have in common. */}}
 
-{{/* Takes (list $ "part" settings), where a change to the settings restarts the pods. */}}
+{{/* Takes (list $ "component" settings), where a change to the settings restarts the pods. */}}
 {{- define "larder.podMetadata" -}}
-{{- $part := slice . 0 2 -}}
-{{- $values := get (first .).Values (include "larder.section" $part) -}}
-{{- $annotations := dict "larder.dev/settings" (toJson (last .) | sha256sum | trunc 16) "kubectl.kubernetes.io/default-container" (last $part) -}}
+{{- $component := slice . 0 2 -}}
+{{- $values := get (first .).Values (include "larder.section" $component) -}}
+{{- $annotations := dict "larder.dev/settings" (toJson (last .) | sha256sum | trunc 16) "kubectl.kubernetes.io/default-container" (last $component) -}}
+{{- if and (eq (last $component) "proxy") (eq (first .).Values.proxy.mode "mirror") -}}
+  {{- $_ := set $annotations "larder.dev/serves-canary" "true" -}}
+{{- end -}}
+{{- /* The cluster autoscaler keeps a node whose pod has an emptyDir, unless it is told that the volume is scratch space. */ -}}
+{{- $scratch := dict -}}
+{{- with get (dict "operator" "tmp" "cache" "spool") (last $component) -}}
+  {{- $scratch = dict "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes" . -}}
+{{- end -}}
 labels:
-  {{- merge (include "larder.selector" $part | fromYaml) ($values.podLabels | default dict) | toYaml | nindent 2 }}
+  {{- merge (include "larder.selector" $component | fromYaml) ($values.podLabels | default dict) | toYaml | nindent 2 }}
 annotations:
-  {{- merge $annotations ($values.podAnnotations | default dict) | toYaml | nindent 2 }}
+  {{- merge $annotations ($values.podAnnotations | default dict) $scratch | toYaml | nindent 2 }}
 {{- end -}}
 
 {{- define "larder.podSpec" -}}
@@ -25,8 +33,13 @@ nodeSelector:
 imagePullSecrets:
   {{- toYaml . | nindent 2 }}
 {{- end }}
-{{- range $key := list "affinity" "tolerations" "priorityClassName" }}
-{{- with get $values $key }}
+{{- $placement := pick $values "affinity" "tolerations" "priorityClassName" "dnsConfig" }}
+{{- if eq (last .) "proxy" }}
+{{- $_ := set $placement "affinity" (include "larder.proxyAffinity" $root | fromYaml) }}
+{{- if include "larder.ownPriorityClass" $root }}{{ $_ := set $placement "priorityClassName" (include "larder.name" .) }}{{ end }}
+{{- end }}
+{{- range $key, $value := $placement }}
+{{- with $value }}
 {{ dict $key . | toYaml }}
 {{- end }}
 {{- end }}
@@ -48,14 +61,14 @@ topologySpreadConstraints:
 {{- $root := first . -}}
 {{- $security := dict "allowPrivilegeEscalation" false "readOnlyRootFilesystem" true "capabilities" (dict "drop" (list "ALL")) -}}
 {{- if and (eq (last .) "proxy") (eq $root.Values.proxy.mode "mirror") -}}
-{{- /* containerd's folder belongs to root. */ -}}
-{{- $security = merge $security (dict "runAsUser" 0 "runAsNonRoot" false) -}}
+{{- /* containerd's directory belongs to root, and a file that the proxy replaces keeps its owner. */ -}}
+{{- $security = merge $security (dict "runAsUser" 0 "runAsGroup" 0 "runAsNonRoot" false "capabilities" (dict "add" (list "CHOWN"))) -}}
 {{- end -}}
 securityContext:
   {{- mergeOverwrite $security ((get $root.Values (include "larder.section" .)).securityContext | default dict) | toYaml | nindent 2 }}
 {{- end -}}
 
-{{/* A part's own container, up to the arguments that every part takes. More may follow. */}}
+{{/* A component's own container, up to the arguments that every component takes. More may follow. */}}
 {{- define "larder.container" -}}
 {{- $values := get (first .).Values (include "larder.section" .) -}}
 {{- $port := include "larder.adminPort" . | int -}}
@@ -75,7 +88,7 @@ startupProbe:
   periodSeconds: 1
   timeoutSeconds: 5
   failureThreshold: 120
-{{- /* A process that hangs cannot drain. Pulls wait on a proxy that hangs, so it is found out soonest. */}}
+{{- /* A process that hangs cannot drain, so it gets no grace period. Pulls wait on the proxy, so it is probed most often. */}}
 {{- $liveness := dict "periodSeconds" (eq (last .) "proxy" | ternary 5 10) "timeoutSeconds" 5 "terminationGracePeriodSeconds" 1 }}
 {{- $probes := dict
   "readinessProbe" (dict "httpGet" (dict "path" "/readyz" "port" $port) "periodSeconds" 3 "timeoutSeconds" 3)
@@ -90,7 +103,7 @@ args:
   - --admin-port={{ $port }}
 {{- end -}}
 
-{{/* The configuration is mounted as a folder, which the kubelet keeps up to date. */}}
+{{/* The configuration is mounted as a directory, which the kubelet keeps up to date. */}}
 {{- define "larder.mounts" -}}
 - {name: config, mountPath: /etc/larder, readOnly: true}
 {{- if (.Values.rootCertificateAuthorities).secretName }}

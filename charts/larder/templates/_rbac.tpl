@@ -1,9 +1,9 @@
-{{/* A role and its binding. Takes (list $ "part" "Role" rules), or "ClusterRole". With no rules there is neither. */}}
+{{/* A role and its binding. Takes (list $ "component" "Role" rules), or "ClusterRole". With no rules there is neither. */}}
 {{- define "larder.role" -}}
 {{- $root := first . -}}
-{{- $part := slice . 0 2 -}}
+{{- $component := slice . 0 2 -}}
 {{- $kind := index . 2 -}}
-{{- $metadata := include "larder.metadata" $part | fromYaml -}}
+{{- $metadata := include "larder.metadata" $component | fromYaml -}}
 {{- if eq $kind "ClusterRole" }}{{ $metadata = omit $metadata "namespace" }}{{ end -}}
 {{- if and $root.Values.rbac.create (trim (last .)) }}
 ---
@@ -21,7 +21,7 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ $metadata.name }}}
 subjects:
   - kind: ServiceAccount
-    name: {{ include "larder.serviceAccountName" $part | quote }}
+    name: {{ include "larder.serviceAccountName" $component | quote }}
     namespace: {{ $root.Release.Namespace | quote }}
 {{- end }}
 {{- end -}}

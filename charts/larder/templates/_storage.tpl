@@ -26,7 +26,7 @@
 {{- dict "kind" $kind "shared" $shared "replicas" $replicas "onDisk" (has $kind (list "none" "volume")) | toYaml -}}
 {{- end -}}
 
-{{/* As JSON. kuik takes one mode as text; a list does too. */}}
+{{/* As JSON. kuik takes one mode as a string, and this chart also takes a list. */}}
 {{- define "larder.accessModes" -}}
 {{- $modes := .Values.registry.persistence.accessModes -}}
 {{- kindIs "slice" $modes | ternary $modes (list $modes) | toJson -}}
@@ -39,13 +39,17 @@
 {{- mulf $number (get $units (trimPrefix $number .)) | int64 -}}
 {{- end -}}
 
+{{- define "larder.storeSize" -}}
+{{- .Values.registry.persistence.size | default (eq (include "larder.storage" . | fromYaml).kind "none" | ternary "10Gi" "20Gi") -}}
+{{- end -}}
+
 {{/* The cap on the store, or nothing. */}}
 {{- define "larder.maxSize" -}}
 {{- $cap := .Values.cache.maxSize | default "" -}}
 {{- if not (hasSuffix "%" $cap) -}}
   {{- $cap -}}
 {{- else if (include "larder.storage" . | fromYaml).onDisk -}}
-  {{- div (mul (include "larder.bytes" .Values.registry.persistence.size) (trimSuffix "%" $cap)) 102400 }}Ki
+  {{- div (mul (include "larder.storeSize" . | include "larder.bytes") (trimSuffix "%" $cap)) 102400 }}Ki
 {{- end -}}
 {{- end -}}
 
@@ -96,7 +100,7 @@ filesystem: {rootdirectory: /var/lib/registry}
 {{- end -}}
 {{- end -}}
 
-{{/* The cache follows redirects with the system's trust. Where storage may need more, Distribution passes the bytes on. */}}
+{{/* The cache follows redirects with the system's trust. When storage may need another CA, Distribution relays the bytes instead. */}}
 {{- define "larder.disablesRedirects" -}}
 {{- $unverified := (include "larder.driverParameters" . | fromYaml).skipverify -}}
 {{- or .Values.registry.persistence.disableS3Redirections (.Values.rootCertificateAuthorities).secretName $unverified | empty | not -}}
@@ -163,7 +167,7 @@ storage:
 {{- end }}
 {{- end -}}
 
-{{/* A StatefulSet never runs two pods at once, which a volume that replicas do not know to share requires. */}}
+{{/* Only one pod may write to a volume that is not shared, and only a StatefulSet guarantees that. */}}
 {{- define "larder.cacheKind" -}}
 {{- $storage := include "larder.storage" . | fromYaml -}}
 {{- and (eq $storage.kind "volume") (not $storage.shared) | ternary "StatefulSet" "Deployment" -}}

@@ -1,30 +1,30 @@
-{{- /* Ingress only: where Larder may connect to is for `config.upstreams` to say. A node always reaches its own pods. */}}
+{{- /* These limit ingress only, as `config.upstreams` says where Larder may connect. A node always reaches its own pods. */}}
 {{- $policy := .Values.networkPolicy }}
-{{- range $part := include "larder.parts" . | splitList " " }}
-{{- if and $policy.create (not (and (eq $part "proxy") $.Values.proxy.hostNetwork)) }}
+{{- range $component := include "larder.components" . | splitList " " }}
+{{- if and $policy.create (not (and (eq $component "proxy") $.Values.proxy.hostNetwork)) }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
-  {{- include "larder.metadata" (list $ $part) | nindent 2 }}
+  {{- include "larder.metadata" (list $ $component) | nindent 2 }}
 spec:
   podSelector:
     matchLabels:
-      {{- include "larder.selector" (list $ $part) | nindent 6 }}
+      {{- include "larder.selector" (list $ $component) | nindent 6 }}
   policyTypes: [Ingress]
   ingress:
-    - ports: [{port: {{ include "larder.adminPort" (list $ $part) }}}]
+    - ports: [{port: {{ include "larder.adminPort" (list $ $component) }}}]
       {{- with $policy.metricsFrom }}
       from:
         {{- toYaml . | nindent 8 }}
       {{- end }}
-    {{- with get (dict "webhook" 9443 "cache" 7443) $part }}
-    - ports: [{port: {{ . }}}]
+    {{- with get (dict "webhook" 9443 "cache" 7443) $component }}
+    - ports: [{port: {{ . }}}{{ if and (eq $component "cache") (include "larder.bootstrap" $) }}, {port: 7444}{{ end }}]
       {{- with $policy.nodeCidrs }}
       from:
         - podSelector:
             matchLabels:
-              {{- omit (include "larder.selector" (list $ $part) | fromYaml) "app.kubernetes.io/component" | toYaml | nindent 14 }}
+              {{- omit (include "larder.selector" (list $ $component) | fromYaml) "app.kubernetes.io/component" | toYaml | nindent 14 }}
         {{- range . }}
         - ipBlock: {cidr: {{ quote . }}}
         {{- end }}

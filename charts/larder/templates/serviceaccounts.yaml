@@ -1,14 +1,14 @@
-{{- range $part := include "larder.parts" . | splitList " " }}
-{{- $account := eq $part "cache" | ternary $.Values.registry.serviceAccount $.Values.serviceAccount }}
+{{- range $component := include "larder.components" . | splitList " " }}
+{{- $account := eq $component "cache" | ternary $.Values.registry.serviceAccount $.Values.serviceAccount }}
 {{- if $account.create }}
 ---
 apiVersion: v1
 kind: ServiceAccount
 metadata:
-  name: {{ include "larder.serviceAccountName" (list $ $part) | quote }}
+  name: {{ include "larder.serviceAccountName" (list $ $component) | quote }}
   namespace: {{ $.Release.Namespace | quote }}
   labels:
-    {{- merge (include "larder.labels" (list $ $part) | fromYaml) ($account.extraLabels | default dict) | toYaml | nindent 4 }}
+    {{- merge (include "larder.labels" (list $ $component) | fromYaml) ($account.extraLabels | default dict) | toYaml | nindent 4 }}
   {{- with $account.annotations }}
   annotations:
     {{- toYaml . | nindent 4 }}

@@ -118,15 +118,15 @@ export class Cluster implements AsyncDisposable {
     return (await this.kube.list(Nodes)).map(({ metadata }) => this.node(metadata.name));
   }
 
-  /** Joins a node that has Larder's image and no other. It does not wait for the node's proxy. */
-  async addNode(): Promise<ClusterNode> {
+  /** Joins a node that has only pause and, with `preload`, Larder's image. It does not wait for the node's proxy. */
+  async addNode({ preload = true } = {}): Promise<ClusterNode> {
     const taken = new Set((await this.nodes()).map(({ name }) => name));
     let number = 1;
     while (taken.has(`node${number}`)) number++;
     const node = this.node(`node${number}`);
     this.#made.defer(() => this.removeNode(node));
     await this.#backend.addNode(node.name);
-    await node.load(await readFile(larderArchive));
+    if (preload) await node.load(await readFile(larderArchive));
     await this.nodeReady(node.name);
     return node;
   }

@@ -54,6 +54,8 @@ export class Larder {
       image: { tag: await readFile(larderTagFile, 'utf8'), pullPolicy: 'Never' },
       rootCertificateAuthorities: { secretName: 'test-authority', keys: ['ca.crt'] },
       ...values,
+      // The nodes share this machine's disk, however full that is, and their kubelets do not evict for it.
+      cache: { diskReserve: 0, ...(values as { cache?: object }).cache },
     };
     const before = await this.#config().catch(() => undefined);
     const flags = ['--install', '--reset-values', '--force-conflicts', '--history-max=5', '--values=-'];

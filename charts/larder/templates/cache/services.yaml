@@ -1,13 +1,13 @@
 {{- if .Values.caching -}}
-{{- $part := list . "cache" -}}
+{{- $component := list . "cache" -}}
 apiVersion: v1
 kind: Service
 metadata:
-  {{- include "larder.metadata" $part | nindent 2 }}
+  {{- include "larder.metadata" $component | nindent 2 }}
 spec:
   type: {{ .Values.registry.service.type }}
   selector:
-    {{- include "larder.selector" $part | nindent 4 }}
+    {{- include "larder.selector" $component | nindent 4 }}
   ports:
     - {name: https, port: 7443, targetPort: https}
 ---
@@ -20,7 +20,7 @@ spec:
   clusterIP: None
   publishNotReadyAddresses: true
   selector:
-    {{- include "larder.selector" $part | nindent 4 }}
+    {{- include "larder.selector" $component | nindent 4 }}
   ports:
     - {name: https, port: 7443, targetPort: https}
     - {name: metrics, port: 8080, targetPort: metrics}

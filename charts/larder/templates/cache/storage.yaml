@@ -34,6 +34,6 @@ spec:
   {{- end }}
   resources:
     requests:
-      storage: {{ $persistence.size | quote }}
+      storage: {{ include "larder.storeSize" . | quote }}
 {{- end }}
 {{- end }}

@@ -1,32 +1,34 @@
 {{- if .Values.caching -}}
-{{- $part := list . "cache" -}}
-{{- $name := include "larder.name" $part -}}
+{{- $component := list . "cache" -}}
+{{- $name := include "larder.name" $component -}}
 {{- $kind := include "larder.cacheKind" . -}}
 {{- $storage := include "larder.storage" . | fromYaml -}}
+{{- $bootstrap := include "larder.bootstrap" . | fromYaml -}}
 {{- $persistence := .Values.registry.persistence -}}
 apiVersion: apps/v1
 kind: {{ $kind }}
 metadata:
-  {{- include "larder.metadata" $part | nindent 2 }}
+  {{- include "larder.metadata" $component | nindent 2 }}
 spec:
   replicas: {{ int $storage.replicas }}
   selector:
     matchLabels:
-      {{- include "larder.selector" $part | nindent 6 }}
+      {{- include "larder.selector" $component | nindent 6 }}
   {{- if eq $kind "StatefulSet" }}
   serviceName: {{ $name }}-peers
   # Lets an upgrade replace a pod that never became ready.
   podManagementPolicy: Parallel
   {{- else }}
   strategy:
-    rollingUpdate: {{ ternary "{maxSurge: 1, maxUnavailable: 0}" "{maxSurge: 0, maxUnavailable: 1}" $storage.shared }}
+    # An old pod may leave first, so that an upgrade finishes on a cluster with no room for another.
+    rollingUpdate: {maxSurge: {{ ternary 1 0 $storage.shared }}, maxUnavailable: 1}
   {{- end }}
   template:
     metadata:
       {{- $settings := list (include "larder.distributionConfig" .) (include "larder.inlineKeys" .) }}
-      {{- include "larder.podMetadata" (append $part $settings) | nindent 6 }}
+      {{- include "larder.podMetadata" (append $component $settings) | nindent 6 }}
     spec:
-      {{- include "larder.podSpec" $part | nindent 6 }}
+      {{- include "larder.podSpec" $component | nindent 6 }}
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: 120
       initContainers:
@@ -34,12 +36,12 @@ spec:
         - name: registry
           restartPolicy: Always
           {{- include "larder.distributionImage" . | nindent 10 }}
-          {{- include "larder.securityContext" $part | nindent 10 }}
+          {{- include "larder.securityContext" $component | nindent 10 }}
           terminationMessagePolicy: FallbackToLogsOnError
           command: [registry, serve, /etc/distribution/config.yml]
           env:
             {{- include "larder.storageEnv" . | nindent 12 }}
-          {{- if not (include "larder.usesOwnImage" $part) }}
+          {{- if not (include "larder.usesOwnImage" $component) }}
           # The kubelet cannot reach the pod's loopback.
           livenessProbe:
             exec:
@@ -55,13 +57,23 @@ spec:
             {{- include "larder.mounts" . | nindent 12 }}
             {{- include "larder.storageMounts" . | nindent 12 }}
       containers:
-        - {{ include "larder.container" $part | indent 10 | trim }}
+        - {{ include "larder.container" $component | indent 10 | trim }}
             - --tls=/run/larder/tls
             - --port=7443
             - --page-port=8090
             - --distribution=http://127.0.0.1:5000
             - --distribution-config=/etc/distribution/config.yml
             - --spool=/var/spool/larder
+            - --disk-reserve={{ include "larder.diskReserve" . }}
+            {{- with $bootstrap }}
+            - --bootstrap-port=7444
+            {{- with .proxyImage }}
+            - {{ print "--bootstrap-proxy-image=" . | quote }}
+            {{- end }}
+            {{- range .otherImages }}
+            - {{ print "--bootstrap-image=" . | quote }}
+            {{- end }}
+            {{- end }}
             {{- if $storage.onDisk }}
             - --volume=/var/lib/registry
             {{- end }}
@@ -73,10 +85,13 @@ spec:
           ports:
             - {name: https, containerPort: 7443}
             - {name: metrics, containerPort: 8080}
+            {{- if $bootstrap }}
+            - {name: bootstrap, containerPort: 7444}
+            {{- end }}
           env:
             {{- include "larder.cacheEnv" . | nindent 12 }}
           resources:
-            {{- toYaml .Values.cache.resources | nindent 12 }}
+            {{- include "larder.cacheResources" . | nindent 12 }}
           volumeMounts:
             {{- include "larder.mounts" . | nindent 12 }}
             {{- include "larder.storageMounts" . | nindent 12 }}

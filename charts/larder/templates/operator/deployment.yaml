@@ -1,20 +1,23 @@
-{{- $part := list . "operator" -}}
+{{- $component := list . "operator" -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
-  {{- include "larder.metadata" $part | nindent 2 }}
+  {{- include "larder.metadata" $component | nindent 2 }}
 spec:
   replicas: {{ int .Values.controllers.replicas }}
   selector:
     matchLabels:
-      {{- include "larder.selector" $part | nindent 6 }}
+      {{- include "larder.selector" $component | nindent 6 }}
+  strategy:
+    # An old pod may leave first, so that an upgrade finishes on a cluster with no room for another.
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 1}
   template:
     metadata:
-      {{- include "larder.podMetadata" (append $part (include "larder.startSettings" .)) | nindent 6 }}
+      {{- include "larder.podMetadata" (append $component (include "larder.startSettings" .)) | nindent 6 }}
     spec:
-      {{- include "larder.podSpec" $part | nindent 6 }}
+      {{- include "larder.podSpec" $component | nindent 6 }}
       containers:
-        - {{ include "larder.container" $part | indent 10 | trim }}
+        - {{ include "larder.container" $component | indent 10 | trim }}
             - --namespace={{ .Release.Namespace }}
             - --release={{ include "larder.fullname" . }}
             {{- if include "larder.outsideCertificate" . }}

@@ -35,8 +35,11 @@
   verbs: [list, watch, update, patch]
 - apiGroups: [""]
   resources: [services]
-  resourceNames: [{{ $name }}-cache]
+  resourceNames: [{{ $name }}-cache, {{ $name }}-bootstrap]
   verbs: [list, watch]
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [patch, delete{{ if eq .Values.proxy.mode "mirror" }}, get, create{{ end }}]
 {{- end }}
 {{- end }}
 

@@ -1,21 +1,25 @@
 {{- if .Values.caching -}}
-{{- $part := list . "proxy" -}}
+{{- $component := list . "proxy" -}}
 {{- $proxy := .Values.proxy -}}
 {{- $mirror := eq $proxy.mode "mirror" -}}
+{{- $fallback := include "larder.fallbackHostsDir" . -}}
 {{- if eq (int $proxy.hostPort) (int $proxy.metricsPort) -}}
   {{- fail "proxy.hostPort and proxy.metricsPort must differ" -}}
 {{- end -}}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
-  {{- include "larder.metadata" $part | nindent 2 }}
+  {{- include "larder.metadata" $component | nindent 2 }}
 spec:
   selector:
     matchLabels:
-      {{- include "larder.selector" $part | nindent 6 }}
-  {{- if $proxy.hostNetwork }}
-  # The new proxy shares the port with the old one, so a node is never without. There is no minReadySeconds:
-  # with a surge, the DaemonSet controller can miss the end of that wait, and the rollout stalls.
+      {{- include "larder.selector" $component | nindent 6 }}
+  {{- if $proxy.updateStrategy }}
+  updateStrategy:
+    {{- toYaml $proxy.updateStrategy | nindent 4 }}
+  {{- else if $proxy.hostNetwork }}
+  # The new proxy shares the port with the old one, so a node always has one. On a full node, the operator deletes the old
+  # one first. There is no minReadySeconds: with a surge, the DaemonSet controller can miss the end of that wait and stall.
   updateStrategy:
     rollingUpdate: {maxSurge: 10%, maxUnavailable: 0}
   {{- else }}
@@ -24,20 +28,24 @@ spec:
   {{- end }}
   template:
     metadata:
-      {{- include "larder.podMetadata" (append $part (include "larder.config" . | fromYaml).proxy) | nindent 6 }}
+      {{- include "larder.podMetadata" (append $component (include "larder.config" . | fromYaml).proxy) | nindent 6 }}
     spec:
-      {{- include "larder.podSpec" $part | nindent 6 }}
+      {{- include "larder.podSpec" $component | nindent 6 }}
       automountServiceAccountToken: false
       hostNetwork: {{ $proxy.hostNetwork }}
       # It resolves names as the runtime does, and starts before cluster DNS.
       dnsPolicy: Default
       terminationGracePeriodSeconds: 120
       containers:
-        - {{ include "larder.container" $part | indent 10 | trim }}
+        - {{ include "larder.container" $component | indent 10 | trim }}
             - --trust=/run/larder/trust
             - --started-file=/dev/shm/started
             {{- if $mirror }}
             - --containerd-hosts=/run/larder/containerd
+            {{- end }}
+            {{- with $fallback }}
+            - --fallback-hosts=/run/larder/containerd-fallback
+            - {{ print "--fallback-hosts-on-node=" . | quote }}
             {{- end }}
           {{- /* On the host's network, a declared port would keep the next proxy off the node. */}}
           {{- if not $proxy.hostNetwork }}
@@ -63,6 +71,9 @@ spec:
             {{- if $mirror }}
             - {name: containerd, mountPath: /run/larder/containerd}
             {{- end }}
+            {{- if $fallback }}
+            - {name: containerd-fallback, mountPath: /run/larder/containerd-fallback, readOnly: true}
+            {{- end }}
       volumes:
         {{- include "larder.volumes" . | nindent 8 }}
         - name: trust
@@ -71,5 +82,9 @@ spec:
         {{- if $mirror }}
         - name: containerd
           hostPath: {path: {{ $proxy.containerdHostsDir | quote }}, type: DirectoryOrCreate}
+        {{- end }}
+        {{- with $fallback }}
+        - name: containerd-fallback
+          hostPath: {path: {{ quote . }}, type: DirectoryOrCreate}
         {{- end }}
 {{- end }}

@@ -1,16 +1,16 @@
-{{- /* `helm test`: each part answers where its clients look for it. */}}
-{{- $part := list . "test" -}}
+{{- /* `helm test`: each component answers where its clients look for it. */}}
+{{- $component := list . "test" -}}
 {{- $onNode := and .Values.caching .Values.proxy.hostNetwork -}}
 {{- $webhook := include "larder.name" (list . "webhook") -}}
 apiVersion: v1
 kind: Pod
 metadata:
-  {{- include "larder.metadata" $part | nindent 2 }}
+  {{- include "larder.metadata" $component | nindent 2 }}
   annotations:
     helm.sh/hook: test
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
 spec:
-  {{- omit (include "larder.podSpec" (list . (ternary "proxy" "webhook" .Values.caching)) | fromYaml) "priorityClassName" "topologySpreadConstraints" "affinity" | toYaml | nindent 2 }}
+  {{- omit (include "larder.podSpec" (list . (ternary "proxy" "webhook" .Values.caching)) | fromYaml) "priorityClassName" "topologySpreadConstraints" | toYaml | nindent 2 }}
   restartPolicy: Never
   automountServiceAccountToken: false
   {{- if $onNode }}

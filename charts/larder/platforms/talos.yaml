@@ -1,0 +1,3 @@
+# Talos Linux. The directory matters only in mirror mode.
+proxy:
+  containerdHostsDir: /etc/cri/conf.d/hosts

@@ -1,0 +1,75 @@
+{{/* How Larder's pods share their nodes. */}}
+
+{{/* Not empty when the proxy runs in the chart's own PriorityClass. */}}
+{{- define "larder.ownPriorityClass" -}}
+{{- if and .Values.caching .Values.proxy.createPriorityClass (not .Values.proxy.priorityClassName) }}true{{ end -}}
+{{- end -}}
+
+{{/*
+The proxy's affinity: the user's, with each term narrowed to real nodes. Fargate nodes and virtual kubelets never start a
+DaemonSet's pod, so `helm --wait` would time out on them.
+*/}}
+{{- define "larder.proxyAffinity" -}}
+{{- $real := list
+  (dict "key" "eks.amazonaws.com/compute-type" "operator" "NotIn" "values" (list "fargate"))
+  (dict "key" "type" "operator" "NotIn" "values" (list "virtual-kubelet")) -}}
+{{- $affinity := deepCopy (.Values.proxy.affinity | default dict) -}}
+{{- $nodeAffinity := $affinity.nodeAffinity | default dict -}}
+{{- $terms := list -}}
+{{- range ($nodeAffinity.requiredDuringSchedulingIgnoredDuringExecution).nodeSelectorTerms | default (list dict) -}}
+  {{- $terms = append $terms (set . "matchExpressions" (concat (.matchExpressions | default list) $real)) -}}
+{{- end -}}
+{{- $_ := set $nodeAffinity "requiredDuringSchedulingIgnoredDuringExecution" (dict "nodeSelectorTerms" $terms) -}}
+{{- set $affinity "nodeAffinity" $nodeAffinity | toYaml -}}
+{{- end -}}
+
+{{/* The second root of containerd's `config_path`, or nothing. The default one goes only with the default first root. */}}
+{{- define "larder.fallbackHostsDir" -}}
+{{- $first := .Values.proxy.containerdHostsDir -}}
+{{- $second := .Values.proxy.containerdFallbackDir | default $first -}}
+{{- if and (eq .Values.proxy.mode "mirror") (ne $second $first) (or (eq $first "/etc/containerd/certs.d") (ne $second "/etc/docker/certs.d")) -}}
+{{- $second -}}
+{{- end -}}
+{{- end -}}
+
+{{/*
+What the bootstrap port serves, as YAML with `proxyImage` and `otherImages`, or nothing. An image that is never pulled, or
+has the chart's placeholder name, was loaded onto the nodes and is in no registry.
+*/}}
+{{- define "larder.bootstrap" -}}
+{{- if and .Values.caching (.Values.bootstrap).enabled -}}
+{{- $proxy := include "larder.image" (list . "proxy") | fromYaml -}}
+{{- $loaded := or (eq $proxy.imagePullPolicy "Never") (regexMatch "^larder[:@]" $proxy.image) -}}
+{{- $others := .Values.bootstrap.images | default list -}}
+{{- if or (not $loaded) $others -}}
+{{- dict "proxyImage" (ternary "" $proxy.image $loaded) "otherImages" $others | toYaml -}}
+{{- end -}}
+{{- end -}}
+{{- end -}}
+
+{{/*
+The resources of the cache's container, with the node's disk that it uses: the store when that has no volume, and the spool.
+The limit only keeps a LimitRange's default from applying. `cache.diskReserve` is what bounds the use.
+*/}}
+{{- define "larder.cacheResources" -}}
+{{- $bytes := 1073741824 -}}
+{{- if eq (include "larder.storage" . | fromYaml).kind "none" -}}
+  {{- $cap := .Values.cache.maxSize | default "%" -}}
+  {{- $bytes = hasSuffix "%" $cap | ternary (include "larder.storeSize" .) $cap | include "larder.bytes" | int64 -}}
+{{- end -}}
+{{- $resources := deepCopy (.Values.cache.resources | default dict) -}}
+{{- $requests := $resources.requests | default dict -}}
+{{- $limits := $resources.limits | default dict -}}
+{{- /* Kubernetes takes a limit with no request as the request too. */ -}}
+{{- if not (or (hasKey $requests "ephemeral-storage") (hasKey $limits "ephemeral-storage")) -}}
+  {{- $_ := set $requests "ephemeral-storage" (printf "%dMi" (div (add $bytes 1048575) 1048576)) -}}
+{{- end -}}
+{{- merge (dict "requests" $requests "limits" (merge $limits (dict "ephemeral-storage" "1Pi"))) $resources | toYaml -}}
+{{- end -}}
+
+{{/* By default the kubelet evicts at 15% free. A store on the node's disk stays there, so it stops well before that. */}}
+{{- define "larder.diskReserve" -}}
+{{- $given := .Values.cache.diskReserve | toString -}}
+{{- $default := eq (include "larder.storage" . | fromYaml).kind "none" | ternary "20%" "15%" -}}
+{{- has $given (list "" "<nil>") | ternary $default $given -}}
+{{- end -}}
