@@ -42,7 +42,7 @@ export function canaryController({ client, config, events, metrics, proxyPods }:
     labelNames: ['state'],
     registers: [metrics],
     collect() {
-      const states = [...proxyPods.values().map((pod) => mirrorResultOf(pod)?.state)];
+      const states = Array.from(proxyPods.values(), (pod) => mirrorResultOf(pod)?.state);
       for (const state of MIRROR_STATES) gauge.set({ state }, states.filter((each) => each === state).length);
     },
   });

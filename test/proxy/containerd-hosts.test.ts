@@ -54,18 +54,18 @@ describe("a node's own file", () => {
     "  [ host.'https://b.test' ] # second\n  [host.'https://b.test'.header]\n  y = '2'",
   ]);
 
-  test('keeps its settings, gains the proxy as its first host, and comes back as it was', () => {
+  test('keeps its settings, gains the proxy as its first host, and comes back as it was', async () => {
     const property = fc.property(keys, tables, fc.constantFrom('\n', '\r\n'), fc.boolean(), (top, rest, eol, ends) => {
       const text = [...top, ...rest, ...(ends ? [''] : [])].join('\n').replaceAll('\n', eol);
       const registered = withMirror(text, 7439);
-      const { host = {}, ...before } = parse(text);
+      const { host = {}, ...before } = parse(text) as { host?: object };
       const after = parse(registered);
       expect(after).toEqual({ ...before, host: { ...host, [PROXY]: { capabilities: ['pull', 'resolve'] } } });
       expect(Object.keys(after.host)).toEqual([PROXY, ...Object.keys(host)]);
       expect(withMirror(withMirror(text, 1), 7439)).toBe(registered);
       expect(withoutMirror(registered)).toBe(text);
     });
-    fc.assert(property);
+    await fc.assert(property);
   });
 
   test('keeps its bytes, mode and owner, and an empty directory stays', async () => {

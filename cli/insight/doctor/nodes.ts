@@ -97,8 +97,7 @@ function checkPulls(facts: NodeFacts, proxy: Pod, { port, mode }: Installation['
     return failed({ reason: 'RuntimeNotMirrored', message, next: 'Set the chart value `proxy.mode=rewrite`.' });
   }
   const last = lastPull(facts.pulls, proxy, port);
-  const message = last?.message ?? '';
-  const fault = catchAllMirror(message, port) ?? runtimeCause(message, port, proxy);
+  const fault = last && failedPullCause(last, port, proxy);
   if (fault) return failed(fault);
   if (reachesCache === false) {
     const message = 'The proxy cannot reach the cache, and pulls from upstream.';
@@ -106,7 +105,7 @@ function checkPulls(facts: NodeFacts, proxy: Pod, { port, mode }: Installation['
     return failed({ reason: 'ProxyCutOff', message, next });
   }
   const risk = last ? undefined : knownRisk(runtime, facts, port);
-  const mirror = mode === 'mirror' ? (mirrorFault(node, proxy) ?? skippedFiles(facts, proxy)) : undefined;
+  const mirror = mode === 'mirror' ? checkMirror(facts, proxy) : undefined;
   return (
     mirror ??
     risk ??
@@ -114,9 +113,9 @@ function checkPulls(facts: NodeFacts, proxy: Pod, { port, mode }: Installation['
   );
 }
 
-/** containerd applies `_default` to the proxy's address too, and then names that address as `ns` in its requests. */
-function catchAllMirror(message: string, port: number): Cause | undefined {
-  if (!message.includes(`ns=localhost%3A${port}`)) return undefined;
+function failedPullCause({ message = '' }: Event, port: number, proxy: Pod): Cause | undefined {
+  // containerd applies `_default` to the proxy's address too, and then names that address as `ns` in its requests.
+  if (!message.includes(`ns=localhost%3A${port}`)) return runtimeCause(message, port, proxy);
   return {
     reason: 'RuntimeMirrorsLoopback',
     message: "containerd sends pulls for the proxy to the mirror in the node's `_default` hosts file.",
@@ -124,8 +123,10 @@ function catchAllMirror(message: string, port: number): Cause | undefined {
   };
 }
 
-function skippedFiles({ skippedHostsFiles }: NodeFacts, { metadata }: Pod): Outcome | undefined {
-  if (!skippedHostsFiles) return undefined;
+function checkMirror({ node, skippedHostsFiles }: NodeFacts, proxy: Pod): Outcome | undefined {
+  const fault = mirrorFault(node, proxy);
+  if (fault || !skippedHostsFiles) return fault;
+  const { metadata } = proxy;
   return warning({
     reason: 'HostsFileSkipped',
     message: `The proxy could not register in ${skippedHostsFiles} of containerd's hosts files, whose registries bypass it.`,
