@@ -18,7 +18,7 @@ import { findRelease, isReady, openCluster, type Release } from '../cluster/rele
 import { type Context, ReportedFailure } from '../context.ts';
 import { printJson } from '../mirror/reporting.ts';
 import type { InsightFlags } from './commands.ts';
-import { type Cover, coverOf, type Use } from './coverage.ts';
+import { byImage, type Cover, coverOf, type Use } from './coverage.ts';
 import { askCache, type Installation, readInstallation } from './installation.ts';
 import { Routes } from './route.ts';
 import { type Line, print, someOf, type Tone } from './terminal.ts';
@@ -71,13 +71,13 @@ async function buildReport(client: KubeClient, flags: StatusFlags, context: Cont
     client.list(Events, { namespace, fieldSelector: 'reason=Pulled' }, signal),
   ]);
   const uses = [...podUses, ...usesOfTemplates(cachedImages, namespace)];
-  const images = coverOf(uses, { installation, cache, cachedImages, pulls });
-  const count = (state: Cover['state']): number => images.filter((image) => image.state === state).length;
-  const { traffic, startedAt: since = '', store, upstreams } = cache.status ?? {};
   const inertNodes = installation.pods.proxy
     .filter((pod) => mirrorResultOf(pod)?.state === 'Inert')
     .map(({ spec }) => spec?.nodeName ?? '')
     .sort();
+  const images = withInertNodes(coverOf(uses, { installation, cache, cachedImages, pulls }), cachedImages, inertNodes);
+  const count = (state: Cover['state']): number => images.filter((image) => image.state === state).length;
+  const { traffic, startedAt: since = '', store, upstreams } = cache.status ?? {};
   return {
     release,
     counts: { safe: count('safe'), atRisk: count('atRisk'), leftOut: count('leftOut') },
@@ -94,6 +94,22 @@ async function buildReport(client: KubeClient, flags: StatusFlags, context: Cont
       ...(installation.pods.operator.some(isReady) ? [] : ['No operator is ready, so this may be out of date.']),
     ],
   };
+}
+
+/** On an inert node a pod reaches the store only by being rescued, and in mirror mode that carries no credential. */
+export function withInertNodes(
+  covers: readonly Cover[],
+  cachedImages: readonly CachedImage[],
+  inertNodes: readonly string[],
+): readonly Cover[] {
+  if (inertNodes.length === 0) return covers;
+  const stored = byImage(cachedImages);
+  const message = `It is private, and mirror mode has no effect on ${someOf(inertNodes)}.`;
+  return covers.map((cover) =>
+    cover.state === 'safe' && stored.get(cover.image)?.status?.private
+      ? { ...cover, state: 'atRisk', reason: 'MirrorInert', message, next: 'Run `larder doctor`.' }
+      : cover,
+  );
 }
 
 async function usesOfPods(

@@ -60,7 +60,7 @@ test.each([
   const roles = (await render(variants[name])).objects.filter(({ apiVersion }) => apiVersion.startsWith('rbac.'));
   await api.kubectl(['delete', 'clusterroles,clusterrolebindings', '-l', 'app.kubernetes.io/name=larder']);
   await api.apply(...roles);
-  const can = (part) =>
+  const can = (component) =>
     api
       .kubectl([
         'auth',
@@ -69,10 +69,10 @@ test.each([
         'secrets',
         '-n',
         'default',
-        `--as=system:serviceaccount:larder-system:larder-${part}`,
+        `--as=system:serviceaccount:larder-system:larder-${component}`,
       ])
       .then(
-        () => [part],
+        () => [component],
         () => [],
       );
   await expect
@@ -103,6 +103,6 @@ test('every pod but the proxy meets the restricted Pod Security standard', async
     const pod = { apiVersion: 'v1', kind: 'Pod', metadata: { name }, spec: chart.pod(name) };
     return api.kubectl(['create', '-n', 'restricted', '-f', '-'], JSON.stringify(pod));
   };
-  for (const part of ['operator', 'webhook', 'cache']) expect(await create(part)).toContain('created');
+  for (const component of ['operator', 'webhook', 'cache']) expect(await create(component)).toContain('created');
   await expect(create('proxy')).rejects.toThrow('host namespaces');
 });

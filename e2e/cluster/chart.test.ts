@@ -7,8 +7,8 @@ const ONE_REPLICA = { controllers: { replicas: 1 } };
 const imageOf = (pod) => pod.spec.containers[0].image;
 
 async function expectNothingForbidden(expect): Promise<void> {
-  for (const part of ['operator', 'webhook'] as const)
-    expect(await shared.larder.logs(part)).not.toMatch(/is forbidden/);
+  for (const component of ['operator', 'webhook'] as const)
+    expect(await shared.larder.logs(component)).not.toMatch(/is forbidden/);
 }
 
 test('credentials in Secrets reach the cache, with no access to any other Secret', async ({

@@ -66,7 +66,7 @@ describe.concurrent('faults of one registry', () => {
   });
 
   test('an unknown CA', async ({ namespace, upstream, expect, onTestFinished }) => {
-    const directory = await mkdtemp(join(stateDirectory, 'authority-'));
+    const directory = await mkdtemp(join(stateDirectory, 'ca-'));
     onTestFinished(() => rm(directory, { recursive: true }));
     upstream.server.present(await makeCertificates(directory, [upstream.host]));
     const pod = await namespace.createPod((await upstream.push()).name);

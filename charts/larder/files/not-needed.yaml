@@ -5,7 +5,7 @@ psp: Kubernetes no longer has PodSecurityPolicies
 docker-registry-ui: the cache has a status page of its own
 minio: the chart bundles no MinIO. Images are kept on a volume, unless registry.persistence names object storage
 controllers.webhook.createCertificateIssuer: the operator issues the webhook's certificate, with no cert-manager
-proxy.verbosity: controllers.verbosity sets the log level of every part
+proxy.verbosity: controllers.verbosity sets the log level of every component
 proxy.kubeApiRateLimits: the proxy never calls the API server
 registry.httpSecret: each replica uploads to its own Distribution, so there is no secret to share
 registry.garbageCollection.deleteUntagged: Larder frees what no image uses, tagged or not, and keeps images pinned by digest

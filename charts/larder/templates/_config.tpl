@@ -66,9 +66,9 @@ operator:
   {{- if eq (empty .secretName) (empty .cloud) -}}
     {{- fail (printf "the credential %s needs either secretName or cloud" .name) -}}
   {{- end -}}
-  {{- $login := omit . "secretName" -}}
-  {{- with .secretName }}{{ $_ := set $login "file" (printf "/run/larder/logins/%s.json" .) }}{{ end -}}
-  {{- $logins = append $logins $login -}}
+  {{- $credential := omit . "secretName" -}}
+  {{- with .secretName }}{{ $_ := set $credential "file" (printf "/run/larder/logins/%s.json" .) }}{{ end -}}
+  {{- $logins = append $logins $credential -}}
 {{- end -}}
 
 {{- $hosts := dict -}}

@@ -1,6 +1,11 @@
 /** The controllers that look after the proxy's pods. The tests play the scheduler and the kubelet. */
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { EventRecorder } from '../../../lib/kube/events.ts';
 import { Pods, Services } from '../../../lib/kube/resources.ts';
+import { Store } from '../../../lib/kube/store.ts';
+import { parseReference } from '../../../lib/oci/reference.ts';
+import { silentLogger } from '../../../lib/service/log.ts';
+import { bootstrapController } from '../../../operator/nodes/bootstrap.ts';
 import { randomImage } from '../../../test/support/images.ts';
 import { waitFor } from '../../support/wait.ts';
 import { NAMESPACE } from './install.ts';
@@ -47,6 +52,38 @@ test("the proxy's image is stored with its pull secret, and a proxy that cannot 
   await expect.poll(() => install.events(stuck)).toEqual(['Bootstrapped']);
   expect(await imageOf('on-b')).toBe(named('larder:1'));
   await Promise.all([stuck, running].map((pod) => install.remove(Pods, pod)));
+});
+
+test('a proxy that cannot pull from the store either goes back to its registry, and then waits longer', async () => {
+  const [namespace, digest] = [await install.namespace('elsewhere'), randomImage().digest];
+  const containers = [{ name: 'proxy', image: 'a.test/larder:1' }];
+  await install.setStatus(await install.pod(namespace, 'stuck', '', { containers }), failedPull('proxy'));
+  const [services, proxyPods] = [new Store(), new Store()];
+  services.set(`${namespace}/larder-bootstrap`, {
+    nodePort: 30439,
+    proxyImage: parseReference('a.test/larder:1'),
+    otherImages: [],
+  });
+  const { reconcile } = bootstrapController({
+    client: install.client,
+    events: new EventRecorder(install.client, 'test', silentLogger()),
+    namespace,
+    release: 'larder',
+    watch: () => services,
+    usage: new Store(),
+    cachedImages: { by: () => [{ status: { isCached: true, digest } }] },
+    proxyPods,
+  });
+  onTestFinished(() => void vi.useRealTimers());
+  const images: string[] = [];
+  for (const minutes of [0, 1, 1.1, 2.5, 1.6]) {
+    vi.setSystemTime(Date.now() + minutes * 60_000);
+    proxyPods.set(`${namespace}/stuck`, await install.client.get(Pods, { namespace, name: 'stuck' }));
+    await reconcile(`${namespace}/stuck`, new AbortController().signal);
+    images.push((await install.client.get(Pods, { namespace, name: 'stuck' })).spec.containers[0].image);
+  }
+  const stored = `localhost:30439/a.test/larder@${digest}`;
+  expect(images).toEqual([stored, stored, 'a.test/larder:1', 'a.test/larder:1', stored]);
 });
 
 test('on full nodes the old proxies go one at a time, and not for a new one that would still not fit', async () => {

@@ -5,6 +5,7 @@ import { parse } from 'smol-toml';
 import { describe, expect, test } from 'vitest';
 import { judgeNode } from '../../../cli/insight/doctor/nodes.ts';
 import { hostsFiles, shellScript } from '../../../cli/insight/node-config.ts';
+import { withInertNodes } from '../../../cli/insight/status.ts';
 import { parseReference } from '../../../lib/oci/reference.ts';
 import { configOf } from '../../../lib/service/config/load.ts';
 import { mirrorResultPatch } from '../../../operator/nodes/mirror-result.ts';
@@ -66,6 +67,13 @@ describe('doctor', () => {
   ])('tells an inert node with %j about %s', (nodeInfo, fix) => {
     expect(judge({ state: 'Inert', nodeInfo }).next).toContain(fix);
   });
+});
+
+test('status puts private images at risk while a node is inert', () => {
+  const covers = ['public', 'private'].map((image) => ({ image, state: 'safe', users: [] }));
+  const stored = covers.map(({ image }) => ({ status: { image, isCached: true, private: image === 'private' } }));
+  const states = (inert: string[]) => withInertNodes(covers, stored, inert).map(({ state }) => state);
+  expect([...states([]), ...states(['a'])]).toEqual(['safe', 'safe', 'safe', 'atRisk']);
 });
 
 describe('node-config', () => {
