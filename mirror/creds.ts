@@ -68,14 +68,14 @@ function hasCredential(settings: HostSettings): boolean {
   return CREDENTIALS.flat().some((key) => settings[key]);
 }
 
-export function overlay(base: HostSettings, top: HostSettings): HostSettings {
-  const replaced: readonly string[] = hasCredential(top)
-    ? CREDENTIALS.filter((keys) => !keys.some((key) => top[key])).flat()
+export function overlay(base: HostSettings, override: HostSettings): HostSettings {
+  const replaced: readonly string[] = hasCredential(override)
+    ? CREDENTIALS.filter((keys) => !keys.some((key) => override[key])).flat()
     : [];
   const kept = Object.entries(base).filter(([key]) => !replaced.includes(key));
   return Object.fromEntries([
     ...kept,
-    ...Object.entries(top).filter(([, value]) => value !== undefined && value !== ''),
+    ...Object.entries(override).filter(([, value]) => value !== undefined && value !== ''),
   ]);
 }
 
@@ -133,6 +133,6 @@ export class Creds {
   of(name: RepositoryName, own?: HostSettings): HostSettings {
     const parts = formatRepository(name).split('/');
     const entries = parts.map((_, at) => this.#entries.get(parts.slice(0, at + 1).join('/')));
-    return [...entries, own].reduce<HostSettings>((base, top) => (top ? overlay(base, top) : base), {});
+    return [...entries, own].reduce<HostSettings>((base, override) => (override ? overlay(base, override) : base), {});
   }
 }

@@ -91,7 +91,7 @@ function addArchiveCommands(program: Command, context: Context): void {
       'import cluster.tar --cluster',
     ),
   )
-    .option('--name <image>', 'import only this image of the archive')
+    .option('--name <image>', 'import only the image with this name, tag or digest')
     .option('--keep-registry', "keep each image's registry in its path below the target")
     .option('--immutable', 'fail if a target tag has other content')
     .option('--max-size <size>', 'let a compressed archive unpack to this much, such as 200Gi')

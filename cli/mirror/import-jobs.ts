@@ -26,16 +26,25 @@ export function labelOf({ reference, tag }: ArchivedImage): string {
   return reference ? formatReference(reference) : (tag ?? 'an unnamed image');
 }
 
-/** Finds an image by its full name, in any spelling, or by its tag. */
+/** Tells images apart in an error: by name, and by digest too where two share a name. */
+export function distinctLabels(images: readonly ArchivedImage[]): string[] {
+  return [...Map.groupBy(images, labelOf)].flatMap(([label, group]) => {
+    const digests = [...new Set(group.map(({ digest }) => digest))];
+    return digests.length === 1 ? label : digests.map((digest) => `${label} (${digest})`);
+  });
+}
+
+/** Finds an image by its full name in any spelling, or else by its tag or digest. */
 export function pickImage({ images, label }: Archive, name: string): ArchivedImage {
-  const reference = tryParseReference(name);
-  const fullName = reference && formatReference(reference.digest ? reference : { tag: 'latest', ...reference });
-  const named = images.filter((image) => labelOf(image) === fullName);
-  const [image, second] = named.length > 0 ? named.slice(0, 1) : images.filter(({ tag }) => tag === name);
-  if (image && !second) return image;
-  throw new Error(
-    `${JSON.stringify(name)} does not name one image of ${label}, which has ${images.map(labelOf).join(', ')}`,
-  );
+  const spelled = (reference: Reference): string =>
+    formatReference(reference.digest ? reference : { tag: 'latest', ...reference });
+  const wanted = tryParseReference(name);
+  const named = images.filter(({ reference }) => wanted && reference && spelled(reference) === spelled(wanted));
+  const matches = named.length > 0 ? named : images.filter(({ tag, digest }) => tag === name || digest === name);
+  const [image] = matches;
+  if (image && (image.digest === name || distinctLabels(matches).length === 1)) return image;
+  const choices = distinctLabels(images).join(', ');
+  throw new Error(`${JSON.stringify(name)} does not name one image of ${label}, which has ${choices}`);
 }
 
 /** Imports the images one after another. A failure does not stop the rest. */

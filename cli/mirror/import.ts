@@ -7,7 +7,7 @@ import type { ClusterOptions } from '../cluster/options.ts';
 import { type Context, UsageError } from '../context.ts';
 import type { RegistryOptions } from '../registry-options.ts';
 import { locationArgument } from './arguments.ts';
-import { type ImportJob, labelOf, pickImage, runImportJobs } from './import-jobs.ts';
+import { distinctLabels, type ImportJob, pickImage, runImportJobs } from './import-jobs.ts';
 import { commandLog, conclude, type OutputOptions } from './reporting.ts';
 import { openEngine } from './run.ts';
 
@@ -73,8 +73,10 @@ function targetFor({ reference, tag }: ArchivedImage, to: string, several: boole
 function refuseCollisions(jobs: readonly ImportJob[]): void {
   const tagged = jobs.filter(({ target }) => target.tag);
   for (const [target, sameTarget] of Map.groupBy(tagged, ({ target }) => formatReference(target))) {
-    const names = new Set(sameTarget.map(({ image }) => labelOf(image)));
-    if (names.size > 1)
-      throw new UsageError(`${[...names].join(' and ')} would both become ${target}: add --keep-registry`);
+    const names = distinctLabels(sameTarget.map(({ image }) => image));
+    if (names.length > 1)
+      throw new UsageError(
+        `${names.join(' and ')} would both become ${target}: add --keep-registry, or pick one with --name`,
+      );
   }
 }

@@ -43,9 +43,9 @@ async function succeeds(args: string[], env = {}) {
 }
 
 /** Has skopeo pull all of it, which checks every blob. */
-async function pulled(place: string) {
+async function pulled(location: string) {
   const layout = `oci:${scratchDirectory()}:pulled`;
-  await skopeoCopy(place, layout);
+  await skopeoCopy(location, layout);
   return skopeoDigest(layout);
 }
 

@@ -54,8 +54,10 @@ export function parseRange(grammar: Grammar, text: string): (tag: string) => boo
       const operator = /^[<>=!^~]*/.exec(term)?.[0] ?? '';
       const test = rules.operators.includes(operator) && rules.term(operator, term.slice(operator.length));
       if (test) return test;
-      const place = term === text ? '' : `, at ${JSON.stringify(term)}`;
-      throw new SyntaxError(`${JSON.stringify(text)} is not a version range${place}: write it like ${rules.example}`);
+      const position = term === text ? '' : `, at ${JSON.stringify(term)}`;
+      throw new SyntaxError(
+        `${JSON.stringify(text)} is not a version range${position}: write it like ${rules.example}`,
+      );
     }),
   );
   return (tag) => {

@@ -175,19 +175,19 @@ test('check-base compares the digest in the annotations, or else layers and hist
 
 test.each(['a registry', 'a layout'])('delete takes a digest, or a tag only when forced, in %s', async (kind) => {
   const [image, other] = [await push('doomed:1', [layerOf('a', 'gnu')]), await push('doomed:2', [layerOf('b', 'gnu')])];
-  const place = kind === 'a layout' ? `ocidir://${scratchDirectory()}` : 'HOST/deleting';
-  for (const tag of ['1', '2']) await regctl(`copy HOST/doomed:${tag} ${place}:${tag}`);
-  expect(await regctl(`delete ${place}:1`)).toMatchObject({
+  const location = kind === 'a layout' ? `ocidir://${scratchDirectory()}` : 'HOST/deleting';
+  for (const tag of ['1', '2']) await regctl(`copy HOST/doomed:${tag} ${location}:${tag}`);
+  expect(await regctl(`delete ${location}:1`)).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('--force-tag-dereference'),
   });
-  expect((await regctl(`delete ${place}@${image.manifest.digest}`)).code).toBe(0);
-  expect((await regctl(`digest ${place}:1`)).code).toBe(1);
-  expect((await regctl(`digest ${place}:2`)).stdout).toBe(`${other.manifest.digest}\n`);
-  expect((await regctl(`rm ${place}@${image.manifest.digest}`)).code).toBe(1);
-  expect((await regctl(`rm ${place}@${image.manifest.digest} --ignore-missing`)).code).toBe(0);
-  expect((await regctl(`rm ${place}:2 --force-tag-dereference`)).code).toBe(0);
-  expect((await regctl(`digest ${place}:2`)).code).toBe(1);
+  expect((await regctl(`delete ${location}@${image.manifest.digest}`)).code).toBe(0);
+  expect((await regctl(`digest ${location}:1`)).code).toBe(1);
+  expect((await regctl(`digest ${location}:2`)).stdout).toBe(`${other.manifest.digest}\n`);
+  expect((await regctl(`rm ${location}@${image.manifest.digest}`)).code).toBe(1);
+  expect((await regctl(`rm ${location}@${image.manifest.digest} --ignore-missing`)).code).toBe(0);
+  expect((await regctl(`rm ${location}:2 --force-tag-dereference`)).code).toBe(0);
+  expect((await regctl(`digest ${location}:2`)).code).toBe(1);
 });
 
 test("delete --referrers takes a referrer off its subject's list", async () => {

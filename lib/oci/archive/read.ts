@@ -16,6 +16,8 @@ export interface ArchivedImage {
   /** The name that it was saved under, if the archive has more than a tag. */
   readonly reference?: Reference;
   readonly tag?: string;
+  /** The digest that the archive lists it under. An old `docker save` has none. */
+  readonly digest?: Digest;
   readonly annotations?: Descriptor['annotations'];
   /**
    * Opens the image; calls must not overlap. `absent` has the children that the archive lacks, as it does when a
@@ -60,7 +62,8 @@ async function layoutImages(files: Files): Promise<ArchivedImage[]> {
     const reference = tryParseReference(fullName ?? (isTag(short) ? '' : short));
     return {
       reference,
-      tag: reference?.tag ?? entryTag(entry),
+      tag: reference?.tag ?? entryTag(entry) ?? (reference && !reference.digest ? 'latest' : undefined),
+      digest: entry.digest,
       annotations: entry.annotations,
       async open() {
         const missingFiles = new Map<Digest, string | undefined>();

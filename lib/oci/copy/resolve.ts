@@ -17,7 +17,7 @@ export async function resolveWithCause(
     const unexplained =
       error instanceof RegistryError &&
       error.code === undefined &&
-      (error.reason === 'Rejected' || error.status === 403);
+      (error.reason === 'Rejected' || error.status === 403 || (error.status ?? 0) >= 500);
     if (!unexplained) throw error;
     return describe(await images.manifest(tagOrDigest, options));
   }

@@ -32,7 +32,7 @@ export async function* withTarTimes(chunks: AsyncIterable<Uint8Array>, adjust: A
       if (size > MAX_PAX_BYTES) throw new CorruptContentError(`a PAX header is larger than ${MAX_PAX_BYTES} bytes`);
       const pax = adjustPax((await input.read(padded(size))).toString('latin1', 0, size), adjust);
       paxSize = type === 'x' ? pax.size : paxSize;
-      writeNumber(header, FIELD.size, pax.records.length);
+      if (pax.records.length !== size) writeNumber(header, FIELD.size, pax.records.length);
       yield Buffer.concat([sealed(header), Buffer.from(pax.records, 'latin1')], BLOCK + padded(pax.records.length));
       continue;
     }

@@ -35,18 +35,18 @@ export function listLines(text: string): ListLine[] {
 
 export function readImagesList({ text, file }: SyncInput, { warn }: ReadOptions, overrides: Overrides = {}): SyncFile {
   const sync = listLines(text).flatMap(({ line, words: [source, destination, tag] }): Step[] => {
-    const place = { file, line };
+    const position = { file, line };
     if (destination === undefined || tag === undefined) {
-      warn(describeFault(place, 'is skipped: a line is SOURCE DESTINATION TAG'));
+      warn(describeFault(position, 'is skipped: a line is SOURCE DESTINATION TAG'));
       return [];
     }
     const step = { source: `${source}:${tag}`, target: `${override(destination, overrides)}:${tag}` };
     try {
       for (const name of Object.values(step)) parseReference(name);
     } catch (error) {
-      throw new InputError(place, messageOf(error));
+      throw new InputError(position, messageOf(error));
     }
-    return [{ ...step, type: 'image', at: () => describeFault(place, '') }];
+    return [{ ...step, type: 'image', at: () => describeFault(position, '') }];
   });
   return { defaults: { platformTags: true }, sync };
 }

@@ -33,7 +33,7 @@ test('settings and a credential are saved for the user alone, and used as they w
   expect((await regctl('--host reg=HOST,user=robot$name,pass={{x}} image digest HOST/app:1')).code).toBe(0);
 });
 
-test('a retag moves only the top manifest, and a target with no tag is latest', async () => {
+test('a retag moves only the root manifest, and a target with no tag is latest', async () => {
   const { registry, regctl, image } = await setup();
   expect(await regctl('image cp HOST/app:1 HOST/app')).toMatchObject({
     code: 0,

@@ -204,6 +204,22 @@ test('an archive of any entries, links and listings is opened or refused by its 
   );
 });
 
+test('two images under one name are refused, and each is picked by its digest', async () => {
+  const { from, to, save, load } = await setup();
+  const images = ['a:1', 'b:1'].map((name) => from.add(name, randomImage()));
+  const annotations = { 'org.opencontainers.image.ref.name': 'example.test/app' };
+  const manifests = images.map(({ manifest }) => ({ ...describe(manifest), annotations }));
+  const bytes = await tarOf({
+    ...(await entriesOf(await save('a:1', 'b:1'))),
+    'index.json': JSON.stringify({ manifests }),
+  });
+  for (const flags of [[], ['--name', 'example.test/app']])
+    expect((await load(bytes, '/app', ...flags)).stderr).toContain(`example.test/app (${images[1]!.digest})`);
+  expect(to.requests).toEqual([]);
+  await load(bytes, '/app', '--name', images[1]!.digest);
+  expect(tagsOf(to, 'app')).toEqual({ latest: images[1]!.digest });
+});
+
 test('an export from a layout or by digest has a name that Docker can load', async () => {
   const { from, plain } = await setup();
   const { digest } = from.add('app:1', randomImage());

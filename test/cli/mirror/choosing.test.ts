@@ -33,7 +33,7 @@ test('deny beats allow, and an empty result is a warning', async () => {
   ]);
 });
 
-test('a missing-only pass chooses from the same tags as a full one, and changes none', async () => {
+test('a missing-only run chooses from the same tags as a full one, and changes none', async () => {
   const { from, to, step, sync } = await twoRegistries();
   for (const tag of TAGS) from.add(`app:${tag}`, randomImage());
   const old = to.add('app:2.0.0', randomImage());

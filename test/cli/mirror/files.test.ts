@@ -101,7 +101,7 @@ test.each([
   ['type: image\ndefaults:\n  interval: soon', ':7: defaults.interval: "soon" is not a duration'],
   ['type: image\ncreds:\n  - registry: a.test\n    regcert: /ca.crt', ':8: creds[0].regcert: must be the PEM text'],
   ['type: image\nversion: 2', ':6: version: only version 1 is known'],
-])('%j is refused with its place, before anything is copied', async (fault, message) => {
+])('%j is refused with its position, before anything is copied', async (fault, message) => {
   const { from, to, plain, step } = await twoRegistries();
   from.add('app:1', randomImage());
   const text = `sync:\n  - ${JSON.stringify(step())}\n  - source: ${from.host}/a\n    target: ${to.host}/b\n    ${fault}\n`;

@@ -12,9 +12,9 @@ import { fileOf, tagsOf, twoRegistries } from './setup.ts';
 async function setUp(options?: Parameters<typeof twoRegistries>[0]) {
   const { from, to, plain } = await twoRegistries(options);
   const directory = scratchDirectory();
-  const places = { FROM: from.host, TO: to.host, DIR: `ocidir://${directory}`, TAR: fileOf('', 'x.tar') };
+  const locations = { FROM: from.host, TO: to.host, DIR: `ocidir://${directory}`, TAR: fileOf('', 'x.tar') };
   const run = (line: string) =>
-    larder([...line.replace(/FROM|TO|DIR|TAR/g, (word) => places[word]).split(' '), ...plain]);
+    larder([...line.replace(/FROM|TO|DIR|TAR/g, (word) => locations[word]).split(' '), ...plain]);
   const index = () => JSON.parse(readFileSync(join(directory, 'index.json'), 'utf8'));
   /** Lists a new image for each set of annotations, as another tool would have. */
   async function seed(...annotations: (object | undefined)[]) {

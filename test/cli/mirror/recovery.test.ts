@@ -10,6 +10,7 @@ test.each([
   ['to', 'blob', 400],
   ['from', 'manifest', 412],
   ['from', 'manifest', 403],
+  ['to', 'manifest', 503],
 ])("when the registry %s refuses a %s's HEAD with %i, the failure has its words", async (side, refused, status) => {
   const registries = await twoRegistries();
   registries.from.add('app:1', randomImage());

@@ -86,7 +86,7 @@ function damaged(value: unknown): fc.Arbitrary<unknown> {
 const toObject = (entries) => (Array.isArray(entries) ? Object.fromEntries(entries.filter(Array.isArray)) : entries);
 
 test.each(FILES.map(([format, file]) => [format.name, format, file] as const))(
-  'a damaged file of %s is read, or refused with its place',
+  'a damaged file of %s is read, or refused with its position',
   async (_, format, file) => {
     const attempt = (value) =>
       format.read(new SyncInput(typeof value === 'string' ? value : JSON.stringify(value), 'file'), { warn() {} });
