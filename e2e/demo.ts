@@ -15,10 +15,18 @@ import { waitFor } from './support/wait.ts';
 export async function survivesDeletion(cluster: Cluster, say: (line: string) => void): Promise<void> {
   const [upstream, namespace] = await Promise.all([cluster.upstream({ host: 'upstream.test' }), cluster.namespace()]);
   const image = await upstream.push('shop/web:1.0');
+  // A cluster that was kept may have an image of the same name from an earlier run.
+  for (const node of await cluster.nodes()) {
+    const stale = [...(await node.images()).keys()].filter((name) => name.endsWith(image.name));
+    if (stale.length > 0) await node.ctr('images', 'remove', ...stale);
+  }
 
   say(`1. A pod runs ${image.name} on node1, and Larder caches the image.`);
   await namespace.runPod(image.name, { name: 'first', node: 'node1' });
-  await cluster.larder.cached(image.name);
+  await waitFor(
+    'the image to be cached',
+    async () => (await cluster.larder.cached(image.name)).status?.digest === image.digest,
+  );
 
   say('2. The repository is deleted. The registry now answers 401, as Docker Hub does.');
   upstream.fault = faults.deleted('shop/web');

@@ -1,7 +1,9 @@
+import { readFile } from 'node:fs/promises';
 import { beforeAll, describe } from 'vitest';
 import { CachedImages } from '../../crds/cachedimage.ts';
 import { Leases, Pods } from '../../lib/kube/resources.ts';
 import { formatPlatform, hostPlatform } from '../../lib/oci/platform.ts';
+import { survivesDeletion } from '../demo.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import { waitFor } from '../support/wait.ts';
 
@@ -13,6 +15,20 @@ const digestOf = (pod) => pod.status.containerStatuses[0].imageID.split('@')[1];
 beforeAll(() => shared.larder.install());
 
 describe.concurrent('with upstream stopped, a pod starts on a node that lacks the image', () => {
+  test('after its repository was deleted, with the output that the README shows', async ({ cluster, expect }) => {
+    let printed = '';
+    await survivesDeletion(cluster, (line) => (printed += `${line}\n`));
+    const readme = await readFile(new URL('../../README.md', import.meta.url), 'utf8');
+    // Ages, sizes, pod counts and column widths vary with timing, and a failed pull alternates between two states.
+    const stable = (output: string) =>
+      output
+        .replaceAll(/ +/g, ' ')
+        .replaceAll(/( \d+)? (\d+[ms])+$| [\d.]+ MiB/gm, '')
+        .replace('ImagePullBackOff', 'ErrImagePull')
+        .split('\n');
+    expect(stable(printed)).toEqual(expect.arrayContaining(stable(/```console\n(.*?)\n```/s.exec(readme)![1])));
+  });
+
   test('by tag, on a node that joins then', async ({ cluster, namespace, upstream, expect }) => {
     const image = await upstream.push('shop/web:1.0', { platforms: PLATFORMS, ownBase: true });
     await namespace.runPod(image.name, { node: 'node1' });

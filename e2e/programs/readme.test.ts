@@ -26,6 +26,11 @@ const commands = [...read('README.md').matchAll(/^```sh\n(.*?)\n```$/gms)].flatM
 const HERE = ['make run', 'skopeo copy', 'bin/larder copy', 'bin/larder rewrite'] as const;
 /** For each other command, the lines that lead from CI to it. `make e2e` runs every test under e2e/. */
 const ELSEWHERE: Record<string, Record<string, RegExp>> = {
+  'make demo': {
+    Makefile: /^demo:.*\n\tnode e2e\/demo\.ts$/m,
+    'e2e/cluster/main.test.ts': /survivesDeletion\(/,
+    '.github/workflows/ci.yaml': /make demo$/m,
+  },
   'make test': { '.ci/run': /^make test$/m },
   'make e2e': { '.ci/run': /^make e2e$/m },
   'make deploy IMAGE=registry.example.com/larder': {
