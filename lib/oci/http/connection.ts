@@ -64,7 +64,8 @@ export class Connection {
       const response = await follow().catch((error: unknown) => {
         if (!isClosedConnection(asRegistryError(error).cause)) throw error;
       });
-      if (response && response.status !== 400) return response;
+      // A 400 in JSON is the registry's own refusal, which must not be sent again.
+      if (response && (response.status !== 400 || response.header('content-type')?.includes('json'))) return response;
       await response?.discard();
       this.#base = new URL(`https://${this.#base.host}`);
     }
