@@ -4,7 +4,7 @@ import { measureCluster } from './cluster.ts';
 import { type Row, ratio } from './measure.ts';
 import { type Comparison, measureMirror } from './mirror.ts';
 import { measureOperator } from './operator.ts';
-import { type Cost, measureRewrite, type Scaling } from './rewrite.ts';
+import { measureRewrite } from './rewrite.ts';
 import { measureServe } from './serve.ts';
 
 async function operatorRows(): Promise<Row[]> {
@@ -44,32 +44,12 @@ async function mirrorRows(): Promise<Row[]> {
   ];
 }
 
-async function rewriteRows(): Promise<Row[]> {
-  const { empty, scaling, aliasBomb, deepNesting } = measureRewrite();
-  const row = (work: string, { small, large }: Scaling, figure: keyof Cost, unit: string): Row => {
-    const total = ratio(work, [large[figure], small[figure]], unit, { atMost: 10 });
-    const net = (large[figure] - empty[figure]) / (small[figure] - empty[figure]);
-    return { ...total, detail: `${total.detail}; ${net.toFixed(1)}× without start-up` };
-  };
-  return [
-    ...scaling.flatMap((shape) => [
-      row(`Rewriting 10 MB against 1 MB, as ${shape.input}: time`, shape, 'seconds', ' s'),
-      row('… memory', shape, 'peakMiB', ' MiB'),
-    ]),
-    {
-      work: 'Refusing an alias bomb or deep nesting',
-      figure: Math.max(aliasBomb.seconds, deepNesting.seconds),
-      unit: ' s',
-    },
-  ];
-}
-
 const GROUPS = {
   cluster: measureCluster,
   serve: measureServe,
   operator: operatorRows,
   mirror: mirrorRows,
-  rewrite: rewriteRows,
+  rewrite: measureRewrite,
 };
 
 function format({ work, figure, unit, atMost, atLeast, detail = '' }: Row): string {
