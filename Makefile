@@ -5,7 +5,7 @@ SHELL := /usr/bin/env bash
 INSTALLED := node_modules/.installed
 E2E := vitest run --config e2e/vitest.config.ts
 
-.PHONY: help install run build test lint format generate image deploy demo e2e chaos soak bench
+.PHONY: help install run build test lint format generate image deploy demo e2e chaos soak bench fuzz
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile
@@ -61,3 +61,6 @@ soak: build ## Run the full soak test
 bench: build ## Measure speed and memory against their targets
 	e2e/support/tools skopeo apiserver cluster docker-registry curl wrk
 	node bench/main.ts $(ARGS)
+
+fuzz: install ## Fuzz each parser for 10 seconds
+	node fuzz/main.ts $(ARGS)

@@ -3,7 +3,9 @@ export class Random {
   #state: number;
 
   constructor(seed: number) {
-    this.#state = Math.imul(seed ^ 0x5bd1e995, 0x9e3779b1) || 1;
+    // Mixing keeps neighbouring seeds from starting with the same choices.
+    const mixed = Math.imul(seed ^ (seed >>> 16), 0x85ebca6b);
+    this.#state = Math.imul(mixed ^ (mixed >>> 13), 0xc2b2ae35) || 1;
   }
 
   /** A whole number from 0 up to, but not including, `limit`. The generator is a 32-bit xorshift. */

@@ -23,7 +23,10 @@ export async function pullMappings(image: string, registries: Repositories, sign
   if (!bytes) throw new Error(`${image} holds no mappings: its layer is larger than 64 MiB`);
   const tar = extract();
   tar.end(bytes);
-  for await (const entry of tar) return buffer(entry);
+  for await (const entry of tar) {
+    if (entry.header.type === 'file') return buffer(entry);
+    entry.resume();
+  }
   throw new Error(`${image} holds no mappings: its layer is empty`);
 }
 

@@ -80,5 +80,10 @@ function skipToSeparator(cursor: Cursor): void {
 function startsNextOfJsonStream(cursor: Cursor, tree: YamlTree, root: YamlNode): boolean {
   const start = tree.start(root);
   if (tree.text[start] !== '{' || tree.text[tree.end(root) - 1] !== '}') return false;
-  return cursor.char === '{' || (tree.first(root) === 0 && tree.kind(0) === 'double-quoted');
+  if (cursor.char === '{') return true;
+  try {
+    return tree.first(root) === 0 && JSON.parse(tree.text.slice(0, tree.end(root))) !== undefined;
+  } catch {
+    return false;
+  }
 }

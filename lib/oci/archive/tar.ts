@@ -105,6 +105,8 @@ async function listEntries(file: string, signal: AbortSignal | undefined): Promi
     if (type === 'file') entries.set(path, { offset: content.offset + HEADER_BYTES, size });
     if (type === 'link') entries.set(path, { link: linkname });
     if (type === 'symlink') entries.set(path, { link: posix.resolve('/', posix.dirname(path), linkname) });
+    // tar-stream never ends the content of a directory whose header states a size.
+    if (type === 'directory') return next();
     // A truncated entry also fails the whole stream, which is where it is reported.
     content.on('error', () => undefined).on('end', next);
     content.resume();
