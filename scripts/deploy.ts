@@ -5,7 +5,7 @@
  *   NAMESPACE=larder-system
  *   VALUES=values.yaml                  without it, an upgrade keeps the release's values
  */
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawnSync } from 'node:child_process';
 import { mkdtempDisposable } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
@@ -51,6 +51,14 @@ function loadInto(context: string): Delivery {
   };
 }
 
+/** A workstation's cluster starts from the chart's values for kind, which ask for less disk. An upgrade keeps them. */
+function valuesFlags(): string[] {
+  const installed = spawnSync('helm', ['status', 'larder', `--namespace=${NAMESPACE}`], { env }).status === 0;
+  if (installed && !VALUES) return ['--reset-then-reuse-values'];
+  const files = [IMAGE ? undefined : join(checkout, 'charts/larder/platforms/kind.yaml'), VALUES];
+  return files.flatMap((file) => (file ? [`--values=${file}`] : []));
+}
+
 async function deploy(): Promise<void> {
   const context = loadKubeConfig({ env }).getCurrentContext();
   const deliver = IMAGE ? pushTo(IMAGE) : loadInto(context);
@@ -59,7 +67,7 @@ async function deploy(): Promise<void> {
   const image = await buildLarderImage();
   await deliver(image);
   const release = ['larder', join(checkout, 'charts/larder'), `--namespace=${NAMESPACE}`, '--create-namespace'];
-  const values = [VALUES ? `--values=${VALUES}` : '--reset-then-reuse-values'];
+  const values = valuesFlags();
   values.push(`--set-string=image.repository=${IMAGE ?? 'larder'},image.tag=${image.tag}`);
   execute('helm', 'upgrade', '--install', '--wait', ...release, ...values);
 }
