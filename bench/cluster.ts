@@ -1,12 +1,11 @@
 /** Larder as its chart installs it, with TLS and access checks on, on the two-node test cluster. */
 import { Cluster, chooseBackend } from '../e2e/support/cluster/cluster.ts';
 import { clusterDown, clusterUp } from '../e2e/support/cluster/lifecycle.ts';
-import { TestNamespace } from '../e2e/support/cluster/namespace.ts';
-import type { Upstream } from '../e2e/support/cluster/upstream.ts';
 import { Daemon } from '../e2e/support/program.ts';
 import { waitFor } from '../e2e/support/wait.ts';
 import type { Pod } from '../lib/kube/resources.ts';
 import { randomImage } from '../test/support/images.ts';
+import { creation, firstPod, largeDeployment, OPTED_OUT, type Setting } from './admission.ts';
 import {
   download,
   interleaved,
@@ -22,15 +21,7 @@ import {
 } from './measure.ts';
 
 const NODES = ['node1', 'node2'];
-const OPTED_OUT = { 'larder.dev/caching': 'ignore' };
 const DIRECT_PORT = 5999;
-const CREATIONS = 200;
-
-interface Setting {
-  readonly cluster: Cluster;
-  readonly namespace: TestNamespace;
-  readonly upstream: Upstream;
-}
 
 async function coldRollout({ cluster, namespace, upstream }: Setting): Promise<Row[]> {
   upstream.fault = slowLink();
@@ -95,22 +86,6 @@ async function warmPulls(setting: Setting): Promise<Row[]> {
   ];
 }
 
-/** A pod that has opted out still passes the webhook, which says so on it. One of kube-system does not. */
-async function creation({ cluster, namespace, upstream }: Setting, when: string): Promise<Row[]> {
-  const create = (where: TestNamespace, labels?: Record<string, string>) => async () => {
-    const neverScheduled = { labels, spec: { schedulerName: 'nobody' } };
-    return 1000 * (await seconds(() => where.createPod(`${upstream.host}/cold:0`, neverScheduled)));
-  };
-  const [ours, optedOut, unseen] = await interleaved(
-    [create(namespace), create(namespace, OPTED_OUT), create(new TestNamespace(cluster, 'kube-system'))],
-    CREATIONS,
-  );
-  return [
-    ratio(`Creating a pod${when}, against the same pod opted out`, [ours!, optedOut!], ' ms', { atMost: 1.7 }),
-    ratio('… against one that no webhook sees', [ours!, unseen!], ' ms', { atMost: 1.7 }),
-  ];
-}
-
 async function creationDuring(setting: Setting, load: () => Promise<unknown>): Promise<Row[]> {
   const state = { flowing: true };
   const flow = (async () => {
@@ -121,14 +96,14 @@ async function creationDuring(setting: Setting, load: () => Promise<unknown>): P
   return rows;
 }
 
-async function peakMemory(cluster: Cluster, part: 'proxy' | 'cache', atMost: number): Promise<Row> {
-  const peaks = (await cluster.larder.pods(part)).map(async (pod) => {
+async function peakMemory(cluster: Cluster, component: 'proxy' | 'cache', atMost: number): Promise<Row> {
+  const peaks = (await cluster.larder.pods(component)).map(async (pod) => {
     const report = `console.log(fs.readFileSync('/proc/1/status', 'utf8'))`;
     const status = await cluster.larder.namespace.exec(pod, 'node', '-e', report);
     return (Number(/VmHWM:\s+(\d+)/.exec(status)?.[1]) * 1024) / 1e6;
   });
   return {
-    work: `Peak memory of the ${part} under those loads`,
+    work: `Peak memory of the ${component} under those loads`,
     figure: Math.max(...(await Promise.all(peaks))),
     unit: ' MB',
     atMost,
@@ -146,8 +121,10 @@ export async function measureCluster(): Promise<Row[]> {
   return [
     ...(await coldRollout(setting)),
     ...(await creation(setting, '')),
+    ...(await firstPod(setting)),
     ...(await warmPulls(setting)),
     await peakMemory(cluster, 'proxy', 100),
     await peakMemory(cluster, 'cache', 200),
+    ...(await largeDeployment(setting)),
   ];
 }

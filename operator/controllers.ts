@@ -18,7 +18,9 @@ import { bootstrapController } from './nodes/bootstrap.ts';
 import { canaryController } from './nodes/canary.ts';
 import { watchProxyPods } from './nodes/proxy-pods.ts';
 import { proxyRolloutController } from './nodes/proxy-rollout.ts';
+import { bindingConditionController } from './rescue/binding-conditions.ts';
 import { rescueController } from './rescue/controller.ts';
+import { watchExemptions } from './rescue/exemptions.ts';
 import type { Environment, Watch } from './runtime/environment.ts';
 import type { WatchOwnObject } from './runtime/own-object.ts';
 import { Credentials } from './secrets/credentials.ts';
@@ -79,12 +81,31 @@ const caching: Group = (environment, watch, ownObject) => {
     proxyRolloutController({ client, events, proxyPods }),
     canaryController({ client, config, events, metrics, proxyPods }),
   ];
-  // In mirror mode pods keep their images, so their own pull secrets apply and the runtime falls back by itself.
+  const proxies = watchComponentPods(watch, namespace, 'proxy');
+  const { exemptions, controller: exemptionController } = watchExemptions({ client, ownObject });
+  controllers.push(
+    exemptionController,
+    rescueController({
+      client,
+      events,
+      log,
+      metrics,
+      usage,
+      nodes,
+      proxies,
+      cachedImages,
+      secrets,
+      cache,
+      replicas,
+      checks,
+      exemptions,
+    }),
+  );
+  // In mirror mode new pods keep their images, so their bindings need no check and their own pull secrets apply.
   if (config.current.proxy.mode === 'mirror') return controllers;
 
-  const proxies = watchComponentPods(watch, namespace, 'proxy');
   controllers.push(
-    rescueController({ client, events, metrics, ownObject, usage, nodes, proxies, cachedImages, cache, checks }),
+    bindingConditionController({ client, release: environment.release, watch, nodes, proxies, exemptions }),
   );
   if (!secrets) return controllers;
   return [

@@ -113,7 +113,12 @@ const VALUES = section({
     replicas: count(0),
     verbosity: matching('^(TRACE|DEBUG|INFO|WARN|ERROR|trace|debug|info|warn|error|[0-9]+)$', ['string', 'integer']),
     maxConcurrentCachedImageReconciles: count(1),
+    rescueFromCache: flag,
     webhook: section({
+      dryRuns: flag,
+      hostNetwork: flag,
+      port: { ...port, type: ['integer', 'null'] },
+      metricsPort: { ...port, type: ['integer', 'null'] },
       ignoredNamespaces: texts,
       ignoredImages: texts,
       acceptedImages: texts,

@@ -1,29 +1,35 @@
+import jsonPatch, { type Operation } from 'fast-json-patch';
 import type { Logger } from 'pino';
+import { countDeletion } from '../lib/admission/recreate-loops.ts';
 import type { Pod } from '../lib/rewrite/pod.ts';
 import type { CachingPolicy } from '../lib/rewrite/policy.ts';
-import { formatSkip } from '../lib/rewrite/skip.ts';
-import { type Cluster, chooseCaching } from './caching.ts';
-import { type Choice, chooseNames } from './choice.ts';
-import type { Marks } from './marks.ts';
+import { formatSkip, type Skip } from '../lib/rewrite/skip.ts';
+import { type CachingPlan, type Cluster, planCaching } from './caching-plan.ts';
+import type { DryRuns } from './dry-runs.ts';
+import type { ExtraMetadata } from './extra-metadata.ts';
+import { applyRules, type ImageDecision } from './image-decision.ts';
 import type { WebhookMetrics } from './metrics.ts';
 import { patchImages, patchMetadata, patchPullSecrets } from './patch.ts';
-import { RecreateLoops } from './recreate-loops.ts';
-import { type AdmissionRequest, type Mutation, UNCHANGED } from './review.ts';
+import { type AdmissionRequest, type Mutation, parsePod, UNCHANGED } from './review.ts';
 
-/** Everything that follows from the configuration. It is replaced whole, so one request sees one version. */
+/** Everything that follows from the configuration. It is replaced as a whole, so one request sees one version. */
 export interface Setup {
   readonly policy: CachingPolicy;
-  readonly marks: Marks;
-  /** Without one, only the rules apply. */
+  readonly extraMetadata: ExtraMetadata;
+  /** Without a cluster, only the rules apply. */
   readonly cluster?: Cluster | undefined;
+  /** Without dry runs, pods are rewritten with no check of the cluster's admission policies. */
+  readonly dryRuns?: Pick<DryRuns, 'check'> | undefined;
 }
 
-/** Turns an admission request into a patch. Run on its own result, it gives an empty one. */
+/** How long a deletion waits for its count to be saved. */
+const SAVE_DELETION_MS = 2000;
+
+/** Turns an admission request for a pod into a patch. Run on its own result, it gives an empty one. */
 export class Mutator {
   readonly #setup: () => Setup;
   readonly #log: Logger;
   readonly #metrics: WebhookMetrics;
-  readonly #loops = new RecreateLoops();
 
   constructor(setup: () => Setup, log: Logger, metrics: WebhookMetrics) {
     this.#setup = setup;
@@ -32,48 +38,62 @@ export class Mutator {
   }
 
   async mutate(request: AdmissionRequest): Promise<Mutation> {
-    const { object, oldObject, operation, subResource } = request;
-    const { policy, marks, cluster } = this.#setup();
-    const ephemeral = subResource === 'ephemeralcontainers';
-    if (operation === 'DELETE') this.#noteDeletion(request, policy);
-    if (!object || !canChangeImages(request)) return UNCHANGED;
+    if (!canChangeImages(request)) return UNCHANGED;
+    const setup = this.#setup();
+    if (request.operation === 'DELETE') await this.#countDeletion(request, setup);
+    if (!request.object) return UNCHANGED;
 
-    const pod = placed(object, request);
+    const { policy, extraMetadata, cluster, dryRuns } = setup;
+    const object = parsePod(request.object);
+    const pod = inNamespace(object, request);
     // The kubelet ignores changes to a mirror pod, and the API server refuses one that names a Secret.
     if (policy.exclusion(pod)?.reason === 'MirrorPod') return UNCHANGED;
-    const names = chooseNames(pod, oldObject ?? undefined, policy);
-    if (names.length === 0) return UNCHANGED;
+    const mapped = applyRules(pod, request.oldObject ? parsePod(request.oldObject) : undefined, policy);
+    if (mapped.length === 0) return UNCHANGED;
 
-    const { choices, pullSecrets } = cluster
-      ? await chooseCaching(request, pod, names, { policy, cluster, loops: this.#loops })
-      : { choices: names, pullSecrets: [] };
-    const added = choices.some(({ written, mapped }) => written !== mapped) ? marks : {};
-    const patch = [
-      ...patchImages(choices, policy.proxy),
+    const ephemeral = request.subResource === 'ephemeralcontainers';
+    const added = mapped.some((decision) => decision.written !== decision.mapped) ? extraMetadata : {};
+    const patchFor = ({ decisions, pullSecrets }: CachingPlan): Operation[] => [
+      ...patchImages(decisions, policy.proxy),
       ...patchPullSecrets(object, pullSecrets),
       // That subresource drops changes to metadata, so its skips are explained in warnings.
-      ...(ephemeral ? [] : patchMetadata(object, choices, policy.proxy, added)),
+      ...(ephemeral ? [] : patchMetadata(object, decisions, policy.proxy, added)),
     ];
-    if (patch.length > 0 && !request.dryRun) this.#record(pod, choices);
-    return { patch, warnings: choices.flatMap((choice) => warningsOf(choice, ephemeral)) };
+    const podFor = (plan: CachingPlan): Pod =>
+      inNamespace(jsonPatch.applyPatch(object, patchFor(plan), false, false).newDocument, request);
+    const rulesAlone = { decisions: mapped, pullSecrets: [] };
+    const checkAdmission = async (plan: CachingPlan, signal: AbortSignal): Promise<Skip | undefined> =>
+      dryRuns?.check(podFor(rulesAlone), podFor(plan), signal);
+
+    const plan = cluster ? await planCaching(request, pod, mapped, { policy, cluster, checkAdmission }) : rulesAlone;
+    const patch = patchFor(plan);
+    if (patch.length > 0 && !request.dryRun) this.#record(pod, plan.decisions);
+    return { patch, warnings: plan.decisions.flatMap((decision) => warningsFor(decision, ephemeral)) };
   }
 
-  #noteDeletion(request: AdmissionRequest, { proxy }: CachingPolicy): void {
-    if (!request.oldObject || request.dryRun) return;
-    const pod = placed(request.oldObject, request);
+  async #countDeletion(request: AdmissionRequest, { policy, cluster }: Setup): Promise<void> {
+    if (!cluster || !request.oldObject || request.dryRun) return;
+    const pod = inNamespace(parsePod(request.oldObject), request);
     const user = request.userInfo?.username ?? '';
-    if (!this.#loops.noteDeletion(pod, user, proxy)) return;
-    this.#log.warn(
-      { namespace: request.namespace, pod: pod.metadata?.name, user },
-      'a rewritten pod keeps being deleted and made again: its successors will not be rewritten',
-    );
+    const about = { namespace: request.namespace, pod: pod.metadata?.name, user };
+    const signal = AbortSignal.timeout(SAVE_DELETION_MS);
+    try {
+      if (await countDeletion({ pod, user, at: Date.now() }, policy.proxy, cluster.exemptions, signal)) {
+        this.#log.warn(
+          about,
+          'a rewritten pod keeps being deleted and made again: its successors will not be rewritten',
+        );
+      }
+    } catch (error) {
+      this.#log.warn({ ...about, err: error }, 'cannot save the count of a deletion, so only this replica knows it');
+    }
   }
 
-  #record({ metadata }: Pod, choices: readonly Choice[]): void {
-    for (const choice of choices) {
-      const { place, written, cached, skip, ruleFailure } = choice;
+  #record({ metadata }: Pod, decisions: readonly ImageDecision[]): void {
+    for (const decision of decisions) {
+      const { place, written, cached, skip, ruleFailure } = decision;
       const about = { namespace: metadata?.namespace, pod: metadata?.name, container: place.key, image: written };
-      this.#metrics.countImage(choice);
+      this.#metrics.countImage(decision);
       if (ruleFailure) this.#log.warn({ ...about, cause: ruleFailure }, 'a rule failed');
       else this.#log.debug({ ...about, cached: cached !== undefined, skip }, 'image admitted');
     }
@@ -84,12 +104,12 @@ function canChangeImages({ kind, subResource }: AdmissionRequest): boolean {
   return (kind?.kind ?? 'Pod') === 'Pod' && (!subResource || subResource === 'ephemeralcontainers');
 }
 
-/** A new pod need not name its namespace. The request always does. */
-function placed<Kind extends Pod>(pod: Kind, { namespace }: AdmissionRequest): Kind {
+/** A new pod need not name its namespace, but the request always does. */
+function inNamespace<Kind extends Pod>(pod: Kind, { namespace }: AdmissionRequest): Kind {
   return { ...pod, metadata: { ...pod.metadata, namespace: namespace ?? pod.metadata?.namespace } };
 }
 
-function warningsOf({ place, ruleFailure, skip }: Choice, withSkip: boolean): string[] {
+function warningsFor({ place, ruleFailure, skip }: ImageDecision, withSkip: boolean): string[] {
   return [
     ...(ruleFailure ? [`${place.key} keeps its image: ${ruleFailure}`] : []),
     ...(skip && withSkip ? [`${place.key} is not cached: ${formatSkip(skip)}`] : []),

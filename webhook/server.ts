@@ -10,7 +10,7 @@ import { messageOf } from '../lib/service/log.ts';
 import { watchFiles } from '../lib/service/watched-files.ts';
 import type { RequestResult, WebhookMetrics } from './metrics.ts';
 import type { Mutator } from './mutator.ts';
-import { type AdmissionReview, formatAnswer, parseReview } from './review.ts';
+import { type AdmissionReview, formatResponse, parseReview, type ReviewHandler } from './review.ts';
 
 /** A review holds two versions of an object, and the API server takes objects of up to 3 MiB. */
 export const MAX_BODY_BYTES = 7 * 1024 * 1024;
@@ -22,8 +22,10 @@ export interface Endpoint {
   readonly port: number;
   readonly certFile: string;
   readonly keyFile: string;
-  /** Where reviews are posted. */
+  /** Where reviews of pods are posted. */
   readonly paths: readonly string[];
+  /** Handlers for reviews of other kinds, by path. These are not counted as admission requests. */
+  readonly otherHandlers?: Readonly<Record<string, ReviewHandler>>;
   /** How long to go on answering after the signal to stop, while the Service's endpoints catch up. */
   readonly drainMs: number;
 }
@@ -31,11 +33,11 @@ export interface Endpoint {
 interface ReviewResponse {
   readonly status: number;
   readonly body: string;
-  /** Set for whatever was meant as a review. */
+  /** Set for every request that was meant as a review. */
   readonly result?: RequestResult;
 }
 
-/** Answers reviews over HTTPS until the service stops, with whichever certificate is on disk. Gives the port. */
+/** Answers reviews over HTTPS until the service stops, with whichever certificate is on disk. Resolves to the port. */
 export async function serveReviews(
   service: Service,
   endpoint: Endpoint,
@@ -46,27 +48,31 @@ export async function serveReviews(
   const { certFile, keyFile, host, port } = endpoint;
   const pair = await watchFiles([certFile, keyFile], ([cert, key]) => checkedPair({ cert, key }, endpoint), service);
 
-  async function admit(review: AdmissionReview): Promise<ReviewResponse> {
+  const mutate: ReviewHandler = (request) => mutator.mutate(request);
+  const handlers = new Map(Object.entries(endpoint.otherHandlers ?? {}));
+  for (const path of endpoint.paths) handlers.set(path, mutate);
+
+  async function admit(review: AdmissionReview, handler: ReviewHandler): Promise<ReviewResponse> {
     try {
-      const mutation = await mutator.mutate(review.request);
+      const mutation = await handler(review.request);
       const result = mutation.patch.length > 0 ? 'patched' : 'unchanged';
-      return { status: 200, body: formatAnswer(review, mutation), result };
+      return { status: 200, body: formatResponse(review, mutation), result };
     } catch (error) {
       log.error({ err: error, namespace: review.request.namespace }, 'a pod is admitted unchanged after an error');
       const warnings = [`the pod is unchanged after an error: ${messageOf(error)}`];
-      return { status: 200, body: formatAnswer(review, { patch: [], warnings }), result: 'error' };
+      return { status: 200, body: formatResponse(review, { patch: [], warnings }), result: 'error' };
     }
   }
 
-  async function route(request: IncomingMessage): Promise<ReviewResponse> {
-    const path = request.url?.split('?')[0] ?? '';
+  async function route(request: IncomingMessage, path: string): Promise<ReviewResponse> {
     if (request.method === 'GET' && (path === '/' || path === '/healthz')) return { status: 200, body: 'ok\n' };
-    if (!endpoint.paths.includes(path)) return { status: 404, body: 'not found\n' };
+    const handler = handlers.get(path);
+    if (!handler) return { status: 404, body: 'not found\n' };
     if (request.method !== 'POST') return { status: 405, body: 'reviews are sent with POST\n' };
     try {
       const body = await readBody(request, MAX_BODY_BYTES);
       if (body === undefined) return { status: 413, body: 'a review may have 7 MiB at most\n', result: 'invalid' };
-      return await admit(parseReview(body.toString()));
+      return await admit(parseReview(body.toString()), handler);
     } catch (error) {
       return { status: 400, body: `this is not an AdmissionReview: ${messageOf(error)}\n`, result: 'invalid' };
     }
@@ -75,11 +81,12 @@ export async function serveReviews(
   const options = { ...pair.current, keepAliveTimeout: KEEP_ALIVE_MS, requestTimeout: 30_000 };
   const server = createServer(options, (request, response) => {
     const started = performance.now();
-    void route(request).then(({ status, body, result }) => {
+    const path = request.url?.split('?')[0] ?? '';
+    void route(request, path).then(({ status, body, result }) => {
       const type = status === 200 && result ? 'application/json' : 'text/plain';
-      // While draining, each answer moves the API server on to another replica.
+      // While draining, each response moves the API server on to another replica.
       response.writeHead(status, { 'content-type': type, ...(signal.aborted && { connection: 'close' }) }).end(body);
-      if (result) metrics.countRequest(result, (performance.now() - started) / 1000);
+      if (result && endpoint.paths.includes(path)) metrics.countRequest(result, (performance.now() - started) / 1000);
     });
   });
   pair.onChange((renewed) => server.setSecureContext(renewed));
@@ -93,7 +100,7 @@ export async function serveReviews(
   return listener.port;
 }
 
-/** The two files change one after the other. A pair that does not fit is refused, so the last good one stays. */
+/** The two files change one after the other. A pair that does not match is refused, so the last good one stays. */
 function checkedPair<Pair extends { cert?: string; key?: string }>(pair: Pair, { certFile, keyFile }: Endpoint): Pair {
   try {
     createSecureContext(pair);

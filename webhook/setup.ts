@@ -4,49 +4,58 @@ import type { LiveConfig } from '../lib/service/config/live.ts';
 import type { Config } from '../lib/service/config/schema.ts';
 import type { Service } from '../lib/service/lifecycle.ts';
 import { Cell, type Live } from '../lib/service/live.ts';
-import { marksOf } from './marks.ts';
+import { Bindings } from './bindings.ts';
+import { DryRuns } from './dry-runs.ts';
+import { parseExtraMetadata } from './extra-metadata.ts';
+import type { WebhookMetrics } from './metrics.ts';
 import type { Setup } from './mutator.ts';
 import { WatchedCluster } from './watched-cluster.ts';
 
 export interface WatchedSetup extends Setup {
-  readonly cluster: WatchedCluster | undefined;
+  readonly cluster?: WatchedCluster;
+  readonly bindings?: Bindings;
 }
 
 /**
  * Follows the configuration. A bad one is thrown at the start; later it is logged, and the last good one stays.
- * The API server is not touched unless pods are rewritten for caching.
+ * The API server is not contacted unless pods are rewritten for caching.
  */
 export function followSetup(
   config: LiveConfig,
-  install: { namespace: string; release: string },
-  { env, log, onStop }: Service,
+  install: { namespace: string; release: string; cachePort: number },
+  metrics: WebhookMetrics,
+  { env, log, onStop, signal }: Service,
 ): Live<WatchedSetup> {
   let client: KubeClient | undefined;
+  /** By `secretAccess`. Informers start when a configuration first needs them. */
   const clusters = new Map<boolean, WatchedCluster>();
   onStop(async () => {
     await Promise.all(clusters.values().map((cluster) => cluster.stop()));
     await client?.close();
   });
 
-  /** Watches start when a configuration first needs them. */
-  function clusterFor({ webhook, proxy, operator: { secretAccess } }: Config, at: string): WatchedCluster | undefined {
-    if (!webhook.caching || proxy.mode === 'mirror') return undefined;
-    client ??= new KubeClient({ env });
-    const cluster =
-      clusters.get(secretAccess) ?? new WatchedCluster({ ...install, client, log, proxy: at, secretAccess });
-    clusters.set(secretAccess, cluster);
-    return cluster;
-  }
-
-  function setupOf(settings: Config): WatchedSetup {
+  function buildSetup(settings: Config): WatchedSetup {
     const policy = new CachingPolicy(settings, install.namespace);
-    return { policy, marks: marksOf(settings.rewrite), cluster: clusterFor(settings, policy.proxy) };
+    const rules = { policy, extraMetadata: parseExtraMetadata(settings.rewrite) };
+    if (!settings.webhook.caching || settings.proxy.mode === 'mirror') return rules;
+
+    const { proxy } = policy;
+    const { secretAccess } = settings.operator;
+    client ??= new KubeClient({ env });
+    const cluster = clusters.get(secretAccess) ?? new WatchedCluster({ ...install, client, log, proxy, secretAccess });
+    clusters.set(secretAccess, cluster);
+    return {
+      ...rules,
+      cluster,
+      dryRuns: settings.webhook.dryRuns ? new DryRuns(client.connection, () => metrics.countDryRun()) : undefined,
+      bindings: new Bindings({ client, log, metrics, nodes: cluster.nodes, proxy, stopping: signal }),
+    };
   }
 
-  const setup = new Cell(setupOf(config.current));
+  const setup = new Cell(buildSetup(config.current));
   config.onChange((settings) => {
     try {
-      setup.set(setupOf(settings));
+      setup.set(buildSetup(settings));
     } catch (error) {
       log.error({ err: error }, 'cannot apply the configuration; the last good one stays');
     }

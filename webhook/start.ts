@@ -5,6 +5,7 @@ import { watchConfig } from '../lib/service/config/live.ts';
 import type { Service } from '../lib/service/lifecycle.ts';
 import { WebhookMetrics } from './metrics.ts';
 import { Mutator } from './mutator.ts';
+import { type ReviewHandler, UNCHANGED } from './review.ts';
 import { serveReviews } from './server.ts';
 import { followSetup } from './setup.ts';
 
@@ -15,19 +16,24 @@ const FLAGS = {
   tls: { type: 'string' },
   port: { type: 'string', default: '9443' },
   'admin-port': { type: 'string', default: '8080' },
+  'cache-port': { type: 'string', default: '7443' },
   listen: { type: 'string' },
   'drain-seconds': { type: 'string', default: '5' },
 } as const;
 
-/** Gives the ports that it listens on. */
+/** Starts the webhook, and resolves to the ports that it listens on. */
 export async function startWebhook(service: Service): Promise<{ port: number; adminPort: number }> {
   const { values: flags } = parseArgs({ args: service.args, options: FLAGS });
   const { namespace, release, tls, listen: host } = flags;
   if (!namespace || !tls) throw new Error('--namespace and --tls are required');
 
-  const setup = followSetup(await watchConfig(flags.config, service), { namespace, release }, service);
+  const config = await watchConfig(flags.config, service);
   const registry = createMetrics('webhook');
-  const metrics = new WebhookMetrics(registry, () => setup.current.cluster?.hasReadyProxy ?? false);
+  const metrics: WebhookMetrics = new WebhookMetrics(
+    registry,
+    () => setup.current.cluster?.nodes.hasReadyProxy ?? false,
+  );
+  const setup = followSetup(config, { namespace, release, cachePort: Number(flags['cache-port']) }, metrics, service);
   let port: number | undefined;
 
   const admin = await serveAdmin({
@@ -42,12 +48,19 @@ export async function startWebhook(service: Service): Promise<{ port: number; ad
   });
   service.onStop(() => admin.close());
 
+  const prepareBinding =
+    (hold: boolean): ReviewHandler =>
+    async (request) => {
+      await setup.current.bindings?.prepare(request, { hold });
+      return UNCHANGED;
+    };
   const endpoint = {
     host,
     port: Number(flags.port),
     certFile: join(tls, 'tls.crt'),
     keyFile: join(tls, 'tls.key'),
     paths: ['/mutate'],
+    otherHandlers: { '/bind-to-new-node': prepareBinding(true), '/bind': prepareBinding(false) },
     drainMs: Number(flags['drain-seconds']) * 1000,
   };
   port = await serveReviews(service, endpoint, new Mutator(() => setup.current, service.log, metrics), metrics);

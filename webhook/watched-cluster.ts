@@ -1,92 +1,98 @@
 import type { Logger } from 'pino';
+import { componentSelector } from '../crds/names.ts';
+import { CacheProbe } from '../lib/admission/cache-probe.ts';
+import { Exemptions } from '../lib/admission/exemptions.ts';
 import type { KubeClient } from '../lib/kube/client.ts';
 import { Informer } from '../lib/kube/informer.ts';
-import {
-  type ConfigMap,
-  ConfigMaps,
-  type DaemonSet,
-  DaemonSets,
-  type Namespace,
-  Namespaces,
-} from '../lib/kube/resources.ts';
+import { keyOf } from '../lib/kube/objects.ts';
+import { ConfigMaps, type Namespace, Namespaces, type Pod, Pods } from '../lib/kube/resources.ts';
 import type { Labels } from '../lib/rewrite/pod.ts';
-import type { Cluster } from './caching.ts';
-import { DerivedSecrets } from './derived-secrets.ts';
+import { formatAddress } from '../lib/service/network.ts';
+import type { Cluster } from './caching-plan.ts';
+import { Nodes } from './nodes.ts';
+import { PullSecrets, WITHOUT_SECRET_ACCESS } from './pull-secrets.ts';
 
 export interface WatchOptions {
   readonly client: KubeClient;
   readonly log: Logger;
-  /** Larder's own. */
+  /** Where Larder is installed. */
   readonly namespace: string;
   readonly release: string;
+  readonly cachePort: number;
   readonly proxy: string;
   readonly secretAccess: boolean;
 }
 
-/** The cluster as a few small watches see it. While a watch is down, what it saw last holds. */
+interface Watch {
+  readonly synced: boolean;
+  run(signal: AbortSignal): Promise<void>;
+}
+
+/** The cluster as the webhook's informers see it. While an informer is disconnected, what it saw last holds. */
 export class WatchedCluster implements Cluster {
+  readonly nodes: Nodes;
+  readonly exemptions: Exemptions;
+  readonly pullSecrets: Cluster['pullSecrets'];
+  readonly cache: CacheProbe;
   readonly #client: KubeClient;
-  readonly #readyProxies: Informer<DaemonSet, number>;
   readonly #namespaces: Informer<Namespace, Labels>;
-  /** Until when each owner is exempt, by its UID. */
-  readonly #exemptions: Informer<ConfigMap, Record<string, string>>;
-  readonly #secrets: DerivedSecrets | undefined;
+  readonly #watches: Watch[] = [];
   readonly #stopping = new AbortController();
   readonly #watching: Promise<unknown>;
 
-  constructor({ client, log, namespace, release, proxy, secretAccess }: WatchOptions) {
+  constructor({ client, log, namespace, release, cachePort, proxy, secretAccess }: WatchOptions) {
+    const watchConfigMap = (name: string): (() => Record<string, string> | undefined) => {
+      const fieldSelector = `metadata.name=${name}`;
+      const informer = new Informer(client, ConfigMaps, {
+        log,
+        namespace,
+        fieldSelector,
+        transform: ({ data }) => data,
+      });
+      this.#watches.push(informer);
+      return () => informer.get(keyOf({ namespace, name }));
+    };
+    const trust = watchConfigMap(`${release}-trust`);
+    const exempt = { namespace, name: `${release}-exempt` };
+    const secrets = secretAccess ? new PullSecrets(client, proxy, log) : undefined;
+
     this.#client = client;
-    this.#readyProxies = new Informer(client, DaemonSets, {
+    this.exemptions = new Exemptions(client, exempt, watchConfigMap(exempt.name));
+    this.nodes = new Nodes({ client, log, namespace, exemptions: this.exemptions });
+    this.pullSecrets = secrets ?? WITHOUT_SECRET_ACCESS;
+    const replicas = new Informer(client, Pods, {
       log,
       namespace,
-      fieldSelector: `metadata.name=${release}-proxy`,
-      transform: ({ metadata, status }) => (metadata.deletionTimestamp ? 0 : (status?.numberReady ?? 0)),
+      labelSelector: componentSelector('cache'),
+      transform: (pod) => readyAddress(pod, cachePort),
     });
+    this.cache = new CacheProbe(() => ({ addresses: [...replicas.values()], ca: trust()?.['ca.crt'] ?? '' }));
     this.#namespaces = new Informer(client, Namespaces, {
       log,
       metadataOnly: true,
       transform: ({ metadata }) => metadata.labels ?? {},
     });
-    this.#exemptions = new Informer(client, ConfigMaps, {
-      log,
-      namespace,
-      fieldSelector: `metadata.name=${release}-exempt`,
-      transform: ({ data }) => data,
-    });
-    this.#secrets = secretAccess ? new DerivedSecrets(client, proxy, log) : undefined;
-    const { signal } = this.#stopping;
-    this.#watching = Promise.all([
-      this.#readyProxies.run(signal),
-      this.#namespaces.run(signal),
-      this.#exemptions.run(signal),
-      this.#secrets?.known.run(signal),
-    ]);
+    this.#watches.push(this.nodes, replicas, this.#namespaces, ...(secrets ? [secrets.informer] : []));
+    this.#watching = Promise.all(this.#watches.map((watch) => watch.run(this.#stopping.signal)));
   }
 
   get synced(): boolean {
-    return this.#readyProxies.synced && this.#namespaces.synced && (this.#secrets?.known.synced ?? true);
-  }
-
-  get hasReadyProxy(): boolean {
-    return this.#readyProxies.values().some((ready) => ready > 0);
-  }
-
-  isExempt(ownerUid: string): boolean {
-    return this.#exemptions.values().some((until) => Date.parse(until[ownerUid] ?? '') > Date.now());
+    return this.#watches.every((watch) => watch.synced);
   }
 
   async namespaceLabels(name: string, signal: AbortSignal): Promise<Labels> {
-    // A namespace may get its first pod before the watch has heard of it.
+    // A namespace may get its first pod before the informer has heard of it.
     return this.#namespaces.get(name) ?? (await this.#client.get(Namespaces, { name }, signal))?.metadata.labels ?? {};
-  }
-
-  async derive(namespace: string, source: string, registries: readonly string[], signal: AbortSignal): Promise<void> {
-    if (!this.#secrets) throw new Error('Larder is installed without access to Secrets');
-    await this.#secrets.ensure(namespace, source, registries, signal);
   }
 
   async stop(): Promise<void> {
     this.#stopping.abort();
     await this.#watching;
+    this.cache.close();
   }
+}
+
+function readyAddress({ metadata, status }: Pod, port: number): string | undefined {
+  const ready = status?.conditions?.some((condition) => condition.type === 'Ready' && condition.status === 'True');
+  return ready && status?.podIP && !metadata.deletionTimestamp ? formatAddress(status.podIP, port) : undefined;
 }

@@ -62,7 +62,15 @@ controllers:
   replicas: 2
   verbosity: INFO # for every component: DEBUG, INFO, WARN or ERROR
   maxConcurrentCachedImageReconciles: 3
+  # A pod that cannot pull a stored image under its own name gets the cache's name, in kube-system too.
+  rescueFromCache: true
   webhook:
+    # Rewrites a pod only if admission takes it in a dry run, both as it was and as rewritten. Needs Kubernetes 1.30.
+    dryRuns: true
+    # For a control plane that cannot reach pods, as on EKS with an overlay network. Each replica then needs its own node.
+    hostNetwork: false
+    port: 9443
+    metricsPort: 9444 # on the host's network only
     ignoredNamespaces: []
     ignoredImages: []
     acceptedImages: []

@@ -3,7 +3,7 @@ import { CachingPolicy } from '../../lib/rewrite/policy.ts';
 import { configOf } from '../../lib/service/config/load.ts';
 import type { Service } from '../../lib/service/lifecycle.ts';
 import type { Live } from '../../lib/service/live.ts';
-import { marksOf } from '../../webhook/marks.ts';
+import { parseExtraMetadata } from '../../webhook/extra-metadata.ts';
 import { WebhookMetrics } from '../../webhook/metrics.ts';
 import { Mutator, type Setup } from '../../webhook/mutator.ts';
 import { type Endpoint, serveReviews } from '../../webhook/server.ts';
@@ -11,7 +11,7 @@ import { type Endpoint, serveReviews } from '../../webhook/server.ts';
 /** Sets up the webhook with only a `rewrite` section, so that it needs no access to the cluster. */
 export function rulesOnly(rewrite: object): Setup {
   const config = configOf({ rewrite });
-  return { policy: new CachingPolicy(config), marks: marksOf(config.rewrite) };
+  return { policy: new CachingPolicy(config), extraMetadata: parseExtraMetadata(config.rewrite) };
 }
 
 export async function serveRules(

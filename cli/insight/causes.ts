@@ -43,6 +43,8 @@ const NEXT_STEPS: Readonly<Record<string, string>> = {
   NoCachedImage: `If this lasts, the operator is not at work. ${DOCTOR}`,
   PullSecret: 'Install with the chart value `secretAccess=true`, and make the pod again.',
   NodeIdentity: 'Add a cloud credential for this registry to the chart value `logins`, with a `namespaceSelector`.',
+  AdmissionPolicy:
+    "Let the policy allow the cache's name for that registry, or set the chart value `proxy.mode=mirror`.",
   RecreateLoop: 'The chart value `proxy.mode=mirror` caches such pods without changing their images.',
 };
 

@@ -26,7 +26,7 @@ export interface Evidence {
 }
 
 /** Skips that nobody asked for. */
-const UNWANTED = new Set(['PullSecret', 'NodeIdentity', 'RecreateLoop']);
+const UNWANTED = new Set(['PullSecret', 'NodeIdentity', 'RecreateLoop', 'AdmissionPolicy']);
 
 /** The CachedImage of each image. Of several for one image, one that is stored. */
 export function byImage(all: readonly CachedImage[]): Map<string | undefined, CachedImage> {

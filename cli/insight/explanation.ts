@@ -10,7 +10,7 @@ import { byImage } from './coverage.ts';
 import { holdUp, type Installation } from './installation.ts';
 import { type Route, Routes } from './route.ts';
 
-/** What is known of a pod. Someone who may read only their own namespace has nothing but the first two. */
+/** What is known of a pod. A user who may read only their own namespace has just `pod` and `events`. */
 export interface PodFacts {
   readonly pod: Pod;
   readonly events: readonly Event[];
@@ -19,7 +19,7 @@ export interface PodFacts {
   readonly cachedImages?: readonly CachedImage[];
 }
 
-export interface ImageAccount extends Route {
+export interface ImageExplanation extends Route {
   /** A container's name, or `volume/` and a volume's. */
   readonly container: string;
   /** Undefined when CachedImages cannot be read. */
@@ -35,7 +35,7 @@ export interface Explanation {
   readonly pod: string;
   readonly node?: string;
   readonly summary: string;
-  readonly images: readonly ImageAccount[];
+  readonly images: readonly ImageExplanation[];
 }
 
 /** The kubelet's reasons for an image that it did not try to pull. */
@@ -45,14 +45,18 @@ export function explain(facts: PodFacts): Explanation {
   const { pod, installation, namespaceLabels } = facts;
   const routes = new Routes(installation?.config ?? configOf(), installation?.release.namespace);
   const cachedImages = facts.cachedImages && byImage(facts.cachedImages);
-  const images = podImages(pod).map((place): ImageAccount => {
+  const images = podImages(pod).map((place): ImageExplanation => {
     const route = routes.of(pod, place, namespaceLabels);
     const known = cachedImages?.get(route.image);
     const failure = failureOf(pod, place);
+    // A skipped image has a CachedImage if it can still be rescued.
     const storing =
-      cachedImages && route.route !== 'skipped' ? notStored(known, facts.events, installation) : undefined;
-    const skipping = route.skip && cause(route.skip.reason, route.skip.explanation);
-    const causes = [...pullCauses(facts, route, failure), storing, skipping?.next ? skipping : undefined];
+      cachedImages && (known || route.route !== 'skipped') ? notStored(known, facts.events, installation) : undefined;
+    const causes = [
+      ...pullCauses(facts, route, failure),
+      storing,
+      failure ? rescueCause(facts, place) : skipCause(route, storing),
+    ];
     return {
       container: place.key,
       ...route,
@@ -63,6 +67,18 @@ export function explain(facts: PodFacts): Explanation {
     };
   });
   return { pod: keyOf(pod.metadata), node: pod.spec?.nodeName, summary: summarise(pod, images), images };
+}
+
+/** A skip is listed as a cause only if the user can do something about it, and the store's own failure does not explain it. */
+function skipCause({ route, skip }: Route, storing: Cause | undefined): Cause | undefined {
+  if (route === 'missed' && storing) return undefined;
+  const found = skip && cause(skip.reason, skip.explanation);
+  return found?.next ? found : undefined;
+}
+
+function rescueCause({ events }: PodFacts, { key }: PodImage): Cause | undefined {
+  const event = events.find(({ reason, message }) => reason === 'CannotRescue' && message?.startsWith(`${key} `));
+  return event && cause('CannotRescue', event.message ?? '');
 }
 
 /** The kubelet reports a volume's failure on each container that mounts it, and names the image in its message. */
@@ -80,25 +96,25 @@ function failureOf(pod: Pod, { key, list, image }: PodImage): Cause | undefined 
 
 function pullCauses(facts: PodFacts, { route }: Route, failure: Cause | undefined): (Cause | undefined)[] {
   const recent = facts.events.toSorted((a, b) => timeOf(b).localeCompare(timeOf(a)));
-  const told = (eventReason: string, reason = eventReason): Cause | undefined => {
+  const fromEvent = (eventReason: string, reason = eventReason): Cause | undefined => {
     const event = recent.find((each) => each.reason === eventReason);
     return event && cause(reason, event.message ?? '');
   };
   const missing =
-    failure?.reason === 'LoginRefused' ? told('FailedToRetrieveImagePullSecret', 'MissingPullSecret') : undefined;
+    failure?.reason === 'LoginRefused' ? fromEvent('FailedToRetrieveImagePullSecret', 'MissingPullSecret') : undefined;
   if (route !== 'restored') {
     const onNode = nodeCause(facts, failure?.message);
     return onNode ? [onNode] : [missing, failure];
   }
   // A restored pod's status no longer tells why it was restored.
   const earlier = recent.map(({ message }) => nodeCause(facts, message)).find(Boolean);
-  return failure ? [missing, failure, earlier] : [earlier ?? told('ImageRestored')];
+  return failure ? [missing, failure, earlier] : [earlier ?? fromEvent('ImageRestored')];
 }
 
 function nodeCause({ pod, installation }: PodFacts, message = ''): Cause | undefined {
   const proxy = installation?.pods.proxy.find((each) => each.spec?.nodeName === pod.spec?.nodeName && isReady(each));
   const found = runtimeCause(message, (installation?.config ?? configOf()).proxy.port, proxy);
-  // Without a sight of Larder's pods, there is no telling whether the node has a proxy.
+  // A user who cannot list Larder's pods cannot know whether the node has a proxy.
   if (installation || found?.reason !== 'NoHealthyProxy') return found;
   return { ...found, reason: 'ProxyUnreachable', message: "The container runtime cannot connect to Larder's proxy." };
 }
@@ -108,7 +124,7 @@ function distinct(causes: readonly (Cause | undefined)[]): Cause[] {
   return found.filter(({ reason }, index) => found.findIndex((first) => first.reason === reason) === index);
 }
 
-function summarise(pod: Pod, images: readonly ImageAccount[]): string {
+function summarise(pod: Pod, images: readonly ImageExplanation[]): string {
   const blocked = images.filter((image) => image.blocked).map(({ container }) => container);
   if (blocked.length > 0) return `cannot pull the image of ${blocked.join(', ')}`;
   if (pod.metadata.deletionTimestamp) return 'is being deleted';

@@ -1,22 +1,29 @@
 import { fromProxyReference } from '../../lib/oci/cache-name.ts';
 import { canonicalImage, tryParseReference } from '../../lib/oci/reference.ts';
-import { readByImage, restoredContainers, SKIPPED_ANNOTATION } from '../../lib/rewrite/markers.ts';
+import { readByImage, rescuedContainers, restoredContainers, SKIPPED_ANNOTATION } from '../../lib/rewrite/markers.ts';
 import type { Labels, Pod, PodImage } from '../../lib/rewrite/pod.ts';
 import { CachingPolicy } from '../../lib/rewrite/policy.ts';
 import type { Config } from '../../lib/service/config/schema.ts';
 
 /** How one image of a pod is pulled. */
 export interface Route {
-  /** Upstream's name for it, as `canonicalImage` writes it. */
+  /** The upstream image, as `canonicalImage` writes it. */
   readonly image: string;
-  /** `missed` is an image that would be rewritten if the pod were made again. */
-  readonly route: 'rewritten' | 'mirrored' | 'restored' | 'missed' | 'skipped';
+  /** `missed` is an image that may be rewritten if the pod is made again. `rescued` was rewritten after a failed pull. */
+  readonly route: 'rewritten' | 'rescued' | 'mirrored' | 'restored' | 'missed' | 'skipped';
   readonly skip?: { readonly reason: string; readonly explanation: string };
 }
 
-/** Skips that tell of the moment of admission, and not of the pod. */
-const PASSING = new Set(['NoHealthyProxy', 'NamespaceUnknown', 'Restored']);
-const UNSEEN = {
+/** Skips that describe the moment of admission, and not the pod. */
+const TRANSIENT = new Set([
+  'NoHealthyProxy',
+  'NamespaceUnknown',
+  'Restored',
+  'CacheUnreachable',
+  'CacheCannotServe',
+  'DryRunFailed',
+]);
+const NOT_ADMITTED = {
   reason: 'NotAdmitted',
   explanation: 'the pod is older than Larder or its present settings, or the webhook did not answer',
 };
@@ -33,7 +40,8 @@ export class Routes {
 
   of(pod: Pod, place: PodImage, namespaceLabels?: Labels): Route {
     const proxied = fromProxyReference(place.image, this.#policy.proxy);
-    if (proxied) return { image: canonicalImage(proxied), route: 'rewritten' };
+    const rescued = rescuedContainers(pod).includes(place.key);
+    if (proxied) return { image: canonicalImage(proxied), route: rescued ? 'rescued' : 'rewritten' };
     const reference = tryParseReference(place.image);
     const image = reference ? canonicalImage(reference) : place.image;
     if (!this.#config.webhook.caching)
@@ -42,11 +50,11 @@ export class Routes {
 
     const [, reason, explanation = ''] =
       /^(\w+): (.*)/s.exec(readByImage(pod, SKIPPED_ANNOTATION).get(place.key) ?? '') ?? [];
-    if (reason) return { image, route: PASSING.has(reason) ? 'missed' : 'skipped', skip: { reason, explanation } };
-    const verdict = this.#policy.judge(pod, place, namespaceLabels);
-    if ('reason' in verdict) return { image, route: 'skipped', skip: verdict };
+    if (reason) return { image, route: TRANSIENT.has(reason) ? 'missed' : 'skipped', skip: { reason, explanation } };
+    const decision = this.#policy.judge(pod, place, namespaceLabels);
+    if ('reason' in decision) return { image, route: 'skipped', skip: decision };
     return this.#config.proxy.mode === 'mirror'
       ? { image, route: 'mirrored' }
-      : { image, route: 'missed', skip: UNSEEN };
+      : { image, route: 'missed', skip: NOT_ADMITTED };
   }
 }

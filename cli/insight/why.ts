@@ -7,7 +7,7 @@ import { findRelease, openCluster } from '../cluster/release.ts';
 import { type Context, UsageError } from '../context.ts';
 import { printJson } from '../mirror/reporting.ts';
 import type { InsightFlags } from './commands.ts';
-import { explain, type ImageAccount, type PodFacts } from './explanation.ts';
+import { explain, type ImageExplanation, type PodFacts } from './explanation.ts';
 import { readInstallation } from './installation.ts';
 import { type Line, print } from './terminal.ts';
 
@@ -15,8 +15,9 @@ interface WhyFlags extends InsightFlags {
   readonly larderNamespace?: string;
 }
 
-const ROUTES: Record<ImageAccount['route'], string> = {
+const ROUTES: Record<ImageExplanation['route'], string> = {
   rewritten: 'rewritten, to pull through Larder',
+  rescued: "given the cache's name, after a pull from upstream failed",
   mirrored: "unchanged, with Larder as the runtime's mirror",
   restored: 'given back its upstream image, after a pull through Larder failed',
   missed: 'not rewritten, though a new pod would be',
@@ -71,7 +72,7 @@ async function gather(
   return { pod, events, namespaceLabels: own?.metadata.labels, installation, cachedImages };
 }
 
-function imageLines({ container, image, route, skip, cached, digest, blocked, causes }: ImageAccount): Line[] {
+function imageLines({ container, image, route, skip, cached, digest, blocked, causes }: ImageExplanation): Line[] {
   const stored: Line = cached ? [['green', 'yes'], `, ${digest}`] : [cached === false ? 'no' : 'unknown'];
   return [
     [],

@@ -1,72 +1,34 @@
-import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { KubeClient } from '../../lib/kube/client.ts';
-import { DaemonSets, Namespaces, Pods, Secrets } from '../../lib/kube/resources.ts';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { exemptionKey } from '../../lib/admission/exemptions.ts';
+import type { KubeClient } from '../../lib/kube/client.ts';
+import { ConfigMaps, Namespaces, Nodes, Pods, Secrets } from '../../lib/kube/resources.ts';
 import { parseReference } from '../../lib/oci/reference.ts';
 import { matchingCredentials, readKeyring } from '../../lib/rewrite/keyring.ts';
 import { podOf, review } from '../../test/webhook/reviews.ts';
-import { ApiServer } from '../support/apiserver.ts';
-import { makeCertificates } from '../support/certificates.ts';
-import { render } from '../support/chart.ts';
-import { freePort } from '../support/ports.ts';
-import { checkout, Daemon } from '../support/program.ts';
+import { imagePolicy, mutatingWebhook } from '../support/admission.ts';
+import type { ApiServer } from '../support/apiserver.ts';
+import { chartDirectory, render } from '../support/chart.ts';
+import { run } from '../support/program.ts';
 import { waitFor } from '../support/wait.ts';
+import { InstalledWebhook, OWN } from './webhook/installed.ts';
 
-const OWN = 'larder-system';
-const made = new AsyncDisposableStack();
+let webhook: InstalledWebhook;
 let api: ApiServer;
 let kube: KubeClient;
-let address: { port: number; ca: string };
 let count = 0;
 
-/** The real process, with the chart's rights, configuration and registration. */
 beforeAll(async () => {
-  const directory = await mkdtemp(join(tmpdir(), 'larder-webhook-'));
-  made.defer(() => rm(directory, { recursive: true }));
-  api = made.use(await ApiServer.start());
-  kube = new KubeClient({ env: {}, kubeconfig: api.kubeconfig });
-  made.defer(() => kube.close());
-
-  const { objects, find } = await render();
-  await kube.create(Namespaces, { metadata: { name: OWN } });
-  await api.apply(...objects.filter(({ kind }) => /^(ServiceAccount|DaemonSet|(Cluster)?Role(Binding)?)$/.test(kind)));
-  await setReadyProxies(1);
-  const config = join(directory, 'config.yaml');
-  await writeFile(config, find('ConfigMap', 'config').data['config.yaml']);
-  address = { port: await freePort(), ca: await readFile((await makeCertificates(directory)).caFile, 'utf8') };
-  const adminPort = await freePort();
-  const flags = [`--config=${config}`, `--tls=${directory}`, `--port=${address.port}`, `--admin-port=${adminPort}`];
-  const env = { KUBECONFIG: await api.kubeconfigFor(OWN, 'larder-webhook') };
-  const args = [join(checkout, 'webhook/main.ts'), `--namespace=${OWN}`, '--listen=127.0.0.1', ...flags];
-  await made
-    .use(new Daemon('node', args, { env }))
-    .until(async () => (await fetch(`http://127.0.0.1:${adminPort}/readyz`)).ok);
-
-  const registration = find('MutatingWebhookConfiguration', 'webhook');
-  registration.webhooks[0].clientConfig = {
-    url: `https://127.0.0.1:${address.port}/mutate`,
-    caBundle: btoa(address.ca),
-  };
-  await api.apply(registration);
-  const { create } = await newNamespace();
-  await waitFor('the registration to take effect', async () => imageOf(await create('a.io/b')) !== 'a.io/b');
+  webhook = await InstalledWebhook.start();
+  ({ api, kube } = webhook);
 });
-afterAll(() => made.disposeAsync());
+afterAll(() => webhook?.[Symbol.asyncDispose]());
 
 const imageOf = (pod) => pod.spec.containers[0].image;
 const skipOf = (pod) => JSON.parse(pod.metadata.annotations?.['larder.dev/skipped'] ?? '{}').app;
 const withCredential = { spec: { imagePullSecrets: [{ name: 'login' }] } };
 
-function setReadyProxies(numberReady: number) {
-  const body = { status: { numberReady } };
-  return kube.patch(
-    DaemonSets,
-    { namespace: OWN, name: 'larder-proxy' },
-    { type: 'merge', subresource: 'status', body },
-  );
-}
+const exempt = (data) =>
+  kube.patch(ConfigMaps, { namespace: OWN, name: 'larder-exempt' }, { type: 'merge', body: { data } });
 
 async function newNamespace(labels = {}) {
   const namespace = `test-${count++}`;
@@ -129,16 +91,16 @@ test("a namespace's opt-out holds from its first pod", async () => {
 
 test('rewriting stops while no proxy is ready, and resumes', async () => {
   const { create } = await newNamespace();
-  await setReadyProxies(0);
+  await webhook.setProxy('settled', false);
   await expect.poll(async () => skipOf(await create('a.io/b'))).toMatch(/^NoHealthyProxy/);
-  await setReadyProxies(2);
+  await webhook.setProxy('settled', true);
   await expect.poll(async () => imageOf(await create('a.io/b'))).toBe('localhost:7439/a.io/b');
 });
 
 test('an owner that the operator has exempted is left upstream until the time given', async () => {
   const { create } = await newNamespace();
   const data = { now: new Date(Date.now() + 600_000).toISOString(), past: new Date(0).toISOString() };
-  await api.apply({ apiVersion: 'v1', kind: 'ConfigMap', metadata: { namespace: OWN, name: 'larder-exempt' }, data });
+  await exempt(data);
   const ownedBy = (uid) =>
     create('a.io/b', {
       metadata: { ownerReferences: [{ apiVersion: 'apps/v1', kind: 'ReplicaSet', name: 'a', uid }] },
@@ -159,30 +121,270 @@ test('a new image and an ephemeral container are rewritten', async () => {
   ]);
 });
 
-test('an operator that recreates a pod until its image is right gets there', async () => {
+test('an operator that recreates a pod until its image is right gets there, across a restart', async () => {
   const { create } = await newNamespace();
   const ownerReferences = [{ apiVersion: 'db.test/v1', kind: 'Cluster', name: 'db', uid: 'db-1', controller: true }];
   let pod = await create('a.io/db', { metadata: { ownerReferences } });
   let deletions = 0;
   for (; imageOf(pod) !== 'a.io/db' && deletions < 10; deletions++) {
     await kube.delete(Pods, pod.metadata);
+    if (deletions === 1) await webhook.restart();
     pod = await create('a.io/db', { metadata: { ownerReferences } });
   }
   expect([deletions, skipOf(pod)]).toEqual([3, expect.stringMatching(/^RecreateLoop/)]);
 });
 
-test('with the API server frozen, known credentials need no call, and new ones leave the pod upstream', async () => {
-  const { namespace, create } = await newNamespace();
-  await create('eu.reg.io/app', withCredential);
-  const admit = async (image) => (await review(address, podOf(image, withCredential), { namespace })).pod;
+test('with the API server frozen, the webhook answers in time and leaves the pod upstream', async () => {
+  const { namespace } = await newNamespace();
   onTestFinished(() => api.thaw());
-  // The watch may not have delivered the new Secret yet.
-  await expect
-    .poll(async () => {
-      api.freeze();
-      return imageOf(await admit('eu.reg.io/other').finally(() => api.thaw()));
-    })
-    .toBe('localhost:7439/eu.reg.io/other');
   api.freeze();
-  expect(skipOf(await admit('us.reg.io/app'))).toMatch(/^PullSecret/);
+  const { pod } = await review(webhook.address, podOf('us.reg.io/app'), { namespace });
+  expect([imageOf(pod), skipOf(pod)]).toEqual([
+    'us.reg.io/app',
+    expect.stringMatching(/^(DryRunFailed|NamespaceUnknown)/),
+  ]);
+});
+
+describe('the cache', () => {
+  test("is asked with the pod's own credential, and with the new one after a rotation", async () => {
+    const { namespace, create } = await newNamespace();
+    webhook.cacheStatus = (_, user) => (user === 'rotated' ? 200 : 401);
+    onTestFinished(() => void (webhook.cacheStatus = () => 200));
+    expect(skipOf(await create('eu.reg.io/rotating', withCredential))).toMatch(/^NodeIdentity/);
+
+    const auths = { 'eu.reg.io': { username: 'rotated', password: 'p' } };
+    const body = { stringData: { '.dockerconfigjson': JSON.stringify({ auths }) } };
+    await kube.patch(Secrets, { namespace, name: 'login' }, { type: 'merge', body });
+    await expect.poll(async () => skipOf(await create('eu.reg.io/rotating', withCredential))).toBeUndefined();
+    expect(skipOf(await create('eu.reg.io/rotating'))).toMatch(/^NodeIdentity/);
+  });
+
+  test('that does not answer leaves the pod upstream', async () => {
+    const { create } = await newNamespace();
+    webhook.cacheStatus = () => undefined;
+    onTestFinished(() => void (webhook.cacheStatus = () => 200));
+    expect(skipOf(await create('a.io/silent'))).toMatch(/^CacheUnreachable/);
+  });
+
+  test("is not relied on for a name that was loaded onto a node, whatever upstream's image is", async () => {
+    const { create } = await newNamespace();
+    const images = [['a.io/loaded:1'], ['a.io/pulled:1', `a.io/pulled@sha256:${'a'.repeat(64)}`]].map((names) => ({
+      names,
+    }));
+    await kube.patch(
+      Nodes,
+      { name: 'settled' },
+      { type: 'merge', subresource: 'status', body: { status: { images } } },
+    );
+    await expect.poll(async () => skipOf(await create('a.io/loaded:1'))).toMatch(/^Preloaded: the node settled/);
+    expect(skipOf(await create('a.io/pulled:1'))).toBeUndefined();
+  });
+});
+
+describe('admission', () => {
+  /** A namespace under a policy that is already in force, which `refused` shows. */
+  async function underPolicy(allowed: string, refused: string) {
+    const scene = await newNamespace();
+    await api.apply(...imagePolicy(scene.namespace, allowed));
+    const optedOut = { metadata: { labels: { 'larder.dev/caching': 'ignore' } } };
+    await waitFor('the policy', () =>
+      scene.create(refused, optedOut).then(
+        () => false,
+        () => true,
+      ),
+    );
+    return scene;
+  }
+
+  test('with an allow-list takes the pod unchanged, and no Secret is made', async () => {
+    const { create, derived } = await underPolicy("image.startsWith('eu.reg.io/')", 'b.io/x');
+    const pod = await create('eu.reg.io/app', withCredential);
+    expect([imageOf(pod), pod.spec.imagePullSecrets, await derived()]).toEqual([
+      'eu.reg.io/app',
+      [{ name: 'login' }],
+      undefined,
+    ]);
+    expect(skipOf(pod)).toMatch(/^AdmissionPolicy: .*image not allowed/);
+  });
+
+  test("with an allow-list that has the cache's names too takes the rewritten pod", async () => {
+    const { create } = await underPolicy("image.matches('^(localhost:7439/)?a.io/')", 'b.io/x');
+    expect(imageOf(await create('a.io/b'))).toBe('localhost:7439/a.io/b');
+  });
+
+  test('with a deny-list still refuses a banned image, in a new pod, an update and a debug container', async () => {
+    const { namespace, create } = await underPolicy("!image.startsWith('banned.io/')", 'banned.io/x');
+    await expect(create('banned.io/app')).rejects.toThrow('image not allowed');
+    const { metadata, spec } = await create('a.io/b');
+    expect(spec.containers[0].image).toBe('localhost:7439/a.io/b');
+    for (const args of [
+      ['set', 'image', `pod/${metadata.name}`, 'app=banned.io/app'],
+      ['debug', metadata.name, '--image=banned.io/tools', '--profile=general'],
+    ]) {
+      await expect(api.kubectl(['-n', namespace, ...args])).rejects.toThrow('image not allowed');
+    }
+  });
+
+  test("makes a handful of dry runs for a workload's 500 pods", async () => {
+    const { create } = await newNamespace();
+    const dryRuns = () => webhook.metric('larder_webhook_dry_runs_total');
+    const [before, started] = [await dryRuns(), performance.now()];
+    for (let batch = 0; batch < 25; batch++) {
+      const pods = Array.from({ length: 20 }, () => {
+        const volumes = [{ name: `kube-api-access-${String(count++).padStart(5, 'x')}`, emptyDir: {} }];
+        return create('a.io/many', { metadata: { name: undefined, generateName: 'web-' }, spec: { volumes } });
+      });
+      expect(new Set((await Promise.all(pods)).map(imageOf))).toEqual(new Set(['localhost:7439/a.io/many']));
+    }
+    // One pair for every 5 s that the pods took.
+    expect((await dryRuns()) - before).toBeLessThanOrEqual(2 * Math.ceil((performance.now() - started) / 5000));
+  });
+
+  test("does not let the webhook's account create a real pod, or change one that is on a node", async () => {
+    const { namespace, create } = await newNamespace();
+    const asWebhook = (...args) =>
+      api.kubectl(['-n', namespace, `--as=system:serviceaccount:${OWN}:larder-webhook`, ...args]);
+    expect(await asWebhook('run', 'trial', '--image=a.io/b', '--dry-run=server')).toContain('created');
+    await expect(asWebhook('run', 'real', '--image=a.io/b')).rejects.toThrow('only in dry runs');
+    const { metadata } = await create('a.io/b', { spec: { nodeName: 'settled' } });
+    await expect(asWebhook('set', 'image', `pod/${metadata.name}`, 'app=a.io/c')).rejects.toThrow('not on a node yet');
+  });
+
+  test('without dry runs grants no right to create pods, and the notes say what that means', async () => {
+    const { find, notes, config } = await render({ controllers: { webhook: { dryRuns: false } } });
+    const pods = find('ClusterRole', 'webhook').rules.find(({ resources }) => resources.includes('pods'));
+    expect([pods.verbs, config().webhook.dryRuns]).toEqual([['get', 'patch'], false]);
+    expect(notes).toContain('cannot check your admission policies');
+  });
+
+  test('on Kubernetes 1.29, which has no policy to confine it, grants no right to create pods', async () => {
+    const manifest = await run('helm', ['template', 'larder', chartDirectory, '--kube-version=1.29.0']);
+    expect(manifest).toContain('dryRuns: false');
+    expect(manifest).not.toMatch(/kind: ValidatingAdmissionPolicy|verbs: \[get, patch, create\]/);
+  });
+});
+
+describe('another mutating webhook', () => {
+  async function beside(name: string, mutate, more = {}) {
+    const scene = await newNamespace();
+    const seen = [];
+    const { url, caBundle } = await webhook.serve(mutatingWebhook(seen, mutate));
+    const selector = { matchLabels: { 'kubernetes.io/metadata.name': scene.namespace } };
+    const rules = [{ apiGroups: [''], apiVersions: ['v1'], resources: ['pods'], operations: ['CREATE'] }];
+    const fields = { admissionReviewVersions: ['v1'], sideEffects: 'None', namespaceSelector: selector, rules };
+    await api.apply({
+      apiVersion: 'admissionregistration.k8s.io/v1',
+      kind: 'MutatingWebhookConfiguration',
+      metadata: { name: `${name}-${scene.namespace}` },
+      webhooks: [{ name: 'other.webhook.test', clientConfig: { url, caBundle }, ...fields, ...more }],
+    });
+    await waitFor('the other webhook', async () => (await scene.create('a.io/first')) && seen.length > 0);
+    seen.length = 0;
+    return { ...scene, seen };
+  }
+  const setImage = (value) => [{ op: 'replace', path: '/spec/containers/0/image', value }];
+
+  test('sees the original image, and fills in its placeholder first', async () => {
+    const { create, seen } = await beside('vault', (pod) => (imageOf(pod) === 'auto' ? setImage('mesh.io/proxy') : []));
+    expect(imageOf(await create('auto'))).toBe('localhost:7439/mesh.io/proxy');
+    expect(seen.filter(({ dryRun }) => !dryRun).map(({ object }) => imageOf(object))).toEqual(['auto']);
+  });
+
+  test("that would mangle the cache's name keeps the pod upstream", async () => {
+    const prepend = (pod) => (imageOf(pod).startsWith('corp.io/') ? [] : setImage(`corp.io/${imageOf(pod)}`));
+    const { create } = await beside('kyverno', prepend, { reinvocationPolicy: 'IfNeeded' });
+    const pod = await create('a.io/b');
+    expect([imageOf(pod), skipOf(pod)]).toEqual([
+      'corp.io/a.io/b',
+      expect.stringContaining('another webhook would change'),
+    ]);
+  });
+
+  test.each(['earlier', 'zzzz-later'])('that always adds a sidecar has it rewritten too (%s)', async (name) => {
+    const sidecar = { name: 'sidecar', image: 'mesh.io/proxy' };
+    const { create } = await beside(name, () => [{ op: 'add', path: '/spec/containers/-', value: sidecar }]);
+    const { spec } = await create('a.io/b');
+    expect(spec.containers.map(({ image }) => image)).toEqual([
+      'localhost:7439/a.io/b',
+      'localhost:7439/mesh.io/proxy',
+    ]);
+  });
+});
+
+describe('a binding', () => {
+  async function bind({ metadata }, node: string) {
+    const binding = { apiVersion: 'v1', kind: 'Binding', metadata: { name: metadata.name }, target: { name: node } };
+    const path = `/api/v1/namespaces/${metadata.namespace}/pods/${metadata.name}/binding`;
+    await api.kubectl(['create', '--raw', path, '-f', '-'], JSON.stringify(binding));
+    return kube.get(Pods, metadata);
+  }
+
+  test('to a new node waits for its proxy, and is restored if the proxy does not start', async () => {
+    const { create } = await newNamespace();
+    await Promise.all(['late', 'broken'].map((node) => webhook.setProxy(node, false)));
+    const optedOut = { metadata: { labels: { 'larder.dev/caching': 'ignore' } } };
+    const [waiting, abandoned, plain] = await Promise.all([
+      create('a.io/b'),
+      create('a.io/b'),
+      create('a.io/b', optedOut),
+    ]);
+    const bound = Promise.all([bind(waiting, 'late'), bind(abandoned, 'broken')]);
+    expect((await bind(plain, 'late')).spec.nodeName).toBe('late');
+    expect(skipOf(await create('a.io/b', { spec: { nodeName: 'late' } }))).toMatch(/^NoHealthyProxy: the node late/);
+    expect((await kube.get(Pods, waiting.metadata)).spec.nodeName).toBeUndefined();
+
+    await webhook.setProxy('late', true);
+    const [held, restored] = await bound;
+    expect([held.spec.nodeName, imageOf(held)]).toEqual(['late', 'localhost:7439/a.io/b']);
+    expect([restored.spec.nodeName, imageOf(restored)]).toEqual(['broken', 'a.io/b']);
+    expect(restored.metadata.annotations).toEqual({ 'larder.dev/skipped': expect.stringContaining('NoHealthyProxy') });
+  });
+
+  test('to a node that runs no proxy restores the pod', async () => {
+    const { create } = await newNamespace();
+    await kube.create(Nodes, { metadata: { name: 'virtual', labels: { type: 'virtual-kubelet' } } });
+    expect(imageOf(await bind(await create('a.io/b'), 'virtual'))).toBe('a.io/b');
+  });
+
+  test('to a node whose runtime could not reach its proxy restores the pod', async () => {
+    const { create } = await newNamespace();
+    const since = await webhook.setProxy('firewalled', true);
+    await exempt({ [exemptionKey.proxy('firewalled', since)]: '2999-01-01T00:00:00Z firewalled' });
+    await expect
+      .poll(async () => skipOf(await create('a.io/b', { spec: { nodeName: 'firewalled' } })))
+      .toContain('could not connect');
+    expect(imageOf(await bind(await create('a.io/b'), 'firewalled'))).toBe('a.io/b');
+  });
+});
+
+test('the registration applies again after AKS and the operator have changed it', async () => {
+  const { find } = await render();
+  const registration = { ...find('MutatingWebhookConfiguration', 'webhook'), metadata: { name: 'upgraded' } };
+  // This copy is never called, as its Service does not exist.
+  for (const each of registration.webhooks) each.rules = [];
+  const apply = () =>
+    api.kubectl(['apply', '--server-side', '--field-manager=helm', '-f', '-'], JSON.stringify(registration));
+  await apply();
+  const matchExpressions = [{ key: 'control-plane', operator: 'NotIn', values: ['true'] }];
+  const webhooks = registration.webhooks.map(({ name }) => ({
+    name,
+    namespaceSelector: { matchExpressions },
+    matchConditions: [{ name: 'node', expression: 'false' }],
+  }));
+  const target = 'mutatingwebhookconfiguration/upgraded';
+  await api.kubectl(['patch', target, '--field-manager=admissionsenforcer', '-p', JSON.stringify({ webhooks })]);
+  await apply();
+  const after = JSON.parse(await api.kubectl(['get', target, '-o', 'json'])).webhooks[1];
+  expect(after.namespaceSelector).toEqual({ matchExpressions });
+  expect(after.matchConditions).toContainEqual({ name: 'node', expression: 'false' });
+});
+
+test("on the host's network, it has its own ports and never needs a spare one", async () => {
+  const { find, pod } = await render({ controllers: { webhook: { hostNetwork: true, port: 10260 } } });
+  const deployment = find('Deployment', 'webhook');
+  await api.kubectl(['create', '--dry-run=server', '--validate=strict', '-f', '-'], JSON.stringify(deployment));
+  const { hostNetwork, containers } = pod('webhook');
+  expect([hostNetwork, deployment.spec.strategy.rollingUpdate.maxSurge]).toEqual([true, 0]);
+  expect(containers[0].args).toEqual(expect.arrayContaining(['--port=10260', '--admin-port=9444']));
+  expect(containers[0].ports.map(({ containerPort }) => containerPort)).toEqual([10260, 9444]);
 });

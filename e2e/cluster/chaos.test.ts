@@ -1,10 +1,14 @@
 /**
  * Rounds of pod starts, each under faults drawn from the seed. A round leaves every image a source, and its pods must
- * start while its faults last. FULL=1 runs the long form, and SEED=N another draw.
+ * start while its faults last. Beside ordinary pods, a round has one under a registry allow-list, one that only its
+ * node has the credential for, and in every third round one for a node that joins. FULL=1 runs the long form, and SEED=N another draw.
  */
-import { setTimeout as sleep } from 'node:timers/promises';
+
 import * as fc from 'fast-check';
 import { beforeAll } from 'vitest';
+import { sleep } from '../../lib/async/sleep.ts';
+import { uniqueName } from '../support/cluster/namespace.ts';
+import { enforceImagePolicy, failedPulls, giveNodeCredential, schedule } from '../support/cluster/pod-starts.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import { faults } from '../support/cluster/upstream.ts';
 import { cutOffApiServer, cutOffCache, freeze, kill, reachesCache } from '../support/faults/parts.ts';
@@ -13,6 +17,7 @@ import { installForFaults } from '../support/faults/release.ts';
 
 const [ROUNDS, IMAGES] = process.env.FULL ? [20, 5] : [3, 3];
 const NODES = ['node1', 'node2'];
+const JOIN_EVERY = 3;
 
 /** Each takes a node and the round's registry, and gives what ends the fault. */
 const OUTAGES = {
@@ -56,9 +61,25 @@ const plan = fc.record({
   delayMs: fc.integer({ min: 0, max: 2000 }),
 });
 
+const NODE_CREDENTIAL = { username: 'node', password: 'only-on-the-node' };
+const MAX_SCHEDULING_SECONDS = 10;
+
 beforeAll(() => installForFaults(shared));
 
-async function playRound({ names: [first, second], node, delayMs }, { cluster, namespace }) {
+/** Pods that Larder must leave alone. Their registries stay up, so any failed pull or refusal would be Larder's doing. */
+async function setUpBystanders(cluster) {
+  const [open, guarded, strict] = await Promise.all([
+    cluster.upstream(),
+    cluster.upstream({ credentials: [NODE_CREDENTIAL] }),
+    cluster.namespace(),
+  ]);
+  const made = new AsyncDisposableStack();
+  made.use(await enforceImagePolicy(cluster, strict, `image.startsWith('${open.host}/')`, 'other.test/app'));
+  for (const node of NODES) made.use(await giveNodeCredential(cluster.node(node), guarded.host, NODE_CREDENTIAL));
+  return Object.assign(made, { open, guarded, strict });
+}
+
+async function playRound({ names: [first, second], node, delayMs }, { cluster, namespace, bystanders, joins }) {
   const upstream = await cluster.upstream();
   // Without an outage, every other image is new to the store.
   const isStored = (index) => first in OUTAGES || index % 2 === 0;
@@ -67,10 +88,23 @@ async function playRound({ names: [first, second], node, delayMs }, { cluster, n
       isStored(index) ? storedImage({ cluster, namespace, upstream }) : upstream.push(`cold:${index}`),
     ),
   );
-  const start = async (image, on) => {
+  const [allowed, guarded] = await Promise.all(
+    [bystanders.open, bystanders.guarded].map((registry) => registry.push(`${uniqueName('app')}:1`)),
+  );
+  const start = async (image, on, where = namespace) => {
     const began = performance.now();
-    const pod = await namespace.runPod(image.name, { node: on });
+    const scheduled = await schedule(where, image.name, on);
+    const pod = await where.ready(scheduled.pod);
+    const failures = [allowed, guarded].includes(image) ? await failedPulls(where, pod) : [];
+    const late = NODES.includes(on) && scheduled.seconds > MAX_SCHEDULING_SECONDS;
+    if (failures.length > 0) throw new Error(`${image.name} on ${on}: ${failures.join()}`);
+    if (late) throw new Error(`${image.name} took ${scheduled.seconds} s to be scheduled on ${on}`);
     return { image, pod, seconds: (performance.now() - began) / 1000 };
+  };
+  let joined;
+  const startOnNewNode = async () => {
+    const joining = cluster.addNode().then((added) => (joined = added));
+    return (await Promise.all([start(images[0], 'node3'), joining]))[0];
   };
 
   await using ending = new AsyncDisposableStack();
@@ -79,13 +113,22 @@ async function playRound({ names: [first, second], node, delayMs }, { cluster, n
     if (undo) ending.defer(undo);
   };
   await inflict(first);
-  const starts = Promise.allSettled(images.flatMap((image) => NODES.map((on) => start(image, on))));
+  const starts = Promise.allSettled([
+    ...images.flatMap((image) => NODES.map((on) => start(image, on))),
+    start(allowed, node, bystanders.strict),
+    start(guarded, node),
+    ...(joins ? [startOnNewNode()] : []),
+  ]);
   await sleep(delayMs);
   await inflict(second);
   const results = await starts;
   await ending.disposeAsync();
 
-  await Promise.all([namespace.kubectl(['delete', 'pods', '--all', '--wait=false']), cluster.larder.ready()]);
+  if (joined) await cluster.removeNode(joined);
+  const emptying = [namespace, bystanders.strict].map((each) =>
+    each.kubectl(['delete', 'pods', '--all', '--wait=false']),
+  );
+  await Promise.all([...emptying, cluster.larder.ready()]);
   await Promise.all([...NODES.map((name) => reachesCache(cluster, name)), upstream.close()]);
   return results;
 }
@@ -96,9 +139,10 @@ test('every pod starts, with the right digest', { timeout: ROUNDS * 180_000 }, a
   expect,
 }) => {
   const started = [];
-  for (const round of await fc.sample(plan, { numRuns: ROUNDS, unbiased: true })) {
+  await using bystanders = await setUpBystanders(cluster);
+  for (const [index, round] of (await fc.sample(plan, { numRuns: ROUNDS, unbiased: true })).entries()) {
     const title = `${round.names.join(', then ')} (${round.node}, ${round.delayMs} ms)`;
-    const results = await playRound(round, { cluster, namespace });
+    const results = await playRound(round, { cluster, namespace, bystanders, joins: index % JOIN_EVERY === 0 });
     expect(
       results.flatMap(({ reason }) => reason?.message ?? []),
       title,
@@ -112,7 +156,7 @@ test('every pod starts, with the right digest', { timeout: ROUNDS * 180_000 }, a
     started.push(...values);
   }
 
-  expect(started).toHaveLength(ROUNDS * IMAGES * NODES.length);
+  expect(started).toHaveLength(ROUNDS * (IMAGES * NODES.length + 2) + Math.ceil(ROUNDS / JOIN_EVERY));
   const seconds = started.map((it) => it.seconds).sort((a, b) => a - b);
   console.info({
     pods: started.length,

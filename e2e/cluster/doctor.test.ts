@@ -106,10 +106,13 @@ test('a network plugin that maps no loopback host port', async ({ cluster, names
       .toMatchObject({ route: 'restored', causes: [{ reason: 'LoopbackHostPort' }] });
     expect(await findings('node2')).toEqual(['proxy failed LoopbackHostPort']);
     expect(await findings('node1')).toEqual([]);
+    const next = await namespace.runPod((await upstream.push('next:1')).name, { node: 'node2' });
+    expect(await namespace.events(next)).not.toContainEqual(expect.stringMatching(/^Failed:/));
   } finally {
     await rule('-D');
   }
-  await namespace.runPod(image.name, { node: 'node2' });
+  // The restore has exempted the node from rewriting, so this pod names the proxy itself.
+  await namespace.runPod(`localhost:7439/${image.name}`, { node: 'node2' });
   await expect.poll(() => findings('node2'), SLOWLY).toEqual([]);
 });
 

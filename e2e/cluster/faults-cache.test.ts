@@ -7,6 +7,7 @@ import {
   digestOf,
   expectCleanPull,
   expectCleanStart,
+  expectProxyPull,
   layerOf,
   receiving,
   storedImage,
@@ -30,10 +31,10 @@ describe('pods pull from upstream, and afterwards from the store again, when', (
     const [stored, later, cold] = await Promise.all([storedImage(scene), storedImage(scene), upstream.push()]);
     const undo = await inflict();
     onTestFinished(undo);
-    await Promise.all([stored, cold].map((image) => expectCleanPull(namespace, image)));
+    await Promise.all([stored, cold].map((image) => expectProxyPull(namespace, image)));
 
     await undo();
-    await Promise.all([reachesCache(cluster, 'node2'), cluster.larder.cached(cold.name)]);
+    await Promise.all([reachesCache(cluster, 'node2'), cluster.larder.cached(cold.name), cluster.larder.ready()]);
     upstream.stop();
     await expectCleanPull(namespace, later);
   });

@@ -4,9 +4,10 @@ import { beforeAll } from 'vitest';
 import { secretData, secretText } from '../../lib/kube/objects.ts';
 import { Secrets } from '../../lib/kube/resources.ts';
 import { uniqueName } from '../support/cluster/namespace.ts';
+import { failedPulls, schedule } from '../support/cluster/pod-starts.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import { cutOffApiServer, freeze, kill, podsOf, reachesCache } from '../support/faults/parts.ts';
-import { digestOf, expectCleanPull, imageOf, storedImage } from '../support/faults/pulls.ts';
+import { digestOf, expectCleanPull, expectProxyPull, imageOf, storedImage } from '../support/faults/pulls.ts';
 import { installForFaults } from '../support/faults/release.ts';
 import { waitFor } from '../support/wait.ts';
 
@@ -28,7 +29,7 @@ test('without the API server, and so without an operator, the proxy and the cach
   onTestFinished(reconnect);
   const restarts = await Promise.all([kill(cluster, 'cache'), kill(cluster, 'proxy', 'node2')]);
   await Promise.all(restarts.map((restarted) => restarted()));
-  await Promise.all([stored, cold].map((image) => expectCleanPull(namespace, image)));
+  await Promise.all([stored, cold].map((image) => expectProxyPull(namespace, image)));
   expect(await larder.cachedImage(cold.name)).toBeUndefined();
 
   await reconnect();
@@ -36,19 +37,21 @@ test('without the API server, and so without an operator, the proxy and the cach
   await larder.ready();
 });
 
-test('with the webhook frozen, a pod is admitted as it is, and its image is cached', async ({
-  namespace,
-  upstream,
-  expect,
-  onTestFinished,
-}) => {
+test.for([
+  ['webhook', false],
+  ['cache', false],
+  ['operator', true],
+])('with the %s frozen, a pod is scheduled within 10 s and pulls at once', async ([component, rewritten], scene) => {
+  const { namespace, upstream, expect, onTestFinished } = scene;
   const image = await upstream.push();
-  const thaw = await freeze(shared, 'webhook');
+  const thaw = await freeze(shared, component);
   onTestFinished(thaw);
-  const created = await namespace.createPod(image.name);
+  const { pod: scheduled, seconds } = await schedule(namespace, image.name, 'node2');
   await thaw();
-  const pod = await namespace.ready(created);
-  expect([imageOf(pod), digestOf(pod)]).toEqual([image.name, image.digest]);
+  expect(seconds).toBeLessThan(10);
+  const pod = await namespace.ready(scheduled);
+  expect([imageOf(pod) !== image.name, digestOf(pod)]).toEqual([rewritten, image.digest]);
+  expect(await failedPulls(namespace, pod)).toEqual([]);
   await Promise.all([larder.cached(image.name), larder.ready()]);
 });
 

@@ -1,12 +1,14 @@
 import { beforeAll, describe } from 'vitest';
 import { Events, Pods } from '../../lib/kube/resources.ts';
 import { isReady } from '../support/cluster/namespace.ts';
+import { failedPulls, schedule } from '../support/cluster/pod-starts.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import { freeze, kill, removeProxy } from '../support/faults/parts.ts';
 import {
   digestOf,
   expectCleanPull,
   expectCleanStart,
+  expectProxyPull,
   imageOf,
   receiving,
   storedImage,
@@ -30,14 +32,19 @@ test('on a node with no proxy, a waiting container gets its image back, once', a
   const running = await namespace.runPod(old.name, { node: 'node2' });
   onTestFinished(await removeProxy(shared, 'node2'));
 
+  // The webhook rewrites nothing for this node, so the pod names the proxy itself.
   // Its first container has its image already, and is running when the second is rescued.
-  const containers = [old, image].map(({ name }, index) => ({ name: `c${index}`, image: name }));
+  const containers = [old, image].map(({ name }, index) => ({ name: `c${index}`, image: `localhost:7439/${name}` }));
   const pod = await namespace.createPod('', { node: 'node2', spec: { containers } });
   const images = ({ spec }) => spec.containers.map((container) => container.image);
-  expect(images(pod)).toEqual([old, image].map(({ name }) => `localhost:7439/${name}`));
   await namespace.until(pod, (now) => images(now)[1] === image.name, PROMISED);
   await namespace.ready(pod);
   await expect.poll(() => namespace.events(pod)).toContainEqual(expect.stringMatching(/^ImageRestored: c1 /));
+  const { pod: scheduled } = await schedule(namespace, image.name, 'node2');
+  expect([imageOf(scheduled), await failedPulls(namespace, await namespace.ready(scheduled))]).toEqual([
+    image.name,
+    [],
+  ]);
   await cluster.larder.cached(image.name);
 
   const edit = { type: 'merge', body: { spec: { activeDeadlineSeconds: 3600 } } } as const;
@@ -62,7 +69,9 @@ describe.concurrent('on one node', () => {
     const [image, node] = await Promise.all([storedImage({ cluster, namespace, upstream }), cluster.addNode()]);
     upstream.stop();
     const startProxy = await removeProxy(cluster, node.name);
-    const pod = await namespace.createPod(image.name, { node: node.name });
+    const pod = await namespace.createPod(`localhost:7439/${image.name}`, { node: node.name });
+    const unchanged = await namespace.createPod(image.name, { node: node.name });
+    expect(imageOf(unchanged)).toBe(image.name);
     // After its third try, the kubelet backs off for 40 s.
     await waitFor('three failed pulls', async () => {
       const fieldSelector = `involvedObject.name=${pod.metadata.name},reason=Failed`;
@@ -72,7 +81,8 @@ describe.concurrent('on one node', () => {
     await startProxy();
     expect(digestOf(await namespace.ready(pod))).toBe(image.digest);
     await expect.poll(() => namespace.events(pod)).toContainEqual(expect.stringMatching(/^PullRetried/));
-    await namespace.deletePod(pod);
+    expect(imageOf(await namespace.ready(unchanged))).toMatch(`localhost:7439/${image.name}`);
+    await Promise.all([pod, unchanged].map((each) => namespace.deletePod(each)));
   });
 });
 
@@ -115,7 +125,7 @@ test('the proxies and the cache are rolled during pulls', async ({ cluster, name
   const deadline = performance.now() + 90_000;
   for (let round = 0; (await staying()).some((uid) => old.has(uid)); round++) {
     expect(performance.now(), 'the rollout has stalled').toBeLessThan(deadline);
-    await expectCleanPull(namespace, await upstream.push(`meanwhile:${round}`), nodes[round % 2]);
+    await expectProxyPull(namespace, await upstream.push(`meanwhile:${round}`), nodes[round % 2]);
   }
   download.release();
   await Promise.all(pods.map((pod) => expectCleanStart(namespace, pod, image)));

@@ -11,6 +11,7 @@ import {
   conditionsOf,
   digestOf,
   expectCleanPull,
+  expectProxyPull,
   imageOf,
   layerOf,
   receiving,
@@ -100,7 +101,7 @@ describe.concurrent('a download', () => {
     await expect.poll(async () => (await conditionsOf(cluster, image)).Ready).toMatch(/^False (?!Pulling)/);
 
     upstream.fault = undefined;
-    await expectCleanPull(namespace, image);
+    await expectProxyPull(namespace, image);
     await cluster.larder.cached(image.name);
     expect(await new Disk(cluster).holds(layerOf(image))).toBe(true);
   });

@@ -162,7 +162,8 @@ describe('a first pull succeeds', () => {
     await cluster.larder.scale('cache', 0);
     const image = await upstream.push();
     const pod = await namespace.runPod(image.name);
-    expect([imageOf(pod), digestOf(pod)]).toEqual([viaProxy(image.name), image.digest]);
+    expect([imageOf(pod), digestOf(pod)]).toEqual([image.name, image.digest]);
+    expect(pod.metadata.annotations['larder.dev/skipped']).toContain('CacheUnreachable');
     await cluster.larder.scale('cache', 1);
     expect((await cluster.larder.cached(image.name)).status.digest).toBe(image.digest);
   });

@@ -30,8 +30,8 @@ async function startsAtOnce(expect, namespace: TestNamespace, image: PushedImage
 
 /** Gives a pod once its pull through Larder has failed, and the operator has done what it can for it. */
 async function isRefused(expect, namespace: TestNamespace, image: PushedImage, options) {
-  const pod = await namespace.createPod(image.name, options);
-  expect(imageOf(pod)).toBe(viaProxy(image));
+  // The webhook would not rewrite a pod that the cache refuses, so this one names the proxy itself.
+  const pod = await namespace.createPod(viaProxy(image), options);
   await waitFor('the operator to look at the pod', async () =>
     (await namespace.events(pod)).some((event) => /^(ImageRestored|WaitingForCache|PullRetried):/.test(event)),
   );
@@ -281,10 +281,11 @@ describe.concurrent('a private image', () => {
     await node.run(['sh', '-c', 'mkdir -p "$0" && cat > "$0/hosts.toml"', directory], hosts);
     onTestFinished(() => node.run(['rm', '-r', directory]).then(() => undefined));
 
-    const pod = await namespace.createPod(image.name, { node: node.name });
-    expect(imageOf(pod)).toBe(viaProxy(image));
-    expect(imageOf(await namespace.ready(pod))).toBe(image.name);
-    await expect.poll(() => namespace.events(pod)).toContainEqual(expect.stringMatching(/^ImageRestored:/));
+    const pullSecrets = [await namespace.pullSecret('unrelated', 'other.test', BOB)];
+    const pod = await namespace.runPod(image.name, { node: node.name, pullSecrets });
+    expect(imageOf(pod)).toBe(image.name);
+    expect(pod.metadata.annotations['larder.dev/skipped']).toContain('NodeIdentity');
+    expect(await namespace.events(pod)).not.toContainEqual(expect.stringMatching(/^Failed:/));
   });
 });
 

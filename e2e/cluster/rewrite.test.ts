@@ -39,6 +39,8 @@ describe('with caching', () => {
   });
 
   test('being called again changes nothing that was already rewritten', async ({ cluster, namespace }) => {
+    const mirror = await cluster.upstream({ host: 'mirror.test' });
+    await Promise.all(['app', 'mesh'].map((name) => mirror.push(`gone.test/${name}:1`)));
     await using injector = await injectSidecar(cluster, namespace, 'gone.test/mesh:1');
     const args = ['run', 'web', '--image=gone.test/app:1', '--dry-run=server', '-o', 'json'];
     const [app, mesh] = ['app', 'mesh'].map((name) => `localhost:7439/mirror.test/gone.test/${name}:1`);

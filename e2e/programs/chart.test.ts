@@ -30,7 +30,7 @@ describe.each(Object.entries(variants))('%s', (_, values) => {
       '-n',
       'larder-system',
       '--skip-tests',
-      '--kube-version=1.29.0',
+      '--kube-version=1.30.0',
       '-f',
       '-',
     ];

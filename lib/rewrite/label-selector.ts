@@ -11,7 +11,7 @@ export interface LabelSelector {
   readonly matchExpressions?: readonly Requirement[];
 }
 
-/** As Kubernetes matches: an empty selector takes everything. An unknown operator takes nothing. */
+/** Matches as Kubernetes does: an empty selector matches everything, and an unknown operator matches nothing. */
 export function matchesSelector(selector: LabelSelector, labels: Labels = {}): boolean {
   return (
     Object.entries(selector.matchLabels ?? {}).every(([key, value]) => labels[key] === value) &&

@@ -11,9 +11,11 @@ export const IGNORE_CONTAINERS_ANNOTATION = 'larder.dev/ignore-containers';
 export const ORIGINAL_IMAGES_ANNOTATION = 'larder.dev/original-images';
 /** JSON: why each image that is not cached was skipped, by `PodImage.key`, as `Reason: explanation`. */
 export const SKIPPED_ANNOTATION = 'larder.dev/skipped';
-/** JSON list of the containers that got their upstream image back. They are never rewritten again. */
+/** JSON list of the containers that got their upstream image back. The webhook never rewrites them again. */
 export const RESTORED_ANNOTATION = 'larder.dev/restored';
-/** The kubelet's mark on the copy of a static pod. */
+/** JSON list of the containers that got the cache's name after a failed pull, with one entry for each time. */
+export const RESCUED_ANNOTATION = 'larder.dev/rescued';
+/** The kubelet puts this on the API server's copy of a static pod. */
 export const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
 
 /** On each pull secret that Larder made: `derived` or `shared`. No Secret without it is ever written. */
@@ -23,7 +25,7 @@ export const SOURCE_SECRET_ANNOTATION = 'larder.dev/source';
 /** On a derived secret: the registries that its source's globs were expanded for, with commas between. */
 export const REGISTRIES_ANNOTATION = 'larder.dev/registries';
 
-/** Reads a JSON map of texts. Anyone may write an annotation, so whatever has another shape is passed over. */
+/** Reads a JSON map of strings. Anyone may write an annotation, so values of any other shape are ignored. */
 export function readByImage(pod: Pod, annotation: string): Map<string, string> {
   const value = readJson(pod, annotation);
   const entries = typeof value === 'object' && value !== null && !Array.isArray(value) ? Object.entries(value) : [];
@@ -31,7 +33,15 @@ export function readByImage(pod: Pod, annotation: string): Map<string, string> {
 }
 
 export function restoredContainers(pod: Pod): string[] {
-  const value = readJson(pod, RESTORED_ANNOTATION);
+  return readList(pod, RESTORED_ANNOTATION);
+}
+
+export function rescuedContainers(pod: Pod): string[] {
+  return readList(pod, RESCUED_ANNOTATION);
+}
+
+function readList(pod: Pod, annotation: string): string[] {
+  const value = readJson(pod, annotation);
   return Array.isArray(value) ? value.filter((name) => typeof name === 'string') : [];
 }
 

@@ -2,6 +2,7 @@ export type Labels = Readonly<Record<string, string>>;
 
 export interface Metadata {
   readonly name?: string;
+  readonly generateName?: string;
   readonly namespace?: string;
   readonly labels?: Labels;
   readonly annotations?: Labels;
@@ -21,6 +22,7 @@ export interface PodSpec {
   readonly volumes?: readonly { name: string; image?: { reference?: string; pullPolicy?: string } }[];
   readonly imagePullSecrets?: readonly { name?: string }[];
   readonly hostNetwork?: boolean;
+  readonly nodeName?: string;
   readonly priorityClassName?: string;
   readonly os?: { readonly name: string };
   readonly nodeSelector?: Labels;

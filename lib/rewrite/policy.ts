@@ -3,9 +3,17 @@ import { fromProxyReference, toProxyReference } from '../oci/cache-name.ts';
 import { isAllowed, matchesName } from '../oci/name-pattern.ts';
 import { canonicalImage, InvalidReferenceError, parseReference, type Reference } from '../oci/reference.ts';
 import { type LabelSelector, matchesSelector } from './label-selector.ts';
-import { CACHING_LABEL, IGNORE_CONTAINERS_ANNOTATION, KUIK_CACHING_LABEL, MIRROR_POD_ANNOTATION } from './markers.ts';
+import { MIRROR_POD_ANNOTATION } from './markers.ts';
 import { type Labels, type Pod, type PodImage, podImages } from './pod.ts';
-import { sourceSecretNames } from './pull-secret.ts';
+import {
+  ignoredNamespace,
+  insistsOnCaching,
+  isPlaceholder,
+  optOut,
+  recreatingOwner,
+  systemPod,
+  windowsPod,
+} from './pod-checks.ts';
 import { type RuleSettings, Rules } from './rules.ts';
 import { type Skip, skip } from './skip.ts';
 
@@ -26,66 +34,68 @@ export interface PolicySettings {
     readonly logins: readonly { readonly match: string; readonly namespaceSelector?: LabelSelector }[];
   };
   readonly proxy: { readonly port: number; readonly mode: string; readonly mirrorRegistries: readonly string[] };
-  readonly operator: { readonly secretAccess: boolean };
+  readonly operator: { readonly secretAccess: boolean; readonly rescueFromCache: boolean };
 }
 
-export type Verdict = { readonly reference: Reference } | Skip;
+export type CacheDecision = { readonly reference: Reference } | Skip;
 
 export interface KeptImage extends PodImage {
   /** The image upstream. */
   readonly reference: Reference;
 }
 
-const SYSTEM_PRIORITIES = new Set(['system-node-critical', 'system-cluster-critical']);
-const PRIVATE_ECR = /^\d{12}\.dkr[.-]ecr(?:-fips)?\./;
 const LOOPBACK = /^(?:(?:.+\.)?localhost|127(?:\.\d+){3}|0\.0\.0\.0|\[::1?\])(?::\d+)?$/;
 
 /** Says which images are cached, and why the others are not. It is pure, so the webhook and the operator agree. */
 export class CachingPolicy {
-  /** `localhost:7439`. */
+  /** The proxy's host and port in image names, such as `localhost:7439`. */
   readonly proxy: string;
   readonly rules: Rules;
   readonly #settings: PolicySettings;
-  readonly #ignoredNamespaces: ReadonlySet<string>;
+  readonly #ignoredNamespaces: readonly string[];
+  readonly #systemNamespaces: readonly string[];
   readonly #ignored: Regexp[];
   readonly #accepted: Regexp[];
 
-  /** A webhook that stands in for another tool has no namespace of its own, and spares none that it is called for. */
+  /** Without `ownNamespace`, as under `larder as`, kube-system is treated like any other namespace. */
   constructor(settings: PolicySettings, ownNamespace?: string) {
-    const reserved = ownNamespace === undefined ? [] : ['kube-system', ownNamespace];
     this.proxy = `localhost:${settings.proxy.port}`;
     this.rules = new Rules(settings.rewrite);
     this.#settings = settings;
-    this.#ignoredNamespaces = new Set([...reserved, ...settings.webhook.ignoredNamespaces]);
+    this.#ignoredNamespaces = settings.webhook.ignoredNamespaces.concat(ownNamespace ?? []);
+    this.#systemNamespaces = ownNamespace === undefined ? [] : ['kube-system'];
     this.#ignored = settings.webhook.ignoredImages.map(compileRegexp);
     this.#accepted = settings.webhook.acceptedImages.map(compileRegexp);
   }
 
-  /** Why a pod is beyond Larder's reach: neither rules nor caching apply to it. */
-  exclusion({ metadata = {} }: Pod): Skip | undefined {
-    const { namespace = '', annotations = {}, labels } = metadata;
-    const { objectSelector } = this.#settings.webhook;
-    if (MIRROR_POD_ANNOTATION in annotations) return skip('MirrorPod', 'the kubelet runs this pod from a file');
-    if (this.#ignoredNamespaces.has(namespace)) {
-      return skip('IgnoredNamespace', `the namespace ${namespace} is left alone`);
-    }
-    if (!matchesSelector(objectSelector, labels)) return skip('NotSelected', 'the pod does not match objectSelector');
-    return undefined;
+  /** Why the webhook applies neither rules nor caching to a pod. */
+  exclusion(pod: Pod): Skip | undefined {
+    return this.#outOfScope(pod) ?? ignoredNamespace(pod, this.#systemNamespaces);
   }
 
-  /** Judges an image that names its upstream, after the rules. `pod.metadata.namespace` must be set. */
-  judge(pod: Pod, image: PodImage, namespaceLabels: Labels = {}): Verdict {
-    const verdict =
+  /** Decides whether the webhook may rewrite an image, as it is after the rules. `pod.metadata.namespace` must be set. */
+  judge(pod: Pod, image: PodImage, namespaceLabels: Labels = {}): CacheDecision {
+    return (
       this.exclusion(pod) ??
       optOut(pod, image, namespaceLabels) ??
       windowsPod(pod) ??
       this.#unsafeToRewrite(pod) ??
-      this.#unfitPullPolicy(image) ??
-      this.#judgeName(image.image);
-    if ('reason' in verdict || !this.#needsNodeIdentity(pod, verdict.reference, namespaceLabels)) return verdict;
-    return skip(
-      'NodeIdentity',
-      "only the node's own identity can pull it: no pull secret or shared credential applies",
+      this.#judgeImage(image)
+    );
+  }
+
+  /**
+   * Decides whether an image may get the cache's name after its pull has failed. Such a pod has nothing left to lose,
+   * so this also allows system pods and kube-system. Opt-outs hold, as does an owner that would undo the change.
+   */
+  judgeRescue(pod: Pod, image: PodImage, namespaceLabels: Labels = {}): CacheDecision {
+    if (!this.#settings.operator.rescueFromCache) return skip('OptedOut', 'operator.rescueFromCache is off');
+    return (
+      this.#outOfScope(pod) ??
+      optOut(pod, image, namespaceLabels) ??
+      windowsPod(pod) ??
+      this.#needsOwnName(pod) ??
+      this.#judgeImage(image)
     );
   }
 
@@ -101,43 +111,56 @@ export class CachingPolicy {
     );
   }
 
-  /** What to keep for a pod that exists: images that point at the proxy, and those that would if it were made now. */
+  /** The images to store for a pod: those that point at the proxy, and those that a rewrite or a rescue could. */
   imagesToKeep(pod: Pod, namespaceLabels?: Labels): KeptImage[] {
     return podImages(pod).flatMap((image) => this.#keep(pod, image, namespaceLabels));
   }
 
-  /** What to keep for a pod that has yet to pass the rules, such as one from `podOfWorkload`. */
+  /** The same for a pod that has yet to pass the rules, such as one from `podOfWorkload`. */
   templateImagesToKeep(pod: Pod, namespaceLabels?: Labels): KeptImage[] {
-    return podImages(pod).flatMap((image) =>
-      this.#keep(pod, { ...image, image: this.rules.tryApply(image.image).image }, namespaceLabels),
-    );
+    if (this.exclusion(pod)) return this.imagesToKeep(pod, namespaceLabels);
+    return podImages(pod).flatMap((place) => {
+      const image = isPlaceholder(place.image) ? place.image : this.rules.tryApply(place.image).image;
+      return this.#keep(pod, { ...place, image }, namespaceLabels);
+    });
   }
 
   #keep(pod: Pod, image: PodImage, namespaceLabels?: Labels): KeptImage[] {
     const rewritten = fromProxyReference(image.image, this.proxy);
-    const verdict = rewritten ? { reference: rewritten } : this.judge(pod, image, namespaceLabels);
-    if ('reason' in verdict || this.#forbidden(verdict.reference)) return [];
-    return [{ ...image, reference: verdict.reference }];
+    let decision = rewritten ? { reference: rewritten } : this.judge(pod, image, namespaceLabels);
+    if ('reason' in decision) decision = this.judgeRescue(pod, image, namespaceLabels);
+    if ('reason' in decision || this.#forbidden(decision.reference)) return [];
+    return [{ ...image, reference: decision.reference }];
   }
 
-  /** Dangers that come from a changed name. Mirror mode has none of them. */
-  #unsafeToRewrite({ metadata = {}, spec = {} }: Pod): Skip | undefined {
-    const { proxy, operator, webhook } = this.#settings;
+  /** Why Larder never changes a pod, at admission or later. */
+  #outOfScope(pod: Pod): Skip | undefined {
+    const { annotations = {}, labels } = pod.metadata ?? {};
+    if (MIRROR_POD_ANNOTATION in annotations) return skip('MirrorPod', 'the kubelet runs this pod from a file');
+    const selected = matchesSelector(this.#settings.webhook.objectSelector, labels);
+    return (
+      ignoredNamespace(pod, this.#ignoredNamespaces) ??
+      (selected ? undefined : skip('NotSelected', 'the pod does not match objectSelector'))
+    );
+  }
+
+  /** The dangers of a changed name. Mirror mode changes no name, so it has none of them. */
+  #unsafeToRewrite(pod: Pod): Skip | undefined {
+    const { proxy, webhook } = this.#settings;
     if (proxy.mode === 'mirror') return undefined;
-    if (!operator.secretAccess && spec.imagePullSecrets?.length) {
+    return this.#needsOwnName(pod) ?? (webhook.cacheSystemPods || insistsOnCaching(pod) ? undefined : systemPod(pod));
+  }
+
+  #needsOwnName(pod: Pod): Skip | undefined {
+    if (!this.#settings.operator.secretAccess && pod.spec?.imagePullSecrets?.length) {
       return skip('PullSecret', 'the pod has pull secrets, and Larder is installed without access to Secrets');
     }
-    if (metadata.labels?.[CACHING_LABEL] === 'always') return undefined;
-    if (metadata.labels?.['cnpg.io/podRole'] === 'instance') {
-      return skip('RecreateLoop', 'CloudNativePG replaces a pod whose image differs from its spec');
-    }
-    return webhook.cacheSystemPods ? undefined : systemPod({ metadata, spec });
+    return recreatingOwner(pod);
   }
 
-  /** ECR serves nobody without a credential, and the kubelet's credential providers do not know rewritten names. */
-  #needsNodeIdentity(pod: Pod, reference: Reference, namespaceLabels: Labels): boolean {
-    if (this.#settings.proxy.mode === 'mirror' || !PRIVATE_ECR.test(reference.registry)) return false;
-    return sourceSecretNames(pod).length === 0 && !this.sharesCredential(reference, namespaceLabels);
+  #judgeImage(place: PodImage): CacheDecision {
+    if (isPlaceholder(place.image)) return skip('Placeholder', 'another webhook is meant to fill in this image');
+    return this.#unfitPullPolicy(place) ?? this.#judgeName(place.image);
   }
 
   #unfitPullPolicy({ pullPolicy, image }: PodImage): Skip | undefined {
@@ -150,11 +173,11 @@ export class CachingPolicy {
     return undefined;
   }
 
-  #judgeName(text: string): Verdict {
+  #judgeName(text: string): CacheDecision {
     try {
       const reference = parseReference(text);
-      const refusal = this.#forbidden(reference) ?? this.#unmirrored(reference) ?? this.#filtered(text, reference);
-      if (refusal) return refusal;
+      const skipped = this.#forbidden(reference) ?? this.#unmirrored(reference) ?? this.#filtered(text, reference);
+      if (skipped) return skipped;
       toProxyReference(reference, this.proxy);
       return { reference };
     } catch (error) {
@@ -185,32 +208,4 @@ export class CachingPolicy {
     }
     return undefined;
   }
-}
-
-function optOut({ metadata = {} }: Pod, { name, key }: PodImage, namespaceLabels: Labels): Skip | undefined {
-  for (const label of [CACHING_LABEL, KUIK_CACHING_LABEL]) {
-    if (metadata.labels?.[label] === 'ignore') return skip('OptedOut', `the pod has the label ${label}=ignore`);
-    if (namespaceLabels[label] === 'ignore') return skip('OptedOut', `the namespace has the label ${label}=ignore`);
-  }
-  const listed = (metadata.annotations?.[IGNORE_CONTAINERS_ANNOTATION] ?? '').split(',').map((item) => item.trim());
-  if (listed.includes(name) || listed.includes(key)) {
-    return skip('OptedOut', `the annotation ${IGNORE_CONTAINERS_ANNOTATION} names it`);
-  }
-  return undefined;
-}
-
-function windowsPod({ spec }: Pod): Skip | undefined {
-  const os = spec?.os?.name ?? spec?.nodeSelector?.['kubernetes.io/os'];
-  return os === 'windows' ? skip('Windows', 'the proxy does not run on Windows nodes') : undefined;
-}
-
-/** The network, DNS and storage drivers of a node, which the proxy or the cache may be waiting for. */
-function systemPod({ metadata = {}, spec = {} }: Pod): Skip | undefined {
-  if (SYSTEM_PRIORITIES.has(spec.priorityClassName ?? '')) {
-    return skip('SystemPod', `a node may need a ${spec.priorityClassName} pod before its proxy can start`);
-  }
-  if (spec.hostNetwork && metadata.ownerReferences?.some(({ kind }) => kind === 'DaemonSet')) {
-    return skip('SystemPod', "a node may need a DaemonSet on the host's network before its proxy can start");
-  }
-  return undefined;
 }

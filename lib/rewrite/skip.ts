@@ -17,7 +17,13 @@ export type SkipReason =
   | 'NodeIdentity'
   | 'Restored'
   | 'NamespaceUnknown'
-  | 'NoHealthyProxy';
+  | 'NoHealthyProxy'
+  | 'Placeholder'
+  | 'Preloaded'
+  | 'CacheUnreachable'
+  | 'CacheCannotServe'
+  | 'AdmissionPolicy'
+  | 'DryRunFailed';
 
 export interface Skip {
   readonly reason: SkipReason;

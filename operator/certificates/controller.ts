@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { Gauge } from '@prometheus-io/client';
+import { registrationName } from '../../lib/admission/registration.ts';
 import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
 import { withoutManagedFields } from '../../lib/kube/informer.ts';
 import { secretData, secretText } from '../../lib/kube/objects.ts';
@@ -76,8 +77,9 @@ export function certificateController(deps: Dependencies): ControllerSpec {
 
 function webhookHolder(deps: Dependencies, enqueue: () => void): Holder {
   const { client, namespace, release, watch, ownObject } = deps;
+  const name = registrationName(release);
   const registrations = watch(MutatingWebhookConfigurations, {
-    fieldSelector: `metadata.name=${release}`,
+    fieldSelector: `metadata.name=${name}`,
     transform: withoutManagedFields,
   });
   registrations.subscribe(enqueue);
@@ -86,10 +88,10 @@ function webhookHolder(deps: Dependencies, enqueue: () => void): Holder {
     names: [`${release}-webhook.${namespace}.svc`],
     async publish(bundle, signal) {
       const caBundle = Buffer.from(bundle).toString('base64');
-      const registered = registrations.get(release)?.webhooks ?? [];
+      const registered = registrations.get(name)?.webhooks ?? [];
       if (registered.every(({ clientConfig }) => clientConfig.caBundle === caBundle)) return;
       const body = { webhooks: registered.map(({ name }) => ({ name, clientConfig: { caBundle } })) };
-      await client.patch(MutatingWebhookConfigurations, { name: release }, { type: 'strategic', body }, signal);
+      await client.patch(MutatingWebhookConfigurations, { name }, { type: 'strategic', body }, signal);
     },
   };
 }

@@ -10,10 +10,10 @@ export function statusesOf({ status }: Pod): Wire<V1ContainerStatus>[] {
   );
 }
 
-/** The containers that wait after a failed pull, with the kubelet's account of it. */
-export function failedPulls(pod: Pod): { container: string; message: string }[] {
+/** The containers that wait after a failed pull, with the kubelet's error. */
+export function failedPulls(pod: Pod): { container: string; reason: string; message: string }[] {
   return statusesOf(pod).flatMap(({ name, state }) => {
     const { reason = '', message = '' } = state?.waiting ?? {};
-    return PULL_FAILURES.has(reason) ? [{ container: name, message }] : [];
+    return PULL_FAILURES.has(reason) ? [{ container: name, reason, message }] : [];
   });
 }

@@ -66,6 +66,10 @@ export class Usage extends Store<ImageConsumer, 'image' | 'running' | 'pullSecre
     });
   }
 
+  get policy(): CachingPolicy {
+    return this.#policy;
+  }
+
   /** `localhost:7439`. */
   get proxy(): string {
     return this.#policy.proxy;

@@ -1,36 +1,48 @@
 import type { Pod } from '../../lib/kube/resources.ts';
-import { fromProxyReference } from '../../lib/oci/cache-name.ts';
-import { canonicalImage } from '../../lib/oci/reference.ts';
-import { upstreamImage } from '../../lib/rewrite/markers.ts';
+import { cachePath, fromProxyReference } from '../../lib/oci/cache-name.ts';
+import { type Reference, tryParseReference } from '../../lib/oci/reference.ts';
+import { rescuedContainers, upstreamImage } from '../../lib/rewrite/markers.ts';
 import { type PodImage, podImages } from '../../lib/rewrite/pod.ts';
 import { failedPulls } from '../cluster/pull-failures.ts';
+import { isSignatureFailure, namesImage } from './kubelet-messages.ts';
 
-/** A place in a pod whose image points at the proxy and could not be pulled. */
-export interface Stuck extends PodImage {
+/** An image of a pod that could not be pulled. */
+export interface StuckImage extends PodImage {
+  /** Whether `image` points at the proxy. */
+  readonly rewritten: boolean;
+  /** The upstream image. */
+  readonly reference: Reference;
   /** The upstream image, as the user wrote it. */
   readonly original: string;
-  /** The same, as `canonicalImage` writes it. */
-  readonly canonical: string;
+  /** The kubelet's error. */
   readonly message: string;
 }
 
-/** The kubelet reports a volume's failure on each container that mounts it, and only the message tells them apart. */
-export function stuckImages(pod: Pod, proxy: string): Stuck[] {
+/** The images that a pod waits for and that another name could help. */
+export function stuckImages(pod: Pod, proxy: string): StuckImage[] {
   const images = podImages(pod);
-  const found = failedPulls(pod).flatMap(({ container, message }) => {
+  const found = failedPulls(pod).flatMap(({ container, reason, message }): StuckImage[] => {
+    // The kubelet reports a volume's failure on each container that mounts it, and only the message tells them apart.
     const own = images.find(({ key }) => key === container);
     const volume = images.find(
-      ({ list, image }) => list === 'volumes' && image !== own?.image && names(message, image),
+      ({ list, image }) => list === 'volumes' && image !== own?.image && namesImage(message, image),
     );
     const place = volume ?? own;
-    const reference = place && fromProxyReference(place.image, proxy);
-    const original = place && upstreamImage(pod, place, proxy);
-    return reference && original ? [{ ...place, original, canonical: canonicalImage(reference), message }] : [];
+    const reference = place && upstreamReference(place.image, proxy);
+    if (!place || !reference) return [];
+
+    const original = upstreamImage(pod, place, proxy);
+    // After a change of image, the status shows the other name's failure until the kubelet has tried the new one.
+    const aboutProxy = message.includes(`${proxy}/${cachePath(reference)}`);
+    const stale = original ? !aboutProxy && rescuedContainers(pod).includes(place.key) : aboutProxy;
+    // A node's signature policy goes by name, so the cache's name would get around it.
+    if (stale || (!original && isSignatureFailure(reason, message))) return [];
+    return [{ ...place, rewritten: !!original, reference, original: original ?? place.image, message }];
   });
   return [...new Map(found.map((stuck) => [stuck.key, stuck])).values()];
 }
 
-/** Runtimes quote the image, with `latest` filled in and without the tag beside a digest. */
-function names(message: string, image: string): boolean {
-  return [image, `${image}:latest`, image.replace(/:[^:/@]+@/, '@')].some((text) => message.includes(`"${text}"`));
+/** The upstream image behind either of its names. */
+export function upstreamReference(image: string, proxy: string): Reference | undefined {
+  return fromProxyReference(image, proxy) ?? tryParseReference(image);
 }

@@ -1,10 +1,18 @@
 import { expect, test } from 'vitest';
 import { componentPodOf } from '../../operator/cluster/component-pods.ts';
-import { proxyState, RESTORE_AFTER_MS, remedyFor } from '../../operator/rescue/remedy.ts';
+import { bindingConditions } from '../../operator/rescue/binding-conditions.ts';
+import { chooseRemedy, proxyState, RESTORE_AFTER_MS } from '../../operator/rescue/remedy.ts';
 import { stuckImages } from '../../operator/rescue/stuck.ts';
 
 const failing = (reason: string) => ({ failure: { reason, message: '' } });
-const outage = { stored: true, upstream: failing('Unreachable'), proxy: 'ready', message: '', stuckForMs: 0 };
+const outage = {
+  stored: true,
+  served: true,
+  upstream: failing('Unreachable'),
+  proxy: 'ready',
+  message: '',
+  stuckForMs: 0,
+};
 const badGateway = 'unexpected status from HEAD request: 502 Bad Gateway';
 
 test.each([
@@ -14,7 +22,7 @@ test.each([
   ['the node has no proxy', { proxy: 'missing' }, 'restore'],
   ['only the store has it, and the proxy is starting', { proxy: 'starting' }, 'wait'],
   ['only the store has it, and the proxy is up', {}, 'retry'],
-  ['only the store has it, and refuses the pod', { message: '401 Unauthorized' }, 'wait'],
+  ['only the store has it, and refuses the pod', { served: false }, 'wait'],
   ['the cache is away, and upstream failed the proxy', { upstream: undefined, message: badGateway }, 'wait'],
   ['the cache stays away', { upstream: undefined, message: badGateway, stuckForMs: RESTORE_AFTER_MS }, 'restore'],
   [
@@ -22,7 +30,7 @@ test.each([
     { upstream: undefined, message: 'connection refused' },
     'restore',
   ],
-])('when %s', (_, situation, remedy) => expect(remedyFor({ ...outage, ...situation })).toBe(remedy));
+])('when %s', (_, situation, remedy) => expect(chooseRemedy({ ...outage, ...situation })).toBe(remedy));
 
 test.each([
   ['has just crashed', 2000, 'starting'],
@@ -49,9 +57,9 @@ const backOff = (image: string) => ({
   waiting: { reason: 'ImagePullBackOff', message: `Back-off pulling image "${image}"` },
 });
 
-test('only a rewritten image that waits for a pull is stuck', () => {
+test('only an image that waits for a pull is stuck', () => {
   expect(stuck(backOff(app))).toEqual(['main docker.io/library/app:1']);
-  expect(stuck(backOff('app:1'), 'app:1')).toEqual([]);
+  expect(stuck(backOff('app:1'), 'app:1')).toEqual(['main app:1']);
   expect(stuck({ running: {} })).toEqual([]);
   expect(stuck({ waiting: { reason: 'CrashLoopBackOff' } })).toEqual([]);
 });
@@ -65,4 +73,31 @@ test('an annotation gives the spelling, but never another image', () => {
     stuck(backOff(app), app, { 'larder.dev/original-images': JSON.stringify({ main }) });
   expect(claiming('app:1')).toEqual(['main app:1']);
   expect(claiming('other:1')).toEqual(['main docker.io/library/app:1']);
+});
+
+test("the other name's failure does not count after a change of image", () => {
+  const rescued = { 'larder.dev/rescued': '["main"]' };
+  expect(stuck(backOff('app:1'), app, rescued)).toEqual([]);
+  expect(stuck(backOff(app), app, rescued)).toHaveLength(1);
+  expect(stuck(backOff(app), 'app:1')).toEqual([]);
+});
+
+test('a failure of the proxy as a mirror counts for the original name', () => {
+  const message = `Head "http://${proxy}/v2/library/app/manifests/1?ns=docker.io": EOF`;
+  expect(stuck({ waiting: { reason: 'ErrImagePull', message } }, 'app:1')).toEqual(['main app:1']);
+});
+
+test.each([
+  { reason: 'SignatureValidationFailed', message: 'no signature' },
+  { reason: 'ImagePullBackOff', message: 'Back-off pulling image "app:1": Source image rejected' },
+])("an image that the node's policy rejects is not rescued (%#)", (waiting) => {
+  expect(stuck({ waiting }, 'app:1')).toEqual([]);
+});
+
+test('a cluster with too many nodes to list has its new nodes listed', () => {
+  const ready = Array.from({ length: 5000 }, (_, index) => `ip-10-0-0-${index}.eu-west-1.compute.internal`);
+  expect([...bindingConditions({ ready, new: ['fresh'] }).values()]).toEqual([
+    'object.target.name in ["fresh"]',
+    'object.target.name in []',
+  ]);
 });

@@ -1,25 +1,51 @@
 import { Registry } from '@prometheus-io/client';
+import { Exemptions } from '../../lib/admission/exemptions.ts';
 import { CachingPolicy } from '../../lib/rewrite/policy.ts';
 import { configOf } from '../../lib/service/config/load.ts';
 import { silentLogger } from '../../lib/service/log.ts';
-import { marksOf } from '../../webhook/marks.ts';
+import { parseExtraMetadata } from '../../webhook/extra-metadata.ts';
 import { WebhookMetrics } from '../../webhook/metrics.ts';
 import { Mutator } from '../../webhook/mutator.ts';
 import { patched, requestOf } from './reviews.ts';
 
-/** The webhook's decisions in a cluster that is only described. Its real watches are tested on an API server. */
+/** Exemptions on a ConfigMap in memory. Two instances on the same `data` are like two replicas. */
+export function exemptionsOn(data = {}) {
+  const patch = async (_kind, _name, { body }) => {
+    for (const [key, value] of Object.entries(body.data)) {
+      if (value === null) delete data[key];
+      else data[key] = value;
+    }
+  };
+  return new Exemptions({ patch }, { name: 'larder-exempt' }, () => data);
+}
+
+/** The webhook's decisions in a cluster that `facts` describes. Its informers and dry runs are tested on an API server. */
 export function admission(settings = {}, facts = {}) {
   const config = configOf(settings);
   const derived = [];
+  const {
+    hasReadyProxy = true,
+    proxyFault = () => undefined,
+    preloadedOn = () => undefined,
+    namespaceLabels = async () => ({}),
+    credentials = async () => [],
+    derive = async (namespace, source, registries) => void derived.push([namespace, source, registries]),
+    probe = async () => ({ served: true }),
+    dryRun = async () => undefined,
+    exempt = {},
+  } = facts;
   const cluster = {
-    hasReadyProxy: true,
-    isExempt: () => false,
-    namespaceLabels: async () => ({}),
-    derive: async (namespace, source, registries) => void derived.push([namespace, source, registries]),
-    ...facts,
+    nodes: { hasReadyProxy, proxyFault, preloadedOn },
+    exemptions: exemptionsOn(exempt),
+    pullSecrets: { credentials, derive },
+    cache: { probe },
+    namespaceLabels,
   };
-  const policy = new CachingPolicy(config, 'larder-system');
-  const setup = { policy, marks: marksOf(config.rewrite), cluster: config.webhook.caching ? cluster : undefined };
+  const setup = {
+    policy: new CachingPolicy(config, 'larder-system'),
+    extraMetadata: parseExtraMetadata(config.rewrite),
+    ...(config.webhook.caching && { cluster, dryRuns: { check: dryRun } }),
+  };
   const mutator = new Mutator(() => setup, silentLogger(), new WebhookMetrics(new Registry(), () => true));
 
   async function admit(object, more = {}) {
@@ -40,5 +66,5 @@ export function admission(settings = {}, facts = {}) {
       },
     };
   }
-  return { admit, derived, cluster };
+  return { admit, derived };
 }

@@ -1,12 +1,17 @@
 import * as fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { exemptionKey } from '../../lib/admission/exemptions.ts';
+import { parseReference } from '../../lib/oci/reference.ts';
 import { podImages } from '../../lib/rewrite/pod.ts';
+import { skip } from '../../lib/rewrite/skip.ts';
 import { admission } from './admission.ts';
 import { podOf } from './reviews.ts';
 
 const DIGEST = `sha256:${'a'.repeat(64)}`;
 const CACHED = 'localhost:7439/docker.io/library/nginx:1';
 const ECR = '123456789012.dkr.ecr.eu-west-1.amazonaws.com/app:1';
+const LATER = '2999-01-01T00:00:00Z';
+const failing = (status) => ({ probe: async () => ({ served: false, status }) });
 const labelled = (labels) => ({ metadata: { labels } });
 const annotated = (name, value) => ({ metadata: { annotations: { [name]: value } } });
 const withSecrets = (...names) => ({ spec: { imagePullSecrets: names.map((name) => ({ name })) } });
@@ -72,13 +77,24 @@ describe('a new pod', () => {
     ['RecreateLoop', { pod: labelled({ 'cnpg.io/podRole': 'instance' }) }],
     ['Windows', { pod: { spec: { os: { name: 'windows' } } } }],
     ['Windows', { pod: { spec: { nodeSelector: { 'kubernetes.io/os': 'windows' } } } }],
-    ['NodeIdentity', { image: ECR }],
+    ['RecreateLoop', { pod: labelled({ application: 'spilo' }) }],
+    ['RecreateLoop', { pod: labelled({ 'kubevirt.io': 'virt-launcher' }) }],
+    ['Placeholder', { image: 'auto', config: { rewrite: { registry: 'mirror.test' } } }],
+    ['Preloaded', { facts: { preloadedOn: () => 'node1' } }],
+    ['NodeIdentity', { image: ECR, facts: failing(401), pod: withSecrets('unrelated') }],
+    ['CacheCannotServe', { facts: failing(404) }],
+    ['CacheCannotServe', { facts: failing(502) }],
+    ['CacheUnreachable', { facts: failing(undefined) }],
+    ['AdmissionPolicy', { facts: { dryRun: async () => skip('AdmissionPolicy', 'no') }, pod: withSecrets('a') }],
+    ['NoHealthyProxy', { facts: { proxyFault: () => skip('NoHealthyProxy', 'no') }, pod: { spec: { nodeName: 'a' } } }],
+    ['Restored', { facts: { exempt: { [exemptionKey.repository(parseReference('nginx:2'))]: LATER } } }],
+    ['PullSecret', { facts: { credentials: () => Promise.reject(new Error('down')) }, pod: withSecrets('a') }],
     ['PullSecret', { config: { operator: { secretAccess: false } }, pod: withSecrets('login') }],
     ['PullSecret', { facts: { derive: () => Promise.reject(new Error('quota')) }, pod: withSecrets('login') }],
     ['NoHealthyProxy', { facts: { hasReadyProxy: false } }],
     ['NamespaceUnknown', { facts: { namespaceLabels: () => Promise.reject(new Error('down')) } }],
     ['Restored', { pod: annotated('larder.dev/restored', '["app"]') }],
-    ['Restored', { facts: { isExempt: (uid) => uid === 'o' }, pod: { metadata: { ownerReferences: [{ uid: 'o' }] } } }],
+    ['Restored', { facts: { exempt: { o: LATER } }, pod: { metadata: { ownerReferences: [{ uid: 'o' }] } } }],
   ])(
     'keeps its image and says %s (%#)',
     async (reason, { image = 'nginx:1', pod, webhook, config, facts, request }) => {
@@ -88,6 +104,29 @@ describe('a new pod', () => {
       expect(result.skipped).toEqual({ app: expect.stringMatching(new RegExp(`^${reason}: \\S+`)) });
     },
   );
+
+  test('has only those images rewritten that the cache can serve', async () => {
+    const probe = async ({ registry }) => ({ served: registry === 'docker.io', status: 401 });
+    const given = podOf('nginx:1', { spec: { initContainers: [{ name: 'init', image: ECR }] } });
+    const { pod, image, skipped } = await admission({}, { probe }).admit(given);
+    expect([image, pod.spec.initContainers[0].image, Object.keys(skipped)]).toEqual([CACHED, ECR, ['init']]);
+  });
+
+  test('is rewritten with pull policy Always, even if a node has the name preloaded', async () => {
+    const given = podOf('nginx:1', { container: { imagePullPolicy: 'Always' } });
+    expect((await admission({}, { preloadedOn: () => 'node1' }).admit(given)).image).toBe(CACHED);
+  });
+
+  test('is tried in a dry run as the rules leave it, and exactly as it is then admitted', async () => {
+    const tried = [];
+    const dryRun = async (original, rewritten) => void tried.push(original, rewritten);
+    const { admit } = admission({ rewrite: { registry: 'mirror.test' } }, { dryRun });
+    const { pod } = await admit(podOf('a.io/b:1', { metadata: { namespace: 'shop' }, ...withSecrets('a') }));
+    expect(tried).toEqual([
+      expect.objectContaining({ spec: podOf('mirror.test/a.io/b:1', withSecrets('a')).spec }),
+      pod,
+    ]);
+  });
 
   test('may overrule the skips that are made by default', async () => {
     const spec = { priorityClassName: 'system-cluster-critical' };
@@ -138,6 +177,14 @@ describe('pull secrets', () => {
     expect(derived).toEqual(['a', 'b'].map((name) => ['shop', name, [ECR.split('/')[0]]]));
   });
 
+  test.each([
+    ['the cache does not answer', failing(undefined)],
+    ['no proxy is ready', { hasReadyProxy: false }],
+  ])('are added when %s, so that the pod can be rescued later', async (_, facts) => {
+    const { image, secrets } = await admission({}, facts).admit(podOf(ECR, withSecrets('a')));
+    expect([image, secrets]).toEqual([ECR, ['a', 'larder-a']]);
+  });
+
   test('are not written on a dry run, which shows the same pod', async () => {
     const { admit, derived } = admission();
     const pod = podOf('nginx:1', withSecrets('a'));
@@ -170,9 +217,13 @@ describe('an update', () => {
     expect([result.image, result.pod.spec.initContainers[0].image]).toEqual([CACHED, 'busybox']);
   });
 
-  test('that applies the first manifest again restarts nothing', async () => {
-    const { admit } = admission();
-    const { pod } = await admit(podOf('nginx:1'));
+  test.each([
+    ['all is well', {}],
+    ['the cache is down', failing(undefined)],
+    ['no proxy is ready', { hasReadyProxy: false }],
+  ])('that applies the first manifest again restarts nothing when %s', async (_, facts) => {
+    const { pod } = await admission().admit(podOf('nginx:1'));
+    const { admit } = admission({}, facts);
     expect((await admit(withImage(pod, 'nginx:1'), update(pod))).pod).toEqual(pod);
   });
 
@@ -186,18 +237,9 @@ describe('an update', () => {
     ]);
   });
 
-  test('by the operator is not undone', async () => {
-    const { admit } = admission({
-      rewrite: { mapping: [{ pattern: 'docker.io/library/(.*)', replacement: 'x.io/$1' }] },
-    });
-    const { pod } = await admit(podOf('nginx:1'));
-    expect((await admit(withImage(pod, `${CACHED}@${DIGEST}`), update(pod))).patch).toEqual([]);
-
-    const rescued = withImage(pod, 'docker.io/library/nginx:1');
-    rescued.metadata.annotations['larder.dev/restored'] = '["app"]';
-    const result = await admit(rescued, update(pod));
-    expect(result.image).toBe('docker.io/library/nginx:1');
-    expect((await admit(withImage(result.pod, 'nginx:2'), update(result.pod))).image).toBe('nginx:2');
+  test('does not rewrite a container that was restored', async () => {
+    const restored = podOf('nginx:1', annotated('larder.dev/restored', '["app"]'));
+    expect((await admission().admit(withImage(restored, 'nginx:2'), update(restored))).image).toBe('nginx:2');
   });
 
   test('that adds ephemeral containers has those rewritten, or a warning', async () => {
@@ -256,7 +298,7 @@ test('admitting a pod twice equals admitting it once', async () => {
         maxLength: 3,
       })
       .map((list) => list.map((container, index) => ({ name: prefix + index, ...container })));
-  const marks = fc.dictionary(
+  const annotations = fc.dictionary(
     fc.constantFrom(
       'larder.dev/original-images',
       'larder.dev/skipped',
@@ -266,7 +308,7 @@ test('admitting a pod twice equals admitting it once', async () => {
     fc.constantFrom('c0', '["c0"]', '{"c0":"nginx:1"}', '{"i0":"a.io/b:1","zz":"x"}', '{'),
   );
   const pod = fc.record({
-    metadata: fc.record({ annotations: marks, labels: fc.constant({ a: 'b' }) }, { requiredKeys: [] }),
+    metadata: fc.record({ annotations, labels: fc.constant({ a: 'b' }) }, { requiredKeys: [] }),
     spec: fc.record(
       {
         containers: containers('c'),
@@ -290,9 +332,12 @@ test('admitting a pod twice equals admitting it once', async () => {
       labelsAddedIfModified: fc.constant({ moved: 'yes' }),
     }),
   });
+  const facts = fc.constantFrom({}, {}, { hasReadyProxy: false }, failing(401), failing(undefined), {
+    dryRun: async () => skip('AdmissionPolicy', 'no'),
+  });
   await fc.assert(
-    fc.property(pod, settings, fc.boolean(), fc.boolean(), async (given, config, hasReadyProxy, updating) => {
-      const { admit } = admission(config, { hasReadyProxy });
+    fc.property(pod, settings, facts, fc.boolean(), async (given, config, cluster, updating) => {
+      const { admit } = admission(config, cluster);
       const request = updating ? update(withImage(given, 'before:0')) : {};
       const once = await admit(given, request);
       expect((await admit(once.pod, request)).patch).toEqual([]);

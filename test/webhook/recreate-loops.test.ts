@@ -1,28 +1,29 @@
 import { expect, test } from 'vitest';
-import { RecreateLoops } from '../../webhook/recreate-loops.ts';
-import { admission } from './admission.ts';
+import { countDeletion, recreateLoop } from '../../lib/admission/recreate-loops.ts';
+import { admission, exemptionsOn } from './admission.ts';
 import { podOf } from './reviews.ts';
 
 const OPERATOR = 'system:serviceaccount:db:operator';
 const ownedBy = (kind, uid = 'o-1') => ({ ownerReferences: kind ? [{ kind, uid, controller: true }] : undefined });
 
-/** Whether a loop is seen after five pods have each lived for `lifeMs`. */
-function loops({ kind = 'Cluster', user = OPERATOR, lifeMs = 30_000, together = false, phase = 'Running' }) {
-  const start = Date.UTC(2026, 0, 1);
-  let now = start;
-  const detector = new RecreateLoops(() => now);
+/** Whether a loop is seen after five pods have each lived for `lifeMs`. Each round meets a webhook that has restarted. */
+async function loops({ kind = 'Cluster', user = OPERATOR, lifeMs = 30_000, together = false, phase = 'Running' }) {
+  const start = Date.now();
+  let at = start;
+  const saved = {};
   const metadata = { namespace: 'db', ...ownedBy(kind) };
   for (let round = 0; round < 5; round++) {
-    const creationTimestamp = new Date(together ? start : now).toISOString();
-    now += lifeMs;
+    const creationTimestamp = new Date(together ? start : at).toISOString();
+    at += lifeMs;
     const pod = podOf('localhost:7439/a.io/b:1', { metadata: { ...metadata, creationTimestamp } });
-    detector.noteDeletion({ ...pod, status: { phase } }, user, 'localhost:7439');
+    await countDeletion({ pod: { ...pod, status: { phase } }, user, at }, 'localhost:7439', exemptionsOn(saved));
   }
-  return detector.check(podOf('a.io/b:1', { metadata })) !== undefined;
+  return recreateLoop(podOf('a.io/b:1', { metadata }), exemptionsOn(saved), at) !== undefined;
 }
 
 test.each([
   ['an operator that replaces its pod', {}, true],
+  ['an operator that does so every half hour', { kind: 'StatefulSet', lifeMs: 30 * 60_000 }, true],
   ["an operator that replaces a StatefulSet's pod", { kind: 'StatefulSet' }, true],
   ['an operator that replaces a pod with no owner', { kind: '' }, true],
   ["a person who restarts a StatefulSet's pod", { kind: 'StatefulSet', user: 'admin' }, false],
@@ -31,8 +32,8 @@ test.each([
   ['scaling down', { together: true }, false],
   ['clearing finished pods away', { phase: 'Succeeded' }, false],
   ['a daily restart', { lifeMs: 24 * 3_600_000 }, false],
-])('%s', (_, scene, expected) => {
-  expect(loops(scene)).toBe(expected);
+])('%s', async (_, scene, expected) => {
+  expect(await loops(scene)).toBe(expected);
 });
 
 test('a loop ends after three rounds, for that owner alone', async () => {

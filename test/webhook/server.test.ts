@@ -69,6 +69,11 @@ test.each([{ spec: { containers: 7 } }, { spec: { containers: [null] } }, {}, 't
   },
 );
 
+test('names the field of a pod that it cannot read', async () => {
+  const { response } = (await review(await start(), podOf(7))).answer;
+  expect(response.warnings).toEqual([expect.stringContaining('pod/spec/containers/0/image must be string')]);
+});
+
 test('refuses what is no review, and goes on', async () => {
   const webhook = await start();
   const huge = Buffer.alloc(MAX_BODY_BYTES + 1, ' ');
@@ -76,6 +81,7 @@ test('refuses what is no review, and goes on', async () => {
     ['{', 400],
     ['{}', 400],
     ['null', 400],
+    ['{"request":{"uid":"u","namespace":7}}', 400],
     [huge, 413],
     [Readable.from([huge]), 413],
   ]) {

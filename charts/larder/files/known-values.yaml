@@ -44,7 +44,12 @@ controllers:
   replicas: true
   verbosity: true
   maxConcurrentCachedImageReconciles: true
+  rescueFromCache: true
   webhook:
+    dryRuns: true
+    hostNetwork: true
+    port: true
+    metricsPort: true
     ignoredNamespaces: true
     ignoredImages: true
     acceptedImages: true

@@ -34,7 +34,7 @@ const review = {
     namespace: 'default',
     kind: { group: '', version: 'v1', kind: 'Pod' },
     resource: { group: '', version: 'v1', resource: 'pods' },
-    object: { metadata: { name: 'test' }, spec: { containers: [{ name: 'test', image: 'example.test/app:1' }] } },
+    object: { metadata: { name: 'test' }, spec: { containers: [{ name: 'test', image: 'larder.invalid/probe:1' }] } },
   },
 };
 // Only the API server holds the CA of the webhook's certificate, which may be an outside issuer's.

@@ -1,7 +1,7 @@
 {{/* Larder's one configuration file: what the values give, with `config` merged over it. */}}
 {{- define "larder.config" -}}
 {{- $given := deepCopy (.Values.config | default dict) -}}
-{{- range $path, $value := dict "webhook.caching" "caching" "operator.secretAccess" "secretAccess" "proxy.port" "proxy.hostPort" "proxy.mode" "proxy.mode" -}}
+{{- range $path, $value := dict "webhook.caching" "caching" "webhook.dryRuns" "controllers.webhook.dryRuns" "operator.secretAccess" "secretAccess" "proxy.port" "proxy.hostPort" "proxy.mode" "proxy.mode" -}}
   {{- $keys := splitList "." $path -}}
   {{- if hasKey (get $given (first $keys) | default dict) (last $keys) -}}
     {{- fail (printf "config.%s also decides what is installed: set the value %s instead" $path $value) -}}
@@ -36,6 +36,10 @@ proxy:
   mode: {{ .Values.proxy.mode }}
 webhook:
   caching: {{ .Values.caching }}
+  {{- /* Defaults that 0.1 does not know are left out, since its pods read this file during an upgrade. */}}
+  {{- if and (include "larder.rewrites" .) (not (include "larder.dryRuns" .)) }}
+  dryRuns: false
+  {{- end }}
   ignorePullPolicyAlways: {{ $webhook.ignorePullPolicyAlways | default false }}
   {{- range $key := list "ignoredNamespaces" "ignoredImages" "acceptedImages" "objectSelector" }}
   {{- with get $webhook $key }}
@@ -47,6 +51,9 @@ rewrite:
 operator:
   expiryDelay: {{ regexMatch "^[0-9.]+$" $delay | ternary (printf "%vh" (mulf (float64 $delay) 24)) $delay | quote }}
   maxConcurrentFills: {{ int .Values.controllers.maxConcurrentCachedImageReconciles }}
+  {{- if eq (toString .Values.controllers.rescueFromCache) "false" }}
+  rescueFromCache: false
+  {{- end }}
   secretAccess: {{ and .Values.caching .Values.secretAccess }}
 {{- end -}}
 

@@ -71,5 +71,5 @@ default
 {{- end -}}
 
 {{- define "larder.adminPort" -}}
-{{- eq (last .) "proxy" | ternary (int (first .).Values.proxy.metricsPort) 8080 -}}
+{{- get (dict "proxy" (int (first .).Values.proxy.metricsPort) "webhook" (include "larder.webhookAdminPort" (first .))) (last .) | default 8080 -}}
 {{- end -}}

@@ -18,7 +18,7 @@ spec:
       from:
         {{- toYaml . | nindent 8 }}
       {{- end }}
-    {{- with get (dict "webhook" 9443 "cache" 7443) $component }}
+    {{- with get (dict "webhook" (include "larder.webhookPort" $) "cache" 7443) $component }}
     - ports: [{port: {{ . }}}{{ if and (eq $component "cache") (include "larder.bootstrap" $) }}, {port: 7444}{{ end }}]
       {{- with $policy.nodeCidrs }}
       from:

@@ -1,16 +1,36 @@
+import { registrationName } from '../../../lib/admission/registration.ts';
 import { type KubeClient, pathOf } from '../../../lib/kube/client.ts';
 import { ApiError } from '../../../lib/kube/errors.ts';
 import { secretText } from '../../../lib/kube/objects.ts';
-import { MutatingWebhookConfigurations, type Pod, Pods, Secrets } from '../../../lib/kube/resources.ts';
-import { ORIGINAL_IMAGES_ANNOTATION, SKIPPED_ANNOTATION } from '../../../lib/rewrite/markers.ts';
+import {
+  type MutatingWebhookConfiguration,
+  MutatingWebhookConfigurations,
+  type Pod,
+  Pods,
+  Secrets,
+} from '../../../lib/kube/resources.ts';
+import { ORIGINAL_IMAGES_ANNOTATION, readByImage, SKIPPED_ANNOTATION } from '../../../lib/rewrite/markers.ts';
 import { readBundle } from '../../../lib/service/certificates.ts';
+import { isReady } from '../../cluster/release.ts';
 import { type Installation, rewrites } from '../installation.ts';
 import { checkPods, failed, type Outcome, ok, warning } from './check.ts';
 
 const WEEK_MS = 7 * 24 * 3_600_000;
 const ISSUER = "The operator issues it, or cert-manager if the chart names an issuer: read that one's log.";
 
-/** It meets the `restricted` Pod Security level, and is never stored. */
+const CUT_OFF = {
+  reason: 'WebhookCutOff',
+  message: 'It cannot reach the cache, so it rewrites no pod.',
+  next: "Let the webhook's pods reach port 7443 of the cache's pods.",
+};
+const POLICIES_UNCHECKED = {
+  reason: 'PoliciesUnchecked',
+  message:
+    'It makes no dry runs, so admission policies see rewritten names: an allow-list of registries refuses pods, and a deny-list misses them.',
+  next: "Use Kubernetes 1.30 or later with the chart value `controllers.webhook.dryRuns=true`, add the cache's names to the policies, or set `proxy.mode=mirror`.",
+};
+
+/** This pod meets the `restricted` Pod Security level, and is only ever sent in a dry run. */
 const PROBE = {
   apiVersion: 'v1',
   kind: 'Pod',
@@ -34,8 +54,8 @@ export async function checkWebhook(
   signal: AbortSignal,
 ): Promise<Outcome[]> {
   const { release, config, pods } = installation;
-  if (!(await client.get(MutatingWebhookConfigurations, { name: release.name }, signal))) {
-    const message = `There is no MutatingWebhookConfiguration ${release.name}.`;
+  if (!(await getRegistration(client, release.name, signal))) {
+    const message = `There is no MutatingWebhookConfiguration ${registrationName(release.name)}.`;
     return [failed({ reason: 'NotRegistered', message, next: 'Upgrade the release to bring it back.' })];
   }
   const running = checkPods(pods.webhook, 'WebhookDown', release);
@@ -48,11 +68,36 @@ export async function checkWebhook(
     const { message } = new ApiError('a dry run of a pod', response.statusCode, await response.body.text());
     return [running, { state: 'unknown', message }];
   }
-  const { annotations = {} } = ((await response.body.json()) as Pod).metadata;
-  if (ORIGINAL_IMAGES_ANNOTATION in annotations || SKIPPED_ANNOTATION in annotations)
-    return [{ ...running, message: `${running.message}, and it answered a dry run` }];
-  const next = "If the certificate is sound, let the control plane reach port 9443 of the webhook's pods.";
-  return [failed({ reason: 'WebhookUnreachable', message: 'It is ready, but a dry run of a pod passed it by.', next })];
+  return judgeDryRun((await response.body.json()) as Pod, running, installation);
+}
+
+/** Judges the webhook by what it wrote on a pod in a dry run. `running` is the state of its pods. */
+export function judgeDryRun(pod: Pod, running: Outcome, { config, pods }: Installation): Outcome[] {
+  const { annotations = {} } = pod.metadata;
+  if (!(ORIGINAL_IMAGES_ANNOTATION in annotations || SKIPPED_ANNOTATION in annotations)) {
+    const port = pods.webhook[0]?.spec?.containers[0]?.ports?.[0]?.containerPort ?? 9443;
+    const next = `If the certificate is sound, let the control plane reach port ${port} of the webhook's pods, or set the chart value \`controllers.webhook.hostNetwork=true\`.`;
+    return [
+      failed({ reason: 'WebhookUnreachable', message: 'It is ready, but a dry run of a pod did not reach it.', next }),
+    ];
+  }
+  const cutOff = readByImage(pod, SKIPPED_ANNOTATION).get('probe')?.startsWith('CacheUnreachable:');
+  return [
+    { ...running, message: `${running.message}, and it answered a dry run` },
+    ...(cutOff && pods.cache.some(isReady) ? [failed(CUT_OFF)] : []),
+    ...(config.webhook.dryRuns ? [] : [warning(POLICIES_UNCHECKED)]),
+  ];
+}
+
+/** Release 0.1 registered the webhook under the release's own name. */
+async function getRegistration(
+  client: KubeClient,
+  release: string,
+  signal: AbortSignal,
+): Promise<MutatingWebhookConfiguration | undefined> {
+  const get = (name: string): Promise<MutatingWebhookConfiguration | undefined> =>
+    client.get(MutatingWebhookConfigurations, { name }, signal);
+  return (await get(registrationName(release))) ?? get(release);
 }
 
 export async function checkCertificate(
@@ -62,7 +107,7 @@ export async function checkCertificate(
 ): Promise<Outcome[]> {
   const { namespace, name } = release;
   const [registration, secret] = await Promise.all([
-    client.get(MutatingWebhookConfigurations, { name }, signal),
+    getRegistration(client, name, signal),
     client.get(Secrets, { namespace, name: `${name}-webhook-tls` }, signal),
   ]);
   const bundle = Buffer.from(registration?.webhooks?.[0]?.clientConfig.caBundle ?? '', 'base64').toString();

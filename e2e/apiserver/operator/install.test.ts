@@ -40,7 +40,7 @@ const credentialsFor = async (namespace: string, name: string, image: string) =>
   matchingCredentials(readKeyring((await secret(namespace, name)) ?? {}), parseReference(`localhost:7439/${image}`));
 
 describe('certificates', () => {
-  const registration = () => install.client.get(MutatingWebhookConfigurations, { name: 'larder' });
+  const registration = () => install.client.get(MutatingWebhookConfigurations, { name: 'zzz-larder' });
   const trusted = async () =>
     readBundle(Buffer.from((await registration())?.webhooks?.[0]?.clientConfig.caBundle ?? '', 'base64').toString());
   const serving = async () =>
@@ -63,7 +63,7 @@ describe('certificates', () => {
 
   test('a cleared caBundle and a deleted certificate come back', async () => {
     const body = [{ op: 'remove', path: '/webhooks/0/clientConfig/caBundle' }];
-    await install.client.patch(MutatingWebhookConfigurations, { name: 'larder' }, { type: 'json', body });
+    await install.client.patch(MutatingWebhookConfigurations, { name: 'zzz-larder' }, { type: 'json', body });
     await install.client.delete(Secrets, own('larder-webhook-tls'));
     await waitFor('a trusted certificate', accepted);
     expect(await trusted()).toHaveLength(1);

@@ -9,8 +9,9 @@ import type { TestNamespace } from './namespace.ts';
 export async function injectSidecar(cluster: Cluster, namespace: TestNamespace, image: string) {
   const seen: Pod[] = [];
   const server = await cluster.serve((request, response) => {
-    void json(request).then(({ apiVersion, kind, request: { uid, object } }: any) => {
-      seen.push(object);
+    void json(request).then(({ apiVersion, kind, request: { uid, object, userInfo } }: any) => {
+      // Larder's own dry runs pass through here too.
+      if (!userInfo.username.endsWith(':larder-webhook')) seen.push(object);
       const patch = [{ op: 'add', path: '/spec/containers/-', value: { name: 'sidecar', image } }];
       const answer = { uid, allowed: true, patchType: 'JSONPatch', patch: btoa(JSON.stringify(patch)) };
       response.setHeader('content-type', 'application/json');
@@ -18,7 +19,7 @@ export async function injectSidecar(cluster: Cluster, namespace: TestNamespace, 
     });
   });
   // Webhooks run in the order of their names.
-  const metadata = { name: `z-${namespace.name}` };
+  const metadata = { name: `zzzz-${namespace.name}` };
   await cluster.kube.create(MutatingWebhookConfigurations, {
     metadata,
     webhooks: [

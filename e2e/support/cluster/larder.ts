@@ -164,11 +164,20 @@ export class Larder {
   async #admits(): Promise<boolean> {
     const { webhook, proxy } = parse(await this.#config());
     if (!webhook.caching || proxy.mode === 'mirror') {
-      const registration = await this.#cluster.kube.get(MutatingWebhookConfigurations, { name: 'larder' });
+      const registration = await this.#cluster.kube.get(MutatingWebhookConfigurations, { name: 'zzz-larder' });
       return !!registration?.webhooks?.[0]?.clientConfig.caBundle;
     }
-    const dryRun = ['run', 'probe', '-n', 'default', '--image=upstream.test/probe:1', '--dry-run=server', '-o', 'json'];
+    const dryRun = [
+      'run',
+      'probe',
+      '-n',
+      'default',
+      '--image=larder.invalid/probe:1',
+      '--dry-run=server',
+      '-o',
+      'json',
+    ];
     const pod = await this.#cluster.kubectl(dryRun);
-    return pod.includes('larder.dev/') && !pod.includes('NoHealthyProxy');
+    return pod.includes('larder.dev/') && !/NoHealthyProxy|CacheUnreachable/.test(pod);
   }
 }

@@ -45,6 +45,11 @@ export async function expectCleanPull(namespace: TestNamespace, image: PushedIma
   await expectCleanStart(namespace, await namespace.createPod(image.name, { node }), image);
 }
 
+/** The same for a pod that names the proxy itself. It tests the proxy under faults for which the webhook would not rewrite. */
+export async function expectProxyPull(namespace: TestNamespace, image: PushedImage, node = 'node2'): Promise<void> {
+  await expectCleanStart(namespace, await namespace.createPod(`localhost:7439/${image.name}`, { node }), image);
+}
+
 export interface Trickle {
   readonly image: PushedImage;
   /** The first byte that each download of the layer asked for. */

@@ -14,6 +14,10 @@ export const Operator = Section('The operator.', {
     default: 1,
     description: 'The rate limit for those checks, per registry.',
   }),
+  rescueFromCache: Type.Boolean({
+    default: true,
+    description: "Gives a pod the cache's name for a stored image that it cannot pull under its own name.",
+  }),
   secretAccess: Type.Boolean({
     default: true,
     description: 'Whether Larder may read pull secrets. If false, pods that have one are not rewritten.',

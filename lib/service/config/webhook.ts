@@ -7,15 +7,18 @@ const Requirement = Entry({
   values: List('For `In` and `NotIn`.', Type.String()),
 });
 
-function TextMap(description: string): Type.TUnsafe<Record<string, string>> {
+function StringMap(description: string): Type.TUnsafe<Record<string, string>> {
   return Type.Unsafe({ type: 'object', additionalProperties: { type: 'string' }, description, default: {} });
 }
 
 export const Webhook = Section('Which images the webhook sends through the cache.', {
   caching: Type.Boolean({ default: true, description: 'Off, the webhook applies the rewrite rules alone.' }),
-  ignoredNamespaces: List("Left alone, as are kube-system and Larder's own namespace.", Type.String()),
+  ignoredNamespaces: List(
+    "Never changed, like Larder's own namespace. kube-system is only rescued, unless it is listed.",
+    Type.String(),
+  ),
   objectSelector: Section('Pods that do not match are left alone.', {
-    matchLabels: TextMap('Labels that a pod must have.'),
+    matchLabels: StringMap('Labels that a pod must have.'),
     matchExpressions: List('Tests that its labels must pass.', Requirement),
   }),
   ignoredImages: List('Images that one of these RE2 patterns matches are not cached.', Text('regexp')),
@@ -27,6 +30,10 @@ export const Webhook = Section('Which images the webhook sends through the cache
   cacheSystemPods: Type.Boolean({
     default: false,
     description: "Also rewrites pods of a system priority class, and DaemonSets on the host's network.",
+  }),
+  dryRuns: Type.Boolean({
+    default: true,
+    description: 'Rewrites a pod only if the API server admits it in a dry run, both as it was and as rewritten.',
   }),
 });
 
@@ -43,6 +50,6 @@ export const Rewrite = Section('Rules that map one image to another, before cach
     description: "Leaves the image's own registry out of its path under `registry`. Names may then collide.",
   }),
   exempt: List('Registries or repositories that no rule touches.', Type.String({ minLength: 1 })),
-  labelsAddedIfModified: TextMap('Labels for each pod in which a rule changed an image.'),
-  annotationsAddedIfModified: TextMap('Annotations for each pod in which a rule changed an image.'),
+  labelsAddedIfModified: StringMap('Labels for each pod in which a rule changed an image.'),
+  annotationsAddedIfModified: StringMap('Annotations for each pod in which a rule changed an image.'),
 });

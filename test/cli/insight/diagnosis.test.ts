@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { pullCause, upstreamCause } from '../../../cli/insight/causes.ts';
 import { coverOf } from '../../../cli/insight/coverage.ts';
 import { judgeNode } from '../../../cli/insight/doctor/nodes.ts';
-import { judgeCertificate } from '../../../cli/insight/doctor/webhook.ts';
+import { judgeCertificate, judgeDryRun } from '../../../cli/insight/doctor/webhook.ts';
 import { explain } from '../../../cli/insight/explanation.ts';
 import { print } from '../../../cli/insight/terminal.ts';
 import { configOf } from '../../../lib/service/config/load.ts';
@@ -72,6 +72,19 @@ test('a certificate is judged as the API server would', async () => {
   expect([judged(other), judged('')]).toEqual(['UntrustedCertificate', 'UntrustedCertificate']);
   expect(judged(own, 'other.svc')).toBe('WrongName');
   expect([judged(own, host, 363), judged(own, host, 366)]).toEqual(['CertificateExpiring', 'CertificateExpired']);
+});
+
+test.each([
+  ['reaches the cache', 'CacheCannotServe: x', {}, []],
+  ['is cut off from the cache', 'CacheUnreachable: x', {}, ['failed WebhookCutOff']],
+  ['makes no dry runs', 'CacheCannotServe: x', { dryRuns: false }, ['warning PoliciesUnchecked']],
+  ['does not answer', undefined, {}, ['failed WebhookUnreachable']],
+])('a webhook that %s', (_, probe, webhook, expected) => {
+  const pod = { metadata: { annotations: probe && { 'larder.dev/skipped': JSON.stringify({ probe }) } } };
+  const faults = judgeDryRun(pod, { state: 'ok', message: '' }, installed({}, { webhook })).filter(
+    ({ reason }) => reason,
+  );
+  expect(faults.map(({ state, reason }) => `${state} ${reason}`)).toEqual(expected);
 });
 
 test('a failing HTTP proxy is told from a failing registry', () => {

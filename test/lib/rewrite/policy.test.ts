@@ -58,3 +58,30 @@ test.each([
 ])('the selector %s %s gives %s', (key, operator, expected) => {
   expect(matchesSelector({ matchExpressions: [{ key, operator, values: ['1'] }] }, { a: '1' })).toBe(expected);
 });
+
+test.each([
+  ['kube-system', { namespace: 'kube-system' }, {}, true],
+  ['kube-system, with rescue off', { namespace: 'kube-system' }, { operator: { rescueFromCache: false } }, false],
+  [
+    'kube-system, if it is ignored',
+    { namespace: 'kube-system' },
+    { webhook: { ignoredNamespaces: ['kube-system'] } },
+    false,
+  ],
+  ["Larder's namespace", { namespace: 'larder-system' }, {}, false],
+  ['a system pod', {}, {}, true],
+  ['a pod that opted out', { labels: { 'larder.dev/caching': 'ignore' } }, {}, false],
+  ['a static pod', { annotations: { 'kubernetes.io/config.mirror': '' } }, {}, false],
+  ['a pod whose owner would replace it', { labels: { application: 'spilo' } }, {}, false],
+])('stores the images of %s exactly if it could be rescued', (_, metadata, settings, expected) => {
+  const spec = { ...specOf('a.io/b:1'), priorityClassName: 'system-node-critical' };
+  const pod = { metadata: { namespace: 'shop', ...metadata }, spec };
+  const policy = policyOf(settings);
+  expect('reference' in policy.judgeRescue(pod, podImages(pod)[0])).toBe(expected);
+  expect(policy.imagesToKeep(pod).length > 0).toBe(expected);
+});
+
+test('applies no rule to a template in kube-system, as the webhook does not', () => {
+  const pod = { metadata: { namespace: 'kube-system' }, spec: specOf('a.io/b:1') };
+  expect(names(policyOf({ rewrite: { registry: 'mirror.test' } }).templateImagesToKeep(pod))).toEqual(['a.io/b:1']);
+});

@@ -44,10 +44,10 @@
 {{- end }}
 
 {{- define "larder.operator.clusterRules" }}
-{{- if not (include "larder.outsideCertificate" .) }}
+{{- if or (include "larder.rewrites" .) (not (include "larder.outsideCertificate" .)) }}
 - apiGroups: [admissionregistration.k8s.io]
   resources: [mutatingwebhookconfigurations]
-  resourceNames: [{{ include "larder.fullname" . }}]
+  resourceNames: [{{ include "larder.registrationName" . }}]
   verbs: [list, watch, patch]
 {{- end }}
 {{- if .Values.caching }}
@@ -75,10 +75,10 @@
 - apiGroups: [""]
   resources: [events]
   verbs: [create, patch]
-{{- if include "larder.rewrites" . }}
 - apiGroups: [""]
   resources: [pods]
   verbs: [get, patch]
+{{- if include "larder.rewrites" . }}
 - apiGroups: [""]
   resources: [pods/eviction]
   verbs: [create]

@@ -1,28 +1,40 @@
-{{- $part := list . "webhook" -}}
+{{- $component := list . "webhook" -}}
+{{- $hostNetwork := .Values.controllers.webhook.hostNetwork -}}
+{{- $port := include "larder.webhookPort" . -}}
+{{- if eq $port (include "larder.adminPort" $component) -}}
+  {{- fail "controllers.webhook.port and the webhook's metrics port must differ" -}}
+{{- end -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
-  {{- include "larder.metadata" $part | nindent 2 }}
+  {{- include "larder.metadata" $component | nindent 2 }}
 spec:
   replicas: {{ int .Values.controllers.replicas }}
   selector:
     matchLabels:
-      {{- include "larder.selector" $part | nindent 6 }}
+      {{- include "larder.selector" $component | nindent 6 }}
+  # A rollout must not wait for a spare pod slot, which a full cluster lacks, or for a spare host port.
+  strategy:
+    rollingUpdate: {maxSurge: {{ if $hostNetwork }}0{{ else }}1{{ end }}, maxUnavailable: 1}
   template:
     metadata:
-      {{- include "larder.podMetadata" (append $part (include "larder.startSettings" .)) | nindent 6 }}
+      {{- include "larder.podMetadata" (append $component (include "larder.startSettings" .)) | nindent 6 }}
     spec:
-      {{- include "larder.podSpec" $part | nindent 6 }}
+      {{- include "larder.podSpec" $component | nindent 6 }}
       automountServiceAccountToken: {{ include "larder.rewrites" . | default false }}
+      {{- if $hostNetwork }}
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      {{- end }}
       containers:
-        - {{ include "larder.container" $part | indent 10 | trim }}
+        - {{ include "larder.container" $component | indent 10 | trim }}
             - --namespace={{ .Release.Namespace }}
             - --release={{ include "larder.fullname" . }}
             - --tls=/run/larder/tls
-            - --port=9443
+            - --port={{ $port }}
           ports:
-            - {name: https, containerPort: 9443}
-            - {name: metrics, containerPort: 8080}
+            - {name: https, containerPort: {{ $port }}}
+            - {name: metrics, containerPort: {{ include "larder.adminPort" $component }}}
           {{- with .Values.controllers.env }}
           env:
             {{- toYaml . | nindent 12 }}
@@ -36,14 +48,14 @@ spec:
         {{- include "larder.volumes" . | nindent 8 }}
         - name: tls
           secret:
-            secretName: {{ include "larder.name" $part }}-tls
+            secretName: {{ include "larder.name" $component }}-tls
 ---
 apiVersion: v1
 kind: Service
 metadata:
-  {{- include "larder.metadata" $part | nindent 2 }}
+  {{- include "larder.metadata" $component | nindent 2 }}
 spec:
   selector:
-    {{- include "larder.selector" $part | nindent 4 }}
+    {{- include "larder.selector" $component | nindent 4 }}
   ports:
     - {name: https, port: 443, targetPort: https}

@@ -5,20 +5,29 @@
 {{- end }}
 
 {{- define "larder.webhook.ownRules" }}
-- apiGroups: [apps]
-  resources: [daemonsets]
-  resourceNames: [{{ include "larder.name" (list . "proxy") }}]
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [list, watch]
+- apiGroups: [""]
+  resources: [configmaps]
+  resourceNames: [{{ include "larder.name" (list . "trust") }}]
   verbs: [list, watch]
 - apiGroups: [""]
   resources: [configmaps]
   resourceNames: [{{ include "larder.name" (list . "exempt") }}]
-  verbs: [list, watch]
+  verbs: [list, watch, patch]
 {{- end }}
 
 {{- define "larder.webhook.clusterRules" }}
 - apiGroups: [""]
   resources: [namespaces]
   verbs: [get, list, watch]
+- apiGroups: [""]
+  resources: [nodes]
+  verbs: [list, watch]
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [get, patch{{ if include "larder.dryRuns" . }}, create{{ end }}]
 {{- if .Values.secretAccess }}
 - apiGroups: [""]
   resources: [secrets]

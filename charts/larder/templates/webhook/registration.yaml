@@ -1,41 +1,27 @@
-{{- $part := list . "webhook" -}}
-{{- $name := include "larder.name" $part -}}
+{{- $component := list . "webhook" -}}
+{{- $name := include "larder.name" $component -}}
+{{- $larder := list (include "larder.userName" $component) (include "larder.userName" (list . "operator")) | uniq -}}
+{{- /* Whoever issues the certificate adds the caBundle. An upgrade from 0.1 renames the registration, and carries the bundle over. */ -}}
+{{- $former := lookup "admissionregistration.k8s.io/v1" "MutatingWebhookConfiguration" "" (include "larder.fullname" .) -}}
+{{- $caBundle := "" -}}
+{{- range $former.webhooks }}{{ if eq .name "pods.larder.dev" }}{{ $caBundle = .clientConfig.caBundle | default "" }}{{ end }}{{ end -}}
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:
-  name: {{ include "larder.fullname" . }}
+  name: {{ include "larder.registrationName" . }}
   labels:
-    {{- include "larder.labels" $part | nindent 4 }}
+    {{- include "larder.labels" $component | nindent 4 }}
   {{- if include "larder.outsideCertificate" . }}
   annotations:
     cert-manager.io/inject-ca-from: {{ .Release.Namespace }}/{{ $name }}
   {{- end }}
 webhooks:
+  # The webhook applies opt-outs itself, so that it can explain the skip on the pod.
   - name: pods.larder.dev
-    admissionReviewVersions: [v1]
-    # Whoever issues the certificate adds the caBundle.
-    clientConfig:
-      service: {namespace: {{ .Release.Namespace | quote }}, name: {{ $name }}, path: /mutate}
-    failurePolicy: Ignore
-    reinvocationPolicy: IfNeeded
-    sideEffects: NoneOnDryRun
-    timeoutSeconds: 5
-    # The webhook applies every other opt-out itself, so that it can explain the skip on the pod.
-    namespaceSelector:
-      matchExpressions:
-        - key: kubernetes.io/metadata.name
-          operator: NotIn
-          values: {{ list "kube-system" .Release.Namespace | uniq | toJson }}
-    rules:
-      - apiGroups: [""]
-        apiVersions: [v1]
-        resources: [pods]
-        operations: [CREATE, UPDATE{{ if include "larder.rewrites" . }}, DELETE{{ end }}]
-      - apiGroups: [""]
-        apiVersions: [v1]
-        resources: [pods/ephemeralcontainers]
-        operations: [UPDATE]
-    matchConditions:
+    {{- include "larder.webhook.common" (list . "/mutate" $caBundle) | nindent 4 }}
+      # Larder's own dry runs and rescues must not be rewritten.
+      - name: not-by-larder
+        expression: {{ printf "!(request.userInfo.username in %s)" (toJson $larder) | squote }}
       - name: spec-changed
         expression: request.operation != 'UPDATE' || object.spec != oldObject.spec
       # Deletions show the webhook an operator that recreates rewritten pods for ever.
@@ -45,12 +31,36 @@ webhooks:
           has(oldObject.metadata.annotations) && 'larder.dev/original-images' in oldObject.metadata.annotations &&
           !request.userInfo.username.startsWith('system:node:') &&
           !request.userInfo.username.startsWith('system:serviceaccount:kube-system:'))
+    reinvocationPolicy: IfNeeded
+    timeoutSeconds: 5
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        resources: [pods]
+        operations: [CREATE, UPDATE{{ if include "larder.rewrites" . }}, DELETE{{ end }}]
+      - apiGroups: [""]
+        apiVersions: [v1]
+        resources: [pods/ephemeralcontainers]
+        operations: [UPDATE]
+  {{- if include "larder.rewrites" . }}
+  # The operator adds a match condition to each of these, so that neither is called for a node whose proxy is ready.
+  {{- range list (list "new-nodes" "/bind-to-new-node" 30) (list "other-nodes" "/bind" 3) }}
+  - name: {{ first . }}.bindings.larder.dev
+    {{- include "larder.webhook.common" (list $ (index . 1) $caBundle) | nindent 4 }}
+    timeoutSeconds: {{ last . }}
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        resources: [pods/binding]
+        operations: [CREATE]
+  {{- end }}
+  {{- end }}
 {{- if include "larder.outsideCertificate" . }}
 ---
 apiVersion: cert-manager.io/v1
 kind: Certificate
 metadata:
-  {{- include "larder.metadata" $part | nindent 2 }}
+  {{- include "larder.metadata" $component | nindent 2 }}
 spec:
   secretName: {{ $name }}-tls
   dnsNames: [{{ $name }}.{{ .Release.Namespace }}.svc]

@@ -1,0 +1,151 @@
+/** Rescue against the real cache. The tests play the kubelet, and write each failed pull into the pod's status. */
+import { beforeAll, expect, onTestFinished, test } from 'vitest';
+import { secretData } from '../../../lib/kube/objects.ts';
+import { ConfigMaps, MutatingWebhookConfigurations, Pods, Secrets } from '../../../lib/kube/resources.ts';
+import { randomImage } from '../../../test/support/images.ts';
+import { imagePolicy } from '../../support/admission.ts';
+import { waitFor } from '../../support/wait.ts';
+import { NAMESPACE } from './install.ts';
+import { addNode, install, named, proxied, ready, settings, setUpScene, upstream, use } from './scene.ts';
+
+setUpScene();
+
+let count = 0;
+
+beforeAll(async () => {
+  await Promise.all([use('web:1'), install.addPart('proxy', 'first')]);
+});
+
+const current = async (pod) => (await install.client.get(Pods, pod.metadata))!;
+const imageOf = (pod) => async () => (await current(pod)).spec.containers[0].image;
+const exemptions = async () => {
+  const { data = {} } = await install.client.get(ConfigMaps, { namespace: NAMESPACE, name: 'larder-exempt' });
+  return Object.entries(data).map(([key, value]) => `${key.split('.')[0]} ${value.split(' ')[1]}`);
+};
+
+async function failPull(pod, cause = 'unexpected EOF') {
+  const image = await imageOf(pod)();
+  const state = { waiting: { reason: 'ErrImagePull', message: `failed to pull "${image}": ${cause}` } };
+  const containerStatuses = [{ name: 'main', image, imageID: '', ready: false, restartCount: 0, state }];
+  return install.setStatus(pod, { containerStatuses });
+}
+
+async function stuckPod(image: string, { namespace = 'default', cause, ...more } = {}) {
+  const pod = await install.pod(namespace, `pod-${count++}`, image, { nodeName: 'first', ...more });
+  onTestFinished(() => install.remove(Pods, pod));
+  return failPull(pod, cause);
+}
+
+/** A pod that got stuck after these has been rescued, so the operator has passed them over. */
+async function expectUntouched(...pods) {
+  await expect.poll(imageOf(await stuckPod(named('web:1')))).toBe(proxied('web:1'));
+  for (const pod of pods) expect((await current(pod)).spec).toEqual(pod.spec);
+}
+
+test("a system pod's image is stored, and the pod gets the cache's name when its pull fails", async () => {
+  upstream.add('dns:1', randomImage({ platform: 'linux/amd64' }));
+  const spec = { nodeName: 'first', priorityClassName: 'system-node-critical' };
+  const pod = await install.pod('kube-system', 'dns', named('dns:1'), spec);
+  await ready('dns:1');
+  await failPull(pod);
+  await expect.poll(imageOf(pod)).toBe(proxied('dns:1'));
+  await expect.poll(() => install.events(pod)).toEqual(['ImageRescued']);
+  expect((await current(pod)).metadata.annotations).toEqual({
+    'larder.dev/original-images': JSON.stringify({ main: named('dns:1') }),
+    'larder.dev/rescued': '["main"]',
+  });
+});
+
+test('a pod that opted out, whose owner would replace it, or whose node has no proxy is left alone', async () => {
+  await addNode('bare', 'amd64');
+  const ignoring = await install.namespace('ignoring', { 'larder.dev/caching': 'ignore' });
+  const options = [
+    { labels: { 'larder.dev/caching': 'ignore' } },
+    { labels: { 'cnpg.io/podRole': 'instance' } },
+    { namespace: ignoring },
+    { namespace: NAMESPACE },
+    { nodeName: 'bare' },
+  ];
+  await expectUntouched(...(await Promise.all(options.map((more) => stuckPod(named('web:1'), more)))));
+});
+
+test('a pod whose pulls fail under both names ends on its own name', async () => {
+  await use('cursed:1');
+  const pod = await stuckPod(named('cursed:1'));
+  for (const next of [proxied, named, proxied, named]) {
+    await expect.poll(imageOf(pod)).toBe(next('cursed:1'));
+    await failPull(pod);
+  }
+  await expect.poll(() => install.events(pod)).toContain('CannotRescue');
+  expect([await imageOf(pod)(), (await current(pod)).metadata.generation]).toEqual([named('cursed:1'), 5]);
+});
+
+test("a policy that refuses the cache's name holds", async () => {
+  const namespace = await install.namespace('strict');
+  await install.api.apply(...imagePolicy(namespace, "!image.startsWith('localhost:')"));
+  await waitFor('the policy', () =>
+    install.pod(namespace, `try-${count++}`, proxied('web:1')).then(
+      () => false,
+      () => true,
+    ),
+  );
+  const pod = await stuckPod(named('web:1'), { namespace });
+  await expect.poll(() => install.events(pod)).toEqual(['CannotRescue']);
+  expect(await imageOf(pod)()).toBe(named('web:1'));
+});
+
+test('a private image is rescued only for a pod that has its derived pull secret', async () => {
+  upstream.add('private:1', randomImage({ platform: 'linux/amd64' }));
+  upstream.protect('private', { ann: 'secret' });
+  const auths = { [`up.test:${upstream.port}`]: { username: 'ann', password: 'secret' } };
+  await install.client.create(Secrets, {
+    metadata: { namespace: 'default', name: 'team' },
+    type: 'kubernetes.io/dockerconfigjson',
+    data: secretData({ '.dockerconfigjson': JSON.stringify({ auths }) }),
+  });
+  const holding = (...names) => ({ imagePullSecrets: names.map((name) => ({ name })) });
+  const admitted = await stuckPod(named('private:1'), holding('team', 'larder-team'));
+  await expect.poll(imageOf(admitted)).toBe(proxied('private:1'));
+  for (const pod of [await stuckPod(named('private:1'), holding('team')), await stuckPod(named('private:1'))]) {
+    await expect.poll(() => install.events(pod)).toEqual(['CannotRescue']);
+    expect(await imageOf(pod)()).toBe(named('private:1'));
+  }
+});
+
+test('a restore exempts the repository, until the pull fails upstream too', async () => {
+  await use('odd:1');
+  const pod = await stuckPod(proxied('odd:1'));
+  await expect.poll(imageOf(pod)).toBe(named('odd:1'));
+  expect(await exemptions()).toContain(`repository ${named('odd')}`);
+  await failPull(pod);
+  await expect.poll(exemptions).not.toContain(`repository ${named('odd')}`);
+});
+
+test('the webhook is called for bindings to new nodes, and to nodes whose proxy cannot be reached', async () => {
+  const conditions = async () => {
+    const { webhooks } = await install.client.get(MutatingWebhookConfigurations, { name: 'zzz-larder' });
+    return webhooks.map(({ matchConditions }) => matchConditions.find(({ name }) => name === 'node')?.expression);
+  };
+  await addNode('joining', 'amd64');
+  await install.addPart('proxy', 'joining');
+  const settled = '!(object.target.name in ["first","joining"])';
+  await expect.poll(conditions).toEqual([undefined, settled, 'object.target.name in []']);
+
+  const cause = 'dial tcp 127.0.0.1:7439: connect: connection refused';
+  const pod = await stuckPod(proxied('web:1'), { nodeName: 'joining', cause });
+  await expect.poll(imageOf(pod)).toBe(named('web:1'));
+  expect(await exemptions()).toContain('proxy joining');
+  await expect.poll(conditions).toEqual([undefined, settled, 'object.target.name in ["joining"]']);
+});
+
+test('rescue also runs in mirror mode, and a setting turns it off', async () => {
+  await install.configure({ ...settings(), proxy: { mode: 'mirror' } });
+  await expect.poll(() => install.logs).toContain('restarting the controllers');
+  await expect.poll(imageOf(await stuckPod(named('web:1')))).toBe(proxied('web:1'));
+
+  await install.configure(settings({ rescueFromCache: false }));
+  await expect.poll(() => install.logs.split('restarting the controllers').length).toBe(3);
+  const [untouched, restored] = [await stuckPod(named('web:1')), await stuckPod(proxied('web:1'))];
+  await expect.poll(imageOf(restored)).toBe(named('web:1'));
+  expect(await imageOf(untouched)()).toBe(named('web:1'));
+});

@@ -1,0 +1,106 @@
+import { hash } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
+import { within } from '../async/deadline.ts';
+import { cacheSettings, rankReplicas } from '../control/replicas.ts';
+import { cachePath } from '../oci/cache-name.ts';
+import { basicAuthorization, type PasswordCredential } from '../oci/credential.ts';
+import { Transport } from '../oci/http/transport.ts';
+import { canonicalImage, type Reference, tagOrDigestOf } from '../oci/reference.ts';
+import { DRY_RUN_HEADER } from '../oci/server/pull.ts';
+import { hedge } from '../upstream/hedge.ts';
+
+/** The cache's ready replicas. Without a CA it speaks HTTP. */
+export interface CacheEndpoints {
+  readonly addresses: readonly string[];
+  readonly ca: string | undefined;
+}
+
+/** Whether the cache would serve a pull. `status` is its HTTP status, and is missing when it gave no response. */
+export type ProbeResult = { readonly served: true } | { readonly served: false; readonly status?: number };
+
+/** Longer than the 2 s for which the cache waits for a silent registry before it answers from its store. */
+const WAIT_MS = 3000;
+/** The request outlives its callers' wait, so that a slow registry's answer still serves the next pod. */
+const REQUEST_TIMEOUT_MS = 15_000;
+const NEXT_REPLICA_MS = 800;
+const REMEMBER_SERVED_MS = 10_000;
+const REMEMBER_FAILED_MS = 2000;
+/** Each credential that upstream refuses costs it a request. */
+const MAX_CREDENTIALS = 8;
+const NO_RESPONSE: ProbeResult = { served: false };
+/** RFC 6761 reserves this domain, so no registry is asked about it. `larder doctor` relies on that. */
+const INVALID_HOST = /\.invalid(?::\d+)?$/;
+
+/** Asks the cache whether it can serve an image to the holder of some credentials. No fill starts and no pull is counted. */
+export class CacheProbe {
+  readonly #endpoints: () => CacheEndpoints;
+  readonly #recent = new LRUCache<string, Promise<ProbeResult>>({ max: 10_000, ttl: REQUEST_TIMEOUT_MS });
+  #current: { ca: string | undefined; transport: Transport } | undefined;
+
+  constructor(endpoints: () => CacheEndpoints) {
+    this.#endpoints = endpoints;
+  }
+
+  /** Resolves within 3 s and never rejects. Callers with the same image and credentials share one request. */
+  probe(reference: Reference, credentials: readonly PasswordCredential[]): Promise<ProbeResult> {
+    const key = hash('sha256', JSON.stringify([canonicalImage(reference), credentials]));
+    const known = this.#recent.get(key);
+    if (known) return known;
+    const request = this.#tryCredentials(reference, credentials.slice(0, MAX_CREDENTIALS)).then((result) => {
+      this.#recent.set(key, Promise.resolve(result), { ttl: result.served ? REMEMBER_SERVED_MS : REMEMBER_FAILED_MS });
+      return result;
+    });
+    const timely = within(WAIT_MS, request, NO_RESPONSE);
+    this.#recent.set(key, timely);
+    return timely;
+  }
+
+  close(): void {
+    this.#current?.transport.close().catch(() => undefined);
+    this.#current = undefined;
+  }
+
+  /** Tries each credential in turn, as the kubelet does. The cache itself tries anonymous access first. */
+  async #tryCredentials(reference: Reference, credentials: readonly PasswordCredential[]): Promise<ProbeResult> {
+    const signal = AbortSignal.timeout(REQUEST_TIMEOUT_MS);
+    let result = NO_RESPONSE;
+    for (const credential of credentials.length > 0 ? credentials : [undefined]) {
+      result = await this.#send(reference, credential, signal);
+      if (result.served || result.status === undefined) break;
+    }
+    return result;
+  }
+
+  /** Asks the replica that owns the repository, as the proxy will, and a second one if that gives no response. */
+  async #send(
+    reference: Reference,
+    credential: PasswordCredential | undefined,
+    signal: AbortSignal,
+  ): Promise<ProbeResult> {
+    const { addresses, ca } = this.#endpoints();
+    if (addresses.length === 0) return NO_RESPONSE;
+    const transport = this.#transportFor(ca);
+    const invalid = INVALID_HOST.test(reference.registry);
+    const path = invalid ? '/v2/' : `/v2/${cachePath(reference)}/manifests/${tagOrDigestOf(reference)}`;
+    const headers = { [DRY_RUN_HEADER]: 'true', authorization: credential && basicAuthorization(credential) };
+    const ask = async (address: string, attempt: AbortSignal): Promise<ProbeResult> => {
+      const url = new URL(`${ca === undefined ? 'http' : 'https'}://${address}${path}`);
+      const response = await transport.send(url, { method: 'HEAD', headers, signal: attempt });
+      await response.discard();
+      if (invalid) return { served: false, status: 404 };
+      return response.ok ? { served: true } : { served: false, status: response.status };
+    };
+    const attempts = rankReplicas(addresses, reference)
+      .slice(0, 2)
+      .map((address) => ({ run: (attempt: AbortSignal) => ask(address, attempt), hedgeDelayMs: NEXT_REPLICA_MS }));
+    return hedge(attempts, { signal }).catch(() => NO_RESPONSE);
+  }
+
+  #transportFor(ca: string | undefined): Transport {
+    if (!this.#current || this.#current.ca !== ca) {
+      this.close();
+      this.#current = { ca, transport: new Transport(cacheSettings(ca)) };
+    }
+    return this.#current.transport;
+  }
+}

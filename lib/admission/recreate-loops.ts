@@ -1,0 +1,85 @@
+/**
+ * Notices an operator that deletes its pod because the image is not the one that it asked for, makes another, and so
+ * on for ever. The sign is a chain of young, unfinished, rewritten pods, each made after the one before was deleted.
+ */
+import { type Pod, podImages } from '../rewrite/pod.ts';
+import { insistsOnCaching } from '../rewrite/pod-checks.ts';
+import { type Skip, skip } from '../rewrite/skip.ts';
+import { type Exemptions, exemptionKey } from './exemptions.ts';
+
+interface DeletedPod extends Pod {
+  readonly metadata?: Pod['metadata'] & { readonly creationTimestamp?: string; readonly deletionTimestamp?: string };
+  readonly status?: { readonly phase?: string };
+}
+
+export interface Deletion {
+  readonly pod: DeletedPod;
+  /** Who asked for it. */
+  readonly user: string;
+  readonly at: number;
+}
+
+const ROUNDS = 3;
+/** A longer life, or a longer pause between deletions, is no sign of a loop. Some operators resync only hourly. */
+const ROUND_MS = 2 * 3_600_000;
+/** Noticing a loop again costs its owner three more restarts, so a loop is remembered for long. */
+const REMEMBER_MS = 90 * 24 * 3_600_000;
+
+/** Kubernetes' own controllers never compare images, and nobody manages their pods one by one. */
+const INTERCHANGEABLE = new Set(['ReplicaSet', 'ReplicationController', 'DaemonSet', 'Job']);
+const KUBERNETES_ITSELF = /^system:(?:node:|kube-|serviceaccount:kube-system:)/;
+
+/** Why a pod's images must not be changed, if its owner has been seen in a loop. */
+export function recreateLoop(pod: Pod, exemptions: Pick<Exemptions, 'get'>, now = Date.now()): Skip | undefined {
+  if (insistsOnCaching(pod) || readChain(pod, exemptions, now).rounds < ROUNDS) return undefined;
+  return skip('RecreateLoop', `the ${ROUNDS} rewritten pods before this one were each deleted and made again`);
+}
+
+/** Counts a deletion where every replica can see it. Resolves to whether it completed a loop. */
+export async function countDeletion(
+  deletion: Deletion,
+  proxy: string,
+  exemptions: Pick<Exemptions, 'get' | 'set'>,
+  signal: AbortSignal,
+): Promise<boolean> {
+  const { pod, at } = deletion;
+  const createdAt = Date.parse(pod.metadata?.creationTimestamp ?? '');
+  if (!isSuspect(deletion, proxy) || !(at - createdAt < ROUND_MS)) return false;
+
+  const { rounds, deletedAt } = readChain(pod, exemptions, at);
+  // Creation times are in whole seconds.
+  if (rounds >= ROUNDS || createdAt + 1000 <= deletedAt) return false;
+  const complete = rounds + 1 === ROUNDS;
+  const entry = { until: at + (complete ? REMEMBER_MS : ROUND_MS), detail: `${rounds + 1} ${ownerKey(pod)}` };
+  await exemptions.set(exemptionKey.recreated(ownerKey(pod)), entry, signal);
+  return complete;
+}
+
+/** An unfinished chain expires one round after its last deletion, which gives the time of that deletion. */
+function readChain(pod: Pod, exemptions: Pick<Exemptions, 'get'>, now: number): { rounds: number; deletedAt: number } {
+  const entry = exemptions.get(exemptionKey.recreated(ownerKey(pod)), now);
+  if (!entry) return { rounds: 0, deletedAt: 0 };
+  return { rounds: Number.parseInt(entry.detail, 10) || 0, deletedAt: entry.until - ROUND_MS };
+}
+
+function isSuspect({ pod, user }: Deletion, proxy: string): boolean {
+  const rewritten = podImages(pod).some(({ image }) => image.startsWith(`${proxy}/`));
+  const kind = controllerOf(pod)?.kind;
+  if (isEnding(pod) || !rewritten || KUBERNETES_ITSELF.test(user) || INTERCHANGEABLE.has(kind ?? '')) return false;
+  // With no owner and a generated name, nothing ties a pod to its successor.
+  if (kind === undefined && pod.metadata?.generateName) return false;
+  // People delete these pods by hand too, so only a program's deletions count.
+  return kind === undefined || kind === 'StatefulSet' ? user.startsWith('system:serviceaccount:') : true;
+}
+
+function isEnding({ metadata, status }: DeletedPod): boolean {
+  return !!metadata?.deletionTimestamp || ['Succeeded', 'Failed'].includes(status?.phase ?? '');
+}
+
+function controllerOf({ metadata }: Pod): { kind: string; uid?: string } | undefined {
+  return metadata?.ownerReferences?.find(({ controller }) => controller) ?? metadata?.ownerReferences?.[0];
+}
+
+function ownerKey(pod: Pod): string {
+  return `${pod.metadata?.namespace}/${controllerOf(pod)?.uid ?? pod.metadata?.name}`;
+}

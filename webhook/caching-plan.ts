@@ -1,0 +1,195 @@
+import type { CacheProbe, ProbeResult } from '../lib/admission/cache-probe.ts';
+import { type Exemptions, exemptionKey } from '../lib/admission/exemptions.ts';
+import { recreateLoop } from '../lib/admission/recreate-loops.ts';
+import { unlessAborted } from '../lib/async/deadline.ts';
+import { fromProxyReference, toProxyReference } from '../lib/oci/cache-name.ts';
+import type { PasswordCredential } from '../lib/oci/credential.ts';
+import type { Reference } from '../lib/oci/reference.ts';
+import { restoredContainers } from '../lib/rewrite/markers.ts';
+import type { Labels, Pod } from '../lib/rewrite/pod.ts';
+import type { CachingPolicy } from '../lib/rewrite/policy.ts';
+import {
+  derivedSecretName,
+  pullSecretNames,
+  SHARED_CREDENTIALS_SECRET,
+  sourceSecretNames,
+} from '../lib/rewrite/pull-secret.ts';
+import { type Skip, type SkipReason, skip } from '../lib/rewrite/skip.ts';
+import { messageOf } from '../lib/service/log.ts';
+import { type ImageDecision, skipFor } from './image-decision.ts';
+import type { Nodes } from './nodes.ts';
+import type { PullSecrets } from './pull-secrets.ts';
+import type { AdmissionRequest } from './review.ts';
+
+/** The time for all calls of one admission. The API server gives up on the webhook after 5 s. */
+const DEADLINE_MS = 4300;
+/** These pass by themselves. The pod still gets the derived pull secrets, without which it could not be rescued. */
+const TRANSIENT = new Set<SkipReason | undefined>(['NoHealthyProxy', 'CacheUnreachable']);
+
+/** What admission knows about the cluster. It answers from memory wherever it can. */
+export interface Cluster {
+  readonly nodes: Pick<Nodes, 'hasReadyProxy' | 'proxyFault' | 'preloadedOn'>;
+  readonly exemptions: Pick<Exemptions, 'get' | 'set'>;
+  readonly pullSecrets: Pick<PullSecrets, 'credentials' | 'derive'>;
+  readonly cache: Pick<CacheProbe, 'probe'>;
+  namespaceLabels(namespace: string, signal: AbortSignal): Promise<Labels>;
+}
+
+export interface CachingPlan {
+  readonly decisions: readonly ImageDecision[];
+  /** The pull secrets to add to the pod. */
+  readonly pullSecrets: readonly string[];
+}
+
+interface Dependencies {
+  readonly policy: CachingPolicy;
+  readonly cluster: Cluster;
+  /** Says why admission would treat the pod differently under a plan, if it would. */
+  readonly checkAdmission: (plan: CachingPlan, signal: AbortSignal) => Promise<Skip | undefined>;
+}
+
+/** One pod on its way through admission. */
+interface Admission extends Omit<Dependencies, 'checkAdmission'> {
+  readonly pod: Pod;
+  readonly isNew: boolean;
+  readonly namespaceLabels: Labels | undefined;
+  readonly signal: AbortSignal;
+}
+
+/**
+ * Decides which images go through the cache, and prepares their credentials. An image is rewritten only when the
+ * policy allows it, the node has a proxy, the cache says that it can serve it, and admission takes the result.
+ */
+export async function planCaching(
+  { operation, dryRun }: AdmissionRequest,
+  pod: Pod,
+  mapped: readonly ImageDecision[],
+  { policy, cluster, checkAdmission }: Dependencies,
+): Promise<CachingPlan> {
+  const signal = AbortSignal.timeout(DEADLINE_MS);
+  const namespace = pod.metadata?.namespace ?? '';
+  const namespaceLabels = await cluster.namespaceLabels(namespace, signal).catch(() => undefined);
+  const admission = { pod, isNew: operation === 'CREATE', namespaceLabels, policy, cluster, signal };
+
+  const candidates = mapped.map((decision) => applyPolicy(decision, admission));
+  const decisions = await Promise.all(
+    candidates.map(async (decision) => skipFor(decision, await findObstacle(decision, admission))),
+  );
+  const references = decisions.flatMap((decision, index) => {
+    const later = TRANSIENT.has(decision.skip?.reason) ? candidates[index]?.cached : undefined;
+    return decision.cached ?? later ?? fromProxyReference(decision.mapped, policy.proxy) ?? [];
+  });
+  const plan = { decisions, pullSecrets: admission.isNew ? missingPullSecrets(references, admission) : [] };
+
+  const changes = plan.pullSecrets.length > 0 || decisions.some((it) => it.cached && !isRunning(it, policy));
+  const failure =
+    (changes ? await checkAdmission(plan, signal) : undefined) ??
+    (dryRun ? undefined : await derivePullSecrets(references, admission));
+  if (!failure) return plan;
+  return { decisions: decisions.map((it) => (isRunning(it, policy) ? it : skipFor(it, failure))), pullSecrets: [] };
+}
+
+function applyPolicy(decision: ImageDecision, { pod, policy, namespaceLabels }: Admission): ImageDecision {
+  // An image that the user pointed at the proxy needs credentials, but no new name.
+  if (fromProxyReference(decision.mapped, policy.proxy)) return decision;
+  const result = policy.judge(pod, { ...decision.place, image: decision.mapped }, namespaceLabels);
+  const judged = 'reason' in result ? { ...decision, skip: result } : { ...decision, cached: result.reference };
+  const restored = restoredContainers(pod).includes(decision.place.key) && !isRunning(judged, policy);
+  return restored ? { ...decision, skip: skip('Restored', 'it was given back its upstream image') } : judged;
+}
+
+/** Whether an update names again the image that the container has under the cache's name. It must not restart. */
+function isRunning({ cached, previous }: ImageDecision, { proxy }: CachingPolicy): boolean {
+  return !!cached && toProxyReference(cached, proxy) === previous;
+}
+
+async function findObstacle(decision: ImageDecision, admission: Admission): Promise<Skip | undefined> {
+  const { pod, policy, cluster } = admission;
+  const { cached: reference, place } = decision;
+  if (!reference || isRunning(decision, policy)) return undefined;
+  const known = podObstacle(admission);
+  if (known) return known;
+
+  const node = pod.spec?.nodeName;
+  const holder = place.pullPolicy === 'Always' ? undefined : cluster.nodes.preloadedOn(reference, node);
+  if (holder) return skip('Preloaded', `the node ${holder} has an image of this name that came from no registry`);
+  if (cluster.exemptions.get(exemptionKey.repository(reference))) {
+    return skip('Restored', 'an earlier pod could not pull from this repository through Larder');
+  }
+  if (!cluster.nodes.hasReadyProxy) return skip('NoHealthyProxy', 'no proxy was ready when the pod was admitted');
+  return (node ? cluster.nodes.proxyFault(node) : undefined) ?? askCache(reference, admission);
+}
+
+function podObstacle({ pod, isNew, namespaceLabels, cluster: { exemptions } }: Admission): Skip | undefined {
+  if (!namespaceLabels) return skip('NamespaceUnknown', "the namespace's labels could not be read");
+  if (pod.metadata?.ownerReferences?.some(({ uid = '' }) => exemptions.get(exemptionKey.owner(uid)))) {
+    return skip('Restored', 'it replaces a pod whose image volume could not be pulled through the proxy');
+  }
+  const present = pullSecretNames(pod);
+  if (!isNew && sourceSecretNames(pod).some((source) => !present.includes(derivedSecretName(source)))) {
+    return skip('PullSecret', 'the pod lacks the derived pull secrets, which only a new pod can be given');
+  }
+  return recreateLoop(pod, exemptions);
+}
+
+async function askCache(reference: Reference, admission: Admission): Promise<Skip | undefined> {
+  const { pod, isNew, cluster, signal } = admission;
+  const shared = isNew
+    ? usesSharedCredential(reference, admission)
+    : pullSecretNames(pod).includes(SHARED_CREDENTIALS_SECRET);
+  let credentials: PasswordCredential[];
+  try {
+    credentials = await cluster.pullSecrets.credentials(pod, reference, shared, signal);
+  } catch (error) {
+    return skip('PullSecret', `a pull secret could not be read: ${messageOf(error)}`);
+  }
+  const probing = unlessAborted(cluster.cache.probe(reference, credentials), signal);
+  return explainProbe(await probing.catch((): ProbeResult => ({ served: false })), reference);
+}
+
+function explainProbe(result: ProbeResult, { registry }: Reference): Skip | undefined {
+  if (result.served) return undefined;
+  const { status } = result;
+  if (status === undefined) return skip('CacheUnreachable', `the cache is down, or was still waiting for ${registry}`);
+  if (status === 401) {
+    return skip(
+      'NodeIdentity',
+      `${registry} accepts none of the pod's credentials for it, but the node may have its own`,
+    );
+  }
+  const cause =
+    status === 404 ? `${registry} does not have it` : `the cache cannot get it from ${registry} (${status})`;
+  return skip('CacheCannotServe', `it is not stored, and ${cause}`);
+}
+
+function usesSharedCredential(reference: Reference, { policy, namespaceLabels = {} }: Admission): boolean {
+  return policy.sharesCredential(reference, namespaceLabels);
+}
+
+function missingPullSecrets(references: readonly Reference[], admission: Admission): string[] {
+  if (references.length === 0) return [];
+  const shared = references.some((reference) => usesSharedCredential(reference, admission));
+  const needed = [
+    ...sourceSecretNames(admission.pod).map(derivedSecretName),
+    ...(shared ? [SHARED_CREDENTIALS_SECRET] : []),
+  ];
+  const present = pullSecretNames(admission.pod);
+  return needed.filter((name) => !present.includes(name));
+}
+
+async function derivePullSecrets(
+  references: readonly Reference[],
+  { pod, cluster, signal }: Admission,
+): Promise<Skip | undefined> {
+  if (references.length === 0) return undefined;
+  const namespace = pod.metadata?.namespace ?? '';
+  const registries = [...new Set(references.map(({ registry }) => registry))].sort();
+  try {
+    await Promise.all(
+      sourceSecretNames(pod).map((source) => cluster.pullSecrets.derive(namespace, source, registries, signal)),
+    );
+    return undefined;
+  } catch (error) {
+    return skip('PullSecret', `a pull secret could not be derived: ${messageOf(error)}`);
+  }
+}

@@ -1,0 +1,126 @@
+import { EventEmitter, once } from 'node:events';
+import type { Logger } from 'pino';
+import { componentSelector } from '../crds/names.ts';
+import { type Exemptions, exemptionKey } from '../lib/admission/exemptions.ts';
+import type { KubeClient } from '../lib/kube/client.ts';
+import { Informer } from '../lib/kube/informer.ts';
+import * as kinds from '../lib/kube/resources.ts';
+import { canonicalImage, formatRepository, type Reference, tryParseReference } from '../lib/oci/reference.ts';
+import { type Skip, skip } from '../lib/rewrite/skip.ts';
+
+interface Dependencies {
+  readonly client: KubeClient;
+  readonly log: Logger;
+  /** Where Larder is installed. */
+  readonly namespace: string;
+  readonly exemptions: Pick<Exemptions, 'get'>;
+}
+
+interface ProxyPod {
+  readonly node: string;
+  /** When it became ready, or undefined if it is not ready. */
+  readonly readySince: number | undefined;
+}
+
+interface NodeFacts {
+  readonly createdAt: number;
+  readonly runsProxy: boolean;
+  /** The tags that were loaded onto the node and not pulled, as `canonicalImage` writes them. */
+  readonly preloaded: readonly string[];
+}
+
+/** A node that is older than this and has no proxy pod is not going to get one. */
+const PROXY_POD_DUE_MS = 60_000;
+
+/** What the webhook knows about nodes: the state of each one's proxy, and the images that were loaded onto it. */
+export class Nodes {
+  readonly #proxies: Informer<kinds.Pod, ProxyPod, 'node' | 'ready'>;
+  readonly #nodes: Informer<kinds.Node, NodeFacts, 'preloaded'>;
+  readonly #exemptions: Pick<Exemptions, 'get'>;
+  readonly #changes = new EventEmitter().setMaxListeners(0);
+
+  constructor({ client, log, namespace, exemptions }: Dependencies) {
+    this.#exemptions = exemptions;
+    this.#proxies = new Informer(client, kinds.Pods, {
+      log,
+      namespace,
+      labelSelector: componentSelector('proxy'),
+      transform: toProxyPod,
+      indexes: { node: ({ node }) => [node], ready: ({ readySince }) => [String(readySince !== undefined)] },
+    });
+    this.#nodes = new Informer(client, kinds.Nodes, {
+      log,
+      transform: toNodeFacts,
+      indexes: { preloaded: ({ preloaded }) => preloaded },
+    });
+    this.#proxies.subscribe(() => this.#changes.emit('proxy'));
+  }
+
+  get synced(): boolean {
+    return this.#proxies.synced && this.#nodes.synced;
+  }
+
+  get hasReadyProxy(): boolean {
+    return this.#proxies.keysBy('ready', 'true').size > 0;
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    await Promise.all([this.#proxies.run(signal), this.#nodes.run(signal)]);
+  }
+
+  /** Why a pull through a node's proxy would fail now, if it would. */
+  proxyFault(node: string): Skip | undefined {
+    const ready = this.#readyTimes(node);
+    if (ready.length === 0) return skip('NoHealthyProxy', `the node ${node} had no ready proxy`);
+    if (ready.some((since) => !this.#exemptions.get(exemptionKey.proxy(node, since)))) return undefined;
+    return skip('NoHealthyProxy', `the container runtime of ${node} could not connect to its proxy for an earlier pod`);
+  }
+
+  /** Resolves when the node's proxy is ready, when the node is not going to have one, or when `signal` aborts. */
+  async waitForProxy(node: string, signal: AbortSignal): Promise<void> {
+    while (!signal.aborted && this.#isProxyStarting(node)) {
+      await once(this.#changes, 'proxy', { signal }).catch(() => undefined);
+    }
+  }
+
+  /** A node that has a local image of this name: `node`, or without it any node. */
+  preloadedOn(reference: Reference, node: string | undefined): string | undefined {
+    const holders = this.#nodes.keysBy('preloaded', canonicalImage(reference));
+    return holders.values().find((holder) => !node || holder === node);
+  }
+
+  #readyTimes(node: string): number[] {
+    return this.#proxies.by('node', node).flatMap(({ readySince }) => readySince ?? []);
+  }
+
+  #isProxyStarting(node: string): boolean {
+    if (this.#proxies.keysBy('node', node).size > 0) return this.#readyTimes(node).length === 0;
+    // The scheduler may hear of a node before this watch does.
+    const facts = this.#nodes.get(node);
+    return !facts || (facts.runsProxy && Date.now() - facts.createdAt < PROXY_POD_DUE_MS);
+  }
+}
+
+/** A proxy that is being deleted only finishes the pulls that it has, so it does not count. */
+function toProxyPod({ metadata, spec, status }: kinds.Pod): ProxyPod | undefined {
+  if (metadata.deletionTimestamp || !spec?.nodeName) return undefined;
+  const ready = status?.conditions?.find((condition) => condition.type === 'Ready' && condition.status === 'True');
+  const readySince = ready && Date.parse(ready.lastTransitionTime ?? metadata.creationTimestamp ?? '');
+  return { node: spec.nodeName, readySince };
+}
+
+function toNodeFacts({ metadata: { labels = {}, creationTimestamp = '' }, status }: kinds.Node): NodeFacts {
+  const virtual = labels.type === 'virtual-kubelet' || labels['eks.amazonaws.com/compute-type'] === 'fargate';
+  return {
+    createdAt: Date.parse(creationTimestamp),
+    runsProxy: !virtual && labels['kubernetes.io/os'] !== 'windows',
+    preloaded: (status?.images ?? []).flatMap(({ names }) => preloadedTags(names ?? [])),
+  };
+}
+
+/** A runtime records `repository@digest` for each image that it pulled. An image that was imported has only a tag. */
+function preloadedTags(names: readonly string[]): string[] {
+  const references = names.flatMap((name) => tryParseReference(name) ?? []);
+  const pulled = new Set(references.filter(({ digest }) => digest).map(formatRepository));
+  return references.filter((reference) => !pulled.has(formatRepository(reference))).map(canonicalImage);
+}

@@ -1,0 +1,152 @@
+import { LRUCache } from 'lru-cache';
+import type { Logger } from 'pino';
+import type { KubeClient } from '../lib/kube/client.ts';
+import { hasCode } from '../lib/kube/errors.ts';
+import { Informer } from '../lib/kube/informer.ts';
+import { keyOf } from '../lib/kube/objects.ts';
+import { type Secret, Secrets } from '../lib/kube/resources.ts';
+import { cachePath } from '../lib/oci/cache-name.ts';
+import { basicAuthorization, type PasswordCredential } from '../lib/oci/credential.ts';
+import type { Reference, RepositoryName } from '../lib/oci/reference.ts';
+import { type KeyringEntry, matchingCredentials, readKeyring } from '../lib/rewrite/keyring.ts';
+import { PULL_SECRET_LABEL } from '../lib/rewrite/markers.ts';
+import type { Pod } from '../lib/rewrite/pod.ts';
+import {
+  coveredRegistries,
+  derivedSecretName,
+  deriveSecret,
+  isDerivedFrom,
+  SHARED_CREDENTIALS_SECRET,
+  sourceSecretNames,
+} from '../lib/rewrite/pull-secret.ts';
+
+/** The registries of all callers that wait for the same write of a derived secret. */
+interface Batch {
+  waiting: boolean;
+  readonly registries: string[];
+  readonly done: Promise<void>;
+}
+
+/** A derived secret changes whenever its source does, so its version shows whether remembered credentials are current. */
+const REMEMBER_VERSIONED_MS = 60_000;
+const REMEMBER_UNVERSIONED_MS = 1000;
+
+/** Stands in for `PullSecrets` when Larder may not read Secrets. */
+export const WITHOUT_SECRET_ACCESS: Pick<PullSecrets, 'credentials' | 'derive'> = {
+  credentials: () => Promise.resolve([]),
+  derive: () => Promise.reject(new Error('Larder is installed without access to Secrets')),
+};
+
+/**
+ * Reads a pod's credentials, and makes derived pull secrets in time for its first pull. It watches only the metadata
+ * of Larder's own pull secrets, which shows when there is nothing to do. The operator keeps them up to date.
+ */
+export class PullSecrets {
+  readonly informer: Informer<Secret, Pick<Secret, 'metadata'>>;
+  readonly #client: KubeClient;
+  readonly #proxy: string;
+  readonly #batches = new Map<string, Batch>();
+  readonly #keyrings = new LRUCache<string, Promise<KeyringEntry[]>>({ max: 2000, ttl: REMEMBER_UNVERSIONED_MS });
+
+  constructor(client: KubeClient, proxy: string, log: Logger) {
+    this.#client = client;
+    this.#proxy = proxy;
+    this.informer = new Informer(client, Secrets, {
+      log,
+      labelSelector: PULL_SECRET_LABEL,
+      metadataOnly: true,
+      transform: ({ metadata: { name, labels, annotations, resourceVersion } }): Pick<Secret, 'metadata'> => ({
+        metadata: { name, labels, annotations, resourceVersion },
+      }),
+    });
+  }
+
+  /** The credentials that the kubelet will have for the rewritten image. `shared` adds the namespace's scoped tokens. */
+  async credentials(
+    pod: Pod,
+    reference: Reference,
+    shared: boolean,
+    signal: AbortSignal,
+  ): Promise<PasswordCredential[]> {
+    const namespace = pod.metadata?.namespace ?? '';
+    const rewritten = { registry: this.#proxy, repository: cachePath(reference) };
+    const read = async (name: string, versionedBy: string, image: RepositoryName): Promise<PasswordCredential[]> =>
+      matchingCredentials(await this.#keyring(namespace, name, versionedBy, signal), image);
+    const sources = sourceSecretNames(pod);
+    // A derived secret may also hold the credential that upstream approved before its source was rotated.
+    const derived = sources.map(derivedSecretName).filter((name) => this.informer.get(keyOf({ namespace, name })));
+    const found = await Promise.all([
+      ...sources.map((source) => read(source, derivedSecretName(source), reference)),
+      ...[...derived, ...(shared ? [SHARED_CREDENTIALS_SECRET] : [])].map((name) => read(name, name, rewritten)),
+    ]);
+    return [...new Map(found.flat().map((credential) => [basicAuthorization(credential), credential])).values()];
+  }
+
+  /** Makes sure that the derived secret of `source` holds its credentials for these registries, if `source` exists. */
+  async derive(namespace: string, source: string, registries: readonly string[], signal: AbortSignal): Promise<void> {
+    const known = this.informer.get(keyOf({ namespace, name: derivedSecretName(source) }));
+    if (known && covers(known, source, registries)) return;
+
+    // Pods arrive in bursts. Writes to one Secret run one at a time, and all callers that wait share the next one.
+    const key = keyOf({ namespace, name: source });
+    const last = this.#batches.get(key);
+    if (last?.waiting) {
+      last.registries.push(...registries);
+      return last.done;
+    }
+    const write = async (): Promise<void> => {
+      batch.waiting = false;
+      try {
+        await this.#write(namespace, source, batch.registries, signal);
+      } finally {
+        if (this.#batches.get(key) === batch) this.#batches.delete(key);
+      }
+    };
+    const done = (last?.done ?? Promise.resolve()).then(write, write);
+    const batch: Batch = { waiting: true, registries: [...registries], done };
+    this.#batches.set(key, batch);
+    return done;
+  }
+
+  #keyring(namespace: string, name: string, versionedBy: string, signal: AbortSignal): Promise<KeyringEntry[]> {
+    const version = this.informer.get(keyOf({ namespace, name: versionedBy }))?.metadata.resourceVersion;
+    const key = `${keyOf({ namespace, name })} ${version}`;
+    const known = this.#keyrings.get(key);
+    if (known) return known;
+    const reading = this.#client.get(Secrets, { namespace, name }, signal).then((secret) => readKeyring(secret ?? {}));
+    reading.catch(() => this.#keyrings.delete(key));
+    this.#keyrings.set(key, reading, { ttl: version ? REMEMBER_VERSIONED_MS : REMEMBER_UNVERSIONED_MS });
+    return reading;
+  }
+
+  async #write(namespace: string, name: string, registries: readonly string[], signal: AbortSignal): Promise<void> {
+    for (;;) {
+      const [source, existing] = await Promise.all([
+        this.#client.get(Secrets, { namespace, name }, signal),
+        this.#client.get(Secrets, { namespace, name: derivedSecretName(name) }, signal),
+      ]);
+      if (existing && !isDerivedFrom(existing, name)) {
+        throw new Error(`the Secret ${existing.metadata.name} exists, and Larder did not make it`);
+      }
+      // The operator derives from a source that comes later. The kubelet ignores missing secrets meanwhile.
+      if (!source || (existing && covers(existing, name, registries))) return;
+      try {
+        await this.#save(deriveSecret(source, registries, this.#proxy, existing), existing, signal);
+        return;
+      } catch (error) {
+        // Another replica or the operator wrote first. The signal ends the attempts.
+        if (!hasCode(error, 409)) throw error;
+      }
+    }
+  }
+
+  #save(secret: Secret, existing: Secret | undefined, signal: AbortSignal): Promise<Secret> {
+    if (!existing) return this.#client.create(Secrets, secret, signal);
+    return this.#client.replace(Secrets, { ...secret, metadata: { ...existing.metadata, ...secret.metadata } }, signal);
+  }
+}
+
+function covers(secret: Pick<Secret, 'metadata'>, source: string, registries: readonly string[]): boolean {
+  const covered = coveredRegistries(secret);
+  return isDerivedFrom(secret, source) && registries.every((registry) => covered.includes(registry));
+}
