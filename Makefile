@@ -26,10 +26,11 @@ build: install ## Build bin/larder and the bundles in dist/
 test: install ## Run the tests that need Node alone
 	vitest run
 
-lint: install ## Check format, lint rules, types and generated files
+lint: install ## Check format, lint rules, types, imports and generated files
 	biome ci .
 	oxlint --type-aware --deny-warnings
 	tsc
+	node scripts/check-directories.ts
 	node scripts/generate.ts --check
 
 format: install ## Format the code
