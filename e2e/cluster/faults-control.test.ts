@@ -41,19 +41,21 @@ test.for([
   ['webhook', false],
   ['cache', false],
   ['operator', true],
-])('with the %s frozen, a pod is scheduled within 10 s and pulls at once', async ([component, rewritten], scene) => {
-  const { namespace, upstream, expect, onTestFinished } = scene;
-  const image = await upstream.push();
-  const thaw = await freeze(shared, component);
-  onTestFinished(thaw);
-  const { pod: scheduled, seconds } = await schedule(namespace, image.name, 'node2');
-  await thaw();
-  expect(seconds).toBeLessThan(10);
-  const pod = await namespace.ready(scheduled);
-  expect([imageOf(pod) !== image.name, digestOf(pod)]).toEqual([rewritten, image.digest]);
-  expect(await failedPulls(namespace, pod)).toEqual([]);
-  await Promise.all([larder.cached(image.name), larder.ready()]);
-});
+])(
+  'with the %s frozen, a pod is scheduled within 10 s and pulls at once',
+  async ([component, rewritten], { namespace, upstream, expect, onTestFinished }) => {
+    const image = await upstream.push();
+    const thaw = await freeze(shared, component);
+    onTestFinished(thaw);
+    const { pod: scheduled, seconds } = await schedule(namespace, image.name, 'node2');
+    await thaw();
+    expect(seconds).toBeLessThan(10);
+    const pod = await namespace.ready(scheduled);
+    expect([imageOf(pod) !== image.name, digestOf(pod)]).toEqual([rewritten, image.digest]);
+    expect(await failedPulls(namespace, pod)).toEqual([]);
+    await Promise.all([larder.cached(image.name), larder.ready()]);
+  },
+);
 
 test('a new CA and new certificates take over with no gap', async ({ cluster, namespace, upstream, expect }) => {
   const image = await storedImage({ cluster, namespace, upstream });
