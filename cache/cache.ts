@@ -31,9 +31,12 @@ const CLOSE_WITHIN_MS = 5000;
 export async function startCache(options: CacheOptions): Promise<Cache> {
   const { store, upstreams, log } = options;
   const services = createServices(options);
-  const { metadata, barrier, tasks, traffic, calls, page } = services;
+  const { metadata, barrier, tasks, traffic, peers, calls, page } = services;
   const close = async (): Promise<void> => {
-    const saved = tasks.stop().then(() => metadata.saveDue(Number.POSITIVE_INFINITY));
+    const saved = tasks.stop().then(async () => {
+      await metadata.saveDue(Number.POSITIVE_INFINITY);
+      if (!options.peerOptions && metadata.loaded) await metadata.compactAll();
+    });
     await within(CLOSE_WITHIN_MS, saved, undefined).catch((err: unknown) => log.warn({ err }, 'cannot save records'));
     upstreams.close();
     await store.close();
@@ -43,6 +46,9 @@ export async function startCache(options: CacheOptions): Promise<Cache> {
     if (!options.peerOptions) return;
     await within(CLOSE_WITHIN_MS, Promise.allSettled([metadata.saveDue(Number.POSITIVE_INFINITY)]), undefined);
     await within(CLOSE_WITHIN_MS, barrier.pause().drained, undefined);
+    // The last replica to leave merges the journals, so that the first release can open the store again.
+    const compacted = peers.announce().then((others) => (others.length === 0 ? metadata.compactAll() : undefined));
+    await within(CLOSE_WITHIN_MS, Promise.allSettled([compacted]), undefined);
   };
 
   await services.start().catch(async (error: unknown) => {
@@ -61,7 +67,7 @@ export async function startCache(options: CacheOptions): Promise<Cache> {
   return { handle: router(services, options), openStored: services.openStored, page, calls, leave, close };
 }
 
-function router(services: Services, { metrics, log, token }: CacheOptions): RequestListener {
+function router(services: Services, { metrics, log, secrets }: CacheOptions): RequestListener {
   const { calls, pushes, peers, traffic } = services;
   const observe = pullObserver('cache', metrics, log);
   const pulls = new PullHandler(services.pulls.open, (report) => {
@@ -74,7 +80,7 @@ function router(services: Services, { metrics, log, token }: CacheOptions): Requ
     const { url = '', method } = request;
     const isCall = url.startsWith('/control/');
     if (url === PEERS_PATH) sendJson(response, 200, { peers: peers.addresses });
-    else if (!holdsToken(request, token)) {
+    else if (!holdsToken(request, secrets.current.token)) {
       if (isCall) new HttpError(403, 'DENIED', 'this needs the control token', { connection: 'close' }).send(response);
       else pulls.handle(request, response);
     } else if (isCall) void serveCall(calls, request, response);

@@ -21,6 +21,7 @@ import { watchFiles } from '../lib/service/watched-files.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { bootstrapHandler } from './bootstrap.ts';
 import { startCache } from './cache.ts';
+import { watchSecrets } from './secrets.ts';
 import { DistributionStore } from './store/distribution.ts';
 import { registryGarbageCollect } from './store/registry-gc.ts';
 
@@ -51,15 +52,15 @@ await runService(async ({ args, env, log, signal, onStop }) => {
     },
   });
   const config = await watchConfig(flags.config, { log, signal });
-  const secrets = await watchFiles(
-    ['tls.crt', 'tls.key', 'ca.crt', 'token'].map((name) => join(flags.tls, name)),
-    ([cert, key, ca = '', token = '']) => {
+  const tls = await watchFiles(
+    ['tls.crt', 'tls.key', 'ca.crt'].map((name) => join(flags.tls, name)),
+    ([cert, key, ca = '']) => {
       createSecureContext({ cert, key }); // Throws for a pair that was read halfway through its rotation.
-      return { cert, key, ca, token: token.trim() };
+      return { cert, key, ca };
     },
     { log, signal },
   );
-  const { token } = secrets.current;
+  const secrets = await watchSecrets(flags.tls, signal);
   const withPort = (address: string): string => formatAddress(address, flags.port);
   const listPeers = async (name: string): Promise<string[]> =>
     (await lookup(name, { all: true, family: isIPv6(flags.address) ? 6 : 4 })).map(({ address }) => withPort(address));
@@ -70,7 +71,7 @@ await runService(async ({ args, env, log, signal, onStop }) => {
     config,
     log,
     metrics,
-    token,
+    secrets,
     cloudCredential,
     managed: true,
     spoolDirectory: flags.spool,
@@ -85,15 +86,19 @@ await runService(async ({ args, env, log, signal, onStop }) => {
       ? {
           self: withPort(flags.address),
           list: () => listPeers(peers),
-          client: new ControlClient({ address: withPort(flags.address), ca: () => secrets.current.ca, token }),
+          client: new ControlClient({
+            address: withPort(flags.address),
+            ca: () => tls.current.ca,
+            token: () => [secrets.current.token ?? ''],
+          }),
         }
       : undefined,
   });
   onStop(() => cache.close());
 
-  const { cert, key } = secrets.current;
+  const { cert, key } = tls.current;
   const server = createServer({ ...SERVER_OPTIONS, cert, key }, cache.handle);
-  secrets.onChange((renewed) => server.setSecureContext({ cert: renewed.cert, key: renewed.key }));
+  tls.onChange((renewed) => server.setSecureContext({ cert: renewed.cert, key: renewed.key }));
   const listener = await listen(server, { host: flags.listen, port: Number(flags.port) });
   const admin = await serveAdmin({
     metrics,

@@ -1,112 +1,162 @@
+import { backoff } from '../lib/async/backoff.ts';
+import { within } from '../lib/async/deadline.ts';
 import { repeat } from '../lib/async/sleep.ts';
 import { parseDuration } from '../lib/go/duration.ts';
+import { parseReference } from '../lib/oci/reference.ts';
 import type { LiveConfig } from '../lib/service/config/live.ts';
 import type { Logger } from '../lib/service/log.ts';
 import type { Tasks } from '../lib/service/tasks.ts';
 import type { Capacity } from './gc/capacity.ts';
+import type { Collector } from './gc/collector.ts';
 import type { Audit } from './integrity/audit.ts';
+import type { Rebuilder } from './integrity/rebuild.ts';
 import type { MetadataIndex } from './metadata/metadata-index.ts';
 import { NewerFormatError } from './records/format.ts';
+import type { Follower } from './replicas/follower.ts';
 import type { Peers } from './replicas/peers.ts';
+import type { StoreIdentity } from './store/identity.ts';
 import type { StoreMonitor } from './store/monitor.ts';
-import type { Store } from './store/store.ts';
 import type { WriteBarrier } from './store/write-barrier.ts';
 
 interface Dependencies {
   readonly config: LiveConfig;
   readonly metadata: MetadataIndex;
-  readonly store: Store;
+  readonly identity: StoreIdentity;
   readonly barrier: WriteBarrier;
   readonly monitor: StoreMonitor;
   readonly audit: Audit;
+  readonly rebuilder: Rebuilder;
   readonly capacity: Capacity;
+  readonly collector: Collector;
   readonly peers: Peers;
+  /** Only a store with other replicas has one. */
+  readonly follower: Follower | undefined;
   readonly tasks: Tasks;
   readonly log: Logger;
 }
 
-const HEARTBEAT_MS = 1000;
-const SYNC_EVERY_MS = 60_000;
-const RELIEVE_EVERY_MS = 5000;
+type Task = (signal: AbortSignal) => Promise<unknown>;
 
-/** Reads the records, and starts the chores that keep them and the store in step. A broken store does not stop it. */
+const HEARTBEAT_MS = 1000;
+const RELIEVE_EVERY_MS = 5000;
+const FOLLOW_EVERY_MS = 5000;
+const FORGET_EVERY_MS = 60_000;
+const LONGEST_RETRY_MS = 5 * 60_000;
+/** How long the start waits for records to be rebuilt. After that, the rebuild goes on beside the pulls. */
+const REBUILD_WITHIN_MS = 5000;
+
+/** Reads the records, and starts the periodic tasks that keep them and the store in step. A broken store does not stop it. */
 export async function startMaintenance(deps: Dependencies): Promise<void> {
-  const { config, metadata, store, barrier, monitor, audit, capacity, peers, tasks, log } = deps;
-  const every = (intervalMs: () => number, what: string, task: (signal: AbortSignal) => Promise<unknown>): void => {
+  const { config, metadata, monitor, audit, capacity, collector, peers, follower, tasks, log } = deps;
+  const every = (intervalMs: number | (() => number), what: string, task: Task): void => {
     let reported = '';
     const report = (err: unknown): void => {
       if (String(err) !== reported) log.warn({ err }, `cannot ${what}`);
       reported = String(err);
     };
+    const interval = typeof intervalMs === 'number' ? (): number => intervalMs : intervalMs;
     void tasks.run((signal) =>
-      repeat(intervalMs, signal, () => task(signal).catch((err: unknown) => signal.aborted || report(err))),
+      repeat(interval, signal, () => task(signal).catch((err: unknown) => signal.aborted || report(err))),
     );
   };
 
+  const check = new StoreCheck(deps);
+  follower?.startFrom(await peers.join());
+  if (await monitor.probe()) await check.start();
+  // Reading a large store takes a while, and a garbage collection may have begun meanwhile.
   await peers.join();
-  if (await monitor.probe()) {
-    await metadata.sync().catch((error: unknown) => {
-      if (error instanceof NewerFormatError) throw error;
-    });
-  }
 
-  every(
-    () => HEARTBEAT_MS,
-    'probe the store',
-    () => monitor.probe(),
-  );
-  every(
-    () => HEARTBEAT_MS,
-    'save records',
-    async () => monitor.failure ?? metadata.saveDue(performance.now()),
-  );
-  every(
-    () => HEARTBEAT_MS,
-    'check the store',
-    async (signal) => {
-      if (monitor.failure) return;
-      if (!metadata.loaded) await metadata.sync();
-      if (monitor.dirty) {
-        const wiped = monitor.wiped;
-        monitor.dirty = false;
-        await audit.verifySizes(signal).catch((error: unknown) => {
-          monitor.dirty = true;
-          throw error;
-        });
-        if (wiped) metadata.restoreAll();
-      }
-      // Writing the mark again also shows when a store that refused writes takes them again.
-      if (!monitor.wiped && !barrier.failure) return;
-      await barrier.run(() => store.writeMarker());
-      monitor.wiped = false;
-      barrier.recovered('StoreReadOnly');
-      barrier.recovered('StoreUnavailable');
-    },
-  );
+  every(HEARTBEAT_MS, 'probe the store', () => monitor.probe());
+  every(HEARTBEAT_MS, 'save records', async () => monitor.failure ?? metadata.saveDue(performance.now()));
+  every(HEARTBEAT_MS, "write the store's marker", async () => monitor.failure ?? writeMarker(deps));
+  every(HEARTBEAT_MS, 'check the store', async (signal) => monitor.failure ?? check.run(signal));
+  every(HEARTBEAT_MS, 'collect garbage', async () => monitor.failure ?? collector.retryIfDue());
+  every(RELIEVE_EVERY_MS, 'make room', () => capacity.relieve());
+  every(FORGET_EVERY_MS, 'free memory', async () => metadata.forgetVoid());
+  if (follower) every(FOLLOW_EVERY_MS, 'follow the other replicas', () => follower.follow());
+  // Zero turns the verification off. Taken as an interval, it would read the store without rest.
   const verifyEveryMs = (): number => parseDuration(config.current.cache.verifyEvery);
   every(
     () => verifyEveryMs() || HEARTBEAT_MS,
     'verify the store',
-    async (signal) => {
-      // Zero turns it off. Taken as an interval, it would read the store without rest.
-      if (verifyEveryMs() === 0) return;
-      await audit.verifySizes(signal);
-      await audit.scrub(signal);
-    },
+    async (signal) => verifyEveryMs() > 0 && audit.round(signal),
   );
-  every(
-    () => RELIEVE_EVERY_MS,
-    'make room',
-    () => capacity.relieve(),
-  );
-  every(
-    () => RELIEVE_EVERY_MS,
-    'find the other replicas',
-    () => peers.announce(),
-  );
-  every(
-    () => SYNC_EVERY_MS,
-    'read the records',
-    () => metadata.sync(),
-  );
+}
+
+/** Gives a new store its marker. Writing it again also shows when a store that refused writes takes them again. */
+async function writeMarker({ identity, barrier }: Dependencies): Promise<void> {
+  if (identity.marker && !barrier.failure) return;
+  await barrier.run(() => identity.write());
+  barrier.recovered('StoreReadOnly');
+  barrier.recovered('StoreUnavailable');
+}
+
+/** Compares the records with the store at the start, after an outage or damage, and when the store has been replaced. */
+class StoreCheck {
+  readonly #deps: Dependencies;
+  #syncedEpoch: number | undefined;
+  /** The rebuild that the start has begun, until the first check has seen how it went. */
+  #firstRebuild: Promise<boolean> | undefined;
+  #retry = { failures: 0, at: 0, epoch: 0 };
+
+  constructor(deps: Dependencies) {
+    this.#deps = deps;
+  }
+
+  /** Fails only for a store that a later release has written. */
+  async start(): Promise<void> {
+    const { metadata, barrier, rebuilder, tasks } = this.#deps;
+    try {
+      await metadata.checkFormat();
+      if (!barrier.paused) await writeMarker(this.#deps).catch(() => undefined);
+      await this.#sync();
+    } catch (error) {
+      if (error instanceof NewerFormatError) throw error;
+      return;
+    }
+    this.#firstRebuild = tasks.run((signal) => rebuilder.check(signal).then(() => true)).then(Boolean);
+    await within(REBUILD_WITHIN_MS, this.#firstRebuild, undefined);
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    const { monitor, identity } = this.#deps;
+    if (performance.now() < this.#retry.at && identity.epoch === this.#retry.epoch) return;
+    try {
+      await this.#check(signal);
+      this.#retry = { failures: 0, at: 0, epoch: 0 };
+    } catch (error) {
+      monitor.dirty = true;
+      const failures = this.#retry.failures + 1;
+      // A check that failed because the store was away is repeated as soon as the store is back.
+      const waitMs = (await monitor.probe()) ? backoff(failures, HEARTBEAT_MS, LONGEST_RETRY_MS) : 0;
+      this.#retry = { failures, at: performance.now() + waitMs, epoch: identity.epoch };
+      throw error;
+    }
+  }
+
+  async #check(signal: AbortSignal): Promise<void> {
+    const { metadata, identity, monitor, audit, rebuilder } = this.#deps;
+    let isRebuilt = await this.#firstRebuild;
+    this.#firstRebuild = undefined;
+    if (this.#syncedEpoch !== identity.epoch) {
+      [monitor.dirty, isRebuilt] = [true, false];
+      await this.#sync();
+    }
+    if (monitor.dirty) {
+      monitor.dirty = false;
+      await audit.verifySizes(metadata.all(), signal);
+      if (!isRebuilt) await rebuilder.check(signal);
+    } else if (metadata.suspects.size > 0) {
+      await rebuilder.check(signal, Array.from(metadata.suspects, parseReference));
+    }
+  }
+
+  async #sync(): Promise<void> {
+    const { metadata, identity, log } = this.#deps;
+    const { epoch } = identity;
+    if (this.#syncedEpoch !== undefined)
+      log.warn('the store has been wiped, replaced or put back; reading its records anew');
+    await metadata.sync();
+    this.#syncedEpoch = epoch;
+  }
 }

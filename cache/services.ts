@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import type { RequestListener } from 'node:http';
 import type { Registry } from '@prometheus-io/client';
 import type { CacheStatus } from '../lib/control/api.ts';
@@ -6,6 +7,7 @@ import type { ImageSource } from '../lib/oci/repository.ts';
 import type { Pull } from '../lib/oci/server/pull.ts';
 import type { Route } from '../lib/oci/server/route.ts';
 import type { LiveConfig } from '../lib/service/config/live.ts';
+import type { Live } from '../lib/service/live.ts';
 import type { Logger } from '../lib/service/log.ts';
 import { Tasks } from '../lib/service/tasks.ts';
 import type { CloudCredential } from '../lib/upstream/shared-credentials.ts';
@@ -33,16 +35,22 @@ import { Collector } from './gc/collector.ts';
 import { GcRoots } from './gc/roots.ts';
 import { HubNames } from './hub-names.ts';
 import { Audit } from './integrity/audit.ts';
+import { Rebuilder } from './integrity/rebuild.ts';
+import { Verifier } from './integrity/verify.ts';
 import { startMaintenance } from './maintenance.ts';
 import { MetadataIndex } from './metadata/metadata-index.ts';
 import { statusPage } from './page/page.ts';
 import { Pulls } from './pulls.ts';
+import { ExclusiveAccess } from './replicas/exclusive-access.ts';
+import { Follower } from './replicas/follower.ts';
 import { PeerBarrier } from './replicas/peer-barrier.ts';
 import { type PeerOptions, Peers } from './replicas/peers.ts';
+import { type CacheSecrets, scopedTokenKeys } from './secrets.ts';
 import { CacheMetrics } from './status/metrics.ts';
 import { statusOf } from './status/status.ts';
 import { TrafficLog } from './status/traffic.ts';
 import { DiskReserve } from './store/disk-reserve.ts';
+import { StoreIdentity } from './store/identity.ts';
 import { StoreMonitor } from './store/monitor.ts';
 import type { Store } from './store/store.ts';
 import { WriteBarrier } from './store/write-barrier.ts';
@@ -57,8 +65,8 @@ export interface CacheOptions {
   readonly cloudCredential: CloudCredential;
   readonly log: Logger;
   readonly metrics: Registry;
-  /** Opens the control API. */
-  readonly token?: string;
+  /** Without a token, the control API is closed. */
+  readonly secrets: Live<CacheSecrets>;
   /** An operator says what is in use, and when to collect. */
   readonly managed?: boolean;
   /** For a store that other replicas use too. */
@@ -89,34 +97,50 @@ export function createServices(options: CacheOptions): Services {
   const metrics = new CacheMetrics(options.metrics);
 
   const barrier = new WriteBarrier();
-  const metadata = new MetadataIndex(store, barrier, peerOptions && { seed: options.token });
-  const monitor = new StoreMonitor(store, log);
+  const identity = new StoreIdentity(store);
+  const randomSeed = randomUUID();
+  const saltSeed = (): string => (peerOptions && options.secrets.current.saltSeed) ?? randomSeed;
+  const metadata = new MetadataIndex({ store, identity, barrier, saltSeed, shared: peerOptions !== undefined });
+  const monitor = new StoreMonitor(identity, log);
   const peerBarrier = new PeerBarrier(barrier, metadata);
-  const peers = new Peers(peerOptions, peerBarrier, metadata);
+  const peers = new Peers(peerOptions, peerBarrier);
+  const follower = peerOptions && new Follower(peers, metadata);
+  const exclusive = new ExclusiveAccess({ config, barrier, peerBarrier, peers });
 
   const gcRoots = new GcRoots(config, options.managed ?? false);
-  const collector = new Collector({
-    config,
+  const onDamage = (needsSweep: boolean): void => {
+    metrics.damage.inc();
+    // Whatever damaged one blob may have damaged others.
+    monitor.dirty = true;
+    // An upload does not replace corrupt bytes, so nothing is stored until the sweep has deleted them.
+    if (needsSweep) void collector.collect('demand').finally(barrier.pause().resume);
+  };
+  const stored = new StoredContent({ metadata, store, identity, log, onDamage });
+  const rebuilder = new Rebuilder({
+    store,
+    metadata,
+    stored,
+    exclusive,
+    log,
+    pinned: () => gcRoots.needed ?? [],
+    onRebuilt: () => metrics.rebuiltRecords.inc(),
+  });
+  const audit = new Audit({ metadata, store, stored, rebuilder });
+  const verifier = new Verifier({ store, metadata, stored, rebuilder, exclusive, tasks });
+  const collector: Collector = new Collector({
     metadata,
     store,
+    identity,
     barrier,
     gcRoots,
-    peerBarrier,
-    peers,
+    exclusive,
     tasks,
     log,
+    repairRecords: (signal) => rebuilder.repairAll(signal),
     onCollection: (collection) => metrics.collected(collection),
   });
   const diskReserve = new DiskReserve(options.diskReserve ?? '0', options.spoolDirectory, store.directory);
   const capacity = new Capacity({ config, metadata, store, gcRoots, collector, diskReserve });
-  const onDamage = (stuck: boolean): void => {
-    metrics.damage.inc();
-    // Whatever damaged one blob may have damaged others.
-    monitor.dirty = true;
-    if (stuck) void collector.collect('demand');
-  };
-  const stored = new StoredContent({ metadata, store, log, onDamage });
-  const audit = new Audit({ metadata, store, stored });
 
   const spool = new Spool(options.spoolDirectory, config, diskReserve);
   const downloads = new Downloads({ metadata, store, barrier, spool, capacity, tasks });
@@ -130,7 +154,8 @@ export function createServices(options: CacheOptions): Services {
   const fills = new Fills({ metadata, store, barrier, stored, manifests, blobs, attachments, capacity, tasks, log });
   const tags = new Tags({ metadata, manifests, fills, gcRoots });
 
-  const identities = new Identities(config, options.token, options.cloudCredential);
+  const tokenKeys = scopedTokenKeys(options.secrets);
+  const identities = new Identities(config, tokenKeys, options.cloudCredential);
   const recorder = new AccessRecorder(metadata, config);
   const outages = new OutageDetector(config, upstreams, metadata);
   const prober = new Prober({ upstreams, metadata, identities, recorder, outages, tasks });
@@ -155,12 +180,37 @@ export function createServices(options: CacheOptions): Services {
   });
 
   const status = (): CacheStatus =>
-    statusOf({ store, metadata, capacity, monitor, barrier, collector, traffic, upstreams, downloads });
+    statusOf({
+      store,
+      identity,
+      metadata,
+      capacity,
+      monitor,
+      barrier,
+      collector,
+      traffic,
+      upstreams,
+      downloads,
+      rebuilder,
+      scopedTokenKeys: tokenKeys,
+    });
   return {
     pulls,
     pushes: new Pushes({ metadata, store, barrier, stored, downloads, gcRoots }),
     openStored: (pull) => openStored({ metadata, stored }, pull),
-    calls: controlCalls({ imageCalls: images, metadata, gcRoots, collector, peerBarrier, peers, monitor, status }),
+    calls: controlCalls({
+      imageCalls: images,
+      metadata,
+      gcRoots,
+      collector,
+      peerBarrier,
+      peers,
+      follower,
+      exclusive,
+      verifier,
+      monitor,
+      status,
+    }),
     page: statusPage({ metadata, gcRoots, status }),
     peers,
     metadata,
@@ -169,7 +219,21 @@ export function createServices(options: CacheOptions): Services {
     tasks,
     async start() {
       await spool.clear();
-      await startMaintenance({ config, metadata, store, barrier, monitor, audit, capacity, peers, tasks, log });
+      await startMaintenance({
+        config,
+        metadata,
+        identity,
+        barrier,
+        monitor,
+        audit,
+        rebuilder,
+        capacity,
+        collector,
+        peers,
+        follower,
+        tasks,
+        log,
+      });
       metrics.follow(status);
     },
   };

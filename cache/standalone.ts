@@ -9,6 +9,7 @@ import { adminHandler, createMetrics } from '../lib/service/admin.ts';
 import type { LiveConfig } from '../lib/service/config/live.ts';
 import type { Service } from '../lib/service/lifecycle.ts';
 import { listen } from '../lib/service/listen.ts';
+import { Cell } from '../lib/service/live.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { type Cache, startCache } from './cache.ts';
 import { isPagePath } from './page/page.ts';
@@ -16,7 +17,7 @@ import { EmbeddedStore } from './store/embedded.ts';
 
 const DRAIN_MS = 30_000;
 
-/** Gives the port that it listens on. */
+/** Starts the cache on a directory, and gives the port that it listens on. */
 export async function startStandalone(
   service: Service,
   config: LiveConfig,
@@ -35,7 +36,7 @@ export async function startStandalone(
     store,
     cloudCredential,
     spoolDirectory: store.spool,
-    token: env.LARDER_TOKEN,
+    secrets: new Cell({ token: env.LARDER_TOKEN, scopedTokenKey: env.LARDER_TOKEN }),
   });
   onStop(() => cache.close());
   void collectOnSchedule(cache, config, signal);
@@ -50,7 +51,7 @@ export async function startStandalone(
   return listener.port;
 }
 
-/** It looks at the clock each second, so that a changed schedule applies at once. */
+/** Collects garbage on schedule. It looks at the clock each second, so that a changed schedule applies at once. */
 function collectOnSchedule({ calls }: Cache, config: LiveConfig, signal: AbortSignal): Promise<void> {
   let last = new Date();
   const nextRun = (): Date | undefined => {

@@ -9,12 +9,14 @@ import { addMigrateCommands } from './migrate/commands.ts';
 import { addMirrorCommands } from './mirror/commands.ts';
 import { addRewriteCommands } from './rewrite/commands.ts';
 import { addServe } from './serve.ts';
+import { addStoreCommands } from './store/commands.ts';
 
 /** Each function registers a group of commands. Actions import their code lazily, to keep start-up fast. */
 const COMMANDS: ((program: Command, context: Context) => void)[] = [
   addDoctorCommand,
   addInsightCommands,
   addServe,
+  addStoreCommands,
   addMirrorCommands,
   addRewriteCommands,
   addMigrateCommands,

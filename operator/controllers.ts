@@ -67,7 +67,15 @@ const caching: Group = (environment, watch, ownObject) => {
     expiryController({ client, config, events, metrics, usage, cachedImages, cache }),
     repositoryController({ client, events, cachedImages, repositories }),
     retentionSet,
-    garbageCollectionController({ client, config, events, metrics, ownObject, cache, tellNeeds: retentionSet.tell }),
+    garbageCollectionController({
+      client,
+      config,
+      events,
+      metrics,
+      ownObject,
+      cache,
+      sendRetentionSet: retentionSet.send,
+    }),
     bootstrapController({
       client,
       events,

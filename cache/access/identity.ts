@@ -23,13 +23,13 @@ export const ANONYMOUS: Identity = { key: '', secret: '', credential: undefined,
 /** Turns what clients present into identities, and holds the credentials that belong to Larder itself. */
 export class Identities {
   readonly #config: LiveConfig;
-  readonly #token: string | undefined;
+  readonly #scopedTokenKeys: () => readonly string[];
   readonly #shared: SharedCredentials;
   readonly #pepper = randomBytes(32);
 
-  constructor(config: LiveConfig, token: string | undefined, cloudCredential: CloudCredential) {
+  constructor(config: LiveConfig, scopedTokenKeys: () => readonly string[], cloudCredential: CloudCredential) {
     this.#config = config;
-    this.#token = token;
+    this.#scopedTokenKeys = scopedTokenKeys;
     this.#shared = new SharedCredentials(cloudCredential);
   }
 
@@ -42,7 +42,7 @@ export class Identities {
           credential,
           `user:${credential.username}`,
         );
-      const redeemed = this.#token && redeemScopedToken(this.#token, credential, Date.now());
+      const [redeemed] = this.#scopedTokenKeys().flatMap((key) => redeemScopedToken(key, credential, Date.now()) ?? []);
       return redeemed ? this.shared(name, redeemed) : [];
     });
   }

@@ -178,7 +178,7 @@ export class Blobs {
     const { metadata, manifests } = this.#deps;
     if (metadata.of(name).blobs.has(digest)) return metadata.of(name);
     if (manifests.roleOf(name, digest) !== 'blob') return undefined;
-    return metadata.all().find((record) => record.blobs.has(digest) && isSharable(record, digest));
+    return metadata.holdersOf(digest).find((record) => record.blobs.has(digest) && isSharable(record, digest));
   }
 
   #joinable(name: RepositoryName, digest: Digest): Transfer | undefined {
@@ -191,10 +191,11 @@ export class Blobs {
    */
   async #link(authorization: Authorization, { digest }: Blob): Promise<boolean> {
     const { metadata, store, barrier } = this.#deps;
-    const holders = metadata.all().filter(({ blobs }) => blobs.has(digest));
+    const holders = (): IteratorObject<RepositoryRecord> =>
+      metadata.holdersOf(digest).filter(({ blobs }) => blobs.has(digest));
     const donor =
-      holders.find((record) => isSharable(record, digest)) ??
-      holders.find(({ registry }) => registry === authorization.name.registry);
+      holders().find((record) => isSharable(record, digest)) ??
+      holders().find(({ registry }) => registry === authorization.name.registry);
     const size = donor?.blobs.get(digest);
     if (!donor || size === undefined) return false;
     try {

@@ -1,5 +1,5 @@
 import type { Manifest } from '../../lib/oci/manifest.ts';
-import { isTag, type RepositoryName } from '../../lib/oci/reference.ts';
+import { type RepositoryName } from '../../lib/oci/reference.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
 import { addManifest, setRoot } from '../records/images.ts';
 import { storedBlobsOf } from '../records/record.ts';
@@ -38,13 +38,12 @@ export function commitImage(
     for (const { digest } of manifests.flatMap(storedBlobsOf)) {
       if (!metadata.of(name).blobs.has(digest)) throw new MissingBlobError(digest);
       if ((await store.sizeOf(name, 'blob', digest)) !== undefined) continue;
-      stored.lost(name, digest);
+      await stored.lost(name, digest);
       throw new MissingBlobError(digest);
     }
     for (const manifest of manifests) {
-      const tag = manifest === rootManifest && tagOrDigest && isTag(tagOrDigest) ? tagOrDigest : undefined;
       const known = metadata.of(name).manifests.get(manifest.digest);
-      if (!known || tag) await store.putManifest(name, manifest, tag);
+      if (!known) await store.putManifest(name, manifest);
       const platform = known?.platform ?? (await readPlatform(manifest, (digest) => stored.blob(name, digest)));
       metadata.change(name, `manifest ${manifest.digest}`, addManifest(manifest, platform));
     }

@@ -1,4 +1,3 @@
-import { within } from '../../lib/async/deadline.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import type { BlobStream } from '../../lib/oci/repository.ts';
@@ -28,9 +27,6 @@ interface Dependencies {
   readonly capacity: Capacity;
   readonly tasks: Tasks;
 }
-
-/** Room is made before a download begins, so that the spool stays under the cap too, but no client waits longer. */
-const ROOM_TIMEOUT_MS = 1000;
 
 /** Brings blobs into the store, each once however many want it. A download outlives the client that began it. */
 export class Downloads {
@@ -104,26 +100,20 @@ export class Downloads {
   async #keep(download: Download, file: SpoolFile, chunks: Chunks, onOpened: () => void): Promise<void> {
     const { metadata, store, barrier, capacity } = this.#deps;
     const { name, digest } = download;
-    const early = download.size === undefined ? undefined : capacity.reserve(digest, download.size);
     // A blob that cannot be stored is downloaded all the same, once for all who want it now.
-    const settled = Promise.allSettled([early]);
-    try {
-      await within(ROOM_TIMEOUT_MS, settled, undefined);
-      onOpened();
-      await download
-        .fill(file.handle, download.size === undefined ? this.#bounded(chunks) : chunks)
-        .catch((error: unknown) => {
-          throw this.#noted(error, download.size ?? download.received);
-        });
-      const size = download.received;
-      await (early ?? capacity.reserve(digest, size));
-      await barrier.run(async () => {
-        await store.putBlob(name, { digest, size }, file.path);
-        metadata.change(name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
-      }, size);
-    } finally {
-      void settled.then(() => capacity.release(digest));
-    }
+    using room = capacity.open(digest, download.size);
+    onOpened();
+    await download
+      .fill(file.handle, room.count(download.size === undefined ? this.#bounded(chunks) : chunks))
+      .catch((error: unknown) => {
+        throw this.#noted(error, download.size ?? download.received);
+      });
+    const size = download.received;
+    await room.secure(size);
+    await barrier.run(async () => {
+      await store.putBlob(name, { digest, size }, file.path);
+      metadata.change(name, `blob ${digest}`, ({ blobs }) => void blobs.set(digest, size));
+    }, size);
   }
 
   async *#bounded(chunks: Chunks): AsyncGenerator<Uint8Array> {

@@ -12,9 +12,7 @@ import {
 } from '../../lib/oci/manifest.ts';
 import { formatPlatform, matchesPlatform, type Platform } from '../../lib/oci/platform.ts';
 import type { BlobStream } from '../../lib/oci/repository.ts';
-
-/** BuildKit names in this annotation the image that an attestation is about. */
-const ATTESTED = 'vnd.docker.reference.digest';
+import { ATTESTED } from '../records/images.ts';
 
 /** The children that these platforms need, and those that name no platform. An attestation is never needed. */
 export function wantedChildren({ children }: Manifest, platforms: readonly Platform[]): Descriptor[] {

@@ -7,26 +7,29 @@ import type { BlobStream, ByteRange, RequestOptions } from '../../lib/oci/reposi
 import { type Chunks, WHOLE } from '../../lib/oci/resume.ts';
 import type { Logger } from '../../lib/service/log.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import type { Change } from '../records/record.ts';
+import type { StoreIdentity } from '../store/identity.ts';
 import { inStore, type Store, StoreError } from '../store/store.ts';
 
 export interface CheckedBlob extends BlobStream {
   readonly size: number;
-  /** It was hashed a short while ago, and has not been written to since. */
+  /** The blob was hashed a short while ago, and has not been written to since. */
   readonly intact: boolean;
 }
 
 interface Dependencies {
   readonly metadata: MetadataIndex;
   readonly store: Store;
+  readonly identity: StoreIdentity;
   readonly log: Logger;
-  /** Told of each loss. `stuck` means that the store still has the corrupt bytes, until a sweep. */
-  readonly onDamage: (stuck: boolean) => void;
+  /** Is told of each loss. `needsSweep` means that the store still has the corrupt bytes, until a sweep. */
+  readonly onDamage: (needsSweep: boolean) => void;
 }
 
-/** How long a check spares reads the hashing: long where the store would show a change, and short where not. */
+/** How long a hashed blob is trusted: long where the store would show a change to it, and short where it would not. */
 const TRUSTED_MS = { stamped: 3_600_000, unstamped: 10_000 };
 
-/** Reads what the records list, and strikes from them whatever turns out lost or corrupt. */
+/** Reads what the records list, and takes off them whatever turns out lost or corrupt. */
 export class StoredContent {
   readonly #deps: Dependencies;
   readonly #checked = new LRUCache<Digest, string>({ max: 20_000, ttl: TRUSTED_MS.stamped });
@@ -44,8 +47,8 @@ export class StoredContent {
     const size = this.#deps.metadata.of(name).blobs.get(digest);
     if (size === undefined) throw unlisted(digest);
     const found = await this.#deps.store.readBlob(name, digest, range ?? WHOLE, { signal });
-    if (!found) throw this.lost(name, digest);
-    if ((found.size ?? size) !== size) throw await this.corrupt(digest);
+    if (!found) throw await this.lost(name, digest);
+    if ((found.size ?? size) !== size) throw await this.wrongSize(name, 'blob', digest);
     const intact = this.#checked.get(digest) === (found.stamp ?? '');
     return {
       size,
@@ -58,7 +61,7 @@ export class StoredContent {
     const entry = this.#deps.metadata.of(name).manifests.get(digest);
     if (!entry) throw unlisted(digest);
     const bytes = await this.#deps.store.readManifest(name, digest, call);
-    if (!bytes) throw this.lost(name, digest);
+    if (!bytes) throw await this.lost(name, digest);
     if (digestOf(bytes, digest) !== digest) throw await this.corrupt(digest);
     return parseManifest(bytes, entry.mediaType, digest);
   }
@@ -72,32 +75,84 @@ export class StoredContent {
     }
   }
 
-  lost(name: RepositoryName, digest: Digest): StoreError {
-    this.#deps.log.warn({ repository: formatRepository(name), digest }, 'the store has lost content');
+  /** Hashes a manifest or blob, and changes nothing. */
+  async examine(
+    name: RepositoryName,
+    kind: 'blob' | 'manifest',
+    digest: Digest,
+    signal?: AbortSignal,
+  ): Promise<'intact' | 'missing' | 'corrupt'> {
+    const { store } = this.#deps;
+    if (kind === 'manifest') {
+      const bytes = await store.readManifest(name, digest, { signal });
+      if (!bytes) return 'missing';
+      return digestOf(bytes, digest) === digest ? 'intact' : 'corrupt';
+    }
+    const found = await store.readBlob(name, digest, WHOLE, { signal });
+    if (!found) return 'missing';
+    try {
+      for await (const chunk of verified(complete(found.chunks, found.size ?? 0), digest)) {
+        returnBuffer(chunk);
+        signal?.throwIfAborted();
+      }
+      return 'intact';
+    } catch (error) {
+      if (error instanceof CorruptContentError) return 'corrupt';
+      throw error;
+    }
+  }
+
+  /** Takes missing content off a record, unless the whole store has gone away. It gives the error for the reader. */
+  async lost(name: RepositoryName, digest: Digest): Promise<StoreError> {
+    const { identity, metadata, log, onDamage } = this.#deps;
+    await identity.check();
+    if (!metadata.isRead(name))
+      return new StoreError('StoreUnavailable', 'the store has been replaced or has gone away');
+    log.warn({ repository: formatRepository(name), digest }, 'the store has lost content');
     this.#invalidate(name, digest, false);
-    this.#deps.onDamage(false);
+    onDamage(false);
     return new StoreError('StoreUnavailable', `the store has lost ${digest}`);
   }
 
+  /** The record may be wrong about a size, so the content is hashed before anything is deleted. */
+  async wrongSize(name: RepositoryName, kind: 'blob' | 'manifest', digest: Digest): Promise<StoreError> {
+    const state = await this.examine(name, kind, digest);
+    const size = await this.#deps.store.sizeOf(name, kind, digest);
+    if (state !== 'intact') return state === 'missing' ? this.lost(name, digest) : this.corrupt(digest);
+    const correct: Change = ({ blobs, manifests }) => {
+      const entry = manifests.get(digest);
+      if (size !== undefined && entry) manifests.set(digest, { ...entry, size });
+      if (size !== undefined && blobs.has(digest)) blobs.set(digest, size);
+    };
+    this.#deps.metadata.change(name, `size ${digest}`, correct, { storeSpecific: true });
+    return new StoreError('StoreUnavailable', `the record had a wrong size for ${digest}`);
+  }
+
+  /** Deletes corrupt content, or has the next sweep do so, and takes it off every record. */
   async corrupt(digest: Digest): Promise<StoreError> {
     const { metadata, store, log, onDamage } = this.#deps;
     log.error({ digest }, 'the store holds corrupt content');
     const discarded = await inStore(() => store.discard(digest)).catch(() => false);
-    for (const record of metadata.all()) {
-      if (record.blobs.has(digest) || record.manifests.has(digest)) this.#invalidate(record, digest, !discarded);
-    }
+    for (const record of metadata.holdersOf(digest).toArray()) this.#invalidate(record, digest, !discarded);
     onDamage(!discarded);
     return new StoreError('StoreUnavailable', `the store's copy of ${digest} is corrupt`);
   }
 
-  /** A sweep frees a blob only once no manifest names it, so those that do go with one that is stuck. */
-  #invalidate(name: RepositoryName, digest: Digest, stuck: boolean): void {
+  /** A sweep frees a blob only once no manifest names it. So with `needsSweep`, those manifests become garbage too. */
+  #invalidate(name: RepositoryName, digest: Digest, needsSweep: boolean): void {
     this.#checked.delete(digest);
-    this.#deps.metadata.change(name, `strike ${digest}`, ({ blobs, manifests }) => {
-      blobs.delete(digest);
-      manifests.delete(digest);
-      for (const [parent, entry] of stuck ? manifests : []) if (entry.blobs.includes(digest)) manifests.delete(parent);
-    });
+    const invalidate: Change = ({ blobs, manifests, garbage }) => {
+      const parents = needsSweep
+        ? [...manifests.keys()].filter((parent) => manifests.get(parent)?.blobs.includes(digest))
+        : [];
+      for (const invalid of [digest, ...parents]) {
+        const size = blobs.get(invalid) ?? manifests.get(invalid)?.size;
+        if (needsSweep && size !== undefined) garbage.set(invalid, size);
+        blobs.delete(invalid);
+        manifests.delete(invalid);
+      }
+    };
+    this.#deps.metadata.change(name, `invalidate ${digest}`, invalidate, { storeSpecific: true });
   }
 
   async *#checking(

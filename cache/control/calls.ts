@@ -2,8 +2,11 @@ import type { CacheStatus, CallName, RequestOf, ResponseOf } from '../../lib/con
 import { parseReference, tagOrDigestOf } from '../../lib/oci/reference.ts';
 import type { Collector } from '../gc/collector.ts';
 import type { GcRoots } from '../gc/roots.ts';
+import type { Verifier } from '../integrity/verify.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
 import { storedImages } from '../records/images.ts';
+import type { ExclusiveAccess } from '../replicas/exclusive-access.ts';
+import type { Follower } from '../replicas/follower.ts';
 import type { PeerBarrier } from '../replicas/peer-barrier.ts';
 import type { Peers } from '../replicas/peers.ts';
 import type { StoreMonitor } from '../store/monitor.ts';
@@ -21,20 +24,25 @@ interface Dependencies {
   readonly collector: Collector;
   readonly peerBarrier: PeerBarrier;
   readonly peers: Peers;
+  readonly follower: Follower | undefined;
+  readonly exclusive: ExclusiveAccess;
+  readonly verifier: Verifier;
   readonly monitor: StoreMonitor;
   readonly status: () => CacheStatus;
 }
 
 /** What each call of the control API does. */
 export function controlCalls(deps: Dependencies): Calls {
-  const { metadata, gcRoots, collector, peerBarrier, peers, monitor } = deps;
+  const { metadata, gcRoots, collector, peerBarrier, peers, follower, exclusive, verifier, monitor } = deps;
   return {
     ...deps.imageCalls,
-    async images({ among }) {
-      if (among) await peers.resyncAmong(among);
+    async images({ among, since }) {
+      if (among) await follower?.resyncAmong(among);
       if (!metadata.loaded)
         throw monitor.failure ?? new StoreError('StoreUnavailable', 'the records have not been read yet');
-      return { images: metadata.all().flatMap(storedImages) };
+      const changed = metadata.changes.since(since);
+      const records = changed?.map((repository) => metadata.of(parseReference(repository))) ?? metadata.all();
+      return { images: records.flatMap(storedImages), revision: metadata.changes.revision, changed };
     },
     async remove({ image }) {
       const reference = parseReference(image);
@@ -50,18 +58,23 @@ export function controlCalls(deps: Dependencies): Calls {
       });
       return {};
     },
-    needs(needs) {
-      gcRoots.setNeeds(needs);
+    needs(retentionSet) {
+      gcRoots.setRetentionSet(retentionSet);
       return {};
     },
     collect: ({ trigger }) => collector.collect(trigger),
+    verify: ({ start, repair = false }) => ({ verification: start ? verifier.start(repair) : verifier.progress }),
     async pause({ by, forMs }) {
-      await (forMs > 0 ? peerBarrier.hold(by, forMs) : peerBarrier.release(by));
+      await (forMs > 0 ? peerBarrier.pause(by, forMs) : peerBarrier.resume(by));
       return { holds: gcRoots.leases };
     },
-    greet({ from }) {
+    greet({ from, since }) {
       peers.announcedBy(from);
-      return { collecting: collector.running };
+      return {
+        collecting: exclusive.held,
+        revision: metadata.written.revision,
+        written: metadata.written.since(since),
+      };
     },
     status: deps.status,
   };

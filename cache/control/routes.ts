@@ -6,8 +6,9 @@ import { InvalidReferenceError } from '../../lib/oci/reference.ts';
 import { HttpError, sendJson } from '../../lib/oci/server/http-error.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import type { Calls } from './calls.ts';
+import { isCallName, parseRequest } from './requests.ts';
 
-/** Room for the needs of a cluster with a hundred thousand images. */
+/** Room for the retention set of a cluster with a hundred thousand images. */
 const MAX_CALL_BYTES = 32 * 1024 * 1024;
 
 export function holdsToken(request: IncomingMessage, token: string | undefined): boolean {
@@ -29,15 +30,14 @@ export async function requireBody(request: IncomingMessage, limit: number): Prom
 export async function serveCall(calls: Calls, request: IncomingMessage, response: ServerResponse): Promise<void> {
   try {
     const name = request.url?.slice('/control/'.length) ?? '';
-    if (request.method !== 'POST' || !Object.hasOwn(calls, name))
-      throw new HttpError(404, 'UNSUPPORTED', 'no such call');
-    const call = calls[name as CallName] as (body: unknown) => unknown;
-    sendJson(response, 200, await call(JSON.parse((await requireBody(request, MAX_CALL_BYTES)).toString() || '{}')));
+    if (request.method !== 'POST' || !isCallName(name)) throw new HttpError(404, 'UNSUPPORTED', 'no such call');
+    sendJson(response, 200, await dispatch(calls, name, await requireBody(request, MAX_CALL_BYTES)));
   } catch (error) {
-    const malformed = [SyntaxError, TypeError, InvalidReferenceError].some((kind) => error instanceof kind);
-    const refusal = malformed
-      ? new HttpError(400, 'INVALID', messageOf(error))
-      : new HttpError(503, 'UNAVAILABLE', messageOf(error));
-    (error instanceof HttpError ? error : refusal).send(response);
+    const [status, code] = error instanceof InvalidReferenceError ? [400, 'INVALID'] : [503, 'UNAVAILABLE'];
+    (error instanceof HttpError ? error : new HttpError(status, code, messageOf(error))).send(response);
   }
+}
+
+function dispatch<Name extends CallName>(calls: Calls, name: Name, body: Buffer): unknown {
+  return calls[name](parseRequest(name, body));
 }

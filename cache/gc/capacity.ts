@@ -1,9 +1,11 @@
 import { statfs } from 'node:fs/promises';
 import { LRUCache } from 'lru-cache';
 import { mutex } from '../../lib/async/concurrency.ts';
+import { within } from '../../lib/async/deadline.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import type { Manifest } from '../../lib/oci/manifest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
+import type { Chunks } from '../../lib/oci/resume.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
 import { formatSize, parseSize } from '../../lib/service/size.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
@@ -23,21 +25,35 @@ interface Dependencies {
   readonly diskReserve: DiskReserve;
 }
 
+/** The room that one download takes. It is given back on disposal, by when the blob's record counts it instead. */
+export interface Room extends Disposable {
+  /** Passes the download on, and evicts for its bytes as they arrive. */
+  count(chunks: Chunks): Chunks;
+  /** Settles once the whole blob fits in the store, and fails if it cannot. */
+  secure(size: number): Promise<void>;
+}
+
 /** An eviction goes down to this share of the limit, so that the next image does not need another. */
 const LOW_WATER = 0.9;
-/** Left free on the disk, for records and for whatever else uses it. */
+/** What is left free on the disk, for records and for whatever else uses it. */
 const DISK_MARGIN = { share: 0.05, mostBytes: 512 * 1024 * 1024 };
+/** How long a download waits for evictions in all. A client may be following it. */
+const ROOM_TIMEOUT_MS = 1000;
+/** Looking for something to evict takes time in a large store. After a look that finds nothing, the next waits. */
+const FRUITLESS = { slowMs: 5, waitFactor: 50, unchangedMs: 10 * 60_000 };
 
-/** Keeps the store under its cap and its disk from filling, by evicting before anything is stored. */
+/** Keeps the store under its cap and its disk from filling. Only bytes that have arrived make it evict. */
 export class Capacity {
   /** What must be kept is larger than the cap. */
   overCap = false;
   readonly #deps: Dependencies;
-  /** Room that has been promised, and to how many. */
-  readonly #reserved = new Map<Digest, { size: number; users: number }>();
   /** The blobs of images that are larger than the cap. */
   readonly #oversize = new LRUCache<Digest, true>({ max: 10_000, ttl: 10 * 60_000 });
   readonly #oneAtATime = mutex();
+  /** The bytes that downloads under way have received, and the sizes that their servers have announced. */
+  readonly #incoming = { received: 0, announced: 0 };
+  #lastLimit = Number.POSITIVE_INFINITY;
+  #fruitless: { readonly state: string; readonly at: number; readonly tookMs: number } | undefined;
 
   constructor(deps: Dependencies) {
     this.#deps = deps;
@@ -58,67 +74,95 @@ export class Capacity {
     throw this.#tooLarge(totalSize(content));
   }
 
-  /** Makes room for a whole image, and keeps its parts from collection until the result is disposed of. */
+  /** Keeps an image's parts from garbage collection until the result is disposed of. It evicts nothing. */
   async reserveImage(name: RepositoryName, manifests: readonly Manifest[]): Promise<Disposable> {
-    const content = this.assertFits(manifests);
-    using stack = new DisposableStack();
-    stack.use(this.#deps.gcRoots.lease(name, [...content.keys()]));
-    for (const [digest, size] of content) {
-      this.#oversize.delete(digest);
-      this.#promise(digest, size);
-      stack.defer(() => this.release(digest));
-    }
-    await this.#makeRoom();
-    return stack.move();
+    const digests = [...this.assertFits(manifests).keys()];
+    for (const digest of digests) this.#oversize.delete(digest);
+    return this.#deps.gcRoots.lease(name, digests);
   }
 
-  /** Makes room for one blob. `release` must follow, whether or not it succeeds. */
-  async reserve(digest: Digest, size: number): Promise<void> {
-    const promised = this.#reserved.has(digest);
-    const refused = !promised && (this.#oversize.has(digest) || size > (this.maxBytes ?? size));
-    this.#promise(digest, refused ? 0 : size);
-    if (refused) throw this.#tooLarge(size);
-    await this.#makeRoom();
+  /** Starts the accounting of a download. */
+  open(digest: Digest, announced = 0): Room {
+    const fits = (size: number): boolean => !this.#oversize.has(digest) && size <= (this.maxBytes ?? size);
+    // A second copy of a stored blob takes no room.
+    const isNew = this.#deps.metadata.holdersOf(digest).next().done;
+    let counted = 0;
+    let waitMs = ROOM_TIMEOUT_MS;
+    let evicting: Promise<unknown> | undefined;
+    const countUpTo = (size: number): void => {
+      const bytes = isNew && fits(Math.max(size, announced)) ? size : 0;
+      this.#incoming.received += bytes - counted;
+      counted = bytes;
+    };
+    const arrived = async (size: number, isFirst: boolean): Promise<void> => {
+      countUpTo(size);
+      if (counted === 0 || evicting || (!isFirst && this.#neededBytes <= this.#lastLimit)) return;
+      evicting = this.relieve().finally(() => (evicting = undefined));
+      const started = performance.now();
+      if (waitMs > 0) await within(waitMs, evicting, undefined);
+      waitMs -= performance.now() - started;
+    };
+    this.#incoming.announced += announced;
+    return {
+      async *count(chunks) {
+        let size = 0;
+        for await (const chunk of chunks) {
+          size += chunk.length;
+          await arrived(size, size === chunk.length);
+          yield chunk;
+        }
+      },
+      secure: async (size) => {
+        countUpTo(size);
+        if (!fits(size)) throw this.#tooLarge(size);
+        await this.#makeRoom();
+      },
+      [Symbol.dispose]: () => {
+        countUpTo(0);
+        this.#incoming.announced -= announced;
+      },
+    };
   }
 
-  release(digest: Digest): void {
-    const promise = this.#reserved.get(digest);
-    if (promise && --promise.users === 0) this.#reserved.delete(digest);
-  }
-
-  /** Evicts if the cap has been lowered, the disk has filled, or images have gone out of use. */
+  /** Evicts if the cap has been lowered, the disk has filled, or images have gone out of use. It never fails. */
   async relieve(): Promise<void> {
     await this.#makeRoom().catch(() => undefined);
   }
 
-  #promise(digest: Digest, size: number): void {
-    const known = this.#reserved.get(digest);
-    this.#reserved.set(digest, { size: Math.max(size, known?.size ?? 0), users: (known?.users ?? 0) + 1 });
-  }
-
-  /** The promised bytes that the store does not have yet. */
-  #incoming(): number {
-    const records = this.#deps.metadata.all();
-    const isStored = (digest: Digest): boolean =>
-      records.some(({ blobs, manifests }) => blobs.has(digest) || manifests.has(digest));
-    return [...this.#reserved].reduce((sum, [digest, { size }]) => sum + (isStored(digest) ? 0 : size), 0);
+  get #neededBytes(): number {
+    return this.#deps.metadata.usedBytes + this.#incoming.received;
   }
 
   #makeRoom(): Promise<void> {
-    const { metadata, gcRoots, collector } = this.#deps;
+    const { gcRoots, collector } = this.#deps;
     return this.#oneAtATime(async () => {
       const limit = await this.#limit();
-      if (metadata.usedBytes + this.#incoming() > limit) {
-        const target = (): number => limit * LOW_WATER - this.#incoming();
-        const worthwhile = decideRetention(metadata.all(), gcRoots.policy(target())).liveBytes < metadata.usedBytes;
-        if (worthwhile) await collector.collect('pressure', target);
-      }
-      const needed = metadata.usedBytes + this.#incoming();
-      this.overCap = needed > (this.maxBytes ?? needed);
+      this.#lastLimit = limit;
+      const target = (): number => limit * LOW_WATER - this.#incoming.received;
+      if (this.#neededBytes > limit && !collector.isBackingOff && this.#canFree(limit, target()))
+        await collector.collect('pressure', target);
+      this.overCap = this.#neededBytes > (this.maxBytes ?? Number.POSITIVE_INFINITY);
       // In a cluster, what is pulled is in use, and keeping that comes before the cap.
-      if (this.overCap && !gcRoots.managed)
-        throw new StoreError('StoreFull', 'other downloads take all the room under the cap');
+      if (!this.overCap || gcRoots.managed) return;
+      const cause = collector.last?.error
+        ? `garbage collection fails: ${collector.last.error}`
+        : 'other downloads take all of it';
+      throw new StoreError('StoreFull', `there is no room under the cap, as ${cause}`);
     });
+  }
+
+  #canFree(limit: number, targetBytes: number): boolean {
+    const { metadata, gcRoots } = this.#deps;
+    const state = `${metadata.changes.revision} ${gcRoots.revision} ${this.#incoming.received} ${Math.round(Math.log2(limit) * 10)}`;
+    const started = performance.now();
+    if (this.#fruitless && this.#fruitless.tookMs > FRUITLESS.slowMs) {
+      const waitMs =
+        this.#fruitless.state === state ? FRUITLESS.unchangedMs : this.#fruitless.tookMs * FRUITLESS.waitFactor;
+      if (started - this.#fruitless.at < waitMs) return false;
+    }
+    const canFree = decideRetention(metadata.all(), gcRoots.policy(targetBytes)).liveBytes < metadata.usedBytes;
+    this.#fruitless = canFree ? undefined : { state, at: started, tookMs: performance.now() - started };
+    return canFree;
   }
 
   async #limit(): Promise<number> {
@@ -127,10 +171,12 @@ export class Capacity {
     const cap = this.maxBytes ?? Number.POSITIVE_INFINITY;
     if (!disk?.blocks) return cap;
     const margin = Math.min(disk.blocks * disk.bsize * DISK_MARGIN.share, DISK_MARGIN.mostBytes);
-    const reserved = await this.#deps.diskReserve.storeMargin(this.#incoming());
+    const reserved = await this.#deps.diskReserve.storeMargin(this.#incoming.received);
     const room = metadata.usedBytes + disk.bavail * disk.bsize - Math.max(margin, reserved);
+    // The embedded store's downloads are on its disk already.
+    const spooled = store.kind === 'embedded' ? this.#incoming.received : 0;
     // Emptying the store would not help what is larger than the disk.
-    return this.#incoming() > room ? cap : Math.min(cap, room);
+    return Math.max(this.#incoming.announced, this.#incoming.received) > room + spooled ? cap : Math.min(cap, room);
   }
 
   #tooLarge(size: number): StoreError {

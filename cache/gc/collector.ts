@@ -1,126 +1,157 @@
-import { mutex } from '../../lib/async/concurrency.ts';
-import { unlessAborted } from '../../lib/async/deadline.ts';
-import type { Collection } from '../../lib/control/api.ts';
-import { parseDuration } from '../../lib/go/duration.ts';
+import pLimit from 'p-limit';
+import { backoff } from '../../lib/async/backoff.ts';
+import { allEnded, mutex } from '../../lib/async/concurrency.ts';
+import type { Collection, Leases } from '../../lib/control/api.ts';
+import type { Digest } from '../../lib/oci/digest.ts';
 import { formatRepository } from '../../lib/oci/reference.ts';
-import type { LiveConfig } from '../../lib/service/config/live.ts';
 import { type Logger, messageOf } from '../../lib/service/log.ts';
 import type { Tasks } from '../../lib/service/tasks.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
-import type { RepositoryRecord } from '../records/record.ts';
-import type { PeerBarrier } from '../replicas/peer-barrier.ts';
-import type { Peers } from '../replicas/peers.ts';
-import { type Store, StoreError } from '../store/store.ts';
+import { hasContent, type RepositoryRecord } from '../records/record.ts';
+import type { ExclusiveAccess } from '../replicas/exclusive-access.ts';
+import type { StoreIdentity } from '../store/identity.ts';
+import { type Store, unlessFull } from '../store/store.ts';
 import type { WriteBarrier } from '../store/write-barrier.ts';
-import { decideRetention, type RetentionPlan } from './retention.ts';
+import { assertKeepsPinned, decideRetention, type RetentionPlan } from './retention.ts';
 import type { GcRoots } from './roots.ts';
 
 interface Dependencies {
-  readonly config: LiveConfig;
   readonly metadata: MetadataIndex;
   readonly store: Store;
+  readonly identity: StoreIdentity;
   readonly barrier: WriteBarrier;
   readonly gcRoots: GcRoots;
-  readonly peerBarrier: PeerBarrier;
-  readonly peers: Peers;
+  readonly exclusive: ExclusiveAccess;
   readonly tasks: Tasks;
   readonly log: Logger;
+  /** Makes the records list all that is stored, or fails. */
+  readonly repairRecords: (signal: AbortSignal) => Promise<void>;
   readonly onCollection: (collection: Collection) => void;
 }
 
+const RETRY_MS = { first: 10_000, longest: 30 * 60_000 };
+const RECORDS_AT_ONCE = 8;
+
 /**
- * Frees what nothing claims. Reads go on throughout. Records shrink before any byte is deleted and the pause lives in
- * memory alone, so a collection that is killed leaves no lock and loses nothing: only garbage for the next.
+ * Collects garbage in two steps. It first notes in the records what it drops, and then has the store delete only that.
+ * Reads go on throughout. A collection that is killed leaves no lock and loses nothing, and the next one finishes it.
  */
 export class Collector {
   running = false;
   last: Collection | undefined;
   readonly #deps: Dependencies;
   readonly #oneAtATime = mutex();
+  /** Set after a failure. `at` is on the `performance.now()` clock. */
+  #retry: { readonly trigger: Collection['trigger']; readonly failures: number; readonly at: number } | undefined;
 
   constructor(deps: Dependencies) {
     this.#deps = deps;
   }
 
+  /** Whether the last collection has failed so lately that another should only be made on request. */
+  get isBackingOff(): boolean {
+    return performance.now() < (this.#retry?.at ?? 0);
+  }
+
+  /** Repeats a collection that has failed, once its wait is over. */
+  async retryIfDue(): Promise<void> {
+    if (this.#retry && !this.isBackingOff && !this.running) await this.collect(this.#retry.trigger);
+  }
+
   /** Evicts down to `targetBytes`, which is asked once writes have stopped. A failure is in the result. */
-  async collect(
-    trigger: Collection['trigger'],
-    targetBytes = (): number => Number.POSITIVE_INFINITY,
-  ): Promise<Collection> {
-    const { tasks, log, barrier, onCollection } = this.#deps;
-    // Taken at once, so that nothing is stored between the finding of a corrupt blob and the sweep that removes it.
-    const { drained, resume } = barrier.pause();
-    try {
-      return await this.#oneAtATime(async () => {
-        const [startedAt, started] = [new Date().toISOString(), performance.now()];
-        let outcome: Pick<Collection, 'bytesFreed' | 'error'> = { bytesFreed: 0 };
-        this.running = true;
-        await tasks.run(async (signal) => {
-          outcome = await this.#run(drained, targetBytes, signal).then(
+  collect(trigger: Collection['trigger'], targetBytes = (): number => Number.POSITIVE_INFINITY): Promise<Collection> {
+    const { tasks, log, exclusive, onCollection } = this.#deps;
+    return this.#oneAtATime(async () => {
+      const [startedAt, started] = [new Date().toISOString(), performance.now()];
+      let outcome: Pick<Collection, 'bytesFreed' | 'error'> = { bytesFreed: 0 };
+      this.running = true;
+      await tasks.run(async (stopping) => {
+        outcome = await exclusive
+          .run(stopping, (signal, leases) => this.#run(targetBytes, leases, signal))
+          .then(
             (bytesFreed) => ({ bytesFreed }),
             (error: unknown) => ({ bytesFreed: 0, error: messageOf(error) }),
           );
-        });
-        this.running = false;
-        this.last = { trigger, startedAt, durationMs: Math.round(performance.now() - started), ...outcome };
-        log[outcome.error ? 'warn' : 'info'](this.last, outcome.error ? 'collection failed' : 'collected');
-        onCollection(this.last);
-        return this.last;
       });
-    } finally {
-      resume();
-    }
+      this.running = false;
+      const failures = (this.#retry?.failures ?? 0) + 1;
+      const at = performance.now() + backoff(failures, RETRY_MS.first, RETRY_MS.longest);
+      this.#retry = outcome.error ? { trigger, failures, at } : undefined;
+      this.last = { trigger, startedAt, durationMs: Math.round(performance.now() - started), ...outcome };
+      log[outcome.error ? 'warn' : 'info'](this.last, outcome.error ? 'collection failed' : 'collected');
+      onCollection(this.last);
+      return this.last;
+    });
   }
 
-  async #run(drained: Promise<unknown>, targetBytes: () => number, stopping: AbortSignal): Promise<number> {
-    const { config, metadata, store, barrier, gcRoots, peerBarrier, peers, log } = this.#deps;
-    // Two replicas that begin together pause each other, and both find that out before they delete anything.
-    const alone = (): void => {
-      if (peerBarrier.any) throw new Error('another replica is collecting');
+  async #run(targetBytes: () => number, leases: Leases, signal: AbortSignal): Promise<number> {
+    const { metadata, store, identity, barrier, gcRoots, log, repairRecords } = this.#deps;
+    await metadata.sync();
+    const { epoch } = identity;
+    const assertSameStore = async (): Promise<void> => {
+      await identity.check();
+      if (identity.epoch !== epoch) throw new Error('the store has been replaced or has gone away meanwhile');
+      signal.throwIfAborted();
     };
-    await unlessAborted(peerBarrier.tested(), stopping);
-    alone();
-    const deadline = AbortSignal.any([
-      stopping,
-      AbortSignal.timeout(parseDuration(config.current.garbageCollection.deadline)),
-    ]);
-    await unlessAborted(drained, deadline);
-    return peers.whilePaused(deadline, async (signal, holds) => {
-      alone();
-      await metadata.sync();
-      const before = metadata.usedBytes;
-      const policy = gcRoots.policy(targetBytes(), holds);
-      const plan = decideRetention(metadata.all(), policy);
-      for (const image of plan.evicted) log.info({ image }, 'evicted');
-      for (const record of metadata.all()) this.#prune(record, plan);
-      for (const record of metadata.all()) await this.#save(record, policy.held.has(formatRepository(record)));
-      const freed = (await store.sweep(metadata.all(), signal)) ?? before - metadata.usedBytes;
-      if (freed > 0) barrier.recovered('StoreFull');
-      return freed;
+    await repairRecords(signal);
+    await assertSameStore();
+    metadata.forgetVoid();
+
+    const before = metadata.usedBytes;
+    const policy = gcRoots.policy(targetBytes(), leases);
+    const plan = decideRetention(metadata.all(), policy);
+    assertKeepsPinned(metadata.all(), plan, policy.pinned);
+    for (const image of plan.evicted) log.info({ image }, 'evicted');
+    for (const record of metadata.all()) this.#prune(record, plan);
+    // A full disk must not stop the sweep that relieves it. The record in memory is right, and is saved afterwards.
+    const save = (record: RepositoryRecord): Promise<void> => unlessFull(metadata.saveNow(record, { compact: true }));
+    await this.#eachRecord(signal, save);
+
+    await assertSameStore();
+    const records = metadata.all();
+    const swept = new Map(records.map((record) => [formatRepository(record), [...record.garbage.keys()]]));
+    const freed = await store.sweep(records, signal);
+    await this.#eachRecord(signal, (record) => {
+      this.#forgetGarbage(record, swept.get(formatRepository(record)) ?? []);
+      const wanted = hasContent(record) || policy.leased.has(formatRepository(record)) || metadata.isActive(record);
+      return wanted ? save(record) : metadata.drop(record);
     });
+    const bytesFreed = freed ?? before - metadata.usedBytes;
+    if (bytesFreed > 0) barrier.recovered('StoreFull');
+    return bytesFreed;
   }
 
   #prune(record: RepositoryRecord, { live }: RetentionPlan): void {
     const { digests = new Set(), tagsAndDigests = new Set() } = live.get(formatRepository(record)) ?? {};
-    const deadTagsAndDigests = [...record.roots.keys()].filter((tagOrDigest) => !tagsAndDigests.has(tagOrDigest));
-    const deadDigests = [...record.manifests.keys(), ...record.blobs.keys()].filter((digest) => !digests.has(digest));
-    if (deadTagsAndDigests.length + deadDigests.length === 0) return;
-    this.#deps.metadata.change(record, `prune ${performance.now()}`, ({ roots, manifests, blobs }) => {
-      for (const tagOrDigest of deadTagsAndDigests) roots.delete(tagOrDigest);
-      for (const digest of deadDigests) {
+    const deadRoots = [...record.roots.keys()].filter((tagOrDigest) => !tagsAndDigests.has(tagOrDigest));
+    const sizes = [...Array.from(record.manifests, ([digest, { size }]) => [digest, size] as const), ...record.blobs];
+    const dead = sizes.filter(([digest]) => !digests.has(digest));
+    if (deadRoots.length + dead.length === 0) return;
+    const prune = ({ roots, manifests, blobs, garbage }: RepositoryRecord): void => {
+      for (const tagOrDigest of deadRoots) roots.delete(tagOrDigest);
+      for (const [digest, size] of dead) {
+        garbage.set(digest, size);
         manifests.delete(digest);
         blobs.delete(digest);
       }
-    });
+    };
+    this.#deps.metadata.change(record, `prune ${performance.now()}`, prune, { storeSpecific: true });
   }
 
-  async #save(record: RepositoryRecord, held: boolean): Promise<void> {
-    const { metadata } = this.#deps;
-    const empty = record.roots.size + record.manifests.size + record.blobs.size === 0;
-    if (empty && !held && !metadata.isActive(record)) return metadata.drop(record);
-    // A full disk must not stop the sweep that relieves it. The record in memory is right, and is saved afterwards.
-    await metadata.saveNow(record).catch((error: unknown) => {
-      if (!(error instanceof StoreError && error.reason === 'StoreFull')) throw error;
-    });
+  #forgetGarbage(record: RepositoryRecord, swept: readonly Digest[]): void {
+    if (swept.length === 0) return;
+    const forget = ({ garbage }: RepositoryRecord): void => {
+      for (const digest of swept) garbage.delete(digest);
+    };
+    this.#deps.metadata.change(record, `swept ${performance.now()}`, forget, { storeSpecific: true });
+  }
+
+  async #eachRecord(signal: AbortSignal, work: (record: RepositoryRecord) => Promise<void>): Promise<void> {
+    const limit = pLimit(RECORDS_AT_ONCE);
+    const unlessStopped = async (record: RepositoryRecord): Promise<void> => {
+      signal.throwIfAborted();
+      await work(record);
+    };
+    await allEnded(this.#deps.metadata.all().map((record) => limit(unlessStopped, record)));
   }
 }

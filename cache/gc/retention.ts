@@ -1,16 +1,24 @@
 /** Decides what stays in the store. It only computes. */
 import { type Digest, isDigest } from '../../lib/oci/digest.ts';
-import { formatReference, formatRepository, withTagOrDigest } from '../../lib/oci/reference.ts';
+import {
+  formatReference,
+  formatRepository,
+  tagOrDigestOf,
+  tryParseReference,
+  withTagOrDigest,
+} from '../../lib/oci/reference.ts';
 import { attachmentsOf, contentOf, type RepositoryRecord, type Root, subjectOfTag } from '../records/record.ts';
 
 export interface Policy {
   readonly now: number;
   /** Images, as `canonicalImage` writes them, that stay whatever it costs. */
-  readonly keep: ReadonlySet<string>;
+  readonly pinned: ReadonlySet<string>;
   /** Images that may be evicted, but do not expire. */
-  readonly known: ReadonlySet<string>;
+  readonly tracked: ReadonlySet<string>;
   /** Digests that fills under way have stored, by repository. */
-  readonly held: ReadonlyMap<string, ReadonlySet<Digest>>;
+  readonly leased: ReadonlyMap<string, ReadonlySet<Digest>>;
+  /** Running pods may have any stored digest, for all that is known. */
+  readonly keepsAllManifests: boolean;
   readonly expireAfterMs: number;
   readonly supersededForMs: number;
   /** The least recently pulled images go until what stays is no larger. */
@@ -18,7 +26,7 @@ export interface Policy {
 }
 
 export interface RetentionPlan {
-  /** By repository, the digests that stay, and the tags and digests under which images do. */
+  /** For each repository, the content that stays, and the roots that stay. */
   readonly live: ReadonlyMap<
     string,
     { readonly digests: ReadonlySet<Digest>; readonly tagsAndDigests: ReadonlySet<string> }
@@ -32,7 +40,7 @@ interface GcRoot {
   readonly record: RepositoryRecord;
   readonly content: ReadonlyMap<Digest, number>;
   readonly tagOrDigest?: string;
-  /** When it was last pulled, for one that may be evicted. */
+  /** When the image was last pulled. It is set only if the image may be evicted. */
   readonly pulledAt?: number;
 }
 
@@ -65,20 +73,46 @@ export function decideRetention(records: readonly RepositoryRecord[], policy: Po
   return { live, liveBytes, evicted };
 }
 
+/** Throws if the plan drops any stored part of a pinned image. It works that out anew, apart from `decideRetention`. */
+export function assertKeepsPinned(
+  records: readonly RepositoryRecord[],
+  plan: RetentionPlan,
+  pinned: ReadonlySet<string>,
+): void {
+  const byName = new Map(records.map((record) => [formatRepository(record), record]));
+  for (const image of pinned) {
+    const reference = tryParseReference(image);
+    const record = reference && byName.get(formatRepository(reference));
+    if (!reference || !record) continue;
+    const tagOrDigest = tagOrDigestOf(reference);
+    const digest = isDigest(tagOrDigest) ? tagOrDigest : record.roots.get(tagOrDigest)?.digest;
+    const live = plan.live.get(formatRepository(record));
+    const keepsName = !record.roots.has(tagOrDigest) || live?.tagsAndDigests.has(tagOrDigest);
+    const keepsContent = contentOf(record, digest ? [digest] : [])
+      .keys()
+      .every((part) => live?.digests.has(part));
+    if (!keepsName || !keepsContent)
+      throw new Error(`the collection would delete a part of ${image}, which must be kept`);
+  }
+}
+
 function rootsIn(record: RepositoryRecord, policy: Policy): GcRoot[] {
   const attachments = attachmentsOf(record);
   const repository = formatRepository(record);
   // Running pods may have a digest that no tag points to any more.
-  const pinned = [...record.manifests.keys()].filter((digest) => policy.keep.has(`${repository}@${digest}`));
-  const inFills = [...(policy.held.get(repository) ?? [])];
+  const pinned = [...record.manifests.keys()].filter(
+    (digest) => policy.keepsAllManifests || policy.pinned.has(`${repository}@${digest}`),
+  );
+  const inFills = [...(policy.leased.get(repository) ?? [])];
   const content = contentOf(record, [...pinned, ...inFills], attachments);
   for (const digest of inFills) if (record.blobs.has(digest)) content.set(digest, record.blobs.get(digest) ?? 0);
 
   const gcRoots: GcRoot[] = [{ record, content }];
   for (const [tagOrDigest, root] of record.roots) {
     const image = formatReference(withTagOrDigest(record, tagOrDigest));
-    const kept = policy.keep.has(image);
-    if (!kept && !policy.known.has(image) && (subjectOfTag(record, tagOrDigest) || hasExpired(root, policy))) continue;
+    const kept = policy.pinned.has(image);
+    if (!kept && !policy.tracked.has(image) && (subjectOfTag(record, tagOrDigest) || hasExpired(root, policy)))
+      continue;
     gcRoots.push({
       record,
       tagOrDigest,

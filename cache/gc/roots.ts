@@ -1,4 +1,4 @@
-import type { Leases, Needs } from '../../lib/control/api.ts';
+import type { Leases, RetentionSet } from '../../lib/control/api.ts';
 import { parseDuration } from '../../lib/go/duration.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { formatPlatform, hostPlatform, type Platform, parsePlatform } from '../../lib/oci/platform.ts';
@@ -8,33 +8,37 @@ import type { Policy } from './retention.ts';
 
 const FOREVER = Number.POSITIVE_INFINITY;
 
-/** Who wants what kept: the cluster, the configuration, and the fills under way. */
+/** What garbage collection must keep: the cluster's retention set, and the leases of the fills under way. */
 export class GcRoots {
-  /** Whether an operator says what is in use. Until it has, nothing can be known to be unused. */
+  /** Whether an operator says what is in use. Until it has, nothing is known to be unused. */
   readonly managed: boolean;
+  /** Rises whenever less may have to be kept. */
+  revision = 0;
   readonly #config: LiveConfig;
   readonly #leases = new Set<Leases[number]>();
-  #needs: { keep: Set<string>; known: Set<string>; platforms: Platform[] } | undefined;
+  #retention: { pinned: Set<string>; tracked: Set<string>; platforms: Platform[] } | undefined;
 
   constructor(config: LiveConfig, managed: boolean) {
     this.#config = config;
     this.managed = managed;
+    config.onChange(() => this.revision++);
   }
 
-  setNeeds({ keep, known, platforms }: Needs): void {
-    this.#needs = { keep: new Set(keep), known: new Set(known), platforms: platforms.map(parsePlatform) };
+  setRetentionSet({ keep, known, platforms }: RetentionSet): void {
+    this.#retention = { pinned: new Set(keep), tracked: new Set(known), platforms: platforms.map(parsePlatform) };
+    this.revision++;
   }
 
-  /** What must be kept, once an operator has said. */
+  /** The images that must be kept, once an operator has said which they are. */
   get needed(): ReadonlySet<string> | undefined {
-    return this.#needs?.keep;
+    return this.#retention?.pinned;
   }
 
   /** The platforms to store, in an order that is the same for the same set. */
   platforms(asked: readonly Platform[] = []): Platform[] {
-    const own = [...asked, ...(this.#needs?.platforms ?? [])];
+    const wanted = [...asked, ...(this.#retention?.platforms ?? [])];
     const all = [
-      ...(own.length > 0 ? own : [hostPlatform()]),
+      ...(wanted.length > 0 ? wanted : [hostPlatform()]),
       ...this.#config.current.cache.platforms.map(parsePlatform),
     ];
     return [...new Set(all.map(formatPlatform))].sort().map(parsePlatform);
@@ -44,28 +48,33 @@ export class GcRoots {
   lease(name: RepositoryName, digests: readonly Digest[]): Disposable {
     const lease = { repository: formatRepository(name), digests };
     this.#leases.add(lease);
-    return { [Symbol.dispose]: () => void this.#leases.delete(lease) };
+    return {
+      [Symbol.dispose]: () => {
+        this.#leases.delete(lease);
+        this.revision++;
+      },
+    };
   }
 
   get leases(): Leases {
     return [...this.#leases];
   }
 
-  /** `elsewhere` is what other replicas hold. */
+  /** `elsewhere` has the leases of other replicas. */
   policy(targetBytes: number, elsewhere: Leases = []): Policy {
     const { expireAfter, supersededFor } = this.#config.current.cache;
-    const blind = this.managed && !this.#needs;
-    const held = new Map<string, Set<Digest>>();
-    for (const { repository, digests } of [...this.#leases, ...elsewhere])
-      held.set(repository, new Set([...(held.get(repository) ?? []), ...digests]));
+    const uninformed = this.managed && !this.#retention;
+    const byRepository = Map.groupBy([...this.#leases, ...elsewhere], ({ repository }) => repository);
+    const digestsOf = (leases: Leases): Set<Digest> => new Set(leases.flatMap(({ digests }) => digests));
     return {
       now: Date.now(),
-      keep: this.#needs?.keep ?? new Set(),
-      known: this.#needs?.known ?? new Set(),
-      held,
-      expireAfterMs: blind ? FOREVER : parseDuration(expireAfter),
-      supersededForMs: blind ? FOREVER : parseDuration(supersededFor),
-      targetBytes: blind ? FOREVER : targetBytes,
+      pinned: this.#retention?.pinned ?? new Set(),
+      tracked: this.#retention?.tracked ?? new Set(),
+      leased: new Map(byRepository.entries().map(([repository, leases]) => [repository, digestsOf(leases)])),
+      keepsAllManifests: uninformed,
+      expireAfterMs: uninformed ? FOREVER : parseDuration(expireAfter),
+      supersededForMs: uninformed ? FOREVER : parseDuration(supersededFor),
+      targetBytes: uninformed ? FOREVER : targetBytes,
     };
   }
 }

@@ -1,222 +1,293 @@
-import { hash, randomBytes } from 'node:crypto';
-import { type Mutex, mutex } from '../../lib/async/concurrency.ts';
+import { hash } from 'node:crypto';
+import pLimit from 'p-limit';
+import { allEnded } from '../../lib/async/concurrency.ts';
 import { within } from '../../lib/async/deadline.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
-import { type Change, emptyRecord, type RepositoryRecord } from '../records/record.ts';
-import type { Store } from '../store/store.ts';
+import { type Change, emptyRecord, lists, type RepositoryRecord } from '../records/record.ts';
+import type { StoreIdentity } from '../store/identity.ts';
+import { SNAPSHOT, type Store } from '../store/store.ts';
 import type { WriteBarrier } from '../store/write-barrier.ts';
+import { ChangeLog } from './change-log.ts';
+import { ContentIndex } from './content-index.ts';
+import { FORMAT_KEY, FormatRecord } from './format-record.ts';
+import { isDamaged, ownerOf, readParts } from './record-parts.ts';
+import { type SaveOptions, Slot, type SlotDependencies } from './slot.ts';
 
-interface Slot {
-  record: RepositoryRecord;
-  /** When it was last read from the store. */
-  readAt: number | undefined;
-  /** By key, so that a change which replaces an earlier one does not pile up while the store is down. */
-  readonly unsaved: Map<string, Change>;
-  readonly exclusive: Mutex;
+interface Dependencies extends Pick<SlotDependencies, 'shared'> {
+  readonly store: Store;
+  readonly identity: StoreIdentity;
+  readonly barrier: WriteBarrier;
+  /** Replicas must have the same seed, so that they give a new record the same salt. A stored record keeps its salt. */
+  readonly saltSeed: () => string;
+}
+
+interface Tracked {
+  readonly slot: Slot;
+  /** The read that a pull has started. */
   reading?: Promise<void>;
-  /** The last read that a pull went on without, and when. */
+  /** The last read that a pull went on without, and when it did so. */
   late?: { readonly read: Promise<void>; readonly at: number };
   usedAt?: number;
-  saveBy?: number;
 }
 
 /** How stale a record may be when other replicas write to the store too. */
 const SHARED_FRESH_MS = 5000;
 const READ_TIMEOUT_MS = 1000;
-const LAST_HOPE_MS = 6000;
+/** How long a pull that has failed upstream waits for its record. */
+const LATE_READ_TIMEOUT_MS = 6000;
 const PULLS_SAVED_WITHIN_MS = 5 * 60_000;
 const ACTIVE_MS = 3_600_000;
+const RECORDS_AT_ONCE = 8;
 
-/**
- * The records, in memory. A change takes effect at once and is saved later, so pulls never wait for a write. With
- * other replicas, a record is read anew before it is saved, and the unsaved changes are applied on top.
- */
+/** The records, in memory. A change takes effect at once and is saved later, so pulls never wait for a write. */
 export class MetadataIndex {
-  /** Whether all records have been read. Until then, that something is not listed means nothing. */
+  /** Whether all records have been read. Until then, an image that is not listed may be stored all the same. */
   loaded = false;
-  readonly #slots = new Map<string, Slot>();
-  readonly #store: Store;
-  readonly #barrier: WriteBarrier;
-  readonly #shared: boolean;
-  readonly #seed: string;
-  #usedBytes: number | undefined;
+  /** The repositories whose records have changed here, not counting the times of pulls. */
+  readonly changes = new ChangeLog();
+  /** The repositories whose records this replica has written. */
+  readonly written = new ChangeLog();
+  /** The repositories whose records may lack something that is stored. Whoever checks one removes it. */
+  readonly suspects = new Set<string>();
+  /** By key, the parts of records that are too damaged to tell which repository they are for. */
+  readonly nameless = new Map<string, readonly string[]>();
+  readonly #deps: Dependencies;
+  readonly #slotDeps: SlotDependencies;
+  readonly #tracked = new Map<string, Tracked>();
+  readonly #content = new ContentIndex<Slot>();
+  /** When each record with unsaved changes must be saved, on the `performance.now()` clock. */
+  readonly #saveBy = new Map<Slot, number>();
 
-  /** `shared` is for a store with other replicas. All must have one secret seed, so that they give a record one salt. */
-  constructor(store: Store, barrier: WriteBarrier, shared?: { readonly seed: string | undefined }) {
-    this.#store = store;
-    this.#barrier = barrier;
-    this.#shared = shared !== undefined;
-    this.#seed = shared?.seed ?? randomBytes(16).toString('hex');
+  constructor(deps: Dependencies) {
+    const { store, identity, shared } = deps;
+    this.#deps = deps;
+    this.#slotDeps = {
+      store,
+      identity,
+      shared,
+      format: new FormatRecord(store, identity),
+      onRead: (slot, suspect) => {
+        this.changes.add(formatRepository(slot.record));
+        if (suspect) this.suspects.add(formatRepository(slot.record));
+        if (!slot.copy.isSaved && !slot.damaged) this.#saveBy.set(slot, 0);
+      },
+      onWrite: ({ record }) => this.written.add(formatRepository(record)),
+    };
   }
 
   /** The record as it is now, or an empty one. Read it again after each `await`, as it may be replaced. */
   of(name: RepositoryName): RepositoryRecord {
-    return this.#slots.get(formatRepository(name))?.record ?? this.#blank(name);
+    return this.#find(name)?.slot.record ?? emptyRecord(name, this.#saltFor(name));
   }
 
   all(): RepositoryRecord[] {
-    return [...this.#slots.values()].map(({ record }) => record);
+    return Array.from(this.#tracked.values(), ({ slot }) => slot.record);
   }
 
-  /** Bytes of all that the records list, dead or alive. What repositories share counts once. */
+  /** The records that list a digest. */
+  holdersOf(digest: Digest): IteratorObject<RepositoryRecord> {
+    const records = this.#content
+      .holdersOf(digest)
+      .values()
+      .map(({ record }) => record);
+    return records.filter((record) => lists(record, digest));
+  }
+
+  /** Whether any record names the digest, if only as garbage. */
+  accountsFor(digest: Digest): boolean {
+    return this.#content.holdersOf(digest).length > 0;
+  }
+
+  /** The bytes of all that the records name, including garbage that no sweep has deleted yet. */
   get usedBytes(): number {
-    if (this.#usedBytes !== undefined) return this.#usedBytes;
-    const sizes = new Map<Digest, number>();
-    for (const { manifests, blobs } of this.all()) {
-      for (const [digest, { size }] of manifests) sizes.set(digest, size);
-      for (const [digest, size] of blobs) sizes.set(digest, size);
-    }
-    this.#usedBytes = sizes.values().reduce((sum, size) => sum + size, 0);
-    return this.#usedBytes;
+    return this.#content.totalBytes;
   }
 
-  /** Brings a record up to date if the store answers promptly. It never fails: a pull can go on without. */
+  /** Whether the record has been read from the store that is in place now. */
+  isRead(name: RepositoryName): boolean {
+    return this.#find(name)?.slot.isRead ?? false;
+  }
+
+  /** Whether the stored record was found damaged or missing, and has not been written anew. */
+  isDamaged(name: RepositoryName): boolean {
+    return this.#find(name)?.slot.damaged ?? false;
+  }
+
+  /** Whether a root has changed, and its tag in the store has yet to follow. */
+  hasStaleTag(name: RepositoryName, tagOrDigest: string): boolean {
+    return this.#find(name)?.slot.copy.staleTags.has(tagOrDigest) ?? false;
+  }
+
+  /** Whether a client was let into the repository so lately that its first image may still be on its way. */
+  isActive(name: RepositoryName): boolean {
+    return performance.now() - (this.#find(name)?.usedAt ?? Number.NEGATIVE_INFINITY) < ACTIVE_MS;
+  }
+
+  /** Brings a record up to date if the store answers promptly. It never fails, since a pull can go on without. */
   async refresh(name: RepositoryName): Promise<void> {
-    const slot = this.loaded && !this.#shared ? this.#slots.get(formatRepository(name)) : this.#slot(name);
-    if (slot) slot.usedAt = performance.now();
-    if (!slot || (!slot.reading && !this.#isStale(slot, SHARED_FRESH_MS))) return;
+    const tracked = this.loaded && !this.#deps.shared ? this.#find(name) : this.#track(name);
+    if (tracked) tracked.usedAt = performance.now();
+    if (!tracked || (!tracked.reading && !this.#isStale(tracked.slot))) return;
     // Only the pull that starts a read waits for it, or a frozen store would hold up each one.
-    const waits = !slot.reading || slot.readAt === undefined;
-    slot.reading ??= slot
-      .exclusive(() => this.#read(slot))
+    const waits = !tracked.reading || tracked.slot.syncedAt === undefined;
+    tracked.reading ??= tracked.slot
+      .read()
       .catch(() => undefined)
       .finally(() => {
-        slot.reading = undefined;
+        tracked.reading = undefined;
       });
-    if (waits) await within(READ_TIMEOUT_MS, slot.reading, undefined);
-    // The read clears it when it ends, which the compiler cannot see.
-    const read = slot.reading as Slot['reading'];
-    if (read !== undefined) slot.late = { read, at: performance.now() };
+    if (waits) await within(READ_TIMEOUT_MS, tracked.reading, undefined);
+    // The read clears the field when it ends, which the compiler cannot see.
+    const read = tracked.reading as Tracked['reading'];
+    if (read !== undefined) tracked.late = { read, at: performance.now() };
   }
 
-  /** Waits for a read that `refresh` has given up on since `time`. Says whether there was one, and it has ended. */
+  /** Waits for a read that `refresh` has given up on since `time`. The result says whether such a read has ended. */
   async catchUp(name: RepositoryName, time: number): Promise<boolean> {
-    const late = this.#slots.get(formatRepository(name))?.late;
+    const late = this.#find(name)?.late;
     if (!late || late.at < time) return false;
     return within(
-      LAST_HOPE_MS,
+      LATE_READ_TIMEOUT_MS,
       late.read.then(() => true),
       false,
     );
   }
 
-  /** Makes the records in memory those of the store. Alone on it, that takes a read only the first time. */
-  async sync(): Promise<void> {
-    if (this.loaded && !this.#shared) return;
-    const startedAt = performance.now();
-    const stored = new Map((await this.#store.readRecords()).map((record) => [this.#slot(record), record]));
-    for (const [key, slot] of this.#slots) {
-      await slot.exclusive(() => {
-        // One that was read or saved meanwhile is newer than this listing.
-        if ((slot.readAt ?? 0) > startedAt) return;
-        this.#adopt(slot, stored.get(slot));
-        if (!stored.has(slot) && slot.unsaved.size === 0) this.#slots.delete(key);
-      });
-    }
+  /** Reads one record, however long that takes. With `reread`, parts that seem unchanged are checked for damage. */
+  async read(name: RepositoryName, reread = false): Promise<void> {
+    await this.#track(name).slot.read(reread);
+    this.nameless.delete(this.#deps.store.recordKey(name));
+  }
+
+  /** Throws if a later release has written the store. */
+  checkFormat(): Promise<void> {
+    return this.#slotDeps.format.read();
+  }
+
+  /** Reads every record. One that is known here is read by name, since a listing can leave it out. */
+  async sync(reread = false): Promise<void> {
+    const { store, identity } = this.#deps;
+    await identity.check();
+    await this.checkFormat();
+    const listed = await store.listRecords();
+    const known = new Map(this.#tracked.values().map(({ slot }) => [store.recordKey(slot.record), slot]));
+    const limit = pLimit(RECORDS_AT_ONCE);
+    const keys = [...new Set([...listed, ...known.keys()])].filter((key) => key !== FORMAT_KEY);
+    await allEnded(keys.map((key) => limit(() => known.get(key)?.read(reread) ?? this.#load(key))));
     this.loaded = true;
   }
 
-  change(name: RepositoryName, key: string, change: Change): void {
-    const slot = this.#slot(name);
-    slot.usedAt ??= slot.readAt === undefined ? performance.now() : undefined;
-    change(slot.record);
-    slot.unsaved.delete(key);
-    slot.unsaved.set(key, change);
-    slot.saveBy = 0;
-    this.#usedBytes = undefined;
+  /** Frees the memory of names that were asked for, and of which nothing is stored. */
+  forgetVoid(): void {
+    for (const [key, { slot }] of this.#tracked) if (slot.isVoid) this.#tracked.delete(key);
+  }
+
+  /** A change replaces an unsaved one with the same `key`. See `PendingChange` for `storeSpecific`. */
+  change(name: RepositoryName, key: string, change: Change, { storeSpecific = false } = {}): void {
+    const tracked = this.#track(name);
+    if (tracked.slot.syncedAt === undefined) tracked.usedAt ??= performance.now();
+    tracked.slot.copy.change(key, { change, storeSpecific });
+    this.#saveBy.set(tracked.slot, 0);
+    this.changes.add(formatRepository(name));
+  }
+
+  /** Has the store's tags for these roots written again with the next save. */
+  retag(name: RepositoryName, tagsAndDigests: readonly string[]): void {
+    if (tagsAndDigests.length === 0) return;
+    const { slot } = this.#track(name);
+    for (const tagOrDigest of tagsAndDigests) slot.copy.staleTags.add(tagOrDigest);
+    this.#saveBy.set(slot, 0);
   }
 
   /** Notes a pull. That alone is no reason to write at once, so it is saved with the next change or after a while. */
   touch(name: RepositoryName, tagOrDigest: string): void {
-    const slot = this.#slots.get(formatRepository(name));
+    const slot = this.#find(name)?.slot;
     if (!slot?.record.roots.has(tagOrDigest)) return;
     const now = Date.now();
     const change: Change = ({ roots }) => {
       const root = roots.get(tagOrDigest);
-      if (root) root.pulledAt = now;
+      if (root && root.pulledAt < now) roots.set(tagOrDigest, { ...root, pulledAt: now });
     };
-    change(slot.record);
-    slot.unsaved.set(`pulled ${tagOrDigest}`, change);
-    slot.saveBy ??= performance.now() + PULLS_SAVED_WITHIN_MS;
-  }
-
-  /** Has all records written again as they are in memory: for a store that has lost them. */
-  restoreAll(): void {
-    for (const known of this.all()) {
-      this.change(known, 'restore', (record) => {
-        if (record.roots.size === 0 && record.blobs.size === 0) Object.assign(record, known);
-      });
-    }
+    slot.copy.change(`pulled ${tagOrDigest}`, { change });
+    if (!this.#saveBy.has(slot)) this.#saveBy.set(slot, performance.now() + PULLS_SAVED_WITHIN_MS);
   }
 
   /** Saves the records that are due by `time`, on the `performance.now()` clock. It waits while writes are paused. */
-  async saveDue(time: number): Promise<void> {
-    for (const { record, saveBy } of this.#slots.values()) {
-      if (saveBy !== undefined && saveBy <= time) await this.#barrier.run(() => this.saveNow(record));
+  saveDue(time: number): Promise<void> {
+    return this.#saveEach(time, ({ record }) => this.#deps.barrier.run(() => this.saveNow(record)));
+  }
+
+  /** Saves every change. The caller has paused writes. */
+  saveAll(): Promise<void> {
+    return this.#saveEach(Number.POSITIVE_INFINITY, ({ record }) => this.saveNow(record));
+  }
+
+  /** Saves one record. The caller is inside the write barrier, or has paused writes. */
+  async saveNow(name: RepositoryName, options?: SaveOptions): Promise<void> {
+    const slot = this.#find(name)?.slot;
+    await slot?.save(options);
+    if (slot?.copy.isSaved) this.#saveBy.delete(slot);
+  }
+
+  /** Merges every journal into its snapshot, which the first release can read. No other replica may be running. */
+  async compactAll(): Promise<void> {
+    const journaled = this.#tracked.values().filter(({ slot }) => slot.hasJournal);
+    await pLimit(RECORDS_AT_ONCE).map(journaled, ({ slot }) => this.saveNow(slot.record, { compact: true }));
+    if (this.loaded) await this.#slotDeps.format.remove();
+  }
+
+  /** Deletes a record that lists nothing. No other replica may be writing. */
+  async drop(name: RepositoryName): Promise<void> {
+    const tracked = this.#find(name);
+    if (!tracked) return;
+    this.#tracked.delete(formatRepository(name));
+    this.#saveBy.delete(tracked.slot);
+    await tracked.slot.delete();
+  }
+
+  /** Deletes the damaged records for which no content was found. No other replica may be writing. */
+  async dropNameless(): Promise<void> {
+    for (const [key, parts] of this.nameless) {
+      for (const part of parts) await this.#deps.store.deleteRecord(key, part);
+      this.nameless.delete(key);
     }
   }
 
-  /** For a caller that is inside the gate or holds the pause. */
-  saveNow(name: RepositoryName): Promise<void> {
-    const slot = this.#slot(name);
-    return slot.exclusive(async () => {
-      if (slot.unsaved.size === 0) return;
-      if (this.#isStale(slot, 0)) await this.#read(slot);
-      const saving = [...slot.unsaved];
-      await this.#store.writeRecord(slot.record);
-      for (const [key, change] of saving) if (slot.unsaved.get(key) === change) slot.unsaved.delete(key);
-      if (slot.unsaved.size === 0) slot.saveBy = undefined;
-      slot.readAt = performance.now();
-    });
+  async #saveEach(time: number, save: (slot: Slot) => Promise<void>): Promise<void> {
+    const limit = pLimit(RECORDS_AT_ONCE);
+    await allEnded([...this.#saveBy].filter(([, saveBy]) => saveBy <= time).map(([slot]) => limit(save, slot)));
   }
 
-  /** Whether someone was let into the repository so lately that their first image may still be on its way. */
-  isActive(name: RepositoryName): boolean {
-    return (
-      performance.now() - (this.#slots.get(formatRepository(name))?.usedAt ?? Number.NEGATIVE_INFINITY) < ACTIVE_MS
+  async #load(key: string): Promise<void> {
+    const { epoch } = this.#deps.identity;
+    const parts = await readParts(this.#deps.store, key);
+    const name = ownerOf(parts);
+    if (name) await this.#track(name).slot.adopt(parts, epoch);
+    else if (isDamaged(parts)) this.nameless.set(key, [SNAPSHOT, ...parts.entries.keys()]);
+  }
+
+  #isStale({ isRead, syncedAt = 0 }: Slot): boolean {
+    return !isRead || (this.#deps.shared && performance.now() - syncedAt >= SHARED_FRESH_MS);
+  }
+
+  #find(name: RepositoryName): Tracked | undefined {
+    return this.#tracked.get(formatRepository(name));
+  }
+
+  #track(name: RepositoryName): Tracked {
+    const known = this.#find(name);
+    if (known) return known;
+    const slot: Slot = new Slot(this.#slotDeps, name, this.#saltFor(name), (...entry) =>
+      this.#content.update(slot, ...entry),
     );
+    const tracked = { slot };
+    this.#tracked.set(formatRepository(name), tracked);
+    return tracked;
   }
 
-  /** Forgets a repository altogether. The caller holds the pause. */
-  async drop(name: RepositoryName): Promise<void> {
-    this.#slots.delete(formatRepository(name));
-    await this.#store.deleteRecord(name);
-  }
-
-  #isStale({ readAt }: Slot, freshMs: number): boolean {
-    if (!this.#shared) return readAt === undefined && !this.loaded;
-    return readAt === undefined || performance.now() - readAt >= freshMs;
-  }
-
-  async #read(slot: Slot): Promise<void> {
-    const stored = await this.#store.readRecord(slot.record);
-    // A record can seem absent just as another replica replaces it, and a blank saved over it would lose its images.
-    const doubtful = !stored && this.#shared && (slot.record.roots.size > 0 || slot.unsaved.size > 0);
-    this.#adopt(slot, doubtful ? await this.#store.readRecord(slot.record) : stored);
-  }
-
-  #adopt(slot: Slot, stored: RepositoryRecord | undefined): void {
-    slot.record = stored ?? this.#blank(slot.record);
-    for (const change of slot.unsaved.values()) change(slot.record);
-    slot.readAt = performance.now();
-    this.#usedBytes = undefined;
-  }
-
-  #slot(name: RepositoryName): Slot {
-    const key = formatRepository(name);
-    const slot = this.#slots.get(key) ?? {
-      record: this.#blank(name),
-      readAt: undefined,
-      unsaved: new Map(),
-      exclusive: mutex(),
-    };
-    this.#slots.set(key, slot);
-    return slot;
-  }
-
-  /** Its salt is random, yet the same each time, so that a credential hashed before the record exists still fits it. */
-  #blank(name: RepositoryName): RepositoryRecord {
-    return emptyRecord(name, hash('sha256', this.#seed + formatRepository(name)).slice(0, 32));
+  /** The salt is the same each time, so that a credential that is hashed before the record exists still fits it. */
+  #saltFor(name: RepositoryName): string {
+    return hash('sha256', this.#deps.saltSeed() + formatRepository(name)).slice(0, 32);
   }
 }

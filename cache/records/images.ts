@@ -14,7 +14,10 @@ import {
 } from './record.ts';
 import { accessSummary, isPublicManifest } from './visibility.ts';
 
-/** Undefined unless the image is whole. */
+/** BuildKit names in this annotation the image that an attestation is about. */
+export const ATTESTED = 'vnd.docker.reference.digest';
+
+/** The result is undefined unless the image is complete. */
 export function storedImage(record: RepositoryRecord, tagOrDigest: string): StoredImage | undefined {
   const root = record.roots.get(tagOrDigest);
   if (!root || !isComplete(record, root.digest)) return undefined;
@@ -35,7 +38,7 @@ export function storedImages(record: RepositoryRecord): StoredImage[] {
   return tagsAndDigests.flatMap((tagOrDigest) => storedImage(record, tagOrDigest) ?? []);
 }
 
-/** Undefined when there is none. */
+/** The result is undefined when the repository has no tag. */
 export function storedTags({ roots }: RepositoryRecord): string[] | undefined {
   const tags = [...roots.keys()].filter((tagOrDigest) => !isDigest(tagOrDigest));
   return tags.length > 0 ? tags : undefined;
@@ -65,7 +68,12 @@ export function platformsOf(record: RepositoryRecord, rootManifest: Digest): str
 export function addManifest(manifest: Manifest, platform: string | undefined): Change {
   const { digest, mediaType, size, subject } = manifest;
   const blobs = storedBlobsOf(manifest).map((blob) => blob.digest);
+  const foreign = manifest.blobs.filter(({ urls }) => urls).map((blob) => blob.digest);
   const listed = manifest.children.map((child) => child.digest);
+  // An image runs without its attestations, so one that is missing must not leave it incomplete.
+  const attestations = new Set(
+    manifest.children.filter(({ annotations }) => annotations?.[ATTESTED]).map((child) => child.digest),
+  );
   // A list of referrers repeats these, and must be given with upstream gone.
   const described = subject && {
     subject: subject.digest,
@@ -73,13 +81,15 @@ export function addManifest(manifest: Manifest, platform: string | undefined): C
     annotations: manifest.annotations,
   };
   return ({ manifests }) => {
-    const children = listed.filter((child) => manifests.has(child));
-    const optional = listed.filter((child) => !manifests.has(child));
+    const isRequired = (child: Digest): boolean => manifests.has(child) && !attestations.has(child);
+    const children = listed.filter(isRequired);
+    const optional = listed.filter((child) => !isRequired(child));
     manifests.set(digest, {
       ...manifests.get(digest),
       mediaType,
       size,
       blobs,
+      ...(foreign.length > 0 && { foreign }),
       children,
       optional,
       platform,

@@ -1,13 +1,15 @@
 import type { Digest } from '../../lib/oci/digest.ts';
 import type { Descriptor, Manifest } from '../../lib/oci/manifest.ts';
 
-/** A stored manifest, and what it points to. */
+/** A stored manifest and the digests that it refers to. */
 export interface ManifestEntry extends Pick<Descriptor, 'mediaType' | 'size' | 'artifactType' | 'annotations'> {
-  /** Without foreign layers, which registries do not hold. */
+  /** Foreign layers are left out, because registries do not hold them. */
   readonly blobs: readonly Digest[];
-  /** Of an index, the children that it is kept for. One that is lost leaves it incomplete. */
+  /** Foreign layers. One that a client has pulled through Larder lives as long as the manifest. */
+  readonly foreign?: readonly Digest[];
+  /** The children that an index was stored for. If one of them is lost, the index is incomplete. */
   readonly children: readonly Digest[];
-  /** Its other children. They pass through, and those that a client asks for are stored and live as long as it does. */
+  /** The other children of an index. Each is stored once a client asks for it, and then lives as long as the index. */
   readonly optional: readonly Digest[];
   readonly subject?: Digest;
   readonly platform?: string;
@@ -21,7 +23,7 @@ export interface ManifestEntry extends Pick<Descriptor, 'mediaType' | 'size' | '
 export interface Root {
   readonly digest: Digest;
   readonly storedAt: number;
-  pulledAt: number;
+  readonly pulledAt: number;
   /** The old image of a tag that has moved. */
   readonly superseded?: boolean;
   /** Where the tag pointed when the repository turned private. Anonymous clients go on getting that image. */
@@ -57,11 +59,20 @@ export interface RepositoryRecord {
   /** By tag or digest. */
   readonly roots: Map<string, Root>;
   readonly manifests: Map<Digest, ManifestEntry>;
-  /** Sizes. */
+  /** The size of each blob. */
   readonly blobs: Map<Digest, number>;
+  /** The size of each manifest and blob that Larder has decided to drop and not yet deleted. A sweep deletes only these. */
+  readonly garbage: Map<Digest, number>;
 }
 
-/** An edit of a record. It must be safe to repeat, because it is applied again to a newer record until it is saved. */
+/** The maps of a record. */
+export const TABLES = ['grants', 'grantDetails', 'roots', 'manifests', 'blobs', 'garbage'] as const;
+export type Table = (typeof TABLES)[number];
+
+/**
+ * An edit of a record. It replaces entries, and never alters one in place. It must be safe to repeat, because it is
+ * applied again to each newer version of the record until it has been saved.
+ */
 export type Change = (record: RepositoryRecord) => void;
 
 export function emptyRecord(
@@ -77,7 +88,26 @@ export function emptyRecord(
     roots: new Map(),
     manifests: new Map(),
     blobs: new Map(),
+    garbage: new Map(),
   };
+}
+
+/** Whether the record lists the digest as content that it serves. */
+export function lists({ manifests, blobs }: RepositoryRecord, digest: Digest): boolean {
+  return manifests.has(digest) || blobs.has(digest);
+}
+
+/** The garbage of these records that none of them lists, with its sizes. */
+export function deletable(records: readonly RepositoryRecord[]): Map<Digest, number> {
+  const garbage = new Map(records.flatMap((record) => [...record.garbage]));
+  for (const { manifests, blobs } of garbage.size > 0 ? records : []) {
+    for (const digest of [...manifests.keys(), ...blobs.keys()]) garbage.delete(digest);
+  }
+  return garbage;
+}
+
+export function hasContent({ roots, manifests, blobs, garbage }: RepositoryRecord): boolean {
+  return roots.size + manifests.size + blobs.size + garbage.size > 0;
 }
 
 export function isPublic({ visibility }: RepositoryRecord): boolean {
@@ -112,7 +142,8 @@ export function contentOf(
     const entry = record.manifests.get(digest);
     if (!entry) continue;
     content.set(digest, entry.size);
-    for (const blob of entry.blobs) content.set(blob, record.blobs.get(blob) ?? 0);
+    const foreign = entry.foreign?.filter((blob) => record.blobs.has(blob)) ?? [];
+    for (const blob of [...entry.blobs, ...foreign]) content.set(blob, record.blobs.get(blob) ?? 0);
     for (const next of [...entry.children, ...entry.optional, ...(attachments?.get(digest) ?? [])]) manifests.add(next);
   }
   return content;

@@ -1,8 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import { pause, repeat } from '../../lib/async/sleep.ts';
-import type { Leases } from '../../lib/control/api.ts';
+import type { Leases, ResponseOf } from '../../lib/control/api.ts';
 import type { ControlClient } from '../../lib/control/client.ts';
-import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import { codeOf } from '../../lib/oci/http/transport.ts';
+import { messageOf } from '../../lib/service/log.ts';
 import { PAUSE_MS, type PeerBarrier } from './peer-barrier.ts';
 
 export interface PeerOptions {
@@ -13,24 +14,27 @@ export interface PeerOptions {
   readonly client: Pick<ControlClient, 'callReplica'>;
 }
 
+/** What came of an announcement. A replica that refuses connections is gone, and is left out. */
+export type PeerAnswer = { readonly address: string } & (
+  | { readonly response: ResponseOf<'greet'>; readonly error?: undefined }
+  | { readonly response?: undefined; readonly error: unknown }
+);
+
 const RENEW_EVERY_MS = 2000;
-/** A collector that has not renewed the pause stops this long before it lapses. */
+/** A replica that has not renewed its pause of the others stops this long before that lapses. */
 const MARGIN_MS = 2000;
 /** An upload under way may take this long to end. */
 const DRAIN_MS = 120_000;
 const ANNOUNCEMENT = { deadlineMs: 2000, lifeMs: 15_000 };
 
-/** The other replicas on the same store, and the way in which a collection stops their writes. */
+/** The other replicas on the same store, and the protocol by which this one stops their writes. */
 export class Peers {
   readonly #options: PeerOptions | undefined;
   readonly #peerBarrier: PeerBarrier;
-  readonly #metadata: MetadataIndex;
   readonly #announced = new LRUCache<string, true>({ max: 1000, ttl: ANNOUNCEMENT.lifeMs });
   #listed: string[] = [];
-  #resync: { readonly among: string; readonly read: Promise<void> } | undefined;
 
-  constructor(options: PeerOptions | undefined, peerBarrier: PeerBarrier, metadata: MetadataIndex) {
-    this.#metadata = metadata;
+  constructor(options: PeerOptions | undefined, peerBarrier: PeerBarrier) {
     this.#options = options;
     this.#peerBarrier = peerBarrier;
   }
@@ -45,70 +49,90 @@ export class Peers {
     this.#announced.set(address, true);
   }
 
-  /** Reads the records once for each change of the replicas that work, since those of the others are stale here. */
-  async resyncAmong(replicas: readonly string[]): Promise<void> {
-    if (!this.#options) return;
-    const among = replicas.toSorted().join();
-    if (this.#resync?.among !== among) this.#resync = { among, read: this.#metadata.sync() };
-    await this.#resync.read.catch((error: unknown) => {
-      this.#resync = undefined;
-      throw error;
-    });
-  }
-
-  /** Makes this replica known to the others, whose DNS answers may be older than it. Gives those that are collecting. */
-  async announce(): Promise<string[]> {
+  /** Makes this replica known to the others, whose DNS answers may be older. `revisions` has each one's last answer. */
+  async announce(revisions?: ReadonlyMap<string, string | undefined>): Promise<PeerAnswer[]> {
     if (!this.#options) return [];
     const { self, client } = this.#options;
-    const collecting = async (address: string): Promise<string[]> => {
-      const answer = await client.callReplica(
-        address,
-        'greet',
-        { from: self },
-        AbortSignal.timeout(ANNOUNCEMENT.deadlineMs),
-      );
-      return answer.collecting ? [address] : [];
+    const ask = async (address: string): Promise<PeerAnswer[]> => {
+      const request = { from: self, since: revisions?.get(address) };
+      try {
+        return [
+          {
+            address,
+            response: await client.callReplica(address, 'greet', request, AbortSignal.timeout(ANNOUNCEMENT.deadlineMs)),
+          },
+        ];
+      } catch (error) {
+        return isRefused(error) ? [] : [{ address, error }];
+      }
     };
-    return (await Promise.all((await this.#others()).map((address) => collecting(address).catch(() => [])))).flat();
-  }
-
-  /** A replica that starts during a collection has not been told of it, so it asks before it writes. */
-  async join(): Promise<void> {
-    for (const collector of await this.announce().catch(() => [])) await this.#peerBarrier.hold(collector, PAUSE_MS);
+    return (await Promise.all((await this.#others()).map(ask))).flat();
   }
 
   /**
-   * Runs `work` while no other replica writes, with what their fills hold. Its signal aborts before any of them could
-   * begin again.
+   * A replica that starts during a garbage collection has not been paused, so it asks before it writes. Where it gets
+   * no answer it pauses too, for long enough that a replica which is collecting will find it.
    */
-  async whilePaused<T>(signal: AbortSignal, work: (signal: AbortSignal, holds: Leases) => Promise<T>): Promise<T> {
+  async join(): Promise<PeerAnswer[]> {
+    // The name of the replicas has no address until the first of them is listed.
+    const answers = await this.announce().catch((error: unknown): PeerAnswer[] =>
+      codeOf(error) === 'ENOTFOUND' ? [] : [{ address: '', error }],
+    );
+    for (const { address, response } of answers) {
+      if (response?.collecting ?? true)
+        await this.#peerBarrier.pause(address, response ? PAUSE_MS : 2 * RENEW_EVERY_MS);
+    }
+    return answers;
+  }
+
+  async assertReachable(): Promise<void> {
+    const silent = (await this.announce()).find(({ response }) => !response);
+    if (silent) throw cannotPause(silent.address, silent.error);
+  }
+
+  /** Runs `work` with the other replicas' leases while they do not write. Its signal aborts before any could again. */
+  async whilePaused<T>(signal: AbortSignal, work: (signal: AbortSignal, leases: Leases) => Promise<T>): Promise<T> {
     if (!this.#options) return work(signal, []);
     const over = new AbortController();
     const held = AbortSignal.any([signal, over.signal]);
     let lapse: NodeJS.Timeout | undefined;
     const renew = async (): Promise<Leases> => {
       const safeUntil = performance.now() + PAUSE_MS - MARGIN_MS;
-      const holds = await this.#tell(PAUSE_MS);
+      const leases = await this.#pauseOthers(PAUSE_MS);
       if (performance.now() >= safeUntil) throw tooLate();
       clearTimeout(lapse);
       lapse = setTimeout(() => over.abort(tooLate()), safeUntil - performance.now());
-      return holds;
+      return leases;
     };
 
     let renewing: Promise<void> | undefined;
     try {
-      const holds = await untilDrained(renew, held);
+      const leases = await this.#untilDrained(renew, held);
       renewing = repeat(
         () => RENEW_EVERY_MS,
         held,
         () => renew().catch((error: unknown) => over.abort(error)),
       );
-      return await work(held, holds);
+      return await work(held, leases);
     } finally {
       over.abort();
       await renewing;
       clearTimeout(lapse);
-      await this.#tell(0).catch(() => undefined);
+      await this.#pauseOthers(0).catch(() => undefined);
+    }
+  }
+
+  /** A replica that is still uploading answers late. It is waited for as long as it answers announcements. */
+  async #untilDrained(ask: () => Promise<Leases>, signal: AbortSignal): Promise<Leases> {
+    for (const deadline = performance.now() + DRAIN_MS; ; ) {
+      const askedAt = performance.now();
+      try {
+        return await ask();
+      } catch (error) {
+        const refusedAtOnce = performance.now() - askedAt < RENEW_EVERY_MS;
+        if (refusedAtOnce || performance.now() > deadline || !(await pause(500, signal))) throw error;
+        await this.assertReachable();
+      }
     }
   }
 
@@ -117,31 +141,30 @@ export class Peers {
     return this.addresses.filter((address) => address !== this.#options?.self);
   }
 
-  async #tell(forMs: number): Promise<Leases> {
+  async #pauseOthers(forMs: number): Promise<Leases> {
     if (!this.#options) return [];
     const { self, client } = this.#options;
+    const addresses = await this.#others();
     const outcomes = await Promise.allSettled(
-      (await this.#others()).map((address) => client.callReplica(address, 'pause', { by: self, forMs })),
+      addresses.map((address) => client.callReplica(address, 'pause', { by: self, forMs })),
     );
-    return outcomes.flatMap((outcome) => {
+    return outcomes.flatMap((outcome, index) => {
       if (outcome.status === 'fulfilled') return outcome.value.holds;
-      // A replica stops writing before it stops listening, and asks before it starts.
-      if (String(outcome.reason).includes('ECONNREFUSED')) return [];
-      throw new Error(`cannot pause the writes of another replica: ${String(outcome.reason)}`);
+      if (isRefused(outcome.reason)) return [];
+      throw cannotPause(addresses[index], outcome.reason);
     });
   }
 }
 
-function tooLate(): Error {
-  return new Error('the pause of the other replicas was not renewed in time');
+/** A replica stops writing before it stops listening, and asks before it starts, so one that refuses does not write. */
+function isRefused(error: unknown): boolean {
+  return error instanceof Error && (codeOf(error) === 'ECONNREFUSED' || isRefused(error.cause));
 }
 
-async function untilDrained(ask: () => Promise<Leases>, signal: AbortSignal): Promise<Leases> {
-  for (const deadline = performance.now() + DRAIN_MS; ; ) {
-    try {
-      return await ask();
-    } catch (error) {
-      if (performance.now() > deadline || !(await pause(500, signal))) throw error;
-    }
-  }
+function cannotPause(address: string | undefined, cause: unknown): Error {
+  return new Error(`cannot pause the writes of another replica, ${address}: ${messageOf(cause)}`, { cause });
+}
+
+function tooLate(): Error {
+  return new Error('the pause of the other replicas was not renewed in time');
 }

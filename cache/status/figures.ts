@@ -4,7 +4,7 @@ import type { Collection, StoreStatus, Traffic } from '../../lib/control/api.ts'
 import type { Quota } from '../../lib/oci/http/headers.ts';
 import { formatSize } from '../../lib/service/size.ts';
 
-/** From 0 to 1. Undefined before the first request. */
+/** The share of requests that were hits, from 0 to 1. It is undefined before the first request. */
 export function hitRate({ hits, misses }: Traffic): number | undefined {
   return hits + misses > 0 ? hits / (hits + misses) : undefined;
 }
@@ -14,14 +14,15 @@ export function savedBytes({ servedBytes, upstreamBytes }: Traffic): number {
   return Math.max(0, servedBytes - upstreamBytes);
 }
 
-/** Rounded down, so that 100% means all. */
+/** A share as a percentage. It is rounded down, so that 100% means all. */
 export function percent(share: number | undefined): string {
   return share === undefined ? '–' : `${Math.floor(share * 100 + 1e-9)}%`;
 }
 
-export function describeUse({ usedBytes, maxBytes }: StoreStatus): string {
+export function describeUse({ usedBytes, maxBytes, rebuiltRecords = 0 }: StoreStatus): string {
   const cap = maxBytes ? ` of ${formatSize(maxBytes)} (${percent(usedBytes / maxBytes)})` : ', with no cap';
-  return formatSize(usedBytes) + cap;
+  const rebuilt = rebuiltRecords > 0 ? `; ${rebuiltRecords} record${rebuiltRecords > 1 ? 's' : ''} rebuilt` : '';
+  return formatSize(usedBytes) + cap + rebuilt;
 }
 
 export function describeQuota(quota: Quota | undefined): string {

@@ -9,6 +9,7 @@ const STORE_FAILURES = ['StoreUnavailable', 'StoreFull', 'StoreReadOnly'];
 export class CacheMetrics {
   readonly upstreamBytes: Counter;
   readonly damage: Counter;
+  readonly rebuiltRecords: Counter;
   readonly #collections: Counter<'trigger' | 'result'>;
   readonly #freed: Counter;
   readonly #duration: Gauge;
@@ -21,6 +22,10 @@ export class CacheMetrics {
     this.#registers = registers;
     this.upstreamBytes = counter('upstream_bytes_total', 'Bytes of blobs fetched from upstream.');
     this.damage = counter('damaged_total', 'Blobs and manifests found lost or corrupt in the store.');
+    this.rebuiltRecords = counter(
+      'records_rebuilt_total',
+      'Records that were missing, damaged or stale, and were rebuilt.',
+    );
     this.#collections = counter('collections_total', 'Garbage collections.', ['trigger', 'result']);
     this.#freed = counter('collection_freed_bytes_total', 'Bytes that garbage collections have freed.');
     this.#duration = new Gauge({

@@ -1,12 +1,15 @@
 import type { CacheStatus, Failure } from '../../lib/control/api.ts';
+import { scopedTokenKeyId } from '../../lib/control/scoped-token.ts';
 import { formatRepository } from '../../lib/oci/reference.ts';
 import { VERSION } from '../../lib/service/version.ts';
 import type { Upstreams } from '../../lib/upstream/upstreams.ts';
 import type { Downloads } from '../content/downloads.ts';
 import type { Capacity } from '../gc/capacity.ts';
 import type { Collector } from '../gc/collector.ts';
+import type { Rebuilder } from '../integrity/rebuild.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
 import { isPublic } from '../records/record.ts';
+import type { StoreIdentity } from '../store/identity.ts';
 import type { StoreMonitor } from '../store/monitor.ts';
 import type { Store } from '../store/store.ts';
 import type { WriteBarrier } from '../store/write-barrier.ts';
@@ -14,6 +17,7 @@ import type { TrafficLog } from './traffic.ts';
 
 interface Dependencies {
   readonly store: Store;
+  readonly identity: StoreIdentity;
   readonly metadata: MetadataIndex;
   readonly capacity: Capacity;
   readonly monitor: StoreMonitor;
@@ -22,6 +26,8 @@ interface Dependencies {
   readonly traffic: TrafficLog;
   readonly upstreams: Upstreams;
   readonly downloads: Downloads;
+  readonly rebuilder: Rebuilder;
+  readonly scopedTokenKeys: () => readonly string[];
 }
 
 function plain(failure: Failure | undefined): Failure | undefined {
@@ -29,19 +35,23 @@ function plain(failure: Failure | undefined): Failure | undefined {
 }
 
 export function statusOf(deps: Dependencies): CacheStatus {
-  const { store, metadata, capacity, monitor, barrier, collector, traffic, upstreams, downloads } = deps;
+  const { store, metadata, capacity, monitor, barrier, collector, traffic, upstreams, downloads, rebuilder } = deps;
+  const [key] = deps.scopedTokenKeys();
   return {
     version: VERSION,
     startedAt: traffic.startedAt,
     store: {
       kind: store.kind,
+      createdAt: deps.identity.marker?.createdAt,
       usedBytes: metadata.usedBytes,
       maxBytes: capacity.maxBytes,
       failure: plain(monitor.failure ?? barrier.failure),
       overCap: capacity.overCap,
       collecting: collector.running,
       lastCollection: collector.last,
+      rebuiltRecords: rebuilder.rebuilt,
     },
+    scopedTokenKeyId: key && scopedTokenKeyId(key),
     traffic: traffic.counts,
     upstreams: upstreams.breakers().map(([registry, { failure, checkedAt }]) => ({
       registry,

@@ -1,32 +1,34 @@
 import { hash } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { copyFile, link, mkdir, readFile, rm, stat, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
-import { mutex } from '../../lib/async/concurrency.ts';
-import { type Digest, splitDigest } from '../../lib/oci/digest.ts';
-import { type Descriptor, type Manifest, MediaType } from '../../lib/oci/manifest.ts';
-import { formatReference, formatRepository, type RepositoryName, withTagOrDigest } from '../../lib/oci/reference.ts';
+import { copyFile, link, mkdir, readFile, rm, rmdir, stat, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import pLimit from 'p-limit';
+import { allEnded } from '../../lib/async/concurrency.ts';
+import { type Digest, isDigest, splitDigest } from '../../lib/oci/digest.ts';
+import type { Descriptor, Manifest } from '../../lib/oci/manifest.ts';
+import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import type { ByteRange } from '../../lib/oci/repository.ts';
-import { decodeRecord, encodeRecord } from '../records/format.ts';
-import type { RepositoryRecord } from '../records/record.ts';
+import { deletable, type RepositoryRecord } from '../records/record.ts';
 import { lockDirectory } from './directory-lock.ts';
-import { filesBelow, readFileBlob, replaceFile, unlessAbsent } from './files.ts';
-import { type Blob, inStore, type Store, type StoredBlob } from './store.ts';
+import { namesIn, readFileBlob, replaceFile, stampOf, unlessAbsent } from './files.ts';
+import { type IndexUpdate, LayoutIndex } from './layout-index.ts';
+import { newMarker, parseMarker } from './marker.ts';
+import type { Marker } from './store.ts';
+import { type Blob, inStore, type RepositoryContent, SNAPSHOT, type Store, type StoredBlob } from './store.ts';
 
-/** A directory in OCI layout, which other tools can read. Larder's records are beside it, in `larder/`. */
+const JSON_SUFFIX = '.json';
+
+/** A directory in OCI layout, which other tools can read. Larder's records are beside the images, in `larder/`. */
 export class EmbeddedStore implements Store {
   readonly kind = 'embedded';
   readonly directory: string;
-  /** For downloads. It is on the store's file system, so that a finished one is linked rather than copied. */
+  /** The directory for downloads. It is on the store's file system, so that a finished one is linked and not copied. */
   readonly spool: string;
   readonly close: () => Promise<void>;
-  /** The entries of `index.json`, by repository. */
-  readonly #listed = new Map<string, Descriptor[]>();
-  readonly #oneAtATime = mutex();
-  #index = '';
+  readonly #index: LayoutIndex;
 
   static async open(directory: string): Promise<EmbeddedStore> {
-    // A sweep would delete whatever another tool keeps there.
+    // Larder would take another tool's images for its own, and let them expire.
     if (existsSync(join(directory, 'blobs')) && !existsSync(join(directory, 'larder'))) {
       throw new Error(`${directory} holds blobs that Larder did not store; choose a directory of its own`);
     }
@@ -38,6 +40,7 @@ export class EmbeddedStore implements Store {
     this.directory = directory;
     this.spool = join(directory, 'larder', 'spool');
     this.close = unlock;
+    this.#index = new LayoutIndex(join(directory, 'index.json'), this.spool);
   }
 
   readBlob(_: RepositoryName, digest: Digest, range: ByteRange): Promise<StoredBlob | undefined> {
@@ -67,58 +70,114 @@ export class EmbeddedStore implements Store {
     return inStore(() => unlessAbsent(readFile(this.#blobFile(digest))));
   }
 
-  putManifest(_: RepositoryName, { digest, bytes }: Manifest): Promise<void> {
-    return this.#write(this.#blobFile(digest), bytes);
-  }
-
-  readRecord(name: RepositoryName): Promise<RepositoryRecord | undefined> {
-    return this.#readRecordFile(this.#recordFile(name));
-  }
-
-  async readRecords(): Promise<RepositoryRecord[]> {
-    const records: RepositoryRecord[] = [];
-    for (const file of (await inStore(() => filesBelow(join(this.directory, 'larder', 'records')))).keys()) {
-      const record = await this.#readRecordFile(file);
-      if (record) records.push(record);
-    }
-    return records;
-  }
-
-  async writeRecord(record: RepositoryRecord): Promise<void> {
-    await this.#write(this.#recordFile(record), encodeRecord(record));
-    this.#list(record);
-    await this.#writeIndex();
-  }
-
-  async deleteRecord(name: RepositoryName): Promise<void> {
-    await inStore(() => rm(this.#recordFile(name), { force: true }));
-    this.#listed.delete(formatRepository(name));
-    await this.#writeIndex();
-  }
-
-  sweep(records: readonly RepositoryRecord[], signal: AbortSignal): Promise<number> {
-    const digests = records.flatMap(({ manifests, blobs }) => [...manifests.keys(), ...blobs.keys()]);
-    const live = new Set(digests.map((digest) => this.#blobFile(digest)));
+  putManifest(name: RepositoryName, manifest: Manifest): Promise<void> {
+    const file = this.#blobFile(manifest.digest);
     return inStore(async () => {
-      let freed = 0;
-      for (const [file, size] of await filesBelow(join(this.directory, 'blobs'))) {
-        signal.throwIfAborted();
-        if (live.has(file)) continue;
-        await rm(file, { force: true });
-        freed += size;
-      }
-      return freed;
+      if (!(await unlessAbsent(readFile(file)))?.equals(manifest.bytes)) await this.#write(file, manifest.bytes);
+      await this.#index.update(
+        [{ name, kind: 'manifests', tagOrDigest: manifest.digest, descriptor: manifest }],
+        false,
+      );
     });
   }
 
-  hasMarker(): Promise<boolean> {
-    return inStore(async () => (await unlessAbsent(stat(join(this.directory, 'oci-layout')))) !== undefined);
+  setTags(name: RepositoryName, tags: ReadonlyMap<string, Descriptor | undefined>): Promise<void> {
+    const updates = Array.from(
+      tags,
+      ([tagOrDigest, descriptor]): IndexUpdate => ({ name, kind: 'tags', tagOrDigest, descriptor }),
+    );
+    return inStore(() => this.#index.update(updates, true));
   }
 
-  async writeMarker(): Promise<void> {
-    this.#index = '';
-    await this.#writeIndex();
-    await this.#write(join(this.directory, 'oci-layout'), '{"imageLayoutVersion":"1.0.0"}');
+  listRepositories(): Promise<RepositoryName[]> {
+    return inStore(() => this.#index.repositories());
+  }
+
+  listContent(name: RepositoryName): Promise<RepositoryContent> {
+    return inStore(() => this.#index.content(name));
+  }
+
+  listDigests(): Promise<Digest[]> {
+    const digestsOf = async (algorithm: string): Promise<string[]> =>
+      (await namesIn(join(this.directory, 'blobs', algorithm))).map((hex) => `${algorithm}:${hex}`);
+    return inStore(async () => [...(await digestsOf('sha256')), ...(await digestsOf('sha512'))].filter(isDigest));
+  }
+
+  /** The key is a hash, so that no name can reach another directory or be too long. */
+  recordKey(name: RepositoryName): string {
+    return hash('sha256', formatRepository(name));
+  }
+
+  listRecords(): Promise<string[]> {
+    return inStore(async () => {
+      const snapshots = await jsonFilesIn(join(this.directory, 'larder', 'records'));
+      const journals = await namesIn(join(this.directory, 'larder', 'journal'));
+      return [...new Set([...snapshots, ...journals])].filter((key) => /^[0-9a-f]{64}$/.test(key));
+    });
+  }
+
+  statRecord(key: string): ReturnType<Store['statRecord']> {
+    return inStore(async () => ({
+      journal: await jsonFilesIn(join(this.directory, 'larder', 'journal', key)),
+      version: await this.#versionOf(key),
+    }));
+  }
+
+  readRecord(key: string, part: string): Promise<Buffer | undefined> {
+    return inStore(() => unlessAbsent(readFile(this.#recordFile(key, part))));
+  }
+
+  async writeRecord(key: string, part: string, bytes: Buffer): Promise<string | undefined> {
+    await this.#write(this.#recordFile(key, part), bytes);
+    return part === SNAPSHOT ? inStore(() => this.#versionOf(key)) : undefined;
+  }
+
+  async deleteRecord(key: string, part: string): Promise<void> {
+    const file = this.#recordFile(key, part);
+    await inStore(() => rm(file, { force: true }));
+    // This fails while the journal has other entries.
+    if (part !== SNAPSHOT) await rmdir(dirname(file)).catch(() => undefined);
+  }
+
+  sweep(records: readonly RepositoryRecord[], signal: AbortSignal): Promise<number> {
+    const unlisted = records.flatMap((name) =>
+      [...name.garbage.keys()]
+        .filter((digest) => !name.manifests.has(digest))
+        .map((tagOrDigest): IndexUpdate => ({ name, kind: 'manifests', tagOrDigest, descriptor: undefined })),
+    );
+    const limit = pLimit(8);
+    const remove = async (digest: Digest): Promise<number> => {
+      signal.throwIfAborted();
+      const found = await unlessAbsent(stat(this.#blobFile(digest)));
+      await rm(this.#blobFile(digest), { force: true });
+      return found?.size ?? 0;
+    };
+    return inStore(async () => {
+      const sizes = await allEnded(Array.from(deletable(records).keys(), (digest) => limit(remove, digest)));
+      // The index comes second, because rewriting it needs room on the disk.
+      await this.#index.update(unlisted, true);
+      return sizes.reduce((sum, size) => sum + size, 0);
+    });
+  }
+
+  readMarker(): Promise<Marker | undefined> {
+    return inStore(() => unlessAbsent(readFile(this.#markerFile).then(parseMarker)));
+  }
+
+  writeMarker(): Promise<void> {
+    const layout = join(this.directory, 'oci-layout');
+    return inStore(async () => {
+      await this.#write(
+        this.#markerFile,
+        (await unlessAbsent(readFile(this.#markerFile))) ?? newMarker(!existsSync(layout)),
+      );
+      await this.#index.update([], true);
+      await this.#write(layout, '{"imageLayoutVersion":"1.0.0"}');
+    });
+  }
+
+  get #markerFile(): string {
+    return join(this.directory, 'larder', 'id');
   }
 
   #blobFile(digest: Digest): string {
@@ -126,39 +185,15 @@ export class EmbeddedStore implements Store {
     return join(this.directory, 'blobs', algorithm, hex);
   }
 
-  /** Named by a hash, so that no name can reach another directory or be too long. */
-  #recordFile(name: RepositoryName): string {
-    return join(this.directory, 'larder', 'records', `${hash('sha256', formatRepository(name))}.json`);
+  #recordFile(key: string, part: string): string {
+    return (
+      join(this.directory, 'larder', ...(part === SNAPSHOT ? ['records', key] : ['journal', key, part])) + JSON_SUFFIX
+    );
   }
 
-  async #readRecordFile(file: string): Promise<RepositoryRecord | undefined> {
-    const bytes = await inStore(() => unlessAbsent(readFile(file)));
-    const record = bytes && decodeRecord(bytes);
-    if (record) this.#list(record);
-    return record;
-  }
-
-  #list(record: RepositoryRecord): void {
-    const entries = [...record.roots].flatMap(([tagOrDigest, { digest }]) => {
-      const entry = record.manifests.get(digest);
-      const annotations = {
-        'org.opencontainers.image.ref.name': formatReference(withTagOrDigest(record, tagOrDigest)),
-      };
-      return entry ? { mediaType: entry.mediaType, digest, size: entry.size, annotations } : [];
-    });
-    this.#listed.set(formatRepository(record), entries);
-  }
-
-  #writeIndex(): Promise<void> {
-    return this.#oneAtATime(async () => {
-      const index = JSON.stringify({
-        schemaVersion: 2,
-        mediaType: MediaType.ociIndex,
-        manifests: [...this.#listed.values()].flat(),
-      });
-      if (index !== this.#index) await this.#write(join(this.directory, 'index.json'), index);
-      this.#index = index;
-    });
+  async #versionOf(key: string): Promise<string | undefined> {
+    const found = await unlessAbsent(stat(this.#recordFile(key, SNAPSHOT)));
+    return found && stampOf(found);
   }
 
   #write(file: string, content: string | Buffer): Promise<void> {
@@ -168,4 +203,10 @@ export class EmbeddedStore implements Store {
   #replace(file: string, make: (temporary: string) => Promise<void>): Promise<void> {
     return inStore(() => replaceFile(file, this.spool, make));
   }
+}
+
+/** The names of the JSON files in a directory, without their suffix. */
+async function jsonFilesIn(directory: string): Promise<string[]> {
+  const names = await namesIn(directory);
+  return names.filter((name) => name.endsWith(JSON_SUFFIX)).map((name) => name.slice(0, -JSON_SUFFIX.length));
 }

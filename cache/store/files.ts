@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import type { Stats } from 'node:fs';
 import { type FileHandle, mkdir, open, readdir, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { BUFFER_BYTES, borrowBuffer } from '../../lib/oci/buffers.ts';
@@ -16,6 +17,16 @@ export async function unlessAbsent<T>(attempt: Promise<T>): Promise<T | undefine
   }
 }
 
+/** A value that changes whenever the file is written to or replaced. */
+export function stampOf({ ino, size, mtimeMs }: Stats): string {
+  return `${ino}:${size}:${mtimeMs}`;
+}
+
+/** The names in a directory. One that does not exist has none. */
+export async function namesIn(directory: string): Promise<string[]> {
+  return (await unlessAbsent(readdir(directory))) ?? [];
+}
+
 /** The file is opened when its first chunk is asked for, so a result that is never read holds nothing. */
 export async function readFileBlob(file: string, range: ByteRange): Promise<StoredBlob | undefined> {
   const found = await unlessAbsent(stat(file));
@@ -26,7 +37,7 @@ export async function readFileBlob(file: string, range: ByteRange): Promise<Stor
   }
   return {
     size: found.size,
-    stamp: `${found.ino}:${found.size}:${found.mtimeMs}`,
+    stamp: stampOf(found),
     chunks: chunks(lengthOf(range, found.size) ?? 0),
   };
 }

@@ -2,7 +2,8 @@ import { within } from '../../lib/async/deadline.ts';
 import type { Logger } from '../../lib/service/log.ts';
 import type { Attempt } from '../../lib/upstream/hedge.ts';
 import type { HealthProbe } from '../../lib/upstream/stall.ts';
-import { type Store, StoreError } from './store.ts';
+import type { StoreIdentity } from './identity.ts';
+import { StoreError } from './store.ts';
 
 /** How long a read waits for the store before upstream is asked beside it. */
 const HEDGE_DELAY_MS = 900;
@@ -12,17 +13,15 @@ const PROBE_DEADLINE_MS = 5000;
 /** Knows whether the store answers, and whether it may have lost anything. */
 export class StoreMonitor implements HealthProbe {
   failure: StoreError | undefined;
-  /** The store has been away or was found wiped, or a read found damage. Cleared by whoever checks it. */
+  /** The store has been away, or a read has found damage. Whoever checks the store clears this. */
   dirty = true;
-  /** Its mark is missing. */
-  wiped = false;
-  readonly #store: Store;
+  readonly #identity: StoreIdentity;
   readonly #log: Logger;
   #probing: Promise<boolean> | undefined;
   #slow = false;
 
-  constructor(store: Store, log: Logger) {
-    this.#store = store;
+  constructor(identity: StoreIdentity, log: Logger) {
+    this.#identity = identity;
     this.#log = log;
   }
 
@@ -41,10 +40,9 @@ export class StoreMonitor implements HealthProbe {
 
   async #ask(): Promise<boolean> {
     try {
-      const wasWiped = this.wiped;
-      this.wiped = !(await this.#store.hasMarker({ signal: AbortSignal.timeout(PROBE_DEADLINE_MS) }));
+      await this.#identity.check({ signal: AbortSignal.timeout(PROBE_DEADLINE_MS) });
       if (this.failure) this.#log.info('the store is back');
-      this.dirty ||= this.failure !== undefined || (this.wiped && !wasWiped);
+      this.dirty ||= this.failure !== undefined;
       this.failure = undefined;
     } catch (err) {
       if (!this.failure) this.#log.warn({ err }, 'the store does not answer; pulls pass through');

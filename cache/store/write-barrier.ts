@@ -3,7 +3,7 @@ import { StoreError } from './store.ts';
 /** How long a failed write stands as the store's state, unless a later one succeeds. */
 const FAILURE_LIFE_MS = 5 * 60_000;
 
-/** The gate that every write to the store passes. A collection closes it. It also remembers how writes went. */
+/** Every write to the store passes this barrier, which a garbage collection closes. It also remembers failed writes. */
 export class WriteBarrier {
   readonly #running = new Set<Promise<unknown>>();
   readonly #pauses = new Set<Promise<void>>();
@@ -43,7 +43,7 @@ export class WriteBarrier {
     this.#failed = { error, bytes, until: performance.now() + FAILURE_LIFE_MS };
   }
 
-  /** For when what made writes fail is known to be over. */
+  /** Forgets a failure for this reason, once its cause is known to be over. */
   recovered(reason: StoreError['reason']): void {
     if (this.#failed?.error.reason === reason) this.#failed = undefined;
   }

@@ -3,6 +3,7 @@ import { DistributionStore } from '../../cache/store/distribution.ts';
 import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
 import { conformance } from '../../test/cache/conformance.ts';
 import { checkHistories } from '../../test/cache/model.ts';
+import { recovery } from '../../test/cache/recovery.ts';
 import { startTestCache } from '../../test/support/cache.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { Puller, untilStored } from '../../test/support/puller.ts';
@@ -27,8 +28,11 @@ async function storeOn(storage: 'a volume' | 'S3') {
 describe.for(['a volume', 'S3'] as const)('Distribution on %s', (storage) => {
   conformance(() => storeOn(storage));
 
-  test('every live image is whole and no dead bytes stay, whatever has happened', () =>
-    checkHistories(() => storeOn(storage), 3));
+  recovery(() => storeOn(storage));
+
+  test.for([1, 2])('no image is lost or opened and no dead bytes stay, whatever happens to %i replicas', (replicas) =>
+    checkHistories(() => storeOn(storage), replicas, 1),
+  );
 
   test.for(['stop', 'freeze'] as const)(
     'pulls go on after a %s, the status says why, and storing resumes',

@@ -31,6 +31,14 @@ export interface StoredImage {
   readonly pulledAt: string;
 }
 
+export interface ImageList {
+  readonly images: readonly StoredImage[];
+  /** The value for `since` in the next call. The first release gives none. */
+  readonly revision?: string;
+  /** The repositories that have changed, all of whose images are in `images`. Without it, the list is complete. */
+  readonly changed?: readonly string[];
+}
+
 export interface ImageRequest {
   readonly image: string;
   /** Tried in turn after anonymous access. */
@@ -63,8 +71,8 @@ export interface AccessReport {
   readonly until?: string;
 }
 
-/** What the cluster needs. Until a replica has been told, it evicts and expires nothing. */
-export interface Needs {
+/** What the cluster wants kept. Until a replica has been told, it evicts and expires nothing. */
+export interface RetentionSet {
   /** Never evicted or expired: what is in use or retained, and the digests that running pods have. */
   readonly keep: readonly string[];
   /** Unused images that have a CachedImage: evicted under pressure, but expired by the operator alone. */
@@ -86,8 +94,34 @@ export interface Collection {
   readonly error?: string;
 }
 
+export interface StoreProblem {
+  readonly kind: 'DamagedRecord' | 'StaleRecord' | 'MissingTag' | 'MissingContent' | 'CorruptContent';
+  readonly repository: string;
+  readonly digest?: Digest;
+  /** The images that it affects. */
+  readonly images: readonly string[];
+}
+
+/** The progress and the findings of `larder store verify`. */
+export interface Verification {
+  readonly startedAt: string;
+  readonly repair: boolean;
+  readonly running: boolean;
+  readonly repositories: number;
+  readonly images: number;
+  readonly checkedBytes: number;
+  readonly totalBytes: number;
+  readonly problems: readonly StoreProblem[];
+  /** The images that lack a part, and must be fetched from upstream again. */
+  readonly incomplete: readonly string[];
+  /** Why the verification could not be finished. */
+  readonly error?: string;
+}
+
 export interface StoreStatus {
   readonly kind: 'embedded' | 'distribution';
+  /** When the store was first used. It is unknown for a store that the first release made. */
+  readonly createdAt?: string;
   readonly usedBytes: number;
   readonly maxBytes?: number;
   /** Why the store cannot be read or written now. */
@@ -96,6 +130,8 @@ export interface StoreStatus {
   readonly overCap: boolean;
   readonly collecting: boolean;
   readonly lastCollection?: Collection;
+  /** How many missing, damaged or stale records have been rebuilt since the replica started. */
+  readonly rebuiltRecords?: number;
 }
 
 export interface UpstreamStatus {
@@ -126,6 +162,8 @@ export interface CacheStatus {
   readonly version: string;
   readonly startedAt: string;
   readonly store: StoreStatus;
+  /** A fingerprint of the replica's scoped-token key, by which the operator sees that a new key has reached it. */
+  readonly scopedTokenKeyId?: string;
   readonly traffic: Traffic;
   readonly upstreams: readonly UpstreamStatus[];
   readonly downloads: readonly DownloadStatus[];
@@ -141,21 +179,30 @@ export interface ControlCalls {
   /** Answers from the records alone, with no request upstream. */
   access: { request: ImageRequest; response: AccessReport };
   /**
-   * Every stored image that is whole. One with a lost or corrupt part drops out as soon as that is noticed. `among` is
-   * the replicas that are asked: when those change, each reads the records anew, as it may own other repositories.
+   * Lists the complete images. One with a lost or corrupt part drops out as soon as that is noticed. `among` names the
+   * replicas that are asked: when those change, each reads the records anew, as it may own other repositories. `since`
+   * is the revision of an earlier answer, and asks for the changes alone.
    */
-  images: { request: { readonly among?: readonly string[] }; response: { readonly images: readonly StoredImage[] } };
+  images: { request: { readonly among?: readonly string[]; readonly since?: string }; response: ImageList };
   /** Forgets an image. The next collection frees the bytes that nothing else uses. */
   remove: { request: { readonly image: string }; response: object };
   /** Lets anyone pull a repository whatever upstream says: for imports whose upstream cannot be asked. */
   publish: { request: { readonly repository: string }; response: object };
-  needs: { request: Needs; response: object };
+  needs: { request: RetentionSet; response: object };
   /** Collects garbage, and answers when that is done. */
   collect: { request: { readonly trigger: Collection['trigger'] }; response: Collection };
+  /** Reports on the running or last verification of the store. With `start`, one begins unless one is running. */
+  verify: {
+    request: { readonly start?: boolean; readonly repair?: boolean };
+    response: { readonly verification?: Verification };
+  };
   /** Between replicas: stops writes for that long, and answers once those under way have ended. Zero resumes. */
   pause: { request: { readonly by: string; readonly forMs: number }; response: { readonly holds: Leases } };
-  /** Between replicas: says that the one at this address shares the store. */
-  greet: { request: { readonly from: string }; response: { readonly collecting: boolean } };
+  /** Between replicas: announces the replica at `from`, and asks which records have been written since a revision. */
+  greet: {
+    request: { readonly from: string; readonly since?: string };
+    response: { readonly collecting: boolean; readonly revision?: string; readonly written?: readonly string[] };
+  };
   status: { request: object; response: CacheStatus };
 }
 

@@ -1,7 +1,14 @@
 import { RegistryClient } from '../oci/client.ts';
 import { asRegistryError } from '../oci/errors.ts';
 import { parseReference, type RepositoryName } from '../oci/reference.ts';
-import { type CacheControl, type CallName, type RequestOf, type ResponseOf, TOKEN_HEADER } from './api.ts';
+import {
+  type CacheControl,
+  type CallName,
+  type ImageList,
+  type RequestOf,
+  type ResponseOf,
+  TOKEN_HEADER,
+} from './api.ts';
 import { mergeStatuses } from './merge.ts';
 import { cacheSettings, fetchPeers, rankReplicas } from './replicas.ts';
 
@@ -10,7 +17,8 @@ export interface ControlOptions {
   readonly address: string;
   /** Undefined speaks HTTP. A function is asked at each call, so that it can follow rotation. */
   readonly ca?: string | (() => string);
-  readonly token: string;
+  /** A function gives the tokens to try in turn, so that calls go on while a new token reaches the replicas. */
+  readonly token: string | (() => readonly string[]);
   /** Given, these are all the replicas, and the cache is not asked for its peers. */
   readonly replicas?: readonly string[];
   /** Where to dial a replica that is reached through a tunnel. Its own address still decides what it owns. */
@@ -27,6 +35,7 @@ const DEADLINES_MS: Record<CallName, number> = {
   remove: 15_000,
   publish: 15_000,
   needs: 15_000,
+  verify: 15_000,
   status: 5000,
   pause: 5000,
   greet: 5000,
@@ -42,8 +51,7 @@ export class ControlClient implements CacheControl {
 
   constructor(options: ControlOptions) {
     this.#options = options;
-    const own = { headers: { [TOKEN_HEADER]: options.token }, timeoutMs: DEADLINES_MS.collect };
-    this.#client = new RegistryClient(() => ({ ...cacheSettings(this.#ca), ...own }));
+    this.#client = new RegistryClient(() => ({ ...cacheSettings(this.#ca), timeoutMs: DEADLINES_MS.collect }));
   }
 
   async call<Name extends CallName>(
@@ -52,12 +60,13 @@ export class ControlClient implements CacheControl {
     signal?: AbortSignal,
   ): Promise<ResponseOf<Name>> {
     const replicas = await this.#replicas();
-    if (name === 'images') return (await this.#images(replicas, signal)) as ResponseOf<Name>;
+    if (name === 'images')
+      return (await this.#images(replicas, (request as RequestOf<'images'>).since, signal)) as ResponseOf<Name>;
     if (name === 'status') {
-      const [first, ...others] = await this.#askAll(replicas, 'status', {}, signal);
+      const [first, ...others] = await this.#askAll(replicas, 'status', () => ({}), signal);
       return mergeStatuses(first.answer, ...others.map(({ answer }) => answer)) as ResponseOf<Name>;
     }
-    if (name === 'needs') return (await this.#askAll(replicas, name, request, signal))[0].answer;
+    if (name === 'needs') return (await this.#askAll(replicas, name, () => request, signal))[0].answer;
 
     const subject = subjectOf(request);
     let failure: unknown;
@@ -65,7 +74,7 @@ export class ControlClient implements CacheControl {
       try {
         return await this.callReplica(replica, name, request, signal);
       } catch (error) {
-        // A replica that answered has had its say. Only silence moves on to the next.
+        // The next replica is tried only when this one gave no answer at all.
         if (asRegistryError(error).status !== undefined || signal?.aborted) throw error;
         failure = error;
       }
@@ -80,18 +89,28 @@ export class ControlClient implements CacheControl {
     signal?: AbortSignal,
   ): Promise<ResponseOf<Name>> {
     this.#followCa();
+    const { token, via } = this.#options;
     const deadline = AbortSignal.timeout(DEADLINES_MS[name]);
-    const response = await this.#client.connection(this.#options.via?.get(address) ?? address).expect(
-      `/control/${name}`,
-      {
-        method: 'POST',
-        headers: { 'content-type': 'application/json' },
-        body: JSON.stringify(request),
-        signal: signal ? AbortSignal.any([signal, deadline]) : deadline,
-      },
-      { credential: undefined, scopes: [] },
-    );
-    return (await response.json(MAX_RESPONSE_BYTES)) as ResponseOf<Name>;
+    let refusal: unknown = new Error('there is no control token yet');
+    for (const candidate of typeof token === 'string' ? [token] : token()) {
+      try {
+        const response = await this.#client.connection(via?.get(address) ?? address).expect(
+          `/control/${name}`,
+          {
+            method: 'POST',
+            headers: { 'content-type': 'application/json', [TOKEN_HEADER]: candidate },
+            body: JSON.stringify(request),
+            signal: signal ? AbortSignal.any([signal, deadline]) : deadline,
+          },
+          { credential: undefined, scopes: [] },
+        );
+        return (await response.json(MAX_RESPONSE_BYTES)) as ResponseOf<Name>;
+      } catch (error) {
+        if (asRegistryError(error).status !== 403) throw error;
+        refusal = error;
+      }
+    }
+    throw refusal;
   }
 
   close(): void {
@@ -118,15 +137,33 @@ export class ControlClient implements CacheControl {
     return this.#peers.length > 0 ? this.#peers : [address];
   }
 
-  /** A repository's owner knows it best, so each image is taken from there. */
-  async #images(replicas: readonly string[], signal?: AbortSignal): Promise<ResponseOf<'images'>> {
-    const answers = await this.#askAll(replicas, 'images', { among: replicas }, signal);
+  /**
+   * Takes each repository's images from its owner, which knows them best. The revision of the result holds one for each
+   * replica. Changes alone are given only if the same replicas answer as before, and each of them can tell its changes.
+   */
+  async #images(replicas: readonly string[], since: string | undefined, signal?: AbortSignal): Promise<ImageList> {
+    const known = new URLSearchParams(since);
+    const sameReplicas = known.size === replicas.length && replicas.every((address) => known.has(address));
+    const requestFor = (address: string): RequestOf<'images'> => ({
+      among: replicas,
+      since: (sameReplicas && known.get(address)) || undefined,
+    });
+    const answers = await this.#askAll(replicas, 'images', requestFor, signal);
     const answering = answers.map(({ address }) => address);
-    if (answering.length < replicas.length) return this.#images(answering, signal);
-    const owns = (address: string, image: string): boolean =>
-      rankReplicas(answering, parseReference(image))[0] === address;
+    const partial = answers.filter(({ answer }) => answer.changed).length;
+    if (answering.length < replicas.length) return this.#images(answering, since, signal);
+    if (partial > 0 && partial < answers.length) return this.#images(answering, undefined, signal);
+
+    const owns = (address: string, name: string): boolean =>
+      answering.length === 1 || rankReplicas(answering, parseReference(name))[0] === address;
+    const revisions = answers.map(({ address, answer }): [string, string] => [address, answer.revision ?? '']);
     return {
       images: answers.flatMap(({ address, answer }) => answer.images.filter(({ image }) => owns(address, image))),
+      revision: answers.every(({ answer }) => answer.revision) ? new URLSearchParams(revisions).toString() : undefined,
+      changed:
+        partial > 0
+          ? answers.flatMap(({ address, answer }) => answer.changed?.filter((name) => owns(address, name)) ?? [])
+          : undefined,
     };
   }
 
@@ -134,11 +171,14 @@ export class ControlClient implements CacheControl {
   async #askAll<Name extends CallName>(
     replicas: readonly string[],
     name: Name,
-    request: RequestOf<Name>,
+    requestFor: (address: string) => RequestOf<Name>,
     signal?: AbortSignal,
   ): Promise<[Answer<Name>, ...Answer<Name>[]]> {
     const outcomes = await Promise.allSettled(
-      replicas.map(async (address) => ({ address, answer: await this.callReplica(address, name, request, signal) })),
+      replicas.map(async (address) => ({
+        address,
+        answer: await this.callReplica(address, name, requestFor(address), signal),
+      })),
     );
     const [first, ...others] = outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? [outcome.value] : []));
     if (!first) throw outcomes.find((outcome) => outcome.status === 'rejected')?.reason;

@@ -28,6 +28,7 @@ export function mergeStatuses(first: CacheStatus, ...others: CacheStatus[]): Cac
       usedBytes: Math.max(...stores.map(({ usedBytes }) => usedBytes)),
       failure: stores.find(({ failure }) => failure)?.failure,
       overCap: stores.some(({ overCap }) => overCap),
+      rebuiltRecords: stores.reduce((sum, { rebuiltRecords = 0 }) => sum + rebuiltRecords, 0),
       collecting: stores.some(({ collecting }) => collecting),
       lastCollection: collections.sort((a, b) => a.startedAt.localeCompare(b.startedAt)).at(-1),
     },

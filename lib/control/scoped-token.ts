@@ -7,14 +7,9 @@ const USER_PREFIX = 'larder-shared/';
  * The credential that lets a namespace benefit from the cluster-wide credential called `name`, without holding it. It is worth
  * nothing to anyone but the cache, which swaps it for the real one. It stops working at `expiresAt` (milliseconds).
  */
-export function issueScopedToken(
-  token: string,
-  name: string,
-  namespace: string,
-  expiresAt: number,
-): PasswordCredential {
+export function issueScopedToken(key: string, name: string, namespace: string, expiresAt: number): PasswordCredential {
   const username = `${USER_PREFIX}${name}/${namespace}/${expiresAt}`;
-  return { username, password: sign(token, username) };
+  return { username, password: sign(key, username) };
 }
 
 /** Scoped tokens must never be sent upstream. */
@@ -23,14 +18,19 @@ export function isScopedToken(credential: PasswordCredential): boolean {
 }
 
 /** The name of the cluster-wide credential that a valid scoped token stands for. */
-export function redeemScopedToken(token: string, credential: PasswordCredential, now: number): string | undefined {
+export function redeemScopedToken(key: string, credential: PasswordCredential, now: number): string | undefined {
   const [name, , expiresAt] = credential.username.slice(USER_PREFIX.length).split('/');
-  const expected = Buffer.from(sign(token, credential.username));
+  const expected = Buffer.from(sign(key, credential.username));
   const given = Buffer.from(credential.password);
   const genuine = isScopedToken(credential) && given.length === expected.length && timingSafeEqual(given, expected);
   return genuine && now < Number(expiresAt) ? name : undefined;
 }
 
-function sign(token: string, username: string): string {
-  return createHmac('sha256', token).update(username).digest('base64url');
+/** Tells keys apart without giving them away. */
+export function scopedTokenKeyId(key: string): string {
+  return sign(key, 'key-id').slice(0, 16);
+}
+
+function sign(key: string, username: string): string {
+  return createHmac('sha256', key).update(username).digest('base64url');
 }

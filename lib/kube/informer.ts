@@ -62,6 +62,20 @@ export class Informer<Kind extends KubeObject, Value = Kind, Index extends strin
     return this.#firstList.promise;
   }
 
+  /**
+   * Gives the objects that were added or changed after the last event that this informer has seen. It asks with a
+   * short watch of its own, so it costs no list, and it works when the informer's watch has silently stalled.
+   */
+  async unseen(signal: AbortSignal): Promise<Value[]> {
+    if (this.#version === undefined) throw new Error(`${this.resource.plural} are being listed anew`);
+    const options = { ...this.#options, resourceVersion: this.#version, timeoutSeconds: 1, silenceMs: 10_000 };
+    const objects: Kind[] = [];
+    for await (const { type, object } of this.#client.watch(this.resource, options, signal)) {
+      if (type === 'ADDED' || type === 'MODIFIED') objects.push(object);
+    }
+    return objects.flatMap((object) => this.#options.transform(object) ?? []);
+  }
+
   /** Lists and watches until `signal` aborts. It never rejects. */
   async run(signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {

@@ -24,7 +24,7 @@ interface Dependencies
   readonly ownObject: WatchOwnObject;
 }
 
-const LOOK_EVERY_MS = 60_000;
+const CHECK_EVERY_MS = 60_000;
 
 /** A server whose certificate the operator issues, and the way that its clients learn whom to trust. */
 interface Holder {
@@ -71,7 +71,7 @@ export function certificateController(deps: Dependencies): ControllerSpec {
     }
     await ca.write(saved, secretData({ [TRUSTED_SINCE]: new Date().toISOString(), ...next.ca }), signal);
     expiry.set(next.expiresAt / 1000);
-    return { afterMs: LOOK_EVERY_MS };
+    return { afterMs: CHECK_EVERY_MS };
   }
 }
 
@@ -96,6 +96,14 @@ function webhookHolder(deps: Dependencies, enqueue: () => void): Holder {
   };
 }
 
+/** The cache's three secrets. Whichever is missing is made anew, so removing a key from the Secret rotates it. */
+function cacheSecrets({ token, 'scoped-token-key': key, 'salt-seed': seed }: Files): Record<string, string> {
+  // The first release used the token for all three, and its replicas and scoped tokens must work through an upgrade.
+  const inherited = key || seed ? undefined : token;
+  const orRandom = (value: string | undefined): string => value || inherited || randomBytes(32).toString('base64url');
+  return { token: orRandom(token), 'scoped-token-key': orRandom(key), 'salt-seed': orRandom(seed) };
+}
+
 function cacheHolder(ownObject: WatchOwnObject, enqueue: () => void): Holder {
   const trust = ownObject(ConfigMaps, 'trust');
   const service = ownObject(Services, 'cache');
@@ -104,7 +112,7 @@ function cacheHolder(ownObject: WatchOwnObject, enqueue: () => void): Holder {
   return {
     secret: ownObject(Secrets, 'cache-tls'),
     names: ['larder-cache'],
-    extras: ({ token }) => ({ token: token || randomBytes(32).toString('base64url') }),
+    extras: cacheSecrets,
     async publish(bundle, signal) {
       await trust.write(trust.current, { 'ca.crt': bundle, 'cache-address': addressOf(service.current) }, signal);
     },

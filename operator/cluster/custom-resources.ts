@@ -1,7 +1,7 @@
 import { type CachedImage, CachedImages } from '../../crds/cachedimage.ts';
 import { MANAGED_BY, objectName } from '../../crds/names.ts';
 import { Repositories, type Repository } from '../../crds/repository.ts';
-import { withoutManagedFields } from '../../lib/kube/informer.ts';
+import { type Informer, withoutManagedFields } from '../../lib/kube/informer.ts';
 import type { Metadata } from '../../lib/kube/objects.ts';
 import type { Store } from '../../lib/kube/store.ts';
 import { canonicalImage, formatRepository, tryParseReference } from '../../lib/oci/reference.ts';
@@ -22,7 +22,9 @@ export function repositoryOf(text: string): string {
   return reference ? formatRepository(reference) : text;
 }
 
-export function watchCachedImages(watch: Watch): CachedImageStore {
+export type CachedImageInformer = Informer<CachedImage, CachedImage, 'image' | 'repository'>;
+
+export function watchCachedImages(watch: Watch): CachedImageInformer {
   const images = (object: CachedImage): string[] => [imageOf(object)].filter((image) => image !== undefined);
   return watch(CachedImages, {
     transform: withoutManagedFields,

@@ -86,16 +86,10 @@ export class Usage extends Store<ImageConsumer, 'image' | 'running' | 'pullSecre
     });
   }
 
-  /** Every image in use, asked of the API server and not of the watches, which may be behind. */
-  async readLive(signal: AbortSignal): Promise<Set<string>> {
-    const used = new Set<string>();
-    for (const resource of WORKLOAD_KINDS) {
-      for await (const { items } of this.#deps.client.pages(resource, {}, signal)) {
-        const consumers = items.map((object) => this.#consumerOf(trimWorkload(resource, object)));
-        for (const image of consumers.flatMap((consumer) => consumer?.images ?? NONE)) used.add(image);
-      }
-    }
-    return used;
+  /** The images of the pods and workloads that have changed too lately for the informers to have seen it. */
+  async unseenImages(signal: AbortSignal): Promise<Set<string>> {
+    const workloads = (await Promise.all(this.#watches.map((watch) => watch.unseen(signal)))).flat();
+    return new Set(workloads.flatMap((workload) => this.#consumerOf(workload)?.images ?? NONE));
   }
 
   #follow(resource: Resource): Informer<KubeObject, Workload, 'namespace'> {

@@ -5,7 +5,7 @@ import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
 import { hasCode } from '../../lib/kube/errors.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
-import type { CachedImageStore } from '../cluster/custom-resources.ts';
+import type { CachedImageInformer } from '../cluster/custom-resources.ts';
 import { imageOf } from '../cluster/custom-resources.ts';
 import type { Usage } from '../cluster/usage.ts';
 import type { Environment } from '../runtime/environment.ts';
@@ -14,11 +14,11 @@ import { lifetimeOf } from './lifetime.ts';
 
 interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' | 'metrics'> {
   readonly usage: Usage;
-  readonly cachedImages: CachedImageStore;
+  readonly cachedImages: CachedImageInformer;
   readonly cache: CachePoller;
 }
 
-/** Gathers work, as each sweep lists the whole cluster. */
+/** Changes come in bursts, and each sweep looks at every CachedImage. */
 const DEBOUNCE_MS = 1000;
 const RECHECK_MS = 10_000;
 /** Lets a tool delete an object and make it again, and an uninstall take the CRD away, with no image lost. */
@@ -26,7 +26,8 @@ const DELETED_GRACE_MS = 5000;
 
 /**
  * Deletes the CachedImages that have expired, and has the cache forget the images that have lost their last one. Both
- * wait for a live look at the cluster. Should the operator die between the two, the cache expires the image itself.
+ * first ask the API server what the informers have missed. Should the operator die between the two, the cache expires
+ * the image itself.
  */
 export function expiryController(deps: Dependencies): ControllerSpec {
   const { client, config, events, metrics, usage, cachedImages, cache } = deps;
@@ -59,7 +60,7 @@ export function expiryController(deps: Dependencies): ControllerSpec {
     if (next?.afterMs !== 0) return next;
 
     const due = [...cachedImages.values()].filter((object) => (deadlineOf(object) ?? Number.NaN) <= Date.now());
-    const used = await usage.readLive(signal);
+    const used = await usage.unseenImages(signal);
     for (const object of due) if (!used.has(imageOf(object) ?? '')) await expire(object, signal);
     await forgetOrphans(used, signal);
     return { afterMs: RECHECK_MS };
@@ -94,11 +95,11 @@ export function expiryController(deps: Dependencies): ControllerSpec {
   }
 
   async function forgetOrphans(used: ReadonlySet<string>, signal: AbortSignal): Promise<void> {
-    const ripe = [...orphans].flatMap(([image, at]) => (at <= Date.now() ? [image] : []));
-    if (ripe.length === 0) return;
-    const named = new Set((await client.list(CachedImages, {}, signal)).map(imageOf));
-    for (const image of ripe) {
-      if (!used.has(image) && !named.has(image) && !isRunning(image)) {
+    const due = [...orphans].flatMap(([image, at]) => (at <= Date.now() ? [image] : []));
+    if (due.length === 0) return;
+    const named = new Set((await cachedImages.unseen(signal)).map(imageOf));
+    for (const image of due) {
+      if (!used.has(image) && !named.has(image) && !isClaimed(image)) {
         await cache.call('remove', { image }, signal);
         cache.learn(image, undefined);
       }

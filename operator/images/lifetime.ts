@@ -6,7 +6,7 @@ import { imageOf } from '../cluster/custom-resources.ts';
 const DECIMAL_MARK = /(?<=T\d\d:\d\d:\d\d).(?=\d+[Z+-])/i;
 
 export interface Lifetime {
-  /** None while the image is in use or retained. */
+  /** It is unset while the image is in use or retained. */
   readonly unusedSince?: string;
   /** When it is to be deleted, unless it is used or retained first. */
   readonly expiresAt?: string;

@@ -62,13 +62,13 @@ export function scopedTokenController(deps: Dependencies): ControllerSpec {
     const { namespace, name } = parseKey(key);
     if (namespace && name === SHARED_CREDENTIALS_SECRET) queue.add(namespace);
   });
-  replicas.onToken(enqueueAll);
+  replicas.onScopedTokenKey(enqueueAll);
   config.onChange(enqueueAll);
   return { name: 'vouchers', queue, reconcile, workers: 2 };
 
   async function reconcile(namespace: string, signal: AbortSignal): Promise<Outcome> {
     const facts = usage.namespaces.get(namespace);
-    const { token } = replicas;
+    const token = replicas.scopedTokenKey;
     const name = { namespace, name: SHARED_CREDENTIALS_SECRET };
     const existing = secrets.get(keyOf(name));
     const foreign = existing && existing.metadata.labels?.[PULL_SECRET_LABEL] !== 'shared';

@@ -10,32 +10,34 @@ import type { Environment } from '../runtime/environment.ts';
 import type { WatchOwnObject } from '../runtime/own-object.ts';
 import type { CachePoller } from './poller.ts';
 import { failureOf, type Health } from './poller.ts';
-import type { TellNeeds } from './retention-set.ts';
+import type { SendRetentionSet } from './retention-set.ts';
 
 interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' | 'metrics'> {
   readonly ownObject: WatchOwnObject;
   readonly cache: CachePoller;
-  readonly tellNeeds: TellNeeds;
+  readonly sendRetentionSet: SendRetentionSet;
 }
 
 /** On the ConfigMap `<release>-store`, with any value: collects now. It is removed afterwards. */
 export const COLLECT_ANNOTATION = 'larder.dev/collect';
+
+const RETRY_AFTER_MS = 60_000;
 
 /**
  * Collects garbage on schedule and on demand, and reports every collection, those under pressure too. Its state is in
  * a ConfigMap and is written after the work, so a new leader makes up for a collection that was missed or cut short.
  */
 export function garbageCollectionController(deps: Dependencies): ControllerSpec {
-  const { client, config, events, metrics, ownObject, cache, tellNeeds } = deps;
-  const record = ownObject(ConfigMaps, 'store');
+  const { client, config, events, metrics, ownObject, cache, sendRetentionSet } = deps;
+  const configMap = ownObject(ConfigMaps, 'store');
   const measure = collectionMetrics(metrics);
-  /** A write of our own that the watch has yet to show. Acting on the version before it would collect twice. */
+  /** The version before this controller's last write, until the watch shows that write. Acting on it would collect twice. */
   let outdated: string | undefined;
   let failure: string | undefined;
 
   const queue = new WorkQueue();
   const enqueue = (): void => queue.add('all');
-  record.onChange(enqueue);
+  configMap.onChange(enqueue);
   cache.collections.subscribe(enqueue);
   cache.health.onChange(enqueue);
   config.onChange(enqueue);
@@ -43,13 +45,16 @@ export function garbageCollectionController(deps: Dependencies): ControllerSpec 
   return { name: 'collection', queue, reconcile };
 
   async function reconcile(_key: string, signal: AbortSignal): Promise<Outcome> {
-    const state = record.current;
-    if (!state) return record.write(undefined, {}, signal).then(() => undefined);
+    const state = configMap.current;
+    if (!state) return configMap.write(undefined, {}, signal).then(() => undefined);
     if (state.metadata.resourceVersion === outdated) return undefined;
     reportHealth(state, cache.health.current);
     if (!cache.isUp) return undefined;
 
-    const dueAt = nextRun(state, config.current.garbageCollection.schedule);
+    // A replica repeats a collection that has failed, but forgets to when it restarts.
+    const forgotten = state.data?.error && cache.collections.size === 0;
+    const retryAt = forgotten ? Date.parse(state.data?.startedAt ?? '') + RETRY_AFTER_MS : Number.NaN;
+    const dueAt = retryAt || nextRun(state, config.current.garbageCollection.schedule);
     const due = dueAt !== undefined && dueAt <= Date.now();
     const demanded = state.metadata.annotations?.[COLLECT_ANNOTATION] !== undefined;
     const unreported = [...cache.collections.values()].find(
@@ -58,7 +63,7 @@ export function garbageCollectionController(deps: Dependencies): ControllerSpec 
     if (unreported) {
       await report(state, unreported, { due: false, demanded: false }, signal);
     } else if (due || demanded) {
-      await tellNeeds(signal);
+      await sendRetentionSet(signal);
       const collection = await cache.call('collect', { trigger: demanded ? 'demand' : 'schedule' }, signal);
       await report(state, collection, { due, demanded }, signal);
     } else {
@@ -80,7 +85,7 @@ export function garbageCollectionController(deps: Dependencies): ControllerSpec 
       data: { ...result, ...(answers.due && { scheduledAt: new Date().toISOString() }) },
       ...(answers.demanded && { metadata: { annotations: { [COLLECT_ANNOTATION]: null } } }),
     };
-    const saved = await client.patch(ConfigMaps, record.name, { type: 'merge', body }, signal);
+    const saved = await client.patch(ConfigMaps, configMap.name, { type: 'merge', body }, signal);
     if (saved.metadata.resourceVersion !== state.metadata.resourceVersion) outdated = state.metadata.resourceVersion;
 
     measure(collection);

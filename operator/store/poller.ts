@@ -34,6 +34,8 @@ export interface Health {
   /** When `down`, why. When `up`, why nothing can be stored, if that is so. */
   readonly failure?: { readonly reason: Failure['reason'] | 'CacheUnreachable'; readonly message: string };
   readonly overCap?: boolean;
+  /** When the store was first used, if the cache knows. */
+  readonly storeCreatedAt?: string;
 }
 
 export const OVER_CAP = {
@@ -49,7 +51,7 @@ export function failureOf({ failure, overCap }: Health): { reason: string; messa
 /** The cache as the operator sees it, by polling. */
 export class CachePoller {
   readonly replicas: Replicas;
-  /** The whole images in the store. */
+  /** The complete images in the store. */
   readonly images = new Store<Stored, 'digest'>({
     digest: ({ image, digest }) => [`${repositoryOf(image)}@${digest}`],
   });
@@ -58,8 +60,13 @@ export class CachePoller {
   readonly collections = new Store<Collection>();
   readonly controller: ControllerSpec;
   readonly #log: Environment['log'];
-  /** Images that changed since the current poll began, and about which it may be wrong. */
-  readonly #newer = new Set<string>();
+  /** The images as the cache has listed them, up to `#revision`. */
+  readonly #listed = new Store<Stored, 'repository'>({ repository: ({ image }) => [repositoryOf(image)] });
+  /** The images that other calls have reported on, and that no poll has confirmed since. */
+  readonly #learned = new Set<string>();
+  /** Those of them that were reported after the current poll began, and about which it may be wrong. */
+  readonly #learning = new Set<string>();
+  #revision: string | undefined;
   #failingSince: number | undefined;
 
   constructor({ log, replicas }: Dependencies) {
@@ -85,7 +92,8 @@ export class CachePoller {
 
   /** Takes in what a call has shown, ahead of the next poll. */
   learn(image: string, stored: StoredImage | undefined): void {
-    this.#newer.add(image);
+    this.#learned.add(image);
+    this.#learning.add(image);
     this.images.set(image, stored && withoutPullTime(stored));
   }
 
@@ -100,8 +108,14 @@ export class CachePoller {
         this.#failingSince = undefined;
         // The first message for a reason stands, so that a changing detail is no change of health.
         const known = this.health.current.failure;
+        const storeCreatedAt = stores.find((store) => store.createdAt)?.createdAt;
         const overCap = stores.some((store) => store.overCap);
-        this.#setHealth({ state: 'up', failure: known?.reason === failure?.reason ? known : failure, overCap });
+        this.#setHealth({
+          state: 'up',
+          failure: known?.reason === failure?.reason ? known : failure,
+          overCap,
+          storeCreatedAt,
+        });
       }
     } catch (error) {
       if (!signal.aborted)
@@ -112,9 +126,10 @@ export class CachePoller {
 
   /** The statuses of those that answer. Throws if none does. */
   async #askReplicas(signal: AbortSignal): Promise<CacheStatus[]> {
-    const { addresses, starts } = this.replicas;
+    const { addresses, starts, keyIds } = this.replicas;
     const forget = (address: string): void => {
       starts.set(address, undefined);
+      keyIds.set(address, undefined);
       this.collections.set(address, undefined);
     };
     for (const address of starts.keys()) if (!addresses.includes(address)) forget(address);
@@ -125,6 +140,7 @@ export class CachePoller {
         try {
           const status = await this.replicas.client.callReplica(address, 'status', {}, signal);
           starts.set(address, status.startedAt);
+          keyIds.set(address, status.scopedTokenKeyId);
           this.collections.set(address, status.store.lastCollection);
           return [status];
         } catch (error) {
@@ -138,13 +154,22 @@ export class CachePoller {
     return answers.flat();
   }
 
+  /** Asks for the repositories that have changed since the last poll. A cache that cannot tell lists everything. */
   async #listImages(signal: AbortSignal): Promise<void> {
-    this.#newer.clear();
-    const { images } = await this.call('images', {}, signal);
+    const unconfirmed = [...this.#learned];
+    this.#learning.clear();
+    const { images, changed, revision } = await this.call('images', { since: this.#revision }, signal);
+    const stale = new Set(
+      changed?.flatMap((repository) => [...this.#listed.keysBy('repository', repository)]) ?? this.#listed.keys(),
+    );
     const listed = new Map(images.map((stored) => [stored.image, withoutPullTime(stored)]));
-    for (const image of new Set([...this.images.keys(), ...listed.keys()])) {
-      if (!this.#newer.has(image)) this.images.set(image, listed.get(image));
+    for (const image of new Set([...stale, ...listed.keys(), ...unconfirmed])) {
+      if (stale.has(image) || listed.has(image)) this.#listed.set(image, listed.get(image));
+      if (this.#learning.has(image)) continue;
+      this.images.set(image, this.#listed.get(image));
+      this.#learned.delete(image);
     }
+    this.#revision = revision;
   }
 
   #fail(failure: NonNullable<Health['failure']>, cause: unknown): void {

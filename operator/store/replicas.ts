@@ -1,4 +1,5 @@
 import { ControlClient } from '../../lib/control/client.ts';
+import { scopedTokenKeyId } from '../../lib/control/scoped-token.ts';
 import { secretText } from '../../lib/kube/objects.ts';
 import { type Secret, Secrets } from '../../lib/kube/resources.ts';
 import { Store } from '../../lib/kube/store.ts';
@@ -16,15 +17,29 @@ interface Dependencies extends Pick<Environment, 'namespace' | 'cachePort'> {
 export class Replicas {
   /** When each replica that answered the last poll was started, by address. Calls go to these alone. */
   readonly starts = new Store<string>();
+  /** The fingerprint of the scoped-token key that each of those replicas has. */
+  readonly keyIds = new Store<string>();
+  readonly client: ControlClient;
   readonly #port: number;
   readonly #pods: ComponentPodStore;
   readonly #secret: OwnObject<Secret>;
-  #current: { token: string; client: ControlClient } | undefined;
+  /** The current control token, and the one before it. The kubelet takes a while to give the replicas a new one. */
+  #tokens: string[] = [];
 
   constructor({ namespace, cachePort, watch, ownObject }: Dependencies) {
     this.#port = cachePort;
     this.#pods = watchComponentPods(watch, namespace, 'cache');
     this.#secret = ownObject(Secrets, 'cache-tls');
+    const { starts } = this;
+    this.client = new ControlClient({
+      address: '',
+      token: () => this.#tokensToTry(),
+      ca: () => this.ca ?? '',
+      get replicas() {
+        if (starts.size === 0) throw new Error('no replica of the cache answers');
+        return [...starts.keys()].sort();
+      },
+    });
   }
 
   /** Calls `listener` when a pod of the cache or the cache's Secret changes. */
@@ -33,7 +48,13 @@ export class Replicas {
     this.#secret.onChange(listener);
   }
 
-  /** Opens the cache's control API, and signs scoped tokens. */
+  /** Signs scoped tokens. It is undefined while a replica would refuse them because it has yet to get this key. */
+  get scopedTokenKey(): string | undefined {
+    const key = secretText(this.#secret.current, 'scoped-token-key') ?? this.token;
+    return key && this.keyIds.values().every((id) => id === scopedTokenKeyId(key)) ? key : undefined;
+  }
+
+  /** Opens the cache's control API. */
   get token(): string | undefined {
     return secretText(this.#secret.current, 'token');
   }
@@ -43,31 +64,21 @@ export class Replicas {
     return secretText(this.#secret.current, 'ca.crt');
   }
 
-  /** Of the pods that are ready. */
+  /** The addresses of the pods that are ready. */
   get addresses(): string[] {
     return [...this.#pods.values()].flatMap(({ ip, ready }) => (ip && ready ? [formatAddress(ip, this.#port)] : []));
   }
 
-  get client(): ControlClient {
-    const { token, starts } = this;
-    if (!token) throw new Error(`the Secret ${this.#secret.name.name} has yet to be made`);
-    if (this.#current?.token !== token) {
-      this.#current?.client.close();
-      const client = new ControlClient({
-        address: '',
-        token,
-        ca: () => this.ca ?? '',
-        get replicas() {
-          if (starts.size === 0) throw new Error('no replica of the cache answers');
-          return [...starts.keys()].sort();
-        },
-      });
-      this.#current = { token, client };
-    }
-    return this.#current.client;
+  /** Calls `listener` when `scopedTokenKey` may have changed. */
+  onScopedTokenKey(listener: () => void): void {
+    this.#secret.onChange(listener);
+    this.keyIds.subscribe(listener);
   }
 
-  onToken(listener: () => void): void {
-    this.#secret.onChange(listener);
+  #tokensToTry(): readonly string[] {
+    const { token } = this;
+    if (token && token !== this.#tokens[0]) this.#tokens = [token, ...this.#tokens.slice(0, 1)];
+    if (this.#tokens.length === 0) throw new Error(`the Secret ${this.#secret.name.name} has yet to be made`);
+    return this.#tokens;
   }
 }

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { mutex } from '../../lib/async/concurrency.ts';
-import type { Needs } from '../../lib/control/api.ts';
+import type { RetentionSet } from '../../lib/control/api.ts';
 import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import type { CachedImageStore } from '../cluster/custom-resources.ts';
@@ -21,12 +21,12 @@ interface Dependencies extends Pick<Environment, 'config'> {
 const DEBOUNCE_MS = 500;
 
 /** Resolves once every replica that answers knows what is needed now. */
-export type TellNeeds = (signal: AbortSignal) => Promise<void>;
+export type SendRetentionSet = (signal: AbortSignal) => Promise<void>;
 
 /** Tells each replica of the cache what it must not evict: when that changes, and when the replica restarts. */
-export function retentionSetController(deps: Dependencies): ControllerSpec & { readonly tell: TellNeeds } {
+export function retentionSetController(deps: Dependencies): ControllerSpec & { readonly send: SendRetentionSet } {
   const { config, usage, nodes, cachedImages, replicas } = deps;
-  const told = new Map<string, Needs>();
+  const sent = new Map<string, RetentionSet>();
   const oneAtATime = mutex();
 
   const queue = new WorkQueue();
@@ -36,25 +36,25 @@ export function retentionSetController(deps: Dependencies): ControllerSpec & { r
   nodes.subscribe(enqueue);
   config.onChange(enqueue);
   replicas.starts.subscribe((address) => {
-    told.delete(address);
+    sent.delete(address);
     queue.add('all');
   });
 
-  /** One at a time, so that older needs never overtake newer ones. */
-  function tellInTurn(signal: AbortSignal): Promise<void> {
-    return oneAtATime(() => tell(signal));
+  /** One at a time, so that an older set never overtakes a newer one. */
+  function sendInTurn(signal: AbortSignal): Promise<void> {
+    return oneAtATime(() => send(signal));
   }
 
-  async function tell(signal: AbortSignal): Promise<void> {
-    const needs = needsOf(deps);
-    const behind = [...replicas.starts.keys()].filter((address) => !isDeepStrictEqual(told.get(address), needs));
+  async function send(signal: AbortSignal): Promise<void> {
+    const retentionSet = retentionSetOf(deps);
+    const behind = [...replicas.starts.keys()].filter((address) => !isDeepStrictEqual(sent.get(address), retentionSet));
     // A replica that fails must not end the turn while the call to a slower one is still on its way.
     const outcomes = await Promise.allSettled(
       behind.map(async (address) => {
         const start = replicas.starts.get(address);
-        told.delete(address);
-        await replicas.client.callReplica(address, 'needs', needs, signal);
-        if (replicas.starts.get(address) === start) told.set(address, needs);
+        sent.delete(address);
+        await replicas.client.callReplica(address, 'needs', retentionSet, signal);
+        if (replicas.starts.get(address) === start) sent.set(address, retentionSet);
       }),
     );
     const failure = outcomes.find((outcome) => outcome.status === 'rejected');
@@ -64,12 +64,12 @@ export function retentionSetController(deps: Dependencies): ControllerSpec & { r
   return {
     name: 'needs',
     queue,
-    reconcile: (_key, signal) => tellInTurn(signal).then(() => undefined),
-    tell: tellInTurn,
+    reconcile: (_key, signal) => sendInTurn(signal).then(() => undefined),
+    send: sendInTurn,
   };
 }
 
-function needsOf(deps: Dependencies): Needs {
+function retentionSetOf(deps: Dependencies): RetentionSet {
   const { config, usage, nodes, cachedImages } = deps;
   const named = cachedImages.indexValues('image');
   const retained = named.filter((image) => isPinned(usage, cachedImages, image));

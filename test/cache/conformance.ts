@@ -140,6 +140,23 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       await client().get('blobs', image.layers[0]!.digest);
     });
 
+    test('keeps a foreign layer that was pulled through it, for as long as its image', async () => {
+      const { upstream, cache, client, store, collect, remove } = await setUp();
+      const image = randomImage();
+      const layer = { ...image.manifest.blobs.at(-1), urls: ['https://elsewhere.test/layer'] };
+      upstream.add('app:1', withFields(image, { layers: [layer] }));
+      await cache.calls.fill({ image: `${upstream.host}/app:1` });
+      const before = (await cache.calls.status({})).store.usedBytes;
+      await client().get('blobs', layer.digest);
+      await expect.poll(async () => (await cache.calls.status({})).store.usedBytes).toBe(before + layer.size);
+      await collect();
+      await upstream.stop();
+      await client().get('blobs', layer.digest);
+      await remove('app:1');
+      await collect();
+      expect((await filesIn(store.data)).has(layer.digest)).toBe(false);
+    });
+
     test("keeps BuildKit's attestations for the platforms that it keeps", async () => {
       const { fill, present, collect } = await setUp();
       const index = randomIndex([HOST_PLATFORM, 'linux/s390x', 'unknown/unknown', 'unknown/unknown']);
@@ -147,6 +164,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       const attesting = (entry, { digest }) => ({ ...entry, annotations: { 'vnd.docker.reference.digest': digest } });
       const manifests = [own, other, attesting(aboutOwn, own), attesting(aboutOther, other)];
       await fill('app:1', withFields(index, { manifests }));
+      await expect.poll(() => present(index.children[2]!)).toHaveLength(3);
       await collect();
       const kept = await Promise.all(index.children.map(async (child) => (await present(child)).length));
       expect(kept).toEqual([3, 0, 3, 0]);
@@ -158,7 +176,9 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       const sbom = upstream.add('app', randomImage({ subject: image, artifactType: 'application/spdx+json' }));
       const signature = upstream.add(`app:${digestTag(image.digest, '.sig')}`, randomImage());
       await fill('app:1', image);
-      const listed = async () => [...((await cache.store.readRecords())[0]?.manifests.keys() ?? [])];
+      const content = () => cache.store.listContent({ registry: upstream.host, repository: 'app' });
+      await expect.poll(async () => (await content()).tags.has(digestTag(image.digest, '.sig'))).toBe(true);
+      const listed = async () => [...((await content()).manifests ?? [])];
       await expect.poll(listed).toEqual(expect.arrayContaining([sbom.digest, signature.digest]));
       await collect();
       await upstream.stop();
@@ -271,6 +291,22 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       expect(await present(large)).toEqual([]);
     });
 
+    test('evicts nothing for a size that a manifest or a response only claims', async () => {
+      const { upstream, cache, client, fill } = await setUp({ maxSize: '1M' });
+      const small = await fill('small:1', randomImage({ layers: [600_000] }));
+      const liar = upstream.add('app:1', randomImage({ layers: [900_000] }));
+      upstream.inject(({ tagOrDigest }, response) => {
+        if (tagOrDigest !== liar.layers[0]!.digest) return false;
+        response.writeHead(200, { 'content-length': 900_000 }).write(liar.layers[0]!.bytes.subarray(0, 1000));
+        return true;
+      });
+      await client().resolve('1');
+      const received = async () => (await cache.calls.status({})).downloads.map(({ receivedBytes }) => receivedBytes);
+      await expect.poll(received).toEqual([1000]);
+      expect(await storedIn(cache)).toEqual({ 'small:1': small.digest });
+      expect((await cache.calls.status({})).store.lastCollection).toBeUndefined();
+    });
+
     test('never evicts what the cluster uses, and says when that exceeds the cap', async () => {
       const { upstream, cache, fill } = await setUp({ maxSize: '1M' }, { managed: true });
       await cache.calls.needs({
@@ -319,10 +355,10 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       },
     );
 
-    test('a wiped store is noticed, refilled, and whole after a restart', async () => {
+    test('a wiped store is noticed, refilled, and complete after a restart', async () => {
       const { upstream, store, cache, client, fill } = await setUp();
       const image = await fill('app:1', randomImage());
-      await expect.poll(() => cache.store.hasMarker()).toBe(true);
+      await expect.poll(() => cache.store.readMarker()).toBeDefined();
       for (const file of (await filesBelow(store.data)).keys()) rmSync(file, { force: true });
       await expect.poll(() => storedIn(cache)).toEqual({});
       expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });

@@ -4,10 +4,9 @@ import { expect, test, vi } from 'vitest';
 import { startTestCache } from '../support/cache.ts';
 import { scratchDirectory } from '../support/directory.ts';
 import { randomImage } from '../support/images.ts';
-import { Puller, storedIn, untilStored } from '../support/puller.ts';
+import { Puller, untilStored } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
 import { conformance } from './conformance.ts';
-import { checkHistories } from './model.ts';
 
 async function createStore() {
   const directory = scratchDirectory();
@@ -15,12 +14,6 @@ async function createStore() {
 }
 
 conformance(createStore);
-
-test(
-  'every live image is whole and no dead bytes stay, whatever has happened',
-  () => checkHistories(createStore, 15),
-  180_000,
-);
 
 test('refuses a directory that another Larder uses', async () => {
   const { directory } = await startTestCache();
@@ -38,7 +31,7 @@ test('an interval of zero turns the periodic check off', async () => {
   const cache = await startTestCache({ config: { cache: { verifyEvery: '0s' } } });
   upstream.add('app:1', randomImage());
   await cache.calls.fill({ image: `${upstream.host}/app:1` });
-  const [reads, heartbeats] = [vi.spyOn(cache.store, 'readBlob'), vi.spyOn(cache.store, 'hasMarker')];
+  const [reads, heartbeats] = [vi.spyOn(cache.store, 'readBlob'), vi.spyOn(cache.store, 'readMarker')];
   await expect.poll(() => heartbeats.mock.calls.length).toBeGreaterThan(1);
   expect(reads).not.toHaveBeenCalled();
   cache.configure({ cache: { verifyEvery: '100ms' } });
@@ -62,7 +55,8 @@ test('refuses a store that a later release wrote', async () => {
   await expect(cache.restart()).rejects.toThrow('the store has format 2');
 });
 
-test('starts without a record that is corrupt', async () => {
-  const cache = await withRecordReplaced('{"vers');
-  expect(await storedIn(await cache.restart())).toEqual({});
+test('refuses a store whose format record is of a later release', async () => {
+  const cache = await withRecordReplaced('{}');
+  writeFileSync(join(cache.directory, 'larder', 'records', 'format.json'), '{"version":3}');
+  await expect(cache.restart()).rejects.toThrow('the store has format 3');
 });

@@ -122,8 +122,8 @@ test('a collection waits for the pause of a collector that has died to lapse', a
 
 test("with upstream down, a replica serves and lists a dead one's images, although its store is slow", async () => {
   const { start, upstream, store, via } = await setUp();
-  const readRecord = (name) => setTimeout(1500).then(() => store.readRecord(name));
-  const [a, b] = [await start('a:1'), await start('b:1', { readRecord })];
+  const statRecord = (key) => setTimeout(1500).then(() => store.statRecord(key));
+  const [a, b] = [await start('a:1'), await start('b:1', { statRecord })];
   const control = new ControlClient({ address: '', replicas: ['a:1', 'b:1'], via, token: TOKEN });
   onTestFinished(() => control.close());
   await control.call('images', {});
@@ -160,15 +160,81 @@ test('a collector that cannot renew the pause stops before it lapses', { timeout
 test('a record that seems absent for a moment is not overwritten', async () => {
   const { start, upstream, store } = await setUp();
   let blinks = 0;
-  const a = await start('a:1', { readRecord: async (name) => (blinks-- > 0 ? undefined : store.readRecord(name)) });
+  const absent = { journal: [], version: undefined };
+  const a = await start('a:1', { statRecord: async (key) => (blinks-- > 0 ? absent : store.statRecord(key)) });
   for (const tag of ['1', '2']) {
     upstream.add(`app:${tag}`, randomImage());
     await a.calls.fill({ image: `${upstream.host}/app:${tag}` });
   }
   blinks = 1;
   await a.calls.remove({ image: `${upstream.host}/app:2` });
-  const roots = async () => [...(await store.readRecord(parseReference(`${upstream.host}/app`))).roots.keys()];
-  await expect.poll(roots).toEqual(['1']);
+  await a.stop();
+  const b = await start('b:1');
+  expect(Object.keys(await storedIn(b))).toEqual(['app:1']);
+  expect(b.log()).not.toContain('rebuilt');
+});
+
+test('two replicas that write one record at once keep both tags', async () => {
+  const { start, upstream, store } = await setUp();
+  const writeRecord = (key, part, bytes) => setTimeout(100).then(() => store.writeRecord(key, part, bytes));
+  // Neither knows of the other, as when each believes that it owns the repository.
+  const replicas = await Promise.all(['a:1', 'b:1'].map((self) => start(self, { writeRecord }, async () => [self])));
+  const expected = Object.fromEntries(
+    ['app:0', 'app:1'].map((name) => [name, upstream.add(name, randomImage()).digest]),
+  );
+  await Promise.all(replicas.map((cache, tag) => cache.calls.fill({ image: `${upstream.host}/app:${tag}` })));
+  const later = await start('c:1');
+  expect(await storedIn(later)).toEqual(expected);
+  expect(later.log()).not.toContain('rebuilt');
+});
+
+test('a replica learns what another has stored without reading every record', async () => {
+  const { start, upstream, store } = await setUp();
+  let listings = 0;
+  const a = await start('a:1');
+  const b = await start('b:1', { listRecords: () => (listings++, store.listRecords()) });
+  const image = upstream.add('app:1', randomImage());
+  await a.calls.fill({ image: `${upstream.host}/app:1` });
+  await untilStored(b, 'app:1', image.digest);
+  expect(listings).toBe(1);
+});
+
+test('a silent replica fails a collection without pausing the others, and the collection is tried again', async () => {
+  const { start, upstream } = await setUp();
+  const [a, b, silent] = [await start('a:1'), await start('b:1'), await start('c:1')];
+  const calls: string[] = [];
+  b.intercept((request, response, real) => (calls.push(request.url), real(request, response)));
+  silent.intercept(() => undefined);
+  const collection = a.calls.collect({ trigger: 'demand' });
+  upstream.add('app:1', randomImage());
+  expect(await a.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
+  expect((await collection).error).toContain('c:1');
+  expect(calls).not.toContain('/control/pause');
+
+  silent.intercept();
+  await expect.poll(async () => (await a.calls.status({})).store.lastCollection?.error).toBeUndefined();
+});
+
+test('the list of images gives only the repositories that have changed', async () => {
+  const { start, upstream, via } = await setUp();
+  const [, b] = [await start('a:1'), await start('b:1')];
+  const control = new ControlClient({ address: '', replicas: ['a:1', 'b:1'], via, token: TOKEN });
+  onTestFinished(() => control.close());
+  const [old, fresh] = ['old', 'new'].map((name) => `${upstream.host}/${name}`);
+  for (const name of ['old:1', 'new:1']) upstream.add(name, randomImage());
+  await control.call('fill', { image: `${old}:1` });
+  const first = await control.call('images', {});
+  expect(first).toMatchObject({ images: [{ image: `${old}:1` }], changed: undefined });
+
+  await control.call('fill', { image: `${fresh}:1` });
+  const second = await control.call('images', { since: first.revision });
+  expect(second).toMatchObject({ images: [{ image: `${fresh}:1` }], changed: [fresh] });
+  await control.call('remove', { image: `${fresh}:1` });
+  const third = await control.call('images', { since: second.revision });
+  expect(third).toMatchObject({ images: [], changed: [fresh] });
+
+  await b.stop();
+  expect(await control.call('images', { since: third.revision })).toHaveProperty('changed', undefined);
 });
 
 test('two replicas that meet a private repository at once both let its owner in', async () => {

@@ -19,9 +19,8 @@ export const TOKEN = 'control-token-for-tests';
 
 export interface TestCacheOptions
   extends ServeOptions,
-    Partial<
-      Pick<CacheOptions, 'managed' | 'peerOptions' | 'cloudCredential' | 'token' | 'diskReserve' | 'spoolDirectory'>
-    > {
+    Partial<Pick<CacheOptions, 'managed' | 'peerOptions' | 'cloudCredential' | 'diskReserve' | 'spoolDirectory'>> {
+  token?: string;
   /** As in the file. Registries on 127.0.0.1 are reached over HTTP, and all others are ruled out, unless it says otherwise. */
   config?: any;
   directory?: string;
@@ -58,7 +57,8 @@ export async function startTestCache(options: TestCacheOptions = {}) {
   const store = await openStore(directory);
   const cloudCredential = () => () => Promise.reject(new Error('no cloud in tests'));
   const spoolDirectory = options.spoolDirectory ?? (store instanceof EmbeddedStore ? store.spool : scratchDirectory());
-  const cache = await startCache({ cloudCredential, ...options, ...around, store, spoolDirectory, token });
+  const secrets = new Cell({ token, scopedTokenKey: token, saltSeed: token });
+  const cache = await startCache({ cloudCredential, ...options, ...around, store, spoolDirectory, secrets });
   let closed: Promise<void> | undefined;
   const close = () => {
     closed ??= cache.close();
@@ -77,6 +77,7 @@ export async function startTestCache(options: TestCacheOptions = {}) {
     store,
     spoolDirectory,
     control,
+    secrets,
     calls: cache.calls,
     page: cache.page,
     openStored: cache.openStored,

@@ -3,6 +3,7 @@ import { createServer } from 'node:https';
 import { join } from 'node:path';
 import { Registry } from '@prometheus-io/client';
 import { type Cache, startCache } from '../../../cache/cache.ts';
+import type { CacheSecrets } from '../../../cache/secrets.ts';
 import { EmbeddedStore } from '../../../cache/store/embedded.ts';
 import { configOf } from '../../../lib/service/config/load.ts';
 import { listen } from '../../../lib/service/listen.ts';
@@ -14,6 +15,8 @@ import type { Install } from './install.ts';
 /** The real cache in this process, on its embedded store, with the operator's certificate. Every host is the loopback. */
 export class InstalledCache implements AsyncDisposable {
   calls!: Cache['calls'];
+  /** The cache's mounted Secret. Setting it stands for the kubelet's update of the files. */
+  readonly secrets = new Cell<CacheSecrets>({});
   readonly #install: Install;
   #running = new AsyncDisposableStack();
 
@@ -36,7 +39,8 @@ export class InstalledCache implements AsyncDisposable {
     const directory = join(this.#install.directory, 'store');
     if (wipe) await rm(directory, { recursive: true });
 
-    const { cert, key, token } = await this.#install.cacheFiles();
+    const { cert, key, ...secrets } = await this.#install.cacheFiles();
+    this.secrets.set(secrets);
     const log = silentLogger();
     const { signal } = running.adopt(new AbortController(), (stop) => stop.abort());
     const config = new Cell(
@@ -48,7 +52,7 @@ export class InstalledCache implements AsyncDisposable {
       config,
       log,
       store,
-      token,
+      secrets: this.secrets,
       managed: true,
       metrics: new Registry(),
       spoolDirectory: store.spool,

@@ -124,10 +124,10 @@ describe('pull secrets', () => {
 
   test('a namespace holds scoped tokens just as long as a selector matches it', async () => {
     const namespace = await install.namespace('shop', { team: 'shop' });
-    const { token } = await install.cacheFiles();
+    const { scopedTokenKey } = await install.cacheFiles();
     const redeemed = async (image: string) =>
       (await credentialsFor(namespace, 'larder-shared-logins', image)).map((it) =>
-        redeemScopedToken(token, it, Date.now() + 19 * 86_400_000),
+        redeemScopedToken(scopedTokenKey, it, Date.now() + 19 * 86_400_000),
       );
     await expect.poll(() => redeemed('paid.test_5000/shop/api')).toEqual(['paid', 'cloud']);
     expect(await redeemed('eu.cloud.test/api')).toEqual(['cloud']);

@@ -89,11 +89,12 @@ export class Install implements AsyncDisposable {
   }
 
   /** What the cache would have mounted. */
-  async cacheFiles(): Promise<{ cert: string; key: string; ca: string; token: string }> {
+  async cacheFiles(): Promise<Record<'cert' | 'key' | 'ca' | 'token' | 'scopedTokenKey' | 'saltSeed', string>> {
     const name = { namespace: NAMESPACE, name: 'larder-cache-tls' };
     const secret = await waitFor("the cache's certificate", () => this.client.get(Secrets, name));
-    const [cert, key, ca, token] = ['tls.crt', 'tls.key', 'ca.crt', 'token'].map((file) => secretText(secret, file));
-    return { cert: cert!, key: key!, ca: ca!, token: token! };
+    const files = ['tls.crt', 'tls.key', 'ca.crt', 'token', 'scoped-token-key', 'salt-seed'];
+    const [cert, key, ca, token, scopedTokenKey, saltSeed] = files.map((file) => secretText(secret, file)!);
+    return { cert, key, ca, token, scopedTokenKey, saltSeed };
   }
 
   /** A ready pod of the cache or the proxy, on the loopback. */

@@ -1,0 +1,58 @@
+import pLimit from 'p-limit';
+import { parseReference } from '../../lib/oci/reference.ts';
+import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import type { PeerAnswer, Peers } from './peers.ts';
+
+/** How often all records are read while a replica is silent, or is of a release that does not say what it has written. */
+const SYNC_BLIND_EVERY_MS = 60_000;
+/** How often they are read otherwise, in case a replica has come and gone between two announcements. */
+const SYNC_EVERY_MS = 3_600_000;
+
+/** Keeps the records in memory in step with what the other replicas write, reading only those that they name. */
+export class Follower {
+  readonly #peers: Peers;
+  readonly #metadata: MetadataIndex;
+  /** How far each replica's writes have been followed. */
+  #revisions = new Map<string, string | undefined>();
+  #syncedAt = performance.now();
+  #resync: { readonly among: string; readonly read: Promise<void> } | undefined;
+
+  constructor(peers: Peers, metadata: MetadataIndex) {
+    this.#peers = peers;
+    this.#metadata = metadata;
+  }
+
+  /** Follows the other replicas from these answers on. */
+  startFrom(answers: readonly PeerAnswer[]): void {
+    this.#revisions = new Map(answers.map(({ address, response }) => [address, response?.revision]));
+  }
+
+  /** Announces this replica to the others, and reads what they have written since the last call. */
+  async follow(): Promise<void> {
+    const answers = await this.#peers.announce(this.#revisions);
+    const followed = new Set(answers.filter(({ response }) => response?.written).map(({ address }) => address));
+    // A replica that has come, restarted or gone may have written records that nobody can name.
+    const changed =
+      answers.some(({ response }) => response?.revision && !response.written) ||
+      this.#revisions.entries().some(([address, revision]) => revision && !followed.has(address));
+    const everyMs = followed.size < answers.length ? SYNC_BLIND_EVERY_MS : SYNC_EVERY_MS;
+    if (changed || performance.now() - this.#syncedAt >= everyMs) {
+      await this.#metadata.sync();
+      this.#syncedAt = performance.now();
+    } else {
+      const written = new Set(answers.flatMap(({ response }) => response?.written ?? []));
+      await pLimit(4).map(written, (repository) => this.#metadata.read(parseReference(repository)));
+    }
+    this.startFrom(answers);
+  }
+
+  /** Reads all records once for each change of the replicas that the operator asks, as repositories change owners. */
+  async resyncAmong(replicas: readonly string[]): Promise<void> {
+    const among = replicas.toSorted().join();
+    if (this.#resync?.among !== among) this.#resync = { among, read: this.#metadata.sync() };
+    await this.#resync.read.catch((error: unknown) => {
+      this.#resync = undefined;
+      throw error;
+    });
+  }
+}

@@ -1,0 +1,147 @@
+import { hash } from 'node:crypto';
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import { sleep } from '../../lib/async/sleep.ts';
+import { cachePath } from '../../lib/oci/cache-name.ts';
+import type { RegistryClient } from '../../lib/oci/client.ts';
+import { type Digest, digestOf } from '../../lib/oci/digest.ts';
+import { asRegistryError, unlessMissing } from '../../lib/oci/errors.ts';
+import { type Manifest, MediaType, parseManifest } from '../../lib/oci/manifest.ts';
+import type { RepositoryName } from '../../lib/oci/reference.ts';
+import type { RemoteRepository } from '../../lib/oci/remote.ts';
+import type { RequestOptions } from '../../lib/oci/repository.ts';
+import { newMarker, parseMarker } from './marker.ts';
+import { type Blob, inStore, LARDER_DATA_TYPE, type Marker, SNAPSHOT, type Store } from './store.ts';
+
+/** No image's path starts like this, as no host name holds an underscore. */
+export const STATE_PREFIX = 'larder__state/';
+const MARKER_KEY = 'mark';
+/** The first release wrote this marker into every store, so it identifies none. */
+const MARKER_WITHOUT_ID = manifestHolding([{ digest: digestOf('{}'), size: 2 }]).digest;
+/** The version of a snapshot whose manifest Distribution cannot read. */
+const UNREADABLE = 'unreadable';
+
+/** Larder's own state in a Distribution. Each record is a repository, and each of its parts an artifact with a tag. */
+export class DistributionState {
+  readonly #host: string;
+  readonly #client: RegistryClient;
+  #marker: Marker | undefined;
+
+  constructor(host: string, client: RegistryClient) {
+    this.#host = host;
+    this.#client = client;
+  }
+
+  /** Keys are all of one length, since Distribution's listings can leave out a name that is the start of another. */
+  recordKey(name: RepositoryName): string {
+    return hash('sha256', cachePath(name));
+  }
+
+  async listRecords(): Promise<string[]> {
+    const paths = (await this.listPaths()).filter((path) => path.startsWith(STATE_PREFIX));
+    return paths.map((path) => path.slice(STATE_PREFIX.length)).filter((key) => key !== MARKER_KEY);
+  }
+
+  statRecord(key: string): ReturnType<Store['statRecord']> {
+    const repository = this.repositoryAt(STATE_PREFIX + key);
+    return inStore(async () => ({
+      journal: ((await unlessMissing(repository.tags())) ?? []).filter((tag) => tag !== SNAPSHOT),
+      version: await this.#unlessDamaged(async () => (await repository.resolve(SNAPSHOT)).digest, UNREADABLE),
+    }));
+  }
+
+  readRecord(key: string, part: string): Promise<Buffer | undefined> {
+    const repository = this.repositoryAt(STATE_PREFIX + key);
+    const read = async (): Promise<Buffer> => {
+      const { config } = await repository.manifest(part);
+      // A range is not checked by the client. It is checked here, so that corrupt bytes are no failure of the store.
+      const blob = config && (await unlessMissing(repository.blob(config.digest, { range: { start: 0 } })));
+      const bytes = blob && (await buffer(blob.chunks));
+      return bytes && digestOf(bytes) === config?.digest ? bytes : Buffer.alloc(0);
+    };
+    return inStore(() => this.#unlessDamaged(read, Buffer.alloc(0)));
+  }
+
+  writeRecord(key: string, part: string, bytes: Buffer): Promise<string> {
+    const repository = this.repositoryAt(STATE_PREFIX + key);
+    const blob = { digest: digestOf(bytes), size: bytes.length };
+    const manifest = manifestHolding([blob]);
+    return inStore(async () => {
+      const earlier = part === SNAPSHOT ? await this.resolveTag(repository, part) : undefined;
+      await repository.putBlob(blob, () => Readable.from([bytes]));
+      await repository.putManifest(part, manifest);
+      if (earlier && earlier !== manifest.digest) await unlessMissing(repository.delete('manifests', earlier));
+      return manifest.digest;
+    });
+  }
+
+  deleteRecord(key: string, part: string): Promise<void> {
+    const repository = this.repositoryAt(STATE_PREFIX + key);
+    return inStore(async () =>
+      unlessMissing(repository.delete('manifests', (await this.resolveTag(repository, part)) ?? part)),
+    );
+  }
+
+  /** The marker is read every second, so its content is fetched only when its digest has changed. */
+  readMarker(options?: RequestOptions): Promise<Marker | undefined> {
+    return inStore(async () => {
+      const id = await this.#markerDigest(options);
+      if (id === undefined || id === MARKER_WITHOUT_ID) return undefined;
+      if (id !== this.#marker?.id)
+        this.#marker = { ...parseMarker((await this.readRecord(MARKER_KEY, SNAPSHOT)) ?? Buffer.alloc(0)), id };
+      return this.#marker;
+    });
+  }
+
+  async writeMarker(): Promise<void> {
+    const id = await inStore(() => this.#markerDigest());
+    const present = id && id !== MARKER_WITHOUT_ID ? await this.readRecord(MARKER_KEY, SNAPSHOT) : undefined;
+    await this.writeRecord(MARKER_KEY, SNAPSHOT, present?.length ? present : newMarker(id === undefined));
+  }
+
+  async close(): Promise<void> {
+    this.#client.close();
+  }
+
+  protected repositoryAt(path: string): RemoteRepository {
+    return this.#client.repository({ registry: this.#host, repository: path });
+  }
+
+  protected listPaths(): Promise<string[]> {
+    return inStore(() => this.#client.catalog(this.#host));
+  }
+
+  /** The result is undefined for a tag that is missing, or whose manifest is damaged. */
+  protected resolveTag(repository: RemoteRepository, tag: string): Promise<Digest | undefined> {
+    return this.#unlessDamaged(async () => (await repository.resolve(tag)).digest, undefined);
+  }
+
+  async #markerDigest(options?: RequestOptions): Promise<Digest | undefined> {
+    return (await unlessMissing(this.repositoryAt(STATE_PREFIX + MARKER_KEY).resolve(SNAPSHOT, options)))?.digest;
+  }
+
+  /**
+   * Distribution answers 500 for a manifest that it cannot parse, as it does when its storage fails. The manifest
+   * counts as damaged if that happens three times while the marker can be read.
+   */
+  async #unlessDamaged<T>(read: () => Promise<T>, damaged: T): Promise<T | undefined> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await unlessMissing(read());
+      } catch (error) {
+        if (asRegistryError(error).status !== 500) throw error;
+        await this.#markerDigest();
+        if (attempt === 3) return damaged;
+        await sleep(250 * attempt);
+      }
+    }
+  }
+}
+
+/** A manifest that keeps these blobs from `registry garbage-collect`. */
+export function manifestHolding(blobs: readonly Blob[]): Manifest {
+  const [config, ...layers] = blobs.map(({ digest, size }) => ({ mediaType: LARDER_DATA_TYPE, digest, size }));
+  return parseManifest(
+    Buffer.from(JSON.stringify({ schemaVersion: 2, mediaType: MediaType.ociManifest, config, layers })),
+  );
+}
