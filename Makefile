@@ -5,7 +5,7 @@ SHELL := /usr/bin/env bash
 INSTALLED := node_modules/.installed
 E2E := vitest run --config e2e/vitest.config.ts
 
-.PHONY: help install run build test lint format generate image deploy demo e2e chaos soak bench fuzz
+.PHONY: help install run build test lint format generate image deploy demo e2e chaos soak upgrade bench fuzz
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile
@@ -55,6 +55,10 @@ e2e: build ## Run the tests against real programs and a real cluster
 chaos: build ## Run the full chaos test on a real cluster
 	e2e/support/tools
 	FULL=1 $(E2E) --project cluster chaos
+
+upgrade: build ## Upgrade from the first release on a real cluster, and run the recovery page's commands
+	e2e/support/tools
+	vitest run --config e2e/upgrade/vitest.config.ts
 
 soak: build ## Run the full soak test
 	FULL=1 $(E2E) --project programs soak

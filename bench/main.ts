@@ -6,6 +6,7 @@ import { type Comparison, measureMirror } from './mirror.ts';
 import { measureOperator } from './operator.ts';
 import { measureRewrite } from './rewrite.ts';
 import { measureServe } from './serve.ts';
+import { measureStore } from './store.ts';
 
 async function operatorRows(): Promise<Row[]> {
   const { small, large } = await measureOperator();
@@ -47,6 +48,7 @@ async function mirrorRows(): Promise<Row[]> {
 const GROUPS = {
   cluster: measureCluster,
   serve: measureServe,
+  store: measureStore,
   operator: operatorRows,
   mirror: mirrorRows,
   rewrite: measureRewrite,
@@ -55,7 +57,7 @@ const GROUPS = {
 function format({ work, figure, unit, atMost, atLeast, detail = '' }: Row): string {
   const missed = figure > (atMost ?? figure) || figure < (atLeast ?? figure);
   const target = atMost === undefined ? atLeast && `at least ${atLeast}${unit}` : `at most ${atMost}${unit}`;
-  const shown = figure.toFixed(unit === '×' || unit === ' s' ? 2 : 0);
+  const shown = figure.toFixed(unit === '×' || unit === ' s' || unit === '%' ? 2 : 0);
   return `| ${work} | ${shown}${unit}${missed ? ' **missed**' : ''} | ${target ?? ''} | ${detail} |`;
 }
 

@@ -16,7 +16,7 @@ const LINK_LATENCY_MS = 20;
 export interface Row {
   readonly work: string;
   readonly figure: number;
-  readonly unit: '×' | ' MB' | ' MiB' | ' s' | '';
+  readonly unit: '×' | ' MB' | ' MiB' | ' s' | '%' | '';
   readonly atMost?: number;
   readonly atLeast?: number;
   /** The absolute measurements behind a ratio. */

@@ -59,7 +59,7 @@ export async function measureWith(pods: number, bundle: string): Promise<Operato
   const allReady = async () =>
     (await operator.get('/metrics')).includes(`larder_operator_images{phase="Ready"} ${images}\n`);
   await waitFor('every image to be Ready', allReady, { timeout: 900_000 });
-  await waitFor('every status to be whole', () => hasConverged(install, images), { interval: 1000 });
+  await waitFor('every status to be complete', () => hasConverged(install, images), { interval: 1000 });
   const convergeSeconds = (performance.now() - started) / 1000;
 
   // Events are sent in the background, and may still be on their way.
@@ -73,12 +73,12 @@ export async function measureWith(pods: number, bundle: string): Promise<Operato
 }
 
 async function hasConverged({ client }: Install, images: number): Promise<boolean> {
-  const whole = (await client.list(CachedImages)).filter(
+  const complete = (await client.list(CachedImages)).filter(
     ({ status }) => status?.upToDate && status.usedBy?.count === PODS_PER_IMAGE,
   );
   const repositories = await client.list(Repositories);
   return (
-    whole.length === images &&
+    complete.length === images &&
     repositories.length === images &&
     repositories.every(({ status }) => status?.phase === 'Ready')
   );

@@ -88,24 +88,29 @@ class Comparison {
   }
 
   async run(): Promise<Differences> {
-    const { tags, manifests: anchored = [] } = this.#content;
-    const isPending = (tag: string): boolean => this.#deps.metadata.hasStaleTag(this.#name, tag);
+    const { tags, manifests: anchored = new Set<Digest>() } = this.#content;
     // A record that lacks a tag or a pinned image is older than the store, so its word on what is garbage is too.
     for (const [tag, digest] of tags) {
-      const differs = this.#record.roots.get(tag)?.digest !== digest && !isPending(tag);
-      if (differs && (await this.#visit(digest, true))) this.#found.tags.set(tag, digest);
+      if (this.#differs(tag) && (await this.#visit(digest, true))) this.#found.tags.set(tag, digest);
     }
     const rooted = new Set(this.#record.roots.values().map(({ digest }) => digest));
-    for (const digest of this.#options.pinned ?? []) {
-      if (!rooted.has(digest) && this.#content.manifests?.has(digest)) await this.#visit(digest, true);
-    }
+    for (const digest of new Set(this.#options.pinned).intersection(anchored).difference(rooted))
+      await this.#visit(digest, true);
     for (const digest of [...rooted, ...this.#record.manifests.keys(), ...anchored]) await this.#visit(digest, false);
 
     for (const [tag, { digest }] of this.#record.roots) {
-      const lacking = this.#content.canTag(tag) && tags.get(tag) !== digest && !this.#found.tags.has(tag);
-      if (lacking && this.#visited.get(digest) && !isPending(tag)) this.#found.untagged.push(tag);
+      const lacking = this.#content.canTag(tag) && this.#differs(tag) && !this.#found.tags.has(tag);
+      if (lacking && this.#visited.get(digest)) this.#found.untagged.push(tag);
     }
     return this.#found;
+  }
+
+  /** Whether the store and the record disagree about a tag, other than by a change that has yet to be saved. */
+  #differs(tag: string): boolean {
+    return (
+      this.#record.roots.get(tag)?.digest !== this.#content.tags.get(tag) &&
+      !this.#deps.metadata.hasStaleTag(this.#name, tag)
+    );
   }
 
   async #visit(digest: Digest, evenGarbage: boolean): Promise<boolean> {
@@ -127,14 +132,8 @@ class Comparison {
   }
 
   async #examine(digest: Digest, entry: ManifestEntry | undefined, evenGarbage: boolean): Promise<boolean> {
-    const bytes = await this.#deps.store.readManifest(this.#name, digest);
-    if (!bytes) return false;
-    const manifest = asManifest(bytes, digest, entry?.mediaType);
-    if (!manifest || (!entry && manifest.config?.mediaType === LARDER_DATA_TYPE)) {
-      if (entry) this.#found.corrupt.push(digest);
-      else this.#found.garbage.set(digest, bytes.length);
-      return false;
-    }
+    const manifest = await this.#read(digest, entry);
+    if (!manifest) return false;
     for (const child of manifest.children) {
       if (entry?.children.includes(child.digest) || this.#belongs(child.digest))
         await this.#visit(child.digest, evenGarbage);
@@ -144,6 +143,17 @@ class Comparison {
     if (isNew) this.#found.manifests.push(manifest);
     if (hasBlobs && !this.#content.manifests?.has(digest)) this.#found.unanchored.push(manifest);
     return true;
+  }
+
+  /** The result is undefined for a manifest that is missing, corrupt or no image. */
+  async #read(digest: Digest, entry: ManifestEntry | undefined): Promise<Manifest | undefined> {
+    const bytes = await this.#deps.store.readManifest(this.#name, digest);
+    if (!bytes) return undefined;
+    const manifest = asManifest(bytes, digest, entry?.mediaType);
+    if (manifest && (entry || manifest.config?.mediaType !== LARDER_DATA_TYPE)) return manifest;
+    if (entry) this.#found.corrupt.push(digest);
+    else this.#found.garbage.set(digest, bytes.length);
+    return undefined;
   }
 
   /** The result says whether all of the manifest's blobs are there. */

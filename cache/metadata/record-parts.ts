@@ -38,36 +38,55 @@ export function ownerOf({ snapshot, entries }: RecordParts): (RepositoryName & {
 
 /** With `reread`, known parts are read too, which shows whether they have been damaged. */
 export async function readParts(store: Store, key: string, known?: KnownParts, reread = false): Promise<RecordParts> {
-  const belongs = (name: RepositoryName | undefined): boolean => name !== undefined && store.recordKey(name) === key;
-  const readEntries = async (names: readonly string[]): Promise<[string, Part<JournalEntry>][]> => {
-    const entries = await pLimit(4).map(names, async (name): Promise<[string, Part<JournalEntry>][]> => {
-      const bytes = await store.readRecord(key, name);
-      const content = bytes && decodeEntry(bytes);
-      return bytes ? [[name, { size: bytes.length, content: belongs(content) ? content : undefined }]] : [];
-    });
-    return entries.flat();
-  };
-  const readSnapshot = async (): Promise<Part<Snapshot> | undefined> => {
-    const bytes = await store.readRecord(key, SNAPSHOT);
-    const content = bytes && decodeSnapshot(bytes);
-    return bytes && { size: bytes.length, content: belongs(content?.record) ? content : undefined };
-  };
-
   for (let attempt = 1; ; attempt++) {
-    const { version, journal } = await store.statRecord(key);
-    const [listed, seen] = [new Set(journal), new Set(known?.entries)];
-    // A listing is no proof of absence, so a known entry that it leaves out is looked for by name.
-    const unlisted = [...seen.difference(listed)];
-    const found = await readEntries(unlisted);
-    const appended = known !== undefined && version === known.version && found.length === unlisted.length;
-    const readsAll = !appended || reread;
-    const wanted = readsAll ? journal : [...listed.difference(seen)];
-    const entries = await readEntries(wanted);
-    const hasSnapshot = (version ?? known?.version) !== undefined;
-    const snapshot = readsAll && hasSnapshot ? await readSnapshot() : undefined;
-    // An entry goes when it is merged into another, and a snapshot can seem absent while it is being replaced.
-    const raced = entries.length < wanted.length || (readsAll && hasSnapshot && !(snapshot && version));
-    if (!raced || attempt === ATTEMPTS)
-      return { version, snapshot, entries: new Map([...found, ...entries]), appended };
+    const { raced, ...parts } = await readOnce(store, key, known, reread);
+    if (!raced || attempt === ATTEMPTS) return parts;
   }
+}
+
+async function readOnce(
+  store: Store,
+  key: string,
+  known: KnownParts | undefined,
+  reread: boolean,
+): Promise<RecordParts & { raced: boolean }> {
+  const { version, journal } = await store.statRecord(key);
+  const [listed, seen] = [new Set(journal), new Set(known?.entries)];
+  // A listing is no proof of absence, so a known entry that it leaves out is looked for by name.
+  const unlisted = [...seen.difference(listed)];
+  const found = await readEntries(store, key, unlisted);
+  const appended = known !== undefined && version === known.version && found.length === unlisted.length;
+  const readsAll = !appended || reread;
+  const wanted = readsAll ? journal : [...listed.difference(seen)];
+  const entries = await readEntries(store, key, wanted);
+  const wantsSnapshot = readsAll && (version ?? known?.version) !== undefined;
+  const snapshot = wantsSnapshot ? await readSnapshot(store, key) : undefined;
+  // An entry goes when it is merged into another, and a snapshot can seem absent while it is being replaced.
+  const raced = entries.length < wanted.length || (wantsSnapshot && !(snapshot && version));
+  return { version, snapshot, entries: new Map([...found, ...entries]), appended, raced };
+}
+
+/** A part that names another repository than its key is for counts as damaged. */
+async function readSnapshot(store: Store, key: string): Promise<Part<Snapshot> | undefined> {
+  const bytes = await store.readRecord(key, SNAPSHOT);
+  const content = bytes && decodeSnapshot(bytes);
+  return (
+    bytes && { size: bytes.length, content: content && store.recordKey(content.record) === key ? content : undefined }
+  );
+}
+
+async function readEntries(
+  store: Store,
+  key: string,
+  names: readonly string[],
+): Promise<[string, Part<JournalEntry>][]> {
+  if (names.length === 0) return [];
+  const entries = await pLimit(4).map(names, async (name): Promise<[string, Part<JournalEntry>][]> => {
+    const bytes = await store.readRecord(key, name);
+    const content = bytes && decodeEntry(bytes);
+    return bytes
+      ? [[name, { size: bytes.length, content: content && store.recordKey(content) === key ? content : undefined }]]
+      : [];
+  });
+  return entries.flat();
 }

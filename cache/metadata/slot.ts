@@ -156,32 +156,45 @@ export class Slot {
 
   #takeIn(parts: RecordParts, epoch: number): void {
     const sameStore = this.#epoch === epoch;
-    const damaged = isDamaged(parts);
-    const { version, entries: known } = this.#journal.known;
-    const unknown = [...parts.entries].filter(([name]) => !known.includes(name));
+    const otherStore = !sameStore && this.#epoch !== undefined;
     this.syncedAt = performance.now();
-    if (parts.appended && !damaged && unknown.length === 0) return;
-
-    // Memory is better than a damaged record, and better than any other when nobody else writes.
-    const keepsMemory = sameStore && (parts.appended || damaged || !this.#deps.shared);
-    const previous =
-      !sameStore && this.#epoch !== undefined && !ownerOf(parts) ? structuredClone(this.record) : undefined;
-    this.copy.rebase(() => {
-      if (!sameStore && this.#epoch !== undefined) this.copy.dropStoreSpecific();
-      if (!keepsMemory) this.#reset(parts);
-      for (const cell of this.#journal.add(parts)) applyCell(this.record, cell, this.#journal.cells);
-    });
     this.#epoch = epoch;
-    this.damaged = damaged || (keepsMemory && (this.damaged || !parts.appended));
-    if (previous) this.copy.change('restore', { change: restore(previous) });
-    else if (keepsMemory ? unknown.some(([, { content }]) => !content) : damaged)
-      this.copy.change('close', { change: close });
-    this.#deps.onRead(this, this.damaged || (sameStore && (parts.version !== version || !ownerOf(parts))));
+    // Memory is better than a damaged record, and better than any other when nobody else writes.
+    if (sameStore && (parts.appended || isDamaged(parts) || !this.#deps.shared)) return this.#extend(parts);
+
+    const replaced = sameStore && (parts.version !== this.#journal.known.version || !ownerOf(parts));
+    this.#replace(parts, otherStore);
+    this.#deps.onRead(this, this.damaged || replaced);
   }
 
-  #reset(parts: RecordParts): void {
-    this.#journal.reset(parts);
-    this.copy.reset(parts.snapshot?.content?.record ?? emptyRecord(this.record, (ownerOf(parts) ?? this.record).salt));
+  /** Keeps the record in memory, and adds the journal entries that are new. */
+  #extend(parts: RecordParts): void {
+    const known = new Set(this.#journal.known.entries);
+    const added = [...parts.entries].filter(([name]) => !known.has(name));
+    const damaged = isDamaged(parts) || !parts.appended;
+    if (!damaged && added.length === 0) return;
+    this.copy.rebase(() => this.#applyEntries(parts));
+    if (added.some(([, { content }]) => !content)) this.copy.change('close', { change: close });
+    this.damaged ||= damaged;
+    this.#deps.onRead(this, this.damaged);
+  }
+
+  #replace(parts: RecordParts, otherStore: boolean): void {
+    const owner = ownerOf(parts);
+    const previous = otherStore && !owner ? structuredClone(this.record) : undefined;
+    this.copy.rebase(() => {
+      if (otherStore) this.copy.dropStoreSpecific();
+      this.#journal.reset(parts);
+      this.copy.reset(parts.snapshot?.content?.record ?? emptyRecord(this.record, (owner ?? this.record).salt));
+      this.#applyEntries(parts);
+    });
+    this.damaged = isDamaged(parts);
+    if (previous) this.copy.change('restore', { change: restore(previous) });
+    else if (this.damaged) this.copy.change('close', { change: close });
+  }
+
+  #applyEntries(parts: RecordParts): void {
+    for (const cell of this.#journal.add(parts)) applyCell(this.record, cell, this.#journal.cells);
   }
 }
 

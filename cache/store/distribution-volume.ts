@@ -60,8 +60,10 @@ export class DistributionVolume {
       else if (entry.isDirectory() && !entry.name.startsWith('_')) await this.tidy(join(directory, entry.name));
     }
     if (!entries.some(({ name }) => name === '_manifests')) return;
-    if (await holdsManifest(join(directory, '_manifests')))
-      return void (await mkdir(join(directory, '_layers'), { recursive: true }));
+    if (await holdsManifest(join(directory, '_manifests'))) {
+      await mkdir(join(directory, '_layers'), { recursive: true });
+      return;
+    }
     await removeTree(join(directory, '_manifests'));
     await removeTree(join(directory, '_layers'));
     // This fails if other repositories lie below.

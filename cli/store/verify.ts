@@ -65,7 +65,9 @@ async function inDirectory(directory: string): Promise<Target> {
 
 function progressOn(stream: Output): Disposable & { show(verification: Verification): void } {
   let loggedAt = performance.now();
-  const clear = (): void => void (stream.isTTY && stream.write('\r\x1b[K'));
+  const clear = (): void => {
+    if (stream.isTTY) stream.write('\r\x1b[K');
+  };
   return {
     show({ checkedBytes, totalBytes }) {
       const text =

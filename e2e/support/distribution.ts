@@ -75,6 +75,10 @@ export class Distribution implements AsyncDisposable {
     return this.#daemon?.log ?? '';
   }
 
+  get pid(): number | undefined {
+    return this.#daemon?.pid;
+  }
+
   /** Replaces the accepted credentials, with effect from the next request. */
   async setCredentials(credentials: readonly Credential[]): Promise<void> {
     // Distribution accepts only bcrypt hashes. Node has no bcrypt, so Perl calls the system's crypt(3).

@@ -51,10 +51,7 @@ export function garbageCollectionController(deps: Dependencies): ControllerSpec 
     reportHealth(state, cache.health.current);
     if (!cache.isUp) return undefined;
 
-    // A replica repeats a collection that has failed, but forgets to when it restarts.
-    const forgotten = state.data?.error && cache.collections.size === 0;
-    const retryAt = forgotten ? Date.parse(state.data?.startedAt ?? '') + RETRY_AFTER_MS : Number.NaN;
-    const dueAt = retryAt || nextRun(state, config.current.garbageCollection.schedule);
+    const dueAt = retryAt(state) ?? nextRun(state, config.current.garbageCollection.schedule);
     const due = dueAt !== undefined && dueAt <= Date.now();
     const demanded = state.metadata.annotations?.[COLLECT_ANNOTATION] !== undefined;
     const unreported = [...cache.collections.values()].find(
@@ -70,6 +67,12 @@ export function garbageCollectionController(deps: Dependencies): ControllerSpec 
       return atEarliest(dueAt);
     }
     return undefined;
+  }
+
+  /** A replica repeats a collection that has failed, but forgets to when it restarts. */
+  function retryAt({ data }: ConfigMap): number | undefined {
+    if (!data?.error || cache.collections.size > 0) return undefined;
+    return Date.parse(data.startedAt ?? '') + RETRY_AFTER_MS || undefined;
   }
 
   async function report(

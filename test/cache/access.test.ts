@@ -259,5 +259,5 @@ test('the control API and pushes need the token', async () => {
   const headers = { 'larder-token': 'guessed' };
   expect((await fetch(`${cache.url}/control/images`, { method: 'POST', headers })).status).toBe(403);
   expect((await as().fetch('blobs/uploads/', { method: 'POST', headers })).status).toBe(405);
-  expect(await cache.control.call('images', {})).toEqual({ images: [] });
+  expect((await cache.control.call('images', {})).images).toEqual([]);
 });

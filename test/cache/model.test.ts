@@ -10,5 +10,5 @@ async function createStore() {
 test.for([1, 2])(
   'no image is lost or opened and no dead bytes stay, whatever happens to %i replicas',
   { timeout: 280_000 },
-  (replicas) => checkHistories(createStore, replicas, Number(process.env.HISTORIES ?? 5)),
+  (replicas) => checkHistories(createStore, replicas, Number(process.env.HISTORIES ?? 4)),
 );

@@ -96,7 +96,7 @@ class Cluster {
   }
 
   async perform(step: Step) {
-    const { action, repository, tag, fault } = step;
+    const { action, repository } = step;
     const cache = this.caches[step.replica % this.#replicas];
     const name = this.#name(repository);
     if (!this.#backups.has(repository) && this.#model.has(`${repository}:1`))
@@ -104,26 +104,29 @@ class Cluster {
 
     if (action === 'vanish') await this.#vanish(cache);
     else if (action.endsWith('Record')) await this.#damage(step);
-    else {
-      // A replica that has just started has only its listings to go on.
-      if ('omit' in fault) await this.#restart(() => Object.assign(this.#faults, fault));
-      Object.assign(this.#faults, fault, { slowMs: action === 'race' ? 20 : 0 });
-      const [first, second] = step.replica % this.#replicas === 0 ? this.caches : this.caches.toReversed();
-      if (action === 'collect') await first.calls.collect({ trigger: 'demand' });
-      else if (action === 'expire') await this.#expire(first, `${repository}:${tag}`);
-      else if (action === 'race')
-        await Promise.all([
-          this.#fill(first, { ...step, tag: '1' }),
-          this.#fill(second ?? first, { ...step, tag: '2', image: 3 - step.image }),
-        ]);
-      else await this.#fill(first, step);
-      if ('omit' in fault) await first.calls.collect({ trigger: 'demand' });
-      if (Object.keys(fault).length > 0) {
-        for (const other of 'omit' in fault ? REPOSITORIES : [repository]) this.#mayBeClosed.add(other);
-        await this.#restart();
-      }
-    }
+    else await this.#work(step);
     await this.#check();
+  }
+
+  async #work(step: Step) {
+    const { action, repository, tag, fault } = step;
+    // A replica that has just started has only its listings to go on.
+    if ('omit' in fault) await this.#restart(() => Object.assign(this.#faults, fault));
+    Object.assign(this.#faults, fault, { slowMs: action === 'race' ? 20 : 0 });
+    const [first, second] = step.replica % this.#replicas === 0 ? this.caches : this.caches.toReversed();
+    if (action === 'collect') await first.calls.collect({ trigger: 'demand' });
+    else if (action === 'expire') await this.#expire(first, `${repository}:${tag}`);
+    else if (action === 'race')
+      await Promise.all([
+        this.#fill(first, { ...step, tag: '1' }),
+        this.#fill(second ?? first, { ...step, tag: '2', image: 3 - step.image }),
+      ]);
+    else await this.#fill(first, step);
+    if ('omit' in fault) await first.calls.collect({ trigger: 'demand' });
+    if (Object.keys(fault).length > 0) {
+      for (const other of 'omit' in fault ? REPOSITORIES : [repository]) this.#mayBeClosed.add(other);
+      await this.#restart();
+    }
   }
 
   async finish() {

@@ -123,8 +123,10 @@ test('index.json stays valid and right through any changes', async () => {
       batch.map(([tag, n]) => [tag, n === null ? undefined : { mediaType: 'a/b', digest: digestOf(`${n}`), size: n }]),
     );
     await store.setTags(APP, tags);
-    for (const [tag, target] of tags)
-      target ? expected.set(`example.test/app:${tag}`, target.digest) : expected.delete(`example.test/app:${tag}`);
+    for (const [tag, target] of tags) {
+      if (target) expected.set(`example.test/app:${tag}`, target.digest);
+      else expected.delete(`example.test/app:${tag}`);
+    }
     const { manifests } = JSON.parse(readFileSync(join(store.directory, 'index.json'), 'utf8'));
     const listed = manifests.map(({ annotations, digest }) => [
       annotations['org.opencontainers.image.ref.name'],

@@ -4,7 +4,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { filesBelow } from '../../cache/store/files.ts';
 import { startTestCache } from '../support/cache.ts';
 import { scratchDirectory } from '../support/directory.ts';
-import { HOST_PLATFORM, randomImage, randomIndex } from '../support/images.ts';
+import { HOST_PLATFORM, randomIndex } from '../support/images.ts';
 import { Puller, storedIn } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
 import { digestsOf, filesIn, type StoreUnderTest } from './conformance.ts';

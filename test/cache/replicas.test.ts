@@ -182,7 +182,7 @@ test('two replicas that write one record at once keep both tags', async () => {
   const expected = Object.fromEntries(
     ['app:0', 'app:1'].map((name) => [name, upstream.add(name, randomImage()).digest]),
   );
-  await Promise.all(replicas.map((cache, tag) => cache.calls.fill({ image: `${upstream.host}/app:${tag}` })));
+  await Promise.all(replicas.map(async (cache, tag) => cache.calls.fill({ image: `${upstream.host}/app:${tag}` })));
   const later = await start('c:1');
   expect(await storedIn(later)).toEqual(expected);
   expect(later.log()).not.toContain('rebuilt');

@@ -17,7 +17,7 @@ test('a slow replica ends up with the newest needs, although another failed mean
     if (calls++ === 0) await firstCall.promise;
     applied.push(keep);
   }
-  const { tell } = retentionSetController({
+  const { send } = retentionSetController({
     usage,
     replicas: { starts, client: { callReplica } },
     cachedImages: new Store(),
@@ -25,10 +25,10 @@ test('a slow replica ends up with the newest needs, although another failed mean
     config: new Cell(configOf()),
   });
 
-  const turns = Promise.allSettled([tell(), tell()]);
+  const turns = Promise.allSettled([send(), send()]);
   await expect.poll(() => calls).toBeGreaterThan(0);
   usage.set('Pod/shop/web', 'a.test/web:1');
-  const last = Promise.allSettled([tell()]);
+  const last = Promise.allSettled([send()]);
   await setImmediate();
   firstCall.resolve();
   expect([...(await turns), ...(await last)].map(({ status }) => status)).toEqual(Array(3).fill('rejected'));

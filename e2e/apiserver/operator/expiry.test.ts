@@ -78,6 +78,7 @@ test('a pod that the watch has not shown still saves its image', async () => {
   await install.remove(Pods, pod);
   await expect.poll(() => statusOf('hidden:1')).toMatchObject({ usedBy: { count: 0 } });
   install.relay.silenceWatches('pods');
+  install.relay.requests.length = 0;
   await install.pod('default', 'hidden', proxied('hidden:1'));
   await merge(CachedImages, object, { spec: { retain: false, expiresAt: '2001-01-01T00:00:00Z' } });
 
@@ -85,6 +86,8 @@ test('a pod that the watch has not shown still saves its image', async () => {
   await merge(CachedImages, await ready('dated:1'), { spec: { expiresAt: '2001-01-01T00:00:00Z' } });
   await expect.poll(stored).not.toContain(named('dated:1'));
   expect((await ready('hidden:1')).metadata.uid).toBe(object.metadata.uid);
+  const reads = install.relay.requests.filter(({ method, watch }) => method === 'GET' && !watch);
+  expect(reads.map(({ url }) => url.pathname).filter((path) => /\/(pods|cachedimages)$/.test(path))).toEqual([]);
   install.relay.cutWatches();
   await expect.poll(() => statusOf('hidden:1')).toMatchObject({ usedBy: { count: 1 } });
 });

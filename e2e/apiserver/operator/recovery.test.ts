@@ -1,7 +1,9 @@
 import { beforeAll, expect, test } from 'vitest';
 import { ConfigMaps, Leases, Pods } from '../../../lib/kube/resources.ts';
 import { randomImage } from '../../../test/support/images.ts';
+import { recoveryCommands } from '../../../test/support/manual.ts';
 import { refuse } from '../../../test/support/registry.ts';
+import { run } from '../../support/program.ts';
 import { NAMESPACE } from './install.ts';
 import {
   addNode,
@@ -69,6 +71,32 @@ test('a wiped store is noticed and refilled, and an image that cannot be is not 
   await expect
     .poll(async () => (await ready('web:latest')).status?.lastSuccessfulPull)
     .not.toBe(web.status?.lastSuccessfulPull);
+});
+
+test("each of the cache's secrets is rotated alone, and the operator reaches the cache throughout", async () => {
+  const mounted = async () => {
+    const { token, scopedTokenKey, saltSeed } = await install.cacheFiles();
+    return { token, scopedTokenKey, saltSeed };
+  };
+  const rotate = (index: number) =>
+    run('sh', ['-ec', recoveryCommands('Rotate a Secret')[index]], { env: { KUBECONFIG: install.api.kubeconfig } });
+  let before = await mounted();
+  expect(new Set(Object.values(before)).size).toBe(3);
+  for (const [index, secret] of ['token', 'scopedTokenKey', 'saltSeed'].entries()) {
+    await rotate(index);
+    await expect
+      .poll(mounted)
+      .toEqual({ ...before, [secret]: expect.toSatisfy((now) => now && now !== before[secret]) });
+    before = await mounted();
+  }
+
+  // The kubelet has yet to update the cache's files, and then it does.
+  await use('before-update:1');
+  cache.secrets.set(before);
+  await rotate(3);
+  await expect.poll(async () => (await mounted()).token).not.toBe(before.token);
+  cache.secrets.set(await mounted());
+  await use('after-update:1');
 });
 
 test('when the leader is killed, the next one does what came up meanwhile, a due collection included', async () => {

@@ -1,0 +1,42 @@
+/** A cache in a process of its own, for the store's benchmarks. A cluster's cache would refuse an upstream on the loopback. */
+import '../lib/service/heap.ts';
+import { createServer } from 'node:http';
+import { join } from 'node:path';
+import { Registry } from '@prometheus-io/client';
+import { startCache } from '../cache/cache.ts';
+import { DistributionStore } from '../cache/store/distribution.ts';
+import { EmbeddedStore } from '../cache/store/embedded.ts';
+import { registryGarbageCollect } from '../cache/store/registry-gc.ts';
+import { ControlClient } from '../lib/control/client.ts';
+import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
+import { configOf } from '../lib/service/config/load.ts';
+import { listen } from '../lib/service/listen.ts';
+import { Cell } from '../lib/service/live.ts';
+import { silentLogger } from '../lib/service/log.ts';
+import { Upstreams } from '../lib/upstream/upstreams.ts';
+
+const { port, token, directory, distribution } = JSON.parse(process.argv[2]);
+const log = silentLogger();
+const { signal } = new AbortController();
+const upstreams = { allow: ['*.test:*'], registries: [{ host: '*.test:*', plainHttp: true }] };
+const config = new Cell(configOf({ cache: { expireAfter: '0s' }, garbageCollection: { deadline: '1h' }, upstreams }));
+const resolver = async () => [{ address: '127.0.0.1', family: 4 }];
+const collect = distribution && registryGarbageCollect(distribution.configFile, process.env);
+const cache = await startCache({
+  config,
+  log,
+  managed: true,
+  secrets: new Cell({ token }),
+  metrics: new Registry(),
+  store: distribution ? new DistributionStore({ ...distribution, collect }) : await EmbeddedStore.open(directory),
+  spoolDirectory: join(directory, 'larder/spool'),
+  upstreams: await Upstreams.start(config, { resolver, namedLoopback: true }, { log, signal }),
+  cloudCredential: () => async () => undefined,
+  // On Distribution it writes as a replica does, which costs more.
+  peerOptions: distribution && {
+    self: 'self:1',
+    list: async () => [],
+    client: new ControlClient({ address: '', token }),
+  },
+});
+await listen(createServer(SERVER_OPTIONS, cache.handle), { host: '127.0.0.1', port });
