@@ -156,7 +156,7 @@ export async function fullStoreRows(): Promise<Row[]> {
   );
   const { revision } = await full.control.call('images', {});
   const [cache, operator] = await Promise.all([idleCache(full, revision), idleOperator(full)]);
-  const burst = await pLimit(BURST.atOnce).map(Array.from({ length: BURST.images }), full.pullCold);
+  const burst = await pLimit(BURST.atOnce).map(Array.from({ length: BURST.images }), () => full.pullCold());
   const longest = Math.max(...burst.map(({ manifest }) => manifest));
   return [
     ratio(`A cold pull with ${count} images stored, against a nearly empty store`, pulls, ' ms', { atMost: 1.5 }),

@@ -4,7 +4,7 @@ import { type Digest, digestOf } from '../../lib/oci/digest.ts';
 import { InvalidManifestError, type Manifest, parseManifest } from '../../lib/oci/manifest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
-import { isPublic, type ManifestEntry, type RepositoryRecord, storedBlobsOf } from '../records/record.ts';
+import { isComplete, isPublic, type ManifestEntry, type RepositoryRecord, storedBlobsOf } from '../records/record.ts';
 import { LARDER_DATA_TYPE, type RepositoryContent, type Store } from '../store/store.ts';
 
 interface Dependencies {
@@ -100,7 +100,7 @@ class Comparison {
 
     for (const [tag, { digest }] of this.#record.roots) {
       const lacking = this.#content.canTag(tag) && this.#differs(tag) && !this.#found.tags.has(tag);
-      if (lacking && this.#visited.get(digest)) this.#found.untagged.push(tag);
+      if (lacking && this.#visited.get(digest) && isComplete(this.#record, digest)) this.#found.untagged.push(tag);
     }
     return this.#found;
   }

@@ -112,7 +112,13 @@ export class DistributionStore extends DistributionState implements Store {
     const settable = [...tags].filter(([tag]) => canTag(tag));
     await each(settable, async ([tag, target]) => {
       const manifest = target && (await unlessMissing(repository.manifest(target.digest)));
-      await (manifest ? repository.putManifest(tag, manifest) : unlessMissing(repository.delete('manifests', tag)));
+      try {
+        if (manifest) return await repository.putManifest(tag, manifest);
+      } catch (error) {
+        // Distribution refuses to tag an image that has lost a blob. The tag must not go on naming an older image.
+        if (asRegistryError(error).status !== 400) throw error;
+      }
+      await unlessMissing(repository.delete('manifests', tag));
     });
   }
 

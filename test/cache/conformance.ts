@@ -143,7 +143,8 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
     test('keeps a foreign layer that was pulled through it, for as long as its image', async () => {
       const { upstream, cache, client, store, collect, remove } = await setUp();
       const image = randomImage();
-      const layer = { ...image.manifest.blobs.at(-1), urls: ['https://elsewhere.test/layer'] };
+      const mediaType = 'application/vnd.oci.image.layer.nondistributable.v1.tar+gzip';
+      const layer = { ...image.manifest.blobs.at(-1), mediaType, urls: ['https://elsewhere.test/layer'] };
       upstream.add('app:1', withFields(image, { layers: [layer] }));
       await cache.calls.fill({ image: `${upstream.host}/app:1` });
       const before = (await cache.calls.status({})).store.usedBytes;
