@@ -36,7 +36,8 @@ upstreams:
 \`\`\`
 
 The file is read again every second. A wrong value or an unknown key is reported with its line. At start-up, that error
-stops the process. Later, the last good version stays in use. A key with nothing after it has its default.
+stops the process. Later, the last good version stays in use. A key with nothing after it has its default,
+which is empty where none is shown.
 
 Where a setting names registries or repositories, write a host, with or without a path. \`*\` matches any characters, a path
 covers all that lies below it, and Docker Hub's names are written in full: \`docker.io/library/nginx\`.`;
@@ -69,14 +70,15 @@ function table(heads: readonly string[], rows: readonly (readonly string[])[]): 
 
 function typeOf({ type, syntax, enum: values, items, minimum, exclusiveMinimum, maximum }: Setting): string {
   if (values) return values.map(code).join(', ');
-  if (items && !items.properties) return `list of ${typeOf(items)}`;
+  if (items && !items.properties) return items.enum ? `list of ${typeOf(items)}` : `${typeOf(items)}[]`;
   const bounds = Object.entries({ from: minimum, above: exclusiveMinimum, to: maximum });
   return [syntax ?? TYPES[type], ...bounds.filter(([, bound]) => bound !== undefined).flat()].join(' ');
 }
 
 function defaultOf({ default: value }: Setting, required = false): string {
   if (value === undefined) return required ? 'required' : '';
-  return code(typeof value === 'string' && value !== '' ? value : JSON.stringify(value));
+  if (value === '' || (Array.isArray(value) && value.length === 0)) return '';
+  return code(typeof value === 'string' ? value : JSON.stringify(value));
 }
 
 /** Gives a table row for each setting, followed by the rows of its nested keys. */
