@@ -7,6 +7,7 @@ import { watchCachedImages, watchRepositories } from './cluster/custom-resources
 import { watchNodes } from './cluster/nodes.ts';
 import { Usage } from './cluster/usage.ts';
 import { imageMirrorController } from './imagemirror/controller.ts';
+import { AccessMonitor } from './images/access.ts';
 import { cachedImageController } from './images/cachedimage.ts';
 import { Checks } from './images/checks.ts';
 import { expiryController } from './images/expiry.ts';
@@ -53,6 +54,7 @@ const caching: Group = (environment, watch, ownObject) => {
   const cache = new CachePoller({ log, replicas });
   const checks = new Checks({ config, metrics, usage, cachedImages, cache, credentials });
   const fills = new Fills({ client, config, events, metrics, usage, nodes, cachedImages, cache, credentials, checks });
+  const access = new AccessMonitor({ config, usage, cache, credentials });
   const retentionSet = retentionSetController({ config, usage, nodes, cachedImages, replicas });
   const proxyPods = watchProxyPods(watch, namespace);
   measureImages({ metrics, cachedImages, cache });
@@ -63,7 +65,8 @@ const caching: Group = (environment, watch, ownObject) => {
     fills.controller,
     checks.controller,
     checks.credentialController,
-    cachedImageStatusController({ client, config, events, usage, cachedImages, cache, fills, checks }),
+    access.controller,
+    cachedImageStatusController({ client, config, events, usage, cachedImages, cache, fills, checks, access }),
     expiryController({ client, config, events, metrics, usage, cachedImages, cache }),
     repositoryController({ client, events, cachedImages, repositories }),
     retentionSet,
@@ -118,7 +121,7 @@ const caching: Group = (environment, watch, ownObject) => {
   if (!secrets) return controllers;
   return [
     ...controllers,
-    derivedSecretController({ client, usage, secrets }),
+    derivedSecretController({ client, config, usage, secrets, access: access.results }),
     scopedTokenController({ client, config, usage, secrets, replicas }),
   ];
 };

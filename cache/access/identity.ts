@@ -51,14 +51,10 @@ export class Identities {
   shared(name: RepositoryName, only?: string): Identity[] {
     return this.#config.current.upstreams.logins
       .filter((credential) => matchesName(credential.match, name) && (only === undefined || credential.name === only))
-      .map((shared) => ({
-        ...this.#identity(
-          `shared:${shared.name}`,
-          this.#shared.sourceOf(shared, name.registry),
-          `shared:${shared.name}`,
-        ),
-        sharedName: shared.name,
-      }));
+      .map((shared) => {
+        const id = `shared:${shared.name}`;
+        return this.#identity(id, this.#shared.sourceOf(shared, name.registry), id);
+      });
   }
 
   #identity(secret: string, credential: CredentialOption, account: string): Identity {

@@ -14,6 +14,8 @@ export class GcRoots {
   readonly managed: boolean;
   /** Rises whenever less may have to be kept. */
   revision = 0;
+  /** The stored images that some of their pods could not pull, once an operator has said which they are. */
+  inaccessible: ReadonlySet<string> | undefined;
   readonly #config: LiveConfig;
   readonly #leases = new Set<Leases[number]>();
   #retention: { pinned: Set<string>; tracked: Set<string>; platforms: Platform[] } | undefined;
@@ -24,8 +26,9 @@ export class GcRoots {
     config.onChange(() => this.revision++);
   }
 
-  setRetentionSet({ keep, known, platforms }: RetentionSet): void {
+  setRetentionSet({ keep, known, platforms, inaccessible }: RetentionSet): void {
     this.#retention = { pinned: new Set(keep), tracked: new Set(known), platforms: platforms.map(parsePlatform) };
+    this.inaccessible = new Set(inaccessible);
     this.revision++;
   }
 

@@ -37,7 +37,13 @@ export function statusPage({ metadata, gcRoots, status }: Dependencies): Request
     const images = metadata.all().flatMap(storedImages);
     // Until the records have been read, every image would seem to be at risk.
     const needed = metadata.loaded ? gcRoots.needed : undefined;
-    const snapshot = { at: new Date().toISOString(), status: status(), images, needed };
+    const snapshot = {
+      at: new Date().toISOString(),
+      status: status(),
+      images,
+      needed,
+      inaccessible: gcRoots.inaccessible,
+    };
     last = { snapshot, until: performance.now() + FRESH_MS };
     return snapshot;
   }

@@ -7,11 +7,22 @@ export interface Snapshot {
   readonly images: readonly StoredImage[];
   /** What the cluster needs, once an operator has said: `repository:tag` or `repository@digest`. */
   readonly needed?: ReadonlySet<string>;
+  /** The stored images that some of their pods could not pull, as the operator has found. */
+  readonly inaccessible?: ReadonlySet<string>;
   /** How many private images were taken out. */
   readonly hidden?: number;
+  readonly hiddenInaccessible?: number;
 }
 
 const repositoryOf = (image: string): string => image.replace(/@.*|:[^:/]+$/, '');
+
+/** Whether a stored image is closed to some who need it. */
+export function isInaccessible(
+  { image, access }: StoredImage,
+  { inaccessible }: Pick<Snapshot, 'inaccessible'>,
+): boolean {
+  return inaccessible?.has(image) ?? !!access?.closedToAll;
+}
 
 /** The images in use that the store lacks, and how many are in use. */
 export function exposure({ images, needed }: Snapshot): { inUse: number; atRisk: string[] } | undefined {
@@ -24,7 +35,7 @@ export function exposure({ images, needed }: Snapshot): { inUse: number; atRisk:
 }
 
 /** Keeps only the names that are known to be public. Messages go too, since they quote requests. */
-export function withoutPrivateNames({ at, status, images }: Snapshot): Snapshot {
+export function withoutPrivateNames({ at, status, images, inaccessible }: Snapshot): Snapshot {
   const open = images.filter((image) => !image.private);
   const registries = new Set(open.map(({ image }) => image.split('/')[0]));
   const bare = (failure: Failure | undefined): Failure | undefined => failure && { ...failure, message: '' };
@@ -33,7 +44,9 @@ export function withoutPrivateNames({ at, status, images }: Snapshot): Snapshot 
   return {
     at,
     images: open,
+    inaccessible,
     hidden: images.length - open.length,
+    hiddenInaccessible: images.filter((image) => image.private && isInaccessible(image, { inaccessible })).length,
     status: {
       ...status,
       store: {

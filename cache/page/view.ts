@@ -4,7 +4,7 @@ import { describeCollection, describeQuota, hitRate, percent, savedBytes } from 
 import { SCRIPT, STYLE } from './assets.ts';
 import { html, Markup } from './html.ts';
 import { requestsPlot, storePlot } from './plots.ts';
-import { exposure, type Snapshot } from './snapshot.ts';
+import { exposure, isInaccessible, type Snapshot } from './snapshot.ts';
 
 const MAX_ROWS = 200;
 
@@ -56,7 +56,9 @@ function tiles(snapshot: Snapshot): Markup[] {
   const tile = (title: string, figure: string | number, note: string, tone = ''): Markup =>
     html`<div class="card"><h2>${title}</h2><strong class="${tone}">${figure}</strong><small>${note}</small></div>`;
   const exposed = exposure(snapshot);
-  const atRisk = exposed?.atRisk.length ?? 0;
+  const closed =
+    snapshot.images.filter((image) => isInaccessible(image, snapshot)).length + (snapshot.hiddenInaccessible ?? 0);
+  const atRisk = (exposed?.atRisk.length ?? 0) + closed;
   const { lastCollection: last, maxBytes, usedBytes } = store;
   const collected = last ? (last.error ? 'failed' : `freed ${formatSize(Math.max(0, last.bytesFreed))}`) : 'none yet';
   return [
@@ -67,7 +69,7 @@ function tiles(snapshot: Snapshot): Markup[] {
           'images in use or retained',
           atRisk ? 'bad' : 'good',
         )
-      : tile('Safe in an outage', snapshot.images.length + (snapshot.hidden ?? 0), 'images stored whole'),
+      : tile('Safe in an outage', snapshot.images.length + (snapshot.hidden ?? 0) - closed, 'images stored whole'),
     tile(
       'Store',
       formatSize(usedBytes),
@@ -120,7 +122,7 @@ function imageTable(snapshot: Snapshot, search: string): Markup {
 
 function imageRow(stored: StoredImage, snapshot: Snapshot): Markup {
   const { image, digest, platforms, size, pulledAt } = stored;
-  return html`<tr><td><code>${image}</code>${stored.private && html` <span class="badge">private</span>`}
+  return html`<tr><td><code>${image}</code>${stored.private && html` <span class="badge">private</span>`}${isInaccessible(stored, snapshot) && html` <span class="badge bad" title="Stored, but closed to some who need it">at risk</span>`}
     <td title="${digest}"><code>${digest.split(':')[1]?.slice(0, 12)}</code><td>${platforms.join(', ')}
     <td class="number">${formatSize(size)}<td class="number" title="${pulledAt}">${ago(pulledAt, snapshot)}</tr>`;
 }

@@ -59,9 +59,6 @@ export const makeRepositoryPrivate: Change = (record) => {
       record.roots.set(tag, { ...root, publicDigest: root.digest });
   }
   changeVisibility(record, 'private');
-  // An approval from a time when anyone may have been let in says nothing about the credential.
-  for (const hash of record.grants.keys()) record.grantDetails.delete(hash);
-  record.grants.clear();
 };
 
 export const makeRepositoryPublic: Change = (record) => {
@@ -92,6 +89,13 @@ function changeVisibility(record: RepositoryRecord, next: 'public' | 'private'):
     const stored = entry.visibility ?? before;
     const visibility = stored === next ? undefined : stored;
     if (visibility !== entry.visibility) record.manifests.set(digest, { ...entry, visibility });
+  }
+  // A grant proves something only if it was given while the repository was known to be private. Records of the first
+  // release can also hold grants from while it was public, and those have no account.
+  for (const key of record.grants.keys()) {
+    if (before === 'private' || (before === 'public' && record.grantDetails.get(key)?.account)) continue;
+    record.grants.delete(key);
+    record.grantDetails.delete(key);
   }
   record.visibility = next;
 }

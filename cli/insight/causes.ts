@@ -87,6 +87,12 @@ export function notStored(
   return cause('CacheCutOff', `A node pulled this image, but the cache cannot reach its registry. ${ready.message}`);
 }
 
+/** Why the pods that use a stored image could not pull it with upstream gone, or undefined if they could. */
+export function inaccessible(image: CachedImage | undefined): Cause | undefined {
+  const risk = conditionOf(image?.status?.conditions, 'AtRisk');
+  return risk && cause(risk.reason, risk.message);
+}
+
 function pulledImage({ message = '' }: Event, proxy: string): string | undefined {
   const [, text = ''] = /^Successfully pulled image "([^"]+)"/.exec(message) ?? [];
   const reference = fromProxyReference(text, proxy) ?? tryParseReference(text);

@@ -1,7 +1,7 @@
 import type { CachedImage } from '../../crds/cachedimage.ts';
 import type { Event } from '../../lib/kube/resources.ts';
 import { isReady } from '../cluster/release.ts';
-import { type Cause, cause, notStored } from './causes.ts';
+import { type Cause, cause, inaccessible, notStored } from './causes.ts';
 import { type CacheAnswer, type Installation, rewrites } from './installation.ts';
 import type { Route } from './route.ts';
 
@@ -44,7 +44,8 @@ export function coverOf(uses: readonly Use[], evidence: Evidence): Cover[] {
     if (unwanted.length > 0) return { image, state: 'atRisk', ...skipOf(unwanted), users: usersOf(unwanted) };
     const covered = all.filter(({ route }) => route !== 'skipped');
     if (covered.length === 0) return { image, state: 'leftOut', ...skipOf(all), users: usersOf(all) };
-    const risk = obstacle ?? notStored(cachedImages.get(image), evidence.pulls, evidence.installation);
+    const cachedImage = cachedImages.get(image);
+    const risk = obstacle ?? notStored(cachedImage, evidence.pulls, evidence.installation) ?? inaccessible(cachedImage);
     return { image, state: risk ? 'atRisk' : 'safe', ...risk, users: usersOf(covered) };
   });
   return covers.sort((a, b) => a.image.localeCompare(b.image));

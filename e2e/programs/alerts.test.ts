@@ -50,6 +50,7 @@ const CASES: [string, object, ...string[]][] = [
   ['no webhook', { 'larder_webhook_caching{pod="a"}': '1 stale' }, 'LarderNotRewriting'],
   ['many rescues', { 'larder_operator_rescues_total{reason="ImageRestored"}': '0+1x70' }, 'LarderPodsRescued'],
   ['an image that is nowhere', { [warnings('NeitherCachedNorUpstream')]: steady(1) }, 'LarderImageAtRisk'],
+  ['a stored image that its pods may not pull', { [warnings('NoApprovedCredential')]: steady(1) }, 'LarderImageAtRisk'],
   ['an image deleted upstream', { [warnings('NotFound')]: steady(1) }, 'LarderImageLostUpstream'],
   [
     'no cache',

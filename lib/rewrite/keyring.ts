@@ -69,7 +69,8 @@ function splitHost(host: string): { labels: string[]; port: string } {
   return { labels: host.slice(0, host.length - port.length).split('.'), port };
 }
 
-function authsOf({ type, data = {} }: PullSecretData): Record<string, unknown> {
+/** A pull secret's entries by key, as they are written. */
+export function authsOf({ type, data = {} }: PullSecretData): Record<string, unknown> {
   if (type === DOCKER_CONFIG_JSON) return fieldsOf(lowerCased(decode(data['.dockerconfigjson'])).auths);
   return type === DOCKERCFG ? fieldsOf(decode(data['.dockercfg'])) : {};
 }

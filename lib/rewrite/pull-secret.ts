@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { cachePath } from '../oci/cache-name.ts';
 import {
+  authsOf,
   DOCKER_CONFIG_JSON,
   entriesFor,
   type KeyringEntry,
@@ -10,6 +11,7 @@ import {
 } from './keyring.ts';
 import { PULL_SECRET_LABEL, REGISTRIES_ANNOTATION, SOURCE_SECRET_ANNOTATION } from './markers.ts';
 import type { Labels, Pod } from './pod.ts';
+import { type Auths, type PreviousCredential, withPrevious } from './rotation.ts';
 
 /** Holds a namespace's scoped tokens for the cluster-wide credentials. */
 export const SHARED_CREDENTIALS_SECRET = 'larder-shared-logins';
@@ -74,12 +76,14 @@ export function coveredRegistries({ metadata }: Marked): string[] {
 /**
  * The Secret that gives each rewritten name the credentials that `source` gives its upstream name, and no others. A glob
  * cannot be written in a path, so it is expanded for `registries`, and for those that `existing` already covers.
+ * A credential of `existing` that `source` has replaced stays for as long as `keepPrevious` says.
  */
 export function deriveSecret(
   source: SourceSecret,
   registries: Iterable<string>,
   proxy: string,
-  existing: Marked = {},
+  existing: Marked & PullSecretData = {},
+  keepPrevious: (previous: PreviousCredential) => boolean = () => true,
 ): DerivedSecret {
   const { name, namespace, uid } = source.metadata;
   const keyring = readKeyring(source);
@@ -87,6 +91,7 @@ export function deriveSecret(
   const entries = [...new Set([...covered, ...namedRegistries(keyring)])]
     .sort()
     .flatMap((host) => entriesFor(keyring, host).map((entry) => ({ ...entry, host })));
+  const auths = withPrevious(proxyAuths(entries, proxy), ownAuths(existing), Date.now(), keepPrevious);
   return {
     apiVersion: 'v1',
     kind: 'Secret',
@@ -101,16 +106,14 @@ export function deriveSecret(
       },
       ownerReferences: uid ? [{ apiVersion: 'v1', kind: 'Secret', name, uid }] : [],
     },
-    ...proxySecretData(entries, proxy),
+    type: DOCKER_CONFIG_JSON,
+    data: { '.dockerconfigjson': base64(JSON.stringify({ auths })) },
   };
 }
 
-/** The type and data of a Secret that holds these credentials for rewritten names. No host may hold a glob. */
-function proxySecretData(
-  entries: readonly KeyringEntry[],
-  proxy: string,
-): { type: string; data: Record<string, string> } {
-  const auths: Record<string, { auth: string }> = {};
+/** The entries that hold these credentials for rewritten names. No host may hold a glob. */
+function proxyAuths(entries: readonly KeyringEntry[], proxy: string): Auths {
+  const auths: Auths = {};
   const uses = new Map<string, number>();
   for (const { host, path, credential } of entries) {
     // The slash after the host keeps the credential for reg.io from reg.io.example, as keys match by prefix.
@@ -120,7 +123,17 @@ function proxySecretData(
     // The kubelet reads a key as a URL and drops its fragment, which lets one key hold several credentials.
     auths[use === 1 ? key : `${key}#${use}`] = { auth: base64(`${credential.username}:${credential.password}`) };
   }
-  return { type: DOCKER_CONFIG_JSON, data: { '.dockerconfigjson': base64(JSON.stringify({ auths })) } };
+  return auths;
+}
+
+/** The entries of a derived secret. Any that someone has edited into another form are left out. */
+function ownAuths(secret: PullSecretData): Auths {
+  return Object.fromEntries(
+    Object.entries(authsOf(secret)).flatMap(([key, entry]) => {
+      const { auth } = Object(entry) as { auth?: unknown };
+      return typeof auth === 'string' ? [[key, { auth }]] : [];
+    }),
+  );
 }
 
 function base64(text: string): string {

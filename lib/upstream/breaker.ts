@@ -18,7 +18,9 @@ export class Breaker {
   checkedAt = new Date();
   #failures = 0;
   #nextTrial = 0;
-  /** When each rate limit ends, by key. Quotas are per credential, and differ between manifests and blobs. */
+  /** The keys that a 429 has just been given for. */
+  readonly #justLimited = new LRUCache<string, true>({ max: 1000, ttl: TRIAL_EVERY_MS });
+  /** When each Retry-After ends, by key. Quotas are per credential, and differ between manifests and blobs. */
   readonly #limitedUntil = new LRUCache<string, number>({ max: 1000 });
 
   get open(): boolean {
@@ -52,6 +54,11 @@ export class Breaker {
     return new RegistryError('RateLimited', message, { status: 429, retryAfterMs });
   }
 
+  /** Whether an optional request is worth repeating at once. */
+  allowsRetry(rateLimitKey: string): boolean {
+    return !this.open && !this.#justLimited.has(rateLimitKey);
+  }
+
   /** Records a request's outcome. A refusal, a 404 and one credential's rate limit all show a registry that works. */
   record(rateLimitKey: string, error?: RegistryError): void {
     const failed = error && (error.transient || error.reason === 'TLSFailure');
@@ -59,7 +66,8 @@ export class Breaker {
     this.failure = failed ? error : undefined;
     this.#failures = failed && !limited ? this.#failures + 1 : 0;
     this.checkedAt = new Date();
-    const waitMs = failed ? (error.retryAfterMs ?? (limited ? TRIAL_EVERY_MS : 0)) : 0;
+    this.#justLimited.set(rateLimitKey, limited || undefined);
+    const waitMs = failed ? (error.retryAfterMs ?? 0) : 0;
     if (waitMs > 0) this.#limitedUntil.set(rateLimitKey, performance.now() + Math.min(waitMs, LONGEST_RETRY_AFTER_MS));
     else this.#limitedUntil.delete(rateLimitKey);
   }

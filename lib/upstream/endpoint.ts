@@ -78,7 +78,7 @@ export async function currentCredential(option: CredentialOption): Promise<Crede
 
 async function sendWithRetries<T>(
   source: ImageSource,
-  { send, signal }: EndpointRequest<T>,
+  { send, signal, optional }: EndpointRequest<T>,
   breaker: Breaker,
   rateLimitKey: string,
 ): Promise<T> {
@@ -89,7 +89,7 @@ async function sendWithRetries<T>(
       return value;
     } catch (cause) {
       const error = asRegistryError(cause);
-      const waitMs = retryDelay(error, retries);
+      const waitMs = optional && !breaker.allowsRetry(rateLimitKey) ? undefined : retryDelay(error, retries);
       if (waitMs === undefined) {
         if (!signal.aborted) breaker.record(rateLimitKey, error);
         throw error;

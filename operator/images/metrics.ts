@@ -22,6 +22,8 @@ const WARNINGS = [
   'Forbidden',
   'QuotaLow',
   'NeitherCachedNorUpstream',
+  'NoApprovedCredential',
+  'BlockedUpstream',
 ];
 const STORE_FAILURES = ['CacheUnreachable', 'StoreUnavailable', 'StoreFull', 'StoreReadOnly', 'OverCap'];
 

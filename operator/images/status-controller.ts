@@ -10,6 +10,7 @@ import { imageOf } from '../cluster/custom-resources.ts';
 import type { Usage } from '../cluster/usage.ts';
 import type { Environment } from '../runtime/environment.ts';
 import type { CachePoller } from '../store/poller.ts';
+import type { AccessMonitor } from './access.ts';
 import type { Checks } from './checks.ts';
 import type { Fills } from './fills.ts';
 import { hasOwnExpiry, lifetimeOf } from './lifetime.ts';
@@ -21,6 +22,7 @@ interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events'>
   readonly cache: CachePoller;
   readonly fills: Fills;
   readonly checks: Checks;
+  readonly access: AccessMonitor;
 }
 
 /** A rollout changes an image's users many times a second, and a fill's result is followed by a check's. */
@@ -29,7 +31,7 @@ const RESULTS_DEBOUNCE_MS = 100;
 
 /** Keeps each CachedImage's `expiresAt` and status. It only reports: fills, checks and expiry have their own queues. */
 export function cachedImageStatusController(deps: Dependencies): ControllerSpec {
-  const { client, config, events, usage, cachedImages, cache, fills, checks } = deps;
+  const { client, config, events, usage, cachedImages, cache, fills, checks, access } = deps;
   const queue = new WorkQueue();
   const enqueue = (delayMs: number) => (image: string) => {
     for (const name of cachedImages.keysBy('image', image)) queue.add(name, delayMs);
@@ -39,7 +41,7 @@ export function cachedImageStatusController(deps: Dependencies): ControllerSpec 
   };
   cachedImages.subscribe((name) => queue.add(name));
   usage.onImage(enqueue(CONSUMERS_DEBOUNCE_MS));
-  for (const results of [cache.images, fills.failures, checks.lastChecks])
+  for (const results of [cache.images, fills.failures, checks.lastChecks, access.results])
     results.subscribe(enqueue(RESULTS_DEBOUNCE_MS));
   cache.health.onChange(enqueueAll);
   config.onChange(enqueueAll);
@@ -63,6 +65,7 @@ export function cachedImageStatusController(deps: Dependencies): ControllerSpec 
       wanted: fills.wants(image),
       fillFailure: fills.failures.get(image),
       lastCheck: checks.lastChecks.get(image),
+      access: access.results.get(image),
     };
     const status = statusOf(object, facts, now);
     if (isDeepStrictEqual(status, object.status)) return undefined;
@@ -104,7 +107,7 @@ interface Note {
 }
 
 function noteOn(now: ConditionState, was: ConditionState | undefined): Note | undefined {
-  // The store's troubles get one Event on its ConfigMap, not one on every image.
+  // The store's failures get one Event on its ConfigMap, not one on every image.
   if (now.type === 'StoreHealthy' || now.status === 'Unknown') return undefined;
   if (now.type === 'Ready') return noteOnReady(now, was);
   if (now.reason === 'Found' || now.reason === 'SameDigest') return was && { kind: 'normal', reason: now.reason };
@@ -114,6 +117,7 @@ function noteOn(now: ConditionState, was: ConditionState | undefined): Note | un
 function noteOnReady({ reason, message }: ConditionState, was: ConditionState | undefined): Note | undefined {
   if (reason === 'Cached') return was?.status === 'Unknown' ? undefined : { kind: 'normal', reason };
   if (reason === 'Evicted') return { kind: 'normal', reason };
+  if (reason === 'Lost') return { kind: 'warning', reason };
   if (reason !== 'Pulling') return { kind: 'warning', reason: 'CacheFailed', message: `${reason}: ${message}` };
   if (was?.reason !== 'Cached') return { kind: 'normal', reason: 'Caching' };
   return {

@@ -5,11 +5,12 @@ import { canonicalImage, parseReference } from '../../lib/oci/reference.ts';
 import { messageOf } from '../../lib/service/log.ts';
 import { formatSize } from '../../lib/service/size.ts';
 import { type Health, OVER_CAP, type Stored } from '../store/poller.ts';
+import type { ImageAccess } from './access.ts';
 import type { LastCheck } from './checks.ts';
 import { type Failure, steady } from './failure.ts';
 
 /** All that the status of a CachedImage follows from. */
-export interface Facts {
+export interface StatusInputs {
   /** `Kind/namespace/name`. */
   readonly users: Iterable<string>;
   /** None while the image is in use or retained. */
@@ -21,21 +22,23 @@ export interface Facts {
   readonly fillFailure: Failure | undefined;
   /** None until this leader has looked. */
   readonly lastCheck: LastCheck | undefined;
+  /** Undefined for an image that is open to anyone, and until this leader has asked the cache. */
+  readonly access?: Pick<ImageAccess, 'risk'>;
 }
 
-type Part = Omit<CachedImageStatus, 'conditions'> & { states: ConditionState[] };
+type StatusFields = Omit<CachedImageStatus, 'conditions'> & { states: ConditionState[] };
 
-/** The status that states these facts. With the same facts, it gives the same status again, whatever the time. */
-export function statusOf(object: CachedImage, facts: Facts, now: number): CachedImageStatus {
+/** The status that states these inputs. With the same inputs, it gives the same status again, whatever the time. */
+export function statusOf(object: CachedImage, inputs: StatusInputs, now: number): CachedImageStatus {
   const { generation } = object.metadata;
-  const { states, ...fields } = describe(object, facts);
+  const { states, ...fields } = describe(object, inputs);
   const conditions = toConditions(states, object.status?.conditions, generation, now);
-  const status = { observedGeneration: generation, usedBy: usedBy(facts.users), unusedSince: facts.unusedSince };
+  const status = { observedGeneration: generation, usedBy: usedBy(inputs.users), unusedSince: inputs.unusedSince };
   // Through JSON, to drop what is undefined, as the API server would.
   return JSON.parse(JSON.stringify({ ...status, ...fields, conditions })) as CachedImageStatus;
 }
 
-function describe({ spec, status }: CachedImage, facts: Facts): Part {
+function describe({ spec, status }: CachedImage, inputs: StatusInputs): StatusFields {
   let image: string;
   try {
     image = canonicalImage(parseReference(spec.sourceImage));
@@ -44,22 +47,33 @@ function describe({ spec, status }: CachedImage, facts: Facts): Part {
     return { phase: 'ErrImagePull', isCached: false, states };
   }
   const before = status?.image === image ? status : {};
-  const store = storePart(facts, before);
-  const upstream = upstreamPart(facts.lastCheck ?? recall(before), store.digest);
-  const missing = store.phase === 'Pulling' || store.phase === 'ErrImagePull';
-  const atRisk = missing && !facts.unusedSince && upstream.availableUpstream === false;
-  const risk = condition(
-    'AtRisk',
-    true,
-    'NeitherCachedNorUpstream',
-    'It is not stored, and upstream does not give it.',
-  );
-  const states = [...store.states, ...upstream.states, ...(atRisk ? [risk] : [])];
+  const store = storeFields(inputs, before);
+  const upstream = upstreamFields(inputs.lastCheck ?? recall(before), store.digest);
+  const risk = inputs.unusedSince ? undefined : riskOf(inputs, store, upstream, before);
+  const atRisk = risk ? [condition('AtRisk', true, risk.reason, risk.message)] : [];
+  const states = [...store.states, ...upstream.states, ...atRisk];
   return { image, ...store, ...upstream, states };
 }
 
-function storePart(facts: Facts, before: CachedImageStatus): Part {
-  const { health, stored, wanted, unusedSince } = facts;
+/** Why a new pod could not get the image with upstream gone, when that is not just because a fill is under way. */
+function riskOf(
+  { access, stored, users }: StatusInputs,
+  store: StatusFields,
+  upstream: StatusFields,
+  before: CachedImageStatus,
+): Failure | undefined {
+  const missing = store.phase === 'Pulling' || store.phase === 'ErrImagePull';
+  if (missing && upstream.availableUpstream === false)
+    return { reason: 'NeitherCachedNorUpstream', message: 'It is not stored, and upstream does not give it.' };
+  if (!store.isCached || (stored && !stored.access)) return undefined;
+  const earlier = conditionOf(before.conditions, 'AtRisk');
+  const isUsed = [...users].length > 0;
+  // A new leader repeats what the last one found, until it has asked the cache itself.
+  return access || !isUsed || earlier?.reason === 'NeitherCachedNorUpstream' ? access?.risk : earlier;
+}
+
+function storeFields(inputs: StatusInputs, before: CachedImageStatus): StatusFields {
+  const { health, stored, wanted, unusedSince } = inputs;
   if (health.state === 'unsure') return unchanged(before);
   const { lastSuccessfulPull } = before;
   const absent = { isCached: false, lastSuccessfulPull, sizeBytes: 0, size: formatSize(0) };
@@ -71,7 +85,7 @@ function storePart(facts: Facts, before: CachedImageStatus): Part {
     return { ...absent, phase: 'Unknown', states: [ready, ...unhealthy(health.failure)] };
   }
   const overCap = health.overCap && !unusedSince ? OVER_CAP : undefined;
-  if (stored) return { ...present(stored), states: [readyCondition(facts.fillFailure), ...unhealthy(overCap)] };
+  if (stored) return { ...present(stored), states: [readyCondition(inputs.fillFailure), ...unhealthy(overCap)] };
   if (!wanted) {
     const ready = condition(
       'Ready',
@@ -81,19 +95,19 @@ function storePart(facts: Facts, before: CachedImageStatus): Part {
     );
     return { ...absent, phase: 'Evicted', states: [ready] };
   }
-  const failure = facts.fillFailure && steady(facts.fillFailure, conditionOf(before.conditions, 'Ready'));
+  const failure = inputs.fillFailure && steady(inputs.fillFailure, conditionOf(before.conditions, 'Ready'));
   const { reason, message } = failure ?? { reason: 'Pulling', message: 'The cache is fetching it.' };
   const states = [condition('Ready', false, reason, message), ...unhealthy(health.failure ?? overCap)];
   return { ...absent, phase: failure ? 'ErrImagePull' : 'Pulling', states };
 }
 
-function unchanged(before: CachedImageStatus): Part {
+function unchanged(before: CachedImageStatus): StatusFields {
   const { lastSuccessfulPull, digest, size, sizeBytes, platforms, phase = 'Unknown', isCached = false } = before;
   const states = before.conditions?.filter(({ type }) => type === 'Ready' || type === 'StoreHealthy') ?? [];
   return { phase, isCached, lastSuccessfulPull, digest, size, sizeBytes, platforms, private: before.private, states };
 }
 
-function present({ digest, size, platforms, private: isPrivate, storedAt }: Stored): Omit<Part, 'states'> {
+function present({ digest, size, platforms, private: isPrivate, storedAt }: Stored): Omit<StatusFields, 'states'> {
   return {
     phase: 'Ready',
     isCached: true,
@@ -111,7 +125,7 @@ function readyCondition(failure: Failure | undefined): ConditionState {
   return condition('Ready', true, 'Cached', `The store holds the image, but the last fill failed: ${failure.message}`);
 }
 
-function upstreamPart(lastCheck: LastCheck | undefined, storedDigest: string | undefined): Part {
+function upstreamFields(lastCheck: LastCheck | undefined, storedDigest: string | undefined): StatusFields {
   if (!lastCheck) return { states: [] };
   const { digest, failure, quotaLow } = lastCheck;
   if (failure) {

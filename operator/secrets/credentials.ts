@@ -2,9 +2,11 @@ import { hash } from 'node:crypto';
 import { keyOf } from '../../lib/kube/objects.ts';
 import { type Secret, ServiceAccounts } from '../../lib/kube/resources.ts';
 import { Store } from '../../lib/kube/store.ts';
+import { cachePath } from '../../lib/oci/cache-name.ts';
 import type { PasswordCredential } from '../../lib/oci/credential.ts';
-import { formatRepository, parseReference, type Reference } from '../../lib/oci/reference.ts';
+import { formatRepository, parseReference, type RepositoryName } from '../../lib/oci/reference.ts';
 import { matchingCredentials, readKeyring } from '../../lib/rewrite/keyring.ts';
+import { derivedSecretName, SHARED_CREDENTIALS_SECRET } from '../../lib/rewrite/pull-secret.ts';
 import type { RepositoryStore } from '../cluster/custom-resources.ts';
 import type { ImageConsumer, Usage } from '../cluster/usage.ts';
 import type { Environment, Watch } from '../runtime/environment.ts';
@@ -15,15 +17,31 @@ interface Dependencies extends Pick<Environment, 'namespace'> {
   readonly repositories: RepositoryStore;
 }
 
-/** Each one that upstream refuses costs a request. */
-const MAX_CREDENTIALS = 20;
+/** The pods and workloads of one namespace that use an image with the same pull secrets. */
+export interface ConsumerGroup {
+  readonly namespace: string;
+  /** All that the kubelet would try for them through Larder. */
+  readonly credentials: readonly PasswordCredential[];
+}
+
+/** Each credential that upstream refuses costs a request at each check. */
+const MAX_CREDENTIALS = 200;
+const MAX_PER_NAMESPACE = 10;
 
 /** Tells whether something that holds credentials has changed, without keeping them. */
 export function fingerprint(value: unknown): string {
   return hash('sha256', JSON.stringify(value), 'base64');
 }
 
-/** Finds the credentials to fill and check an image with. Any current consumer's will do, so no one namespace is needed. */
+export function credentialId({ username, password }: PasswordCredential): string {
+  return fingerprint([username, password]);
+}
+
+export function distinct(credentials: Iterable<PasswordCredential>): PasswordCredential[] {
+  return [...new Map(Array.from(credentials, (credential) => [credentialId(credential), credential])).values()];
+}
+
+/** Finds the credentials of an image's consumers. Any of them can fill it, so no one namespace is needed. */
 export class Credentials {
   readonly #deps: Dependencies;
   readonly #secrets: Store<Secret>;
@@ -41,38 +59,72 @@ export class Credentials {
       : new Store();
   }
 
-  /** Also called for changes that make no difference. */
+  /** Calls `listener` when any pull secret, service account or Repository changes. */
   onChange(listener: () => void): void {
-    for (const source of [this.#secrets, this.#accounts, this.#deps.repositories]) {
-      source.subscribe(listener);
-    }
+    for (const source of [this.#secrets, this.#accounts, this.#deps.repositories]) source.subscribe(listener);
   }
 
-  /** Those of its Repository, then those of its consumers, each once. The cache adds the cluster-wide ones. */
+  /**
+   * The credentials to fill and check an image with: those of its Repository, and then one of each namespace in turn,
+   * so that no tenant can crowd out another. The cache adds the cluster-wide ones.
+   */
   for(image: string): PasswordCredential[] {
-    const reference = parseReference(image);
-    const consumers = this.#deps.usage.by('image', image);
-    const keys = new Set([
-      ...this.#ofRepository(reference),
-      ...consumers.flatMap((consumer) => this.#ofConsumer(consumer)).sort(),
-    ]);
-    const found = [...keys].flatMap((key) => matchingCredentials(readKeyring(this.#secrets.get(key) ?? {}), reference));
-    const distinct = new Map(
-      found.map((credential) => [JSON.stringify([credential.username, credential.password]), credential]),
-    );
-    return [...distinct.values().take(MAX_CREDENTIALS)];
+    const name = parseReference(image);
+    const queues = Map.groupBy(this.#groups(image), ({ namespace }) => namespace)
+      .values()
+      .map((groups) => distinct(groups.flatMap(({ credentials }) => credentials)))
+      .toArray();
+    const turns = Array.from({ length: MAX_PER_NAMESPACE }, (_, turn) => queues.flatMap((queue) => queue[turn] ?? []));
+    return distinct([...this.#ofRepository(name), ...turns.flat()]).slice(0, MAX_CREDENTIALS);
   }
 
-  #ofRepository(reference: Reference): string[] {
-    return this.#deps.repositories.by('repository', formatRepository(reference)).flatMap(({ spec }) => {
+  /** An image's consumers, with the scoped tokens of their namespace beside their own credentials. */
+  consumersOf(image: string): ConsumerGroup[] {
+    const rewritten = this.#rewritten(parseReference(image));
+    return this.#groups(image).map(({ namespace, credentials }) => ({
+      namespace,
+      credentials: [...credentials, ...this.#in(namespace, SHARED_CREDENTIALS_SECRET, rewritten)],
+    }));
+  }
+
+  /** A derived secret adds the credentials that were rotated out of its source. */
+  #groups(image: string): ConsumerGroup[] {
+    const name = parseReference(image);
+    const rewritten = this.#rewritten(name);
+    const sets = new Map(
+      this.#deps.usage.by('image', image).map((consumer) => {
+        const [namespace, secrets] = [consumer.namespace, this.#pullSecretsOf(consumer)];
+        return [[namespace, ...secrets].join(' '), { namespace, secrets }];
+      }),
+    );
+    return [...sets]
+      .sort(([a], [b]) => a.localeCompare(b))
+      .map(([, { namespace, secrets }]) => ({
+        namespace,
+        credentials: distinct([
+          ...secrets.flatMap((secret) => this.#in(namespace, secret, name)),
+          ...secrets.flatMap((secret) => this.#in(namespace, derivedSecretName(secret), rewritten)),
+        ]),
+      }));
+  }
+
+  #ofRepository(name: RepositoryName): PasswordCredential[] {
+    return this.#deps.repositories.by('repository', formatRepository(name)).flatMap(({ spec }) => {
       const namespace = spec.pullSecretsNamespace || this.#deps.namespace;
-      return (spec.pullSecretNames ?? []).map((name) => keyOf({ namespace, name }));
+      return (spec.pullSecretNames ?? []).flatMap((secret) => this.#in(namespace, secret, name));
     });
   }
 
-  /** As at admission, an account's pull secrets go only to a pod that names none. */
-  #ofConsumer({ namespace, pullSecrets, serviceAccount: name }: ImageConsumer): string[] {
-    const names = name && pullSecrets.length === 0 ? this.#accounts.get(keyOf({ namespace, name })) : pullSecrets;
-    return (names ?? []).map((secret) => keyOf({ namespace, name: secret }));
+  /** As at admission, a service account's pull secrets go only to a pod that names none. */
+  #pullSecretsOf({ namespace, pullSecrets, serviceAccount: name }: ImageConsumer): readonly string[] {
+    return name && pullSecrets.length === 0 ? (this.#accounts.get(keyOf({ namespace, name })) ?? []) : pullSecrets;
+  }
+
+  #in(namespace: string, secret: string, name: RepositoryName): PasswordCredential[] {
+    return matchingCredentials(readKeyring(this.#secrets.get(keyOf({ namespace, name: secret })) ?? {}), name);
+  }
+
+  #rewritten(name: RepositoryName): RepositoryName {
+    return { registry: this.#deps.usage.proxy, repository: cachePath(name) };
   }
 }

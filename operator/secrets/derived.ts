@@ -1,54 +1,92 @@
-import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
+import { parseDuration } from '../../lib/go/duration.ts';
+import { atEarliest, type ControllerSpec, type Outcome } from '../../lib/kube/controller.ts';
 import { keyOf, parseKey } from '../../lib/kube/objects.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import type { Secret } from '../../lib/kube/resources.ts';
 import type { Store } from '../../lib/kube/store.ts';
+import { cachePath } from '../../lib/oci/cache-name.ts';
 import { parseReference } from '../../lib/oci/reference.ts';
+import { matchingCredentials, readKeyring } from '../../lib/rewrite/keyring.ts';
 import { SOURCE_SECRET_ANNOTATION } from '../../lib/rewrite/markers.ts';
 import { derivedSecretName, deriveSecret, isDerivedFrom } from '../../lib/rewrite/pull-secret.ts';
+import type { PreviousCredential } from '../../lib/rewrite/rotation.ts';
 import type { Usage } from '../cluster/usage.ts';
 import type { Environment } from '../runtime/environment.ts';
+import { credentialId } from './credentials.ts';
 import { savePullSecret } from './save.ts';
+import { SecretUsage } from './secret-usage.ts';
 
-interface Dependencies extends Pick<Environment, 'client'> {
+interface Dependencies extends Pick<Environment, 'client' | 'config'> {
   readonly usage: Usage;
   readonly secrets: Store<Secret>;
+  /** By private image, whether the cache would let in each of its consumers' credentials. */
+  readonly access: Pick<Store<{ readonly approved: ReadonlyMap<string, boolean> }>, 'get' | 'subscribe'>;
 }
 
-/** Fewer than a derived secret remembers, or two sets of registries would take turns in it for ever. */
+/** This is fewer than a derived secret remembers, or two sets of registries would take turns in it for ever. */
 const MAX_REGISTRIES = 100;
 
 /**
  * Keeps each derived pull secret in step with its source, and makes those that the webhook could not: the source came
- * after the pod, or someone deleted the copy. Keys name sources. A copy goes with its source, which owns it.
+ * after the pod, or someone deleted the copy. The queue's keys name sources. A source owns its copy, so both go together.
  */
 export function derivedSecretController(deps: Dependencies): ControllerSpec {
-  const { client, usage, secrets } = deps;
+  const { client, config, usage, secrets, access } = deps;
   const queue = new WorkQueue();
+  /** The sources whose copy holds a rotated credential. */
+  const rotating = new Set<string>();
+  const secretUsage = new SecretUsage(usage, (key) => queue.add(key));
   secrets.subscribe((key, now, before) => {
     const source = (now ?? before)?.metadata.annotations?.[SOURCE_SECRET_ANNOTATION];
     if (source) queue.add(keyOf({ ...parseKey(key), name: source }));
     queue.add(key);
   });
   usage.subscribe((_key, consumer) => {
-    for (const name of consumer?.pullSecrets ?? []) queue.add(keyOf({ namespace: consumer?.namespace, name }));
+    const { namespace, pullSecrets = [] } = consumer ?? {};
+    const lacksCopy = (name: string): boolean => !secrets.get(keyOf({ namespace, name: derivedSecretName(name) }));
+    const awaited = pullSecrets.filter((name) => pullSecrets.includes(derivedSecretName(name)) && lacksCopy(name));
+    for (const name of awaited) queue.add(keyOf({ namespace, name }));
+  });
+  access.subscribe(() => {
+    for (const key of rotating) queue.add(key, 200);
   });
   return { name: 'pullsecrets', queue, reconcile, workers: 2 };
 
   async function reconcile(key: string, signal: AbortSignal): Promise<Outcome> {
+    rotating.delete(key);
     const source = secrets.get(key);
     if (!source || source.metadata.deletionTimestamp) return undefined;
     const { name, namespace = '' } = source.metadata;
     const derivedKey = keyOf({ namespace, name: derivedSecretName(name) });
     const existing = secrets.get(derivedKey);
-    const consumers = usage.by('pullSecret', derivedKey);
-    const ours = existing ? isDerivedFrom(existing, name) : consumers.length > 0;
+    const ours = existing ? isDerivedFrom(existing, name) : secretUsage.imagesOf(derivedKey).length > 0;
     if (!ours || usage.namespaces.get(namespace)?.terminating) return undefined;
 
-    const images = new Set(consumers.flatMap((consumer) => consumer.images));
-    const registries = new Set(images.values().map((image) => parseReference(image).registry));
-    const wanted = deriveSecret(source, [...registries].sort().slice(0, MAX_REGISTRIES), usage.proxy, existing);
+    const images = [key, derivedKey].flatMap((secret) => secretUsage.imagesOf(secret));
+    const registries = new Set(images.map((image) => parseReference(image).registry));
+    const expiries: number[] = [];
+    const keep = (previous: PreviousCredential): boolean => {
+      const expiry = previous.rotatedAt + parseDuration(config.current.cache.access.grantFor);
+      const kept = expiry > Date.now() && isStillNeeded(previous, source, images);
+      if (kept) expiries.push(expiry);
+      return kept;
+    };
+    const wanted = deriveSecret(source, [...registries].sort().slice(0, MAX_REGISTRIES), usage.proxy, existing, keep);
+    if (expiries.length > 0) rotating.add(key);
     await savePullSecret(client, existing, wanted, signal);
-    return undefined;
+    return atEarliest(...expiries);
+  }
+
+  /** A rotated credential goes once every private image in use shows that it adds nothing. Until then, it stays. */
+  function isStillNeeded({ prefix, credential }: PreviousCredential, source: Secret, images: string[]): boolean {
+    const keyring = readKeyring(source);
+    const needs = images.flatMap((image) => {
+      const reference = parseReference(image);
+      const approved = access.get(image)?.approved;
+      if (!approved || !`${usage.proxy}/${cachePath(reference)}`.startsWith(prefix)) return [];
+      const hasSuccessor = matchingCredentials(keyring, reference).some((each) => approved.get(credentialId(each)));
+      return [!hasSuccessor && approved.get(credentialId(credential)) !== false];
+    });
+    return needs.length === 0 || needs.includes(true);
   }
 }

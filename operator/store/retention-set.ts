@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
+import type { CachedImage } from '../../crds/cachedimage.ts';
 import { mutex } from '../../lib/async/concurrency.ts';
 import type { RetentionSet } from '../../lib/control/api.ts';
+import { conditionOf } from '../../lib/kube/conditions.ts';
 import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import type { CachedImageStore } from '../cluster/custom-resources.ts';
@@ -78,5 +80,10 @@ function retentionSetOf(deps: Dependencies): RetentionSet {
     keep: [...keep].sort(),
     known: named.filter((image) => !keep.has(image)).sort(),
     platforms: platformsOf(nodes, config),
+    inaccessible: named.filter((image) => cachedImages.by('image', image).some(isInaccessible)).sort(),
   };
+}
+
+function isInaccessible({ status }: CachedImage): boolean {
+  return !!status?.isCached && conditionOf(status.conditions, 'AtRisk') !== undefined;
 }

@@ -104,6 +104,10 @@ export class TestRegistry {
     this.repository(name).users = users;
   }
 
+  hasAnonymousToken({ headers: { authorization = '' } }: Seen) {
+    return this.#tokens.has(authorization) && this.#tokens.get(authorization) === undefined;
+  }
+
   /** Returns what removes the fault. */
   inject(fault: Fault) {
     this.#faults.add(fault);
@@ -135,7 +139,9 @@ export class TestRegistry {
     return this.#list(seen, response);
   }
 
-  #token({ headers }: Seen, response: ServerResponse) {
+  #token({ method, headers }: Seen, response: ServerResponse) {
+    // Like most registries, this one has no OAuth form. containerd then asks with GET.
+    if (method === 'POST' && headers['user-agent']?.startsWith('containerd/')) return refuse(response, 404);
     const token = randomUUID();
     this.#tokens.set(`Bearer ${token}`, headers.authorization);
     response.end(JSON.stringify({ token, expires_in: 300 }));

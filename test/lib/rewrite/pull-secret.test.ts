@@ -101,7 +101,9 @@ describe('a derived secret', () => {
     const first = deriveSecret(secretFor('*.reg.io'), ['eu.reg.io'], PROXY);
     const second = deriveSecret(secretFor('old.io', '*.reg.io'), ['us.reg.io'], PROXY, first);
     expect(coveredRegistries(second)).toEqual(['eu.reg.io', 'us.reg.io']);
-    expect(users(second, rewritten('eu.reg.io/app'))).toEqual(['u1']);
+    expect(users(second, rewritten('eu.reg.io/app'))).toEqual(['u1', 'u0']);
+    const settled = deriveSecret(secretFor('old.io', '*.reg.io'), [], PROXY, second, () => false);
+    expect(users(settled, rewritten('eu.reg.io/app'))).toEqual(['u1']);
     expect(deriveSecret(secretFor('old.io', '*.reg.io'), ['eu.reg.io'], PROXY, second)).toEqual(second);
   });
 
