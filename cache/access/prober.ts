@@ -121,24 +121,31 @@ export class Prober {
   ): Promise<Answer> {
     const { upstreams, metadata, outages } = this.#deps;
     const inOutage = standing.refusedForMs !== undefined;
-    const anonymous = who === ANONYMOUS;
-    const hasAccess = anonymous ? standing.repository === 'public' || inOutage : standing.granted;
-    // Where nothing can be lost, the only thing to find out is whether a new credential may have a deleted image.
-    const mayEarnGrant = !anonymous && standing.content !== 'notStored' && error.reason !== 'LoginRefused';
-    if (!hasAccess && !mayEarnGrant) return error.reason === 'LoginRefused' ? 'refused' : 'none';
+    const needsGrant = who !== ANONYMOUS && standing.renewable;
+    if (!isAnythingAtStake(who, standing, error)) return error.reason === 'LoginRefused' ? 'refused' : 'none';
 
     const asked = storedDigestOf(metadata.of(name), tagOrDigest, true) ?? tagOrDigest;
     const { answer, other } = await interpret(error, {
       origin: upstreams.open(name, [who.credential], { mirrors: 'none' }),
       isStored: standing.content !== 'notStored',
       others: this.#targets(name).filter((digest) => digest !== asked),
-      searchTags: mayEarnGrant && standing.renewable,
+      searchTags: needsGrant && standing.content !== 'notStored',
       compare: () => outages.compare(name, who),
       inOutage,
     });
+    // An image that anyone may pull proves nothing about a credential.
+    if (other && needsGrant && (await this.#mayBeOpenToAll(name, other))) return 'none';
     if (other) this.#found(name, who, other);
     if (answer === 'refused') outages.forget(name, who);
     return answer;
+  }
+
+  async #mayBeOpenToAll(name: RepositoryName, { digest }: Descriptor): Promise<boolean> {
+    const anonymous = this.#deps.upstreams.open(name, [undefined], { mirrors: 'none' });
+    return anonymous.resolve(digest).then(
+      () => true,
+      (error: unknown) => asRegistryError(error).transient,
+    );
   }
 
   /** Resolves a public image with a cluster-wide credential, when anonymous clients have no quota left. */
@@ -172,6 +179,12 @@ export class Prober {
     const isNew = repository === 'unknown' && this.#deps.metadata.of(name).roots.size === 0;
     return isNew && this.lastAnswer(name, ANONYMOUS)?.answer !== 'refused' ? 'open' : 'none';
   }
+}
+
+/** Follow-up requests are sent only if the caller has access to lose, or could earn a stored image that is deleted. */
+function isAnythingAtStake(who: Identity, standing: Standing, error: RegistryError): boolean {
+  if (who === ANONYMOUS) return standing.repository === 'public' || standing.refusedForMs !== undefined;
+  return standing.granted || (standing.content !== 'notStored' && error.reason !== 'LoginRefused');
 }
 
 /** Whether upstream turned the caller away from the whole repository. Some registries do that with a 404. */

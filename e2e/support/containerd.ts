@@ -1,11 +1,8 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { scratchDirectory } from '../../test/support/directory.ts';
-import { run, toolPath } from './program.ts';
-import { waitFor } from './wait.ts';
+import { Daemon, run } from './program.ts';
 
 /** Starts a containerd that only stores content, for pulling with its own client. It ends with the test. */
 export async function startContainerd() {
@@ -23,12 +20,10 @@ gid = ${process.getgid!()}
 content_sharing_policy = "isolated"
 `;
   writeFileSync(join(directory, 'config.toml'), config);
-  const daemon = spawn(toolPath('containerd'), ['--config', join(directory, 'config.toml')], { stdio: 'ignore' });
-  onTestFinished(async () => {
-    if (daemon.kill()) await once(daemon, 'exit');
-  });
+  const daemon = new Daemon('containerd', ['--config', join(directory, 'config.toml')]);
+  onTestFinished(async () => void (await daemon.stop()));
   const ctr = (...args: string[]) => run('ctr', ['--address', address, ...args]);
-  await waitFor('containerd to answer', () => ctr('version').catch(() => undefined));
+  await daemon.until(() => ctr('version').catch(() => undefined));
 
   let pulls = 0;
   /** Fetches a whole image, as a node that has none of it would. Gives its digest, or the error. */

@@ -50,6 +50,34 @@ export const faults = {
   /** Answers 401 to every request, whatever its credential. */
   refuseEverybody: (): Fault => (_, response) => unauthorized(response),
 
+  /** Makes the registry forget an image. A client that it would refuse is still refused. */
+  deletedImage:
+    (...tagsAndDigests: string[]): Fault =>
+    (request, _response, pass) => {
+      if (tagsAndDigests.some((each) => request.url?.endsWith(`/manifests/${each}`)))
+        request.url = request.url?.replace(/[^/]+$/, 'deleted');
+      pass();
+    },
+
+  /** Puts a token service in front of a registry with passwords. Its tokens wrap the client's password, if it has one. */
+  tokenService:
+    (host: string): Fault =>
+    (request, response, pass) => {
+      const { authorization = '' } = request.headers;
+      if (request.url?.startsWith('/token')) {
+        const token = authorization.replace(/^Basic /, '') || 'anonymous';
+        return void response.writeHead(request.method === 'GET' ? 200 : 404).end(JSON.stringify({ token }));
+      }
+      const [, token] = /^Bearer (.+)/.exec(authorization) ?? [];
+      if (token && request.url === '/v2/') return void response.end('{}');
+      if (!token || token === 'anonymous') {
+        const challenge = `Bearer realm="https://${host}/token",service="test"`;
+        return void response.writeHead(401, { 'www-authenticate': challenge }).end();
+      }
+      request.headers.authorization = `Basic ${token}`;
+      pass();
+    },
+
   hang: (): Fault => () => {},
 
   /** Limits the rate of each response separately. */
