@@ -106,5 +106,5 @@ test('a client that reads nothing is dropped after the idle time', async () => {
   const socket = connect(server.port, '127.0.0.1').pause();
   onTestFinished(() => void socket.destroy());
   socket.on('error', () => {}).write('GET / HTTP/1.1\r\nhost: larder\r\n\r\n');
-  expect(await ended.promise).toEqual(new Error('dropped'));
+  expect(String(await ended.promise)).toContain('dropped');
 });

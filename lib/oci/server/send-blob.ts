@@ -71,6 +71,7 @@ export async function sendChunks(
   try {
     for await (const chunk of chunks) {
       signal.throwIfAborted();
+      if (response.destroyed) throw new Error('the client was dropped');
       idle.refresh();
       await new Promise<unknown>((resolve) => {
         endWrite = () => resolve(undefined);
