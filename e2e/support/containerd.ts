@@ -21,7 +21,7 @@ content_sharing_policy = "isolated"
 `;
   writeFileSync(join(directory, 'config.toml'), config);
   const daemon = new Daemon('containerd', ['--config', join(directory, 'config.toml')]);
-  onTestFinished(async () => void (await daemon.stop()));
+  onTestFinished(() => daemon[Symbol.asyncDispose]());
   const ctr = (...args: string[]) => run('ctr', ['--address', address, ...args]);
   await daemon.until(() => ctr('version').catch(() => undefined));
 

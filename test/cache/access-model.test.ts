@@ -27,9 +27,9 @@ class History {
   readonly everPublic = new Set<string>();
   /** The credentials that upstream has given a private image, and has not refused since. */
   readonly approved = new Set<string>();
-  /** The credentials that upstream would have let in at some time while the repository was private. */
+  /** The credentials that upstream has listed for the repository at some time. */
   readonly everValid = new Set<string>();
-  /** For each tag, the clients that have pulled it, and whether it was public then. */
+  /** By client and tag, whether the repository was public when the client pulled it. */
   readonly pulled = new Map<string, 'public' | 'private'>();
   readonly upstream;
   cache;
@@ -102,17 +102,22 @@ class History {
     const well = this.state === 'well';
     const refused = well && !this.isPublic && !this.isValid(credential);
 
+    this.#check(id, tag, digest, refused);
+    if (this.state === 'down') expect(report.anonymous || report.logins[0] === true, 'status agrees').toBe(!!digest);
+    if (well) await this.#afterAnswer({ id, tag, digest, puller, isLetIn: this.isPublic || this.isValid(credential) });
+  }
+
+  #check(id: string, tag: string, digest: string | undefined, refused: boolean) {
     if (digest && !this.everPublic.has(digest)) {
       expect(this.everValid.has(id), 'nobody gets content that was never open to them').toBe(true);
       expect(refused, 'nobody keeps access while upstream refuses them').toBe(false);
-      if (!well) expect(this.approved.has(id), 'an outage lets in only approved credentials').toBe(true);
+      if (this.state !== 'well')
+        expect(this.approved.has(id), 'an outage lets in only approved credentials').toBe(true);
     }
     if (refused) this.approved.delete(id);
     const had = this.pulled.get(`${id} ${tag}`);
     if (had === 'public' || (had === 'private' && this.approved.has(id)))
       expect(digest, 'nobody loses an image that they have pulled').toBeDefined();
-    if (this.state === 'down') expect(report.anonymous || report.logins[0] === true, 'status agrees').toBe(!!digest);
-    if (well) await this.#afterAnswer({ id, tag, digest, puller, isLetIn: this.isPublic || this.isValid(credential) });
   }
 
   async #afterAnswer({ id, tag, digest, puller, isLetIn }) {

@@ -113,7 +113,7 @@ test('a tag list is whole although its pages take longer than a pull would wait'
   await client.pull('1');
   await untilStored(cache, 'app:1', image.digest);
   upstream.inject(({ kind }) => kind === 'tags' && sleep(700));
-  expect((await (await client.fetch('tags/list')).json()).tags).toEqual([...'1abcde']);
+  expect((await (await client.fetch('tags/list')).json()).tags).toEqual(['1', 'a', 'b', 'c', 'd', 'e']);
   await upstream.stop();
   expect((await (await client.fetch('tags/list')).json()).tags).toEqual(['1']);
 });

@@ -101,7 +101,7 @@ test('a client that reads nothing is dropped after the idle time', async () => {
   const server = await serve((_, response) => {
     const left = new AbortController();
     response.once('close', () => left.abort(new Error('dropped')));
-    sendChunks(endless(), response, left.signal, () => {}, 50).catch(ended.resolve);
+    void sendChunks(endless(), response, left.signal, () => {}, 50).catch(ended.resolve);
   });
   const socket = connect(server.port, '127.0.0.1').pause();
   onTestFinished(() => void socket.destroy());
