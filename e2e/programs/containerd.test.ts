@@ -71,10 +71,10 @@ test('over random quirks of a registry whose tag keeps moving', { timeout: 600_0
     for (const { quirks, isPrivate, hasCredential } of rounds) {
       upstream.add('app:1', isPrivate ? randomImage() : randomIndex([HOST_PLATFORM]));
       upstream.protect('app', isPrivate ? { [OWNER.username]: OWNER.password } : undefined);
-      const pullWithQuirks = async (image: string, then = async (_: unknown) => {}) => {
+      const pullWithQuirks = async (image: string, then?: (result: unknown) => Promise<void>) => {
         const lifts = quirks.map((quirk) => upstream.inject(QUIRKS[quirk](upstream)));
         const result = await pull(image, hasCredential ? OWNER : undefined);
-        await then(result);
+        await then?.(result);
         for (const lift of lifts) lift();
         return result;
       };
