@@ -9,7 +9,7 @@ export const EXPIRY_ANNOTATION = 'larder.dev/expires-at';
 
 export const MAX_LISTED_USERS = 10;
 
-export const PHASES = ['Pulling', 'Ready', 'ErrImagePull', 'Evicted', 'Unknown'] as const;
+export const PHASES = ['Pulling', 'Ready', 'ErrImagePull', 'Evicted', 'Lost', 'Unknown'] as const;
 
 const Spec = Type.Object({
   sourceImage: Type.String({ minLength: 1, maxLength: 1000, description: 'The image, as a pod would name it.' }),

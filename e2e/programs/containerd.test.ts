@@ -81,7 +81,7 @@ test('over random quirks of a registry whose tag keeps moving', { timeout: 600_0
       const direct = await pullWithQuirks(`${upstream.host}/app:1`);
       await pullWithQuirks(`${host}/${upstream.host.replace(':', '_')}/app:1`, async (through) => {
         if (direct instanceof Error) return;
-        expect(through).toBe(direct);
+        expect(through, JSON.stringify({ quirks, isPrivate, hasCredential })).toBe(direct);
         await untilStored(cache, 'app:1', direct);
         completed++;
       });

@@ -114,7 +114,8 @@ export function readPlan({ name, updateInterval, updateFilters = [] }: Repositor
     const filters = updateFilters.map(compileRegexp);
     const selects = (object: CachedImage): boolean => {
       const spellings = [object.spec.sourceImage, imageOf(object) ?? ''];
-      const movable = !object.spec.sourceImage.includes('@') && object.status?.phase !== 'Evicted';
+      const movable =
+        !object.spec.sourceImage.includes('@') && !['Evicted', 'Lost'].includes(object.status?.phase ?? '');
       return movable && (filters.length === 0 || filters.some((filter) => spellings.some((text) => filter.test(text))));
     };
     return { intervalMs, selects };

@@ -86,19 +86,20 @@ function storeFields(inputs: StatusInputs, before: CachedImageStatus): StatusFie
   }
   const overCap = health.overCap && !unusedSince ? OVER_CAP : undefined;
   if (stored) return { ...present(stored), states: [readyCondition(inputs.fillFailure), ...unhealthy(overCap)] };
-  if (!wanted) {
-    const ready = condition(
-      'Ready',
-      false,
-      'Evicted',
-      'The store no longer holds it. It is filled again when it is used.',
-    );
-    return { ...absent, phase: 'Evicted', states: [ready] };
-  }
+  if (!wanted) return { ...absent, ...goneFields(health, before) };
   const failure = inputs.fillFailure && steady(inputs.fillFailure, conditionOf(before.conditions, 'Ready'));
   const { reason, message } = failure ?? { reason: 'Pulling', message: 'The cache is fetching it.' };
   const states = [condition('Ready', false, reason, message), ...unhealthy(health.failure ?? overCap)];
   return { ...absent, phase: failure ? 'ErrImagePull' : 'Pulling', states };
+}
+
+/** An unused image that the store no longer holds was evicted, unless the store itself is newer than the image. */
+function goneFields({ storeCreatedAt }: Health, { phase, lastSuccessfulPull }: CachedImageStatus): StatusFields {
+  // The time of the pull is rounded down to a second.
+  const predatesStore = Date.parse(lastSuccessfulPull ?? '') + 1000 < Date.parse(storeCreatedAt ?? '');
+  const reason = phase === 'Lost' || (predatesStore && phase !== 'Evicted') ? 'Lost' : 'Evicted';
+  const what = reason === 'Lost' ? 'The store was wiped, and this image with it.' : 'The store no longer holds it.';
+  return { phase: reason, states: [condition('Ready', false, reason, `${what} It is filled again when it is used.`)] };
 }
 
 function unchanged(before: CachedImageStatus): StatusFields {

@@ -101,6 +101,7 @@ spec:
                     - Ready
                     - ErrImagePull
                     - Evicted
+                    - Lost
                     - Unknown
                   description: The Ready condition in a word.
                 isCached:
