@@ -10,7 +10,8 @@ export const PEERS_PATH = '/peers';
 
 /** How to reach a cache. Without a CA it speaks HTTP, as `larder serve` does. No HTTP proxy ever applies. */
 export function cacheSettings(ca: string | undefined): HostSettings {
-  return ca === undefined ? { plainHttp: true } : { ca: [ca], servername: CACHE_SERVER_NAME };
+  const transport = ca === undefined ? { plainHttp: true } : { ca: [ca], servername: CACHE_SERVER_NAME };
+  return { ...transport, preemptiveBasic: true };
 }
 
 export async function fetchPeers(connection: Connection, signal?: AbortSignal): Promise<string[]> {

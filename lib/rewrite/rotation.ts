@@ -16,7 +16,7 @@ export interface PreviousCredential {
   readonly rotatedAt: number;
 }
 
-const KEY = /^([^#]*)(?:#previous-(\d+)-\d+$)?/;
+const KEY = /^([^#]*)(?:#previous-(\d+)-(\d+)$)?/;
 
 /** Adds to `current` the credentials of `before` that it replaces, as far as `keep` wants them. */
 export function withPrevious(
@@ -27,17 +27,19 @@ export function withPrevious(
 ): Auths {
   const byPrefix = Map.groupBy(Object.entries(current), ([key]) => KEY.exec(key)?.[1]);
   const replaced = Object.entries(before).flatMap(([key, { auth }]) => {
-    const [, prefix = '', seconds = Math.floor(now / 1000)] = KEY.exec(key) ?? [];
+    const [, prefix = '', seconds = Math.floor(now / 1000), order = Number.MAX_SAFE_INTEGER] = KEY.exec(key) ?? [];
     const credential = decodeCredential(auth);
     // A credential whose key has left the source was removed, and not rotated.
     const isReplaced = byPrefix.get(prefix)?.every(([, entry]) => entry.auth !== auth);
-    return credential && isReplaced ? [{ prefix, credential, rotatedAt: Number(seconds) * 1000, auth }] : [];
+    return credential && isReplaced
+      ? [{ prefix, credential, rotatedAt: Number(seconds) * 1000, order: Number(order), auth }]
+      : [];
   });
   const kept = Map.groupBy(replaced.filter(keep), ({ prefix }) => prefix);
   const auths = { ...current };
   for (const all of kept.values()) {
     // After many rotations, the approved one is the oldest if upstream was down throughout, and else the newest.
-    const byAge = all.toSorted((a, b) => a.rotatedAt - b.rotatedAt);
+    const byAge = all.toSorted((a, b) => a.rotatedAt - b.rotatedAt || a.order - b.order);
     for (const [index, entry] of (byAge.length > 2 ? byAge.toSpliced(1, byAge.length - 2) : byAge).entries())
       auths[`${entry.prefix}#previous-${entry.rotatedAt / 1000}-${index}`] = { auth: entry.auth };
   }

@@ -88,6 +88,10 @@ describe('status', () => {
       ['Ready:Pulling', 'UpstreamAvailable:NotFound', 'AtRisk:NeitherCachedNorUpstream'],
     ],
     [{ stored: undefined, wanted: false }, ['Ready:Evicted']],
+    [
+      { stored: { ...storedAs(A), access: {} }, access: { risk: { reason: 'NoApprovedCredential', message: '' } } },
+      ['Ready:Cached', 'AtRisk:NoApprovedCredential'],
+    ],
     [{ health: { state: 'up', overCap: true } }, ['Ready:Cached', 'StoreHealthy:OverCap']],
     [
       { health: { state: 'up', failure: { reason: 'StoreFull', message: '' } }, stored: undefined },
@@ -122,4 +126,15 @@ describe('lifetime', () => {
   test("keeps a user's own time", () => {
     expect(lifetimeOf({ ...object, spec: ours.spec }, false, hour, now).expiresAt).toBe(old);
   });
+});
+
+test.for([
+  ['2029-01-01T00:00:00Z', 'Evicted'],
+  ['2031-01-01T00:00:00Z', 'Lost'],
+])('an unused image that is gone from a store made at %s is %s', ([storeCreatedAt, phase]) => {
+  const before = { ...object, status: statusOf(object, usual, 0) };
+  const gone = { ...usual, stored: undefined, wanted: false, health: { state: 'up', storeCreatedAt } };
+  const status = statusOf(before, gone, 0);
+  expect(status.phase).toBe(phase);
+  expect(statusOf({ ...object, status }, gone, 0)).toEqual(status);
 });

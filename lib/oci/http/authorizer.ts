@@ -51,7 +51,11 @@ export class Authorizer {
   readonly #tokens = new LRUCache<string, Token>({ max: 2000 });
   #challenge: Challenge | undefined;
 
-  constructor(send: Send, allowPlainRealm: boolean) {
+  constructor(
+    send: Send,
+    { allowPlainRealm, preemptiveBasic }: { allowPlainRealm: boolean; preemptiveBasic?: boolean },
+  ) {
+    if (preemptiveBasic) this.#challenge = { scheme: 'basic', parameters: new Map() };
     this.#send = send;
     this.#allowPlainRealm = allowPlainRealm;
   }

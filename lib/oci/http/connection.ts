@@ -17,6 +17,8 @@ export interface HostSettings extends TransportOptions {
   /** Extra headers. They go only to the registry's own origin, and never follow a redirect. */
   readonly headers?: Readonly<Record<string, string>>;
   readonly userAgent?: string;
+  /** Sends a password unasked. The cache needs that, as it may give an anonymous client an older image and no 401. */
+  readonly preemptiveBasic?: boolean;
   /** Reads manifests with GET where HEAD would do. */
   readonly disableHead?: boolean;
   /** Blobs above this size are uploaded in chunks. Others are, once a single request has failed. */
@@ -123,7 +125,10 @@ export class Connection {
     const identity = { 'user-agent': this.settings.userAgent ?? 'larder', 'accept-encoding': 'identity' };
     const authorizer = new Authorizer(
       (url, request) => this.#transport.send(url, { ...request, headers: { ...identity, ...request.headers } }),
-      protocol === 'http:' || this.settings.insecure === true,
+      {
+        allowPlainRealm: protocol === 'http:' || this.settings.insecure === true,
+        preemptiveBasic: this.settings.preemptiveBasic,
+      },
     );
     this.#authorizers.set(origin, authorizer);
     return authorizer;
