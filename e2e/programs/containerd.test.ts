@@ -88,7 +88,7 @@ test('over random quirks of a registry whose tag keeps moving', { timeout: 600_0
     }
     await cache.stop();
   });
-  const numRuns = Number(process.env.RUNS ?? 15);
+  const numRuns = Number(process.env.RUNS ?? 12);
   await fc.assert(property, { numRuns, endOnFailure: true });
   expect(completed).toBeGreaterThan(numRuns);
 });

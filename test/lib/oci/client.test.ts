@@ -11,6 +11,7 @@ import type { Credential } from '../../../lib/oci/credential.ts';
 import { digestTag } from '../../../lib/oci/digest.ts';
 import { DockerConfig } from '../../../lib/oci/docker-config.ts';
 import { describe, MediaType } from '../../../lib/oci/manifest.ts';
+import { issueCa, issueServer } from '../../../operator/certificates/x509.ts';
 import { scratchDirectory } from '../../support/directory.ts';
 import { serve } from '../../support/http.ts';
 import { blobOf, randomBlob, randomImage, randomIndex } from '../../support/images.ts';
@@ -300,6 +301,21 @@ test('goes through HTTP_PROXY, but not for what NO_PROXY names', async () => {
     expect((await client.repository({ registry: host, repository: 'app' }).manifest('1')).digest).toBe(image.digest);
   }
   expect(asked).toEqual(['http://outside.test/v2/app/manifests/1']);
+});
+
+test('trusts the given CA for an HTTPS proxy too', async () => {
+  const { image } = await setUp();
+  const ca = await issueCa(Date.now());
+  const { certificate, key } = await issueServer(ca, ['localhost'], Date.now());
+  const proxy = await serve((_, response) => response.end(image.manifest.bytes), {
+    tls: { cert: certificate.toString(), key },
+  });
+  const read = (settings: object) =>
+    new RegistryClient(() => ({ plainHttp: true, env: { HTTP_PROXY: `https://localhost:${proxy.port}` }, ...settings }))
+      .repository({ registry: 'outside.test', repository: 'app' })
+      .manifest('1');
+  await expect(read({})).rejects.toMatchObject({ reason: 'TLSFailure' });
+  expect((await read({ ca: [ca.certificate.toString()] })).digest).toBe(image.digest);
 });
 
 test("reads Docker's credentials, and asks its helpers", async () => {

@@ -1,0 +1,82 @@
+/** The access decision, against the table of docs/security.md. */
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { decide } from '../../cache/access/decision.ts';
+
+const ANSWERS = ['found', 'foundOther', 'blocked', 'refused', 'refusedEverybody', 'none'] as const;
+const SETTINGS = { keepPublic: true, refusalOutageMs: 1000 };
+const NOTHING = { declaredPublic: false, blocked: false, granted: false, refusedForMs: undefined };
+const PUBLIC = { ...NOTHING, repository: 'public', content: 'public' } as const;
+const PRIVATE = { ...NOTHING, repository: 'private', content: 'private' } as const;
+const GRANTED = { ...PRIVATE, granted: true };
+const ANONYMOUS = { kind: 'anonymous' } as const;
+const CREDENTIAL = { kind: 'credential', anonymousDenied: false } as const;
+
+/** Every input that there is, but for the settings. */
+function* inputs() {
+  const choices = {
+    declaredPublic: [false, true],
+    repository: ['public', 'private', 'unknown'],
+    content: ['public', 'private', 'notStored'],
+    blocked: [false, true],
+    granted: [false, true],
+    refusedForMs: [undefined, 0, 1000],
+  };
+  const all = Object.entries(choices).reduce(
+    (partial, [field, values]) =>
+      partial.flatMap((recorded) => values.map((value) => ({ ...recorded, [field]: value }))),
+    [{}],
+  );
+  for (const recorded of all as any[])
+    for (const caller of [ANONYMOUS, CREDENTIAL, { ...CREDENTIAL, anonymousDenied: true }])
+      for (const answer of ANSWERS) yield { recorded, caller, answer };
+}
+
+test('the table in the manual gives the responses of the code', () => {
+  const page = readFileSync(new URL('../../docs/security.md', import.meta.url), 'utf8');
+  const table = page.slice(page.indexOf('| Upstream answers')).split('\n\n')[0].split('\n').slice(2);
+  const words = { allow: 'Served', deny: 'Refused', block: 'Blocked' };
+  const columns = [
+    [PUBLIC, ANONYMOUS],
+    [PRIVATE, ANONYMOUS],
+    [GRANTED, CREDENTIAL],
+    [PRIVATE, CREDENTIAL],
+  ] as const;
+  expect(
+    table.map((row) =>
+      row
+        .split('|')
+        .slice(2, 6)
+        .map((cell) => /\w+/.exec(cell)![0]),
+    ),
+  ).toEqual(
+    ANSWERS.map((answer) =>
+      columns.map(([recorded, caller]) => words[decide(recorded, caller, answer, SETTINGS).response]),
+    ),
+  );
+});
+
+test('private content goes only to a grant, or to a caller whom upstream has just let in', () => {
+  for (const { recorded, caller, answer } of inputs()) {
+    if (recorded.declaredPublic || recorded.content !== 'private') continue;
+    const letIn = answer === 'found' || (answer === 'foundOther' && caller !== ANONYMOUS);
+    const entitled = letIn || (recorded.granted && caller !== ANONYMOUS && answer !== 'refused');
+    if (!entitled) expect(decide(recorded, caller, answer, SETTINGS).response).toBe('deny');
+  }
+});
+
+test('only a refusal that stands revokes, and only a manifest grants', () => {
+  for (const { recorded, caller, answer } of inputs()) {
+    const { updates } = decide(recorded, caller, answer, SETTINGS);
+    const stands = answer === 'refused' || (answer === 'refusedEverybody' && recorded.refusedForMs === 1000);
+    expect(updates.includes('revoke')).toBe(stands && recorded.granted && caller !== ANONYMOUS);
+    if (!answer.startsWith('found')) expect(updates).not.toContain('grant');
+  }
+});
+
+test('what was stored while public is never refused, unless keepPublic is off', () => {
+  for (const { recorded, answer } of inputs()) {
+    if (recorded.content === 'public') expect(decide(recorded, ANONYMOUS, answer, SETTINGS).response).not.toBe('deny');
+  }
+  expect(decide(PUBLIC, ANONYMOUS, 'refused', { ...SETTINGS, keepPublic: false }).response).toBe('deny');
+});
