@@ -99,18 +99,20 @@ function checkPulls(facts: NodeFacts, proxy: Pod, { port, mode }: Installation['
   const last = lastPull(facts.pulls, proxy, port);
   const fault = last && failedPullCause(last, port, proxy);
   if (fault) return failed(fault);
+  // Whether the proxy reaches the cache does not matter on a node whose runtime never asks it.
+  const mirror = mode === 'mirror' ? checkMirror(facts, proxy) : undefined;
+  if (mirror?.state === 'failed') return mirror;
   if (reachesCache === false) {
     const message = 'The proxy cannot reach the cache, and pulls from upstream.';
     const next = "Let the node reach port 7443 of the cache's Service and pods: see `networkPolicy.nodeCidrs`.";
     return failed({ reason: 'ProxyCutOff', message, next });
   }
   const risk = last ? undefined : knownRisk(runtime, facts, port);
-  const mirror = mode === 'mirror' ? checkMirror(facts, proxy) : undefined;
-  return (
-    mirror ??
-    risk ??
-    ok(reachesCache ? 'ready, and reaches the cache' : 'ready; not asked whether it reaches the cache')
-  );
+  return mirror ?? risk ?? healthy(facts);
+}
+
+function healthy({ reachesCache }: ProxyMetrics): Outcome {
+  return ok(reachesCache ? 'ready, and reaches the cache' : 'ready; not asked whether it reaches the cache');
 }
 
 function failedPullCause({ message = '' }: Event, port: number, proxy: Pod): Cause | undefined {

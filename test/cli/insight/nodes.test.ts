@@ -32,6 +32,7 @@ describe('doctor', () => {
   test.each([
     ['whose canary came through', { state: 'Active' }, 'ok undefined'],
     ['whose canary did not', { state: 'Inert' }, 'failed MirrorInert'],
+    ['that is inert and cut off', { state: 'Inert', reachesCache: false }, 'failed MirrorInert'],
     ['whose canary could not run', { state: 'Unknown' }, 'warning MirrorNotProven'],
     ['that has had no canary', {}, 'warning MirrorNotProven'],
     ['with a hosts file that was left alone', { state: 'Active', skippedHostsFiles: 1 }, 'warning HostsFileSkipped'],
