@@ -10,6 +10,7 @@ import { imageMirrorController } from './imagemirror/controller.ts';
 import { AccessMonitor } from './images/access.ts';
 import { cachedImageController } from './images/cachedimage.ts';
 import { Checks } from './images/checks.ts';
+import { embeddedImageController } from './images/embedded.ts';
 import { expiryController } from './images/expiry.ts';
 import { Fills } from './images/fills.ts';
 import { measureImages } from './images/metrics.ts';
@@ -44,9 +45,9 @@ const certificates: Group = (environment, watch, ownObject) => {
 
 const caching: Group = (environment, watch, ownObject) => {
   const { client, config, events, log, metrics, namespace, cachePort } = environment;
-  const usage = new Usage({ client, config, log, namespace, watch });
   const nodes = watchNodes(watch);
   const cachedImages = watchCachedImages(watch);
+  const usage = new Usage({ client, config, log, namespace, watch, cachedImages });
   const repositories = watchRepositories(watch);
   const secrets = config.current.operator.secretAccess ? watchPullSecrets(watch) : undefined;
   const credentials = new Credentials({ namespace, watch, usage, repositories }, secrets);
@@ -62,6 +63,7 @@ const caching: Group = (environment, watch, ownObject) => {
   const controllers = [
     cache.controller,
     cachedImageController({ client, usage, cachedImages }),
+    embeddedImageController({ client, config, log, usage, nodes, cachedImages, cache, credentials }),
     fills.controller,
     checks.controller,
     checks.credentialController,

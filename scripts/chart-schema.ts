@@ -97,6 +97,7 @@ const VALUES = section({
   fullnameOverride: text,
   caching: { type: 'boolean' },
   secretAccess: { type: 'boolean' },
+  cacheEmbeddedImages: { type: 'boolean' },
   cachedImagesExpiryDelay: { ...matching('^([0-9]+|([0-9.]+(h|m|s|ms))+)$', ['number', 'string']), minimum: 0 },
   architectures: list(matching('^\\w+(/\\w+(/[\\w.]+)?)?$')),
   insecureRegistries: texts,

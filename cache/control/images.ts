@@ -67,6 +67,8 @@ function identitiesFor({ identities }: Dependencies, name: RepositoryName, { log
 
 async function fill(deps: Dependencies, request: FillRequest): Promise<FillResult> {
   const reference = parseReference(request.image);
+  if (request.tentative) deps.upstreams.doubt(reference.registry);
+  else deps.upstreams.confirm(reference.registry);
   const stored = (): FillResult['stored'] => storedImage(deps.metadata.of(reference), tagOrDigestOf(reference));
   try {
     // A part may be found damaged just as a fill that was under way ends. A second fill then fetches it.
@@ -130,6 +132,7 @@ async function check(deps: Dependencies, request: ImageRequest): Promise<CheckRe
   const name = parseReference(request.image);
   const tagOrDigest = tagOrDigestOf(name);
   const credentials = identitiesFor(deps, name, request);
+  upstreams.confirm(name.registry);
   const options = { background: true, refresh: true };
   let found: { digest: Digest } | { failure: Failure };
   try {

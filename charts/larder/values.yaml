@@ -21,6 +21,9 @@ secretAccess: true
 # How long an image is kept after its last use: days, or a duration such as 12h.
 cachedImagesExpiryDelay: 30
 
+# Also stores the images that containers name in arguments and variables, such as cert-manager's solver.
+cacheEmbeddedImages: false
+
 # Always stored, beside the nodes' own: amd64, or a platform such as linux/arm/v7.
 architectures: []
 

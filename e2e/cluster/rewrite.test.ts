@@ -1,4 +1,5 @@
 import { beforeAll, describe, expect } from 'vitest';
+import { larder } from '../../test/support/cli.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { injectSidecar } from '../support/cluster/injector.ts';
 import { shared, test } from '../support/cluster/test.ts';
@@ -11,7 +12,7 @@ const mapping = [{ pattern: '(.*)', replacement: 'mirror.test/$1' }];
 const imagesOf = (pod) => pod.spec.containers.map(({ image }) => image);
 
 describe('with caching', () => {
-  beforeAll(() => shared.larder.install({ mapping }));
+  beforeAll(() => shared.larder.install({ mapping, cacheEmbeddedImages: true }));
 
   test('the kubelet tries every credential that matches the mapped image', async ({ cluster, namespace }) => {
     const credential = { username: 'owner', password: 'right' };
@@ -36,6 +37,34 @@ describe('with caching', () => {
     mirror.stop();
     const second = await namespace.runPod('gone.test/both:1', { node: 'node2' });
     expect(second.status.containerStatuses[0].imageID).toContain(image.digest);
+  });
+
+  test('an image that a Deployment names in an argument starts with upstream stopped', async ({
+    cluster,
+    namespace,
+  }) => {
+    const mirror = await cluster.upstream({ host: 'mirror.test' });
+    const [manager, solver] = [await mirror.push('gone.test/manager:1'), await mirror.push('gone.test/solver:1')];
+    const args = ['--solver-image=gone.test/solver:1', '--table=gone.test/no-image:1'];
+    const create = ['create', 'deployment', 'manager', '--image=gone.test/manager:1', '--replicas=0'];
+    await namespace.kubectl([...create, '--', 'manager', ...args]);
+    await cluster.larder.cached(manager.name);
+    await cluster.larder.cached(solver.name);
+
+    mirror.stop();
+    const pod = await namespace.runPod('gone.test/solver:1');
+    expect(pod.status.containerStatuses[0].imageID).toContain(solver.digest);
+    const status = await larder([
+      'status',
+      '--check',
+      '--all',
+      '-n',
+      namespace.name,
+      '--kubeconfig',
+      cluster.kubeconfig,
+    ]);
+    expect(status).toMatchObject({ code: 0, stdout: expect.stringContaining(solver.name) });
+    expect(status.stdout).not.toContain('no-image');
   });
 
   test('being called again changes nothing that was already rewritten', async ({ cluster, namespace }) => {

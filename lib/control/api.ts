@@ -49,6 +49,8 @@ export interface FillRequest extends ImageRequest {
   readonly platforms?: readonly string[];
   /** Asks upstream where the tag points even when the image is stored. Otherwise a stored image costs no request. */
   readonly refresh?: boolean;
+  /** The name may not be an image, so a failure to reach its host is kept out of the cache's status and metrics. */
+  readonly tentative?: boolean;
 }
 
 /** A fill outlives its request. After `filling`, ask again: the same request joins it. */

@@ -45,6 +45,8 @@ export class Upstreams {
   readonly #settingsFor: (registry: string) => HostSettings;
   readonly #client: RegistryClient;
   readonly #breakers = new LRUCache<string, Breaker>({ max: 500 });
+  /** Hosts that only tentative fills have named. They may not be registries at all. */
+  readonly #doubtful = new LRUCache<string, true>({ max: 500 });
   #ca: readonly string[] = [];
 
   static async start(config: LiveConfig, network: NetworkOptions, { log, signal }: WatchOptions): Promise<Upstreams> {
@@ -121,9 +123,18 @@ export class Upstreams {
     return this.#client.quota(registry);
   }
 
+  /** Keeps a host that has not been asked before out of status and metrics, until `confirm` is called. */
+  doubt(registry: string): void {
+    if (!this.#breakers.has(registry)) this.#doubtful.set(registry, true);
+  }
+
+  confirm(registry: string): void {
+    this.#doubtful.delete(registry);
+  }
+
   /** The breakers of the registries that have been asked, the latest first. */
   breakers(): [registry: string, breaker: Breaker][] {
-    return [...this.#breakers.entries()];
+    return [...this.#breakers.entries()].filter(([registry]) => !this.#doubtful.has(registry));
   }
 
   close(): void {

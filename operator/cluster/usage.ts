@@ -8,19 +8,23 @@ import type { Labels } from '../../lib/rewrite/pod.ts';
 import { CachingPolicy } from '../../lib/rewrite/policy.ts';
 import { pullSecretNames } from '../../lib/rewrite/pull-secret.ts';
 import type { Environment, Watch } from '../runtime/environment.ts';
+import { type CachedImageStore, imageOf } from './custom-resources.ts';
 import { trimWorkload, WORKLOAD_KINDS, type Workload } from './workloads.ts';
 
 interface Dependencies extends Pick<Environment, 'client' | 'config' | 'log' | 'namespace'> {
   readonly watch: Watch;
+  readonly cachedImages: CachedImageStore;
 }
 
 const NONE: readonly string[] = [];
 
-/** A pod or workload that names images which Larder keeps. Images are as `canonicalImage` writes them. */
+/** A pod or workload that names images which Larder keeps. Images are in the form of `canonicalImage`. */
 export interface ImageConsumer {
   readonly namespace: string;
   readonly images: readonly string[];
-  /** What its containers run, by digest, wherever their tags point now. */
+  /** The names in its arguments and variables that may be images. Those that have a CachedImage are in `images` too. */
+  readonly embedded?: readonly string[];
+  /** The digests that its containers run, even if their tags have moved since. */
   readonly running: readonly string[];
   readonly pullSecrets: readonly string[];
   readonly serviceAccount: string | undefined;
@@ -31,10 +35,10 @@ export interface NamespaceFacts {
   readonly terminating: boolean;
 }
 
-/** Who uses which image. Keys are `Kind/namespace/name`. It follows pods, workloads, namespaces and the settings. */
-export class Usage extends Store<ImageConsumer, 'image' | 'running' | 'pullSecret'> {
+/** Indexes which pods and workloads use which images, by `Kind/namespace/name`, and follows changes to the settings. */
+export class Usage extends Store<ImageConsumer, 'image' | 'embedded' | 'running' | 'pullSecret'> {
   readonly namespaces: Store<NamespaceFacts>;
-  /** By `namespace/name`, whether or not they use an image that is kept. */
+  /** Every pod by `namespace/name`, including those that use no cached image. */
   readonly pods: Store<Workload>;
   readonly #deps: Dependencies;
   readonly #watches: Informer<KubeObject, Workload, 'namespace'>[];
@@ -43,6 +47,7 @@ export class Usage extends Store<ImageConsumer, 'image' | 'running' | 'pullSecre
   constructor(deps: Dependencies) {
     super({
       image: (consumer) => consumer.images,
+      embedded: (consumer) => consumer.embedded ?? NONE,
       running: (consumer) => consumer.running,
       pullSecret: ({ namespace, pullSecrets }) => pullSecrets.map((name) => keyOf({ namespace, name })),
     });
@@ -56,6 +61,13 @@ export class Usage extends Store<ImageConsumer, 'image' | 'running' | 'pullSecre
     this.pods = this.#watches[0] ?? new Store();
 
     this.namespaces.subscribe((namespace) => this.#reevaluate((watch) => watch.keysBy('namespace', namespace)));
+    deps.cachedImages.subscribe((_name, now, before) => {
+      if (imageOf(now) === imageOf(before)) return;
+      const keys = [now, before].flatMap((object) => [...this.keysBy('embedded', imageOf(object) ?? '')]);
+      this.#reevaluate((_watch, kind) =>
+        keys.filter((key) => key.startsWith(`${kind}/`)).map((key) => key.slice(kind.length + 1)),
+      );
+    });
     deps.config.onChange((config) => {
       try {
         this.#policy = new CachingPolicy(config, deps.namespace);
@@ -70,7 +82,7 @@ export class Usage extends Store<ImageConsumer, 'image' | 'running' | 'pullSecre
     return this.#policy;
   }
 
-  /** `localhost:7439`. */
+  /** The proxy's address, such as `localhost:7439`. */
   get proxy(): string {
     return this.#policy.proxy;
   }
@@ -101,36 +113,56 @@ export class Usage extends Store<ImageConsumer, 'image' | 'running' | 'pullSecre
     return watch;
   }
 
-  #reevaluate(keysOf: (watch: Store<Workload, 'namespace'>) => Iterable<string>): void {
+  #reevaluate(keysOf: (watch: Store<Workload, 'namespace'>, kind: string) => Iterable<string>): void {
     for (const watch of this.#watches) {
-      for (const key of keysOf(watch)) this.set(`${watch.resource.kind}/${key}`, this.#consumerOf(watch.get(key)));
+      const { kind } = watch.resource;
+      for (const key of keysOf(watch, kind)) this.set(`${kind}/${key}`, this.#consumerOf(watch.get(key)));
     }
   }
 
   #consumerOf(workload: Workload | undefined): ImageConsumer | undefined {
-    return workload && consumerOf(workload, this.#policy, this.namespaces.get(workload.metadata.namespace)?.labels);
+    if (!workload) return undefined;
+    const { config, cachedImages } = this.#deps;
+    const isProven = (image: string): boolean => cachedImages.keysBy('image', image).size > 0;
+    const labels = this.namespaces.get(workload.metadata.namespace)?.labels;
+    return consumerOf(workload, this.#policy, labels, config.current.operator.embeddedImages ? isProven : undefined);
   }
 }
 
+/** Embedded images count only with `isProven`, which says whether such a name is known to be an image. */
 export function consumerOf(
   workload: Workload,
   policy: CachingPolicy,
   namespaceLabels?: Labels,
+  isProven?: (image: string) => boolean,
 ): ImageConsumer | undefined {
   const { metadata, digests, serviceAccount } = workload;
   const kept = policy[digests ? 'imagesToKeep' : 'templateImagesToKeep'](workload, namespaceLabels);
-  if (kept.length === 0) return undefined;
+  const embedded = isProven ? embeddedImagesToKeep(workload, policy, namespaceLabels) : NONE;
+  if (kept.length === 0 && embedded.length === 0) return undefined;
   const running = kept.flatMap(({ key, reference }) => {
     const digest = digests?.[key];
     return typeof digest === 'string' && isDigest(digest) ? [canonicalImage(withTagOrDigest(reference, digest))] : [];
   });
   return {
     namespace: metadata.namespace,
-    images: distinct(kept.map(({ reference }) => canonicalImage(reference))),
+    images: distinct([
+      ...kept.map(({ reference }) => canonicalImage(reference)),
+      ...embedded.filter((image) => isProven?.(image)),
+    ]),
+    embedded,
     running: distinct(running),
     pullSecrets: distinct(pullSecretNames(workload)),
     serviceAccount,
   };
+}
+
+/** Applies the policy to the pod that the workload would start: an ordinary one, with its labels and pull secrets. */
+function embeddedImagesToKeep(workload: Workload, policy: CachingPolicy, namespaceLabels?: Labels): readonly string[] {
+  const { metadata, spec, embedded } = workload;
+  if (!embedded) return NONE;
+  const pod = { metadata, spec: { containers: embedded, imagePullSecrets: spec?.imagePullSecrets } };
+  return distinct(policy.templateImagesToKeep(pod, namespaceLabels).map(({ reference }) => canonicalImage(reference)));
 }
 
 function distinct(texts: string[]): readonly string[] {

@@ -1,6 +1,8 @@
-/** Pods and workloads, cut down to what the operator reads. It holds one of these for every pod in the cluster. */
+/** Pods and workloads, reduced to the fields that the operator reads, because it holds every pod in memory. */
+import type { V1Container } from '@kubernetes/client-node';
 import type { KubeObject, Resource } from '../../lib/kube/objects.ts';
 import * as kinds from '../../lib/kube/resources.ts';
+import { visitEmbeddedImages } from '../../lib/rewrite/embedded-images.ts';
 import { IGNORE_CONTAINERS_ANNOTATION, MIRROR_POD_ANNOTATION } from '../../lib/rewrite/markers.ts';
 import { type Pod, type PodSpec, podOfWorkload } from '../../lib/rewrite/pod.ts';
 import { failedPulls, statusesOf } from './pull-failures.ts';
@@ -8,12 +10,14 @@ import { failedPulls, statusesOf } from './pull-failures.ts';
 /** A pod, or the pod that a workload would make. */
 export interface Workload extends Pod {
   readonly metadata: NonNullable<Pod['metadata']> & { readonly namespace: string };
-  /** Of a template. A pod got its account's pull secrets when it was admitted. */
+  /** Set only for a template, since a pod got its service account's pull secrets at admission. */
   readonly serviceAccount?: string;
-  /** Of a pod: the digest that each container's image had when it started. */
+  /** Set only for a pod: the digest that each container's image had when it started. */
   readonly digests?: Readonly<Record<string, string>>;
-  /** Of a pod: whether a pull has failed. */
+  /** Set only for a pod: whether a pull has failed. */
   readonly stuck?: boolean;
+  /** What looks like an image in each container's command, arguments and variables. `name` is the container's. */
+  readonly embedded?: readonly { readonly name: string; readonly image: string }[];
 }
 
 export const WORKLOAD_KINDS: readonly Resource[] = [
@@ -27,7 +31,10 @@ export const WORKLOAD_KINDS: readonly Resource[] = [
   kinds.Jobs,
 ];
 
-/** Undefined for a workload that will make no more pods, or whose owner speaks for it. */
+/** One workload cannot make the operator try more names than this. */
+const MAX_EMBEDDED = 500;
+
+/** Returns undefined for a Job that has ended, and for a ReplicaSet whose images its owner already names. */
 export function trimWorkload({ kind }: Resource, object: KubeObject): Workload | undefined {
   const { namespace = '', ownerReferences = [] } = object.metadata;
   if (kind === 'Pod') return trimPod(object as kinds.Pod, namespace);
@@ -45,17 +52,17 @@ function trimPod(pod: kinds.Pod, namespace: string): Workload {
     const [, digest] = imageID.split('@');
     return digest ? [[name, digest] as const] : [];
   });
-  const { metadata, spec } = essentials(pod, namespace);
-  return { metadata, spec, digests: Object.fromEntries(digests), stuck: failedPulls(pod).length > 0 };
+  const { metadata, spec, embedded } = essentials(pod, namespace);
+  return { metadata, spec, embedded, digests: Object.fromEntries(digests), stuck: failedPulls(pod).length > 0 };
 }
 
 function hasEnded({ status }: kinds.Job): boolean {
   return !!status?.conditions?.some(({ type, status }) => status === 'True' && /^(Complete|Failed)$/.test(type));
 }
 
-/** Everything that the caching policy reads. */
+/** Keeps the fields that the caching policy reads, and the embedded images. */
 function essentials({ metadata = {}, spec = {} }: Pod, namespace: string): Workload {
-  const marks = Object.entries(metadata.annotations ?? {}).filter(
+  const markers = Object.entries(metadata.annotations ?? {}).filter(
     ([key]) => key === IGNORE_CONTAINERS_ANNOTATION || key === MIRROR_POD_ANNOTATION,
   );
   const volumes = spec.volumes?.filter(({ image }) => image);
@@ -63,7 +70,7 @@ function essentials({ metadata = {}, spec = {} }: Pod, namespace: string): Workl
     metadata: {
       namespace,
       labels: metadata.labels,
-      annotations: marks.length > 0 ? Object.fromEntries(marks) : undefined,
+      annotations: markers.length > 0 ? Object.fromEntries(markers) : undefined,
       ownerReferences: metadata.ownerReferences?.map(({ kind }) => ({ kind })),
     },
     spec: {
@@ -77,7 +84,24 @@ function essentials({ metadata = {}, spec = {} }: Pod, namespace: string): Workl
       nodeSelector: spec.nodeSelector,
       priorityClassName: spec.priorityClassName,
     },
+    embedded: embeddedImages(spec),
   };
+}
+
+function embeddedImages({ initContainers, containers }: PodSpec): Workload['embedded'] {
+  const found: { name: string; image: string }[] = [];
+  for (const container of [...(initContainers ?? []), ...(containers ?? [])]) {
+    const { name, command, args, env } = container as V1Container;
+    visitEmbeddedImages(
+      { command, args, env },
+      {
+        images(_path, images) {
+          for (const { image } of images.slice(0, MAX_EMBEDDED - found.length)) found.push({ name, image });
+        },
+      },
+    );
+  }
+  return found.length > 0 ? found : undefined;
 }
 
 function trimContainers(containers: PodSpec['containers']): PodSpec['containers'] {

@@ -92,7 +92,7 @@ export class Credentials {
     const name = parseReference(image);
     const rewritten = this.#rewritten(name);
     const sets = new Map(
-      this.#deps.usage.by('image', image).map((consumer) => {
+      [...this.#deps.usage.by('image', image), ...this.#deps.usage.by('embedded', image)].map((consumer) => {
         const [namespace, secrets] = [consumer.namespace, this.#pullSecretsOf(consumer)];
         return [[namespace, ...secrets].join(' '), { namespace, secrets }];
       }),

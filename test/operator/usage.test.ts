@@ -101,3 +101,15 @@ test.each([
 ])('the Repository %j is refused with its field', (repository, fault) => {
   expect(readPlan(repository).fault).toContain(fault);
 });
+
+test('an embedded name follows the rules and opt-outs, and is in use once it is proven to be an image', () => {
+  const containers = [{ name: 'main', image: 'a.test/main:1', args: ['--solver=a.test/solver:1', 'a.test/other:1'] }];
+  const pod = { metadata, spec: { containers, priorityClassName: 'system-cluster-critical' } };
+  const policy = new CachingPolicy(configOf({ rewrite: { registry: 'm.test' } }), 'larder-system');
+  const [solver, other] = ['solver', 'other'].map((name) => `m.test/a.test/${name}:1`);
+  const consumer = (namespaceLabels) =>
+    consumerOf(trimWorkload(Pods, pod), policy, namespaceLabels, (image) => image === solver);
+  expect(consumer({})).toMatchObject({ embedded: [solver, other], images: expect.arrayContaining([solver]) });
+  expect(consumer({}).images).not.toContain(other);
+  expect(consumer({ 'larder.dev/caching': 'ignore' })).toBeUndefined();
+});

@@ -10,6 +10,7 @@ nameOverride: true
 fullnameOverride: true
 caching: true
 secretAccess: true
+cacheEmbeddedImages: true
 cachedImagesExpiryDelay: true
 architectures: true
 insecureRegistries: true

@@ -50,6 +50,9 @@ rewrite:
   mapping: {{ .Values.mapping | default list | toJson }}
 operator:
   expiryDelay: {{ regexMatch "^[0-9.]+$" $delay | ternary (printf "%vh" (mulf (float64 $delay) 24)) $delay | quote }}
+  {{- if .Values.cacheEmbeddedImages }}
+  embeddedImages: true
+  {{- end }}
   maxConcurrentFills: {{ int .Values.controllers.maxConcurrentCachedImageReconciles }}
   {{- if eq (toString .Values.controllers.rescueFromCache) "false" }}
   rescueFromCache: false

@@ -18,6 +18,10 @@ export const Operator = Section('The operator.', {
     default: true,
     description: "Gives a pod the cache's name for a stored image that it cannot pull under its own name.",
   }),
+  embeddedImages: Type.Boolean({
+    default: false,
+    description: 'Whether to also store the images that containers name in their arguments and variables.',
+  }),
   secretAccess: Type.Boolean({
     default: true,
     description: 'Whether Larder may read pull secrets. If false, pods that have one are not rewritten.',
