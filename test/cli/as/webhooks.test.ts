@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { larder, startLarder } from '../../support/cli.ts';
 import { scratchDirectory } from '../../support/directory.ts';
 import { podOf, review, send, writeCertificate } from '../../webhook/reviews.ts';
-import { fileWith } from '../rewrite/manifests.ts';
+import { fileWith, podText } from '../rewrite/manifests.ts';
 
 async function serve(args, env) {
   const tool = startLarder(['as', ...args], { env });
@@ -64,4 +64,13 @@ test.each([
   [['image-mapper', '-mapping-file=a', '-tls-cert-file=b', '-tls-key-file=c'], 'a: no such file'],
 ])('as %j, it says what it lacks', async (args, message) => {
   expect(await larder(['as', ...args])).toMatchObject({ code: 1, stderr: expect.stringContaining(message) });
+});
+
+test("image-mapper's documented forms give its results", async () => {
+  const mapping = fileWith([
+    { pattern: '(.+/tool):.*', replacement: '$1:latest' },
+    { pattern: 'old.test/.*', replacement: `new.test/\${registry}/\${repository}:\${tag}` },
+  ]);
+  const { stdout } = await larder(['rewrite', '--mapping', mapping], { stdin: podText('team/tool:1', 'old.test/a/b') });
+  expect(stdout).toBe(podText('docker.io/team/tool:latest', 'new.test/old.test/a/b:latest'));
 });
