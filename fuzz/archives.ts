@@ -1,9 +1,11 @@
 /** Fuzzes the readers of OCI layout and `docker save` archives. An input is the archive's bytes as Latin-1. */
 import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
 import { gzipSync } from 'node:zlib';
 import { openArchive } from '../lib/oci/archive/read.ts';
-import { digestOf } from '../lib/oci/digest.ts';
+import { CorruptContentError, digestOf } from '../lib/oci/digest.ts';
 import { MediaType } from '../lib/oci/manifest.ts';
+import { withTarTimes } from '../lib/oci/modify/tar-times.ts';
 import { mutate, type Random } from './random.ts';
 import { rethrowBug, type Target } from './target.ts';
 
@@ -14,8 +16,8 @@ const ODD_VALUES = [null, 0, -1, 1e21, '', '..', true, [], [null], {}, { digest:
 const ENTRY_TYPES = ['0', '1', '2', '5', 'x', 'g', 'L', 'K', 'S'];
 
 /** A ustar entry. The header is damaged before its checksum is computed, or the reader would stop at the checksum. */
-function entry(name: string, content: string, random: Random): string {
-  const type = random.oneIn(25) ? random.pick(ENTRY_TYPES) : '0';
+function entry(name: string, content: string, random: Random, rarity = 25): string {
+  const type = random.oneIn(rarity) ? random.pick(ENTRY_TYPES) : '0';
   const size = random.oneIn(40) ? random.pick([0, 1, BLOCK, 2 ** 33 - 1]) : content.length;
   const fields = [
     name.padEnd(100, '\0'),
@@ -24,7 +26,7 @@ function entry(name: string, content: string, random: Random): string {
     `${size.toString(8).padStart(11, '0')}\0`,
   ];
   let header = [...fields, '0'.repeat(11), '\0', ' '.repeat(8), type, name.padEnd(100, '\0'), 'ustar\x0000'].join('');
-  if (random.oneIn(25)) header = mutate(header, TOKENS, random);
+  if (random.oneIn(rarity)) header = mutate(header, TOKENS, random);
   const bytes = Buffer.from(header.padEnd(BLOCK, '\0').slice(0, BLOCK), 'latin1').fill(' ', 148, 156);
   bytes.write(
     `${bytes
@@ -84,3 +86,16 @@ async function readEverything(input: string): Promise<void> {
 }
 
 export const archives: Target = { input: archive, run: (input) => readEverything(input).catch(rethrowBug) };
+
+/** Changing the times in a layer, as `regctl image mod` does. */
+export const tarTimes: Target = {
+  input: (random) =>
+    ['a', '20 mtime=1700000000\n', mutate('13 size=5000\n12 atime=-1\n', TOKENS, random)]
+      .map((content) => entry('file', content, random, 3))
+      .join(''),
+  async run(input) {
+    await buffer(withTarTimes(Readable.from([Buffer.from(input, 'latin1')]), () => 1)).catch((error: unknown) => {
+      if (!(error instanceof CorruptContentError)) throw error;
+    });
+  },
+};

@@ -11,8 +11,8 @@ import { formatReference, InvalidReferenceError, parseReference, tryParseReferen
 import { parseRange } from '../lib/oci/server/range.ts';
 import { ImageFinder } from '../lib/rewrite/finder.ts';
 import { imagesInText } from '../lib/rewrite/images-in-text.ts';
-import { InputError } from '../lib/service/input.ts';
-import { archives } from './archives.ts';
+import { DataFile, InputError } from '../lib/service/input.ts';
+import { archives, tarTimes } from './archives.ts';
 import { httpClient } from './http-client.ts';
 import { generateManifest, IMAGE_MARK, YAML_TOKENS } from './manifests.ts';
 import { mutated, type Target, unlessRefused } from './target.ts';
@@ -141,6 +141,18 @@ const yamlEdits: Target = {
   },
 };
 
+/** Sync, rule and configuration files, which may also be JSON with comments. */
+const dataFiles: Target = {
+  input: mutated(
+    [
+      '{"a": {\n  // note\n  "b": [1, "c//d"] /* e */}}',
+      'base: &a {x: 1.10}\nlist:\n- <<: *a\n  y: |\n    z\n  y: [*a]\n',
+    ],
+    [...YAML_TOKENS, '//', '/*', '*/', '1'],
+  ),
+  run: (text) => void unlessRefused(InputError, () => new DataFile(text, 'input').value),
+};
+
 export const TARGETS: Readonly<Record<string, Target>> = {
   references,
   challenges,
@@ -151,6 +163,8 @@ export const TARGETS: Readonly<Record<string, Target>> = {
   durations,
   cron,
   archives,
+  layers: tarTimes,
+  files: dataFiles,
   embedded: embeddedImages,
   yaml: yamlEdits,
 };

@@ -49,6 +49,7 @@ export class ManifestFile {
         this.#tree = document.tree;
         this.#search(document, data, finder);
         if (isObject) this.#searchEmbedded(document, data);
+        else if (!finder.isRaw) this.#warnIfMeantAsObject(document);
       }
     } catch (error) {
       if (!(error instanceof YamlError)) throw error;
@@ -114,6 +115,12 @@ export class ManifestFile {
         this.#warn(tree.start(node), path, 'an image is put together here from several values, so it is skipped');
       },
     });
+  }
+
+  /** A stray line before an object, or a list around it, would otherwise hide its images without a word. */
+  #warnIfMeantAsObject({ tree, root }: YamlDocument): void {
+    if (!/\b(?:apiVersion|containers)\b/.test(tree.text.slice(tree.start(root), tree.end(root)))) return;
+    this.#warn(tree.start(root), [], 'this document is not an object with a kind, so it is not searched');
   }
 
   #include(node: YamlNode, offset: number, occurrences: readonly TextImage[]): void {

@@ -45,6 +45,10 @@ export class ImageFinder {
     }));
   }
 
+  get isRaw(): boolean {
+    return this.#options.raw ?? false;
+  }
+
   find(document: unknown): Finding[] {
     return [...this.findings(document)];
   }

@@ -165,6 +165,14 @@ describe('bad input', () => {
     ]);
   });
 
+  test.each([
+    '// note\n{"apiVersion":"v1","kind":"Pod"}',
+    '[{"apiVersion": "v1", "kind": "Pod"}]',
+    podText('a').replace('kind', 'knid'),
+  ])('what looks like an object but has no kind draws a warning (%#)', (text) => {
+    expect(open(text).warnings).toEqual([expect.stringContaining('in.yaml:1: this document is not an object')]);
+  });
+
   test('a blank image is no image', () => {
     expect(open(podText('" "', '""', 'a')).images).toEqual(['a']);
   });
