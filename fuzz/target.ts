@@ -23,11 +23,11 @@ export function mutated(samples: readonly string[], tokens: readonly string[]): 
 }
 
 /** The result of `parse`, or undefined if it throws the kind of error with which it refuses input. */
-export function unlessRefused<T>(refusal: abstract new (...args: never[]) => Error, parse: () => T): T | undefined {
+export function unlessRefused<T>(expected: abstract new (...args: never[]) => Error, parse: () => T): T | undefined {
   try {
     return parse();
   } catch (error) {
-    if (error instanceof refusal) return undefined;
+    if (error instanceof expected) return undefined;
     throw error;
   }
 }

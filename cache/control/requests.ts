@@ -10,7 +10,7 @@ const Platforms = List(Text({ pattern: '^[^/]+/[^/]+' }));
 const IMAGE = { image: Text(), logins: Optional(List(Fields({ username: Text(), password: Text() }))) };
 
 const SCHEMAS: Record<CallName, TSchema> = {
-  fill: Fields({ ...IMAGE, platforms: Optional(Platforms), refresh: Optional(Flag()) }),
+  fill: Fields({ ...IMAGE, platforms: Optional(Platforms), refresh: Optional(Flag()), tentative: Optional(Flag()) }),
   check: Fields(IMAGE),
   access: Fields(IMAGE),
   images: Fields({ among: Optional(Texts), since: Optional(Text()) }),

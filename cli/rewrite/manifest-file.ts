@@ -96,6 +96,7 @@ export class ManifestFile {
     const reported = new Set<YamlNode>();
     const advice = embedded ? 'is included as an embedded image' : 'looks like an image; add --embedded to include it';
     visitEmbeddedImages(data, {
+      has: (path) => this.#occurrences.has(nodeAt(document, path)),
       images: (path, found) => {
         const node = nodeAt(document, path);
         if (this.#occurrences.has(node) || reported.has(node)) return;

@@ -40,16 +40,16 @@ export async function rewrite(options: RewriteOptions, context: Context): Promis
   const positionOf = (image: string): FilePosition => file.positionOf(image);
   const online = options.check || options.pin || destination;
 
-  const images = file.images.filter((image) => {
-    if (tryParseReference(image) || (online && !isPlaceholder(image))) return true;
-    const warning = `${JSON.stringify(image)} is not an image reference, and stays as it is`;
-    context.stderr.write(`larder: ${describeFault(positionOf(image), warning)}\n`);
-    return false;
-  });
-  const mapped = await eachImage(images, positionOf, (image) => {
+  const mapped = await eachImage(file.images, positionOf, (image) => {
     const reference = destination && tryParseReference(image);
     return reference && destination.contains(reference) ? image : rules.apply(image);
   });
+  for (const [image, result] of mapped) {
+    if (result !== image || tryParseReference(image) || (online && !isPlaceholder(image))) continue;
+    const warning = `${JSON.stringify(image)} is not an image reference, and stays as it is`;
+    context.stderr.write(`larder: ${describeFault(positionOf(image), warning)}\n`);
+    mapped.delete(image);
+  }
   const results = online ? await resolveImages(mapped, positionOf, { ...options, destination }, context) : mapped;
   context.stdout.write(file.replace(results));
 }

@@ -7,6 +7,8 @@ type Mapping = Readonly<Record<string, unknown>>;
 
 /** A path is valid only during the call. */
 export interface EmbeddedImageVisitor {
+  /** Whether the caller already has the container's image at `path`, which then need not be parsed again. */
+  has?(path: Path): boolean;
   /** The string at `path` holds these images. */
   images(path: Path, images: readonly TextImage[]): void;
   /** An image is put together at `path` from several fields or by a template, so its whole name is not known. */
@@ -98,6 +100,7 @@ class Search {
 
   /** Any reference in this place is an image, even a bare `nginx`. */
   #containerImage(text: string): void {
+    if (this.#visitor.has?.(this.#path)) return;
     const image = text.trim();
     if (tryParseReference(image)) this.#visitor.images(this.#path, [{ image, start: text.indexOf(image) }]);
     else if (isPlaceholder(image)) this.#visitor.partial?.(this.#path);
