@@ -51,6 +51,9 @@ export function scalarText(tree: YamlTree, node: YamlNode): string {
 /** Maps ranges of `scalarText`, given as ascending start and end offsets in turn, to ranges of the source. */
 export function sourceOffsets(tree: YamlTree, node: YamlNode, offsets: readonly number[]): number[] {
   const start = bodyStart(tree, node);
+  const body = tree.text.slice(start, bodyEnd(tree, node));
+  if (!NEEDS_DECODING.test(body)) return offsets.map((offset) => start + offset);
+
   const found: number[] = [];
   let shift = 0;
   const settleUpTo = (limit: number): void => {
@@ -58,7 +61,7 @@ export function sourceOffsets(tree: YamlTree, node: YamlNode, offsets: readonly 
       found.push(start + next + shift);
     }
   };
-  substitute(tree, node, tree.text.slice(start, bodyEnd(tree, node)), (from, to, meaning) => {
+  substitute(tree, node, body, (from, to, meaning) => {
     // The start of a range lies after source that means nothing, and its end before it.
     settleUpTo(from - 1);
     if (found.length % 2 === 1 || meaning !== '') settleUpTo(from);
