@@ -9,7 +9,7 @@ import { Replica } from './replica.ts';
 /** Where the cache is, and whose certificate it must have. */
 export interface CacheTrust {
   readonly address: string;
-  /** Undefined speaks HTTP. */
+  /** The CA to trust. Without one, the proxy speaks plain HTTP. */
   readonly ca: string | undefined;
 }
 
@@ -39,7 +39,7 @@ export class Caches {
     });
   }
 
-  /** In the order in which they own the repository. */
+  /** Gives the replicas in rendezvous order, with the repository's owner first. */
   for(name: RepositoryName): Replica[] {
     return rankReplicas([...this.#replicas.keys()], name).flatMap((address) => this.#replicas.get(address) ?? []);
   }

@@ -34,7 +34,7 @@ type Found<T> = Pick<Pull, 'result' | 'freshMs' | 'intact' | 'tryCredential'> & 
 
 /** A cache that is alive but has not answered by then may be cut off from a registry that this node can reach. */
 const CACHE_TIMEOUT_MS = 8000;
-/** How long after its last answer a cache that is down is taken to be restarting, and waited for when upstream is too. */
+/** A cache that answered this recently may be restarting, so a pull waits for it if upstream is down too. */
 const RESTART_MS = 25_000;
 /** A blob fails after this many changes of source in a row have brought no byte. */
 const MAX_FRUITLESS_CHANGES = 4;
@@ -80,7 +80,7 @@ export class Relay implements ImageSource {
   }
 
   async blob(digest: Digest, { range }: { range?: ByteRange } = {}): Promise<BlobStream> {
-    // Asked for as a range, a blob is not hashed by the client. That is done once, below, across all its sources.
+    // The registry client does not verify a range. The blob is verified once below, across all of its sources.
     const open = (part: ByteRange, avoidCache: boolean): Promise<BlobStream> =>
       this.#ask({
         avoidCache,
@@ -157,7 +157,7 @@ export class Relay implements ImageSource {
     const observe = (seen: HttpResponse): void => {
       response = seen;
       if (seen.status === 404) this.#pull.tryCredential = seen.header(PullHeader.tryCredential) === 'true';
-      // A 5xx that does not say what the pull came to is the cache's own fault, and not upstream's.
+      // A 5xx with no result header is the cache's own failure, and not one that it passes on from upstream.
       if (seen.status < 500 || seen.header(PullHeader.result)) replica.heard();
       else replica.failed(`it answers ${seen.status}`);
     };

@@ -4,7 +4,7 @@ import type { Connection } from '../lib/oci/http/connection.ts';
 import type { Logger } from '../lib/service/log.ts';
 import { type HealthProbe, PROBE_AFTER_MS } from '../lib/upstream/stall.ts';
 
-/** With the silence before it, a frozen cache costs a pull about a second. */
+/** With the silence that precedes a probe, this makes a frozen cache cost a pull about a second. */
 const PROBE_TIMEOUT_MS = 700;
 const PROBE_DEADLINE_MS = 5000;
 
@@ -58,7 +58,7 @@ export class Replica implements HealthProbe {
   async #ping(): Promise<boolean> {
     const sentAt = performance.now();
     const request = { method: 'HEAD', signal: AbortSignal.timeout(PROBE_DEADLINE_MS) } as const;
-    // There is no connection to be had while the cache has no address.
+    // `connection` throws while the cache has no address, which must count as a failed probe.
     const ping = Promise.resolve()
       .then(() => this.connection().expect('/v2/', request, { credential: undefined, scopes: [] }))
       .then((response) => response.discard())
@@ -67,7 +67,7 @@ export class Replica implements HealthProbe {
         (error: unknown) => error,
       );
     const fault = await within(PROBE_TIMEOUT_MS, ping, 'it does not answer a probe');
-    // If this process was the one held up, the answer is waiting to be read.
+    // The timeout may mean that this process was stalled, so the event loop gets a turn to read the response.
     await setImmediate();
     if (this.heardAt < sentAt) this.failed(fault);
     return !this.down;

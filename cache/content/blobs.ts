@@ -67,7 +67,7 @@ export class Blobs {
     const first = await this.#open(authorization, digest, range, signal);
     let changes = 0;
     const chunks = resuming(first.chunks, lengthOf(range ?? WHOLE, first.size), async (sent, error) => {
-      // After wrong bytes, right ones would only complete a wrong body.
+      // Once corrupt bytes have been sent, another source could only complete a corrupt body.
       if ((error instanceof CorruptContentError && (sent > 0 || !first.hit)) || ++changes > MAX_SOURCE_CHANGES)
         throw error;
       const rest = sent === 0 ? range : remainder(range ?? WHOLE, sent);
@@ -173,7 +173,7 @@ export class Blobs {
     }
   }
 
-  /** The repository's own record, or a public one's for a blob that this repository's manifests name. */
+  /** Finds the record to read a blob under: this repository's, or a public one's if a manifest here names the blob. */
   #holder(name: RepositoryName, digest: Digest): RepositoryRecord | undefined {
     const { metadata, manifests } = this.#deps;
     if (metadata.of(name).blobs.has(digest)) return metadata.of(name);

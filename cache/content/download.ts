@@ -15,7 +15,7 @@ export class Download {
   #handle: FileHandle | undefined;
   #end: { readonly error?: unknown } | undefined;
   #progress = Promise.withResolvers<void>();
-  /** The writer is the first. The file closes when the last has left. */
+  /** Counts the writer and the readers. The file closes when the last of them has left. */
   #users = 1;
   readonly #unused = Promise.withResolvers<void>();
 

@@ -62,7 +62,7 @@ export class Downloads {
     const download = new Download(name, digest);
     const [opened, stored] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
     const transfer = { download, opened: opened.promise, stored: stored.promise };
-    // Each caller waits for one of the two.
+    // A caller awaits only one of the two promises, so the other's rejection must be handled here.
     void Promise.allSettled([opened.promise, stored.promise]);
     this.#transfers.add(transfer);
 

@@ -22,7 +22,7 @@ export class Manifests {
     sizeCalculation: ({ size }) => size + 512,
   });
   readonly #fetching = new Map<string, Promise<Manifest>>();
-  /** What recent manifests point to. */
+  /** The digests that recently served manifests list, by repository. */
   readonly #named = new LRUCache<string, 'child' | 'blob'>({ max: 50_000 });
 
   constructor(deps: Dependencies) {
@@ -38,7 +38,7 @@ export class Manifests {
     return fetching;
   }
 
-  /** What a recent manifest of this repository called a digest. */
+  /** Says whether a recently served manifest of this repository lists the digest as a child or as a blob. */
   roleOf(name: RepositoryName, digest: Digest): 'child' | 'blob' | undefined {
     return this.#named.get(keyOf(name, digest));
   }

@@ -1,4 +1,4 @@
-/** From what kubelets and the cache report to a cause, and to what can be done about it. */
+/** Turns what kubelets and the cache report into a cause and a next step. */
 import type { CachedImage } from '../../crds/cachedimage.ts';
 import { conditionOf } from '../../lib/kube/conditions.ts';
 import type { Event, Pod } from '../../lib/kube/resources.ts';
@@ -52,7 +52,7 @@ export function cause(reason: string, message: string): Cause {
   return { reason, message, next: Object.hasOwn(NEXT_STEPS, reason) ? NEXT_STEPS[reason] : undefined };
 }
 
-/** The HTTP proxy of a part's pods: its address, or an empty text when it comes from a Secret. */
+/** The HTTP proxy of a component's pods: its address, or an empty string when it comes from a Secret. */
 export function httpProxyOf(pods: readonly Pod[]): string | undefined {
   const variable = pods[0]?.spec?.containers[0]?.env?.find(({ name }) => /^https_proxy$/i.test(name));
   return variable?.valueFrom ? '' : variable?.value || undefined;

@@ -25,7 +25,7 @@ export interface Evidence {
   readonly pulls: readonly Event[];
 }
 
-/** Skips that nobody asked for. */
+/** The reasons for skipping a pod that its owner did not choose. */
 const UNWANTED = new Set(['PullSecret', 'NodeIdentity', 'RecreateLoop', 'AdmissionPolicy']);
 
 /** The CachedImage of each image. Of several for one image, one that is stored. */
@@ -51,7 +51,7 @@ export function coverOf(uses: readonly Use[], evidence: Evidence): Cover[] {
   return covers.sort((a, b) => a.image.localeCompare(b.image));
 }
 
-/** What keeps even a stored image from a new pod. */
+/** Finds a fault of the install that would keep even a stored image from a new pod. */
 function obstacleToAll({ installation: { config, pods }, cache }: Evidence): Cause | undefined {
   const failure = cache.status?.store.failure;
   if (!pods.cache.some(isReady)) return cause('CacheUnreachable', 'No pod of the cache is ready.');

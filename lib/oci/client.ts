@@ -51,7 +51,7 @@ export class RegistryClient {
     return this.#connections.peek(registry)?.challenges ?? false;
   }
 
-  /** For requests that the distribution API does not cover. */
+  /** Gives the registry's connection, for requests that the distribution API does not cover. */
   connection(registry: string): Connection {
     const connection = this.#connections.get(registry) ?? new Connection(registry, this.#settingsFor(registry));
     this.#connections.set(registry, connection);

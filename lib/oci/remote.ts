@@ -137,7 +137,7 @@ export class RemoteRepository implements ImageTarget {
     await this.pushManifest(tagOrDigest, manifest, options);
   }
 
-  /** As `putManifest`, and says whether the registry has listed it as a referrer of its subject by itself. */
+  /** Works like `putManifest`, and says whether the registry has listed it as a referrer of its subject by itself. */
   async pushManifest(
     tagOrDigest: string,
     manifest: Manifest,
@@ -159,7 +159,7 @@ export class RemoteRepository implements ImageTarget {
     await (await this.#send(`${kind}/${tagOrDigest}`, { method: 'DELETE', signal }, [this.#scope('delete')])).discard();
   }
 
-  /** Undefined when the registry's HEAD does not say enough: some send no digest, or a wrong type. */
+  /** Gives undefined when the response to HEAD is not enough. Some registries send no digest, or a wrong type. */
   async #head(tagOrDigest: string, { signal }: RequestOptions): Promise<Descriptor | undefined> {
     let response: HttpResponse;
     try {
@@ -192,7 +192,7 @@ export class RemoteRepository implements ImageTarget {
     return { size: sent.size, chunks: partial ? slice(response.chunks(), sent.start, range) : response.chunks() };
   }
 
-  /** Undefined when the registry has no referrers API. */
+  /** Gives undefined when the registry has no referrers API. */
   async #referrersByApi(digest: Digest, { signal }: RequestOptions): Promise<Descriptor[] | undefined> {
     const found: Descriptor[] = [];
     try {

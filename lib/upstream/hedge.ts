@@ -1,5 +1,5 @@
 export interface Attempt<T> {
-  /** Its signal aborts when another attempt wins. */
+  /** Makes the attempt. The signal aborts when another attempt wins. */
   readonly run: (signal: AbortSignal) => Promise<T>;
   /** The next attempt starts beside this one after so long, or when `overdue` aborts. */
   readonly hedgeDelayMs?: number;
@@ -8,7 +8,7 @@ export interface Attempt<T> {
 
 export interface HedgeOptions {
   readonly signal?: AbortSignal;
-  /** An error that no other attempt may overrule. */
+  /** Says whether an error ends the whole request, so that no other attempt may overrule it. */
   readonly isFinal?: (error: unknown, index: number) => boolean;
   /** The error to throw when all have failed, given in the attempts' order. By default, the first. */
   readonly choose?: (errors: unknown[]) => unknown;
@@ -65,7 +65,7 @@ export function hedge<T>(attempts: readonly Attempt<T>[], options: HedgeOptions 
   });
 }
 
-/** Calls `then` once the attempt is overdue. Returns what cancels that. */
+/** Calls `then` once the attempt is overdue, and returns a function that cancels the call. */
 function whenOverdue({ hedgeDelayMs, overdue }: Attempt<unknown>, then: () => void): () => void {
   const delay = overdue?.aborted ? 0 : hedgeDelayMs;
   const timer = delay === undefined ? undefined : setTimeout(then, delay);

@@ -11,7 +11,7 @@ import { VERSION } from '../service/version.ts';
 export type UpstreamConfig = Config['upstreams'];
 export type RegistryConfig = UpstreamConfig['registries'][number];
 
-/** What a process adds to its configuration file. */
+/** The network settings that come from the process and not from the configuration file. */
 export interface NetworkOptions extends Pick<HostSettings, 'ca' | 'env' | 'resolver'> {
   /**
    * Lets a registry that the configuration names be on the loopback. Never in a cluster, where the store listens there.
@@ -43,7 +43,7 @@ export function registryConfig({ registries }: UpstreamConfig, registry: string)
   return registries.find(({ host }) => matchesGlob(normalizeRegistry(host), registry));
 }
 
-/** How to reach a registry that a pod or a client named, with the guard that keeps Larder from being a way in. */
+/** The settings for a registry that a client named. They refuse internal addresses, to prevent request forgery. */
 export function hostSettings(config: UpstreamConfig, registry: string, network: NetworkOptions = {}): HostSettings {
   const { namedLoopback, ...reach } = network;
   const own = registryConfig(config, registry);

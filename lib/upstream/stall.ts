@@ -1,12 +1,12 @@
 import type { BlobStream } from '../oci/repository.ts';
 
-/** Something that knows whether a source is alive, and finds out quickly when asked to. */
+/** Checks quickly whether a source, such as the store or a cache replica, is alive. */
 export interface HealthProbe {
   /** Settles with false when the source does not answer a probe. */
   probe(): Promise<boolean>;
 }
 
-/** Silence after which a source is probed. A slow source answers the probe, and a frozen one does not. */
+/** A source that is silent for this long is probed. A slow source answers the probe, and a frozen one does not. */
 export const PROBE_AFTER_MS = 300;
 const FROZEN = new Error('the source has stopped answering');
 
@@ -20,7 +20,7 @@ export async function withStallDetection<Stream extends BlobStream>(
   const stream = await open(AbortSignal.any([signal, cut.signal]));
 
   async function* chunks(): AsyncGenerator<Uint8Array> {
-    // Counts up at each chunk and again when the next is asked for, so it is even while the source is waited for.
+    // `step` is even while the reader waits for the source, and odd while the source waits for the reader.
     let step = 0;
     let stepAtLastLook = -1;
     const look = setInterval(() => {

@@ -8,7 +8,7 @@ export interface ComponentPod {
   readonly node: string | undefined;
   readonly ip: string | undefined;
   readonly ready: boolean;
-  /** When it came to be ready, or not to be. */
+  /** When the pod's readiness last changed. */
   readonly since: number;
 }
 

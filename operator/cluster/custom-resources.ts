@@ -10,7 +10,7 @@ import type { Watch } from '../runtime/environment.ts';
 export type CachedImageStore = Store<CachedImage, 'image' | 'repository'>;
 export type RepositoryStore = Store<Repository, 'repository'>;
 
-/** Undefined when `sourceImage` does not parse. */
+/** Gives a CachedImage's canonical image, or undefined when `sourceImage` does not parse. */
 export function imageOf(object: CachedImage | undefined): string | undefined {
   const reference = object && tryParseReference(object.spec.sourceImage);
   return reference && canonicalImage(reference);

@@ -3,7 +3,7 @@ import type { Store } from '../../lib/kube/store.ts';
 import type { Watch } from '../runtime/environment.ts';
 
 export interface NodeFacts {
-  /** None for a node that cannot run the proxy, or has yet to say what it is. */
+  /** The platform is undefined for a node that cannot run the proxy, or has not reported its own yet. */
   readonly platform: string | undefined;
   readonly createdAt: number;
 }

@@ -27,15 +27,15 @@ const RETRY_REFUSED_MS = 10 * 60_000;
 
 /** What upstream last said of an image. It holds no time, so a check that finds nothing new changes nothing. */
 export interface LastCheck {
-  /** Either this or `failure`. */
+  /** Where the tag pointed. A check has either this or a `failure`. */
   readonly digest?: string;
   readonly failure?: Failure;
   readonly quotaLow: boolean;
-  /** What the store held then. If a pull has moved the tag since, the two cannot be compared. */
+  /** The stored digest at the time of the check. If a pull has moved the tag since, the two cannot be compared. */
   readonly storedDigest: string | undefined;
 }
 
-/** Early warning: looks for each image that must be kept upstream, with one HEAD request, paced per registry. */
+/** Checks that upstream still has each pinned image, with one HEAD request. The requests are paced per registry. */
 export class Checks {
   readonly lastChecks = new Store<LastCheck>();
   readonly #deps: Dependencies;

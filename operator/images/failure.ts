@@ -6,7 +6,7 @@ export interface Failure {
 
 const LASTING = new Set(['NotFound', 'LoginRefused', 'Rejected', 'Forbidden', 'TooLarge']);
 
-/** Whether it may pass with nobody doing anything. */
+/** Whether the failure may end by itself. */
 export function isTransient({ reason }: Failure): boolean {
   return !LASTING.has(reason);
 }

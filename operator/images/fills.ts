@@ -36,7 +36,7 @@ const TURN_MS = 60_000;
 
 /** The last fill of an image that came to an end. */
 interface Attempt {
-  /** Of all that could change its result. When this differs, there is no reason to wait. */
+  /** A hash of everything that could change the fill's result. When it changes, the retry does not wait. */
   readonly inputs: string;
   readonly failures: number;
   readonly retryAt: number;
@@ -57,7 +57,7 @@ export class Fills {
   readonly #attempts = new Map<string, Attempt>();
   /** The digest and platforms of each image's last fill. An image need not offer every platform asked for. */
   readonly #filledFor = new Map<string, string>();
-  /** Versions of objects whose request has been met, though the watch may have yet to show that. */
+  /** The CachedImages whose refresh is done, although the informer may still show their annotation. */
   readonly #refreshed = new WeakSet<CachedImage>();
 
   constructor(deps: Dependencies) {
@@ -104,7 +104,7 @@ export class Fills {
     };
   }
 
-  /** Whether an image belongs in the store. An unused one is filled once: what was evicted must stay out. */
+  /** Whether an image belongs in the store. An unused image is filled only once, or eviction would be undone. */
   wants(image: string): boolean {
     const isNew = ({ status }: CachedImage): boolean => status?.image !== image || !status.lastSuccessfulPull;
     return (
@@ -140,7 +140,7 @@ export class Fills {
     const result = await this.#turns(() => this.#fill(request, signal));
     if (result.state === 'filling') return { afterMs: 0 };
     const news = this.#record(request, inputs, result);
-    // Upstream has just been asked, so one more request is cheap, and the status is then whole from the start.
+    // A check now reuses the fill's connection and token, and completes the status at once.
     if (news) await this.#deps.checks.check(image, signal);
     for (const object of asking) await this.#endRefresh(object, result, signal);
     return result.state === 'failed' ? atEarliest(this.#attempts.get(image)?.retryAt) : undefined;

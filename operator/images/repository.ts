@@ -68,7 +68,7 @@ export function repositoryController(deps: Dependencies): ControllerSpec {
     return nextRound();
   }
 
-  /** By annotation, so that the round outlives this leader. */
+  /** Asks for refreshes with an annotation, so that they survive a change of leader. */
   async function askForRefresh(images: CachedImage[], signal: AbortSignal): Promise<void> {
     const body = { metadata: { annotations: { [REFRESH_ANNOTATION]: 'true' } } };
     for (const { metadata } of images.filter((image) => !wantsRefresh(image))) {

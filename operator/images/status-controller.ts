@@ -90,7 +90,7 @@ export function cachedImageStatusController(deps: Dependencies): ControllerSpec 
     return saved;
   }
 
-  /** An Event for each condition whose reason has changed, where that is news. */
+  /** Records an Event for each condition whose reason has changed. */
   function announce({ metadata, status: before }: CachedImage, status: CachedImageStatus): void {
     for (const now of status.conditions ?? []) {
       const was = conditionOf(before?.conditions, now.type);

@@ -11,16 +11,16 @@ import { type Failure, steady } from './failure.ts';
 
 /** All that the status of a CachedImage follows from. */
 export interface StatusInputs {
-  /** `Kind/namespace/name`. */
+  /** The image's consumers, as `Kind/namespace/name`. */
   readonly users: Iterable<string>;
-  /** None while the image is in use or retained. */
+  /** This is undefined while the image is in use or retained. */
   readonly unusedSince: string | undefined;
   readonly health: Health;
   readonly stored: Stored | undefined;
-  /** Whether it belongs in the store. */
+  /** Whether the image belongs in the store. */
   readonly wanted: boolean;
   readonly fillFailure: Failure | undefined;
-  /** None until this leader has looked. */
+  /** This is undefined until this leader has checked the image. */
   readonly lastCheck: LastCheck | undefined;
   /** Undefined for an image that is open to anyone, and until this leader has asked the cache. */
   readonly access?: Pick<ImageAccess, 'risk'>;
@@ -28,13 +28,13 @@ export interface StatusInputs {
 
 type StatusFields = Omit<CachedImageStatus, 'conditions'> & { states: ConditionState[] };
 
-/** The status that states these inputs. With the same inputs, it gives the same status again, whatever the time. */
+/** Computes a CachedImage's status. The same inputs give the same status, whatever the time. */
 export function statusOf(object: CachedImage, inputs: StatusInputs, now: number): CachedImageStatus {
   const { generation } = object.metadata;
   const { states, ...fields } = describe(object, inputs);
   const conditions = toConditions(states, object.status?.conditions, generation, now);
   const status = { observedGeneration: generation, usedBy: usedBy(inputs.users), unusedSince: inputs.unusedSince };
-  // Through JSON, to drop what is undefined, as the API server would.
+  // The round trip through JSON drops undefined fields, as the API server would.
   return JSON.parse(JSON.stringify({ ...status, ...fields, conditions })) as CachedImageStatus;
 }
 
@@ -152,7 +152,7 @@ function upstreamFields(lastCheck: LastCheck | undefined, storedDigest: string |
   return { ...found, upToDate, states: [available, current] };
 }
 
-/** What an earlier leader saw. */
+/** Recovers from the status what an earlier leader's check found. */
 function recall({ conditions, upstreamDigest, upToDate, digest }: CachedImageStatus): LastCheck | undefined {
   const available = conditionOf(conditions, 'UpstreamAvailable');
   if (!available) return undefined;

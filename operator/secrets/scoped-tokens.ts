@@ -33,7 +33,7 @@ function mayBenefit({ namespaceSelector }: SharedCredential, namespace: Namespac
   return !!namespaceSelector && !!namespace && matchesSelector(namespaceSelector, namespace.labels);
 }
 
-/** The same throughout a period, so that there is nothing to remember. It has 20 to 30 days left. */
+/** A token stays the same throughout a period, so the operator keeps no state. It is valid for 20 to 30 days. */
 function scopedTokenFor(token: string, credential: string, namespace: string, now: number): PasswordCredential {
   return issueScopedToken(token, credential, namespace, (Math.floor(now / PERIOD_MS) + VALID_PERIODS) * PERIOD_MS);
 }

@@ -65,7 +65,7 @@ test('a credential that was approved while anyone was let in has no grant once t
   const { upstream, cache, image, as, protect } = await setUp(ALWAYS_ASK);
   await as().pull('1');
   await untilStored(cache, 'app:1', image.digest);
-  // A refusal of one tag is no verdict on the repository, and brings the visitor's credential into play.
+  // A refusal of one tag says nothing about the repository, and brings the visitor's credential into play.
   const lift = upstream.inject(({ tagOrDigest, headers }, response) => {
     return (
       tagOrDigest === 'members' && !headers.authorization && refuse(response, 401, '', { 'www-authenticate': 'Basic' })

@@ -24,7 +24,7 @@ export interface TestCacheOptions
   /** As in the file. Registries on 127.0.0.1 are reached over HTTP, and all others are ruled out, unless it says otherwise. */
   config?: any;
   directory?: string;
-  /** By default, the embedded store in `folder`. */
+  /** By default, the embedded store in `directory`. */
   openStore?: (directory: string) => Promise<Store>;
   overrides?: NetworkOptions;
 }

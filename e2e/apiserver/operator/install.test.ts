@@ -105,7 +105,8 @@ describe('pull secrets', () => {
     ]);
 
     await install.client.replace(Secrets, { ...source, data: dataFor('two') });
-    await expect.poll(passwords).toEqual(['two']);
+    // No stored image shows that upstream has approved the new password, so the old one stays beside it.
+    await expect.poll(passwords).toEqual(['two', 'one']);
     await install.client.delete(Secrets, { namespace, name: 'larder-login' });
     await expect.poll(passwords).toEqual(['two']);
   });

@@ -1,4 +1,4 @@
-/** The surroundings in which real clusters start pods: policies, nodes' own settings, and the scheduler. */
+/** The conditions under which real clusters start pods: policies, nodes' own settings, and the scheduler. */
 import type { Pod } from '../../../lib/kube/resources.ts';
 import { basicAuthorization, type PasswordCredential } from '../../../lib/oci/credential.ts';
 import { imagePolicy } from '../admission.ts';

@@ -16,7 +16,7 @@ export function issueEcrCredential(
   });
 }
 
-/** ECR takes no push into a repository that does not exist. This asks first, as many may describe but not create. */
+/** ECR takes no push into a repository that does not exist. This looks first, as a role may have no right to create one. */
 export async function ensureEcrRepository(
   name: RepositoryName,
   options: CloudOptions = {},

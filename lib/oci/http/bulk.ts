@@ -19,7 +19,7 @@ export interface BulkRequest {
 }
 
 const MAX_HEAD_BYTES = 16 * 1024;
-/** Reads are handled one at a time and copied out at once, so all sockets share this. */
+/** All sockets share this read buffer, because reads are handled one at a time and copied out at once. */
 const landing = Buffer.allocUnsafeSlow(256 * 1024);
 
 export function bulkGet(url: URL, { headers, tls, timeoutMs, signal }: BulkRequest): Promise<RawResponse> {
@@ -81,7 +81,7 @@ class Body extends Readable {
   #flushing = false;
 
   constructor(socket: Socket) {
-    // As objects, so that buffers are never joined into new ones.
+    // Object mode keeps the stream from joining buffers into new ones.
     super({ objectMode: true, highWaterMark: 2 });
     this.#socket = socket;
   }

@@ -1,5 +1,5 @@
 export interface Challenge {
-  /** In lower case. */
+  /** The scheme's name, in lower case. */
   readonly scheme: string;
   readonly parameters: ReadonlyMap<string, string>;
 }

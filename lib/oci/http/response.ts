@@ -32,7 +32,7 @@ export class HttpResponse {
     this.status = response.statusCode;
     this.#request = describeRequest(method, url);
     this.#response = response;
-    // The body's reader sees its errors. One that nobody reads must not end the process.
+    // An error on a body that nobody reads must not end the process. A reader still gets the error.
     response.body.on('error', () => undefined);
   }
 

@@ -25,7 +25,7 @@ interface Hot {
 export const SERVER_OPTIONS: ServerOptions = {
   // A cloud's credential takes several kilobytes.
   maxHeaderSize: 32 * 1024,
-  // Longer than clients keep an idle connection, so that they are the ones to close it.
+  // This is longer than clients keep an idle connection, so the client is the one to close it.
   keepAliveTimeout: 65_000,
   // An import may take hours.
   requestTimeout: 0,

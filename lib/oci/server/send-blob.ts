@@ -51,7 +51,7 @@ export async function sendBlob(
   } else {
     response.writeHead(200, headers(lengthOf(WHOLE, size)));
   }
-  // The headers of an empty body are all of it, so those wait until it has been checked.
+  // For an empty blob the headers are the whole response, so they wait until its digest has been checked.
   if (size !== 0) response.flushHeaders();
 
   await sendChunks(chunks, response, signal, count);
