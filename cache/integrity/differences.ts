@@ -127,8 +127,9 @@ class Comparison {
   /** Whether a listed manifest need not be read. */
   #isSettled(digest: Digest, entry: ManifestEntry): boolean {
     const { blobs, manifests } = this.#record;
-    const whole = entry.blobs.every((blob) => blobs.has(blob)) && entry.children.every((child) => manifests.has(child));
-    return !this.#options.deep && whole && this.#content.manifests?.has(digest) === true;
+    const complete =
+      entry.blobs.every((blob) => blobs.has(blob)) && entry.children.every((child) => manifests.has(child));
+    return !this.#options.deep && complete && this.#content.manifests?.has(digest) === true;
   }
 
   async #examine(digest: Digest, entry: ManifestEntry | undefined, evenGarbage: boolean): Promise<boolean> {

@@ -1,13 +1,13 @@
 import { hash } from 'node:crypto';
 import pLimit from 'p-limit';
 import { allEnded } from '../../lib/async/concurrency.ts';
-import { within } from '../../lib/async/deadline.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import { type Change, emptyRecord, lists, type RepositoryRecord } from '../records/record.ts';
 import type { StoreIdentity } from '../store/identity.ts';
 import { SNAPSHOT, type Store } from '../store/store.ts';
 import type { WriteBarrier } from '../store/write-barrier.ts';
+import { BoundedRead } from './bounded-read.ts';
 import { ChangeLog } from './change-log.ts';
 import { ContentIndex } from './content-index.ts';
 import { FORMAT_KEY, FormatRecord } from './format-record.ts';
@@ -24,18 +24,12 @@ interface Dependencies extends Pick<SlotDependencies, 'shared'> {
 
 interface Tracked {
   readonly slot: Slot;
-  /** The read that a pull has started. */
-  reading?: Promise<void>;
-  /** The last read that a pull went on without, and when it did so. */
-  late?: { readonly read: Promise<void>; readonly at: number };
+  readonly read: BoundedRead;
   usedAt?: number;
 }
 
 /** How stale a record may be when other replicas write to the store too. */
 const SHARED_FRESH_MS = 5000;
-const READ_TIMEOUT_MS = 1000;
-/** How long a pull that has failed upstream waits for its record. */
-const LATE_READ_TIMEOUT_MS = 6000;
 const PULLS_SAVED_WITHIN_MS = 5 * 60_000;
 const ACTIVE_MS = 3_600_000;
 const RECORDS_AT_ONCE = 8;
@@ -127,31 +121,14 @@ export class MetadataIndex {
   /** Brings a record up to date if the store answers promptly. It never fails, since a pull can go on without. */
   async refresh(name: RepositoryName): Promise<void> {
     const tracked = this.loaded && !this.#deps.shared ? this.#find(name) : this.#track(name);
-    if (tracked) tracked.usedAt = performance.now();
-    if (!tracked || (!tracked.reading && !this.#isStale(tracked.slot))) return;
-    // Only the pull that starts a read waits for it, or a frozen store would hold up each one.
-    const waits = !tracked.reading || tracked.slot.syncedAt === undefined;
-    tracked.reading ??= tracked.slot
-      .read()
-      .catch(() => undefined)
-      .finally(() => {
-        tracked.reading = undefined;
-      });
-    if (waits) await within(READ_TIMEOUT_MS, tracked.reading, undefined);
-    // The read clears the field when it ends, which the compiler cannot see.
-    const read = tracked.reading as Tracked['reading'];
-    if (read !== undefined) tracked.late = { read, at: performance.now() };
+    if (!tracked) return;
+    tracked.usedAt = performance.now();
+    if (tracked.read.isRunning || this.#isStale(tracked.slot)) await tracked.read.run();
   }
 
   /** Waits for a read that `refresh` has given up on since `time`. The result says whether such a read has ended. */
   async catchUp(name: RepositoryName, time: number): Promise<boolean> {
-    const late = this.#find(name)?.late;
-    if (!late || late.at < time) return false;
-    return within(
-      LATE_READ_TIMEOUT_MS,
-      late.read.then(() => true),
-      false,
-    );
+    return (await this.#find(name)?.read.catchUp(time)) ?? false;
   }
 
   /** Reads one record, however long that takes. With `reread`, parts that seem unchanged are checked for damage. */
@@ -281,7 +258,7 @@ export class MetadataIndex {
     const slot: Slot = new Slot(this.#slotDeps, name, this.#saltFor(name), (...entry) =>
       this.#content.update(slot, ...entry),
     );
-    const tracked = { slot };
+    const tracked = { slot, read: new BoundedRead(slot) };
     this.#tracked.set(formatRepository(name), tracked);
     return tracked;
   }

@@ -87,14 +87,14 @@ export class Slot {
       if (this.copy.isSaved && !mustCompact()) return;
       await identity.check();
       if (shared || this.#unsure || !this.isRead) await this.#read(false);
-      const whole = compact || mustCompact() || (exclusive && this.#journal.isSmall);
-      if (!whole) await this.#deps.format.require();
+      const asSnapshot = compact || mustCompact() || (exclusive && this.#journal.isSmall);
+      if (!asSnapshot) await this.#deps.format.require();
       // A tag goes before its root and comes after it. So a tag without a root always means that the record is behind.
       await this.#writeTags(this.#takeTags((tag) => !this.record.roots.has(tag)));
       const tags = this.#takeTags(() => true);
       const batch = this.copy.takeBatch();
       try {
-        if (batch.edits.length > 0 || mustCompact()) await this.#write(batch.edits, whole);
+        if (batch.edits.length > 0 || mustCompact()) await this.#write(batch.edits, asSnapshot);
         batch.saved();
       } catch (error) {
         batch.failed();
@@ -114,11 +114,11 @@ export class Slot {
     });
   }
 
-  async #write(edits: readonly Edit[], whole: boolean): Promise<void> {
+  async #write(edits: readonly Edit[], asSnapshot: boolean): Promise<void> {
     this.#unsure = true;
-    await this.#journal[whole ? 'compact' : 'append'](this.record, edits);
+    await this.#journal[asSnapshot ? 'compact' : 'append'](this.record, edits);
     this.#unsure = false;
-    if (whole) this.damaged = false;
+    if (asSnapshot) this.damaged = false;
     this.syncedAt = performance.now();
     this.#deps.onWrite(this);
   }

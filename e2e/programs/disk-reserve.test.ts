@@ -48,7 +48,12 @@ test('images in use that are larger than the disk all pull, and the disk stays a
     });
     await Promise.all(pulls);
   }
+  // A write or a collection that ends after a refusal clears it, so the status is read after refusals that come alone.
+  const failureAfterFills = async () => {
+    for (const tag of tags) await cache.calls.fill({ image: `${upstream.host}/app:${tag}` });
+    return (await cache.calls.status({})).store.failure;
+  };
+  await expect.poll(failureAfterFills).toMatchObject({ reason: 'StoreFull' });
   expect(leastFree).toBeGreaterThan(EVICTION_THRESHOLD);
   expect(Object.keys(await storedIn(cache)).length).toBeGreaterThanOrEqual(3);
-  expect((await cache.calls.status({})).store.failure).toMatchObject({ reason: 'StoreFull' });
 });

@@ -36,7 +36,9 @@ async function setUp(distribution: Distribution, { volume, configFile = distribu
 test('a redirect to object storage is a hit', async () => {
   const s3 = await S3Server.start();
   onTestFinished(() => s3.close());
-  const distribution = await Distribution.start({ config: { storage: { s3: s3.parameters } } });
+  const distribution = await Distribution.start({
+    config: { storage: { s3: s3.parameters, delete: { enabled: true } } },
+  });
   const { upstream, fill, client } = await setUp(distribution);
   const image = await fill('app:1');
   const inStore = new Puller(distribution, upstream, 'app');

@@ -143,7 +143,8 @@ class Cluster {
 
     // Faults may have brought expired images back. Once all that is not pinned has expired, nothing else may stay.
     cache.configure({ cache: { expireAfter: '0s', supersededFor: '0s' } });
-    expect((await cache.calls.collect({ trigger: 'demand' })).error).toBeUndefined();
+    // The other replica may be repairing a record just then.
+    await expect.poll(async () => (await cache.calls.collect({ trigger: 'demand' })).error).toBeUndefined();
     await this.#check();
     const all = [...this.#images.public, ...this.#images.private];
     const kept = await Promise.all([...this.#model.keys()].map((name) => this.#exported(cache, name)));
