@@ -34,7 +34,7 @@ const cache = await startCache({
   cloudCredential: () => async () => undefined,
   // On Distribution it writes as a replica does, which costs more.
   peerOptions: distribution && {
-    self: 'self:1',
+    self: `127.0.0.1:${port}`,
     list: async () => [],
     client: new ControlClient({ address: '', token }),
   },
