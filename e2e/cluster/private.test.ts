@@ -22,8 +22,16 @@ const secretText = async (namespace: TestNamespace, name: string) => {
 
 /** Starts a pod, which must pull through Larder at the first attempt. */
 async function startsAtOnce(expect, namespace: TestNamespace, image: PushedImage, options) {
+  // The webhook waits 3 s for the cache, which these concurrent tests can keep busy hashing passwords for longer.
+  const spec = { imagePullSecrets: options.pullSecrets?.map((name) => ({ name })), ...options.spec };
+  const trial = ['run', 'trial', `--image=${image.name}`, `--overrides=${JSON.stringify({ spec })}`];
+  await waitFor(
+    'the cache to answer the webhook in time',
+    async () =>
+      !/CacheUnreachable|DryRunFailed/.test(await namespace.kubectl([...trial, '--dry-run=server', '-o', 'json'])),
+  );
   const pod = await namespace.runPod(image.name, options);
-  expect(imageOf(pod)).toBe(viaProxy(image));
+  expect(imageOf(pod), pod.metadata.annotations?.['larder.dev/skipped']).toBe(viaProxy(image));
   expect(await namespace.events(pod)).not.toContainEqual(expect.stringMatching(/^(Failed|BackOff):/));
   return pod;
 }
