@@ -4,7 +4,7 @@ import { larder } from '../../test/support/cli.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import type { Upstream } from '../support/cluster/upstream.ts';
 import { podsOf, removeProxy } from '../support/faults/parts.ts';
-import { digestOf, imageOf, layerOf } from '../support/faults/pulls.ts';
+import { digestOf, imageOf, layerOf, storedImage } from '../support/faults/pulls.ts';
 import { installForFaults } from '../support/faults/release.ts';
 
 const DIRECTORY = '/etc/containerd/certs.d';
@@ -63,14 +63,20 @@ test("the node's own mirror still serves what Larder cannot get", async ({ names
   expect(digestOf(pod)).toBe(image.digest);
 });
 
-test("with containerd's stock config_path, doctor and status name the node", async ({ cluster, namespace }) => {
+test("with containerd's stock config_path, doctor and status name the node, and its pods are still rescued", async ({
+  cluster,
+  namespace,
+  upstream,
+}) => {
   const json = async (...args: string[]) => {
     const { code, stdout } = await larder([...args, '--kubeconfig', cluster.kubeconfig, '-o', 'json']);
     return { code, ...JSON.parse(stdout) };
   };
-  const stock = await cluster.addNode();
+  const [image, stock] = await Promise.all([storedImage({ cluster, namespace, upstream }), cluster.addNode()]);
   await stock.run(['bash', '-ec', USE_STOCK_CONFIG_PATH]);
   await podsOf(cluster, 'proxy', stock.name);
+  upstream.stop();
+  const pod = await namespace.createPod(image.name, { node: stock.name });
 
   const { code, checks } = await json('doctor', '--canary');
   expect(code).toBe(1);
@@ -79,6 +85,7 @@ test("with containerd's stock config_path, doctor and status name the node", asy
     { state: 'failed', reason: 'MirrorInert', message: expect.stringContaining(`${stock.name}: `) },
   ]);
   expect((await json('status', '-n', namespace.name)).inertNodes).toEqual([stock.name]);
+  expect(digestOf(await namespace.ready(pod))).toBe(image.digest);
 });
 
 test('a proxy that leaves restores the files, and one that comes registers again', async ({ cluster }) => {
