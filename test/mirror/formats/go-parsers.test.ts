@@ -31,7 +31,7 @@ test.each([
   [task('  mappings: [{from: a}]\n  mappings: [{from: b}]'), 'file:6: tasks[0].mappings: is repeated'],
   ['images: [{source: a}]\nimages: [{source: b}]', 'file:2: images: is repeated'],
   ['Images: []\nRepositories: []\nImages: []', 'file:3: Images: is repeated'],
-  ['images: [{source: a}]\n---\nimages: [{source: b}]', 'file:3: a second document starts here'],
+  ['images: [{source: a}]\n---\nimages: [{source: b}]', 'file:2: a second document starts here'],
   ['creds:\n- registry: a.test\n  user: u\n  pass: #secret', 'file:4: a value that starts with "#" is a comment'],
 ])('what Go drops from %j draws a warning', (text, warning) => {
   expect(read(text).warnings).toEqual([expect.stringContaining(warning)]);
