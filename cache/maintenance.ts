@@ -29,7 +29,7 @@ interface Dependencies {
   readonly capacity: Capacity;
   readonly collector: Collector;
   readonly peers: Peers;
-  /** Only a store with other replicas has one. */
+  /** Only a store with other replicas has a follower. */
   readonly follower: Follower | undefined;
   readonly tasks: Tasks;
   readonly log: Logger;
@@ -146,8 +146,8 @@ class StoreCheck {
       monitor.dirty = false;
       await audit.verifySizes(metadata.all(), signal);
       if (!isRebuilt) await rebuilder.check(signal);
-    } else if (metadata.suspects.size > 0) {
-      await rebuilder.check(signal, Array.from(metadata.suspects, parseReference));
+    } else if (metadata.dirty.size > 0) {
+      await rebuilder.check(signal, Array.from(metadata.dirty, parseReference));
     }
   }
 

@@ -69,7 +69,7 @@ export interface CacheOptions {
   readonly secrets: Live<CacheSecrets>;
   /** An operator says what is in use, and when to collect. */
   readonly managed?: boolean;
-  /** For a store that other replicas use too. */
+  /** How to find the other replicas, if the store is shared. */
   readonly peerOptions?: PeerOptions;
 }
 

@@ -30,7 +30,7 @@ export interface Result {
 }
 
 export interface Report {
-  /** In the order of the steps. */
+  /** The entries are in the order of the steps. */
   readonly results: readonly Result[];
   readonly counts: Readonly<Record<Outcome, number>>;
   readonly warnings: readonly string[];

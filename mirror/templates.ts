@@ -26,7 +26,7 @@ export class Templates {
     return template;
   }
 
-  /** Undefined for a template that is left unexpanded. */
+  /** Gives undefined for a template that is left unexpanded. */
   expand(text: string, data?: TemplateValue): string | undefined {
     if (!text.includes('{{')) return text;
     const template = this.parse(text);

@@ -29,7 +29,7 @@ export async function listHostDirectories(root: string): Promise<string[]> {
     .map(({ name }) => name);
 }
 
-/** Undefined when there is no such directory. Throws for a link whose target is not mounted here. */
+/** Gives undefined when there is no such directory. Throws for a link whose target is not mounted here. */
 export async function readHostDirectory(path: string): Promise<HostDirectory | undefined> {
   const directory = await unlessAbsent(lstat(path));
   if (!directory) return undefined;

@@ -40,7 +40,7 @@ const DENIAL_FRESH_MS = 60_000;
 /** Sends probes, and records what each shows. A probe is a HEAD request for a manifest, made as one identity. */
 export class Prober {
   readonly #deps: Dependencies;
-  /** By repository and identity. Failures to reach upstream are left out. */
+  /** Upstream's last answer, by repository and identity. Failures to reach upstream are left out. */
   readonly #lastAnswers = new LRUCache<string, LastAnswer>({ max: 20_000 });
   /** By repository, the manifest that upstream gave last. */
   readonly #lastFound = new LRUCache<string, Digest>({ max: 20_000 });

@@ -35,7 +35,7 @@ const QUOTA_LOW = new Error("the registry's pull quota is low");
 export class Attachments {
   readonly #deps: Dependencies;
   readonly #slots = pLimit(IMAGES_AT_ONCE);
-  /** The images whose attachments are incomplete for a reason that may authorization, and when to try again. */
+  /** The images whose attachments are incomplete for a reason that may pass, and when to try again. */
   readonly #retryAt = new LRUCache<string, number>({ max: 20_000 });
 
   constructor(deps: Dependencies) {

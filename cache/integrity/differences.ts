@@ -89,7 +89,7 @@ class Comparison {
 
   async run(): Promise<Differences> {
     const { tags, manifests: anchored = new Set<Digest>() } = this.#content;
-    // A record that lacks a tag or a pinned image is older than the store, so its word on what is garbage is too.
+    // A record that lacks a tag or a pinned image is older than the store, so its list of garbage cannot be trusted.
     for (const [tag, digest] of tags) {
       if (this.#differs(tag) && (await this.#visit(digest, true))) this.#found.tags.set(tag, digest);
     }

@@ -56,7 +56,7 @@ export class Rebuilder {
     const names: RepositoryName[] = [];
     const look = eachOf(only ?? (await this.repositories()), signal, async (name) => {
       if (!metadata.isRead(name)) await metadata.read(name);
-      metadata.suspects.delete(formatRepository(name));
+      metadata.dirty.delete(formatRepository(name));
       if (needsRepair(await compare({ store, metadata }, name, { deep: false })) || metadata.isDamaged(name))
         names.push(name);
     });
@@ -95,7 +95,7 @@ export class Rebuilder {
   async #repair(name: RepositoryName, options: { deep: boolean; compact: boolean; pinned?: Digest[] }): Promise<void> {
     const { store, metadata, stored, log, onRebuilt } = this.#deps;
     await metadata.read(name, options.deep);
-    metadata.suspects.delete(formatRepository(name));
+    metadata.dirty.delete(formatRepository(name));
     const differences = await compare({ store, metadata }, name, options);
     const { manifests, tags, untagged, unanchored, garbage, corrupt } = differences;
     const damaged = metadata.isDamaged(name);

@@ -43,7 +43,7 @@ export class MetadataIndex {
   /** The repositories whose records this replica has written. */
   readonly written = new ChangeLog();
   /** The repositories whose records may lack something that is stored. Whoever checks one removes it. */
-  readonly suspects = new Set<string>();
+  readonly dirty = new Set<string>();
   /** By key, the parts of records that are too damaged to tell which repository they are for. */
   readonly nameless = new Map<string, readonly string[]>();
   readonly #deps: Dependencies;
@@ -61,9 +61,9 @@ export class MetadataIndex {
       identity,
       shared,
       format: new FormatRecord(store, identity),
-      onRead: (slot, suspect) => {
+      onRead: (slot, dirty) => {
         this.changes.add(formatRepository(slot.record));
-        if (suspect) this.suspects.add(formatRepository(slot.record));
+        if (dirty) this.dirty.add(formatRepository(slot.record));
         if (!slot.copy.isSaved && !slot.damaged) this.#saveBy.set(slot, 0);
       },
       onWrite: ({ record }) => this.written.add(formatRepository(record)),

@@ -16,8 +16,8 @@ export interface SlotDependencies {
   readonly format: FormatRecord;
   /** Whether other replicas write to the store too. */
   readonly shared: boolean;
-  /** Called when a read has changed the record. `suspect` means that it may now lack something that is stored. */
-  readonly onRead: (slot: Slot, suspect: boolean) => void;
+  /** Called when a read has changed the record. `dirty` means that it may now lack something that is stored. */
+  readonly onRead: (slot: Slot, dirty: boolean) => void;
   readonly onWrite: (slot: Slot) => void;
 }
 

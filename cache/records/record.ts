@@ -53,10 +53,10 @@ export interface RepositoryRecord {
   visibility?: 'public' | 'private' | 'declared';
   /** When upstream last approved a credential, by the credential's salted hash. */
   readonly grants: Map<string, number>;
-  /** By the same hashes as `grants`. Anonymous access has the key `anonymous`. */
+  /** This map has the same keys as `grants`. Anonymous access has the key `anonymous`. */
   readonly grantDetails: Map<string, GrantDetails>;
   readonly salt: string;
-  /** By tag or digest. */
+  /** The stored images, by tag or digest. */
   readonly roots: Map<string, Root>;
   readonly manifests: Map<Digest, ManifestEntry>;
   /** The size of each blob. */

@@ -56,7 +56,7 @@ export class ExclusiveAccess {
     });
   }
 
-  /** For work that deletes nothing. If the other replicas cannot be stopped, it runs as an ordinary write. */
+  /** Runs work that deletes nothing. If the other replicas cannot be stopped, it runs as an ordinary write. */
   async ifPossible(stopping: AbortSignal, work: (signal: AbortSignal, alone: boolean) => Promise<void>): Promise<void> {
     let started = false;
     try {

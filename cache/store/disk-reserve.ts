@@ -35,7 +35,7 @@ export class DiskReserve {
     return disk?.holdsStore ? disk.reserved + incomingBytes : 0;
   }
 
-  /** Undefined when nothing is reserved, or when the disk cannot be measured, which the next write then reports. */
+  /** Gives undefined when nothing is reserved, or when the disk cannot be measured, which the next write then reports. */
   async #measure(): Promise<{ free: number; reserved: number; holdsStore: boolean } | undefined> {
     if (this.#bytesOf(1) === 0) return undefined;
     try {

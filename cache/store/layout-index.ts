@@ -59,7 +59,7 @@ export class LayoutIndex {
   readonly #scratch: string;
   readonly #oneAtATime = mutex();
   readonly #repositories = new Map<string, { name: RepositoryName } & Record<EntryKind, Map<string, Entry>>>();
-  /** In the order of the file. */
+  /** The entries are in the order of the file. */
   #entries = new Set<Entry>();
   /** The file's stamp when this process last read or wrote it. */
   #stamp: string | undefined;

@@ -141,7 +141,7 @@ function errorCodeOf(error: unknown): string | undefined {
   return getSystemErrorMap().entries().find(matches)?.[1][0];
 }
 
-/** For a write that may be put off while the store is full. */
+/** Ignores a full store, for a write that can be made later. */
 export async function unlessFull(write: Promise<void>): Promise<void> {
   await write.catch((error: unknown) => {
     if (!(error instanceof StoreError && error.reason === 'StoreFull')) throw error;

@@ -18,7 +18,7 @@ export function complete(program: Command, words: readonly string[]): string {
   return `${[...lines, candidates ? NO_FILES : OFFER_FILES].join('\n')}\n`;
 }
 
-/** Undefined where any text may stand. */
+/** Gives undefined where any text may stand. */
 function candidatesAfter(program: Command, before: readonly string[], current: string): Candidate[] | undefined {
   let command = program;
   let operands = 0;

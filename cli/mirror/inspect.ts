@@ -22,7 +22,7 @@ export interface InspectFlags extends RegistryOptions, OutputOptions {
 
 interface Inspection extends Omit<Descriptor, 'platform'> {
   readonly platform?: string;
-  /** Of the manifest and all below it. */
+  /** The total size of the manifest and everything below it. */
   readonly totalSize: number;
   readonly manifests?: readonly Inspection[];
   readonly layers?: readonly Descriptor[];

@@ -79,7 +79,7 @@ export interface RetentionSet {
   readonly keep: readonly string[];
   /** Unused images that have a CachedImage: evicted under pressure, but expired by the operator alone. */
   readonly known: readonly string[];
-  /** Of the nodes. Images that pulls bring in are completed for these. */
+  /** The nodes' platforms. Images that pulls bring in are completed for these. */
   readonly platforms: readonly string[];
   /** Stored images that some of their pods could not pull with upstream gone. The status page shows them. */
   readonly inaccessible?: readonly string[];

@@ -15,7 +15,7 @@ import { cacheSettings, fetchPeers, rankReplicas } from './replicas.ts';
 export interface ControlOptions {
   /** Host and port of the cache's Service, or of one replica. */
   readonly address: string;
-  /** Undefined speaks HTTP. A function is asked at each call, so that it can follow rotation. */
+  /** The CA to trust. Without one, the client speaks HTTP. A function is asked at each call, so that it can follow rotation. */
   readonly ca?: string | (() => string);
   /** A function gives the tokens to try in turn, so that calls go on while a new token reaches the replicas. */
   readonly token: string | (() => readonly string[]);

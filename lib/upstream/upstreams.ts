@@ -39,7 +39,7 @@ export function credentialFromFile(file: string, registry: string): CredentialSo
 
 /** Reaches upstream registries as the configuration allows, and follows changes to the configuration. */
 export class Upstreams {
-  /** Undefined means the system's resolver. */
+  /** Resolves host names. It is undefined for the system's resolver. */
   readonly resolver: NetworkOptions['resolver'];
   readonly #config: LiveConfig;
   readonly #settingsFor: (registry: string) => HostSettings;

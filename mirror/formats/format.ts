@@ -15,7 +15,7 @@ export class SyncInput {
     this.text = text;
   }
 
-  /** As YAML or JSON, parsed once, with numbers as the text that was written. Throws if it is neither. */
+  /** Parses the file once as YAML or JSON, and keeps numbers as they were written. It throws if the file is neither. */
   get data(): DataFile {
     this.#data ??= new DataFile(this.text, this.file, GO_OPTIONS);
     return this.#data;
@@ -39,7 +39,7 @@ export interface ReadOptions {
 
 /** A tool's file. Reading it uses no network and no environment: variables become templates. */
 export interface Format {
-  /** For `--format`. */
+  /** The name that `--format` takes. */
   readonly name: string;
   /** Whether the content looks like this format, valid or not. */
   detect(input: SyncInput): boolean;

@@ -21,7 +21,7 @@ interface Rules {
   readonly example: string;
   /** Splits a range into alternatives, and each into terms that must all hold. */
   split(text: string): string[][];
-  /** Undefined when the operand is not a version. */
+  /** Gives undefined when the operand is not a version. */
   term(operator: string, operand: string): Test | undefined;
 }
 

@@ -4,7 +4,7 @@ export type Grammar = 'regclient' | 'blang' | 'masterminds';
 export interface Version {
   /** Missing parts count as zero. A tag may be a timestamp too long for a double. */
   readonly numbers: readonly bigint[];
-  /** In the pieces that are compared one by one. Empty for a release. */
+  /** The prerelease identifiers, which are compared one by one. A release has none. */
   readonly prerelease: readonly (bigint | string)[];
 }
 
@@ -17,7 +17,7 @@ const FORMS: Record<Grammar, RegExp> = {
   masterminds: new RegExp(`^v?(\\d+(?:\\.\\d+){0,2})${SUFFIX}$`),
 };
 
-/** Undefined when the tag is not a version in that grammar. */
+/** Gives undefined when the tag is not a version in that grammar. */
 export function parseVersion(grammar: Grammar, tag: string): Version | undefined {
   const [, numbers, suffix = ''] = FORMS[grammar].exec(tag) ?? [];
   if (numbers === undefined) return undefined;

@@ -119,7 +119,7 @@ function cacheHolder(ownObject: WatchOwnObject, enqueue: () => void): Holder {
   };
 }
 
-/** Empty while there is no Service. An address, not a name, as the proxy does not use the cluster's DNS. */
+/** Gives the Service's address, or an empty string while it has none. It is not a name, because the proxy does not use the cluster's DNS. */
 function addressOf(service: Service | undefined): string {
   const { clusterIP, ports: [first] = [] } = service?.spec ?? {};
   if (!clusterIP || clusterIP === 'None' || !first) return '';

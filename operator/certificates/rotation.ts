@@ -22,7 +22,7 @@ export interface Rotation {
   readonly ca: Record<string, string>;
   /** What clients must trust. */
   readonly bundle: string;
-  /** In the order given. */
+  /** The files of each server, in the order in which the servers were given. */
   readonly servers: Record<string, string>[];
   readonly expiresAt: number;
 }

@@ -17,7 +17,7 @@ export interface KeyPair {
   readonly key: string;
 }
 
-/** Undefined unless both parse and belong together. */
+/** Gives undefined unless both parse and belong together. */
 export function readKeyPair(certificatePem = '', key = ''): KeyPair | undefined {
   try {
     const certificate = new X509Certificate(certificatePem);

@@ -22,7 +22,7 @@ export interface StatusInputs {
   readonly fillFailure: Failure | undefined;
   /** This is undefined until this leader has checked the image. */
   readonly lastCheck: LastCheck | undefined;
-  /** Undefined for an image that is open to anyone, and until this leader has asked the cache. */
+  /** This is undefined for an image that is open to anyone, and until this leader has asked the cache. */
   readonly access?: Pick<ImageAccess, 'risk'>;
 }
 

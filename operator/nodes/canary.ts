@@ -97,7 +97,7 @@ export function canaryController({ client, config, events, metrics, proxyPods }:
   }
 }
 
-/** Undefined while the proxy is not ready. A proxy that has restarted is due, as its node may have rebooted. */
+/** Gives undefined while the proxy is not ready. A proxy that has restarted is due, as its node may have rebooted. */
 function dueInMs(proxy: Pod): number | undefined {
   const [since, last] = [readySince(proxy), mirrorResultOf(proxy)];
   if (since === undefined) return undefined;
@@ -107,7 +107,7 @@ function dueInMs(proxy: Pod): number | undefined {
   return since > checkedAt && since <= now ? 0 : Math.max(0, checkedAt + RECHECK_MS[last.state] - now);
 }
 
-/** Undefined while the canary pod has shown nothing. */
+/** Gives undefined while the canary pod has shown nothing. */
 function observe(pod: Pod): Observation | undefined {
   const image = pod.spec?.containers.find(({ name }) => name === CONTAINER)?.image;
   if (image !== IMAGE) return { state: 'Unknown', message: `A webhook changed the canary's image to ${image}.` };

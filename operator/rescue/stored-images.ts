@@ -19,7 +19,7 @@ interface Dependencies {
   readonly cache: CachePoller;
   readonly replicas: Replicas;
   readonly checks: Checks;
-  /** Undefined when Larder may not read Secrets. */
+  /** This is undefined when Larder may not read Secrets. */
   readonly secrets: Store<Secret> | undefined;
 }
 

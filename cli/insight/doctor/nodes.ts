@@ -14,7 +14,7 @@ const METRICS_TIMEOUT_MS = 5000;
 const EBPF_PLUGINS = /^(cilium|anetd|calico-node)$/;
 
 interface ProxyMetrics {
-  /** Undefined when the proxy could not be asked. */
+  /** This is undefined when the proxy could not be asked. */
   readonly reachesCache?: boolean;
   readonly skippedHostsFiles?: number;
 }

@@ -55,7 +55,7 @@ const MAX_HEADER_BYTES = 64 * 1024;
 /** Sends single HTTP requests over kept-alive connections, and turns their faults into `RegistryError`s. */
 export class Transport {
   readonly #options: TransportOptions;
-  /** By proxy URL. The empty key connects directly. */
+  /** The dispatchers, by proxy URL. The empty key connects directly. */
   readonly #dispatchers = new Map<string, Dispatcher>();
   #tls: TlsOptions | undefined;
 

@@ -11,7 +11,7 @@ export const TOKEN_PATH = '/v2/token';
 /** The token of a client that was asked for its credential, and has none. */
 export const ANONYMOUS_TOKEN = 'anonymous';
 
-/** Only here is the realm's scheme certain. Any other host name may be that of a proxy that terminates TLS. */
+/** Only on the loopback is the realm's scheme certain. Any other host name may be that of a proxy that terminates TLS. */
 const LOOPBACK_HOST = /^(?:localhost|127(?:\.\d{1,3}){3}|\[::1\])(?::\d{1,5})?$/;
 
 export function credentialOf({ headers: { authorization } }: IncomingMessage): PasswordCredential | undefined {

@@ -5,7 +5,7 @@ import type { Step, SyncFile } from '../../model.ts';
 import type { Format, ReadOptions, SyncInput } from '../format.ts';
 
 export interface ListLine {
-  /** From 1. */
+  /** The line's number, counting from 1. */
   readonly line: number;
   readonly words: readonly string[];
 }
