@@ -137,9 +137,8 @@ export class Access {
     // A cluster-wide credential lends its quota only for what is known to be public now. It would fetch a private
     // image too, from a repository that has turned private since it was last asked.
     const confirmed = result ? !!result.descriptor : request.kind !== 'blob' || request.listed;
-    const lenders = isPublic && confirmed ? identities.shared(name) : [];
-    const shares = isPublic && (confirmed || request.kind === 'blob');
-    const users = new Set(shares ? [...lenders, ...credentials, ANONYMOUS] : [who]);
+    const own = request.kind === 'blob' ? [who, ...credentials] : [who];
+    const users = new Set(isPublic && confirmed ? [...identities.shared(name), ...credentials, ANONYMOUS] : own);
     const options = [...users].map(({ credential }) => credential);
     const mirrors = isPublic || standing.granted || standing.declaredPublic ? 'all' : 'none';
     return {

@@ -7,7 +7,7 @@ import { ANONYMOUS_KEY } from '../records/visibility.ts';
 import { ANONYMOUS, type Identity } from './identity.ts';
 
 /** The most grants that one repository keeps. Cloud passwords change twice a day, and CI jobs each have their own. */
-const MAX_GRANTS = 500;
+export const MAX_GRANTS = 500;
 
 const slowHash = promisify<string, string, number, Buffer>(scrypt);
 

@@ -7,7 +7,7 @@ import type { MetadataIndex } from '../metadata/metadata-index.ts';
 import { type Change, contentOf, isPublic, type RepositoryRecord } from '../records/record.ts';
 import { makeImagePublic, makeRepositoryPrivate, makeRepositoryPublic, setBlocked } from '../records/visibility.ts';
 import type { Recorded, Settings, Update } from './decision.ts';
-import { GrantKeys, grant, revoke, setRefusedSince } from './grants.ts';
+import { GrantKeys, grant, MAX_GRANTS, revoke, setRefusedSince } from './grants.ts';
 import type { Identity } from './identity.ts';
 import { type AccessRequest, contentFor, storedDigestOf } from './request.ts';
 
@@ -108,10 +108,14 @@ export class AccessRecorder {
     return changes[update]();
   }
 
-  /** A grant is written when it is new, when it is approved for the second time, and when it is due for renewal. */
+  /**
+   * A grant is written when it is new, when it is approved for the second time, and when it is due for renewal. In a
+   * record that is filling up, it is written at every approval, because the oldest grants are about to go.
+   */
   #needsWriting({ grants, grantDetails }: RepositoryRecord, key: string): boolean {
     const ageMs = Date.now() - (grants.get(key) ?? Number.NEGATIVE_INFINITY);
-    return !grantDetails.get(key)?.reused || ageMs >= this.#grantLifeMs * RENEW_AFTER_SHARE;
+    const isFillingUp = grants.size > MAX_GRANTS / 2;
+    return isFillingUp || !grantDetails.get(key)?.reused || ageMs >= this.#grantLifeMs * RENEW_AFTER_SHARE;
   }
 }
 
