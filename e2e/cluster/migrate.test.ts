@@ -149,7 +149,8 @@ test('with upstream down, pods start from what only kuik had, and private images
   };
   const stranger = await cluster.namespace();
   const [refused, ...pods] = await Promise.all([
-    stranger.createPod(`${guarded.host}/blanked:1`, { node: 'node2' }),
+    // The webhook would not rewrite a pod that the cache refuses, so this one names the proxy itself.
+    stranger.createPod(`localhost:7439/${guarded.host}/blanked:1`, { node: 'node2' }),
     namespace.runPod(`localhost:7439/${open.host}-5000/old/app:1`, rewritten),
     namespace.runPod(`${open.host}/web:deleted`),
     namespace.runPod(multi.name),
