@@ -25,14 +25,14 @@ main, #overview, .tiles, .pair { display: grid; gap: .75rem; }
 .tiles strong { display: block; font-size: 1.6rem; font-weight: 600; letter-spacing: -.02em; }
 .pair { grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); }
 .card, .alarm { padding: .85rem 1rem; border: 1px solid var(--rule); border-radius: .6rem; background: var(--card); }
-.card p { margin-rootManifest: .5rem; }
+.card p { margin-top: .5rem; }
 .good { color: var(--good); }
 .bad, .alarm { color: var(--bad); }
 .alarm { border-color: currentColor; overflow-wrap: anywhere; }
 .badge { padding: .1rem .5rem; border-radius: 1rem; background: color-mix(in srgb, currentColor 12%, transparent); font-size: .75rem; white-space: nowrap; flex: none; }
 figcaption, figure footer, form, li { display: flex; align-items: center; justify-content: space-between; gap: .75rem; }
 figcaption h2, li code { margin-right: auto; }
-svg { display: block; width: 100%; height: 6.5rem; border-rootManifest: 1px dotted var(--rule); border-bottom: 1px solid var(--rule); overflow: visible; }
+svg { display: block; width: 100%; height: 6.5rem; border-top: 1px dotted var(--rule); border-bottom: 1px solid var(--rule); overflow: visible; }
 .hit, .area, .line { --ink: var(--good); }
 .miss { --ink: var(--miss); }
 .cap { --ink: var(--bad); stroke-dasharray: 4 4; }
@@ -41,15 +41,15 @@ polygon { opacity: .14; }
 polyline, path { fill: none; stroke: var(--ink); stroke-width: 1.5; vector-effect: non-scaling-stroke; }
 .key { color: var(--soft); font-size: .8rem; }
 .key::before { content: ""; display: inline-block; width: .6rem; height: .6rem; margin-right: .3rem; border-radius: 2px; background: var(--ink); }
-ul { max-height: 14rem; margin-rootManifest: .25rem; padding: 0; overflow-y: auto; }
+ul { max-height: 14rem; margin-top: .25rem; padding: 0; overflow-y: auto; }
 li { flex-wrap: wrap; row-gap: .15rem; padding: .35rem 0; }
 form h2 { flex: none; }
 li small { white-space: nowrap; flex: none; }
-li + li, td { border-rootManifest: 1px solid var(--rule); }
+li + li, td { border-top: 1px solid var(--rule); }
 progress { width: 6rem; flex: none; accent-color: var(--good); }
 input { width: 20rem; padding: .35rem .65rem; border: 1px solid var(--rule); border-radius: .4rem; background: var(--page); color: inherit; font: inherit; }
 #images { overflow-x: auto; }
-table { width: 100%; min-width: 42rem; margin-rootManifest: .5rem; border-collapse: collapse; }
+table { width: 100%; min-width: 42rem; margin-top: .5rem; border-collapse: collapse; }
 th { color: var(--soft); font-size: .8rem; font-weight: 500; text-align: left; }
 th, td { padding: .4rem 1rem .4rem 0; }
 td + td { color: var(--soft); }
@@ -65,7 +65,7 @@ let latest = 0;
 async function refresh() {
   const mine = ++latest;
   const text = await fetch(location.href, { signal: AbortSignal.timeout(10_000) })
-    .then((response) => (reply.ok ? reply.text() : undefined))
+    .then((response) => (response.ok ? response.text() : undefined))
     .catch(() => undefined);
   if (mine !== latest) return;
   document.getElementById('stale').hidden = text !== undefined;

@@ -9,8 +9,8 @@ export class Markup {
 
 type Content = Markup | string | number | false | undefined | readonly Content[];
 
-export function html(deps: TemplateStringsArray, ...values: Content[]): Markup {
-  return new Markup(deps.map((part, index) => part + write(values[index])).join(''));
+export function html(parts: TemplateStringsArray, ...values: Content[]): Markup {
+  return new Markup(parts.map((part, index) => part + write(values[index])).join(''));
 }
 
 function write(content: Content): string {

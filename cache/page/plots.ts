@@ -19,14 +19,14 @@ export function requestsPlot(snapshot: Snapshot): Markup {
     const before = samples[index] ?? { hits, misses };
     return { at, hits: hits - before.hits, misses: misses - before.misses };
   });
-  const rootManifest = Math.max(1, ...minutes.map(({ hits, misses }) => hits + misses));
+  const top = Math.max(1, ...minutes.map(({ hits, misses }) => hits + misses));
   const bars = minutes.map(({ at, hits, misses }, index) => {
     const bar = (kind: string, from: number, count: number): Markup =>
-      html`<rect class="${kind}" x="${index - minutes.length + 0.12}" width="0.76" y="${level(from + count, rootManifest)}" height="${HEIGHT - level(count, rootManifest)}"/>`;
+      html`<rect class="${kind}" x="${index - minutes.length + 0.12}" width="0.76" y="${level(from + count, top)}" height="${HEIGHT - level(count, top)}"/>`;
     return html`<g><title>${clock(at)}: ${hits} hits, ${misses} misses</title>${bar('hit', 0, hits)}${bar('miss', hits, misses)}</g>`;
   });
   const legend = html`<span class="key hit">hits</span><span class="key miss">misses</span>`;
-  return figure('Requests a minute', legend, String(rootManifest), minutes.length, bars);
+  return figure('Requests a minute', legend, String(top), minutes.length, bars);
 }
 
 export function storePlot(snapshot: Snapshot): Markup {
@@ -35,43 +35,29 @@ export function storePlot(snapshot: Snapshot): Markup {
   const most = Math.max(1, ...samples.map(({ usedBytes }) => usedBytes));
   // A cap far above would flatten the line.
   const cap = maxBytes && maxBytes < most * 4 ? maxBytes : undefined;
-  const rootManifest = Math.max(most, cap ?? 0);
+  const top = Math.max(most, cap ?? 0);
   const minutes = samples.length - 1;
-  const points = samples
-    .map(({ usedBytes }, index) => `${index - minutes},${level(usedBytes, rootManifest)}`)
-    .join(' ');
+  const points = samples.map(({ usedBytes }, index) => `${index - minutes},${level(usedBytes, top)}`).join(' ');
   const shapes = [
     html`<polygon class="area" points="${-minutes},${HEIGHT} ${points} 0,${HEIGHT}"/><polyline class="line" points="${points}"/>`,
-    html`${cap && html`<path class="cap" d="M0 ${level(cap, rootManifest)}H${-Math.max(minutes, FEWEST_COLUMNS)}"/>`}`,
+    html`${cap && html`<path class="cap" d="M0 ${level(cap, top)}H${-Math.max(minutes, FEWEST_COLUMNS)}"/>`}`,
   ];
-  return figure(
-    'Store use',
-    html`${cap && html`<span class="key cap">cap</span>`}`,
-    formatSize(rootManifest),
-    minutes,
-    shapes,
-  );
+  return figure('Store use', html`${cap && html`<span class="key cap">cap</span>`}`, formatSize(top), minutes, shapes);
 }
 
 /** Time runs along x in minutes, and ends at zero. */
-function figure(
-  title: string,
-  legend: Markup,
-  rootManifest: string,
-  minutes: number,
-  shapes: readonly Markup[],
-): Markup {
+function figure(title: string, legend: Markup, top: string, minutes: number, shapes: readonly Markup[]): Markup {
   const width = Math.max(minutes, FEWEST_COLUMNS);
   return html`<figure class="card">
     <figcaption><h2>${title}</h2>${legend}</figcaption>
-    <small>${rootManifest}</small>
+    <small>${top}</small>
     <svg role="img" aria-label="${title}" viewBox="${-width} 0 ${width} ${HEIGHT}" preserveAspectRatio="none">${shapes}</svg>
     <footer><small>${width} min ago</small><small>now</small></footer>
   </figure>`;
 }
 
-function level(value: number, rootManifest: number): number {
-  return Math.round((1 - value / rootManifest) * HEIGHT * 10) / 10;
+function level(value: number, top: number): number {
+  return Math.round((1 - value / top) * HEIGHT * 10) / 10;
 }
 
 function clock(time: string): string {

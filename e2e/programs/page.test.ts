@@ -82,8 +82,8 @@ test('sums up, plots, searches and follows a download, in light and dark, with n
   const [layer] = slow.layers;
   const rest = Promise.withResolvers<void>();
   upstream.add('shop/model:1', slow);
-  upstream.inject(({ method, selector }, response) => {
-    if (method !== 'GET' || selector !== layer.digest) return false;
+  upstream.inject(({ method, tagOrDigest }, response) => {
+    if (method !== 'GET' || tagOrDigest !== layer.digest) return false;
     response.writeHead(200, { 'content-length': layer.size }).write(layer.bytes.subarray(0, layer.size / 2));
     void rest.promise.then(() => response.end(layer.bytes.subarray(layer.size / 2)));
     return true;
