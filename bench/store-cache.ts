@@ -8,7 +8,7 @@ import { DistributionStore } from '../cache/store/distribution.ts';
 import { EmbeddedStore } from '../cache/store/embedded.ts';
 import { registryGarbageCollect } from '../cache/store/registry-gc.ts';
 import { ControlClient } from '../lib/control/client.ts';
-import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
+import { SERVER_OPTIONS } from '../lib/oci/server/connections.ts';
 import { configOf } from '../lib/service/config/load.ts';
 import { listen } from '../lib/service/listen.ts';
 import { Cell } from '../lib/service/live.ts';

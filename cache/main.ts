@@ -11,7 +11,7 @@ import { pause } from '../lib/async/sleep.ts';
 import { ControlClient } from '../lib/control/client.ts';
 import { cloudCredential } from '../lib/oci/cloud/credential.ts';
 import { tryParseReference } from '../lib/oci/reference.ts';
-import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
+import { refuseMalformed, SERVER_OPTIONS } from '../lib/oci/server/connections.ts';
 import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
 import { watchConfig } from '../lib/service/config/live.ts';
 import { runService } from '../lib/service/lifecycle.ts';
@@ -97,7 +97,7 @@ await runService(async ({ args, env, log, signal, onStop }) => {
   onStop(() => cache.close());
 
   const { cert, key } = tls.current;
-  const server = createServer({ ...SERVER_OPTIONS, cert, key }, cache.handle);
+  const server = createServer({ ...SERVER_OPTIONS, cert, key }, cache.handle).on('clientError', refuseMalformed);
   tls.onChange((renewed) => server.setSecureContext({ cert: renewed.cert, key: renewed.key }));
   const listener = await listen(server, { host: flags.listen, port: Number(flags.port) });
   const admin = await serveAdmin({

@@ -4,7 +4,7 @@ import type { ListenOptions } from 'node:net';
 import { repeat } from '../lib/async/sleep.ts';
 import { parseSchedule } from '../lib/go/cron.ts';
 import { cloudCredential } from '../lib/oci/cloud/credential.ts';
-import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
+import { refuseMalformed, SERVER_OPTIONS } from '../lib/oci/server/connections.ts';
 import { adminHandler, createMetrics } from '../lib/service/admin.ts';
 import type { LiveConfig } from '../lib/service/config/live.ts';
 import type { Service } from '../lib/service/lifecycle.ts';
@@ -45,7 +45,7 @@ export async function startStandalone(
   const server = createServer(SERVER_OPTIONS, (request, response) => {
     const handle = /^\/(healthz|readyz|metrics)\b/.test(request.url ?? '') ? admin : cache.handle;
     (isPagePath(request) ? cache.page : handle)(request, response);
-  });
+  }).on('clientError', refuseMalformed);
   const listener = await listen(server, address);
   onStop(() => listener.close(DRAIN_MS));
   return listener.port;

@@ -3,7 +3,7 @@ import '../lib/service/heap.ts';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { SERVER_OPTIONS } from '../lib/oci/server/handler.ts';
+import { refuseMalformed, SERVER_OPTIONS } from '../lib/oci/server/connections.ts';
 import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
 import { watchConfig } from '../lib/service/config/live.ts';
 import { runService } from '../lib/service/lifecycle.ts';
@@ -65,7 +65,13 @@ await runService(async ({ args, env, log, signal, onStop }) => {
   for (const host of flags.listen ? [flags.listen] : ['127.0.0.1', '::1']) {
     try {
       listeners.push(
-        await handover.take(() => listen(createServer(SERVER_OPTIONS, handle), { host, port, reusePort: true })),
+        await handover.take(() =>
+          listen(createServer(SERVER_OPTIONS, handle).on('clientError', refuseMalformed), {
+            host,
+            port,
+            reusePort: true,
+          }),
+        ),
       );
     } catch (error) {
       if (host !== '::1' || !NO_IPV6.includes((error as NodeJS.ErrnoException).code ?? '')) throw error;

@@ -1,5 +1,9 @@
-/** The limits of docs/security.md that a registry can press against, on the built `larder serve` with a small heap. */
+/** The limits of docs/security.md that a registry or a client can press against, on the built `larder serve` with a small heap. */
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import pLimit from 'p-limit';
 import { expect, onTestFinished, test } from 'vitest';
+import { TOKEN_HEADER } from '../../lib/control/api.ts';
 import { ControlClient } from '../../lib/control/client.ts';
 import { MediaType } from '../../lib/oci/manifest.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
@@ -80,4 +84,31 @@ test('each excess gets a refusal that names its limit, and the process lives on'
   expect(await new Puller(larder, upstream, 'app').pull('1')).toBe(image.digest);
   await expect.poll(() => upstream.seen('GET', 'referrers', image.digest).length).toBe(5);
   expect(await new Puller(larder, upstream, 'app').pull('1')).toBe(image.digest);
+});
+
+test("a client's excess gets a refusal that names its limit, and a TLS hello gets a 400", async () => {
+  const upstream = await startRegistry();
+  await using larder = await startServe(scratchDirectory(), [`--plain-http=${upstream.host}`], { env });
+  const refusal = async (path: string, init: RequestInit) => {
+    const response = await fetch(larder.url + path, init);
+    return `${response.status} ${await response.text()}`;
+  };
+  const call = (body: string | Buffer) => ({ method: 'POST', headers: { [TOKEN_HEADER]: env.LARDER_TOKEN }, body });
+  expect(await refusal('/v2/', { headers: { authorization: 'x'.repeat(32 * KiB) } })).toMatch(
+    `431 the headers are larger than the limit of ${32 * KiB}`,
+  );
+  expect(await refusal('/control/needs', call(Buffer.alloc(32 * MiB + 1, ' ')))).toMatch(
+    new RegExp(`^413 .*limit of ${32 * MiB}`),
+  );
+  const socket = connect(larder.port, '127.0.0.1').on('error', () => {});
+  socket.write(Buffer.from([0x16, 3, 1, 0, 5, 1, 0, 0, 1, 0]));
+  expect(String((await once(socket, 'data'))[0])).toMatch(/^HTTP\/1.1 400 /);
+
+  // No blob ever arrives, so each manifest leaves a fill under way.
+  upstream.inject(({ kind }) => kind === 'blob');
+  const client = new Puller(larder, upstream, 'app');
+  for (let tag = 0; tag <= 1000; tag++) upstream.add(`app:${tag}`, randomImage({ layers: [] }));
+  await pLimit(8).map(Array(1000).keys(), (tag) => client.resolve(`${tag}`));
+  const oneMore = call(JSON.stringify({ image: `${upstream.host}/app:1000` }));
+  expect(await refusal('/control/fill', oneMore)).toContain('1000 images are being stored, the limit');
 });

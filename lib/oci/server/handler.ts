@@ -1,4 +1,4 @@
-import type { IncomingMessage, ServerOptions, ServerResponse } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import { LRUCache } from 'lru-cache';
 import { within } from '../../async/deadline.ts';
 import type { Descriptor } from '../manifest.ts';
@@ -17,19 +17,6 @@ interface Hot {
   readonly bytes: Buffer;
   readonly until: number;
 }
-
-/**
- * For a server with this handler. Node's own answer to a request that it cannot parse is a 400, and must stay so:
- * containerd sends a TLS hello first, and turns to HTTP only on that.
- */
-export const SERVER_OPTIONS: ServerOptions = {
-  // A cloud's credential takes several kilobytes.
-  maxHeaderSize: 32 * 1024,
-  // This is longer than clients keep an idle connection, so the client is the one to close it.
-  keepAliveTimeout: 65_000,
-  // An import may take hours.
-  requestTimeout: 0,
-};
 
 const UNKNOWN_CODES = {
   manifest: 'MANIFEST_UNKNOWN',
