@@ -12,7 +12,7 @@ import { listen } from '../lib/service/listen.ts';
 import { blobOf, randomImage, randomIndex } from '../test/support/images.ts';
 import { median, push, seconds } from './measure.ts';
 
-/** Linux's own figure. `maxRSS` would start from the size of the process that forked. */
+/** A script that reports the peak memory from /proc, because `maxRSS` starts at the size of the parent process. */
 const PEAK = `data:text/javascript,import{readFileSync as r}from"fs";process.on("exit",()=>console.error(r("/proc/self/status","utf8")))`;
 const LATENCY_MS = 20;
 const TAGS = 40;
@@ -20,10 +20,10 @@ const STEPS = 10_000;
 const PLAIN = ['--src-tls-verify=false', '--dest-tls-verify=false'];
 
 export interface Comparison {
-  /** Medians. */
+  /** The median time of Larder's runs. */
   readonly larderSeconds: number;
   readonly skopeoSeconds: number;
-  /** The most of any run. */
+  /** The highest peak of all runs. */
   readonly peakMiB: number;
 }
 

@@ -10,7 +10,7 @@ import { median, type Row, ratio } from './measure.ts';
 const LARDER = join(import.meta.dirname, '../bin/larder');
 const BYTES = 1e7;
 const RUNS = Number(process.env.RUNS ?? 3);
-/** `maxRSS` would not do: in a child, it starts at the parent's size. */
+/** A script that reports the peak memory from /proc, because `maxRSS` starts at the size of the parent process. */
 const REPORT_MEMORY = `process.on('exit', () => console.error(require('fs').readFileSync('/proc/self/status', 'utf8')))`;
 
 function deployment(index: number): object {

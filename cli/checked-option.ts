@@ -2,7 +2,7 @@ import { InvalidArgumentError } from 'commander';
 import { messageOf } from '../lib/service/log.ts';
 import { UsageError } from './context.ts';
 
-/** Gives an option parser that validates a value with `parse` and keeps the string. A bad value is a usage error. */
+/** Returns an option parser that validates a value with `parse` and keeps the string. A bad value is a usage error. */
 export function checkedBy(parse: (text: string) => unknown): (text: string) => string {
   return (text) => {
     try {

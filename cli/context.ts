@@ -15,7 +15,7 @@ export interface Context {
   readonly signal: AbortSignal;
 }
 
-/** The entry point of a replaced tool. It takes that tool's arguments, and gives its exit code. */
+/** The entry point of a replaced tool. It takes that tool's arguments, and returns its exit code. */
 export type Tool = (args: string[], context: Context) => Promise<number>;
 
 /** An error in the command line, which makes the exit code 2. Any other error makes it 1. */

@@ -35,7 +35,7 @@ const TOOLS = new Map<string, () => Promise<Tool>>([
   ['reimage', async () => (await import('./as/reimage.ts')).reimage],
 ]);
 
-/** Runs the command line and gives its exit code. If `name` is a replaced tool's, as with a symlink, that tool runs. */
+/** Runs the command line and returns its exit code. If `name` is a replaced tool's, as with a symlink, that tool runs. */
 export async function run(name: string, args: string[], context: Context): Promise<number> {
   try {
     const [tool = '', ...rest] = args[0] === 'as' && !TOOLS.has(name) ? args.slice(1) : [name, ...args];

@@ -11,7 +11,7 @@ export interface RegistryOptions {
   readonly ca?: readonly string[];
 }
 
-/** Registries as the user's flags, environment and Docker credentials reach them. */
+/** Opens repositories with the settings from the user's flags, environment and Docker credentials. */
 export interface Registries {
   readonly client: RegistryClient;
   readonly docker: DockerConfig;

@@ -54,7 +54,7 @@ async function serve(options: ServeOptions, { env, signal, stdout, stderr }: Con
   });
 }
 
-/** Flags win over the file. */
+/** Applies the flags to the configuration. A flag overrides the file. */
 function withFlags(file: Config, { freshFor, maxSize, plainHttp = [], ca = [] }: ServeOptions): Config {
   const { cache, upstreams } = file;
   const plain = plainHttp.map((host) => ({

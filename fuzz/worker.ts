@@ -3,7 +3,10 @@ import { workerData } from 'node:worker_threads';
 import { inputOf, type Plan } from './plan.ts';
 import { TARGETS } from './targets.ts';
 
-/** No input needs a tenth of this. It is processor time, so a busy machine does not make an input slow. */
+/**
+ * An input that takes this long is reported, as none needs a tenth of it. It is processor time, which other load does
+ * not change.
+ */
 const SLOW_MS = 2000;
 
 const { plan, progress } = workerData as { plan: Plan; progress: Int32Array };

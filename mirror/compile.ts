@@ -155,7 +155,7 @@ function compileQuota(check: Check, { ratelimit: { min = 0, retry } = {} }: Step
   return min > 0 ? { min, retryMs: Math.max(retryMs, SHORTEST_QUOTA_WAIT_MS) } : undefined;
 }
 
-/** Reading a cron schedule is slow, and thousands of steps may share one. */
+/** Parsed schedules by their text. Parsing one is slow, and thousands of steps may share it. */
 const schedules = new LRUCache<string, Schedule>({ max: 1000, memoMethod: (text) => parseSchedule(text) });
 
 function compileSchedule(check: Check, { schedule, interval }: Step): Task['schedule'] {

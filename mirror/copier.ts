@@ -194,7 +194,7 @@ export class Copier {
   }
 }
 
-/** An annotation with an empty value need only be present. */
+/** Whether a referrer matches a filter. An annotation with an empty value need only be present. */
 function passes({ artifactType, annotations = {} }: ReferrerFilter, referrer: Descriptor): boolean {
   if (artifactType && artifactType !== referrer.artifactType) return false;
   return Object.entries(annotations).every(([key, value]) => {

@@ -10,7 +10,10 @@ import {
   tryParseReference,
 } from '../lib/oci/reference.ts';
 
-/** These stand where a registry's name would, so that `formatReference` gives `ocidir://path:tag`. No host has a slash. */
+/**
+ * The prefixes of layouts. They stand where a registry's name would, so that `formatReference` returns
+ * `ocidir://path:tag`.
+ */
 const DIRECTORY = 'ocidir:/';
 const ARCHIVE = 'ocifile:/';
 const LAYOUT_SCHEME = /^oci(?:dir|file):\/(?=\/)/;
@@ -41,7 +44,10 @@ export function parseLocation(text: string): Reference {
   return { registry, repository, ...(tag && { tag }), ...(digest && { digest }) };
 }
 
-/** Also takes a host that ends in a dot, as regctl does. Container runtimes refuse one, so `parseReference` does too. */
+/**
+ * Parses a reference, and also accepts a host that ends in a dot, as regctl does. `parseReference` refuses that, as
+ * runtimes do.
+ */
 function parseRegistryReference(text: string): Reference {
   const [, host = '', port = '', rest] = /^([^/:]+)\.(:\d+)?(\/.*)$/s.exec(text) ?? [];
   const reference = rest && isRegistry(host + port) ? tryParseReference(`localhost${rest}`) : undefined;
@@ -65,7 +71,7 @@ export function parseRoot(text: string): RepositoryName {
     if (layout.tag || layout.digest) throw new InvalidReferenceError(text, 'a prefix has no tag or digest');
     return layout;
   }
-  // Two more parts make the first a host where it can be one, and keep `library/` from being added.
+  // With two more path components, the first is parsed as a host if it can be one, and `library/` is not added.
   const { registry, repository } = parseRegistryReference(`${root}/x/x`);
   return { registry, repository: repository.slice(0, -'/x/x'.length) };
 }

@@ -31,7 +31,7 @@ export function compilePlatforms(
   };
 }
 
-/** Whether a `name[:detail]` of the list covers these. */
+/** Whether a name and its detail match one `name[:detail]` in the list. */
 function passes(list: readonly string[], name: string | undefined, detail: string | undefined): boolean {
   if (list.length === 0 || !name) return true;
   return list.some((item) => item === name || (detail ? item === `${name}:${detail}` : item.startsWith(`${name}:`)));

@@ -25,7 +25,7 @@ export interface Result {
   readonly backup?: string;
   readonly platforms?: readonly string[];
   readonly uploadedBytes?: number;
-  /** Why it failed or was skipped. */
+  /** Why the image failed or was skipped. */
   readonly message?: string;
 }
 

@@ -31,7 +31,10 @@ export interface SyncRunOptions {
   readonly observer?: Observer;
 }
 
-/** Most jobs only compare digests. The copier has a lower limit for those that transfer content. */
+/**
+ * How many jobs run at once. Most only compare digests, and the copier has a lower limit for those that transfer
+ * content.
+ */
 const IMAGES_AT_ONCE = 48;
 const FIRST_RETRY_WAIT_MS = 1000;
 

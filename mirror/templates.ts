@@ -26,7 +26,7 @@ export class Templates {
     return template;
   }
 
-  /** Gives undefined for a template that is left unexpanded. */
+  /** Returns undefined for a template that is left unexpanded. */
   expand(text: string, data?: TemplateValue): string | undefined {
     if (!text.includes('{{')) return text;
     const template = this.parse(text);

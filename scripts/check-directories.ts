@@ -13,7 +13,7 @@ type ImportGraph = Map<string, Map<string, string>>;
 
 const RELATIVE_IMPORT = /(?:\bfrom|\bimport\(?)\s*'(\.\.?\/[^']+)'/g;
 
-/** Gives the sibling directories at which the paths of two files diverge, unless one file lies in the common parent. */
+/** Returns the sibling directories at which the paths of two files diverge, unless one file lies in the common parent. */
 function siblingsOf(importer: string, imported: string): [string, string] | undefined {
   const from = importer.split('/').slice(0, -1);
   const to = imported.split('/').slice(0, -1);
@@ -35,7 +35,7 @@ function buildGraph(sources: ReadonlyMap<string, string>): ImportGraph {
   return graph;
 }
 
-/** Takes the source of each file by its path, and gives the imports that form each cycle of directories. */
+/** Takes the source of each file by its path, and returns the imports that form each cycle of directories. */
 export function findDirectoryCycles(sources: ReadonlyMap<string, string>): string[][] {
   const graph = buildGraph(sources);
   const cycles: string[][] = [];

@@ -81,7 +81,7 @@ function defaultOf({ default: value }: Setting, required = false): string {
   return code(typeof value === 'string' ? value : JSON.stringify(value));
 }
 
-/** Gives a table row for each setting, followed by the rows of its nested keys. */
+/** Returns a table row for each setting, followed by the rows of its nested keys. */
 function rowsOf({ properties = {}, required }: Setting, prefix = ''): string[][] {
   return Object.entries(properties).flatMap(([name, setting]) => {
     const key = prefix + name;

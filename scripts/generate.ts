@@ -5,7 +5,7 @@ import { crdFiles } from '../crds/kinds.ts';
 import { chartFiles } from './chart-schema.ts';
 import { configReference } from './config-reference.ts';
 
-/** Each generator gives the contents of its files, keyed by their paths from the top of the repository. */
+/** Each generator returns the contents of its files, keyed by their paths from the top of the repository. */
 const GENERATORS: (() => Record<string, string>)[] = [crdFiles, chartFiles, configReference];
 
 const check = process.argv.includes('--check');

@@ -21,10 +21,16 @@ interface Dependencies {
   readonly stopping: AbortSignal;
 }
 
-/** The API server waits for a webhook for 30 s at most, and the pod must be restored within that time. */
+/**
+ * How long a binding is held. The API server waits for a webhook for 30 s at most, and the pod must be restored within
+ * that time.
+ */
 const HOLD_MS = 24_000;
 const API_CALL_MS = 2500;
-/** Each held binding takes one of the scheduler's seats in the API server, and other pods' bindings need the rest. */
+/**
+ * How many bindings are held at once. Each takes one of the scheduler's seats in the API server, and other pods need
+ * the rest.
+ */
 const MAX_HELD = 32;
 
 /** Keeps a rewritten pod from reaching a kubelet whose proxy is not ready. It never refuses a binding. */
@@ -82,7 +88,10 @@ export class Bindings {
     }
   }
 
-  /** The original of each image that the webhook rewrote. One that the user pointed at the proxy is left out. */
+  /**
+   * Returns the original of each image that the webhook rewrote. An image that the user pointed at the proxy is left
+   * out.
+   */
   #rewrittenImages(pod: Pod): ImageChange[] {
     const originals = readByImage(pod, ORIGINAL_IMAGES_ANNOTATION);
     return podImages(pod).flatMap((place) => {

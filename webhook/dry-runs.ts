@@ -12,9 +12,9 @@ import { parsePod } from './review.ts';
 
 const REMEMBER_MS = 5000;
 const TIMEOUT_MS = 4000;
-/** The message ends up in an annotation, once for each container. */
+/** The limit on a refusal's message, which ends up in an annotation once for each container. */
 const MAX_MESSAGE_LENGTH = 400;
-/** The ServiceAccount admission plugin gives each pod's token volume a random name. */
+/** Matches a pod's token volume, to which the ServiceAccount admission plugin gives a random name. */
 const TOKEN_VOLUME = /"kube-api-access-[a-z0-9]{5}"/g;
 
 /** The parts of the API server's Status object that say why it refused a request. */
@@ -53,7 +53,7 @@ export class DryRuns {
     this.#onDryRun = onDryRun;
   }
 
-  /** Gives the reason not to rewrite, if there is one. Pods that differ only in their names share a result. */
+  /** Returns the reason not to rewrite, if there is one. Pods that differ only in their names share a result. */
   async check(original: Pod, rewritten: Pod, signal: AbortSignal): Promise<Skip | undefined> {
     const candidate = asNewPod(rewritten);
     const nameless = { ...candidate, metadata: { ...candidate.metadata, name: undefined } };
@@ -80,7 +80,10 @@ export class DryRuns {
     return lost && skip('AdmissionPolicy', `another webhook would change ${lost.image}`);
   }
 
-  /** The pod has passed the other mutators once. An injector that is not idempotent adds its sidecar a second time. */
+  /**
+   * Sends one dry run. The pod has passed the other mutators once, so an injector that is not idempotent adds a second
+   * sidecar.
+   */
   async #dryRun(pod: Pod, signal: AbortSignal): Promise<DryRunResult> {
     const result = await this.#create(pod, signal);
     return !result.admitted && result.duplicates ? this.#create(withRenamedContainers(pod), signal) : result;

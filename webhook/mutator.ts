@@ -25,7 +25,7 @@ export interface Setup {
 /** How long a deletion waits for its count to be saved. */
 const SAVE_DELETION_MS = 2000;
 
-/** Turns an admission request for a pod into a patch. Run on its own result, it gives an empty one. */
+/** Turns an admission request for a pod into a patch. For a pod that it has already patched, the patch is empty. */
 export class Mutator {
   readonly #setup: () => Setup;
   readonly #log: Logger;
@@ -104,7 +104,7 @@ function canChangeImages({ kind, subResource }: AdmissionRequest): boolean {
   return (kind?.kind ?? 'Pod') === 'Pod' && (!subResource || subResource === 'ephemeralcontainers');
 }
 
-/** A new pod need not name its namespace, but the request always does. */
+/** Sets the pod's namespace from the request, since a new pod need not name it. */
 function inNamespace<Kind extends Pod>(pod: Kind, { namespace }: AdmissionRequest): Kind {
   return { ...pod, metadata: { ...pod.metadata, namespace: namespace ?? pod.metadata?.namespace } };
 }

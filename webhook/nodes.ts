@@ -18,7 +18,7 @@ interface Dependencies {
 
 interface ProxyPod {
   readonly node: string;
-  /** When it became ready, or undefined if it is not ready. */
+  /** When the proxy became ready, or undefined if it is not ready. */
   readonly readySince: number | undefined;
 }
 
@@ -101,7 +101,7 @@ export class Nodes {
   }
 }
 
-/** A proxy that is being deleted only finishes the pulls that it has, so it does not count. */
+/** Reduces a proxy pod to its state. A pod that is being deleted is left out, as it only finishes the pulls that it has. */
 function toProxyPod({ metadata, spec, status }: kinds.Pod): ProxyPod | undefined {
   if (metadata.deletionTimestamp || !spec?.nodeName) return undefined;
   const ready = status?.conditions?.find((condition) => condition.type === 'Ready' && condition.status === 'True');
@@ -118,7 +118,10 @@ function toNodeFacts({ metadata: { labels = {}, creationTimestamp = '' }, status
   };
 }
 
-/** A runtime records `repository@digest` for each image that it pulled. An image that was imported has only a tag. */
+/**
+ * Lists the tags that were imported onto a node. A runtime records `repository@digest` only for an image that it
+ * pulled.
+ */
 function preloadedTags(names: readonly string[]): string[] {
   const references = names.flatMap((name) => tryParseReference(name) ?? []);
   const pulled = new Set(references.filter(({ digest }) => digest).map(formatRepository));

@@ -27,7 +27,10 @@ interface Batch {
   readonly done: Promise<void>;
 }
 
-/** A derived secret changes whenever its source does, so its version shows whether remembered credentials are current. */
+/**
+ * How long a derived secret's credentials are cached. It changes whenever its source does, so its version shows whether
+ * they are current.
+ */
 const REMEMBER_VERSIONED_MS = 60_000;
 const REMEMBER_UNVERSIONED_MS = 1000;
 

@@ -17,7 +17,7 @@ export interface AdmissionRequest {
   readonly name?: string;
   readonly dryRun?: boolean;
   readonly userInfo?: { readonly username?: string };
-  /** `parsePod` or `parseBinding` reads these. */
+  /** The unparsed object, which `parsePod` or `parseBinding` reads. */
   readonly object?: unknown;
   readonly oldObject?: unknown;
 }

@@ -12,9 +12,12 @@ import type { RequestResult, WebhookMetrics } from './metrics.ts';
 import type { Mutator } from './mutator.ts';
 import { type AdmissionReview, formatResponse, parseReview, type ReviewHandler } from './review.ts';
 
-/** A review holds two versions of an object, and the API server takes objects of up to 3 MiB. */
+/** The size limit for a review. It holds two versions of an object, and the API server takes objects of up to 3 MiB. */
 export const MAX_BODY_BYTES = 7 * 1024 * 1024;
-/** Longer than the API server keeps an idle connection, so that it never writes to one that we are closing. */
+/**
+ * How long an idle connection stays open. It is longer than the API server keeps one, so that no request meets a
+ * closing connection.
+ */
 const KEEP_ALIVE_MS = 120_000;
 
 export interface Endpoint {
@@ -100,7 +103,10 @@ export async function serveReviews(
   return listener.port;
 }
 
-/** The two files change one after the other. A pair that does not match is refused, so the last good one stays. */
+/**
+ * Throws unless the certificate and the key match. The two files change one after the other, and the last good pair
+ * must stay in use.
+ */
 function checkedPair<Pair extends { cert?: string; key?: string }>(pair: Pair, { certFile, keyFile }: Endpoint): Pair {
   try {
     createSecureContext(pair);

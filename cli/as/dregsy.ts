@@ -43,7 +43,10 @@ function openLog({ env: { LOG_LEVEL, LOG_FORMAT }, stdout }: Context): SyncLog {
   return log;
 }
 
-/** Starts over on SIGHUP, and when a watched file changes. Says whether each task's last run went well. */
+/**
+ * Runs dregsy's tasks, and restarts on SIGHUP or when a watched file changes. Returns whether each task's last run
+ * succeeded.
+ */
 async function serveUntilDone(path: string, tasks: Filter, log: SyncLog, context: Context): Promise<boolean> {
   let reload = new AbortController();
   const startOver = (): void => reload.abort();

@@ -18,7 +18,7 @@ const FALSE = /^(?:0|f|F|false|FALSE|False)$/;
 
 /**
  * Reads arguments as Go's `flag` package does: one dash or two, `-name=value` or `-name value`, and no more flags
- * after the first argument that is none. Gives undefined for `-h` and `-help`. Throws a `UsageError`.
+ * after the first argument that is none. Returns undefined for `-h` and `-help`. Throws a `UsageError`.
  */
 export function parseGoFlags<const Defined extends Flags>(
   args: readonly string[],

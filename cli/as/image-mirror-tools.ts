@@ -64,7 +64,7 @@ async function generateRegsync(flags: Flags, context: Context): Promise<void> {
   await saveText(REGSYNC_FILE, regsyncText(await loadConfig(flags, context)));
 }
 
-/** Both files are read before either is written. */
+/** Formats both files. It reads both before it writes either. */
 async function format({ configPath }: Flags, context: Context): Promise<void> {
   const config = await loadInput(configPath, context);
   const texts = new Map([[configPath, formatConfig(config, readConfig(config, syncLog(context.stderr)))]]);

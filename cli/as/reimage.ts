@@ -19,7 +19,7 @@ export const reimage: Tool = async (args, context) => {
   return 0;
 };
 
-/** reimage needs no flag to reach a registry on the loopback over HTTP. */
+/** Opens the registries. As in reimage, one on the loopback is reached over HTTP without a flag. */
 async function registriesOf(flags: ReimageFlags, context: Context): Promise<Repositories> {
   const { settingsFor, docker } = await openRegistries({ plainHttp: flags['plain-http'], ca: flags.ca }, context);
   const client = new RegistryClient((registry) => {

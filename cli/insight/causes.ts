@@ -128,7 +128,7 @@ export function runtimeCause(message: string, port: number, proxy: Pod | undefin
   return cause('LoopbackHostPort', 'The proxy is ready, but the network plugin does not map its loopback host port.');
 }
 
-/** Runtimes quote the registry's answer last. */
+/** The cause for each status in a kubelet's message. Runtimes quote the registry's response last. */
 const KUBELET_REASONS: readonly [RegExp, string][] = [
   [/signed by unknown authority/, 'NodeDistrusts'],
   [/x509:|tls:|HTTP response to HTTPS client/, 'TLSFailure'],

@@ -14,7 +14,7 @@ import { print } from './terminal.ts';
 
 const POLL_MS = 500;
 
-/** Goes through the operator, which first tells the cache what is in use. */
+/** Runs a garbage collection. It asks the operator, because that first tells the cache which images are in use. */
 export async function collect(flags: InsightFlags & { readonly timeout: string }, context: Context): Promise<void> {
   const { signal } = context;
   await using opened = new AsyncDisposableStack();

@@ -18,7 +18,7 @@ export function complete(program: Command, words: readonly string[]): string {
   return `${[...lines, candidates ? NO_FILES : OFFER_FILES].join('\n')}\n`;
 }
 
-/** Gives undefined where any text may stand. */
+/** Returns the completion candidates, or undefined where any text is allowed. */
 function candidatesAfter(program: Command, before: readonly string[], current: string): Candidate[] | undefined {
   let command = program;
   let operands = 0;

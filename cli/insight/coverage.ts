@@ -28,7 +28,7 @@ export interface Evidence {
 /** The reasons for skipping a pod that its owner did not choose. */
 const UNWANTED = new Set(['PullSecret', 'NodeIdentity', 'RecreateLoop', 'AdmissionPolicy']);
 
-/** The CachedImage of each image. Of several for one image, one that is stored. */
+/** Indexes CachedImages by image. When several name one image, a stored one is preferred. */
 export function byImage(all: readonly CachedImage[]): Map<string | undefined, CachedImage> {
   const stored = (image: CachedImage): number => Number(!!image.status?.isCached);
   return new Map(all.toSorted((a, b) => stored(a) - stored(b)).map((image) => [image.status?.image, image]));

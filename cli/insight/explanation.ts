@@ -27,7 +27,7 @@ export interface ImageExplanation extends Route {
   readonly digest?: string;
   /** Whether the pod waits because this image cannot be pulled. */
   readonly blocked: boolean;
-  /** The likeliest first. */
+  /** The possible causes, with the likeliest first. */
   readonly causes: readonly Cause[];
 }
 
@@ -69,7 +69,7 @@ export function explain(facts: PodFacts): Explanation {
   return { pod: keyOf(pod.metadata), node: pod.spec?.nodeName, summary: summarise(pod, images), images };
 }
 
-/** A skip is listed as a cause only if the user can do something about it, and the store's own failure does not explain it. */
+/** Returns a skip as a cause, if the user can do something about it and a failure of the store does not explain it. */
 function skipCause({ route, skip }: Route, storing: Cause | undefined): Cause | undefined {
   if (route === 'missed' && storing) return undefined;
   const found = skip && cause(skip.reason, skip.explanation);
@@ -81,7 +81,10 @@ function rescueCause({ events }: PodFacts, { key }: PodImage): Cause | undefined
   return event && cause('CannotRescue', event.message ?? '');
 }
 
-/** The kubelet reports a volume's failure on each container that mounts it, and names the image in its message. */
+/**
+ * Finds an image's failed pull. The kubelet reports a volume's failure on each container that mounts it, and names the
+ * image in its message.
+ */
 function failureOf(pod: Pod, { key, list, image }: PodImage): Cause | undefined {
   const { reason = '', message = '' } = statusesOf(pod).find(({ name }) => name === key)?.state?.waiting ?? {};
   if (UNTRIED.has(reason)) return cause(reason, message);

@@ -54,7 +54,7 @@ function balancerAddresses({ spec, status }: Service): string[] | undefined {
   return hosts.length > 0 ? hosts.map((host) => formatAddress(host, spec?.ports?.[0]?.port ?? '')) : undefined;
 }
 
-/** The oldest nodes are taken, as the likeliest to be there still when a new one boots. */
+/** Returns the addresses of the oldest nodes, which are the likeliest to still exist when a new node boots. */
 function nodeAddresses(nodes: readonly Node[], nodePort: number): string[] {
   const isUp = ({ status }: Node): boolean =>
     !!status?.conditions?.some(({ type, status }) => type === 'Ready' && status === 'True');
@@ -66,7 +66,10 @@ function nodeAddresses(nodes: readonly Node[], nodePort: number): string[] {
     .map((address) => formatAddress(address, nodePort));
 }
 
-/** Each file names the usual source first, so the store is asked only when that has failed. */
+/**
+ * Builds containerd's hosts files. Each names the registry first, so the store is asked only when the registry has
+ * failed.
+ */
 export function hostsFiles(bootstrap: Bootstrap, addresses: readonly string[], directory: string): HostsFile[] {
   const file = (registry: string, usual: string, capabilities: string[]): HostsFile => {
     const table = (url: string): string => `[host."${url}"]\n  capabilities = ${JSON.stringify(capabilities)}\n`;
@@ -83,7 +86,7 @@ export function hostsFiles(bootstrap: Bootstrap, addresses: readonly string[], d
   ];
 }
 
-/** It never overwrites a file that the node has. */
+/** Builds a script that installs the hosts files. The script never overwrites a file that the node has. */
 export function shellScript(files: readonly HostsFile[]): string {
   const quote = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`;
   const steps = files.map(

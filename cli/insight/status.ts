@@ -96,7 +96,10 @@ async function buildReport(client: KubeClient, flags: StatusFlags, context: Cont
   };
 }
 
-/** On an inert node a pod reaches the store only by being rescued, and in mirror mode that carries no credential. */
+/**
+ * Marks the uses on nodes whose runtime bypasses the proxy. Such a pod reaches the store only by a rescue, which has no
+ * credential in mirror mode.
+ */
 export function withInertNodes(
   covers: readonly Cover[],
   cachedImages: readonly CachedImage[],
@@ -135,7 +138,10 @@ async function usesOfPods(
   return uses;
 }
 
-/** A CronJob or a Deployment at zero has no pod now, and will need its image all the same. */
+/**
+ * Lists the images of workload templates. A CronJob or a Deployment at zero has no pod now, but will need its image
+ * later.
+ */
 function usesOfTemplates(cachedImages: readonly CachedImage[], namespace: string | undefined): Use[] {
   return cachedImages.flatMap(({ status: { image = '', usedBy } = {} }) =>
     (usedBy?.workloads ?? [])

@@ -17,7 +17,7 @@ export function print({ stdout, env }: Context, lines: readonly Line[]): void {
   stdout.write(lines.map((line) => `${line.map(write).join('').trimEnd()}\n`).join(''));
 }
 
-/** The first few, and how many more there are. */
+/** Lists the first few items, and says how many more there are. */
 export function someOf(names: readonly string[], shown = 3): string {
   const more = names.length > shown ? ` and ${names.length - shown} more` : '';
   return names.slice(0, shown).join(', ') + more;

@@ -26,7 +26,7 @@ const SELECTOR = 'app.kubernetes.io/name=kube-image-keeper,app.kubernetes.io/com
 const PORT = 5000;
 const REQUESTS_AT_ONCE = 8;
 
-/** Gives the upstream repository for a path in kuik's registry. kuik writes `host:5000/app` as `host-5000/app`. */
+/** Returns the upstream repository for a path in kuik's registry. kuik writes `host:5000/app` as `host-5000/app`. */
 export function parseKuikPath(path: string): RepositoryName | undefined {
   const name = path.replace(/^([^/]+)-(\d{1,5})\//, '$1:$2/');
   return /^([^/]*[.:][^/]*|localhost)\//.test(name) ? tryParseReference(name) : undefined;

@@ -34,7 +34,10 @@ export class Objects {
     this.#signal = signal;
   }
 
-  /** kuik's `expiresAt` is not copied, because the operator would treat it as set by a user and never clear it. */
+  /**
+   * Migrates one CachedImage. kuik's `expiresAt` is not copied, because the operator would treat it as set by a user
+   * and never clear it.
+   */
   async migrateImage(image: string, { spec: { sourceImage, retain } }: KuikImage): Promise<Result> {
     const existing = this.#images.get(image);
     if (existing && (existing.spec.retain || !retain)) return UNCHANGED;
@@ -44,7 +47,7 @@ export class Objects {
     return this.#change(retain ? 'retained' : 'expires when unused', () => this.#save(CachedImages, wanted, settings));
   }
 
-  /** A Repository with no settings is not copied, because the operator generates those itself. */
+  /** Migrates one Repository. One with no settings is skipped, because the operator generates those itself. */
   async migrateRepository(name: string, { spec }: KuikRepository, withSecrets: boolean): Promise<Result> {
     const existing = this.#repositories.get(name);
     const { pullSecretNames, pullSecretsNamespace, updateInterval, updateFilters } = spec;

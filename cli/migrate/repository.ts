@@ -57,7 +57,10 @@ export class RepositoryMigration {
     this.#kuikImages = new Map(images.map((image) => [canonicalImage(image.reference), image]));
   }
 
-  /** CachedImages are created last. Otherwise the operator would download from upstream what kuik already has. */
+  /**
+   * Runs the migration. CachedImages are created last, or the operator would download from upstream what kuik already
+   * has.
+   */
   async run(): Promise<void> {
     const { kuik, objects, signal } = this.#run;
     const credentials = await kuik.credentialsFor(this.#name, signal);

@@ -10,7 +10,7 @@ export interface Step {
 
 export type Result = Pick<Step, 'outcome' | 'message'>;
 
-/** Calls `make` unless this is a dry run, and gives the step's result. */
+/** Calls `make` unless this is a dry run, and returns the step's result. */
 export type Change = (message: string, make: () => Promise<unknown>) => Promise<Result>;
 
 export function changeFor(dryRun: boolean | undefined): Change {

@@ -45,7 +45,10 @@ function canonical(text: string): string {
   return reference ? canonicalImage(reference) : text;
 }
 
-/** The index stays as it is, so that pinned digests hold, and only the platforms that are stored go with it. */
+/**
+ * Prepares a stored image for export with only its stored platforms. Its index is unchanged, so that pinned digests
+ * stay valid.
+ */
 async function exportable({ store }: ClusterCache, stored: StoredImage, signal: AbortSignal): Promise<ExportedImage> {
   const reference = parseReference(stored.image);
   const { images } = store.repository(reference);

@@ -8,7 +8,10 @@ export function locationArgument(text: string): Reference {
   return argument(() => parseLocation(text));
 }
 
-/** One `--platform` gives that platform's manifest, and several an index of them. */
+/**
+ * Turns `--platform` flags into a step's keys. One flag selects that platform's manifest, and several select an index
+ * of them.
+ */
 export function platformKeys(platforms: readonly string[] = []): Pick<Step, 'platform' | 'platforms'> {
   for (const platform of platforms) argument(() => parseWantedPlatform(platform));
   return platforms.length === 1 ? { platform: platforms[0] } : { platforms };

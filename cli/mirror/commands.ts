@@ -14,7 +14,7 @@ const PLATFORMS = "one gives that platform's manifest, several a new index of th
 const REFERRERS = 'include signatures and attestations that name the image as their subject';
 const DIGEST_TAGS = "include tags such as cosign's sha256-<hex>.sig";
 
-/** A command that reaches registries and reports. */
+/** Adds a command that has the options for registries and reports. */
 function define(parent: Command, usage: string, description: string, ...examples: string[]): Command {
   return addRegistryOptions(parent.command(usage).description(description))
     .addOption(new Option('-o, --output <format>', 'how to report').choices(['text', 'json']).default('text'))

@@ -21,7 +21,7 @@ export interface CopyFlags extends RegistryOptions, OutputOptions {
   readonly dryRun?: boolean;
 }
 
-/** A target with no tag or digest keeps the source's tag. */
+/** Completes a target that has no tag or digest with the source's tag. */
 async function withSourceTag(target: Reference, source: Reference, { allTags }: CopyFlags): Promise<Reference> {
   if (allTags || target.tag || target.digest) return target;
   using layouts = new Layouts();

@@ -116,7 +116,10 @@ function nameForLayout({ repository: path, tag }: Reference): Reference {
   return { ...parseReference(`localhost/${words.join('-')}`), tag: tagIn(tag) };
 }
 
-/** `-` is stdout. A file appears only once it is whole, so a failure leaves an earlier one as it was. */
+/**
+ * Writes an archive to a file, or to stdout for `-`. The file appears only when it is complete, so a failure leaves an
+ * earlier one intact.
+ */
 export async function writeArchiveTo(
   file: string,
   images: readonly ExportedImage[],

@@ -49,7 +49,10 @@ export async function importImages(
   conclude(context, flags, await runImportJobs(jobs, options, log, context));
 }
 
-/** The target is the image's own name, unless it is a bare host, ends in a slash, or has to take several. */
+/**
+ * Returns the target for one image of an archive. A bare host, a trailing slash or several images make `target` a
+ * prefix.
+ */
 function targetFor({ reference, tag }: ArchivedImage, to: string, several: boolean, flags: ImportFlags): Reference {
   const isRoot = several || to.endsWith('/') || /^(?:localhost|[^/:]+\.[^/:]+|\[.*\])(?::\d+)?$/.test(to);
   if (!isRoot) {

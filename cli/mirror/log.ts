@@ -9,7 +9,7 @@ export function printable(text: string): string {
   return text.replace(/\p{Cc}+/gu, ' ');
 }
 
-/** Plain lines, or JSON ones with a time. */
+/** Creates a log that writes plain lines, or JSON lines with a time. */
 export function syncLog(
   stream: Writable,
   {

@@ -7,7 +7,10 @@ export interface OutputOptions {
   readonly verbose?: boolean;
 }
 
-/** Larder's own commands print results on stdout, unless that is kept for JSON, and faults on stderr. */
+/**
+ * Creates the log of Larder's own commands. Results go to stdout, unless that is reserved for JSON, and errors to
+ * stderr.
+ */
 export function commandLog({ stdout, stderr }: Context, { output, verbose }: OutputOptions): SyncLog {
   const level = verbose ? 'debug' : 'info';
   const { debug, info } = syncLog(output === 'json' ? stderr : stdout, { level });

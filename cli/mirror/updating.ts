@@ -29,7 +29,7 @@ export interface UpdateFlags extends RegistryOptions, OutputOptions {
 
 interface Contents {
   readonly held: readonly TaggedArtifact[];
-  /** An images-list, not a config.yaml. */
+  /** Whether the file is an images-list and not a config.yaml. */
   readonly isList: boolean;
 }
 

@@ -16,7 +16,7 @@ export interface SearchFlags {
   readonly ignore?: readonly string[];
 }
 
-/** An `--ignore` pattern is tried on the image as written and on its full name. */
+/** Turns the flags into search options. An `--ignore` pattern is tried on the image as written and on its full name. */
 export function manifestOptions({ embedded, ignore = [] }: SearchFlags): ManifestOptions {
   const patterns = argument(() => ignore.map(compileRegexp), '--ignore');
   const isIgnored = (image: string): boolean => {
@@ -40,7 +40,10 @@ export async function openManifests(
   return file;
 }
 
-/** V8 would let the young generation grow past 100 MB, and the old one to four times what is live. */
+/**
+ * Limits the heap's growth. By default V8 lets the young generation grow past 100 MB, and the old one to four times the
+ * live data.
+ */
 function limitHeapGrowth(): void {
   setFlagsFromString('--semi-space-growth-factor=1');
   setFlagsFromString('--heap-growing-percent=30');

@@ -13,7 +13,7 @@ import {
 } from '../../lib/oci/reference.ts';
 import type { Registries } from '../registry-options.ts';
 
-/** There are fewer and shorter retries than in mirroring, because a deployment is waiting. */
+/** The retry settings. There are fewer and shorter retries than in mirroring, because a deployment is waiting. */
 const RETRY_OPTIONS = { retries: 2, firstWaitMs: 250, longestWaitMs: 10_000 };
 
 export type Repositories = Pick<Registries, 'repository'>;

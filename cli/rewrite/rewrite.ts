@@ -79,7 +79,7 @@ async function resolveImages(
   return eachImage(plans.keys(), positionOf, async (image) => (await plans.get(image)?.()) ?? image);
 }
 
-/** The flags add to the configuration file's rules, or overrule them. */
+/** Merges the flags into the configuration file's rules. A flag overrides the file. */
 async function ruleSettings({ config, mapping, ...flags }: RewriteOptions): Promise<RuleSettings> {
   let base: RuleSettings = {};
   if (config) {

@@ -12,7 +12,7 @@ interface Target extends AsyncDisposable {
 }
 
 const POLL_MS = 250;
-/** Without a terminal, progress is a line at this interval. */
+/** How often progress is logged when there is no terminal. */
 const LOG_EVERY_MS = 10_000;
 
 const PROBLEMS: Record<StoreProblem['kind'], string> = {

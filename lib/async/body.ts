@@ -20,7 +20,7 @@ export async function readUpTo(stream: AsyncIterable<Uint8Array>, limit: number)
 }
 
 /**
- * Reads a request's body, or gives undefined when it is larger than `limit`. The rest of such a body is discarded and
+ * Reads a request's body, or returns undefined when it is larger than `limit`. The rest of such a body is discarded and
  * the connection stays open, so that the client receives the server's error.
  */
 export async function readBody(request: IncomingMessage, limit: number): Promise<Buffer | undefined> {

@@ -9,7 +9,7 @@ export function unlessAborted<T>(pending: Promise<T>, signal: AbortSignal | unde
   });
 }
 
-/** Gives `late` if `pending` has not settled within `ms`. The work behind `pending` is not cancelled. */
+/** Returns `late` if `pending` has not settled within `ms`. The work behind `pending` is not cancelled. */
 export async function within<T, Late>(ms: number, pending: Promise<T>, late: Late): Promise<T | Late> {
   let timer: NodeJS.Timeout | undefined;
   try {

@@ -9,9 +9,9 @@ export interface RegexpMatch {
 /** A Go (RE2) regular expression. Matching takes linear time, so a user's pattern cannot hang the process. */
 export interface Regexp {
   readonly pattern: string;
-  /** Whether it matches anywhere in `text`. */
+  /** Whether the pattern matches anywhere in `text`. */
   test(text: string): boolean;
-  /** Whether it matches all of `text`. */
+  /** Whether the pattern matches all of `text`. */
   testWhole(text: string): boolean;
   /** The leftmost match. */
   find(text: string): RegexpMatch | undefined;
@@ -19,7 +19,7 @@ export interface Regexp {
   replaceAll(text: string, replacement: string): string;
 }
 
-/** Throws a `SyntaxError` that quotes the pattern and names the cause. */
+/** Compiles a pattern, or throws a `SyntaxError` that quotes it and names the cause. */
 export function compileRegexp(pattern: string): Regexp {
   const compiled = compile(pattern);
   const names = Object.entries(compiled.namedGroups());

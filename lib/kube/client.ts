@@ -210,7 +210,7 @@ function mayRetry({ method }: RawRequest, error: unknown): boolean {
   return method === 'GET' && (!(error instanceof ApiError) || error.code >= 500);
 }
 
-/** Gives the URL path of an object, or that of its collection when there is no name. */
+/** Returns the URL path of an object, or that of its collection when there is no name. */
 export function pathOf({ apiVersion, plural }: Resource, { namespace, name }: Partial<ObjectName>): string {
   const segments = [...(namespace ? ['namespaces', namespace] : []), plural, ...(name === undefined ? [] : [name])];
   // URL parsing would resolve an empty segment, "." or ".." to another path.

@@ -46,7 +46,7 @@ export class Connection {
     return this.#config.getContextObject(this.#config.getCurrentContext())?.namespace;
   }
 
-  /** Gives the response whatever its status. The caller must consume the body. */
+  /** Returns the response whatever its status. The caller must consume the body. */
   async send({ method, path, headers, body, signal, idleMs }: RawRequest): Promise<Dispatcher.ResponseData> {
     const session = await this.#open();
     const server = this.#config.getCurrentCluster()?.server.replace(/\/+$/, '');
@@ -98,7 +98,10 @@ export class Connection {
   }
 }
 
-/** Uses HTTP/1.1 only. Over HTTP/2, a watch that has stalled would be reopened on the same dead connection. */
+/**
+ * Creates a dispatcher for HTTP/1.1 only. Over HTTP/2, a watch that has stalled would be reopened on the same dead
+ * connection.
+ */
 function dispatcherFor(route: Route): Dispatcher {
   const options = { allowH2: false, keepAliveTimeout: 60_000 };
   if (route.type === 'none') return new Agent(options);

@@ -7,7 +7,7 @@ import { type Lease, Leases } from './resources.ts';
 
 export interface ElectionOptions {
   readonly lease: ObjectName;
-  /** Gives the metadata with which a missing Lease is created. By default, the Lease has only a name. */
+  /** Returns the metadata with which a missing Lease is created. By default, the Lease has only a name. */
   readonly metadata?: (signal: AbortSignal) => Promise<Metadata>;
   readonly identity: string;
   readonly log: Logger;

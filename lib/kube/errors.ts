@@ -27,7 +27,7 @@ export function hasCode(error: unknown, ...codes: number[]): boolean {
   return error instanceof ApiError && codes.includes(error.code);
 }
 
-/** Awaits `attempt`, and gives undefined if it fails with one of these HTTP status codes. */
+/** Awaits `attempt`, and returns undefined if it fails with one of these HTTP status codes. */
 export async function tolerating<T>(codes: number[], attempt: Promise<T>): Promise<T | undefined> {
   try {
     return await attempt;

@@ -13,7 +13,7 @@ const MIN_WATCH_SECONDS = 300;
 
 export interface InformerOptions<Kind, Value, Index extends string> extends Selection {
   readonly log: Logger;
-  /** Gives the fields of an object to store, or undefined to skip it. Changes to other fields notify no listener. */
+  /** Returns the fields of an object to store, or undefined to skip it. Changes to other fields notify no listener. */
   readonly transform: (object: Kind) => Value | undefined;
   readonly indexes?: Indexers<Value, Index>;
   readonly silenceMs?: number;
@@ -63,7 +63,7 @@ export class Informer<Kind extends KubeObject, Value = Kind, Index extends strin
   }
 
   /**
-   * Gives the objects that were added or changed after the last event that this informer has seen. It asks with a
+   * Returns the objects that were added or changed after the last event that this informer has seen. It asks with a
    * short watch of its own, so it costs no list, and it works when the informer's watch has silently stalled.
    */
   async unseen(signal: AbortSignal): Promise<Value[]> {

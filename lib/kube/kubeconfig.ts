@@ -57,7 +57,7 @@ function read(file: string): KubeConfig {
   return config;
 }
 
-/** Lookups take the first entry of a name, so the first file wins, as in kubectl. */
+/** Merges kubeconfig files. As in kubectl, the first file that defines a name wins. */
 function merge(configs: KubeConfig[]): Pick<KubeConfig, 'clusters' | 'users' | 'contexts' | 'currentContext'> {
   return {
     clusters: configs.flatMap((config) => config.clusters),

@@ -30,7 +30,7 @@ export interface Resource<Kind extends KubeObject = KubeObject> {
   readonly type?: Kind;
 }
 
-/** Gives an object's key: `namespace/name`, or the name alone for a cluster-scoped object. */
+/** Returns an object's key: `namespace/name`, or the name alone for a cluster-scoped object. */
 export function keyOf({ namespace, name }: ObjectName): string {
   return namespace ? `${namespace}/${name}` : name;
 }
@@ -40,7 +40,7 @@ export function parseKey(key: string): ObjectName {
   return slash < 0 ? { name: key } : { namespace: key.slice(0, slash), name: key.slice(slash + 1) };
 }
 
-/** Gives an owner reference, so that Kubernetes deletes the dependent object together with `owner`. */
+/** Returns an owner reference, so that Kubernetes deletes the dependent object together with `owner`. */
 export function ownedBy({ apiVersion, kind }: Resource, owner: Pick<Metadata, 'name' | 'uid'>): V1OwnerReference {
   return { apiVersion, kind, name: owner.name, uid: owner.uid ?? '' };
 }

@@ -38,7 +38,7 @@ export class Store<Value, Index extends string = never> {
     return this.#values.values();
   }
 
-  /** Gives the keys of the entries that have `indexValue` in an index. */
+  /** Returns the keys of the entries that have `indexValue` in an index. */
   keysBy(index: Index, indexValue: string): ReadonlySet<string> {
     return this.#indexes.get(index)?.keys.get(indexValue) ?? NONE;
   }

@@ -2,10 +2,10 @@ import { parseTemplate } from '../go/template/template.ts';
 import { type Digest, splitDigest } from '../oci/digest.ts';
 import { DOCKER_HUB, parseReference, type Reference, type RepositoryName } from '../oci/reference.ts';
 
-/** The default tag is the digest, so a copy's name always refers to the same content. */
+/** The default name of a copy. Its tag is the digest, so the name always refers to the same content. */
 export const DEFAULT_COPY_TEMPLATE = '{{ .RemotePath }}/{{ .Registry }}/{{ .Repository }}:{{ .DigestHex }}';
 
-/** Gives the name of an image's copy. Throws if the template does not make a reference. */
+/** Returns the name of an image's copy. Throws if the template does not make a reference. */
 export type CopyNamer = (source: Reference, digest: Digest) => string;
 
 /** A registry in reimage's spelling, so that the copies which reimage made keep their names. */

@@ -5,7 +5,7 @@ import { imagesInText, isNameOfImage, type TextImage } from './images-in-text.ts
 type Path = readonly (string | number)[];
 type Mapping = Readonly<Record<string, unknown>>;
 
-/** A path is valid only during the call. */
+/** Receives the images that a search finds. Each `path` is valid only during the call. */
 export interface EmbeddedImageVisitor {
   /** Whether the caller already has the container's image at `path`, which then need not be parsed again. */
   has?(path: Path): boolean;
@@ -50,7 +50,7 @@ class Search {
     this.#visitor = visitor;
   }
 
-  /** `name` is the key, variable or flag that `value` belongs to. */
+  /** Searches a value. `name` is the key, variable or flag that the value belongs to. */
   value(value: unknown, name: string, inPolicy: boolean): void {
     if (typeof value === 'string' && !inPolicy) this.#text(value, name);
     else if (Array.isArray(value)) this.#list(value, name, inPolicy);
@@ -98,7 +98,7 @@ class Search {
     else this.#text(value, /images$/i.test(parentName) && value.includes(':') ? parentName : key);
   }
 
-  /** Any reference in this place is an image, even a bare `nginx`. */
+  /** Visits a container's `image` field, where any reference is an image, even a bare `nginx`. */
   #containerImage(text: string): void {
     if (this.#visitor.has?.(this.#path)) return;
     const image = text.trim();

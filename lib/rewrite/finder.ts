@@ -53,7 +53,10 @@ export class ImageFinder {
     return [...this.findings(document)];
   }
 
-  /** Empty and blank values are left out. OpenShift writes one space until a trigger fills in the image. */
+  /**
+   * Yields the image fields of a document, except blank ones. OpenShift writes one space until a trigger fills in the
+   * image.
+   */
   *findings(document: unknown): Generator<Finding> {
     for (const finding of this.#options.raw
       ? this.#byRule(document, [], 'Raw')
@@ -63,7 +66,10 @@ export class ImageFinder {
     }
   }
 
-  /** kubectl takes any object with `items` for a list. The items of a typed list may omit their kind and version. */
+  /**
+   * Yields the image fields of an object. kubectl takes any object with `items` for a list, whose items may omit their
+   * kind and version.
+   */
   *#inObject(object: unknown, path: Path, impliedKind: string, impliedVersion: string): Generator<Finding> {
     const kind = stringAt(object, 'kind') || impliedKind;
     const apiVersion = stringAt(object, 'apiVersion') || impliedVersion;

@@ -4,11 +4,11 @@ import { tryParseReference } from '../oci/reference.ts';
 
 export interface TextImage {
   readonly image: string;
-  /** Its offset in the text. */
+  /** The image's offset in the text. */
   readonly start: number;
 }
 
-/** Comment lines and URLs are matched only so that nothing inside them is taken for a word. */
+/** Matches a word. It also matches comment lines and URLs, so that nothing inside them is taken for a word. */
 const WORD = /^[ \t]*#.*|(?<![\w+.-])[\w+.-]+:\/\/[^\s"'`,\\]*|((?:\[[\da-f:]+\](?=:\d+\/|\/))?[\w./:@-]+)/gim;
 /** What may stand between a name and its value: `--image=`, `"image": "`, `IMAGE="`, `--image `. */
 const ASSIGNMENT = /^[\\"']{0,2}[ \t]*[=:]?[ \t]*[\\"']{0,2}$/;
@@ -32,8 +32,9 @@ export function isNameOfImage(name: string): boolean {
 }
 
 /**
- * A reference counts anywhere if it has a digest, or a registry and a tag. A shorter one, such as `busybox:1.36`, looks
- * like a host and port, and counts only as the value of a name that mentions images. `name` is that of the whole text.
+ * Finds the images in a text. A reference counts anywhere if it has a digest, or a registry and a tag. A shorter one,
+ * such as `busybox:1.36`, looks like a host and port, and counts only as the value of a name that mentions images.
+ * `name` is the key, flag or variable that holds the whole text.
  */
 export function imagesInText(text: string, name = ''): TextImage[] {
   if (!text.includes(':') && !text.includes('/')) return [];

@@ -11,7 +11,7 @@ const RECREATING_OWNERS = [
   { name: 'KubeVirt', label: 'kubevirt.io', value: 'virt-launcher' },
 ];
 
-/** Istio replaces the image `auto` with its proxy's, and only that exact text. */
+/** Whether the image is `auto`, which Istio replaces with its proxy's image. */
 export function isPlaceholder(image: string): boolean {
   return image === 'auto';
 }

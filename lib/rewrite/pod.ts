@@ -46,7 +46,7 @@ export interface PodImage {
   readonly pullPolicy: string | undefined;
 }
 
-/** Sidecars are init containers. */
+/** The fields of a pod spec that list containers. Sidecars are among the init containers. */
 export const CONTAINER_LISTS = ['initContainers', 'containers', 'ephemeralContainers'] as const;
 
 export function podImages({ spec }: Pod): PodImage[] {

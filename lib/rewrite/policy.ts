@@ -116,7 +116,7 @@ export class CachingPolicy {
     return podImages(pod).flatMap((image) => this.#keep(pod, image, namespaceLabels));
   }
 
-  /** The same for a pod that has yet to pass the rules, such as one from `podOfWorkload`. */
+  /** Works like `imagesToKeep` for a pod to which the rules have not been applied yet, such as one from `podOfWorkload`. */
   templateImagesToKeep(pod: Pod, namespaceLabels?: Labels): KeptImage[] {
     if (this.exclusion(pod)) return this.imagesToKeep(pod, namespaceLabels);
     return podImages(pod).flatMap((place) => {
@@ -198,7 +198,10 @@ export class CachingPolicy {
     return skip('RegistryNotMirrored', `proxy.mirrorRegistries lacks ${registry}`);
   }
 
-  /** Patterns see the image as written, as kuik's do, and in full, so that `^docker\.io/` takes `nginx` too. */
+  /**
+   * Applies the include and exclude patterns. They see the image as written, as kuik's do, and in full, so that
+   * `^docker\.io/` matches `nginx`.
+   */
   #filtered(text: string, reference: Reference): Skip | undefined {
     const matches = (pattern: Regexp): boolean => pattern.test(text) || pattern.test(canonicalImage(reference));
     const ignoring = this.#ignored.find(matches);

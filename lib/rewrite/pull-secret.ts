@@ -18,7 +18,7 @@ export const SHARED_CREDENTIALS_SECRET = 'larder-shared-logins';
 
 const MAX_SECRET_NAME = 253;
 const SECRET_NAME = /^(?=.{1,253}$)[a-z0-9]+(?:(?:\.|-+)[a-z0-9]+)*$/;
-/** A derived secret forgets the oldest registries beyond these. The next pod that needs one brings it back. */
+/** How many registries a derived secret keeps. The oldest are dropped, and the next pod that needs one brings it back. */
 const MAX_REGISTRIES = 200;
 
 interface Marked {

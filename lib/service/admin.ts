@@ -4,7 +4,7 @@ import { collectDefaultMetrics, Gauge, Registry } from '@prometheus-io/client';
 import { type Listener, listen } from './listen.ts';
 import { VERSION } from './version.ts';
 
-/** A health check. It gives the cause of a failure, or undefined when the check passes. */
+/** A health check. It returns the cause of a failure, or undefined when the check passes. */
 export type Probe = () => string | undefined;
 
 export interface AdminOptions {

@@ -27,7 +27,7 @@ export class Cell<T> implements Live<T> {
   }
 }
 
-/** Gives a `Live` value that is computed from `source`. `derive` runs once for each change. */
+/** Returns a `Live` value that is computed from `source`. `derive` runs once for each change. */
 export function derived<Source, T>(source: Live<Source>, derive: (value: Source) => T): Live<T> {
   const cell = new Cell(derive(source.current));
   source.onChange((value) => cell.set(derive(value)));

@@ -1,6 +1,6 @@
 const PREFIXES = 'KMGTP';
 
-/** Reads a size as Kubernetes writes it (`20Gi`, `500M`, `1024`), and gives bytes. */
+/** Parses a size in Kubernetes' notation, such as `20Gi`, `500M` or `1024`, and returns it in bytes. */
 export function parseSize(text: string): number {
   const [, count, prefix = '', binary] = /^(\d+(?:\.\d+)?)(?:([kKMGTP])(i)?)?B?$/.exec(text) ?? [];
   if (count === undefined) throw new SyntaxError(`${JSON.stringify(text)} is not a size: write it like 500Mi or 20Gi`);

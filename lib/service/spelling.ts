@@ -1,10 +1,10 @@
-/** Gives the message for an unknown key, with a suggestion when a known key is similar. */
+/** Returns the message for an unknown key, with a suggestion when a known key is similar. */
 export function unknownKey(key: string, known: readonly string[]): string {
   const meant = nearest(key, known);
   return meant ? `unknown key; did you mean "${meant}"?` : 'unknown key';
 }
 
-/** Gives the most similar word of `known`, or undefined if more than half of its letters would have to change. */
+/** Returns the most similar word of `known`, or undefined if more than half of its letters would have to change. */
 export function nearest(word: string, known: readonly string[]): string | undefined {
   const typed = word.slice(0, 100).toLowerCase();
   return known

@@ -28,7 +28,10 @@ export function explainSyntax(text: string, offset: number, message: string): st
 
 const COMMENT = String.raw`//[^\n\r]*|/\*[^]*?(?:\*/|$)`;
 const LEADING = new RegExp(String.raw`\s+|${COMMENT}`, 'y');
-/** Strings and `#` comments are matched so that slashes in them are not. In an unquoted URL, a colon comes first. */
+/**
+ * Matches a comment in JSON. It also matches strings and `#` comments, so that slashes in them are not taken for one.
+ * In an unquoted URL, a colon comes first.
+ */
 const TOKEN = new RegExp(
   String.raw`"(?:[^"\\]|\\[^])*"?|(?<=[\s,:[{])'[^']*'?|(?<=\s)#[^\n\r]*|(?=/[/*])(?<=^|[\s,"{}[\]]|":[\d.]*|\s\d+|\*/|true|false|null)(${COMMENT})`,
   'g',

@@ -15,7 +15,7 @@ export const kyma: Format = {
   read: (input, options) => readKyma(input, options),
 };
 
-/** Without `prefix`, the file's own applies, and else kyma's. */
+/** Reads kyma's file. The target prefix is `prefix`, or else the file's own, or else kyma's default. */
 export function readKyma({ data }: SyncInput, { warn }: ReadOptions, prefix?: string): SyncFile {
   const root = Field.root(data, warn);
   const { images = [], targetRepoPrefix } = root.record({ images: (field) => field.items(), targetRepoPrefix: text });
@@ -46,7 +46,7 @@ function readImage(image: Field, prefix: string): Step {
   return { source: tag || digest ? written : `${written}:latest`, target, type: 'image', at: () => image.at() };
 }
 
-/** kyma's registry library speaks HTTP to a loopback host that has no TLS. */
+/** Returns settings that allow HTTP to loopback hosts, as kyma's registry library does. */
 function plainHosts(steps: readonly Step[]): Host[] {
   const registries = steps
     .flatMap(({ source, target }) => [source, target])

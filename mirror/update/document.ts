@@ -17,7 +17,7 @@ import { blankJsonComments } from '../../lib/service/syntax.ts';
 import type { SyncInput } from '../formats/format.ts';
 import { isKey } from '../formats/rancher/keys.ts';
 
-/** Changes a YAML file that has been read without fault, and keeps its comments, quoting, indentation and line ends. */
+/** Edits a valid YAML file, and keeps its comments, quoting, indentation and line ends. */
 export function editDocument(
   { text, file }: SyncInput,
   edit: (document: Document) => void,

@@ -16,7 +16,7 @@ export interface Proposal {
   readonly body: string;
 }
 
-/** A page of releases holds all their notes and assets. */
+/** The size limit for a response. A page of releases is large, as it holds all their notes and assets. */
 const MAX_RESPONSE_BYTES = 64 * 1024 * 1024;
 
 const isReleaseList = validator<{ tag_name: string; draft?: boolean; prerelease?: boolean }[]>({

@@ -8,7 +8,7 @@ export interface ProgramOptions {
 const MAX_OUTPUT_BYTES = 256 * 1024 * 1024;
 const DEADLINE_MS = 10 * 60_000;
 
-/** Runs git or helm, with no shell, and gives its output. A failure carries the program's own words. */
+/** Runs git or helm, with no shell, and returns its output. A failure carries the program's own words. */
 export function runProgram(program: string, args: readonly string[], { env, signal }: ProgramOptions): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     const options = { env, signal, encoding: 'buffer', maxBuffer: MAX_OUTPUT_BYTES, timeout: DEADLINE_MS } as const;

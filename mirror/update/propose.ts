@@ -23,7 +23,7 @@ export interface ProposeOptions {
 export const BASE_BRANCH = 'master';
 const QUIET = { warn: () => {} };
 
-/** Opens a pull request that adds `updates`, unless there has been one. Gives a line that says what happened. */
+/** Opens a pull request that adds `updates`, unless there has been one. Returns a line that says what happened. */
 export async function propose(
   entry: UpdateEntry,
   updates: readonly TaggedArtifact[],
@@ -54,7 +54,7 @@ export async function propose(
   }
 }
 
-/** A commit per artifact, each with regsync.yaml in step. */
+/** Makes one commit for each artifact, and regenerates regsync.yaml in each. */
 async function commitUpdates(updates: readonly TaggedArtifact[], { git, configFile }: ProposeOptions): Promise<void> {
   let input = new SyncInput(await readText(configFile), configFile);
   // The base branch may be ahead of the one that was checked out.

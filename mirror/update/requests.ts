@@ -11,8 +11,8 @@ export function listedArtifacts({ text }: SyncInput): TaggedArtifact[] {
 }
 
 /**
- * Finds the entry that an `IMAGE:TAG` belongs to, however either spells its name. Of several, the one with the default
- * name is meant. With none, it is a new entry if the file can have one.
+ * Finds the entry for an `IMAGE:TAG`, however either spells the name. If several match, the one with the default name
+ * is chosen. If none does, it returns a new entry, where the file can have one.
  */
 export function artifactFor(image: string, held: readonly ArtifactName[], mayBeNew: boolean): TaggedArtifact {
   const reference = parseReference(image);

@@ -4,7 +4,7 @@ import { APPCO, imagesOf, missingTags, sameArtifact } from '../formats/rancher/a
 import type { Artifact, RancherConfig } from '../formats/rancher/config.ts';
 import type { Sources } from './sources.ts';
 
-/** What is wrong with a change from `before` to `after`, a line each. */
+/** Returns one line for each problem in the change from `before` to `after`. */
 export async function findProblems(before: RancherConfig, after: RancherConfig, sources: Sources): Promise<string[]> {
   const duplicates = after.artifacts.filter(
     (each, at) => after.artifacts.findIndex((other) => sameArtifact(each, other)) < at,

@@ -1,6 +1,9 @@
 import { compareVersions, type Grammar, parseVersion } from './version.ts';
 
-/** The tags that are versions, oldest first. Tags of one version, such as 1.2 and v1.2.0, go in string order. */
+/**
+ * Returns the tags that are versions, oldest first. Tags of equal versions, such as 1.2 and v1.2.0, are sorted as
+ * strings.
+ */
 export function sortByVersion(grammar: Grammar, tags: readonly string[]): string[] {
   return tags
     .toSorted()
@@ -13,8 +16,8 @@ export function sortByVersion(grammar: Grammar, tags: readonly string[]): string
 }
 
 /**
- * dregsy's `keep: latest N`: the `count` highest versions, and every tag that is no version. When none is a version,
- * the last `count` in string order. Zero means no limit. The order of `tags` is kept.
+ * Implements dregsy's `keep: latest N`. It returns the `count` highest versions and every tag that is not a version, in
+ * the order of `tags`. If no tag is a version, it returns the last `count` in string order. Zero means no limit.
  */
 export function keepNewest(tags: readonly string[], count: number): string[] {
   const versions = sortByVersion('blang', tags);

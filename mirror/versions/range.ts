@@ -21,7 +21,7 @@ interface Rules {
   readonly example: string;
   /** Splits a range into alternatives, and each into terms that must all hold. */
   split(text: string): string[][];
-  /** Gives undefined when the operand is not a version. */
+  /** Returns undefined when the operand is not a version. */
   term(operator: string, operand: string): Test | undefined;
 }
 
@@ -46,7 +46,7 @@ const RULES: Record<Grammar, Rules> = {
   },
 };
 
-/** Reads a version range, and gives its test for tags. A tag that is no version fails it. Throws a `SyntaxError`. */
+/** Reads a version range, and returns its test for tags. A tag that is no version fails it. Throws a `SyntaxError`. */
 export function parseRange(grammar: Grammar, text: string): (tag: string) => boolean {
   const rules = RULES[grammar];
   const tests = rules.split(text.trim().replace(/\s+/g, ' ')).map((terms) =>

@@ -17,7 +17,7 @@ const FORMS: Record<Grammar, RegExp> = {
   masterminds: new RegExp(`^v?(\\d+(?:\\.\\d+){0,2})${SUFFIX}$`),
 };
 
-/** Gives undefined when the tag is not a version in that grammar. */
+/** Returns undefined when the tag is not a version in that grammar. */
 export function parseVersion(grammar: Grammar, tag: string): Version | undefined {
   const [, numbers, suffix = ''] = FORMS[grammar].exec(tag) ?? [];
   if (numbers === undefined) return undefined;
@@ -31,7 +31,7 @@ export function parseVersion(grammar: Grammar, tag: string): Version | undefined
   };
 }
 
-/** Negative when `a` is older. Both must be of one grammar. */
+/** Compares two versions of the same grammar. The result is negative when `a` is older. */
 export function compareVersions(a: Version, b: Version): number {
   const order = compareNumbers(a, b, Math.max(a.numbers.length, b.numbers.length));
   if (order !== 0) return order;

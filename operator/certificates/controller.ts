@@ -26,16 +26,16 @@ interface Dependencies
 
 const CHECK_EVERY_MS = 60_000;
 
-/** A server whose certificate the operator issues, and the way that its clients learn whom to trust. */
+/** A server whose certificate the operator issues, and how its CA bundle is published to its clients. */
 interface Holder {
   readonly secret: OwnObject<Secret>;
   readonly names: readonly string[];
-  /** What its Secret holds beside the certificate. */
+  /** The other keys of the server's Secret. */
   readonly extras?: (files: Files) => Record<string, string>;
   readonly publish: (bundle: string, signal: AbortSignal) => Promise<void>;
 }
 
-/** Keeps the CA, the certificates of the webhook and the cache, and their clients' trust. */
+/** Maintains the CA, the certificates of the webhook and the cache, and their clients' CA bundles. */
 export function certificateController(deps: Dependencies): ControllerSpec {
   const { config, metrics, outsideCertificate, ownObject } = deps;
   const { caching } = config.current.webhook;
@@ -96,7 +96,7 @@ function webhookHolder(deps: Dependencies, enqueue: () => void): Holder {
   };
 }
 
-/** The cache's three secrets. Whichever is missing is made anew, so removing a key from the Secret rotates it. */
+/** Returns the cache's three secrets. A missing one is generated, so removing a key from the Secret rotates it. */
 function cacheSecrets({ token, 'scoped-token-key': key, 'salt-seed': seed }: Files): Record<string, string> {
   // The first release used the token for all three, and its replicas and scoped tokens must work through an upgrade.
   const inherited = key || seed ? undefined : token;
@@ -119,7 +119,7 @@ function cacheHolder(ownObject: WatchOwnObject, enqueue: () => void): Holder {
   };
 }
 
-/** Gives the Service's address, or an empty string while it has none. It is not a name, because the proxy does not use the cluster's DNS. */
+/** Returns the Service's address, or an empty string while it has none. It is not a name, because the proxy does not use the cluster's DNS. */
 function addressOf(service: Service | undefined): string {
   const { clusterIP, ports: [first] = [] } = service?.spec ?? {};
   if (!clusterIP || clusterIP === 'None' || !first) return '';

@@ -1,15 +1,16 @@
 /**
- * Rotation with no gap. Mounted files lag behind their Secrets, so each step waits until the one before has reached
- * every pod: a new CA is trusted first, signs after `SETTLE_MS`, and the old one goes `SETTLE_MS` after that.
+ * Rotates certificates without an interruption. Mounted files lag behind their Secrets, so each step waits until the
+ * one before has reached every pod. A new CA is trusted first and signs after `SETTLE_MS`. The old CA is removed
+ * `SETTLE_MS` later.
  */
 import type { X509Certificate } from 'node:crypto';
 import { readBundle } from '../../lib/service/certificates.ts';
 import { canSign, issueCa, issuedAt, issueServer, type KeyPair, readKeyPair, renewAt } from './x509.ts';
 
-/** Several times the kubelet's delay. */
+/** How long a changed Secret gets to reach every pod. It is several times the kubelet's delay. */
 export const SETTLE_MS = 10 * 60_000;
 
-/** A Secret's texts by key. */
+/** A Secret's values by key. */
 export type Files = Readonly<Record<string, string | undefined>>;
 
 export interface Server {
@@ -18,7 +19,7 @@ export interface Server {
 }
 
 export interface Rotation {
-  /** Has `trusted-since` only once the caller has added it, after publishing `bundle`. */
+  /** The CA's files. The caller adds `trusted-since` after it has published `bundle`. */
   readonly ca: Record<string, string>;
   /** What clients must trust. */
   readonly bundle: string;
@@ -29,7 +30,7 @@ export interface Rotation {
 
 export const TRUSTED_SINCE = 'trusted-since';
 
-/** What the Secrets should hold now, given what they hold. Anything missing or broken is made anew. */
+/** Returns what the Secrets should hold now, given what they hold. Anything missing or broken is generated again. */
 export async function rotate(caFiles: Files, servers: readonly Server[], now: number): Promise<Rotation> {
   const found = readKeyPair(caFiles['tls.crt'], caFiles['tls.key']);
   const kept = found && canSign(found) && now < renewAt(found.certificate) ? found : undefined;

@@ -6,18 +6,18 @@ import * as x509 from '@peculiar/x509';
 const DAY_MS = 86_400_000;
 const CA_LIFE_MS = 3650 * DAY_MS;
 const SERVER_LIFE_MS = 365 * DAY_MS;
-/** Certificates start early, for peers whose clock is behind. */
+/** How far a certificate is backdated, for peers whose clock is behind. */
 const BACKDATE_MS = 3_600_000;
 const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
 
 /** A certificate and its private key. */
 export interface KeyPair {
   readonly certificate: X509Certificate;
-  /** PEM. */
+  /** The private key, in PEM. */
   readonly key: string;
 }
 
-/** Gives undefined unless both parse and belong together. */
+/** Returns the key pair, or undefined unless the certificate and the key both parse and belong together. */
 export function readKeyPair(certificatePem = '', key = ''): KeyPair | undefined {
   try {
     const certificate = new X509Certificate(certificatePem);
@@ -31,18 +31,18 @@ export function issuedAt({ validFromDate }: X509Certificate): number {
   return validFromDate.getTime() + BACKDATE_MS;
 }
 
-/** After two thirds of its life. */
+/** Returns the time to renew a certificate, which is after two thirds of its lifetime. */
 export function renewAt({ validFromDate, validToDate }: X509Certificate): number {
   return (validFromDate.getTime() + 2 * validToDate.getTime()) / 3;
 }
 
-/** Whether `issueServer` can sign with it. */
+/** Whether `issueServer` can sign with this CA. */
 export function canSign({ certificate }: KeyPair): boolean {
   return certificate.ca && certificate.publicKey.asymmetricKeyDetails?.namedCurve === 'prime256v1';
 }
 
 export function issueCa(now: number): Promise<KeyPair> {
-  // A name of its own, so that a client that trusts two of them picks the right one.
+  // Each CA gets a unique name, so that a client that trusts two of them picks the right one.
   return issue(`CN=larder-ca-${randomBytes(4).toString('hex')}`, [now, now + CA_LIFE_MS], undefined, [
     new x509.BasicConstraintsExtension(true, 0, true),
     new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign, true),

@@ -10,7 +10,7 @@ import type { Watch } from '../runtime/environment.ts';
 export type CachedImageStore = Store<CachedImage, 'image' | 'repository'>;
 export type RepositoryStore = Store<Repository, 'repository'>;
 
-/** Gives a CachedImage's canonical image, or undefined when `sourceImage` does not parse. */
+/** Returns a CachedImage's canonical image, or undefined when `sourceImage` does not parse. */
 export function imageOf(object: CachedImage | undefined): string | undefined {
   const reference = object && tryParseReference(object.spec.sourceImage);
   return reference && canonicalImage(reference);
@@ -39,7 +39,10 @@ export function watchRepositories(watch: Watch): RepositoryStore {
   });
 }
 
-/** Metadata for a new object that stands for `text`. Its usual name is taken if someone edited an earlier one's spec. */
+/**
+ * Returns metadata for a new object that stands for `text`. The usual name can be taken, if someone edited an earlier
+ * object's spec.
+ */
 export function generatedMetadata(text: string, existing: Pick<Store<unknown>, 'get'>): Metadata {
   let name = objectName(text);
   for (let count = 2; existing.get(name); count++) name = `${objectName(text)}-${count}`;

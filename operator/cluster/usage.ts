@@ -129,7 +129,7 @@ export class Usage extends Store<ImageConsumer, 'image' | 'embedded' | 'running'
   }
 }
 
-/** Embedded images count only with `isProven`, which says whether such a name is known to be an image. */
+/** Reduces a workload to its images. An embedded name counts only if `isProven` says that it is known to be an image. */
 export function consumerOf(
   workload: Workload,
   policy: CachingPolicy,

@@ -31,7 +31,7 @@ export const WORKLOAD_KINDS: readonly Resource[] = [
   kinds.Jobs,
 ];
 
-/** One workload cannot make the operator try more names than this. */
+/** How many embedded names the operator tries for one workload. */
 const MAX_EMBEDDED = 500;
 
 /** Returns undefined for a Job that has ended, and for a ReplicaSet whose images its owner already names. */

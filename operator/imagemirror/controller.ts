@@ -34,7 +34,7 @@ export function imageMirrorController(deps: Dependencies): ControllerSpec {
     trigger: triggerOf(mirror),
   });
   watch(ImageMirrors, { transform }).subscribe((name, now, before) => {
-    // A run of a spec that has changed or gone is stopped. The next one keeps what it has copied.
+    // A run is stopped when its spec has changed or been deleted. The next run keeps what has been copied.
     if (now?.version !== before?.version) running.get(name)?.abort();
     queue.add(name);
   });

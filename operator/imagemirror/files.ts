@@ -8,7 +8,7 @@ import { parseRoot } from '../../mirror/location.ts';
 import type { Locate, Step, SyncFile } from '../../mirror/model.ts';
 import { imageOf } from '../cluster/custom-resources.ts';
 
-/** The operator shares its memory and its event loop with the other controllers. */
+/** How many images are copied at once. It is low, as the other controllers share the memory and the event loop. */
 const DEFAULT_PARALLEL = 2;
 
 function at(path: string): Locate {
@@ -27,7 +27,10 @@ export function stepsFile(spec: ImageMirrorSpec): SyncFile {
   );
 }
 
-/** A step for each image that is used or retained, but for those that already come from the target. */
+/**
+ * Builds a sync file with a step for each image that is used or retained, except those that already come from the
+ * target.
+ */
 export function inUseFile(spec: ImageMirrorSpec, cached: readonly CachedImage[]): SyncFile {
   if (!spec.inUse) return syncFile(spec, []);
   const { target, allow = [], deny = [], ...copying } = spec.inUse;

@@ -18,22 +18,22 @@ interface Dependencies extends Pick<Environment, 'config'> {
 export interface ImageAccess {
   /** Why some of them could not. */
   readonly risk: Failure | undefined;
-  /** For each of their credentials, by `credentialId`, whether the cache would let it in. */
+  /** For each of the consumers' credentials, by `credentialId`, whether the cache would authorize it. */
   readonly approved: ReadonlyMap<string, boolean>;
 }
 
 const DEBOUNCE_MS = 500;
 const EVERY_IMAGE = '*';
-/** An outage's time limit passes with no event, so each answer is used for this long at most. */
+/** How long an answer of the cache is reused. It must expire, because no event marks the end of an outage's time limit. */
 const ASK_AGAIN_MS = 10 * 60_000;
 const MAX_NAMESPACES_NAMED = 5;
 
-/** Asks the cache, for each image in use that is not open to anyone, which of its consumers it would let in. */
+/** Asks the cache, for each private image in use, which of its consumers it would authorize. */
 export class AccessMonitor {
   readonly results = new Store<ImageAccess>();
   readonly #deps: Dependencies;
   readonly #queue = new WorkQueue();
-  /** A hash of all that each result follows from, and until when it holds. */
+  /** For each image, a hash of the inputs of its last result, and when that result expires. */
   readonly #asked = new Map<string, { inputs: string; until: number }>();
 
   constructor(deps: Dependencies) {

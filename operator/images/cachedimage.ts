@@ -29,7 +29,7 @@ export function cachedImageController(deps: Dependencies): ControllerSpec {
       const metadata = generatedMetadata(image, cachedImages);
       await client.create(CachedImages, { metadata, spec: { sourceImage: image } }, signal);
     } else if (objects.some(({ metadata }) => !isGenerated(metadata))) {
-      // A user's own object takes the place of ours, unless someone has set something on ours.
+      // A user's CachedImage replaces the generated one, unless someone has changed a setting on the generated one.
       const spare = objects.filter(
         (object) => isGenerated(object.metadata) && !object.spec.retain && !hasOwnExpiry(object),
       );

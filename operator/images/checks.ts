@@ -108,7 +108,10 @@ export class Checks {
     return lastCheck;
   }
 
-  /** A check also has the cache remember the credentials that work, so a rotated one is known before the next outage. */
+  /**
+   * Checks an image whose credentials have changed. The cache records those that work, so a rotated one is known before
+   * the next outage.
+   */
   #recheckForNewCredentials(key: string): Outcome {
     for (const image of key === EVERY_IMAGE ? this.#checkedWith.keys() : [key]) {
       const before = this.#checkedWith.get(image);

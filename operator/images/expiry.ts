@@ -18,16 +18,19 @@ interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' 
   readonly cache: CachePoller;
 }
 
-/** Changes come in bursts, and each sweep looks at every CachedImage. */
+/** How long a sweep waits for further changes. They come in bursts, and each sweep looks at every CachedImage. */
 const DEBOUNCE_MS = 1000;
 const RECHECK_MS = 10_000;
-/** Lets a tool delete an object and make it again, and an uninstall take the CRD away, with no image lost. */
+/**
+ * How long an image outlives its last CachedImage. A tool can recreate the object, or an uninstall delete the CRD, with
+ * no image lost.
+ */
 const DELETED_GRACE_MS = 5000;
 
 /**
- * Deletes the CachedImages that have expired, and has the cache forget the images that have lost their last one. Both
- * first ask the API server what the informers have missed. Should the operator die between the two, the cache expires
- * the image itself.
+ * Deletes the CachedImages that have expired, and tells the cache to drop each image that has no CachedImage left.
+ * Before either step it asks the API server for changes that the informers have missed. If the operator dies between
+ * the two, the cache expires the image itself.
  */
 export function expiryController(deps: Dependencies): ControllerSpec {
   const { client, config, events, metrics, usage, cachedImages, cache } = deps;
@@ -84,7 +87,7 @@ export function expiryController(deps: Dependencies): ControllerSpec {
       await client.delete(CachedImages, metadata, signal);
     } catch (error) {
       expiredUids.delete(metadata.uid);
-      // It changed after it was judged: someone may have set `retain`.
+      // The object changed after it was found to be expired, and someone may have set `retain`.
       if (hasCode(error, 409)) return;
       throw error;
     }

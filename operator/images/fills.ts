@@ -29,9 +29,12 @@ interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' 
   readonly checks: Checks;
 }
 
-/** The most that `maxConcurrentFills` can give. */
+/** The upper limit of `maxConcurrentFills`. */
 const WORKERS = 64;
-/** A fill that takes longer goes on in the cache, but yields its turn, so that it cannot hold up all others. */
+/**
+ * How long a fill may hold its slot. After that it continues in the cache, so that one slow fill cannot hold up all
+ * others.
+ */
 const TURN_MS = 60_000;
 
 /** The last fill of an image that came to an end. */
@@ -46,7 +49,7 @@ export function wantsRefresh({ metadata: { annotations } }: CachedImage): boolea
   return annotations?.[REFRESH_ANNOTATION] === 'true' || annotations?.[KUIK_REFRESH_ANNOTATION] === 'true';
 }
 
-/** Has the cache complete the images that should be stored and are not. It does not wait for their CachedImages. */
+/** Asks the cache to complete the images that should be stored and are not. It does not wait for their CachedImages. */
 export class Fills {
   /** Why the last fill of an image failed. It stands during retries. */
   readonly failures = new Store<Failure>();
@@ -183,7 +186,7 @@ export class Fills {
     }
   }
 
-  /** Says whether the result is worth a check upstream: anything but the same failure again. */
+  /** Records a fill's result, and returns whether to check the image upstream. Only a repeated failure needs no check. */
   #record({ image, platforms = [], refresh }: FillRequest, inputs: string, result: FillResult): boolean {
     const before = this.failures.get(image);
     const failure = result.state === 'failed' ? steady(result.failure, before) : undefined;

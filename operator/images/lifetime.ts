@@ -2,13 +2,16 @@ import { type CachedImage, EXPIRY_ANNOTATION } from '../../crds/cachedimage.ts';
 import { formatTime } from '../../lib/kube/objects.ts';
 import { imageOf } from '../cluster/custom-resources.ts';
 
-/** The API server takes any character before a fraction of a second, such as a comma. `Date.parse` takes a point. */
+/**
+ * Matches the mark before a fraction of a second. The API server takes any character there, but `Date.parse` only a
+ * point.
+ */
 const DECIMAL_MARK = /(?<=T\d\d:\d\d:\d\d).(?=\d+[Z+-])/i;
 
 export interface Lifetime {
-  /** It is unset while the image is in use or retained. */
+  /** When the image was last used. It is unset while the image is in use or retained. */
   readonly unusedSince?: string;
-  /** When it is to be deleted, unless it is used or retained first. */
+  /** When the image will be deleted, unless it is used or retained first. */
   readonly expiresAt?: string;
 }
 
@@ -17,7 +20,10 @@ export function hasOwnExpiry({ spec, metadata }: CachedImage): boolean {
   return spec.expiresAt !== undefined && spec.expiresAt !== metadata.annotations?.[EXPIRY_ANNOTATION];
 }
 
-/** Counts from the last use and never trusts a time that the operator wrote, so a changed delay applies at once. */
+/**
+ * Computes when an image expires. It counts from the last use and ignores times that the operator wrote, so a changed
+ * delay applies at once.
+ */
 export function lifetimeOf(object: CachedImage, used: boolean, delayMs: number, now: number): Lifetime {
   const { spec, status } = object;
   if (used || spec.retain) return {};

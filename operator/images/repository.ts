@@ -52,7 +52,7 @@ export function repositoryController(deps: Dependencies): ControllerSpec {
     return atEarliest(...dueTimes);
   }
 
-  /** Gives the time of the next round. */
+  /** Updates a Repository's tags, and returns the time of the next update. */
   async function update(object: Repository, images: CachedImage[], signal: AbortSignal): Promise<number | undefined> {
     const plan = readPlan(object.spec);
     let lastUpdate = object.status?.lastUpdate;
@@ -92,7 +92,7 @@ export function repositoryController(deps: Dependencies): ControllerSpec {
   }
 }
 
-/** Whether Larder made it, and nobody has set anything on it since. */
+/** Whether Larder created the Repository, and nobody has changed a setting on it since. */
 function isUntouched({ metadata, spec }: Repository): boolean {
   return isGenerated(metadata) && Object.keys(spec).length === 1;
 }

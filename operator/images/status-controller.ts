@@ -25,7 +25,7 @@ interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events'>
   readonly access: AccessMonitor;
 }
 
-/** A rollout changes an image's users many times a second, and a fill's result is followed by a check's. */
+/** How long a status update waits for further changes. A rollout changes an image's consumers many times a second. */
 const CONSUMERS_DEBOUNCE_MS = 1000;
 const RESULTS_DEBOUNCE_MS = 100;
 

@@ -56,7 +56,7 @@ export function bootstrapController(deps: Dependencies): ControllerSpec {
   });
   return { name: 'bootstrap', queue, reconcile, workers: 4 };
 
-  /** The Service counts as a consumer of its images, so they are stored and kept as a workload's are. */
+  /** Registers the Service as a consumer of its images, so that they are stored and kept as a workload's are. */
   function keepImages(): void {
     const bootstrap = services.get(keyOf(service));
     const images = bootstrap && imagesOf(bootstrap).map(canonicalImage);

@@ -20,14 +20,17 @@ interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' 
 
 type Observation = Omit<MirrorResult, 'checkedAt'>;
 
-/** The chart sets it in mirror mode. A proxy from before a change of mode or an upgrade lacks it, and is not tested. */
+/** Marks a proxy that serves the canary image. The chart sets it in mirror mode, and a proxy without it is not tested. */
 const SERVES_CANARY_ANNOTATION = 'larder.dev/serves-canary';
 const CONTAINER = 'canary';
 const IMAGE = formatReference(CANARY);
 const RECHECK_MS = { Active: 3_600_000, Inert: 300_000, Unknown: 300_000 };
 const POLL_MS = 500;
 const TIMEOUT_MS = 90_000;
-/** Longer than the proxy takes to repair a hosts file that something else has just rewritten. */
+/**
+ * How long to wait before a failed canary is repeated. It is longer than the proxy takes to repair a rewritten hosts
+ * file.
+ */
 const CONFIRM_AFTER_MS = 3000;
 
 /**
@@ -76,7 +79,7 @@ export function canaryController({ client, config, events, metrics, proxyPods }:
   async function pull(proxy: Pod, signal: AbortSignal): Promise<Observation> {
     const canary = canaryPod(proxy);
     const remove = (): Promise<void> => client.delete(Pods, canary.metadata, signal);
-    // An earlier leader may have left one behind.
+    // An earlier leader may have left a canary pod behind.
     await remove();
     try {
       await client.create(Pods, canary, signal);
@@ -97,7 +100,10 @@ export function canaryController({ client, config, events, metrics, proxyPods }:
   }
 }
 
-/** Gives undefined while the proxy is not ready. A proxy that has restarted is due, as its node may have rebooted. */
+/**
+ * Returns the time until a proxy's next canary, or undefined while it is not ready. A restarted proxy is due, as its
+ * node may have rebooted.
+ */
 function dueInMs(proxy: Pod): number | undefined {
   const [since, last] = [readySince(proxy), mirrorResultOf(proxy)];
   if (since === undefined) return undefined;
@@ -107,7 +113,7 @@ function dueInMs(proxy: Pod): number | undefined {
   return since > checkedAt && since <= now ? 0 : Math.max(0, checkedAt + RECHECK_MS[last.state] - now);
 }
 
-/** Gives undefined while the canary pod has shown nothing. */
+/** Returns the canary pod's result, or undefined while it has none. */
 function observe(pod: Pod): Observation | undefined {
   const image = pod.spec?.containers.find(({ name }) => name === CONTAINER)?.image;
   if (image !== IMAGE) return { state: 'Unknown', message: `A webhook changed the canary's image to ${image}.` };
@@ -119,7 +125,10 @@ function observe(pod: Pod): Observation | undefined {
   return refusal === undefined ? undefined : { state: 'Unknown', message: `The canary pod cannot run: ${refusal}` };
 }
 
-/** It goes through the scheduler. With `nodeName` it could take the slot of a pod that is on its way to the node. */
+/**
+ * Builds the canary pod. It has no `nodeName`, as bypassing the scheduler could take the slot of a pod that is on its
+ * way to the node.
+ */
 function canaryPod({ metadata, spec }: Pod): Pod {
   const onNode = { key: 'metadata.name', operator: 'In', values: [spec?.nodeName ?? ''] };
   return {

@@ -57,7 +57,7 @@ export function proxyRolloutController({ client, events, proxyPods }: Dependenci
     return replacing.size < Math.ceil(proxyPods.indexValues('node').length * MAX_REPLACING);
   }
 
-  /** Such pods may have images left to pull through the old proxy. */
+  /** Whether pods are starting on a node. They may have images left to pull through the old proxy. */
   async function hasStartingPods(node: string, signal: AbortSignal): Promise<boolean> {
     const which = { fieldSelector: `spec.nodeName=${node},status.phase=Pending`, metadataOnly: true };
     return (await client.list(Pods, which, signal)).length > 0;

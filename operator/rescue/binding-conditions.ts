@@ -19,11 +19,14 @@ interface Dependencies extends Pick<Environment, 'client' | 'release'> {
 /** Node names by state. A node is `new` until its proxy has been ready once, for five minutes at most. */
 export type NodesByState = Partial<Record<'ready' | 'new' | 'withoutProxy', readonly string[]>>;
 
-/** The chart does not render this condition. The list is merged by name, so Helm neither removes it nor conflicts. */
+/**
+ * The name of the match condition. The chart does not render it, and the list is merged by name, so Helm neither
+ * removes it nor conflicts.
+ */
 const CONDITION = 'node';
-/** CEL refuses an expression of more than 100,000 characters. */
+/** The longest list of nodes, in characters. CEL refuses an expression of more than 100,000. */
 const MAX_LIST_LENGTH = 60_000;
-/** Every API server compiles the conditions again after each write. */
+/** How long a write waits for further changes. Every API server compiles the conditions again after each write. */
 const DEBOUNCE_MS = 200;
 const RESYNC_MS = 60_000;
 

@@ -107,7 +107,7 @@ export function rescueController(deps: Dependencies): ControllerSpec {
     return { afterMs: RECHECK_MS };
   }
 
-  /** Spares the API server a request for each pod whose image is merely misspelt. */
+  /** Whether Larder could help this pod. The check saves an API request for each pod whose image is merely misspelt. */
   function concernsLarder(key: string): boolean {
     return podImages(usage.pods.get(key) ?? {}).some(({ image }) => {
       if (image.startsWith(`${usage.proxy}/`)) return true;

@@ -25,7 +25,7 @@ interface Dependencies {
 
 const CHECK_DEADLINE_MS = 8000;
 const CHECK_FRESH_MS = 4000;
-/** A cache that answers its polls, but not a check, is waiting for upstream. */
+/** The result of a check that timed out. A cache that answers its polls, but not a check, is waiting for upstream. */
 const UPSTREAM_SILENT = { failure: { reason: 'Unreachable', message: 'no answer' } };
 
 /** What rescue needs to know about an image: whether it is stored, who may pull it, and how upstream is doing. */
@@ -66,7 +66,7 @@ export class StoredImages {
     return this.#probe.probe(reference, credentials);
   }
 
-  /** Has the cache look for the image upstream. Resolves to undefined if the cache cannot be asked. */
+  /** Asks the cache to look for the image upstream. Resolves to undefined if the cache cannot be asked. */
   checkUpstream(reference: Reference, signal: AbortSignal): Promise<Situation['upstream']> {
     if (!this.#deps.cache.isUp) return Promise.resolve(undefined);
     const image = canonicalImage(reference);

@@ -42,7 +42,7 @@ export function stuckImages(pod: Pod, proxy: string): StuckImage[] {
   return [...new Map(found.map((stuck) => [stuck.key, stuck])).values()];
 }
 
-/** The upstream image behind either of its names. */
+/** Returns the upstream image for either its own name or the cache's name for it. */
 export function upstreamReference(image: string, proxy: string): Reference | undefined {
   return fromProxyReference(image, proxy) ?? tryParseReference(image);
 }

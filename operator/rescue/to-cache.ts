@@ -19,7 +19,10 @@ interface Dependencies extends Pick<Environment, 'client'> {
   readonly storedImages: StoredImages;
 }
 
-/** A container gets the cache's name this often at most. Restores have no limit, so it ends on its own name. */
+/**
+ * How often a container may get the cache's name. Restores have no limit, so the container always ends on its original
+ * image.
+ */
 const MAX_RESCUES = 2;
 
 /** Handles an image that could not be pulled under its own name: it gets the cache's name if the store has it. */

@@ -61,7 +61,7 @@ export class ToUpstream {
     return this.#restore(pod, stuck, signal);
   }
 
-  /** A restored container that fails upstream too shows that Larder was not the cause, so its exemption ends. */
+  /** Ends the exemption of a restored container that fails upstream too, since Larder was not the cause. */
   async noteUpstreamFailure(pod: Pod, { key, reference }: StuckImage, signal: AbortSignal): Promise<void> {
     const { exemptions } = this.#deps;
     const repository = exemptionKey.repository(reference);
@@ -89,7 +89,10 @@ export class ToUpstream {
     };
   }
 
-  /** The kubelet backs off for each spelling of an image, so adding the stored digest makes it pull at once. */
+  /**
+   * Makes the kubelet pull again at once, by adding the stored digest. It keeps a separate back-off for each spelling
+   * of an image.
+   */
   async #retry(pod: Pod, stuck: StuckImage, signal: AbortSignal): Promise<Action> {
     const { client, storedImages } = this.#deps;
     const digest = storedImages.digest(stuck.reference);

@@ -35,8 +35,8 @@ export class OwnObject<Kind extends WithData> {
   }
 
   /**
-   * Gives the object this data, making it if need be, and writes nothing when it has it already. Fails with 409 if
-   * `before`, from which the data was worked out, is out of date.
+   * Writes this data to the object, and creates the object if it is missing. It sends nothing if the data is unchanged.
+   * Fails with 409 if `before`, from which the data was computed, is out of date.
    */
   async write(before: Kind | undefined, data: Record<string, string>, signal: AbortSignal): Promise<Kind> {
     if (before && isDeepStrictEqual(before.data ?? {}, data)) return before;

@@ -6,8 +6,9 @@ import type { Environment } from './environment.ts';
 export type Installation = Pick<Environment, 'client' | 'env' | 'namespace' | 'release'>;
 
 /**
- * Metadata for an object that the operator makes for itself. Its Deployment owns it, so that it goes on uninstall. Run
- * by hand, the operator has none. In a pod, a Deployment that is gone means an uninstall, and nothing may be made again.
+ * Returns metadata for an object that the operator creates for itself. The operator's Deployment owns the object, so
+ * that an uninstall deletes it. Outside a pod there is no owner. In a pod, a missing Deployment means that an uninstall
+ * is under way, and this throws so that nothing is created again.
  */
 export async function ownMetadata(installation: Installation, name: string, signal: AbortSignal): Promise<Metadata> {
   const { client, env, namespace, release } = installation;

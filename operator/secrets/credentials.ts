@@ -24,7 +24,7 @@ export interface ConsumerGroup {
   readonly credentials: readonly PasswordCredential[];
 }
 
-/** Each credential that upstream refuses costs a request at each check. */
+/** How many credentials are tried for an image. Each one that upstream refuses costs a request at each check. */
 const MAX_CREDENTIALS = 200;
 const MAX_PER_NAMESPACE = 10;
 
@@ -48,7 +48,7 @@ export class Credentials {
   /** The pull secrets of the service accounts that have some. */
   readonly #accounts: Store<string[]>;
 
-  /** With no `secrets`, it finds none. */
+  /** Without `secrets`, no credential is found. */
   constructor(deps: Dependencies, secrets: Store<Secret> | undefined) {
     this.#deps = deps;
     this.#secrets = secrets ?? new Store();
@@ -87,7 +87,7 @@ export class Credentials {
     }));
   }
 
-  /** A derived secret adds the credentials that were rotated out of its source. */
+  /** Groups an image's consumers by their credentials, including those that a derived secret kept after a rotation. */
   #groups(image: string): ConsumerGroup[] {
     const name = parseReference(image);
     const rewritten = this.#rewritten(name);
@@ -115,7 +115,7 @@ export class Credentials {
     });
   }
 
-  /** As at admission, a service account's pull secrets go only to a pod that names none. */
+  /** Returns a consumer's pull secrets. As at admission, a service account's apply only to a pod that names none. */
   #pullSecretsOf({ namespace, pullSecrets, serviceAccount: name }: ImageConsumer): readonly string[] {
     return name && pullSecrets.length === 0 ? (this.#accounts.get(keyOf({ namespace, name })) ?? []) : pullSecrets;
   }

@@ -19,16 +19,20 @@ import { SecretUsage } from './secret-usage.ts';
 interface Dependencies extends Pick<Environment, 'client' | 'config'> {
   readonly usage: Usage;
   readonly secrets: Store<Secret>;
-  /** By private image, whether the cache would let in each of its consumers' credentials. */
+  /** By private image, whether the cache would authorize each of its consumers' credentials. */
   readonly access: Pick<Store<{ readonly approved: ReadonlyMap<string, boolean> }>, 'get' | 'subscribe'>;
 }
 
-/** This is fewer than a derived secret remembers, or two sets of registries would take turns in it for ever. */
+/**
+ * This limit must be below the number of registries that a derived secret keeps, or two sets of them would replace each
+ * other for ever.
+ */
 const MAX_REGISTRIES = 100;
 
 /**
- * Keeps each derived pull secret in step with its source, and makes those that the webhook could not: the source came
- * after the pod, or someone deleted the copy. The queue's keys name sources. A source owns its copy, so both go together.
+ * Keeps each derived pull secret in sync with its source. It also creates those that the webhook could not, because the
+ * source came after the pod or someone deleted the copy. The queue's keys name sources. A source owns its copy, so both
+ * are deleted together.
  */
 export function derivedSecretController(deps: Dependencies): ControllerSpec {
   const { client, config, usage, secrets, access } = deps;
@@ -77,7 +81,7 @@ export function derivedSecretController(deps: Dependencies): ControllerSpec {
     return atEarliest(...expiries);
   }
 
-  /** A rotated credential goes once every private image in use shows that it adds nothing. Until then, it stays. */
+  /** Whether a rotated credential must be kept. It is removed once no private image in use depends on it. */
   function isStillNeeded({ prefix, credential }: PreviousCredential, source: Secret, images: string[]): boolean {
     const keyring = readKeyring(source);
     const needs = images.flatMap((image) => {

@@ -11,7 +11,8 @@ export async function savePullSecret(
   signal: AbortSignal,
 ): Promise<void> {
   if (!existing) {
-    // 409: the webhook was quicker, and the watch will bring its Secret; or the name is someone else's.
+    // A 409 means that the webhook wrote first, and the watch will deliver its Secret, or that the name is someone
+    // else's.
     await tolerating([409], client.create(Secrets, wanted, signal));
     return;
   }

@@ -33,14 +33,18 @@ function mayBenefit({ namespaceSelector }: SharedCredential, namespace: Namespac
   return !!namespaceSelector && !!namespace && matchesSelector(namespaceSelector, namespace.labels);
 }
 
-/** A token stays the same throughout a period, so the operator keeps no state. It is valid for 20 to 30 days. */
+/**
+ * Returns a namespace's scoped token. It is the same throughout a period, so the operator keeps no state. It is valid
+ * for 20 to 30 days.
+ */
 function scopedTokenFor(token: string, credential: string, namespace: string, now: number): PasswordCredential {
   return issueScopedToken(token, credential, namespace, (Math.floor(now / PERIOD_MS) + VALID_PERIODS) * PERIOD_MS);
 }
 
 /**
- * The key under which the kubelet offers a scoped token: the pattern up to its first `*`, as keys match by prefix. Too wide
- * does no harm, since the cache takes a scoped token only for what its credential is for. The fragment keeps keys distinct.
+ * Returns the key under which the kubelet offers a scoped token: the pattern up to its first `*`, as keys match by
+ * prefix. A key that is too wide is harmless, since the cache checks the token's scope. The fragment keeps keys
+ * distinct.
  */
 function scopedTokenKey({ match, name }: SharedCredential, proxy: string): string {
   const [host = '', ...path] = match.split('/');

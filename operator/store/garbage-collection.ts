@@ -18,7 +18,10 @@ interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' 
   readonly sendRetentionSet: SendRetentionSet;
 }
 
-/** On the ConfigMap `<release>-store`, with any value: collects now. It is removed afterwards. */
+/**
+ * Setting this on the ConfigMap `<release>-store`, to any value, starts a garbage collection. The operator then removes
+ * it.
+ */
 export const COLLECT_ANNOTATION = 'larder.dev/collect';
 
 const RETRY_AFTER_MS = 60_000;
@@ -69,7 +72,7 @@ export function garbageCollectionController(deps: Dependencies): ControllerSpec 
     return undefined;
   }
 
-  /** A replica repeats a collection that has failed, but forgets to when it restarts. */
+  /** When to retry a failed garbage collection. A replica retries by itself, but not after a restart. */
   function retryAt({ data }: ConfigMap): number | undefined {
     if (!data?.error || cache.collections.size > 0) return undefined;
     return Date.parse(data.startedAt ?? '') + RETRY_AFTER_MS || undefined;

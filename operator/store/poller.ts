@@ -22,16 +22,22 @@ interface Dependencies extends Pick<Environment, 'log'> {
 }
 
 const POLL_EVERY_MS = 2000;
-/** A restart of the cache is shorter, and should not rewrite every status twice. */
+/**
+ * How long the cache may be unreachable before it counts as down. A restart takes less, and should not rewrite every
+ * status twice.
+ */
 const GRACE_MS = 15_000;
 
-/** `pulledAt` is left out, so that a pull is no change. */
+/** A stored image without `pulledAt`, so that a pull does not count as a change. */
 export type Stored = Omit<StoredImage, 'pulledAt'>;
 
 export interface Health {
-  /** `unsure` is before the first answer, and for a short while after the last. Only when `up` is `images` current. */
+  /**
+   * The state is `unsure` before the cache's first answer, and briefly after its last. `images` is current only while
+   * it is `up`.
+   */
   readonly state: 'up' | 'unsure' | 'down';
-  /** When `down`, why. When `up`, why nothing can be stored, if that is so. */
+  /** Why the cache is down, or, while it is up, why it cannot store anything. */
   readonly failure?: { readonly reason: Failure['reason'] | 'CacheUnreachable'; readonly message: string };
   readonly overCap?: boolean;
   /** When the store was first used, if the cache knows. */
@@ -43,7 +49,7 @@ export const OVER_CAP = {
   message: 'The images that are in use or retained need more room than the cap on the store.',
 };
 
-/** The worst that is wrong with the store, if anything is. */
+/** Returns the store's most serious failure, if it has one. */
 export function failureOf({ failure, overCap }: Health): { reason: string; message: string } | undefined {
   return failure ?? (overCap ? OVER_CAP : undefined);
 }
@@ -64,7 +70,10 @@ export class CachePoller {
   readonly #listed = new Store<Stored, 'repository'>({ repository: ({ image }) => [repositoryOf(image)] });
   /** The images that other calls have reported on, and that no poll has confirmed since. */
   readonly #learned = new Set<string>();
-  /** Those of them that were reported after the current poll began, and about which it may be wrong. */
+  /**
+   * The entries of `#learned` that were reported after the current poll began, so that the poll may be wrong about
+   * them.
+   */
   readonly #learning = new Set<string>();
   #revision: string | undefined;
   #failingSince: number | undefined;
@@ -90,7 +99,7 @@ export class CachePoller {
     return this.replicas.client.call(name, request, signal);
   }
 
-  /** Takes in what a call has shown, ahead of the next poll. */
+  /** Records what another call has reported about an image, ahead of the next poll. */
   learn(image: string, stored: StoredImage | undefined): void {
     this.#learned.add(image);
     this.#learning.add(image);
@@ -124,7 +133,7 @@ export class CachePoller {
     return { afterMs: POLL_EVERY_MS };
   }
 
-  /** The statuses of those that answer. Throws if none does. */
+  /** Returns the statuses of the replicas that answer, and throws if none does. */
   async #askReplicas(signal: AbortSignal): Promise<CacheStatus[]> {
     const { addresses, starts, keyIds } = this.replicas;
     const forget = (address: string): void => {

@@ -13,7 +13,10 @@ interface Dependencies extends Pick<Environment, 'namespace' | 'cachePort'> {
   readonly ownObject: WatchOwnObject;
 }
 
-/** The pods of the cache. They are dialled one by one, not through their Service, as each must be told what is needed. */
+/**
+ * The pods of the cache. They are dialled one by one, not through their Service, as each must receive the retention
+ * set.
+ */
 export class Replicas {
   /** When each replica that answered the last poll was started, by address. Calls go to these alone. */
   readonly starts = new Store<string>();

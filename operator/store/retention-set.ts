@@ -19,10 +19,10 @@ interface Dependencies extends Pick<Environment, 'config'> {
   readonly replicas: Replicas;
 }
 
-/** Changes come in bursts, as in a rollout. */
+/** How long to wait for further changes before sending. They come in bursts, as in a rollout. */
 const DEBOUNCE_MS = 500;
 
-/** Resolves once every replica that answers knows what is needed now. */
+/** Resolves once every replica that answers has the current retention set. */
 export type SendRetentionSet = (signal: AbortSignal) => Promise<void>;
 
 /** Tells each replica of the cache what it must not evict: when that changes, and when the replica restarts. */
@@ -42,7 +42,7 @@ export function retentionSetController(deps: Dependencies): ControllerSpec & { r
     queue.add('all');
   });
 
-  /** One at a time, so that an older set never overtakes a newer one. */
+  /** Sends the sets one at a time, so that an older set never overtakes a newer one. */
   function sendInTurn(signal: AbortSignal): Promise<void> {
     return oneAtATime(() => send(signal));
   }

@@ -35,13 +35,13 @@ export function parseTls(text: string): HostSettings['tls'] {
 function parseHostFlag(text: string): Host {
   const pairs = text.split(',').map((pair) => /^([^=]*)=?(.*)$/s.exec(pair)?.slice(1) ?? []);
   const { reg, user, pass, tls, ...others } = Object.fromEntries(pairs.map(([key = '', value]) => [key, value]));
-  // The flag holds a password, so no part of it is quoted back.
+  // The flag holds a password, so the error does not quote it.
   if (!reg || Object.keys(others).length > 0)
     throw new UsageError('--host takes reg=HOST, and then user=, pass= or tls=');
   return { registry: reg, user, pass, tls: tls ? parseTls(tls) : undefined };
 }
 
-/** regctl's configuration file and global flags, as a sync file with no steps. `extra` wins over both. */
+/** Reads regctl's configuration file and global flags as a sync file with no steps. The hosts in `extra` override both. */
 export async function baseFile(flags: GlobalFlags, context: Context, extra: readonly Host[] = []): Promise<SyncFile> {
   const log = regclientLog(flags, context);
   const data = await readConfig(context, true);
@@ -68,7 +68,7 @@ export async function connect(flags: GlobalFlags, context: Context, extra?: read
   return openEngine(context, await baseFile(flags, context, extra), {}, regclientLog(flags, context).warn);
 }
 
-/** Changes one host's keys, and keeps the rest of the file. Undefined removes a key. */
+/** Saves changes to one host in regctl's configuration file. A key whose value is undefined is removed. */
 export async function saveHost(registry: string, changes: HostSettings, context: Context): Promise<void> {
   const data = await readConfig(context, false);
   const config = new Field(data, () => undefined);

@@ -126,7 +126,7 @@ async function modify(
   context.stdout.write(`${formatReference(result)}\n`);
 }
 
-/** A target with no tag gets the result under its digest. */
+/** Returns the reference for the changed image. A target with no tag gets the result under its digest. */
 function targetOf(source: Reference, { create, replace }: Flags): Reference {
   if (create && !/[/:]/.test(create) && !isTag(create))
     throw new UsageError(`--create: ${JSON.stringify(create)} is not a tag`);

@@ -106,7 +106,7 @@ async function load(name: string, file: string, flags: Flags, context: Context):
   const target = orLatest(parseLocation(name));
   await using archive = await openArchive(file === '-' ? context.stdin : file, { signal: context.signal });
   const [only, second] = archive.images;
-  // Of several, regctl takes the one that has the target's tag.
+  // When an archive has several images, regctl imports the one that has the target's tag.
   const image = only && !second && !flags.name ? only : pickImage(archive, flags.name ?? target.tag ?? name);
   using engine = await connect(flags, context);
   const { ok } = await runImportJobs(

@@ -47,7 +47,7 @@ export type ReimageFlags = GoFlagValues<typeof FLAGS>;
 
 type TextFlag = { [Name in keyof ReimageFlags]: ReimageFlags[Name] extends string ? Name : never }[keyof ReimageFlags];
 
-/** Parses a flag's value, and names the flag in any error. An empty value gives undefined. */
+/** Parses a flag's value, and names the flag in any error. Returns undefined for an empty value. */
 export function readFlag<T>(flags: ReimageFlags, name: TextFlag, read: (text: string) => T): T | undefined {
   try {
     return flags[name] === '' ? undefined : read(flags[name]);

@@ -65,7 +65,7 @@ export async function checkUpstreams(
   return faults.length > 0 ? faults : [ok('none has been asked since the cache started')];
 }
 
-/** A node's proxy pulls from upstream when the cache is down, so it needs the same HTTP proxy as the cache. */
+/** Checks that the nodes' proxies have the same HTTP proxy as the cache, since they pull from upstream when it is down. */
 function checkHttpProxies({ pods }: Installation): Outcome[] {
   if (httpProxyOf(pods.cache) === undefined || pods.proxy.length === 0 || httpProxyOf(pods.proxy) !== undefined)
     return [];

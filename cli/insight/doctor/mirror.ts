@@ -51,7 +51,10 @@ export function mirrorFault(node: Node, proxy: Pod): Outcome | undefined {
   });
 }
 
-/** Reads the installation again once each ready proxy has a canary result. With `repeat`, the last ones do not count. */
+/**
+ * Waits until each ready proxy has a canary result, and returns the installation. With `repeat`, it waits for new
+ * results.
+ */
 export async function awaitCanaries(
   client: KubeClient,
   installation: Installation,

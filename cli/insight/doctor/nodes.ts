@@ -21,9 +21,9 @@ interface ProxyMetrics {
 
 export interface NodeFacts extends ProxyMetrics {
   readonly node: Node;
-  /** Its ready proxy, or else any that it has. */
+  /** The node's ready proxy pod, or else any of its proxy pods. */
   readonly proxy?: Pod;
-  /** Its kubelet's Events about pulls, failed or not. */
+  /** The Events of the node's kubelet about pulls, failed or not. */
   readonly pulls: readonly Event[];
   /** A network plugin that may not map loopback host ports. */
   readonly plugin?: string;

@@ -47,7 +47,7 @@ const PROBE = {
   },
 };
 
-/** The API server admits pods whether or not the webhook answers, so only a pod shows that it does. */
+/** Checks the webhook with a dry run of a pod, because the API server admits pods whether or not the webhook answers. */
 export async function checkWebhook(
   client: KubeClient,
   installation: Installation,
@@ -89,7 +89,7 @@ export function judgeDryRun(pod: Pod, running: Outcome, { config, pods }: Instal
   ];
 }
 
-/** Release 0.1 registered the webhook under the release's own name. */
+/** Reads the webhook's registration. Release 0.1 named it after the release itself. */
 async function getRegistration(
   client: KubeClient,
   release: string,

@@ -1,7 +1,7 @@
 import { scan, type Token } from './scan.ts';
 import { TemplateError, type TemplateValue } from './value.ts';
 
-/** The dot is the variable named `.`. */
+/** An operand of a pipeline. The dot is represented as a variable named `.`. */
 export type Term =
   | { readonly kind: 'constant'; readonly value: TemplateValue }
   | { readonly kind: 'variable' | 'function'; readonly name: string }
@@ -21,7 +21,7 @@ export interface Action {
   readonly offset: number;
   /** The variables that take the result. */
   readonly names: readonly string[];
-  /** Whether they are new (`:=`) rather than assigned to (`=`). */
+  /** Whether the variables are declared with `:=`, and not assigned with `=`. */
   readonly declares: boolean;
   readonly pipeline: Pipeline;
   readonly body: readonly Node[];

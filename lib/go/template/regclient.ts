@@ -41,7 +41,7 @@ export function hostFunctions(
   };
 }
 
-/** An unreadable file is empty, as in regsync: files rely on `default "x" (file "optional")`. */
+/** Reads a file, or returns an empty string if that fails. regsync's users rely on `default "x" (file "optional")`. */
 function readOrEmpty(read: () => string): string {
   try {
     return read().trim();

@@ -14,7 +14,7 @@ import {
 /** An argument is evaluated only when it is needed, so that `and` and `or` can stop early. */
 type Argument = () => TemplateValue;
 
-/** Work is counted in characters handled. It bounds time and memory, however loops are nested. */
+/** The limit on a template's work, in characters handled. It bounds time and memory, however loops are nested. */
 const MAX_WORK = 32 * MAX_TEXT_LENGTH;
 const STEP_WORK = 100;
 

@@ -5,7 +5,7 @@ export interface Token {
   /** The token as written, or the unquoted content of a string. */
   readonly text: string;
   readonly offset: number;
-  /** Whether white space comes before it, which tells `.a.b` from `.a .b`. */
+  /** Whether white space comes before the token, which tells `.a.b` from `.a .b`. */
   readonly spaced: boolean;
 }
 
@@ -82,7 +82,10 @@ export function scan(source: string): Token[] {
   return tokens;
 }
 
-/** Text that was copied from a web page often holds a no-break space, which would print as nothing. */
+/**
+ * Names a character in an error. Text copied from a web page often holds a no-break space, which would print as
+ * nothing.
+ */
 function describe(character: string): string {
   const code = character.charCodeAt(0).toString(16).toUpperCase().padStart(4, '0');
   return /[\p{Z}\p{C}]/u.test(character) ? `invisible character U+${code}` : character;

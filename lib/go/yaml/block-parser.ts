@@ -99,14 +99,14 @@ export class BlockParser {
     return this.#flow.close('sequence', start, first);
   }
 
-  /** A sequence at its key's indentation ends at the next key. */
+  /** Whether the cursor is at another item of a sequence. A sequence at its key's indentation ends at the next key. */
   #atItem(atKeyIndent: boolean): boolean {
     const cursor = this.#cursor;
     if (cursor.atIndicator('-')) return true;
     return atKeyIndent ? false : cursor.fail('expected "- " and an item, or less indentation');
   }
 
-  /** The first key has been parsed, unless it starts with `? `. */
+  /** Parses a block mapping whose first key has been parsed, unless that starts with `? `. */
   #mapping(start: number, indent: number, first: YamlNode): YamlNode {
     const cursor = this.#cursor;
     this.#flow.open();

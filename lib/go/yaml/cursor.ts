@@ -10,7 +10,10 @@ export class YamlError extends Error {
 }
 
 const BYTE_ORDER_MARK = 0xfeff;
-/** kubectl splits a stream at `---` before it parses anything, and allows a comment with no space before it. */
+/**
+ * Matches a document marker. kubectl splits a stream at `---` before it parses, and allows a comment with no space
+ * before it.
+ */
 const DOCUMENT_MARKER = /---(?=[\s\x85#]|$)|\.\.\.(?=[\s\x85]|$)/y;
 
 /** Whether a character code is a space or a tab. */

@@ -3,7 +3,7 @@ import { scalarText } from './scalar-text.ts';
 import type { YamlNode, YamlTree } from './tree.ts';
 
 export interface DataOptions {
-  /** Gives numbers as the text that was written, so that an unquoted `1.10` is not `1.1`. */
+  /** Returns numbers as the text that was written, so that an unquoted `1.10` is not `1.1`. */
   readonly numbersAsText?: boolean;
   /** Lets `<<` replace keys that were written before it, as go-yaml v2 and so kubectl do. */
   readonly mergeOverrides?: boolean;

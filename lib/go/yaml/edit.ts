@@ -69,7 +69,7 @@ function fitsInPlace(tree: YamlTree, node: YamlNode, edits: readonly Edit[], val
   return tree.kind(node) !== 'plain' || !(NOT_A_STRING.test(value) || edits.some(({ text }) => text.includes('[')));
 }
 
-/** JSON's quoting is valid YAML, once the characters that only YAML takes for line breaks are escaped too. */
+/** Quotes a string as JSON does, and also escapes the characters that only YAML takes for line breaks. */
 function quote(text: string): string {
   return JSON.stringify(text).replace(
     /[\x7f-\x9f\u2028\u2029]/g,

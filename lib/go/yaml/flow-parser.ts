@@ -8,7 +8,10 @@ export interface Properties {
   tag?: string;
 }
 
-/** go-yaml ends a name at the first of these characters. A name that it would refuse is read by the specification. */
+/**
+ * Matches an anchor's name as go-yaml reads it, or else, for a name that go-yaml would refuse, as the specification
+ * does.
+ */
 const ANCHOR_NAME = /[\w-]+(?=[\s\x85?:,\]}%@`]|$)|[^\s,[\]{}]+/y;
 const TAG = /!<[^\s>]*>|![^\s\x85{}]*(?=[\s\x85]|$)|![^\s,[\]{}]*/y;
 const RESERVED = '@`%|>,]}&!';
@@ -125,7 +128,10 @@ export class FlowParser {
     return this.close(opening === '[' ? 'sequence' : 'mapping', start, first);
   }
 
-  /** In a sequence, `key: value` is a mapping of one entry. In a mapping, a key needs no value. */
+  /**
+   * Parses one entry of a flow collection. In a sequence, `key: value` is a mapping of one entry. In a mapping, a key
+   * needs no value.
+   */
   #entry(inMapping: boolean): void {
     const cursor = this.#cursor;
     const start = cursor.offset;

@@ -62,7 +62,7 @@ export function sourceOffsets(tree: YamlTree, node: YamlNode, offsets: readonly 
     }
   };
   substitute(tree, node, body, (from, to, meaning) => {
-    // The start of a range lies after source that means nothing, and its end before it.
+    // Source that decodes to nothing, such as an escaped line break, is left outside the range at both ends.
     settleUpTo(from - 1);
     if (found.length % 2 === 1 || meaning !== '') settleUpTo(from);
     shift += to - from - meaning.length;
@@ -71,7 +71,7 @@ export function sourceOffsets(tree: YamlTree, node: YamlNode, offsets: readonly 
   return found;
 }
 
-/** The body of a block scalar starts at the line break after its header. */
+/** Returns the offset of a scalar's body. That of a block scalar starts at the line break after its header. */
 function bodyStart(tree: YamlTree, node: YamlNode): number {
   const kind = tree.kind(node);
   let start = tree.start(node);
@@ -116,7 +116,7 @@ function meaningOf(source: string): string {
   return breaks[0] === '\n' ? breaks.slice(1) || ' ' : breaks;
 }
 
-/** YAML 1.1 normalizes every line break but LS and PS. */
+/** Returns the text of a line break. YAML 1.1 normalizes every line break but LS and PS. */
 function breakText(source: string): string {
   return source === '\u2028' || source === '\u2029' ? source : '\n';
 }

@@ -29,7 +29,10 @@ export class YamlTree {
     this.#fields = new Uint32Array(FIELDS * Math.min(MAX_NODES, 3 * text.length + 1));
   }
 
-  /** `detail` is a collection's first descendant, an alias's target, or the indentation of a block scalar's lines. */
+  /**
+   * Adds a node. `detail` is a collection's first descendant, an alias's target, or the indentation of a block scalar's
+   * lines.
+   */
   add(kind: NodeKind, start: number, end: number, detail = 0): YamlNode {
     if (this.size === MAX_NODES) throw new YamlError(start, `there are more than ${MAX_NODES} keys and values`);
     const at = FIELDS * this.size;

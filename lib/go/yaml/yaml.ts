@@ -20,7 +20,7 @@ export interface YamlOptions extends DataOptions {
   readonly onTrailingText?: (error: YamlError, afterEndMarker: boolean) => void;
 }
 
-/** kubectl drops any white space after `---`, and a comment there as far as the line feed. */
+/** Matches what kubectl drops after `---`: white space, and a comment as far as the line feed. */
 const REST_OF_SEPARATOR = /[^\S\n\r\u2028\u2029]*(?:#[^\n]{0,4096}(?=\n))?/y;
 
 /** The documents of a stream, but for empty ones. JSON objects need no `---` between them. Throws a `YamlError`. */
@@ -76,7 +76,10 @@ function skipToSeparator(cursor: Cursor): void {
   }
 }
 
-/** kubectl reads JSON objects in a row, and turns to YAML if something else follows the first. */
+/**
+ * Whether another JSON object follows. kubectl reads JSON objects in a row, and turns to YAML if something else follows
+ * the first.
+ */
 function startsNextOfJsonStream(cursor: Cursor, tree: YamlTree, root: YamlNode): boolean {
   const start = tree.start(root);
   if (tree.text[start] !== '{' || tree.text[tree.end(root) - 1] !== '}') return false;

@@ -13,10 +13,10 @@ import { DockerSave, readDockerEntries } from './docker-save.ts';
 import { openTar, type TarOptions } from './tar.ts';
 
 export interface ArchivedImage {
-  /** The name that it was saved under, if the archive has more than a tag. */
+  /** The name that the image was saved under, if the archive has more than a tag for it. */
   readonly reference?: Reference;
   readonly tag?: string;
-  /** The digest that the archive lists it under. An old `docker save` has none. */
+  /** The digest that the archive lists for the image. An old `docker save` lists none. */
   readonly digest?: Digest;
   readonly annotations?: Descriptor['annotations'];
   /**

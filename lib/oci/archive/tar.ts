@@ -12,7 +12,7 @@ const MAX_ENTRIES = 200_000;
 const MAX_NAME_LENGTH = 512;
 const MAX_LINK_HOPS = 16;
 /**
- * Images compress to about a third. An archive that expands a hundredfold beyond the allowance is treated as a
+ * How many times its size an archive may expand beyond the allowance. Images compress to about a third, so more is a
  * decompression bomb.
  */
 const MAX_EXPANSION = 100;

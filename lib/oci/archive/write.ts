@@ -15,7 +15,7 @@ import type { Attachment } from './attachments.ts';
 import type { DockerEntry } from './docker-save.ts';
 
 export interface ExportedImage {
-  /** The name to save it under. */
+  /** The name to save the image under. */
   readonly reference: Reference;
   readonly manifest: Manifest;
   readonly images: ImageSource;
@@ -142,7 +142,10 @@ function attachmentEntries(images: readonly ExportedImage[]): Descriptor[] {
   return [...new Map(entries.map((entry) => [JSON.stringify(entry), entry])).values()];
 }
 
-/** `docker load` takes neither an index nor a name without a tag. */
+/**
+ * Builds an image's entry in Docker's manifest.json, if it can have one. `docker load` takes neither an index nor a
+ * name without a tag.
+ */
 function dockerEntry({
   reference,
   manifest: { config, blobs },

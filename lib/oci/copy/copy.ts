@@ -23,7 +23,7 @@ export interface CopyOptions extends TransferOptions, Attachments {
   readonly mediaTypes?: readonly string[];
   /** Set when the image was asked for by name. One that cannot be copied, as in schema 1, then fails the copy. */
   readonly required?: boolean;
-  /** Writes nothing, and says `stale` where it would have. */
+  /** Writes nothing, and reports `stale` for an image that would have been copied. */
   readonly dryRun?: boolean;
   /** Runs once there is something to pull, before the first request that spends quota. */
   readonly beforePull?: () => Promise<void>;
@@ -35,13 +35,13 @@ export interface CopyOptions extends TransferOptions, Attachments {
 export interface CopyResult {
   readonly outcome: 'copied' | 'unchanged' | 'stale' | 'left' | 'skipped';
   readonly sourceDigest?: Digest;
-  /** Differs from the source's when platforms were left out. */
+  /** The digest at the target. It differs from the source's when platforms were left out. */
   readonly targetDigest?: Digest;
   /** What the target tag held, when that was something else. */
   readonly previousDigest?: Digest;
   readonly platforms?: readonly string[];
   readonly uploadedBytes?: number;
-  /** Why it was skipped. */
+  /** Why the image was skipped. */
   readonly message?: string;
 }
 
@@ -168,7 +168,7 @@ class ImageCopy {
     if (current) await beforeOverwrite?.(current);
     // An index that lost children has a new digest, and is stored under that.
     await images.putManifest(isDigest(tagOrDigest) ? manifest.digest : tagOrDigest, manifest, { signal });
-    // With no tag, only its subject's list of referrers leads to a referrer.
+    // A referrer that has no tag can be found only through its subject's list of referrers.
     if (manifest.subject && isDigest(tagOrDigest))
       await this.#copyState.exclusive(manifest.subject.digest, () => listReferrer(images, manifest, signal));
 

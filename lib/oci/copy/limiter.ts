@@ -41,7 +41,7 @@ export class RegistryLimiter {
     return this.#retry(() => this.#limit(request), signal);
   }
 
-  /** A download keeps its slot until its last byte. */
+  /** Downloads a blob, and holds a slot until its last byte. */
   async #download(open: () => Promise<BlobStream>, signal: AbortSignal | undefined): Promise<BlobStream> {
     const releaseSlot = await takeSlot(this.#limit);
     function release(): void {

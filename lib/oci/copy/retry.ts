@@ -1,7 +1,7 @@
 import { sleep } from '../../async/sleep.ts';
 import { RegistryError } from '../errors.ts';
 
-/** A longer `Retry-After` means that a quota is exhausted. That is reported instead of waited for. */
+/** The longest `Retry-After` that is waited for. A longer one means that a quota is exhausted, which is reported. */
 const LONGEST_WAIT_MS = 60_000;
 
 export interface RetryOptions {

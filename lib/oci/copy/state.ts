@@ -4,7 +4,10 @@ import type { Digest } from '../digest.ts';
 import { formatRepository, type RepositoryName } from '../reference.ts';
 import type { NamedRepository } from './named-repository.ts';
 
-/** Small blobs wait on round trips, so many go at once. Large ones fill buffers, and a few saturate a link. */
+/**
+ * How many small and large blobs are transferred at once. Small ones wait on round trips, while a few large ones
+ * saturate a link.
+ */
 const SMALL_AT_ONCE = 16;
 const LARGE_AT_ONCE = 4;
 const LARGE_BYTES = 4 * 1024 * 1024;

@@ -16,7 +16,7 @@ export interface TransferOptions {
   readonly signal?: AbortSignal;
   /** Also checks the content of manifests that the target already has, and copies what is missing. */
   readonly recursive?: boolean;
-  /** Downloads a foreign layer from one of its URLs. Without this, such layers stay where they are. */
+  /** Downloads a foreign layer from one of its URLs. Without this function, foreign layers are not copied. */
   readonly fetchForeign?: (url: string, signal?: AbortSignal) => Promise<AsyncIterable<Uint8Array>>;
   /** Children not to copy, though their index lists them. Few targets besides Larder's cache take such an index. */
   readonly omit?: (child: Descriptor) => boolean;

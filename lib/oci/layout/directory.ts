@@ -10,7 +10,7 @@ import type { BlobOpener, ImageTarget, PutManifestOptions, RequestOptions } from
 import { entryName, hasExactName, IMAGE_NAME, REF_NAME, soleEntry, withoutName } from './names.ts';
 import { blobPath, directoryFiles, hasCode, LAYOUT_MARKER, LayoutReader, readIndex } from './reader.ts';
 
-/** The lock is held for one small write, so one this old was left by a process that died. */
+/** The age at which a lock counts as left by a dead process. The lock is held for only one small write. */
 const ABANDONED_LOCK_MS = 30_000;
 
 /** An OCI image layout in a directory, as the target of copies. It is created by the first write, and writes are atomic. */

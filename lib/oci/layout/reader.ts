@@ -22,7 +22,7 @@ export const LAYOUT_MARKER = '{"imageLayoutVersion":"1.0.0"}';
 
 /** The files of a directory or an archive, by relative path. */
 export interface Files {
-  /** Names the whole in messages. */
+  /** The name of the directory or archive in messages. */
   readonly label: string;
   size(path: string): Promise<number | undefined>;
   read(path: string, range?: ByteRange): AsyncIterable<Uint8Array>;
@@ -163,7 +163,10 @@ export class LayoutReader implements ImageSource {
     return listNames(await this.entries());
   }
 
-  /** regctl lists referrers under a tag named after the subject; ORAS leaves them in index.json with no tag. */
+  /**
+   * Lists the referrers of a manifest. regctl keeps them under a tag named after the subject, and ORAS in index.json
+   * with no tag.
+   */
   async referrers(digest: Digest): Promise<Descriptor[]> {
     const listed = (await unlessMissing(this.manifest(digestTag(digest))))?.children ?? [];
     const found = new Map(listed.map((referrer) => [referrer.digest, referrer]));

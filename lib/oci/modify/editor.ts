@@ -26,7 +26,7 @@ interface ManifestJson {
   manifests?: DescriptorJson[] | null;
 }
 
-/** `parseManifest` has checked the descriptors. */
+/** Narrows the type of a manifest's JSON. The descriptors need no check here, as `parseManifest` has checked them. */
 const isManifestJson = validator<ManifestJson>({
   type: 'object',
   properties: { annotations: { type: 'object', nullable: true, additionalProperties: { type: 'string' } } },
@@ -90,7 +90,10 @@ export class ImageEditor {
     return edited;
   }
 
-  /** BuildKit's attestations are not edited, but the index pairs them with the children that replace their subjects. */
+  /**
+   * Edits the children of an index. BuildKit's attestations are not edited, but are paired with the children that
+   * replace their subjects.
+   */
   async #editChildren(entries: readonly DescriptorJson[], edits: readonly Edit[]): Promise<Manifest[]> {
     const edited = new Map<string, Manifest>();
     for (const entry of entries.filter((each) => !each.annotations?.[ATTESTS] && !isBlobChild(each))) {
@@ -137,7 +140,7 @@ function pointAt(descriptor: DescriptorJson, { digest, size }: Pick<Descriptor, 
   if (descriptor.digest !== digest) Object.assign(descriptor, { digest, size, data: undefined });
 }
 
-/** Foreign layers are kept outside the registry, and the layers of an artifact may be anything. */
+/** Whether a layer is a tar that the registry stores. That excludes foreign layers and the layers of artifacts. */
 function isStoredTar({ mediaType, urls }: Descriptor): boolean {
   return !urls?.length && /[.+]tar(?:[.+](?:gzip|zstd))?$/.test(mediaType);
 }

@@ -24,14 +24,14 @@ function annotate({ manifest }: Draft, key: string, value: string): void {
     manifest.annotations = withEntry(manifest.annotations ?? {}, key, value);
 }
 
-/** An empty value deletes the annotation. */
+/** Sets an annotation, or deletes it if the value is empty. */
 export function setAnnotation(key: string, value: string, scope: Scope): Edit {
   return (draft) => {
     if (inScope(draft, scope)) annotate(draft, key, value);
   };
 }
 
-/** An empty value deletes the label. */
+/** Sets a label, or deletes it if the value is empty. */
 export function setLabel(key: string, value: string, scope: Scope): Edit {
   return (draft) => {
     const { config: image } = draft;

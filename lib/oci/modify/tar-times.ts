@@ -61,7 +61,7 @@ function adjustHeader(header: Buffer, adjust: AdjustTime): void {
   }
 }
 
-/** Each record is `LENGTH KEY=VALUE\n`, where the length counts its own digits. */
+/** Changes the times in a PAX header. Each record is `LENGTH KEY=VALUE\n`, where the length counts its own digits. */
 function adjustPax(text: string, adjust: AdjustTime): { records: string; size?: number } {
   let records = '';
   let size: number | undefined;
@@ -79,7 +79,7 @@ function adjustPax(text: string, adjust: AdjustTime): { records: string; size?: 
   return { records, size };
 }
 
-/** Numbers are octal, or big-endian binary if the first bit is set. */
+/** Reads a numeric field, which is octal, or big-endian binary if its first bit is set. */
 function readNumber(header: Buffer, offset: number, length = 12): number {
   const field = header.subarray(offset, offset + length);
   const [first = 0] = field;

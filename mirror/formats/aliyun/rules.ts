@@ -39,7 +39,10 @@ export function readRules(rules: readonly [string, Field][], { defaultDestinatio
   });
 }
 
-/** The default namespace replaces the source's, which is the first part of a path that has several. */
+/**
+ * Returns the default destination of a source. The default namespace replaces the first part of a path that has
+ * several.
+ */
 function defaultFor(source: Side, field: Field, defaults: ReadOptions['defaultDestination'] = {}): string {
   const { registry, namespace } = defaults;
   if (!registry) field.fail('needs a destination, or a default one from --registry or DEFAULT_REGISTRY');
@@ -60,7 +63,7 @@ function readDestination(text: string, field: Field): Side {
   return hasVariable(text) ? split(text) : checkSide(split(text), field);
 }
 
-/** A tag beside a digest is dropped. */
+/** Splits a reference into its repository and its tags or digest. A tag beside a digest is dropped. */
 function split(text: string): Side {
   const at = text.indexOf('@');
   const name = at < 0 ? text : text.slice(0, at);

@@ -23,7 +23,7 @@ export const dregsy: Format = {
 };
 
 export function readDregsy({ v2Data: data }: SyncInput, { warn }: ReadOptions): DregsyConfig {
-  // Larder copies by itself, so what only sets up a relay's program is read and not used.
+  // These keys configure the relay's program, which Larder does not run. They are validated and then ignored.
   const daemon = { dockerhost: text, 'api-version': text };
   const config = Field.root(data, warn).record({
     ...daemon,

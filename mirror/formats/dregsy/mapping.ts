@@ -12,7 +12,7 @@ const HUB = 'registry.hub.docker.com';
 
 type Rename = NonNullable<Step['rename']>;
 
-/** `limits` is the file's `lister` section. */
+/** Reads one mapping of a task. `limits` is the file's `lister` section. */
 export function readMapping(field: Field, source: Location, target: Location, limits: Lister): Step {
   const {
     to = '',
@@ -58,7 +58,7 @@ function repository(name: string, field: Field): string {
   return tag || digest ? field.fail('is a repository; its tags and digests go under "tags"') : name;
 }
 
-/** Splits at the first comma. */
+/** Reads a pattern and its replacement, which the first comma separates. */
 function readRename(field: Field): Rename {
   const [pattern = '', ...rest] = field.text().slice(REGEX.length).split(',');
   if (rest.length === 0) field.fail('must be regex:PATTERN,REPLACEMENT');

@@ -58,7 +58,7 @@ export interface Filter {
 export function readFilter(text: string): Filter {
   const inverted = text.startsWith('!');
   const pattern = inverted ? text.slice(1) : text;
-  // Compiled bare first, so that an error quotes what the user wrote.
+  // The pattern is first compiled without anchors, so that an error quotes what the user wrote.
   compileRegexp(pattern);
   const regexp = compileRegexp(anchored(pattern));
   return { pattern, inverted, passes: (name) => regexp.test(name) !== inverted };

@@ -47,7 +47,7 @@ export function compareArtifacts(a: ArtifactName, b: ArtifactName): number {
   return compareText(a.source, b.source) || compareText(a.targetName, b.targetName);
 }
 
-/** What `wanted` has and `held` lacks, sorted, with one item per artifact. */
+/** Returns the tags that `wanted` has and `held` lacks, sorted, with one item per artifact. */
 export function missingTags(wanted: readonly TaggedArtifact[], held: readonly TaggedArtifact[]): TaggedArtifact[] {
   const byName = (artifacts: readonly TaggedArtifact[]): Map<string, TaggedArtifact[]> =>
     Map.groupBy(artifacts, ({ source, targetName }) => `${source} ${targetName}`);

@@ -6,9 +6,9 @@ import { compareText, readArtifactName, type TaggedArtifact } from './artifact.t
 import { fieldsOf, isKey, isSet, optionalText } from './keys.ts';
 
 export interface Artifact extends TaggedArtifact {
-  /** Its tags, less those of `DoNotMirror`. */
+  /** The artifact's tags, except those in `DoNotMirror`. */
   readonly mirroredTags: readonly string[];
-  /** The `BaseUrl` of each repository that it goes to. */
+  /** The `BaseUrl` of each repository that the artifact is copied to. */
   readonly baseUrls: readonly string[];
   readonly at: Locate;
 }
@@ -20,7 +20,7 @@ interface Repository {
 }
 
 export interface RancherConfig {
-  /** Whether it says `Images`, as files did before they said `Artifacts`. */
+  /** Whether the file has the older key `Images` in place of `Artifacts`. */
   readonly saysImages: boolean;
   readonly artifacts: readonly Artifact[];
   readonly repositories: readonly Repository[];
