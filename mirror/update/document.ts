@@ -79,12 +79,12 @@ export function scalarText(node: unknown): string {
   return isScalar(node) ? String(node.value) : '';
 }
 
-/** The value under a key of any dialect, in the mapping itself. */
+/** Returns the value under a key or its former name, without following merge keys. */
 export function valueAt(mapping: unknown, key: string): unknown {
   return isMap(mapping) ? mapping.items.findLast((pair) => isKey(scalarText(pair.key), key))?.value : undefined;
 }
 
-/** Replaces the value under a key of any dialect, or adds the key. */
+/** Replaces the value under a key or its former name, or adds the key. */
 export function setValue(mapping: YAMLMap, key: string, value: Node): void {
   const pair = mapping.items.findLast((each) => isKey(scalarText(each.key), key));
   if (pair) pair.value = value;

@@ -13,7 +13,7 @@ export function formerName(key: string): string {
   return FORMER_NAMES.get(key) ?? key;
 }
 
-/** Whether a key as written is `key`, in any case and any dialect. */
+/** Whether a key as written is `key`, in any case, under its current or former name. */
 export function isKey(written: string, key: string): boolean {
   return [key, formerName(key)].some((name) => name.toLowerCase() === written.toLowerCase());
 }

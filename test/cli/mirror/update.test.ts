@@ -24,7 +24,7 @@ async function setUp() {
   const original = `# Ours\nArtifacts:\n- SourceArtifact: ${source} # the app\n  Tags:\n  - v1.2.0\n`;
   const config = scratchFile(original, 'config.yaml');
   const run = (file, ...flags) => larder(['sync', 'update', file, '--plain-http', registry.host, ...flags], { env });
-  /** The list of images is in the older dialect, as it may be beside a newer config.yaml. */
+  /** The list of images has the former key names, as it may be beside a newer config.yaml. */
   const update = (strategies: [string, object][], ...flags) => {
     const entries = strategies.map(([kind, fields], at) => ({
       Name: `entry${at}`,
