@@ -4,13 +4,13 @@ import type { Collector } from '../gc/collector.ts';
 import type { GcRoots } from '../gc/roots.ts';
 import type { Verifier } from '../integrity/verify.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
-import { storedImages } from '../records/images.ts';
 import type { ExclusiveAccess } from '../replicas/exclusive-access.ts';
 import type { Follower } from '../replicas/follower.ts';
 import type { PeerBarrier } from '../replicas/peer-barrier.ts';
 import type { Peers } from '../replicas/peers.ts';
 import type { StoreMonitor } from '../store/monitor.ts';
 import { StoreError } from '../store/store.ts';
+import { ImageFeed } from './image-feed.ts';
 import type { ImageCalls } from './images.ts';
 
 export type Calls = {
@@ -34,15 +34,14 @@ interface Dependencies {
 /** What each call of the control API does. */
 export function controlCalls(deps: Dependencies): Calls {
   const { metadata, gcRoots, collector, peerBarrier, peers, follower, exclusive, verifier, monitor } = deps;
+  const feed = new ImageFeed(metadata);
   return {
     ...deps.imageCalls,
     async images({ among, since }) {
-      if (among) await follower?.resyncAmong(among);
+      if (among) await follower?.catchUpAmong(among);
       if (!metadata.loaded)
         throw monitor.failure ?? new StoreError('StoreUnavailable', 'the records have not been read yet');
-      const changed = metadata.changes.since(since);
-      const records = changed?.map((repository) => metadata.of(parseReference(repository))) ?? metadata.all();
-      return { images: records.flatMap(storedImages), revision: metadata.changes.revision, changed };
+      return feed.list(since);
     },
     async remove({ image }) {
       const reference = parseReference(image);

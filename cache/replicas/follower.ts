@@ -1,4 +1,5 @@
 import pLimit from 'p-limit';
+import { mutex } from '../../lib/async/concurrency.ts';
 import { parseReference } from '../../lib/oci/reference.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
 import type { PeerAnswer, Peers } from './peers.ts';
@@ -15,7 +16,8 @@ export class Follower {
   /** How far each replica's writes have been followed. */
   #revisions = new Map<string, string | undefined>();
   #syncedAt = performance.now();
-  #resync: { readonly among: string; readonly read: Promise<void> } | undefined;
+  readonly #oneAtATime = mutex();
+  #catchUp: { readonly among: string; readonly read: Promise<void> } | undefined;
 
   constructor(peers: Peers, metadata: MetadataIndex) {
     this.#peers = peers;
@@ -28,13 +30,28 @@ export class Follower {
   }
 
   /** Announces this replica to the others, and reads what they have written since the last call. */
-  async follow(): Promise<void> {
+  follow(): Promise<void> {
+    return this.#oneAtATime(() => this.#follow());
+  }
+
+  /** Follows at once when the replicas that the operator asks have changed, since repositories then change owners. */
+  async catchUpAmong(replicas: readonly string[]): Promise<void> {
+    const among = replicas.toSorted().join();
+    if (this.#catchUp?.among !== among) this.#catchUp = { among, read: this.follow() };
+    await this.#catchUp.read.catch((error: unknown) => {
+      this.#catchUp = undefined;
+      throw error;
+    });
+  }
+
+  async #follow(): Promise<void> {
     const answers = await this.#peers.announce(this.#revisions);
+    const present = new Set(answers.map(({ address }) => address));
     const followed = new Set(answers.filter(({ response }) => response?.written).map(({ address }) => address));
-    // A replica that has come, restarted or gone may have written records that nobody can name.
+    // A replica that has come, restarted, gone silent or left may have written records that nobody can name.
     const changed =
       answers.some(({ response }) => response?.revision && !response.written) ||
-      this.#revisions.entries().some(([address, revision]) => revision && !followed.has(address));
+      this.#revisions.entries().some(([address, revision]) => !(revision ? followed : present).has(address));
     const everyMs = followed.size < answers.length ? SYNC_BLIND_EVERY_MS : SYNC_EVERY_MS;
     if (changed || performance.now() - this.#syncedAt >= everyMs) {
       await this.#metadata.sync();
@@ -44,15 +61,5 @@ export class Follower {
       await pLimit(4).map(written, (repository) => this.#metadata.read(parseReference(repository)));
     }
     this.startFrom(answers);
-  }
-
-  /** Reads all records once for each change of the replicas that the operator asks, as repositories change owners. */
-  async resyncAmong(replicas: readonly string[]): Promise<void> {
-    const among = replicas.toSorted().join();
-    if (this.#resync?.among !== among) this.#resync = { among, read: this.#metadata.sync() };
-    await this.#resync.read.catch((error: unknown) => {
-      this.#resync = undefined;
-      throw error;
-    });
   }
 }

@@ -35,7 +35,7 @@ export interface ImageList {
   readonly images: readonly StoredImage[];
   /** The value for `since` in the next call. The first release gives none. */
   readonly revision?: string;
-  /** The repositories that have changed, all of whose images are in `images`. Without it, the list is complete. */
+  /** The images that have changed. Those that `images` lacks have gone. Without this field, the list is complete. */
   readonly changed?: readonly string[];
 }
 
@@ -182,8 +182,8 @@ export interface ControlCalls {
   access: { request: ImageRequest; response: AccessReport };
   /**
    * Lists the complete images. One with a lost or corrupt part drops out as soon as that is noticed. `among` names the
-   * replicas that are asked: when those change, each reads the records anew, as it may own other repositories. `since`
-   * is the revision of an earlier answer, and asks for the changes alone.
+   * replicas that are asked: when those change, each reads what the others wrote, as it may own their repositories.
+   * `since` is the revision of an earlier answer, and asks for the changes alone.
    */
   images: { request: { readonly among?: readonly string[]; readonly since?: string }; response: ImageList };
   /** Forgets an image. The next collection frees the bytes that nothing else uses. */

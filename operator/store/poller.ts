@@ -67,7 +67,7 @@ export class CachePoller {
   readonly controller: ControllerSpec;
   readonly #log: Environment['log'];
   /** The images as the cache has listed them, up to `#revision`. */
-  readonly #listed = new Store<Stored, 'repository'>({ repository: ({ image }) => [repositoryOf(image)] });
+  readonly #listed = new Store<Stored>();
   /** The images that other calls have reported on, and that no poll has confirmed since. */
   readonly #learned = new Set<string>();
   /**
@@ -163,14 +163,12 @@ export class CachePoller {
     return answers.flat();
   }
 
-  /** Asks for the repositories that have changed since the last poll. A cache that cannot tell lists everything. */
+  /** Asks for the images that have changed since the last poll. A cache that cannot tell lists everything. */
   async #listImages(signal: AbortSignal): Promise<void> {
     const unconfirmed = [...this.#learned];
     this.#learning.clear();
     const { images, changed, revision } = await this.call('images', { since: this.#revision }, signal);
-    const stale = new Set(
-      changed?.flatMap((repository) => [...this.#listed.keysBy('repository', repository)]) ?? this.#listed.keys(),
-    );
+    const stale = new Set(changed ?? this.#listed.keys());
     const listed = new Map(images.map((stored) => [stored.image, withoutPullTime(stored)]));
     for (const image of new Set([...stale, ...listed.keys(), ...unconfirmed])) {
       if (stale.has(image) || listed.has(image)) this.#listed.set(image, listed.get(image));

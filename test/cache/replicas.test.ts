@@ -215,26 +215,52 @@ test('a silent replica fails a collection without pausing the others, and the co
   await expect.poll(async () => (await a.calls.status({})).store.lastCollection?.error).toBeUndefined();
 });
 
-test('the list of images gives only the repositories that have changed', async () => {
-  const { start, upstream, via } = await setUp();
+test('the list of images gives only the images that have changed', async () => {
+  const { start, upstream, via, store } = await setUp();
   const [, b] = [await start('a:1'), await start('b:1')];
   const control = new ControlClient({ address: '', replicas: ['a:1', 'b:1'], via, token: TOKEN });
   onTestFinished(() => control.close());
-  const [old, fresh] = ['old', 'new'].map((name) => `${upstream.host}/${name}`);
-  for (const name of ['old:1', 'new:1']) upstream.add(name, randomImage());
-  await control.call('fill', { image: `${old}:1` });
+  const [old, fresh, damaged] = ['old', 'new', 'damaged'].map((tag) => `${upstream.host}/app:${tag}`);
+  const [, , { layers }] = ['old', 'new', 'damaged'].map((tag) => upstream.add(`app:${tag}`, randomImage()));
+  for (const image of [old, damaged]) await control.call('fill', { image });
   const first = await control.call('images', {});
-  expect(first).toMatchObject({ images: [{ image: `${old}:1` }], changed: undefined });
+  expect(first).toMatchObject({ images: [{ image: old }, { image: damaged }], changed: undefined });
 
-  await control.call('fill', { image: `${fresh}:1` });
+  await control.call('fill', { image: fresh });
   const second = await control.call('images', { since: first.revision });
-  expect(second).toMatchObject({ images: [{ image: `${fresh}:1` }], changed: [fresh] });
-  await control.call('remove', { image: `${fresh}:1` });
+  expect(second).toMatchObject({ images: [{ image: fresh }], changed: [fresh] });
+  await control.call('remove', { image: fresh });
   const third = await control.call('images', { since: second.revision });
   expect(third).toMatchObject({ images: [], changed: [fresh] });
 
+  await store.discard(layers[0].digest);
+  await control.call('verify', { start: true, repair: true });
+  await expect
+    .poll(() => control.call('images', { since: third.revision }), { timeout: 30_000 })
+    .toMatchObject({ images: [], changed: [damaged] });
+
   await b.stop();
   expect(await control.call('images', { since: third.revision })).toHaveProperty('changed', undefined);
+});
+
+test('a replica that cannot list its images does not make the others read every record at each poll', async () => {
+  const { start, upstream, via, store } = await setUp();
+  let listings = 0;
+  const listRecords = () => {
+    listings++;
+    return store.listRecords();
+  };
+  await start('b:1', { listRecords: () => Promise.reject(new Error('the listing fails')) });
+  const a = await start('a:1', { listRecords });
+  const control = new ControlClient({ address: '', replicas: ['a:1', 'b:1'], via, token: TOKEN });
+  onTestFinished(() => control.close());
+  upstream.add('app:1', randomImage());
+  await a.calls.fill({ image: `${upstream.host}/app:1` });
+  await control.call('images', {});
+
+  listings = 0;
+  for (let poll = 0; poll < 3; poll++) expect((await control.call('images', {})).images).toHaveLength(1);
+  expect(listings).toBe(0);
 });
 
 test('two replicas that meet a private repository at once both let its owner in', async () => {
