@@ -1,5 +1,5 @@
 /** An upgrade from the first release with upstream gone, and then the recovery page's commands on the same store. */
-import { mkdtempDisposable, readFile, symlink, writeFile } from 'node:fs/promises';
+import { mkdtempDisposable, readFile, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect } from 'vitest';
@@ -9,8 +9,8 @@ import type { TestNamespace } from '../support/cluster/namespace.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import type { PushedImage } from '../support/cluster/upstream.ts';
 import { attempt, checkout, run } from '../support/program.ts';
+import { unpackFirstRelease } from './first-release.ts';
 
-const FIRST_RELEASE = '1cf4c56';
 const OWNER = { username: 'owner', password: 'password-of-the-owner' };
 const VALUES = { controllers: { replicas: 1 }, registry: { persistence: { enabled: true } } };
 
@@ -24,9 +24,7 @@ let pullSecrets: string[];
 /** Builds the first release's image from its own sources, and loads it on the nodes. */
 async function loadFirstRelease(): Promise<void> {
   const cwd = scratch.path;
-  await run('git', ['archive', '-o', join(cwd, 'sources.tar'), FIRST_RELEASE], { cwd: checkout });
-  await run('tar', ['-xf', 'sources.tar'], { cwd });
-  await symlink(join(checkout, 'node_modules'), join(cwd, 'node_modules'));
+  await unpackFirstRelease(cwd);
   // This commit's script has installed the tools already.
   await writeFile(join(cwd, 'e2e/support/tools'), '#!/bin/sh\n');
   const script = `
