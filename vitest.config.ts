@@ -1,7 +1,10 @@
 import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 
-/** Vitest would leave one core free, and so run one file at a time on two cores. Most files mainly wait for servers. */
+/**
+ * Vitest's default leaves one core free, and so runs one file at a time on two cores. Most files mainly wait for
+ * servers.
+ */
 export const maxWorkers = Math.max(2, availableParallelism() - 1);
 
 /** Tests that need Node alone. Those against real programs have their own configuration in e2e/. */

@@ -17,7 +17,10 @@ export interface Setting {
   readonly upstream: Upstream;
 }
 
-/** A pod that has opted out still passes the webhook, which says so on it. One of kube-system does not. */
+/**
+ * Measures what the webhook adds to a pod's creation. The baseline is a pod in kube-system, which never reaches the
+ * webhook. A pod that has opted out does reach it, and gets an annotation.
+ */
 export async function creation({ cluster, namespace, upstream }: Setting, when: string): Promise<Row[]> {
   const create = (where: TestNamespace, labels?: Record<string, string>) => async () => {
     const neverScheduled = { labels, spec: { schedulerName: 'nobody' } };
@@ -33,7 +36,7 @@ export async function creation({ cluster, namespace, upstream }: Setting, when: 
   ];
 }
 
-/** The first pod of an image waits for the cache, which asks upstream, and for two dry runs. */
+/** Measures the admission of an image's first pod, which waits for the cache to ask upstream, and for two dry runs. */
 export async function firstPod({ cluster, namespace, upstream }: Setting): Promise<Row[]> {
   const content = await upstream.push('first:seed');
   const names: string[] = [];

@@ -80,7 +80,7 @@ async function expectDigest(host: string, image: string, digest: string): Promis
     throw new Error(`${image} was not copied faithfully`);
 }
 
-/** A front that delays each request, and counts those that fetch content. */
+/** Starts a proxy for a registry that delays each request, and counts the requests that fetch content. */
 async function distant({ port }: Distribution) {
   const agent = new Agent({ keepAlive: true });
   const counts = { gets: 0 };
@@ -102,7 +102,7 @@ async function distant({ port }: Distribution) {
   };
 }
 
-/** Each run gets an empty target, so that nothing can be mounted or skipped. */
+/** Calls `run` with a new, empty registry, so that no blob can be mounted or skipped. */
 async function intoEmpty<T>(run: (target: Distribution) => Promise<T>): Promise<T> {
   await using target = await Distribution.start();
   return await run(target);
@@ -170,7 +170,7 @@ export async function measureHugeBlob(): Promise<Cost> {
   return await intoEmpty(({ host }) => larder(['copy', `${source.host}/huge:1`, `${host}/huge:1`], source.host, host));
 }
 
-/** Every step merges an anchor and runs a template, which is the slow way to write them. */
+/** Times the planning of a large file. Every step merges an anchor and runs a template, which is the slowest form. */
 export async function measureManySteps(): Promise<Cost> {
   const steps = Array.from(
     { length: STEPS },
@@ -188,7 +188,7 @@ async function scratchFile(text: string) {
   return { path: join(directory, 'sync.yaml'), [Symbol.asyncDispose]: () => rm(directory, { recursive: true }) };
 }
 
-/** Larder's and skopeo's runs alternate. */
+/** Takes all the mirroring figures. Larder's and skopeo's runs alternate, so that other load affects both alike. */
 export async function measureMirror(runs = 5): Promise<MirrorFigures> {
   return {
     oneLayer: await measureLargeImage(runs, 1),

@@ -23,11 +23,11 @@ export interface OperatorCost {
   readonly images: number;
   /** From the start of the process until every CachedImage is Ready, with its pods counted. The store starts empty. */
   readonly convergeSeconds: number;
-  /** Resident, at its highest. */
+  /** The peak resident memory. */
   readonly peakMB: number;
-  /** Resident, after the idle spell. */
+  /** The resident memory after the idle period. */
   readonly idleMB: number;
-  /** In 30 seconds, but for the renewals of the Lease. */
+  /** The API writes in 30 idle seconds, not counting the renewals of the Lease. */
   readonly idleWrites: number;
 }
 
@@ -36,7 +36,7 @@ export interface OperatorFigures {
   readonly large: OperatorCost;
 }
 
-/** Needs `make build`. Takes several minutes, most of them to create the pods. */
+/** Measures a small and a large cluster. It needs `make build`, and takes several minutes, mostly to create pods. */
 export async function measureOperator(bundle = join(checkout, 'dist/operator.js')): Promise<OperatorFigures> {
   const small = await measureWith(1000, bundle);
   const large = await measureWith(10_000, bundle);
@@ -84,7 +84,7 @@ async function hasConverged({ client }: Install, images: number): Promise<boolea
   );
 }
 
-/** Running pods, as a Deployment would have them. They go around the client's rate limit. */
+/** Creates running pods as a Deployment would, without the client's rate limit. */
 async function createPods(install: Install, upstream: TestRegistry, count: number): Promise<void> {
   const send = async (method: string, path: string, body: object) => {
     const headers = { 'content-type': method === 'POST' ? 'application/json' : 'application/merge-patch+json' };

@@ -32,7 +32,7 @@ const cache = await startCache({
   spoolDirectory: join(directory, 'larder/spool'),
   upstreams: await Upstreams.start(config, { resolver, namedLoopback: true }, { log, signal }),
   cloudCredential: () => async () => undefined,
-  // On Distribution it writes as a replica does, which costs more.
+  // On Distribution, the cache writes as one of several replicas, which costs more.
   peerOptions: distribution && {
     self: `127.0.0.1:${port}`,
     list: async () => [],

@@ -123,7 +123,7 @@ async function idleShare(pids: (number | undefined)[], meanwhile: () => Promise<
   return ((await costOf(pids, meanwhile)).seconds / IDLE_SECONDS) * 100;
 }
 
-/** The cache is asked what the operator asks, at the operator's interval. */
+/** Measures an idle cache, while polling it as the operator does. */
 function idleCache({ pids, control }: Bench, revision: string | undefined): Promise<number> {
   return idleShare(pids, async () => {
     for (let elapsed = 0; elapsed < IDLE_SECONDS; elapsed += 2) {

@@ -13,13 +13,13 @@ import { sendJson } from '../lib/oci/server/http-error.ts';
 import type { OpenSource, Pull } from '../lib/oci/server/pull.ts';
 
 export interface BootstrapImages {
-  /** Served by digest only. */
+  /** The images that are served by digest only. */
   readonly byDigest: readonly Reference[];
-  /** Served by their tags too, for pods whose images Larder does not change. */
+  /** The images that are served by tag too, for pods whose images Larder does not change. */
   readonly byTag: readonly Reference[];
 }
 
-/** `openStored` reads the store with no access check, and never asks upstream. */
+/** Creates the port's handler. `openStored` reads the store with no access check, and never asks upstream. */
 export function bootstrapHandler({ byDigest, byTag }: BootstrapImages, openStored: OpenSource): RequestListener {
   const { handle } = new PullHandler(open, () => undefined);
   // A challenge would make a client send its credential over plain HTTP.
@@ -44,7 +44,10 @@ export function bootstrapHandler({ byDigest, byTag }: BootstrapImages, openStore
   }
 }
 
-/** An index is stored with only the children that the nodes need, so a manifest that is missing is passed over. */
+/**
+ * Whether a digest is part of one of these images. A missing manifest is skipped, because an index is stored with only
+ * the children that the nodes need.
+ */
 async function someImageHas(stored: ImageSource, roots: readonly string[], wanted: Digest): Promise<boolean> {
   for (const root of roots) {
     const manifest = await unlessMissing(stored.manifest(root));

@@ -19,13 +19,16 @@ export interface Cache {
   readonly page: RequestListener;
   /** The control API, for callers in this process. */
   readonly calls: Calls;
-  /** On a shared store, ends all writing. It must come before the port closes, as no collector can pause it then. */
+  /**
+   * Ends all writing to a shared store. Call it before the port closes, because another replica's collector can no
+   * longer pause this one after that.
+   */
   leave(): Promise<void>;
   /** Ends the work in the background, saves the records and closes the store. */
   close(): Promise<void>;
 }
 
-/** A store that hangs must not hold a shutdown up. What is left unsaved is fetched again. */
+/** How long a shutdown waits for a store that hangs. What is left unsaved is fetched again later. */
 const CLOSE_WITHIN_MS = 5000;
 
 export async function startCache(options: CacheOptions): Promise<Cache> {

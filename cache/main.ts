@@ -25,7 +25,9 @@ import { watchSecrets } from './secrets.ts';
 import { DistributionStore } from './store/distribution.ts';
 import { registryGarbageCollect } from './store/registry-gc.ts';
 
-/** Nodes go on sending requests until they have heard that the pod is leaving. */
+/**
+ * How long the cache goes on serving after it is told to stop. Nodes send requests until they hear that it is leaving.
+ */
 const LEAVING_MS = 2000;
 const DRAIN_MS = 90_000;
 
@@ -108,7 +110,7 @@ await runService(async ({ args, env, log, signal, onStop }) => {
   });
   onStop(() => admin.close());
   if (flags['page-port']) {
-    // On the pod's loopback, so that seeing it takes the right to forward a port.
+    // The status page listens on the pod's loopback, so only a user who may forward a port can see it.
     const page = await listen(createPlainServer(cache.page), { host: '127.0.0.1', port: Number(flags['page-port']) });
     onStop(() => page.close());
   }

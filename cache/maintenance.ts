@@ -42,7 +42,7 @@ const RELIEVE_EVERY_MS = 5000;
 const FOLLOW_EVERY_MS = 5000;
 const FORGET_EVERY_MS = 60_000;
 const LONGEST_RETRY_MS = 5 * 60_000;
-/** How long the start waits for records to be rebuilt. After that, the rebuild goes on beside the pulls. */
+/** How long the start waits for records to be rebuilt. After that, the rebuild continues while pulls are served. */
 const REBUILD_WITHIN_MS = 5000;
 
 /** Reads the records, and starts the periodic tasks that keep them and the store in step. A broken store does not stop it. */
@@ -74,7 +74,8 @@ export async function startMaintenance(deps: Dependencies): Promise<void> {
   every(RELIEVE_EVERY_MS, 'make room', () => capacity.relieve());
   every(FORGET_EVERY_MS, 'free memory', async () => metadata.forgetVoid());
   if (follower) every(FOLLOW_EVERY_MS, 'follow the other replicas', () => follower.follow());
-  // Zero turns the verification off. Taken as an interval, it would read the store without rest.
+  // An interval of zero turns verification off. The task then only wakes now and then to see if the setting has
+  // changed.
   const verifyEveryMs = (): number => parseDuration(config.current.cache.verifyEvery);
   every(
     () => verifyEveryMs() || HEARTBEAT_MS,
@@ -103,7 +104,7 @@ class StoreCheck {
     this.#deps = deps;
   }
 
-  /** Fails only for a store that a later release has written. */
+  /** Runs the first check. It fails only for a store that a later release has written. */
   async start(): Promise<void> {
     const { metadata, barrier, rebuilder, tasks } = this.#deps;
     try {

@@ -17,7 +17,7 @@ import { EmbeddedStore } from './store/embedded.ts';
 import { StoreIdentity } from './store/identity.ts';
 import { WriteBarrier } from './store/write-barrier.ts';
 
-/** Nothing is written to the directory unless the verifier is asked to repair. */
+/** Opens the store. Nothing is written to the directory unless the verifier is asked to repair. */
 export async function openOffline(directory: string): Promise<{ verifier: Verifier; close: () => Promise<void> }> {
   if (!existsSync(join(directory, 'larder')))
     throw new Error(`${directory} is not a store: it has no directory named larder`);

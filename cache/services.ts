@@ -67,7 +67,7 @@ export interface CacheOptions {
   readonly metrics: Registry;
   /** Without a token, the control API is closed. */
   readonly secrets: Live<CacheSecrets>;
-  /** An operator says what is in use, and when to collect. */
+  /** Whether an operator tells the cache what is in use, and when to collect garbage. */
   readonly managed?: boolean;
   /** How to find the other replicas, if the store is shared. */
   readonly peerOptions?: PeerOptions;

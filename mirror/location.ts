@@ -11,7 +11,7 @@ import {
 } from '../lib/oci/reference.ts';
 
 /**
- * The prefixes of layouts. They stand where a registry's name would, so that `formatReference` returns
+ * The values of `registry` that mark a layout. Each has one slash, and `formatReference` adds the second to give
  * `ocidir://path:tag`.
  */
 const DIRECTORY = 'ocidir:/';
@@ -63,7 +63,7 @@ export function nameOf({ registry, repository }: RepositoryName): RepositoryName
   return { registry, repository };
 }
 
-/** A registry or a directory, and the path in it that a `registry` step works below. The path may be empty. */
+/** Parses the source or target of a `registry` step: a registry or a layout, with an optional path prefix. */
 export function parseRoot(text: string): RepositoryName {
   const root = text.replace(/\/+$/, '');
   if (LAYOUT_SCHEME.test(root)) {
@@ -71,12 +71,13 @@ export function parseRoot(text: string): RepositoryName {
     if (layout.tag || layout.digest) throw new InvalidReferenceError(text, 'a prefix has no tag or digest');
     return layout;
   }
-  // With two more path components, the first is parsed as a host if it can be one, and `library/` is not added.
+  // Two dummy path components are appended, so that the parser takes the first component for a host where it can, and
+  // does not add `library/`.
   const { registry, repository } = parseRegistryReference(`${root}/x/x`);
   return { registry, repository: repository.slice(0, -'/x/x'.length) };
 }
 
-/** The repository at `path` below a root. The path comes from a registry, so it is checked. */
+/** Returns the repository at `path` below a root. The path comes from a registry's catalog, so it is validated. */
 export function below(root: RepositoryName, path: string): RepositoryName {
   parseReference(`localhost/${path}`);
   return nameOf(parseLocation([root.registry, root.repository, path].filter(Boolean).join('/')));

@@ -34,7 +34,7 @@ export interface HostSettings {
   readonly blobMax?: number;
   readonly reqPerSec?: number;
   readonly reqConcurrent?: number;
-  /** Accepted and always true in effect: Larder asks for a token per repository. */
+  /** This key has no effect, because Larder always asks for a token per repository. */
   readonly repoAuth?: boolean;
   readonly apiOpts?: Readonly<Record<string, string>>;
   /** Added: an access token that is sent as it is. */
@@ -52,7 +52,10 @@ export interface HostSettings {
 }
 
 export interface Host extends HostSettings {
-  /** A template. Added: with a path, the entry covers the repositories below it, and the longest path wins. */
+  /**
+   * The registry's host, as a template. Added: with a path, the entry covers the repositories below it, and the longest
+   * path wins.
+   */
   readonly registry: string;
   readonly at?: Locate;
 }
@@ -66,7 +69,7 @@ export interface NameFilter {
 export type VersionGrammar = 'regclient' | 'blang' | 'masterminds';
 
 export interface TagSet extends NameFilter {
-  /** A tag must be in one of these. */
+  /** Version ranges. A tag must be in one of them. */
   readonly semverRange?: readonly string[];
   /** Added: whose syntax the ranges have. The default is `regclient`. */
   readonly semverGrammar?: VersionGrammar;
@@ -74,10 +77,13 @@ export interface TagSet extends NameFilter {
 
 /** Added: narrows the chosen tags. Those of `tagList` are exempt from the patterns, but not from `latest`. */
 export interface Keep {
-  /** Every one must match. */
+  /** Patterns that a tag must all match. */
   readonly all?: readonly string[];
   readonly none?: readonly string[];
-  /** The highest N versions and every tag that is no version; with no versions, the last N in string order. */
+  /**
+   * Keeps the highest N versions and every tag that is not a version. If no tag is a version, it keeps the last N in
+   * string order.
+   */
   readonly latest?: number;
 }
 
@@ -85,7 +91,7 @@ export interface Keep {
 export interface Lister {
   readonly type?: 'catalog' | 'dockerhub' | 'index';
   readonly search?: string;
-  /** No limit unless positive. */
+  /** The most repositories to list. There is no limit unless it is positive. */
   readonly maxItems?: number;
   /** How long a server keeps the list. */
   readonly cacheDuration?: string;
@@ -144,15 +150,15 @@ export interface Defaults extends StepSettings {
 }
 
 export interface Step extends StepSettings {
-  /** Templates. A reference, or `ocidir://path[:tag]`. */
+  /** An image reference or `ocidir://path[:tag]`. Both `source` and `target` are templates. */
   readonly source: string;
-  /** For an image with no tag here: the source's digest if it has no tag either, else `latest`. */
+  /** An image target with no tag means `latest`, unless the source has only a digest, which the target then takes. */
   readonly target: string;
   readonly type: 'image' | 'repository' | 'registry';
   /** Added: labels the step's results. */
   readonly name?: string;
   readonly tags?: TagSet;
-  /** Joined with `tags` by union. With no set and no `tagList`, every tag is chosen. */
+  /** Further sets of tags, which add to `tags`. With no set and no `tagList`, every tag is chosen. */
   readonly tagSets?: readonly TagSet[];
   /** Added: `tag`, `tag@digest` or `digest`, chosen with no listing. */
   readonly tagList?: readonly string[];

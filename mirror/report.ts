@@ -13,12 +13,12 @@ export interface Result {
   /** The step's position in `sync`, from 0. */
   readonly step: number;
   readonly name?: string;
-  /** Whole references, normalised. */
+  /** The source's full, normalised reference. `target` has the same form. */
   readonly source: string;
   readonly target: string;
   readonly outcome: Outcome;
   readonly sourceDigest?: Digest;
-  /** Differs from the source's when platforms were left out. */
+  /** The digest at the target. It differs from the source's when platforms were left out. */
   readonly targetDigest?: Digest;
   /** What the target tag held before, when that was something else. */
   readonly previousDigest?: Digest;

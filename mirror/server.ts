@@ -12,7 +12,7 @@ export interface ServerOptions {
 
 export interface ServerOutcome {
   readonly everFailed: boolean;
-  /** Some step failed the last time that it ran. */
+  /** Whether any step failed the last time that it ran. */
   readonly lastFailed: boolean;
 }
 

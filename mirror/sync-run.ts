@@ -17,9 +17,9 @@ import { inWaves } from './waves.ts';
 export type Action = 'copy' | 'missing' | 'check' | 'plan';
 
 export interface Observer {
-  /** More images were found. */
+  /** Called when more images have been found. */
   found?(count: number): void;
-  /** Content starts to move to a target. */
+  /** Called when content starts to move to a target. */
   started?(target: string): ProgressListener;
   finished?(result: Result): void;
   warn?(message: string): void;

@@ -5,7 +5,7 @@ import { readTextSync } from '../lib/service/input.ts';
 
 /** Parses and expands the templates of a sync file, with or without access to this machine. */
 export class Templates {
-  /** The file's author may not use this machine: no environment, no files and no layouts. */
+  /** Whether templates and steps are denied this machine's environment, files and layouts. */
   readonly confined: boolean;
   readonly #functions: TemplateFunctions;
   readonly #expands: boolean;
@@ -26,7 +26,7 @@ export class Templates {
     return template;
   }
 
-  /** Returns undefined for a template that is left unexpanded. */
+  /** Expands a template, or returns undefined if templates are only being checked. */
   expand(text: string, data?: TemplateValue): string | undefined {
     if (!text.includes('{{')) return text;
     const template = this.parse(text);

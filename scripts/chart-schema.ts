@@ -158,7 +158,7 @@ const VALUES = section({
   ),
   cache: section({
     maxSize: matching(`^(${SIZE}|([1-9][0-9]?|100)%|)$`, ['string', 'null']),
-    // Helm would write a large number with an exponent, so only 0 may be one.
+    // Helm would write a large number with an exponent, so a size must be a string unless it is 0.
     diskReserve: { ...matching(`^(${SIZE}|[0-9]{1,2}%|)$`, ['string', 'integer', 'null']), minimum: 0, maximum: 0 },
     env,
     resources: map,

@@ -51,7 +51,10 @@ function loadInto(context: string): Delivery {
   };
 }
 
-/** A workstation's cluster starts from the chart's values for kind, which ask for less disk. An upgrade keeps them. */
+/**
+ * Returns Helm's flags for values. A local cluster starts from the chart's values for kind, which ask for less disk,
+ * and an upgrade keeps the release's values.
+ */
 function valuesFlags(): string[] {
   const installed = spawnSync('helm', ['status', 'larder', `--namespace=${NAMESPACE}`], { env }).status === 0;
   if (installed && !VALUES) return ['--reset-then-reuse-values'];

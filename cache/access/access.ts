@@ -23,7 +23,7 @@ interface Dependencies {
 /** Whether one identity could pull a stored image with upstream gone. */
 export interface OutageAccess {
   readonly allowed: boolean;
-  /** When its grant runs out. */
+  /** When the identity's grant expires. */
   readonly until?: number;
   /** The registry's words, if it has blocked the image. */
   readonly blocked?: string;
@@ -96,7 +96,10 @@ export class Access {
     return isDenial(last) && this.#deps.upstreams.challenges(name.registry);
   }
 
-  /** Credentials that upstream has just approved go first. All others follow anonymous access, which may be enough. */
+  /**
+   * Orders the identities to try: credentials that upstream has recently approved, then anonymous access, which may be
+   * enough, then the other credentials.
+   */
   async #inOrder(name: RepositoryName, credentials: readonly Identity[], request: AccessRequest): Promise<Identity[]> {
     const first = new Set<Identity>();
     for (const who of this.#deps.metadata.of(name).visibility === 'private' ? credentials : []) {
@@ -118,7 +121,7 @@ export class Access {
     return check;
   }
 
-  /** Whether a credential has been let in since the cache started, so that trying it again is no guess. */
+  /** Whether upstream has accepted a credential since the cache started, so that trying it again is not a guess. */
   #isKnown(name: RepositoryName, who: Identity): boolean {
     return (
       this.#throttle.hasPassed(formatRepository(name), who.key) || !!this.#deps.prober.lastAnswer(name, who)?.descriptor
@@ -134,8 +137,8 @@ export class Access {
   ): Authorization {
     const { upstreams, identities } = this.#deps;
     const isPublic = standing.repository === 'public';
-    // A cluster-wide credential lends its quota only for what is known to be public now. It would fetch a private
-    // image too, from a repository that has turned private since it was last asked.
+    // Cluster-wide credentials are used, for their quota, only when the content is known to be public now. Otherwise
+    // they could fetch a private image from a repository that has turned private since the last check.
     const confirmed = result ? !!result.descriptor : request.kind !== 'blob' || request.listed;
     const own = request.kind === 'blob' ? [who, ...credentials] : [who];
     const users = new Set(isPublic && confirmed ? [...identities.shared(name), ...credentials, ANONYMOUS] : own);
@@ -181,7 +184,7 @@ export class Access {
   }
 }
 
-/** Whether another identity might get a newer answer from upstream than this one, which the store could serve. */
+/** Whether another identity might get a newer answer from upstream than the stored one that this identity may have. */
 function mayGetFurther({ who, result, standing }: Check, request: AccessRequest): boolean {
   // A list holds more for a caller who may see private tags.
   if (request.kind === 'tags' || request.kind === 'referrers')

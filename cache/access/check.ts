@@ -23,9 +23,9 @@ export interface Check {
 }
 
 export interface CheckOptions {
-  /** The operator is asking and no pod waits, so the registry's Retry-After is honoured. */
+  /** Set when the operator is asking. No pod is waiting then, so the registry's Retry-After is honoured. */
   readonly background?: boolean;
-  /** Upstream is asked even if it has just answered. */
+  /** Asks upstream even if its last answer is still fresh. */
   readonly refresh?: boolean;
 }
 
@@ -51,19 +51,21 @@ export class Checker {
     if (beginsPull) return this.#checkImage(name, request, recorded, options);
     if (recorded.response === 'allow' && recorded.freshMs > 0) return recorded;
 
-    // Only a manifest's answer grants or revokes, so access to a blob or a list is checked with one of those.
+    // Only the response to a manifest request grants or revokes access, so a blob or a list is checked by probing one
+    // of the repository's manifests.
     const target = this.#deps.prober.target(name);
     const result =
       target &&
       (await this.#probe(name, target, recorded, { ...options, hedged: recorded.response === 'allow' })).result;
     const checked = await this.fromRecord(name, who, request);
-    // A public image can share a layer with a private one. And with no manifest to ask about, there is only the blob.
+    // Upstream is asked for the blob or list itself in two cases: there is no manifest to probe, or the repository is
+    // public, where a public image can share a layer with a private one.
     const upstreamMayGive = !target || (who === ANONYMOUS && checked.standing.repository === 'public');
     if (checked.response === 'allow' || !upstreamMayGive) return { ...checked, error: result?.error };
     return this.#checkDirectly(name, request, checked);
   }
 
-  /** The decision from what is recorded alone, which is also the decision when upstream is gone. */
+  /** Decides from the record alone, as is done when upstream is down. */
   async fromRecord(
     name: RepositoryName,
     who: Identity,
@@ -74,7 +76,7 @@ export class Checker {
     const standing = await recorder.read(name, who, request);
     const { settings } = recorder;
     const { response } = decide(standing, prober.callerOf(name, who), answer, settings);
-    // Nothing that upstream could say takes content away that was stored while public.
+    // Content that was stored while public stays public, whatever upstream says now.
     const permanent = who === ANONYMOUS && standing.content === 'public' && settings.keepPublic;
     const answeredAt = prober.lastAnswer(name, who)?.at ?? Number.NEGATIVE_INFINITY;
     const leftMs = answeredAt + parseDuration(config.current.cache.access.recheckAfter) - performance.now();
@@ -122,7 +124,10 @@ export class Checker {
   }
 }
 
-/** containerd sends its credential only after a 401, so that 401 must not wait for a registry that is down. */
+/**
+ * Whether to answer 401 without asking upstream. containerd sends its credential only after a 401, which must not wait
+ * for a registry that is down.
+ */
 function needsCredential({ who, standing }: Check): boolean {
   return who === ANONYMOUS && (standing.repository === 'private' || standing.content === 'private');
 }

@@ -2,28 +2,28 @@
 
 /** What upstream said when the caller's identity asked it for a manifest. */
 export type Answer =
-  /** It gave the manifest. */
+  /** Upstream served the manifest. */
   | 'found'
-  /** It did not give that manifest, but gave another of the same repository. */
+  /** Upstream did not serve that manifest, but served another of the same repository. */
   | 'foundOther'
   /** A policy refuses that one image. */
   | 'blocked'
-  /** It refused, and either lets in somebody else or has let in nobody to compare with. */
+  /** Upstream refused this caller, and is not known to refuse other callers. */
   | 'refused'
-  /** It refused, and also refuses all others whom it let in before. */
+  /** Upstream refused this caller, and also refuses all the callers that it accepted before. */
   | 'refusedEverybody'
-  /** It said nothing about access: a 404, a 429, a 5xx or silence. This also stands for "not asked". */
+  /** Upstream said nothing about access: it gave a 404, a 429, a 5xx or no response, or it was not asked. */
   | 'none';
 
 /** What the store has recorded about the repository, the requested content and the caller. */
 export interface Recorded {
   /** An administrator has opened the repository to everybody. */
   readonly declaredPublic: boolean;
-  /** Whether upstream let an anonymous client in when it last said. */
+  /** Whether upstream accepted an anonymous client in its last answer. */
   readonly repository: 'public' | 'private' | 'unknown';
   /** Whether the content was stored while the repository was public. */
   readonly content: 'public' | 'private' | 'notStored';
-  /** A policy refused the image when upstream last said. */
+  /** Whether a policy of the registry refused the image in upstream's last answer. */
   readonly blocked: boolean;
   /** The caller's credential has a grant that has not run out. */
   readonly granted: boolean;

@@ -13,14 +13,14 @@ const MAX_OTHER_IMAGES = 3;
 export interface FollowUp {
   /** The repository's own registry, as the caller sees it. */
   readonly origin: ImageSource;
-  /** Only a stored image needs a block, as upstream enforces its own on any other. */
+  /** Whether the image is stored. Larder blocks only stored images, since upstream itself blocks any other. */
   readonly isStored: boolean;
   /** Other manifests that the repository has had. */
   readonly others: readonly Digest[];
   /** Whether to look in the tag list for another image too. */
   readonly searchTags: boolean;
   readonly compare: () => Promise<RegistryHealth>;
-  /** The registry was refusing everybody when it last refused this caller. */
+  /** Whether the registry was refusing everybody when it last refused this caller. */
   readonly inOutage: boolean;
 }
 
@@ -56,7 +56,8 @@ async function findOther(
   error: RegistryError,
   { origin, others, searchTags }: FollowUp,
 ): Promise<Descriptor | undefined> {
-  // One other image tells whether a refusal is for the whole repository. More would only add failed logins.
+  // After a refusal, one other image shows whether it applies to the whole repository. Trying more would only add
+  // failed logins.
   const stored = await firstFound(origin, others.slice(0, error.reason === 'LoginRefused' ? 1 : MAX_OTHER_IMAGES));
   if (stored || !searchTags || error.reason === 'LoginRefused') return stored;
   const tags = await origin.tags().catch(() => []);

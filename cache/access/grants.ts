@@ -14,7 +14,7 @@ const slowHash = promisify<string, string, number, Buffer>(scrypt);
 /** Computes the keys under which grants are stored: scrypt hashes, with a salt for each repository. */
 export class GrantKeys {
   readonly #hashes = new LRUCache<string, Promise<string>>({ max: 10_000 });
-  /** Each hash takes 16 MiB, and one of the threads that file reads need. */
+  /** Runs one hash at a time, because each takes 16 MiB and one of the threads that file reads need. */
   readonly #oneAtATime = mutex();
 
   /** The key of the identity's grant, or undefined when the record cannot have one for it. */
@@ -35,7 +35,9 @@ export class GrantKeys {
   }
 }
 
-/** Three bytes tell accounts apart, and are too few to confirm a guessed user name. */
+/**
+ * Returns a three-byte hash of the user name. That tells accounts apart, and is too short to confirm a guessed name.
+ */
 function accountOf({ salt }: RepositoryRecord, who: Identity): string {
   return hash('sha256', salt + who.account, 'base64url').slice(0, 4);
 }
@@ -66,8 +68,9 @@ export function setRefusedSince(key: string, refusedSince: number | undefined): 
 }
 
 /**
- * The grant to drop from a full record: the oldest of the account that has the most. Those that were used only once go
- * first, as long as they are a fifth of that account's, so that a new password has time to be used again.
+ * Chooses the grant to drop from a full record: the oldest of the account that has the most grants. Grants that were
+ * used only once go first, but only while they make up a fifth of that account's grants, so that a new password has
+ * time to be used again.
  */
 function leastValuable({ grants, grantDetails }: RepositoryRecord, newest: string): string {
   const oldestFirst = [...grants].sort(([, a], [, b]) => a - b).flatMap(([key]) => (key === newest ? [] : [key]));

@@ -9,9 +9,9 @@ import { type CloudCredential, SharedCredentials } from '../../lib/upstream/shar
 
 /** Someone on whose behalf upstream is asked. */
 export interface Identity {
-  /** Tells identities apart in memory, and gives nothing away. */
+  /** Tells identities apart in memory, and does not reveal the credential. */
   readonly key: string;
-  /** The text that a grant's key is the hash of. */
+  /** The text that is hashed to make the key of this identity's grant. */
   readonly secret: string;
   readonly credential: CredentialOption;
   /** The user name, which stays the same when a password is rotated. */
@@ -33,7 +33,10 @@ export class Identities {
     this.#shared = new SharedCredentials(cloudCredential);
   }
 
-  /** A scoped token stands for its cluster-wide credential. One that is forged, expired or for another name stands for nobody. */
+  /**
+   * Returns the identities for a client's credentials. A scoped token stands for its cluster-wide credential, and is
+   * ignored if it is forged, expired or for another repository.
+   */
   of(name: RepositoryName, credentials: readonly PasswordCredential[]): Identity[] {
     return credentials.flatMap((credential) => {
       if (!isScopedToken(credential))

@@ -11,7 +11,10 @@ import type { RepositoryRecord } from '../records/record.ts';
 import { ANONYMOUS_KEY } from '../records/visibility.ts';
 import { ANONYMOUS, type Identity } from './identity.ts';
 
-/** A request that the registry has answered before. With no digest, it is a GET of `/v2/`. */
+/**
+ * A control, as in an experiment: a request that succeeded before, and is repeated to see whether the registry now
+ * refuses everybody. With no digest, it is a GET of `/v2/`.
+ */
 interface Control {
   readonly name: RepositoryName;
   readonly who: Identity;
@@ -21,12 +24,15 @@ interface Control {
 /** `well`: it lets somebody in. `down`: it turns away others whom it let in before. `unknown`: there are no others. */
 export type RegistryHealth = 'well' | 'down' | 'unknown';
 
-/** How many accounts, and how many public repositories, of one registry are compared with. */
+/** How many of a registry's accounts, and how many of its public repositories, serve as controls. */
 const MAX_ACCOUNTS = 8;
 const MAX_PUBLIC_REPOSITORIES = 3;
-/** The operator checks each image in use hourly. A credential that has not worked for this long may simply be dead. */
+/**
+ * How long a success serves as a control. The operator checks each image in use hourly, so a credential that has not
+ * worked for this long may have expired.
+ */
 const REMEMBER_MS = 6 * 3_600_000;
-/** In an outage every pull is refused, and each would repeat the same failed controls. */
+/** How long a failed control is not repeated. In an outage every pull is refused, and each would send it again. */
 const FAILURE_FRESH_MS = 5000;
 const CONTROL_TIMEOUT_MS = 10_000;
 
@@ -53,7 +59,7 @@ export class OutageDetector {
     const control = { name, who, digest };
     successes.set(who.account, control);
     this.#failed.delete(keyOf(control));
-    // Where public images stay open whatever upstream says, only a grant is at stake.
+    // With `keepPublic`, an outage cannot close a public image, so only a credential needs this control.
     if (who !== ANONYMOUS || !this.#config.current.cache.access.keepPublic) await this.#learnPing(name, signal);
   }
 
@@ -73,18 +79,22 @@ export class OutageDetector {
         this.#failed.set(keyOf(control), true, { noUpdateTTL: true });
         failed.push(control);
       }
-      // An account's earlier password, or its access to another repository, may have been revoked along with this one.
+      // The failure of the same account proves no outage: its earlier password, or its access to another repository,
+      // may have been revoked too.
       return failed.some(({ who }) => who === ANONYMOUS || who.account !== refused.account) ? 'down' : 'unknown';
     });
   }
 
-  /** Stops comparing with an identity whose refusal stands. */
+  /** Stops using an identity as a control, once upstream has really revoked its access. */
   forget(name: RepositoryName, who: Identity): void {
     const successes = this.#successes.get(name.registry);
     if (successes?.peek(who.account)?.who.key === who.key) successes.delete(who.account);
   }
 
-  /** Anonymous controls go first, as they cost no failed login. They come from the records, so they outlast a restart. */
+  /**
+   * Lists the controls to try. Anonymous ones go first, as they cost no failed login. Those come from the records, so
+   * they survive a restart.
+   */
   #controlsFor(name: RepositoryName, refused: Identity): Control[] {
     const records = this.#metadata.all().filter(({ registry }) => registry === name.registry);
     const pingable = records.some(({ grantDetails }) => grantDetails.get(ANONYMOUS_KEY)?.pingable);
@@ -96,7 +106,10 @@ export class OutageDetector {
     return [...(pingable ? [{ name, who: ANONYMOUS }] : []), ...distinct.values()];
   }
 
-  /** Records whether the registry hands out anonymous tokens, which makes a control even for its only repository. */
+  /**
+   * Records whether the registry gives anonymous clients a token for `/v2/`. That request is a control even when the
+   * registry has no other known repository.
+   */
   async #learnPing(name: RepositoryName, signal: AbortSignal): Promise<void> {
     const repository = formatRepository(name);
     const known = this.#metadata.of(name).grantDetails.get(ANONYMOUS_KEY)?.pingable;
@@ -117,14 +130,16 @@ export class OutageDetector {
   }
 }
 
-/** A repository that was closed in an outage still counts as public here. */
+/** Returns an anonymous control for a public repository, including one that turned private during an outage. */
 function publicControl(record: RepositoryRecord): Control[] {
   const wasPublic = record.visibility === 'public' || record.grantDetails.get(ANONYMOUS_KEY)?.refusedSince;
   const digest = wasPublic ? record.roots.values().next().value?.digest : undefined;
   return digest ? [{ name: record, who: ANONYMOUS, digest }] : [];
 }
 
-/** A 404 shows nothing, since the image may have been deleted. Nor does a credential that cannot be read. */
+/**
+ * Sends a control. A 404 is inconclusive, since the image may have been deleted, and so is an unreadable credential.
+ */
 async function attempt(
   client: RegistryClient,
   { name, who, digest }: Control,

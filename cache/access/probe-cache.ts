@@ -16,7 +16,7 @@ export interface Probe {
   readonly result: Promise<ProbeResult>;
   /** For a request that the store can answer too: the result, or a timeout once the hedge delay has passed. */
   readonly resultOrTimeout: () => Promise<ProbeResult>;
-  /** On the `performance.now()` clock. */
+  /** When the result stops being fresh, on the `performance.now()` clock. */
   freshUntil: number;
 }
 
@@ -27,7 +27,7 @@ interface Dependencies {
   readonly prober: Prober;
 }
 
-/** A refusal or a 404 is shared only by requests that come together, so that a push or a new right is soon seen. */
+/** How long a refusal or a 404 is shared. It is short, so that a new push or a new permission is soon seen. */
 const DENIAL_FRESH_MS = 1000;
 
 /** Shares probes, so that a rollout of many pods costs upstream one request. */
@@ -69,14 +69,16 @@ export class ProbeCache {
     return probe;
   }
 
-  /** A passing failure is not remembered at all, because a client that tried again might succeed. */
+  /** How long a result may be reused. A transient failure is never reused, because the next attempt might succeed. */
   #freshMs(tagOrDigest: string, { error }: ProbeResult): number {
     const { freshFor, access } = this.#deps.config.current.cache;
     if (error) return error.transient ? 0 : Math.min(parseDuration(freshFor), DENIAL_FRESH_MS);
     return parseDuration(isDigest(tagOrDigest) ? access.recheckAfter : freshFor);
   }
 
-  /** What upstream said before the repository's visibility changed must not be used after it. */
+  /**
+   * Returns a probe's key. It includes the repository's visibility, so that a change of that discards earlier results.
+   */
   #keyOf(name: RepositoryName, who: Identity, tagOrDigest: string): string {
     const isPrivate = this.#deps.metadata.of(name).visibility === 'private';
     return `${formatRepository(name)} ${tagOrDigest} ${who === ANONYMOUS ? '' : who.key} ${isPrivate}`;

@@ -21,7 +21,7 @@ export interface ProbeResult {
 }
 
 export interface LastAnswer extends ProbeResult {
-  /** On the `performance.now()` clock. */
+  /** When upstream answered, on the `performance.now()` clock. */
   readonly at: number;
 }
 
@@ -65,7 +65,7 @@ export class Prober {
     return [...new Set([...(last ? [last] : []), ...stored.reverse()])];
   }
 
-  /** Never rejects. An `optional` probe is not sent while the registry's Retry-After lasts. */
+  /** Sends a probe, and never rejects. An `optional` probe is not sent while the registry's Retry-After lasts. */
   async probe(name: RepositoryName, who: Identity, tagOrDigest: string, optional: boolean): Promise<ProbeResult> {
     const { metadata, recorder } = this.#deps;
     const request = { kind: 'manifest', tagOrDigest } as const;
@@ -172,7 +172,10 @@ export class Prober {
     void this.#deps.tasks.run((signal) => this.#deps.outages.succeeded(name, who, digest, signal));
   }
 
-  /** A mirror can show that a new repository is public. It cannot approve a credential, or overrule a refusal. */
+  /**
+   * Chooses the mirrors that may answer a probe. A mirror can show that a new repository is public, but cannot approve
+   * a credential or overrule a refusal.
+   */
   #mirrorsFor(name: RepositoryName, who: Identity, { repository, content, granted }: Standing): MirrorUse {
     if (who !== ANONYMOUS) return granted ? 'all' : 'none';
     if (repository === 'public') return content === 'private' ? 'none' : 'all';
@@ -181,7 +184,10 @@ export class Prober {
   }
 }
 
-/** Follow-up requests are sent only if the caller has access to lose, or could earn a stored image that is deleted. */
+/**
+ * Whether follow-up requests are worth sending: the caller has access to lose, or could gain access to a stored image
+ * that upstream has deleted.
+ */
 function isAnythingAtStake(who: Identity, standing: Standing, error: RegistryError): boolean {
   if (who === ANONYMOUS) return standing.repository === 'public' || standing.refusedForMs !== undefined;
   return standing.granted || (standing.content !== 'notStored' && error.reason !== 'LoginRefused');

@@ -27,7 +27,7 @@ export interface Standing extends Recorded {
 /** The image that a decision's updates are about. */
 export interface Subject {
   readonly digest: Digest | undefined;
-  /** Why upstream did not give it. */
+  /** Why upstream did not serve the image. */
   readonly message: string | undefined;
 }
 
@@ -72,7 +72,7 @@ export class AccessRecorder {
     };
   }
 
-  /** Updates that would change nothing are not written, so a pull is usually only a read. */
+  /** Applies a decision's updates to the record. Those that change nothing are skipped, so most pulls write nothing. */
   async write(name: RepositoryName, who: Identity, updates: readonly Update[], subject: Subject): Promise<void> {
     const record = this.#metadata.of(name);
     const key = await (updates.includes('grant') ? this.#keys.of(record, who) : this.#keys.find(record, who));
@@ -109,8 +109,9 @@ export class AccessRecorder {
   }
 
   /**
-   * A grant is written when it is new, when it is approved for the second time, and when it is due for renewal. In a
-   * record that is filling up, it is written at every approval, because the oldest grants are about to go.
+   * Whether an approval must be saved. A grant is written when it is new, when it is approved for the second time, and
+   * when it is due for renewal. In a record that is filling up it is always written, because the oldest grants are
+   * about to be dropped.
    */
   #needsWriting({ grants, grantDetails }: RepositoryRecord, key: string): boolean {
     const ageMs = Date.now() - (grants.get(key) ?? Number.NEGATIVE_INFINITY);

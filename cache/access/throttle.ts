@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { RegistryError } from '../../lib/oci/errors.ts';
 
-/** A bucket holds this many seconds' worth of attempts. */
+/** The size of the token bucket, in seconds' worth of attempts. */
 const BURST_SECONDS = 3;
 
 /** Limits how fast credentials can be guessed. A new credential takes a token, and a right one gives it back. */

@@ -4,8 +4,8 @@ import type { Change, RepositoryRecord } from '../records/record.ts';
 import type { Differences } from './differences.ts';
 
 /**
- * The change that lists in a record what was found in the store. Nothing in the store says who may pull a manifest, so
- * each starts private. `before` is the record that was compared, and `platforms` is by manifest.
+ * Returns the change that adds to a record what was found in the store. Nothing in the store says who may pull a
+ * manifest, so each starts private. `before` is the record that was compared, and `platforms` is keyed by manifest.
  */
 export function adoption(
   before: RepositoryRecord,

@@ -30,7 +30,9 @@ export interface Differences {
   readonly untagged: string[];
   /** Listed manifests that the store has, but does not list for the repository. */
   readonly unanchored: Manifest[];
-  /** Unlisted manifests that are no image: corrupt ones, and those with which an earlier sweep held loose blobs. */
+  /**
+   * Unlisted manifests that are not images: corrupt ones, and those that an earlier sweep made to protect loose blobs.
+   */
   readonly garbage: Map<Digest, number>;
   /** Listed manifests whose bytes are wrong. */
   readonly corrupt: Digest[];
@@ -45,7 +47,7 @@ export function needsRepair(differences: Differences): boolean {
   return isBehind(differences) || differences.untagged.length + differences.unanchored.length > 0;
 }
 
-/** The result is undefined for bytes that do not have this digest, or are no manifest. */
+/** Parses a manifest, or returns undefined if the bytes do not have this digest or are not a manifest. */
 export function asManifest(bytes: Buffer, digest: Digest, mediaType?: string): Manifest | undefined {
   try {
     return digestOf(bytes, digest) === digest ? parseManifest(bytes, mediaType, digest) : undefined;
@@ -146,7 +148,7 @@ class Comparison {
     return true;
   }
 
-  /** The result is undefined for a manifest that is missing, corrupt or no image. */
+  /** Reads a manifest, or returns undefined if it is missing, corrupt or not an image. */
   async #read(digest: Digest, entry: ManifestEntry | undefined): Promise<Manifest | undefined> {
     const bytes = await this.#deps.store.readManifest(this.#name, digest);
     if (!bytes) return undefined;
@@ -157,7 +159,7 @@ class Comparison {
     return undefined;
   }
 
-  /** The result says whether all of the manifest's blobs are there. */
+  /** Looks for a manifest's blobs in the store, and returns whether all are there. */
   async #findBlobs(manifest: Manifest, evenGarbage: boolean): Promise<boolean> {
     let complete = true;
     for (const { digest, size } of storedBlobsOf(manifest)) {
@@ -170,7 +172,10 @@ class Comparison {
     return complete;
   }
 
-  /** An index can name any digest, so a child that is stored may belong to another, private repository. */
+  /**
+   * Whether a stored child belongs to this repository. An index can name any digest, even one from a private
+   * repository.
+   */
   #belongs(child: Digest): boolean {
     if (this.#content.manifests) return this.#content.manifests.has(child);
     return this.#deps.metadata

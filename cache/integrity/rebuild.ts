@@ -148,7 +148,7 @@ export class Rebuilder {
     return { size, manifest: bytes && asManifest(bytes, digest) };
   }
 
-  /** Of the files that belong to no repository, manifests are kept with their blobs. The rest are unfinished uploads. */
+  /** Adopts the manifests that belong to no repository, with their blobs. Other stray files are unfinished uploads. */
   async #adoptUnattributed(signal: AbortSignal, compact: boolean): Promise<void> {
     const { store, metadata } = this.#deps;
     const sizes = new Map<Digest, number>();

@@ -14,7 +14,7 @@ interface Dependencies {
   readonly status: () => CacheStatus;
 }
 
-/** Listing the images walks every record on the event loop that serves pulls, so all viewers share one listing. */
+/** How long all viewers share one listing. Making it walks every record, on the event loop that serves pulls. */
 const FRESH_MS = 1000;
 
 const allow = (source: string): string => `'sha256-${hash('sha256', source, 'base64')}'`;

@@ -3,7 +3,7 @@ import { html, type Markup } from './html.ts';
 import type { Snapshot } from './snapshot.ts';
 
 const HEIGHT = 100;
-/** A short history is drawn at this many minutes' width, so that one minute is not the whole plot. */
+/** The plot's least width in minutes, so that a history of one minute does not fill it. */
 const FEWEST_COLUMNS = 15;
 
 type Sample = Snapshot['status']['history'][number];
@@ -33,7 +33,7 @@ export function storePlot(snapshot: Snapshot): Markup {
   const samples = samplesOf(snapshot);
   const { maxBytes } = snapshot.status.store;
   const most = Math.max(1, ...samples.map(({ usedBytes }) => usedBytes));
-  // A cap far above would flatten the line.
+  // The size limit is not drawn when it is far above the data, as it would flatten the line.
   const cap = maxBytes && maxBytes < most * 4 ? maxBytes : undefined;
   const top = Math.max(most, cap ?? 0);
   const minutes = samples.length - 1;
@@ -45,7 +45,7 @@ export function storePlot(snapshot: Snapshot): Markup {
   return figure('Store use', html`${cap && html`<span class="key cap">cap</span>`}`, formatSize(top), minutes, shapes);
 }
 
-/** Time runs along x in minutes, and ends at zero. */
+/** Draws a plot. The x axis is in minutes, and ends at zero, which is now. */
 function figure(title: string, legend: Markup, top: string, minutes: number, shapes: readonly Markup[]): Markup {
   const width = Math.max(minutes, FEWEST_COLUMNS);
   return html`<figure class="card">

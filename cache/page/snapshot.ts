@@ -9,14 +9,14 @@ export interface Snapshot {
   readonly needed?: ReadonlySet<string>;
   /** The stored images that some of their pods could not pull, as the operator has found. */
   readonly inaccessible?: ReadonlySet<string>;
-  /** How many private images were taken out. */
+  /** How many private images were left out of the snapshot. */
   readonly hidden?: number;
   readonly hiddenInaccessible?: number;
 }
 
 const repositoryOf = (image: string): string => image.replace(/@.*|:[^:/]+$/, '');
 
-/** Whether a stored image is closed to some who need it. */
+/** Whether some of the pods that need a stored image could not pull it. */
 export function isInaccessible(
   { image, access }: StoredImage,
   { inaccessible }: Pick<Snapshot, 'inaccessible'>,
@@ -28,13 +28,14 @@ export function isInaccessible(
 export function exposure({ images, needed }: Snapshot): { inUse: number; atRisk: string[] } | undefined {
   if (!needed) return undefined;
   const stored = new Set(images.flatMap(({ image, digest }) => [image, `${repositoryOf(image)}@${digest}`]));
-  // The digests of running containers are needed too. Beside a tag of their repository they are no further image.
+  // `needed` also has the digests of running containers. Such a digest does not count as another image when a tag of
+  // its repository is needed too.
   const tagged = new Set([...needed].filter((image) => !image.includes('@')).map(repositoryOf));
   const inUse = [...needed].filter((image) => !image.includes('@') || !tagged.has(repositoryOf(image)));
   return { inUse: inUse.length, atRisk: inUse.filter((image) => !stored.has(image)) };
 }
 
-/** Keeps only the names that are known to be public. Messages go too, since they quote requests. */
+/** Removes every name that is not known to be public. It also removes failure messages, since they quote requests. */
 export function withoutPrivateNames({ at, status, images, inaccessible }: Snapshot): Snapshot {
   const open = images.filter((image) => !image.private);
   const registries = new Set(open.map(({ image }) => image.split('/')[0]));

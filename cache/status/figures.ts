@@ -9,7 +9,10 @@ export function hitRate({ hits, misses }: Traffic): number | undefined {
   return hits + misses > 0 ? hits / (hits + misses) : undefined;
 }
 
-/** What nodes got and upstream did not have to send. Pre-heating fetches more than it serves, which is no loss. */
+/**
+ * The bytes that nodes got and upstream did not have to send. It is never negative, although pre-heating fetches more
+ * than it serves.
+ */
 export function savedBytes({ servedBytes, upstreamBytes }: Traffic): number {
   return Math.max(0, servedBytes - upstreamBytes);
 }

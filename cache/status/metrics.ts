@@ -1,7 +1,7 @@
 import { Counter, Gauge, type Registry } from '@prometheus-io/client';
 import type { CacheStatus, Collection } from '../../lib/control/api.ts';
 
-/** Any pod can name a registry, so only so many get a label of their own. */
+/** How many registries get a metric label of their own. It is limited, because any pod can name a new registry. */
 const MAX_REGISTRY_LABELS = 50;
 const STORE_FAILURES = ['StoreUnavailable', 'StoreFull', 'StoreReadOnly'];
 

@@ -1,7 +1,7 @@
 import type { CacheStatus, Traffic } from '../../lib/control/api.ts';
 import type { PullReport } from '../../lib/oci/server/pull.ts';
 
-/** Six hours of history. */
+/** The interval between samples. The history covers six hours. */
 export const SAMPLE_EVERY_MS = 60_000;
 const SAMPLES = 360;
 

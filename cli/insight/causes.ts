@@ -82,7 +82,8 @@ export function notStored(
   const since = image.metadata.creationTimestamp ?? '';
   const proxy = `localhost:${installation?.config.proxy.port}`;
   const byNode = (event: Event): boolean => timeOf(event) >= since && pulledImage(event, proxy) === image.status?.image;
-  // An image that was once stored may have been pulled from the store.
+  // A node's pull shows that the registry is up only if the image was never stored, and so cannot have come from the
+  // store.
   if (found.reason !== 'Unreachable' || image.status?.lastSuccessfulPull || !pulls.some(byNode)) return found;
   return cause('CacheCutOff', `A node pulled this image, but the cache cannot reach its registry. ${ready.message}`);
 }

@@ -51,7 +51,7 @@ export function coverOf(uses: readonly Use[], evidence: Evidence): Cover[] {
   return covers.sort((a, b) => a.image.localeCompare(b.image));
 }
 
-/** Finds a fault of the install that would keep even a stored image from a new pod. */
+/** Finds a fault in the installation that would stop a new pod from pulling even a stored image. */
 function obstacleToAll({ installation: { config, pods }, cache }: Evidence): Cause | undefined {
   const failure = cache.status?.store.failure;
   if (!pods.cache.some(isReady)) return cause('CacheUnreachable', 'No pod of the cache is ready.');

@@ -22,7 +22,7 @@ export interface PodFacts {
 export interface ImageExplanation extends Route {
   /** A container's name, or `volume/` and a volume's. */
   readonly container: string;
-  /** This is undefined when CachedImages cannot be read. */
+  /** Whether the image is in the store, or undefined when CachedImages cannot be read. */
   readonly cached?: boolean;
   readonly digest?: string;
   /** Whether the pod waits because this image cannot be pulled. */

@@ -14,7 +14,7 @@ export interface Route {
   readonly skip?: { readonly reason: string; readonly explanation: string };
 }
 
-/** Skips that describe the moment of admission, and not the pod. */
+/** The skip reasons that come from a passing state at admission, and not from the pod itself. */
 const TRANSIENT = new Set([
   'NoHealthyProxy',
   'NamespaceUnknown',

@@ -147,8 +147,9 @@ export class RepositoryMigration {
     );
     if (outcome === 'skipped') throw new Error(message);
 
-    // kuik drops platforms from an index, which changes its digest. While the tag has not moved, the real index costs
-    // little, as the layers are here now. Should that fail, kuik's copy serves until a pull fetches it.
+    // kuik drops platforms from an index, which changes its digest. If the tag has not moved upstream, the original
+    // index is fetched now, which is cheap as its layers are stored. If that fails, kuik's index is served until a pull
+    // fetches the original.
     const original = `sha256:${this.#kuikImages.get(image)?.status?.digest}`;
     if ('digest' in upstream && upstream.digest === original && targetDigest !== original)
       await cache.control.call('fill', { image, logins: credentials, refresh: true }, signal);

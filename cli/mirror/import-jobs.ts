@@ -109,7 +109,8 @@ async function runImportJob(
       digestTags: true,
       required: true,
       omit: ({ digest }) => absent.has(digest),
-      // A target that holds the index may hold other platforms of it than the archive does.
+      // The target may already have the index, but with other platforms than the archive has, so its children are
+      // checked.
       recursive: sparse,
     },
   );

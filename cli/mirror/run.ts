@@ -13,7 +13,7 @@ import { logResult, summaryOf } from './result-lines.ts';
 
 export interface RunOptions extends RegistryOptions {
   readonly action?: Action;
-  /** The default writes plain lines to stderr. */
+  /** Where to log. The default writes plain lines to stderr. */
   readonly log?: SyncLog;
   /** Warnings from reading the file. They are logged first and included in the report. */
   readonly warnings?: readonly string[];

@@ -118,7 +118,10 @@ export class ManifestFile {
     });
   }
 
-  /** A stray line before an object, or a list around it, would otherwise hide its images without a word. */
+  /**
+   * Warns of a document that mentions Kubernetes fields but is not an object. A stray line before an object, or a list
+   * around it, would otherwise hide its images silently.
+   */
   #warnIfMeantAsObject({ tree, root }: YamlDocument): void {
     if (!/\b(?:apiVersion|containers)\b/.test(tree.text.slice(tree.start(root), tree.end(root)))) return;
     this.#warn(tree.start(root), [], 'this document is not an object with a kind, so it is not searched');

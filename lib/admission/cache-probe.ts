@@ -18,17 +18,19 @@ export interface CacheEndpoints {
 /** Whether the cache would serve a pull. `status` is its HTTP status, and is missing when it gave no response. */
 export type ProbeResult = { readonly served: true } | { readonly served: false; readonly status?: number };
 
-/** Longer than the 2 s for which the cache waits for a silent registry before it answers from its store. */
+/**
+ * How long a caller waits. It is longer than the 2 s that the cache waits for a silent registry before using its store.
+ */
 const WAIT_MS = 3000;
-/** The request outlives its callers' wait, so that a slow registry's answer still serves the next pod. */
+/** How long a request may run. It outlasts `WAIT_MS`, so that a slow registry's answer still serves the next pod. */
 const REQUEST_TIMEOUT_MS = 15_000;
 const NEXT_REPLICA_MS = 800;
 const REMEMBER_SERVED_MS = 10_000;
 const REMEMBER_FAILED_MS = 2000;
-/** Each credential that upstream refuses costs it a request. */
+/** How many credentials are tried. Each one that upstream refuses costs a request. */
 const MAX_CREDENTIALS = 8;
 const NO_RESPONSE: ProbeResult = { served: false };
-/** RFC 6761 reserves this domain, so no registry is asked about it. `larder doctor` relies on that. */
+/** Matches a host under `.invalid`, which RFC 6761 reserves. It is never probed, and `larder doctor` relies on that. */
 const INVALID_HOST = /\.invalid(?::\d+)?$/;
 
 /** Asks the cache whether it can serve an image to the holder of some credentials. No fill starts and no pull is counted. */
@@ -41,7 +43,10 @@ export class CacheProbe {
     this.#endpoints = endpoints;
   }
 
-  /** Resolves within 3 s and never rejects. Callers with the same image and credentials share one request. */
+  /**
+   * Probes an image. It resolves within 3 s and never rejects. Callers with the same image and credentials share a
+   * request.
+   */
   probe(reference: Reference, credentials: readonly PasswordCredential[]): Promise<ProbeResult> {
     const key = hash('sha256', JSON.stringify([canonicalImage(reference), credentials]));
     const known = this.#recent.get(key);

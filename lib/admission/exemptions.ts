@@ -6,24 +6,29 @@ import { ConfigMaps } from '../kube/resources.ts';
 import { formatRepository, type RepositoryName } from '../oci/reference.ts';
 
 export interface Exemption {
-  /** When it expires, in milliseconds. */
+  /** When the exemption expires, in milliseconds since the epoch. */
   readonly until: number;
-  /** What it is about. The key holds only a hash of that. */
+  /** What is exempt, in readable form. The entry's key holds only a hash of that. */
   readonly detail: string;
 }
 
 type Data = Readonly<Record<string, string>>;
 
-/** Keeps the ConfigMap far below its limit of 1 MiB. The entries that expire first make room. */
+/**
+ * The most entries, which keeps the ConfigMap far below its limit of 1 MiB. Those that expire first are dropped first.
+ */
 const MAX_ENTRIES = 1000;
-/** How long a process trusts its own write before its watch must have shown it. */
+/** How long a process uses an entry that it wrote itself, while it waits for its watch to show the entry. */
 const WATCH_LAG_MS = 30_000;
 
 const hashedKey = (kind: string, subject: string): string => `${kind}.${hash('sha256', subject).slice(0, 20)}`;
 
 /** The keys of the ConfigMap's entries. */
 export const exemptionKey = {
-  /** An owner whose pods are replaced because an image volume failed. The entry has no detail, which 0.1 cannot read. */
+  /**
+   * An owner whose pods are replaced because an image volume failed. The entry has no detail, because release 0.1 could
+   * not parse one.
+   */
   owner: (uid: string): string => uid,
   /** A repository that failed through a working proxy, although the cache said that it could serve it. */
   repository: (name: RepositoryName): string => hashedKey('repository', formatRepository(name)),
@@ -62,7 +67,7 @@ export class Exemptions {
     this.#listeners.push(listener);
   }
 
-  /** Also drops expired entries. If the write fails, it rejects, and only this process knows the entry. */
+  /** Writes an entry, and drops expired ones. If the write fails, it rejects, and only this process knows the entry. */
   async set(key: string, exemption: Exemption, signal: AbortSignal): Promise<void> {
     const now = Date.now();
     this.#written.set(key, exemption, { ttl: Math.max(1, exemption.until - now) });
@@ -87,7 +92,7 @@ export class Exemptions {
   }
 }
 
-/** A missing or malformed value counts as expired. */
+/** Parses an entry's value. A missing or malformed one counts as expired. */
 function parseEntry(value: unknown): Exemption {
   const [time = '', ...words] = typeof value === 'string' ? value.split(' ') : [];
   return { until: Date.parse(time) || 0, detail: words.join(' ') };

@@ -14,18 +14,23 @@ interface DeletedPod extends Pod {
 
 export interface Deletion {
   readonly pod: DeletedPod;
-  /** Who asked for it. */
+  /** The user who deleted the pod. */
   readonly user: string;
   readonly at: number;
 }
 
 const ROUNDS = 3;
-/** A longer life, or a longer pause between deletions, is no sign of a loop. Some operators resync only hourly. */
+/**
+ * The longest life of a pod, or pause between deletions, that counts towards a loop. Some operators resync only hourly.
+ */
 const ROUND_MS = 2 * 3_600_000;
-/** Noticing a loop again costs its owner three more restarts, so a loop is remembered for long. */
+/** How long a loop is remembered. It is long, because detecting the loop again costs its owner three more restarts. */
 const REMEMBER_MS = 90 * 24 * 3_600_000;
 
-/** Kubernetes' own controllers never compare images, and nobody manages their pods one by one. */
+/**
+ * The owner kinds that cannot cause a loop: their controllers never compare images, and nobody manages their pods one
+ * by one.
+ */
 const INTERCHANGEABLE = new Set(['ReplicaSet', 'ReplicationController', 'DaemonSet', 'Job']);
 const KUBERNETES_ITSELF = /^system:(?:node:|kube-|serviceaccount:kube-system:)/;
 
@@ -55,7 +60,9 @@ export async function countDeletion(
   return complete;
 }
 
-/** An unfinished chain expires one round after its last deletion, which gives the time of that deletion. */
+/**
+ * Reads an owner's chain of deletions. The time of the last one is derived from the expiry, which is `ROUND_MS` later.
+ */
 function readChain(pod: Pod, exemptions: Pick<Exemptions, 'get'>, now: number): { rounds: number; deletedAt: number } {
   const entry = exemptions.get(exemptionKey.recreated(ownerKey(pod)), now);
   if (!entry) return { rounds: 0, deletedAt: 0 };
@@ -68,7 +75,7 @@ function isSuspect({ pod, user }: Deletion, proxy: string): boolean {
   if (isEnding(pod) || !rewritten || KUBERNETES_ITSELF.test(user) || INTERCHANGEABLE.has(kind ?? '')) return false;
   // With no owner and a generated name, nothing ties a pod to its successor.
   if (kind === undefined && pod.metadata?.generateName) return false;
-  // People delete these pods by hand too, so only a program's deletions count.
+  // People also delete bare pods and StatefulSet pods by hand, so for those only a service account's deletions count.
   return kind === undefined || kind === 'StatefulSet' ? user.startsWith('system:serviceaccount:') : true;
 }
 

@@ -122,7 +122,7 @@ function parseBody(bytes: Buffer): Fields {
 }
 
 function mediaTypeOf(body: Fields, contentType: string): string {
-  // The type goes into headers, so it must be a plain `type/subtype`.
+  // The media type is later sent in headers, so it must be a plain `type/subtype`.
   if (typeof body.mediaType === 'string' && /^[\w.+-]{1,127}\/[\w.+-]{1,127}$/.test(body.mediaType))
     return body.mediaType;
   const announced = contentType.split(';')[0]?.trim() ?? '';

@@ -28,7 +28,7 @@ export class MappingRule {
   readonly #replacement: string;
   /** Matches every image that the replacement can produce. */
   readonly #outputs: Regexp;
-  /** Whether the replacement starts with fixed text, and so names a place that images are sent to. */
+  /** Whether the replacement starts with fixed text, and so names a fixed destination for images. */
   readonly #hasDestination: boolean;
 
   constructor({ pattern, replacement }: MappingEntry) {

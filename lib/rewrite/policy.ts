@@ -144,7 +144,7 @@ export class CachingPolicy {
     );
   }
 
-  /** The dangers of a changed name. Mirror mode changes no name, so it has none of them. */
+  /** Returns why changing the pod's image names would be unsafe. Mirror mode changes no name, so it is always safe. */
   #unsafeToRewrite(pod: Pod): Skip | undefined {
     const { proxy, webhook } = this.#settings;
     if (proxy.mode === 'mirror') return undefined;

@@ -68,7 +68,7 @@ export function isDerivedFrom({ metadata }: Marked, source: string): boolean {
   );
 }
 
-/** The registries that a derived secret is known to be complete for. Its metadata is enough to tell. */
+/** Returns the registries whose credentials a derived secret is known to have. Only its metadata is read. */
 export function coveredRegistries({ metadata }: Marked): string[] {
   return (metadata?.annotations?.[REGISTRIES_ANNOTATION] ?? '').split(',').filter(Boolean);
 }
@@ -111,12 +111,15 @@ export function deriveSecret(
   };
 }
 
-/** The entries that hold these credentials for rewritten names. No host may hold a glob. */
+/**
+ * Builds the `auths` entries that give these credentials to the rewritten names. No host in `entries` may be a glob.
+ */
 function proxyAuths(entries: readonly KeyringEntry[], proxy: string): Auths {
   const auths: Auths = {};
   const uses = new Map<string, number>();
   for (const { host, path, credential } of entries) {
-    // The slash after the host keeps the credential for reg.io from reg.io.example, as keys match by prefix.
+    // The kubelet matches keys by prefix, so the slash after the host stops reg.io's credential going to
+    // reg.io.example.
     const key = `${proxy}/${cachePath({ registry: host, repository: path })}`;
     const use = (uses.get(key) ?? 0) + 1;
     uses.set(key, use);

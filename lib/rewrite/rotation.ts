@@ -38,8 +38,8 @@ export function withPrevious(
   const kept = Map.groupBy(replaced.filter(keep), ({ prefix }) => prefix);
   const auths = { ...current };
   for (const all of kept.values()) {
-    // After many rotations, the credential that upstream approved is the oldest if upstream was down throughout, and
-    // otherwise the newest.
+    // The oldest and the newest are kept. The last credential that upstream approved is the oldest if upstream was down
+    // during all the rotations, and otherwise the newest.
     const byAge = all.toSorted((a, b) => a.rotatedAt - b.rotatedAt || a.order - b.order);
     for (const [index, entry] of (byAge.length > 2 ? byAge.toSpliced(1, byAge.length - 2) : byAge).entries())
       auths[`${entry.prefix}#previous-${entry.rotatedAt / 1000}-${index}`] = { auth: entry.auth };

@@ -18,7 +18,7 @@ export class Breaker {
   checkedAt = new Date();
   #failures = 0;
   #nextTrial = 0;
-  /** The keys that a 429 has just been given for. */
+  /** The keys of requests that have just been answered with 429. */
   readonly #justLimited = new LRUCache<string, true>({ max: 1000, ttl: TRIAL_EVERY_MS });
   /** When each Retry-After ends, by key. Quotas are per credential, and differ between manifests and blobs. */
   readonly #limitedUntil = new LRUCache<string, number>({ max: 1000 });

@@ -13,13 +13,13 @@ export type CredentialOption = Credential | CredentialSource | undefined;
 export interface Endpoint {
   readonly name: RepositoryName;
   readonly breaker: Breaker;
-  /** These are tried in turn, while the registry refuses one or has no quota left for it. */
+  /** The credentials to try. The next is used when the registry refuses one or has no quota left for it. */
   readonly credentials: readonly CredentialOption[];
   readonly open: (credential: Credential | undefined) => ImageSource;
 }
 
 export interface EndpointRequest<T> {
-  /** Registries limit each kind of request separately. */
+  /** The kind of request. Registries limit the rate of each kind separately. */
   readonly kind: 'resolve' | 'manifest' | 'blob' | 'list';
   readonly send: (source: ImageSource) => Promise<T>;
   readonly signal: AbortSignal;
@@ -27,10 +27,13 @@ export interface EndpointRequest<T> {
   readonly optional: boolean;
 }
 
-/** containerd repeats a request five times after a 408 or 429, and once after a 500, 503 or 504. */
+/**
+ * How often to repeat a request after each status. The counts are containerd's: five after a 408 or 429, and one after
+ * a 500, 503 or 504.
+ */
 const RETRIES: Readonly<Record<number, number>> = { 408: 5, 429: 5, 500: 1, 503: 1, 504: 1 };
 const FIRST_RETRY_MS = 25;
-/** A longer Retry-After is not waited for. */
+/** The longest Retry-After that is waited for. */
 const LONGEST_RETRY_MS = 1000;
 
 /** Sends a request with each of the endpoint's credentials until one works. Rate-limited ones go last. */
@@ -66,7 +69,10 @@ export async function sendTo<T>(endpoint: Endpoint, request: EndpointRequest<T>)
   throw asRegistryError(failure);
 }
 
-/** Fails with a `CredentialError`, so that a cloud's refusal is not taken for the registry's. */
+/**
+ * Returns the credential to use now. It fails with a `CredentialError`, so that a cloud's refusal is not taken for the
+ * registry's.
+ */
 export async function currentCredential(option: CredentialOption): Promise<Credential | undefined> {
   try {
     return typeof option === 'function' ? await option() : option;

@@ -1,7 +1,7 @@
 export interface Attempt<T> {
   /** Makes the attempt. The signal aborts when another attempt wins. */
   readonly run: (signal: AbortSignal) => Promise<T>;
-  /** The next attempt starts beside this one after so long, or when `overdue` aborts. */
+  /** How long this attempt runs alone. The next one starts after this delay, or when `overdue` aborts. */
   readonly hedgeDelayMs?: number;
   readonly overdue?: AbortSignal;
 }

@@ -14,7 +14,8 @@ export type RegistryConfig = UpstreamConfig['registries'][number];
 /** The network settings that come from the process and not from the configuration file. */
 export interface NetworkOptions extends Pick<HostSettings, 'ca' | 'env' | 'resolver'> {
   /**
-   * Lets a registry that the configuration names be on the loopback. Never in a cluster, where the store listens there.
+   * Allows a loopback address for a registry that the configuration names. It is never set in a cluster, where the
+   * store listens on the loopback.
    */
   readonly namedLoopback?: boolean;
 }

@@ -68,7 +68,9 @@ export class UpstreamSource implements ImageSource {
   }
 }
 
-/** ECR Public refuses the HEAD of a blob and answers its GET, so a refusal is checked with a GET of one byte. */
+/**
+ * Returns a blob's size. ECR Public refuses a blob's HEAD but answers its GET, so after a refusal this GETs one byte.
+ */
 async function sizeOfBlob(source: ImageSource, digest: Digest, options: RequestOptions): Promise<number | undefined> {
   try {
     return await source.blobSize(digest, options);

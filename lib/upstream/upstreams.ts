@@ -17,8 +17,9 @@ import { hostSettings, type NetworkOptions, registryConfig, type UpstreamConfig 
 import { UpstreamSource } from './source.ts';
 
 /**
- * Which mirrors may answer: `anonymous` ones need no credential, and `open` adds those whose credential is shared with all.
- * Any other would hand out what a client has no right to, so `all` is for clients whose right is known.
+ * Which mirrors may answer. `anonymous` allows those that need no credential, and `open` adds those whose credential is
+ * shared with all namespaces. `all` is only for clients whose access is proven, because the remaining mirrors could
+ * serve content that a client has no right to.
  */
 export type MirrorUse = 'none' | 'anonymous' | 'open' | 'all';
 
@@ -29,7 +30,9 @@ export interface OpenOptions {
 }
 
 const CA_POLL_MS = 5000;
-/** A tenant's own registry can send pages without end, and the proxy and the cache hold a whole list in memory. */
+/**
+ * The limit on a list's size. A tenant's own registry can send pages without end, and the whole list is held in memory.
+ */
 const LIST_LIMIT = { pages: 1000, bytes: 16 * 1024 * 1024 };
 
 /** Reads a credential from a Docker `config.json` at each use, so that it follows rotation. */

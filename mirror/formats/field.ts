@@ -22,7 +22,7 @@ export class Field {
   readonly #warn: (message: string) => void;
   readonly #path: KeyPath;
 
-  /** Returns a file's root, after warning of the file's notices, except those at a path that `isHandled`. */
+  /** Returns a file's root, and warns of each of the file's notices unless `isHandled` returns true for its path. */
   static root(data: DataFile, warn: (message: string) => void, isHandled?: (path: KeyPath) => boolean): Field {
     for (const { position, message } of data.notices) {
       if (!position.path || !isHandled?.(position.path)) warn(describeFault(position, message));

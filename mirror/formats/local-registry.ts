@@ -1,4 +1,4 @@
-/** The hosts that Docker's daemon reaches over HTTP with no setting. */
+/** Whether a registry is on the loopback, where Docker's daemon allows HTTP by default. */
 export function isLoopbackRegistry(registry: string): boolean {
   return /^(?:localhost|127(?:\.\d+){3}|\[::1\])(?::\d+)?$/.test(registry);
 }

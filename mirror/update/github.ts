@@ -84,7 +84,7 @@ export class GitHub {
     return pullRequestOf(await parsed(response, isPullRequest));
   }
 
-  /** A reviewer is `user` or `organisation/team`. */
+  /** Asks for reviews of a pull request. A reviewer is `user` or `organisation/team`. */
   async requestReviews(repository: string, { number }: PullRequest, reviewers: readonly string[]): Promise<void> {
     const response = await this.#send(this.#path(repository, `pulls/${number}/requested_reviewers`), {
       reviewers: reviewers.filter((each) => !each.includes('/')),

@@ -36,7 +36,9 @@ export function formatAutoupdate(input: SyncInput, entries: readonly UpdateEntry
   return format(input, ({ contents }) => sortList(contents, entries, (a, b) => compareText(a.name, b.name)));
 }
 
-/** Block style, keys in alphabetical order, and no aliases, which sorting could put before their anchors. */
+/**
+ * Formats a file in block style with sorted keys. Aliases are written out, as sorting could put one before its anchor.
+ */
 function format(input: SyncInput, sort: (document: Document) => void): string {
   const edit = (document: Document): void => {
     unshare(document, () => true);
@@ -52,7 +54,7 @@ function format(input: SyncInput, sort: (document: Document) => void): string {
   return editDocument(input, edit, false);
 }
 
-/** `read` holds what each item of the list was read as. */
+/** Sorts a YAML list in place. `read` has the parsed value of each item, in the list's order. */
 function sortList<T>(list: unknown, read: readonly T[], compare: (a: T, b: T) => number): void {
   if (!isSeq(list)) return;
   const items = itemsOf(list);

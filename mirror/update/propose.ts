@@ -14,7 +14,7 @@ import { saveText } from './save.ts';
 export interface ProposeOptions {
   readonly git: Git;
   readonly github: GitHub;
-  /** `owner/name`. */
+  /** The GitHub repository, as `owner/name`. */
   readonly repository: string;
   readonly configFile: string;
   readonly dryRun: boolean;

@@ -21,7 +21,7 @@ interface Rules {
   readonly example: string;
   /** Splits a range into alternatives, and each into terms that must all hold. */
   split(text: string): string[][];
-  /** Returns undefined when the operand is not a version. */
+  /** Builds the test for one term, or returns undefined when the operand is not a version. */
   term(operator: string, operand: string): Test | undefined;
 }
 
@@ -108,7 +108,10 @@ function blangTerm(operator: string, operand: string): Test | undefined {
   return ordered(operator, (version) => compareVersions(version, bound));
 }
 
-/** Numbers that are left out or written as x match anything. A prerelease passes only a term that names one. */
+/**
+ * Builds a term's test by the rules of Masterminds/semver. Numbers that are left out or written as x match anything,
+ * and a prerelease passes only a term that names one.
+ */
 function mastermindsTerm(operator: string, operand: string): Test | undefined {
   const [, stem = '', suffix = ''] = /^v?((?:\d+|[xX*])(?:\.(?:\d+|[xX*])){0,2})([-+].*)?$/.exec(operand) ?? [];
   const given = stem.replace(/\.?[xX*].*/, '');

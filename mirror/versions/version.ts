@@ -2,7 +2,7 @@
 export type Grammar = 'regclient' | 'blang' | 'masterminds';
 
 export interface Version {
-  /** Missing parts count as zero. A tag may be a timestamp too long for a double. */
+  /** The version's numbers, where missing ones count as zero. They are bigints, as a tag may be a long timestamp. */
   readonly numbers: readonly bigint[];
   /** The prerelease identifiers, which are compared one by one. A release has none. */
   readonly prerelease: readonly (bigint | string)[];
@@ -17,7 +17,7 @@ const FORMS: Record<Grammar, RegExp> = {
   masterminds: new RegExp(`^v?(\\d+(?:\\.\\d+){0,2})${SUFFIX}$`),
 };
 
-/** Returns undefined when the tag is not a version in that grammar. */
+/** Parses a tag, or returns undefined when it is not a version in that grammar. */
 export function parseVersion(grammar: Grammar, tag: string): Version | undefined {
   const [, numbers, suffix = ''] = FORMS[grammar].exec(tag) ?? [];
   if (numbers === undefined) return undefined;

@@ -3,7 +3,7 @@ import type { Store } from '../../lib/kube/store.ts';
 import type { Watch } from '../runtime/environment.ts';
 
 export interface NodeFacts {
-  /** The platform is undefined for a node that cannot run the proxy, or has not reported its own yet. */
+  /** The node's platform, or undefined if the node cannot run the proxy or has not reported its platform yet. */
   readonly platform: string | undefined;
   readonly createdAt: number;
 }

@@ -34,12 +34,15 @@ export const WORKLOAD_KINDS: readonly Resource[] = [
 /** How many embedded names the operator tries for one workload. */
 const MAX_EMBEDDED = 500;
 
-/** Returns undefined for a Job that has ended, and for a ReplicaSet whose images its owner already names. */
+/**
+ * Reduces a pod or workload to the fields that the operator reads. It returns undefined for a Job that has ended, and
+ * for a ReplicaSet that has an owner.
+ */
 export function trimWorkload({ kind }: Resource, object: KubeObject): Workload | undefined {
   const { namespace = '', ownerReferences = [] } = object.metadata;
   if (kind === 'Pod') return trimPod(object as kinds.Pod, namespace);
 
-  // The ReplicaSets of a Deployment are its history, which would keep ten old images for ever.
+  // A Deployment keeps ten old ReplicaSets as its history, whose images would otherwise stay cached for ever.
   if (kind === 'ReplicaSet' && ownerReferences.some(({ controller }) => controller)) return undefined;
   if (kind === 'Job' && hasEnded(object as kinds.Job)) return undefined;
   const template = podOfWorkload(kind, object);

@@ -32,7 +32,8 @@ export class MissingSecretError extends Error {
 }
 
 /**
- * Runs ImageMirrors. Their templates cannot read files or variables, and they dial only addresses that the cache may.
+ * Runs ImageMirrors. Their templates cannot read files or variables, and they can connect only to the addresses that
+ * the cache is allowed to.
  */
 export class Runner {
   readonly #deps: Dependencies;
@@ -53,7 +54,8 @@ export class Runner {
     const cached = spec.inUse ? await this.#deps.client.list(CachedImages, {}, signal) : [];
     using cache = this.#cache();
     using steps = open(stepsFile(spec), engineOptions);
-    // The cache has what the cluster really runs, private or not. Upstream adds the platforms that no node needs.
+    // Images in use are read from the cache first, because it has exactly what the cluster runs, including private
+    // images. Upstream supplies the platforms that the cache does not store.
     using inUse = open(inUseFile(spec, cached), {
       ...engineOptions,
       adaptSource: (name, upstream) =>
@@ -92,8 +94,8 @@ export class Runner {
   }
 
   /**
-   * Returns the cluster-wide credential for a repository. ImageMirrors are cluster-scoped, so its namespace selector is
-   * ignored.
+   * Returns the cluster-wide credential for a repository. The credential's namespace selector is ignored, because
+   * ImageMirrors are cluster-scoped.
    */
   #sharedCredential(name: RepositoryName): CredentialSource | undefined {
     const credential = this.#deps.config.current.upstreams.logins.find(({ match }) => matchesName(match, name));

@@ -11,7 +11,10 @@ export function isTransient({ reason }: Failure): boolean {
   return !LASTING.has(reason);
 }
 
-/** Keeps the first message for a reason. Later ones differ in ports and times, and would be a write on each retry. */
+/**
+ * Keeps the earlier message while a failure's reason stays the same. Later messages differ only in ports and times, and
+ * would cause a status write on each retry.
+ */
 export function steady(now: Failure, before: Failure | undefined): Failure {
   return before?.reason === now.reason ? before : { reason: now.reason, message: now.message };
 }

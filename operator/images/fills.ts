@@ -186,7 +186,10 @@ export class Fills {
     }
   }
 
-  /** Records a fill's result, and returns whether to check the image upstream. Only a repeated failure needs no check. */
+  /**
+   * Records a fill's result, and returns whether to check the image upstream, which is so unless a failure has
+   * repeated.
+   */
   #record({ image, platforms = [], refresh }: FillRequest, inputs: string, result: FillResult): boolean {
     const before = this.failures.get(image);
     const failure = result.state === 'failed' ? steady(result.failure, before) : undefined;

@@ -27,7 +27,7 @@ const WARNINGS = [
 ];
 const STORE_FAILURES = ['CacheUnreachable', 'StoreUnavailable', 'StoreFull', 'StoreReadOnly', 'OverCap'];
 
-/** Gauges that are worked out when they are scraped. Every label value is always there, so that zero shows as such. */
+/** Registers gauges that are computed at each scrape. They always report every label value, even at zero. */
 export function measureImages({ cachedImages, cache, metrics }: Dependencies): void {
   function gauge(
     name: string,

@@ -13,16 +13,19 @@ import { type Failure, steady } from './failure.ts';
 export interface StatusInputs {
   /** The image's consumers, as `Kind/namespace/name`. */
   readonly users: Iterable<string>;
-  /** This is undefined while the image is in use or retained. */
+  /** When the image was last used, or undefined while it is in use or retained. */
   readonly unusedSince: string | undefined;
   readonly health: Health;
   readonly stored: Stored | undefined;
   /** Whether the image belongs in the store. */
   readonly wanted: boolean;
   readonly fillFailure: Failure | undefined;
-  /** This is undefined until this leader has checked the image. */
+  /** The last upstream check, or undefined until this leader has made one. */
   readonly lastCheck: LastCheck | undefined;
-  /** This is undefined for an image that is open to anyone, and until this leader has asked the cache. */
+  /**
+   * Who could pull the image in an outage. It is undefined for a public image, and until this leader has asked the
+   * cache.
+   */
   readonly access?: Pick<ImageAccess, 'risk'>;
 }
 
@@ -55,7 +58,7 @@ function describe({ spec, status }: CachedImage, inputs: StatusInputs): StatusFi
   return { image, ...store, ...upstream, states };
 }
 
-/** Why a new pod could not get the image with upstream gone, when that is not just because a fill is under way. */
+/** Returns why a new pod could not get the image with upstream down. A fill that is merely under way is not a risk. */
 function riskOf(
   { access, stored, users }: StatusInputs,
   store: StatusFields,

@@ -4,7 +4,7 @@ import { type Reference, tryParseReference } from '../../lib/oci/reference.ts';
 /** What the Service `<release>-bootstrap` serves, and where. The chart lists the images in its annotations. */
 export interface Bootstrap {
   readonly nodePort: number | undefined;
-  /** This is undefined when the proxy's image comes from no registry. */
+  /** The proxy's image, or undefined when that comes from no registry. */
   readonly proxyImage: Reference | undefined;
   /** The chart value `bootstrap.images`. */
   readonly otherImages: readonly Reference[];

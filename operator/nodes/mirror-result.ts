@@ -10,7 +10,7 @@ export const MIRROR_STATES = ['Active', 'Inert', 'Unknown'] as const;
 
 export interface MirrorResult {
   readonly state: (typeof MIRROR_STATES)[number];
-  /** ISO 8601. */
+  /** When the canary ran, in ISO 8601. */
   readonly checkedAt: string;
   readonly message?: string;
 }

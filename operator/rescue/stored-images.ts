@@ -19,7 +19,7 @@ interface Dependencies {
   readonly cache: CachePoller;
   readonly replicas: Replicas;
   readonly checks: Checks;
-  /** This is undefined when Larder may not read Secrets. */
+  /** The cluster's pull secrets, or undefined when Larder may not read Secrets. */
   readonly secrets: Store<Secret> | undefined;
 }
 
@@ -32,7 +32,7 @@ const UPSTREAM_SILENT = { failure: { reason: 'Unreachable', message: 'no answer'
 export class StoredImages {
   readonly #deps: Dependencies;
   readonly #probe: CacheProbe;
-  /** One check serves all the pods of a rollout. */
+  /** Recent upstream checks, so that one serves all the pods of a rollout. */
   readonly #checks = new LRUCache<string, Promise<Situation['upstream']>>({ max: 1000, ttl: CHECK_FRESH_MS });
 
   constructor(deps: Dependencies) {
@@ -47,7 +47,7 @@ export class StoredImages {
     return (images.get(image) ?? images.by('digest', image)[0])?.digest;
   }
 
-  /** While the cache is down, an image that was ever stored is assumed to be there still. */
+  /** Whether the store has an image. While the cache is down, one that was ever stored is assumed to be there still. */
   isStored(reference: Reference): boolean {
     const { cache, cachedImages } = this.#deps;
     if (this.digest(reference)) return true;

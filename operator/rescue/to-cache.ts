@@ -33,7 +33,10 @@ export class ToCache {
     this.#deps = deps;
   }
 
-  /** Resolves to undefined when the store cannot help now, or when Larder must leave the pod alone. */
+  /**
+   * Tries to rescue an image. It resolves to undefined when the store cannot help now, or Larder must leave the pod
+   * alone.
+   */
   async handle(pod: Pod, stuck: StuckImage, signal: AbortSignal): Promise<Action | undefined> {
     const { client, usage, proxies, exemptions, storedImages } = this.#deps;
     const { policy, namespaces } = usage;

@@ -43,7 +43,7 @@ export class ToUpstream {
     this.#deps = deps;
   }
 
-  /** Resolves to undefined when it has taken a first step, and there is nothing to report yet. */
+  /** Tries to rescue an image. It resolves to undefined after a first step, when there is nothing to report yet. */
   async handle(pod: Pod, stuck: StuckImage, stuckForMs: number, signal: AbortSignal): Promise<Action | undefined> {
     const { usage, nodes, proxies, storedImages } = this.#deps;
     const { reference, message } = stuck;

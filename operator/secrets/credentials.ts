@@ -20,7 +20,7 @@ interface Dependencies extends Pick<Environment, 'namespace'> {
 /** The pods and workloads of one namespace that use an image with the same pull secrets. */
 export interface ConsumerGroup {
   readonly namespace: string;
-  /** All that the kubelet would try for them through Larder. */
+  /** Every credential that the kubelet would try for these consumers through Larder. */
   readonly credentials: readonly PasswordCredential[];
 }
 

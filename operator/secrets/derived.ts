@@ -24,8 +24,8 @@ interface Dependencies extends Pick<Environment, 'client' | 'config'> {
 }
 
 /**
- * This limit must be below the number of registries that a derived secret keeps, or two sets of them would replace each
- * other for ever.
+ * The most registries to expand a source's globs for. It must be below the number that a derived secret keeps, or two
+ * sets of registries would replace each other for ever.
  */
 const MAX_REGISTRIES = 100;
 

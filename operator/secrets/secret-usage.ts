@@ -17,7 +17,7 @@ export class SecretUsage {
     return [...(this.#counts.get(secret)?.keys() ?? [])];
   }
 
-  /** Returns the secrets whose set of images has changed. */
+  /** Updates the counts for a consumer, and returns the secrets whose set of images has changed. */
   #count(consumer: ImageConsumer | undefined, step: 1 | -1): string[] {
     const changed: string[] = [];
     for (const name of consumer?.pullSecrets ?? []) {

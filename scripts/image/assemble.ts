@@ -24,7 +24,7 @@ export interface BuiltImage {
   readonly blobs: ReadonlyMap<Digest, Buffer>;
 }
 
-/** `config` is the part of an OCI configuration that says how to run it: Entrypoint, Env, User. */
+/** Builds an image from layers. `config` is the part of an OCI configuration that has Entrypoint, Env and User. */
 export function assembleImage(platform: Platform, layers: readonly Layer[], config: object): BuiltImage {
   const blobs = new Map<Digest, Buffer>();
   const add = (mediaType: string, bytes: Buffer): Descriptor => {

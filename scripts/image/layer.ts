@@ -18,7 +18,7 @@ export interface Layer {
   readonly diffId: Digest;
 }
 
-/** The same entries always give the same bytes: owner and time are fixed. */
+/** Builds a tar. Owners and times are fixed, so the same entries always give the same bytes. */
 function tar(entries: readonly Entry[]): Promise<Buffer> {
   const archive = pack();
   for (const { path, content, link, mode } of entries) {

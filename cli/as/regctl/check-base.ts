@@ -13,7 +13,7 @@ import { connect, type GlobalFlags } from './config.ts';
 interface Flags extends GlobalFlags {
   readonly base?: string;
   readonly digest?: string;
-  /** False with `--no-config`. */
+  /** Whether to compare the configurations too. It is false with `--no-config`. */
   readonly config: boolean;
   readonly platform?: string;
   readonly quiet?: boolean;

@@ -120,7 +120,7 @@ function byDigest({ tag, digest }: Mapped): string {
   return `${reimageRegistry(reference)}/${reference.repository}@${digest}`;
 }
 
-/** A pattern is tried on the image as written, and on its full name in reimage's spelling. */
+/** Whether a pattern matches the image as written, or its full name in reimage's spelling. */
 function matches(pattern: Regexp | undefined, image: string): boolean {
   if (pattern?.test(image)) return true;
   const reference = tryParseReference(image);

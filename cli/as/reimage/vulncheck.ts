@@ -30,7 +30,7 @@ export class Vulncheck {
   readonly #seenIds = new Set<string>();
   readonly #rejections = new Map<string, { vulnerability: Vulnerability; images: Set<string> }>();
 
-  /** Throws for a bad flag. */
+  /** Reads the flags, and throws for a bad one. */
   constructor(flags: ReimageFlags, context: Context) {
     const { 'vulncheck-command': command, 'vulncheck-format': format } = flags;
     if (!REPORT_FORMATS.has(format)) throw new Error('-vulncheck-format must be grype-json or trivy-json');

@@ -14,7 +14,7 @@ const METRICS_TIMEOUT_MS = 5000;
 const EBPF_PLUGINS = /^(cilium|anetd|calico-node)$/;
 
 interface ProxyMetrics {
-  /** This is undefined when the proxy could not be asked. */
+  /** Whether the proxy can reach the cache, or undefined when the proxy could not be asked. */
   readonly reachesCache?: boolean;
   readonly skippedHostsFiles?: number;
 }
@@ -43,7 +43,7 @@ export async function checkNodes(
   const plugin = daemonSets.map(({ metadata }) => metadata.name).find((name) => EBPF_PLUGINS.test(name));
   const pulls = Map.groupBy(events.flat(), ({ source, reportingInstance }) => source?.host ?? reportingInstance);
   const proxies = Map.groupBy(installation.pods.proxy, targetNode);
-  // While the cache itself is down, the store's check reports that once for all nodes.
+  // While the cache is down, the proxies are not asked whether they reach it. The store's check reports that once.
   const cacheIsUp = installation.pods.cache.some(isReady);
   const facts = await pLimit(20).map(nodes, async (node): Promise<NodeFacts> => {
     const own = proxies.get(node.metadata.name);

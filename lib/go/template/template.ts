@@ -20,7 +20,7 @@ export function parseTemplate(text: string, functions: TemplateFunctions = {}): 
   return { render: (data) => run(nodes, known, data) };
 }
 
-/** A template that gives `text`, whatever it holds. */
+/** Returns a template that renders exactly `text`, even if that contains `{{`. */
 export function quoteTemplate(text: string): string {
   return text.replace(/\{{2,}|\{$/g, (braces) => `{{"${braces}"}}`);
 }

@@ -4,8 +4,8 @@ import { scanBlockScalar } from './scan-scalar.ts';
 import { checkAliasExpansion, type YamlNode, type YamlTree } from './tree.ts';
 
 /**
- * What a node follows. After `- ` a collection may start on the same line, after `key:` a sequence may stand at the
- * key's own indentation, and after `? ` or the `: ` that answers it both may.
+ * What precedes a node. After `- ` (`item`), a collection may start on the same line. After `key:` (`value`), a
+ * sequence may have the key's own indentation. After an explicit key's `? ` or `: `, both are allowed.
  */
 type Position = 'item' | 'value' | 'explicit';
 
@@ -57,7 +57,10 @@ export class BlockParser {
     return !(cursor.char === '|' || cursor.char === '>' || (position !== 'item' && cursor.atIndicator('-')));
   }
 
-  /** `start` is the offset of `properties`, and `mayOpen` says whether a block collection can begin there. */
+  /**
+   * Parses a node's content. `start` is the offset of `properties`, and `mayOpen` says whether a block collection can
+   * begin there.
+   */
   #content(parentIndent: number, start: number, mayOpen: boolean, properties: Properties | undefined): YamlNode {
     const cursor = this.#cursor;
     const flow = this.#flow;

@@ -94,7 +94,10 @@ export class YamlDocument {
     }
   }
 
-  /** The source of a collection that is so short that its object would take 15 times the space. */
+  /**
+   * Returns the text of a tiny collection such as `{}`, as the key under which equal ones share an object. An object
+   * for each would take 15 times the space of the text.
+   */
   #shortSource(node: YamlNode): string | undefined {
     const { tree } = this;
     if (!this.#options.readOnly || !tree.isCollection(node) || tree.end(node) - tree.start(node) > 4) return undefined;

@@ -129,7 +129,10 @@ function indexEntries(images: readonly ExportedImage[]): Descriptor[] {
   });
 }
 
-/** Lists referrers with no name, as ORAS does, and digest tags by tag, or by full name where two images differ in one. */
+/**
+ * Lists the attachments. A referrer gets no name, as with ORAS. A digest tag is named by its tag, or by its full name
+ * when two images have different manifests under that tag.
+ */
 function attachmentEntries(images: readonly ExportedImage[]): Descriptor[] {
   const all = images.flatMap(({ reference, attachments = [] }) => attachments.map((each) => ({ ...each, reference })));
   const byTag = Map.groupBy(all, ({ tag }) => tag);

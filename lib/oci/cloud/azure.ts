@@ -3,7 +3,7 @@ import type { Environment } from '../http/proxy-env.ts';
 import { Transport } from '../http/transport.ts';
 import type { CloudOptions, IssuedCredential } from './provider.ts';
 
-/** A token of this scope is good for registries alone, unlike one for Azure's management API. */
+/** The scope of the Entra token. It is good for registries alone, unlike the scope of Azure's management API. */
 const SCOPE = 'https://containerregistry.azure.net/.default';
 /** This user name tells ACR that the password is a refresh token. */
 const TOKEN_USER = '00000000-0000-0000-0000-000000000000';
@@ -29,7 +29,7 @@ export async function issueAzureCredential(
   };
 }
 
-/** No redirect is followed, as the form holds a token. */
+/** Posts the token exchange, and returns the response's body. It follows no redirect, as the form holds a token. */
 async function exchange(url: URL, form: URLSearchParams, env: Environment, signal: AbortSignal): Promise<string> {
   const transport = new Transport({ env });
   try {

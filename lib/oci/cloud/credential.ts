@@ -34,7 +34,7 @@ export function cloudCredential(
       throw new RegistryError('Forbidden', `${attempt}: that is not one of the provider's registries`);
     }
     const signal = AbortSignal.timeout(DEADLINE_MS);
-    // Not every step of an SDK's search for an identity heeds a signal.
+    // The SDKs ignore the signal in some steps of their search for an identity, so the deadline is enforced here.
     const late = new Promise<never>((_, reject) => {
       signal.addEventListener('abort', () => reject(new Error(`no answer in ${DEADLINE_MS / 1000} s`)));
     });

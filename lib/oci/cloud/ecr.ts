@@ -16,7 +16,10 @@ export function issueEcrCredential(
   });
 }
 
-/** ECR takes no push into a repository that does not exist. This looks first, as a role may have no right to create one. */
+/**
+ * Creates an ECR repository if it is missing, since ECR refuses a push otherwise. It checks first, because a role may
+ * lack the right to create one.
+ */
 export async function ensureEcrRepository(
   name: RepositoryName,
   options: CloudOptions = {},

@@ -21,7 +21,10 @@ async function createClient({ googleKey, endpoint }: CloudOptions): Promise<Auth
   return new JWT({ ...readKey(googleKey), scopes: SCOPE, transporterOptions: { fetchImplementation } });
 }
 
-/** Reads only the account's address and key, since other kinds of Google credential file can name URLs to call and programs to run. */
+/**
+ * Reads a service account's address and key from a credential file. Other fields are ignored, since they can name URLs
+ * to call and programs to run.
+ */
 function readKey(json: string): { email: string; key: string } {
   let fields: Record<string, unknown> | null;
   try {

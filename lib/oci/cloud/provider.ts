@@ -23,7 +23,7 @@ export interface CloudOptions {
 
 export interface IssuedCredential {
   readonly credential: PasswordCredential;
-  /** Milliseconds since the epoch. Undefined when the provider does not say. */
+  /** When the credential expires, in milliseconds since the epoch, or undefined when the provider does not say. */
   readonly expiresAt: number | undefined;
 }
 
@@ -41,7 +41,7 @@ export function cloudOf(registry: string): CloudProvider | undefined {
   return AZURE_HOST.test(registry) ? 'azure' : undefined;
 }
 
-/** Only the message is kept from an SDK's error, which holds the whole request, secrets included. */
+/** Converts an SDK's error. Only its message is kept, because the error holds the whole request, secrets included. */
 export function cloudFailure(attempt: string, error: unknown): RegistryError {
   const { status, $metadata } = Object(error) as { status?: number; $metadata?: { httpStatusCode?: number } };
   const code = status ?? $metadata?.httpStatusCode ?? 0;

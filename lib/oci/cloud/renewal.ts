@@ -2,7 +2,7 @@ import type { PasswordCredential } from '../credential.ts';
 import type { IssuedCredential } from './provider.ts';
 
 const ASSUMED_LIFE_MS = 10 * 60_000;
-/** A credential is not handed out in its last moments, as it may be used a little later. */
+/** How long before its expiry a credential is no longer handed out, as a caller may use it a little later. */
 const MARGIN_MS = 30_000;
 const RETRY_MS = 5000;
 

@@ -13,13 +13,16 @@ import { readConfig } from './config.ts';
 import { override } from './named-repository.ts';
 
 export type PlatformChoice =
-  /** That platform's manifest in place of the index. An index without it is an error. */
+  /** Chooses one platform's manifest in place of the index. An index without that platform is an error. */
   { readonly one: Platform } | Subset;
 
 /** A new index of the children that pass, and of their attestations. */
 export interface Subset {
   readonly keep: (platform: Platform | undefined) => boolean;
-  /** Also filters a Docker manifest that is no index, and skips an image with no platform left instead of failing. */
+  /**
+   * Applies the filter to a single-platform Docker manifest too, and skips an image with no platform left instead of
+   * failing.
+   */
   readonly strict?: boolean;
   /** Children that are dropped whatever their platform. */
   readonly absent?: ReadonlySet<string>;

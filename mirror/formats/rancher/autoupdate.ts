@@ -10,7 +10,7 @@ import { fieldsOf, isSet, optionalText } from './keys.ts';
 export interface GithubRelease {
   readonly kind: 'GithubRelease';
   readonly artifacts: readonly ArtifactName[];
-  /** `owner/name`. */
+  /** The GitHub repository, as `owner/name`. */
   readonly repository: string;
   readonly latestOnly: boolean;
   readonly pattern: Regexp | undefined;
@@ -21,7 +21,7 @@ export interface HelmLatest {
   readonly kind: 'HelmLatest';
   readonly artifacts: readonly ArtifactName[];
   readonly repository: string;
-  /** One per chart and environment. */
+  /** The charts to render, with one entry for each chart and environment. */
   readonly renderings: readonly { chart: string; environment: string; values: readonly string[] }[];
   readonly denied: readonly string[];
 }
@@ -39,7 +39,7 @@ export type Strategy = GithubRelease | HelmLatest | RegistryTags;
 
 export interface UpdateEntry {
   readonly name: string;
-  /** `user` or `organisation/team`. */
+  /** Each reviewer is `user` or `organisation/team`. */
   readonly reviewers: readonly string[];
   readonly strategy: Strategy;
 }

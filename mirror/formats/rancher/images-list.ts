@@ -10,7 +10,7 @@ export interface ListLine {
   readonly words: readonly string[];
 }
 
-/** Replace the first two parts of every destination. */
+/** The registry and organisation that replace the first two parts of every destination. */
 export interface Overrides {
   readonly registry?: string;
   readonly organisation?: string;

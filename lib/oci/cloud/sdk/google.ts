@@ -1,2 +1,3 @@
-// Loaded on first use. In a bundle, `import()` of a CommonJS package itself would give none of its names.
+// This module is loaded on first use. It wraps the SDK because, in a bundle, `import()` of a CommonJS package has no
+// named exports.
 export { GoogleAuth, JWT } from 'google-auth-library';
