@@ -1,6 +1,6 @@
 import type { Readable, Writable } from 'node:stream';
 
-/** Every error message starts with this, except under `larder as`, where messages follow the replaced tool. */
+/** The prefix of every error message, except under `larder as`, where messages follow the replaced tool. */
 export const ERROR_PREFIX = 'larder: ';
 
 export type Output = Writable & { readonly isTTY?: boolean; readonly columns?: number };

@@ -1,7 +1,7 @@
 import Type, { type Static } from 'typebox';
 import { Conditions, type CustomObject, defineKind, ObservedGeneration, OneOf, Time } from './definition.ts';
 
-/** Setting either annotation to `true` refreshes the tag from upstream. The operator then removes the annotation. */
+/** The annotation that refreshes a tag from upstream when it is `true`. The operator then removes it. */
 export const REFRESH_ANNOTATION = 'larder.dev/refresh';
 export const KUIK_REFRESH_ANNOTATION = 'cachedimage.kuik.enix.io/forceUpdate';
 /** Records the `spec.expiresAt` that the operator wrote. If the field differs from it, a user has set the field. */

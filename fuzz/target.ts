@@ -7,7 +7,7 @@ export interface Target {
   run(input: string): void | Promise<void>;
 }
 
-/** At this length, a parser that takes quadratic time needs seconds. */
+/** The length of a long input, at which a parser that takes quadratic time needs seconds. */
 const LONG_INPUT = 100_000;
 
 /** Inputs that are a sample with a few edits. In one of 50, a short range is then repeated until the input is long. */

@@ -3,10 +3,7 @@ import { workerData } from 'node:worker_threads';
 import { inputOf, type Plan } from './plan.ts';
 import { TARGETS } from './targets.ts';
 
-/**
- * An input that takes this long is reported, as none needs a tenth of it. It is processor time, which other load does
- * not change.
- */
+/** The processor time after which an input is reported as slow. No input should need a tenth of it. */
 const SLOW_MS = 2000;
 
 const { plan, progress } = workerData as { plan: Plan; progress: Int32Array };

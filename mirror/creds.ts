@@ -129,7 +129,10 @@ export class Creds {
     return [...this.#entries].map(([registry, settings]) => ({ registry, ...settings }));
   }
 
-  /** The settings of a repository: its host's, then those of each path above it, then a step's own. */
+  /**
+   * Returns a repository's settings, merged from its host's, those of each path above it, and a step's own, in that
+   * order.
+   */
   of(name: RepositoryName, own?: HostSettings): HostSettings {
     const parts = formatRepository(name).split('/');
     const entries = parts.map((_, at) => this.#entries.get(parts.slice(0, at + 1).join('/')));

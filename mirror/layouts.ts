@@ -42,7 +42,10 @@ export class Layouts implements Disposable {
     this.#scratch.dispose();
   }
 
-  /** The tar is opened on first use, and unpacked into a scratch directory if it is compressed. */
+  /**
+   * Returns the files of a tar, which is opened on first use, and unpacked into a scratch directory if it is
+   * compressed.
+   */
   #archiveFiles(name: RepositoryName): Files {
     let opened: Promise<Files> | undefined;
     const open = (): Promise<Files> =>

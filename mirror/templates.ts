@@ -11,7 +11,7 @@ export class Templates {
   readonly #expands: boolean;
   readonly #parsed = new Map<string, Template>();
 
-  /** With `unexpanded`, templates are checked and never run. */
+  /** With `unexpanded`, templates are only checked, and never run. */
   constructor(environment: NodeJS.ProcessEnv | 'confined' | 'unexpanded') {
     this.confined = environment === 'confined';
     this.#expands = environment !== 'unexpanded';

@@ -6,7 +6,7 @@ import type { ImageSource } from '../../lib/oci/repository.ts';
 import type { Answer } from './decision.ts';
 import type { RegistryHealth } from './outage.ts';
 
-/** No registry has this manifest, so one that lets the caller in answers 404 for it. */
+/** The digest of a manifest that no registry has. A registry that accepts the caller answers 404 for it. */
 const ABSENT = digestOf('no manifest has this content');
 const MAX_OTHER_IMAGES = 3;
 

@@ -34,7 +34,7 @@ interface Dependencies {
   readonly tasks: Tasks;
 }
 
-/** An anonymous denial that is older than this does not explain why a credential was needed. */
+/** How long an anonymous denial counts as evidence that a credential was needed. */
 const DENIAL_FRESH_MS = 60_000;
 
 /** Sends probes, and records what each shows. A probe is a HEAD request for a manifest, made as one identity. */

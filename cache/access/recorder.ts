@@ -11,7 +11,7 @@ import { GrantKeys, grant, MAX_GRANTS, revoke, setRefusedSince } from './grants.
 import type { Identity } from './identity.ts';
 import { type AccessRequest, contentFor, storedDigestOf } from './request.ts';
 
-/** A grant's time is written anew once this share of its life has passed, so that pulls seldom cause a write. */
+/** The share of a grant's life after which its time is written again, so that pulls seldom cause a write. */
 const RENEW_AFTER_SHARE = 0.01;
 
 /** What is recorded about one caller and one request. */

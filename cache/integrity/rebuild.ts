@@ -24,7 +24,7 @@ interface Dependencies {
   readonly onRebuilt: () => void;
 }
 
-/** Holds the images whose repository nothing in the store names any more. They expire like any other. */
+/** The repository for images whose own repository nothing in the store names any more. They expire like any other. */
 export const LOST_AND_FOUND: RepositoryName = { registry: 'lost-and-found.invalid', repository: 'images' };
 const REPOSITORIES_AT_ONCE = 4;
 

@@ -7,7 +7,7 @@ import type { ObjectName } from '../../lib/kube/objects.ts';
 import { Pods } from '../../lib/kube/resources.ts';
 
 const DATA_CHANNEL = 0;
-/** In the port-forward protocol, the first message on each channel starts with the port number. */
+/** The length of the port number that starts the first message on each channel of the port-forward protocol. */
 const PREAMBLE_BYTES = 2;
 
 /** The methods of the `ws` package's socket that are used here. The package has no type declarations. */

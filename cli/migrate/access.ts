@@ -23,8 +23,8 @@ export interface Evidence {
 export type Access = 'upstream' | 'publish' | 'closed';
 
 /**
- * Publishing is permanent. Without `--public`, a repository is therefore published only when upstream is unreachable or
- * has lost all its tags, and nothing suggests that it needed a credential.
+ * Decides who may pull a migrated repository. Publishing is permanent, so without `--public` it happens only when
+ * upstream is unreachable or has lost all its tags, and nothing suggests that it needed a credential.
  */
 export function decideAccess({ name, checks, anonymous, named, stored }: Evidence): Access {
   if (named) return 'publish';

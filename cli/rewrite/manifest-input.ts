@@ -7,7 +7,7 @@ import { decodeText, encodeLike, InputError, readBytes } from '../../lib/service
 
 export const MAX_INPUT_BYTES = 128 * 1024 * 1024;
 
-/** In text read as Latin-1: a well-formed UTF-8 sequence (Unicode, table 3-7), or else one byte above ASCII. */
+/** Matches a well-formed UTF-8 sequence (Unicode, table 3-7), or else one byte above ASCII, in text read as Latin-1. */
 const NOT_ASCII =
   /[\xc2-\xdf][\x80-\xbf]|(?:\xe0[\xa0-\xbf]|[\xe1-\xec\xee\xef][\x80-\xbf]|\xed[\x80-\x9f]|(?:\xf0[\x90-\xbf]|[\xf1-\xf3][\x80-\xbf]|\xf4[\x80-\x8f])[\x80-\xbf])[\x80-\xbf]|[\x80-\xff]/g;
 const ESCAPED_BYTE = /([\udc80-\udcff])/u;

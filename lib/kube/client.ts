@@ -202,8 +202,8 @@ export class KubeClient {
 }
 
 /**
- * The API server rejects with 401 or 429 before it acts, so any request may be retried after those. After other
- * failures a write may have been applied, so only reads are retried.
+ * Whether a failed request may be retried. The API server rejects with 401 or 429 before it acts, so any request may be
+ * retried after those. After other failures a write may have been applied, so only reads are retried.
  */
 function mayRetry({ method }: RawRequest, error: unknown): boolean {
   if (hasCode(error, 401, 429)) return true;

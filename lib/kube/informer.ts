@@ -7,7 +7,7 @@ import { hasCode } from './errors.ts';
 import { type KubeObject, keyOf, type Resource } from './objects.ts';
 import { type Indexers, Store } from './store.ts';
 
-/** A watch that receives nothing for this long is reopened. The API server usually sends a bookmark each minute. */
+/** How long a watch may receive nothing before it is reopened. The API server usually sends a bookmark each minute. */
 const SILENCE_MS = 100_000;
 const MIN_WATCH_SECONDS = 300;
 

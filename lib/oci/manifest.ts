@@ -8,7 +8,7 @@ export const MediaType = {
   dockerManifest: 'application/vnd.docker.distribution.manifest.v2+json',
 } as const;
 
-/** Distribution's limit, which the specification recommends to all. */
+/** The largest manifest. It is Distribution's limit, which the specification recommends to all. */
 export const MAX_MANIFEST_BYTES = 4 * 1024 * 1024;
 export const MAX_INDEX_WIDTH = 1000;
 export const MAX_INDEX_DEPTH = 8;

@@ -12,7 +12,10 @@ export interface TextImage {
 const WORD = /^[ \t]*#.*|(?<![\w+.-])[\w+.-]+:\/\/[^\s"'`,\\]*|((?:\[[\da-f:]+\](?=:\d+\/|\/))?[\w./:@-]+)/gim;
 /** What may stand between a name and its value: `--image=`, `"image": "`, `IMAGE="`, `--image `. */
 const ASSIGNMENT = /^[\\"']{0,2}[ \t]*[=:]?[ \t]*[\\"']{0,2}$/;
-/** A word that touches one of these is a fragment of a variable, a template, a glob or a regular expression. */
+/**
+ * Matches a character that makes the word beside it a fragment of a variable, a template, a glob or a regular
+ * expression.
+ */
 const FRAGMENT_BEFORE = /[$})*%^~?]/;
 const FRAGMENT_AFTER = /[${(*%<[?+]/;
 const MAX_WORD_LENGTH = 800;

@@ -2,27 +2,34 @@ import { fromProxyReference } from '../oci/cache-name.ts';
 import { formatReference, tryParseReference } from '../oci/reference.ts';
 import type { Pod, PodImage } from './pod.ts';
 
-/** On a pod or namespace: `ignore` opts out. On a pod, `always` overrules the skips that Larder makes by default. */
+/** The label that opts a pod or namespace out with `ignore`. On a pod, `always` overrules Larder's default skips. */
 export const CACHING_LABEL = 'larder.dev/caching';
 export const KUIK_CACHING_LABEL = 'kube-image-keeper.enix.io/image-caching-policy';
-/** Names of containers and image volumes to leave out, with commas between. */
+/** The annotation that lists containers and image volumes to leave out, separated by commas. */
 export const IGNORE_CONTAINERS_ANNOTATION = 'larder.dev/ignore-containers';
-/** JSON: each changed image as the user wrote it, by `PodImage.key`. */
+/** The annotation that holds each changed image as the user wrote it, as a JSON map by `PodImage.key`. */
 export const ORIGINAL_IMAGES_ANNOTATION = 'larder.dev/original-images';
-/** JSON: why each image that is not cached was skipped, by `PodImage.key`, as `Reason: explanation`. */
+/** The annotation that says why each image was skipped, as a JSON map from `PodImage.key` to `Reason: explanation`. */
 export const SKIPPED_ANNOTATION = 'larder.dev/skipped';
-/** JSON list of the containers that got their upstream image back. The webhook never rewrites them again. */
+/**
+ * The annotation that lists, in JSON, the containers that got their upstream image back. They are never rewritten
+ * again.
+ */
 export const RESTORED_ANNOTATION = 'larder.dev/restored';
-/** JSON list of the containers that got the cache's name after a failed pull, with one entry for each time. */
+/**
+ * The annotation that lists, in JSON, the containers that got the cache's name after a failed pull, once for each time.
+ */
 export const RESCUED_ANNOTATION = 'larder.dev/rescued';
-/** The kubelet puts this on the API server's copy of a static pod. */
+/** The annotation that the kubelet puts on the API server's copy of a static pod. */
 export const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
 
-/** On each pull secret that Larder made: `derived` or `shared`. No Secret without it is ever written. */
+/**
+ * The label, `derived` or `shared`, on each pull secret that Larder made. Larder never writes a Secret that lacks it.
+ */
 export const PULL_SECRET_LABEL = 'larder.dev/pull-secret';
-/** On a derived secret: the name of its source. */
+/** The annotation that names a derived secret's source. */
 export const SOURCE_SECRET_ANNOTATION = 'larder.dev/source';
-/** On a derived secret: the registries that its source's globs were expanded for, with commas between. */
+/** The annotation that lists the registries for which a derived secret's globs were expanded, separated by commas. */
 export const REGISTRIES_ANNOTATION = 'larder.dev/registries';
 
 /** Reads a JSON map of strings. Anyone may write an annotation, so values of any other shape are ignored. */

@@ -5,7 +5,7 @@ import { RegistryError } from '../oci/errors.ts';
 export const HEDGE_DELAY_MS = 1900;
 const FAILURES_TO_OPEN = 3;
 const TRIAL_EVERY_MS = 2000;
-/** A pull waits this long for a trial request, so that a registry which is back is used at once. */
+/** How long a pull waits for a trial request, so that a registry which is back is used at once. */
 const TRIAL_HEDGE_DELAY_MS = 100;
 const LONGEST_RETRY_AFTER_MS = 10 * 60_000;
 

@@ -31,7 +31,7 @@ const NEVER = networks([
   'fd00:ec2::/32',
   'fd20:ce::254',
 ]);
-/** Linux connects to the loopback for the unspecified address too. */
+/** The loopback networks. They include the unspecified address, for which Linux connects to the loopback too. */
 const LOOPBACK = networks(['127.0.0.0/8', '::1', '0.0.0.0/8', '::']);
 
 function networks(cidrs: readonly string[]): BlockList {

@@ -6,7 +6,7 @@ export interface HealthProbe {
   probe(): Promise<boolean>;
 }
 
-/** A source that is silent for this long is probed. A slow source answers the probe, and a frozen one does not. */
+/** How long a source may be silent before it is probed. A slow source answers the probe, and a frozen one does not. */
 export const PROBE_AFTER_MS = 300;
 const FROZEN = new Error('the source has stopped answering');
 

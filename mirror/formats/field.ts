@@ -37,7 +37,7 @@ export class Field {
     this.#path = path;
   }
 
-  /** A key with no value counts as one that was left out. */
+  /** Whether the key was left out. A key with no value counts as left out. */
   get absent(): boolean {
     return this.value === undefined || this.value === null;
   }

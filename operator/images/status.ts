@@ -71,7 +71,7 @@ function riskOf(
   if (!store.isCached || (stored && !stored.access)) return undefined;
   const earlier = conditionOf(before.conditions, 'AtRisk');
   const isUsed = [...users].length > 0;
-  // A new leader repeats what the last one found, until it has asked the cache itself.
+  // A new leader keeps the previous leader's result until it has asked the cache itself.
   return access || !isUsed || earlier?.reason === 'NeitherCachedNorUpstream' ? access?.risk : earlier;
 }
 
@@ -96,7 +96,10 @@ function storeFields(inputs: StatusInputs, before: CachedImageStatus): StatusFie
   return { ...absent, phase: failure ? 'ErrImagePull' : 'Pulling', states };
 }
 
-/** An unused image that the store no longer holds was evicted, unless the store itself is newer than the image. */
+/**
+ * Returns the status fields of an unused image that the store no longer holds. It counts as evicted, unless the store
+ * is newer than the image.
+ */
 function goneFields({ storeCreatedAt }: Health, { phase, lastSuccessfulPull }: CachedImageStatus): StatusFields {
   // The time of the pull is rounded down to a second.
   const predatesStore = Date.parse(lastSuccessfulPull ?? '') + 1000 < Date.parse(storeCreatedAt ?? '');

@@ -19,11 +19,14 @@ interface Dependencies extends Pick<Environment, 'client' | 'events' | 'namespac
   readonly proxyPods: ProxyPodStore;
 }
 
-/** On a proxy pod that pulls from the store: the image that it had. */
+/** The annotation that keeps a proxy pod's original image while the pod pulls from the store instead. */
 const ORIGINAL_ANNOTATION = 'larder.dev/bootstrapped-from';
 const CONTAINER = 'proxy';
 const RETRY_MS = 5000;
-/** How long one source is tried before the other. It covers a pull, and kube-proxy's start on a new node. */
+/**
+ * How long the registry or the store is tried before switching to the other. It allows for a pull, and for kube-proxy's
+ * start on a new node.
+ */
 const FIRST_SWITCH_MS = 120_000;
 const MAX_SWITCH_MS = 900_000;
 
@@ -70,14 +73,14 @@ export function bootstrapController(deps: Dependencies): ControllerSpec {
     const known = proxyPods.get(key);
     if (!known || !isStuck(known)) return undefined;
     const original = known.metadata.annotations?.[ORIGINAL_ANNOTATION];
-    // A new leader gives the source that its predecessor chose a full turn.
+    // After a change of leader, the wait starts again, so that the image which the last leader set gets enough time.
     if (original && !switches.has(key)) noteSwitch(key);
     const afterMs = (switches.get(key)?.notBefore ?? 0) - Date.now();
     if (afterMs > 0) return { afterMs };
     const image = original ?? storedImage();
     if (!image) return { afterMs: RETRY_MS };
 
-    // The version makes the patch fail if the pod has changed, as its container may be running by now.
+    // `resourceVersion` makes the patch fail if the pod has changed, as its container may be running by now.
     const { resourceVersion } = known.metadata;
     const annotations = { [ORIGINAL_ANNOTATION]: original ? null : known.spec?.containers[0]?.image };
     const body = { metadata: { resourceVersion, annotations }, spec: { containers: [{ name: CONTAINER, image }] } };

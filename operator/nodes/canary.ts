@@ -59,7 +59,7 @@ export function canaryController({ client, config, events, metrics, proxyPods }:
     // While two proxies share the port, the old one could answer, and may not know the canary.
     const [known, second] = proxyPods.by('node', node);
     if (!known?.metadata.annotations?.[SERVES_CANARY_ANNOTATION] || second) return undefined;
-    // The informer may not show yet the result that the last run recorded.
+    // The pod is read from the API server, because the informer may not yet show the last run's result.
     const proxy = dueInMs(known) === 0 ? await client.get(Pods, known.metadata, signal) : known;
     const afterMs = proxy && dueInMs(proxy);
     if (!proxy || afterMs === undefined) return undefined;

@@ -5,7 +5,10 @@ import { isUpstreamFailure } from './kubelet-messages.ts';
 /** How long a component of Larder may take to start before it counts as broken. */
 export const RESTORE_AFTER_MS = 5 * 60_000;
 
-/** Failures that the node would meet too. After any other, its own credentials or CAs may get it further. */
+/**
+ * The failures that a direct pull by the node would meet too. After any other, the node's own credentials or CAs may
+ * help.
+ */
 const OUTAGES = new Set(['NotFound', 'Unreachable', 'RateLimited', 'BrokenReply']);
 
 /** What is known when a pull through the proxy has failed. */

@@ -40,7 +40,7 @@ export class StoredImages {
     this.#probe = new CacheProbe(() => ({ addresses: deps.replicas.addresses, ca: deps.replicas.ca ?? '' }));
   }
 
-  /** The stored digest, if there is one. An image that is named by digest may be stored under a tag. */
+  /** Returns the stored digest, if there is one. An image that is named by digest may be stored under a tag. */
   digest(reference: Reference): string | undefined {
     const { images } = this.#deps.cache;
     const image = canonicalImage(reference);

@@ -11,8 +11,8 @@ export async function savePullSecret(
   signal: AbortSignal,
 ): Promise<void> {
   if (!existing) {
-    // A 409 means that the webhook wrote first, and the watch will deliver its Secret, or that the name is someone
-    // else's.
+    // A 409 is harmless: either the webhook wrote the Secret first and the watch will deliver it, or a user's Secret
+    // has that name.
     await tolerating([409], client.create(Secrets, wanted, signal));
     return;
   }

@@ -9,7 +9,7 @@ import { type Installation, readInstallation } from '../installation.ts';
 import { failed, type Outcome, warning } from './check.ts';
 
 const POLL_MS = 1000;
-/** `doctor` stops waiting when no further node has had its result for this long. */
+/** How long `doctor` waits for one more node's result before it gives up. */
 const STALLED_MS = 30_000;
 
 const setHostsDir = (directory: string): string => `Set the chart value \`proxy.containerdHostsDir=${directory}\`.`;

@@ -30,7 +30,7 @@ const POLICIES_UNCHECKED = {
   next: "Use Kubernetes 1.30 or later with the chart value `controllers.webhook.dryRuns=true`, add the cache's names to the policies, or set `proxy.mode=mirror`.",
 };
 
-/** This pod meets the `restricted` Pod Security level, and is only ever sent in a dry run. */
+/** The pod for the dry run. It meets the `restricted` Pod Security level. */
 const PROBE = {
   apiVersion: 'v1',
   kind: 'Pod',

@@ -5,7 +5,7 @@ import type { CloudOptions, IssuedCredential } from './provider.ts';
 
 /** The scope of the Entra token. It is good for registries alone, unlike the scope of Azure's management API. */
 const SCOPE = 'https://containerregistry.azure.net/.default';
-/** This user name tells ACR that the password is a refresh token. */
+/** The user name that tells ACR that the password is a refresh token. */
 const TOKEN_USER = '00000000-0000-0000-0000-000000000000';
 const MAX_RESPONSE_BYTES = 1024 * 1024;
 

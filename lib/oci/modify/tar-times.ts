@@ -7,7 +7,9 @@ const BLOCK = 512;
 const MAX_PAX_BYTES = 16 * 1024 * 1024;
 /** The offsets of a header's fields, from POSIX ustar and, for the last three, GNU tar. */
 const FIELD = { size: 124, mtime: 136, checksum: 148, type: 156, magic: 257, atime: 345, ctime: 357, extended: 482 };
-/** Links, devices, directories and pipes have no content, whatever their size field says. */
+/**
+ * Matches the types of links, devices, directories and pipes, which have no content, whatever their size field says.
+ */
 const HEADER_ONLY = /[1-6]/;
 
 /**
