@@ -29,7 +29,7 @@ interface Dependencies {
   readonly capacity: Capacity;
   readonly collector: Collector;
   readonly peers: Peers;
-  /** Only a store with other replicas has a follower. */
+  /** Reads what the other replicas write. It is undefined when the store is not shared. */
   readonly follower: Follower | undefined;
   readonly tasks: Tasks;
   readonly log: Logger;
@@ -63,7 +63,8 @@ export async function startMaintenance(deps: Dependencies): Promise<void> {
   const check = new StoreCheck(deps);
   follower?.startFrom(await peers.join());
   if (await monitor.probe()) await check.start();
-  // Reading a large store takes a while, and a garbage collection may have begun meanwhile.
+  // The replica joins again, because reading a large store takes a while and a garbage collection may have begun
+  // meanwhile.
   await peers.join();
 
   every(HEARTBEAT_MS, 'probe the store', () => monitor.probe());
@@ -84,7 +85,7 @@ export async function startMaintenance(deps: Dependencies): Promise<void> {
   );
 }
 
-/** Gives a new store its marker. Writing it again also shows when a store that refused writes takes them again. */
+/** Writes the marker that identifies a new store. It is also written after a failure, to see if writes work again. */
 async function writeMarker({ identity, barrier }: Dependencies): Promise<void> {
   if (identity.marker && !barrier.failure) return;
   await barrier.run(() => identity.write());
@@ -96,7 +97,7 @@ async function writeMarker({ identity, barrier }: Dependencies): Promise<void> {
 class StoreCheck {
   readonly #deps: Dependencies;
   #syncedEpoch: number | undefined;
-  /** The rebuild that the start has begun, until the first check has seen how it went. */
+  /** The rebuild that began at start-up. It is kept until the first periodic check has read its result. */
   #firstRebuild: Promise<boolean> | undefined;
   #retry = { failures: 0, at: 0, epoch: 0 };
 

@@ -82,9 +82,9 @@ export class Copier {
     try {
       const result = await copyImage(source, this.#target(task, target), {
         ...this.#options(task, attempt),
-        // A list of media types is the user's own request to skip the others.
+        // With `mediaTypes`, the user has asked to skip other types, so a skipped image is not a failure.
         required: job.named && !step.mediaTypes?.length,
-        // A bare digest among a repository's tags pins the whole image, whatever platform the step has.
+        // A bare digest among a repository's tags is copied with all its platforms, whichever one the step chooses.
         platforms: target.tag || step.type === 'image' ? task.platforms : undefined,
         onProgress: (change) => (progress ??= attempt.onStart())?.(change),
         beforePull: async () => {

@@ -102,7 +102,7 @@ export interface ReferrerFilter {
   readonly annotations?: Readonly<Record<string, string>>;
 }
 
-/** What both `defaults` and a step may say. The step wins. */
+/** The settings that both `defaults` and a step may have. A step's own value wins. */
 export interface StepSettings {
   /** A template for a tag or reference that keeps what is about to be overwritten. */
   readonly backup?: string;
@@ -143,7 +143,7 @@ export interface Defaults extends StepSettings {
   readonly retries?: number;
   /**
    * Added: what a server runs at its start. `missing`, the default, copies the absent tags of scheduled steps. `all`
-   * runs every step in full, those without a schedule first, and the server ends there if none has one.
+   * runs every step in full, starting with the unscheduled ones, and exits afterwards if no step has a schedule.
    */
   readonly onStart?: 'missing' | 'all';
   readonly at?: Locate;

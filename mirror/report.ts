@@ -3,8 +3,9 @@ import type { Digest } from '../lib/oci/digest.ts';
 export const OUTCOMES = ['copied', 'unchanged', 'stale', 'planned', 'left', 'skipped', 'failed'] as const;
 
 /**
- * `stale` is what a check would have copied, and `planned` is what a plan chose. `left` has other content, which the
- * step keeps. `skipped` is no failure: a filter of the step left it out, or a listing found an image in schema 1.
+ * What happened to an image. `stale` means that a check would have copied it, and `planned` that a plan chose it.
+ * `left` means that the target has other content, which the step keeps. `skipped` is not a failure: a filter left it
+ * out, or a listing found an image in schema 1.
  */
 export type Outcome = (typeof OUTCOMES)[number];
 

@@ -13,7 +13,9 @@ import { type Report, type Result, summarize } from './report.ts';
 import { Spool, type SpoolHandle } from './spool.ts';
 import { inWaves } from './waves.ts';
 
-/** `missing` copies only tags that the target lacks. `check` compares and `plan` lists; neither writes. */
+/**
+ * What a run does. `missing` copies only tags that the target lacks. `check` compares and `plan` lists; neither writes.
+ */
 export type Action = 'copy' | 'missing' | 'check' | 'plan';
 
 export interface Observer {

@@ -14,7 +14,9 @@ import type { ProbeResult, Prober } from './prober.ts';
 export interface Probe {
   /** The result, however long upstream takes. It never rejects. */
   readonly result: Promise<ProbeResult>;
-  /** For a request that the store can answer too: the result, or a timeout once the hedge delay has passed. */
+  /**
+   * Returns the result, or a timeout once the hedge delay has passed. It is for requests that the store can answer too.
+   */
   readonly resultOrTimeout: () => Promise<ProbeResult>;
   /** When the result stops being fresh, on the `performance.now()` clock. */
   freshUntil: number;

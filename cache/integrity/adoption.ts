@@ -32,7 +32,7 @@ export function adoption(
   };
 }
 
-/** Those of the manifests that no root, index or subject keeps alive. They become images under their own digests. */
+/** Returns the manifests that no root, index or subject refers to. They become images under their own digests. */
 function unreachable({ roots, manifests }: RepositoryRecord, digests: ReadonlySet<Digest>): Set<Digest> {
   const left = new Set(digests);
   if (left.size === 0) return left;

@@ -60,7 +60,7 @@ export function statusPage({ metadata, gcRoots, status }: Dependencies): Request
 
 /**
  * Whether the viewer is on this machine, or has forwarded a port to it. The address alone does not tell: a web site can
- * point its own name at the loopback, and a reverse proxy connects from there for anyone.
+ * point its own name at the loopback, and a reverse proxy connects from there on behalf of anyone.
  */
 export function isLocal({ socket, headers }: IncomingMessage): boolean {
   return (

@@ -27,7 +27,10 @@ export async function runTool(
   }
 }
 
-/** Go's flag libraries also take `--switch=false` and `-s=value`. The last mention of a switch counts. */
+/**
+ * Rewrites `--switch=false` and `-s=value`, which Go's flag libraries accept, for commander. The last mention of a
+ * switch counts.
+ */
 function withoutGoForms(root: Command, args: readonly string[]): string[] {
   const family = (command: Command): Command[] => [command, ...command.commands.flatMap(family)];
   const options = family(root).flatMap((command) => command.options);

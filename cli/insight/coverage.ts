@@ -13,7 +13,7 @@ export interface Use extends Route {
 /** Whether a new pod with this image would start while its registry is down. */
 export interface Cover extends Partial<Cause> {
   readonly image: string;
-  /** `leftOut` is unprotected by someone's choice, or because the node needs it before Larder. */
+  /** `leftOut` means that someone chose not to cache the image, or that the node needs it before Larder runs. */
   readonly state: 'safe' | 'atRisk' | 'leftOut';
   readonly users: readonly string[];
 }

@@ -3,7 +3,10 @@ import type { Context } from '../context.ts';
 
 export type Tone = 'green' | 'yellow' | 'red' | 'bold' | 'dim';
 
-/** A piece of a line. Only `print` can colour it, so that no pod's or registry's text reaches the terminal as a code. */
+/**
+ * A piece of a line, with an optional style. Only `print` adds colour, so that text from a pod or a registry never
+ * reaches the terminal as an escape code.
+ */
 export type Span = string | readonly [Tone, string];
 export type Line = readonly Span[];
 

@@ -31,7 +31,10 @@ export function parseCachePath(path: string, namespace?: string): RepositoryName
   return parseReference(path.replace(ours.test(path) ? ours : kuiks, '$1:$2/'));
 }
 
-/** The reference that pulls an image through the proxy at `proxy` (`localhost:7439`). Throws if there is none. */
+/**
+ * Returns the reference that pulls an image through the proxy at `proxy` (`localhost:7439`), or throws if that would be
+ * invalid.
+ */
 export function toProxyReference(reference: Reference, proxy: string): string {
   const name = `${proxy}/${cachePath(reference)}`;
   if (name.length > MAX_NAME_LENGTH) {
@@ -43,7 +46,7 @@ export function toProxyReference(reference: Reference, proxy: string): string {
   return name + formatVersion(reference);
 }
 
-/** The upstream image behind a reference that Larder or kuik rewrote, or undefined for any other text. */
+/** Returns the upstream image behind a reference that Larder or kuik rewrote, or undefined for any other text. */
 export function fromProxyReference(text: string, proxy: string): Reference | undefined {
   const rewritten = text.startsWith(`${proxy}/`) ? tryParseReference(text) : undefined;
   if (!rewritten) return undefined;

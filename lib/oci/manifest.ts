@@ -39,7 +39,10 @@ export class InvalidManifestError extends Error {
   override readonly name: string = 'InvalidManifestError';
 }
 
-/** Current runtimes cannot run schema 1, and its digest is not that of its bytes. */
+/**
+ * The error for a manifest in Docker's schema 1. Current runtimes cannot run one, and its digest is not that of its
+ * bytes.
+ */
 export class Schema1Error extends InvalidManifestError {
   override readonly name = 'Schema1Error';
 
@@ -67,8 +70,8 @@ export function describe({ mediaType, digest, size }: Descriptor): Descriptor {
 }
 
 /**
- * Reads a manifest. The digest is computed, with the algorithm of `like`. The body says what it is where it can,
- * since registries send wrong content types.
+ * Parses a manifest, and computes its digest with the algorithm of `like`. The media type is taken from the body where
+ * possible, since registries send wrong content types.
  */
 export function parseManifest(bytes: Buffer, contentType = '', like?: Digest): Manifest {
   const body = parseBody(bytes);

@@ -111,7 +111,7 @@ export function formatVersion({ tag, digest }: Reference): string {
   return (tag ? `:${tag}` : '') + (digest ? `@${digest}` : '');
 }
 
-/** What a registry is asked for: the digest wins over the tag, and neither means `latest`. */
+/** Returns what to ask a registry for: the digest if there is one, or else the tag, or else `latest`. */
 export function tagOrDigestOf({ tag, digest }: Reference): string {
   return digest ?? tag ?? 'latest';
 }

@@ -53,8 +53,8 @@ function readList(pod: Pod, annotation: string): string[] {
 }
 
 /**
- * The upstream image behind one that points at the proxy, or undefined for any other. It comes from the real image:
- * the annotation supplies the user's spelling, and only when it names the same image.
+ * Returns the upstream image behind one that points at the proxy, or undefined for any other. It is derived from the
+ * pod's image. The annotation only supplies the user's spelling, and is ignored unless it names the same image.
  */
 export function upstreamImage(pod: Pod, { key, image }: PodImage, proxy: string): string | undefined {
   const reference = fromProxyReference(image, proxy);

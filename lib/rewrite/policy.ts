@@ -111,7 +111,10 @@ export class CachingPolicy {
     );
   }
 
-  /** The images to store for a pod: those that point at the proxy, and those that a rewrite or a rescue could. */
+  /**
+   * Returns the images to store for a pod: those that point at the proxy, and those that a rewrite or a rescue could
+   * point at it.
+   */
   imagesToKeep(pod: Pod, namespaceLabels?: Labels): KeptImage[] {
     return podImages(pod).flatMap((image) => this.#keep(pod, image, namespaceLabels));
   }
@@ -199,8 +202,8 @@ export class CachingPolicy {
   }
 
   /**
-   * Applies the include and exclude patterns. They see the image as written, as kuik's do, and in full, so that
-   * `^docker\.io/` matches `nginx`.
+   * Applies the include and exclude patterns. They are tried on the image as written, as in kuik, and on its full name,
+   * so that `^docker\.io/` matches `nginx`.
    */
   #filtered(text: string, reference: Reference): Skip | undefined {
     const matches = (pattern: Regexp): boolean => pattern.test(text) || pattern.test(canonicalImage(reference));

@@ -6,7 +6,7 @@ import { listLines } from '../formats/rancher/images-list.ts';
 import { formerName } from '../formats/rancher/keys.ts';
 import { copyOf, editDocument, itemsOf, scalarText, setValue, textNode, unshare, valueAt } from './document.ts';
 
-/** Adds tags to config.yaml, and entries for new artifacts. What was in order stays in order. */
+/** Adds tags to config.yaml, and entries for new artifacts. A list that was sorted stays sorted. */
 export function addToConfig(input: SyncInput, additions: readonly TaggedArtifact[]): SyncInput {
   const { artifacts, saysImages } = readConfig(input, { warn: () => {} });
   const spell = (key: string): string => (saysImages ? formerName(key) : key);
@@ -45,7 +45,7 @@ function listOf(tags: readonly string[]): YAMLSeq {
 }
 
 function addTags(document: Document, entry: YAMLMap, held: readonly string[], tags: readonly string[]): void {
-  // Tags that come through a merge key are written out.
+  // Tags that the entry inherits through a merge key are copied into it, so that they can be added to.
   if (valueAt(entry, 'Tags') === undefined) setValue(entry, 'Tags', listOf(held));
   const { items } = ownList(document, entry, 'Tags');
   const sorted = held.every((tag, at) => (held[at - 1] ?? '') <= tag);
@@ -55,7 +55,7 @@ function addTags(document: Document, entry: YAMLMap, held: readonly string[], ta
   }
 }
 
-/** The list under a key, shared with no other part of the file. */
+/** Returns the list under a key, ready to change: aliases to or from it are first replaced by copies. */
 function ownList(document: Document, mapping: YAMLMap, key: string): YAMLSeq {
   const value = valueAt(mapping, key);
   const original = isAlias(value) ? value.resolve(document) : undefined;

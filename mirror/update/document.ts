@@ -68,7 +68,7 @@ function indentsLists(text: string): boolean {
   return item.length > key.length;
 }
 
-/** A text that no YAML reader takes for a number, a date or a boolean. */
+/** Builds a string node that no YAML reader takes for a number, a date or a boolean. */
 export function textNode(text: string): Scalar<string> {
   const node = new Scalar(text);
   if (stringify(text, { compat: 'yaml-1.1', lineWidth: 0 }) !== `${text}\n`) node.type = Scalar.QUOTE_DOUBLE;
@@ -91,12 +91,12 @@ export function setValue(mapping: YAMLMap, key: string, value: Node): void {
   else mapping.set(new Scalar(key), value);
 }
 
-/** The items of a list, without the empty ones that a reader passes over. */
+/** Returns a list's items, without the empty ones that parsing skips. */
 export function itemsOf(list: unknown): unknown[] {
   return isSeq(list) ? list.items.filter((item) => !isScalar(item) || item.value !== null) : [];
 }
 
-/** Puts a copy in place of each alias of a chosen node, so that the node can change or move without the others. */
+/** Replaces each alias of a chosen node with a copy, so that the node can be changed or moved on its own. */
 export function unshare(document: Document, chosen: (node: Node) => boolean): void {
   visit(document, {
     Alias(_, alias) {

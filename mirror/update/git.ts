@@ -15,7 +15,7 @@ export class Git {
     return (await this.#run('status', '--porcelain', '--untracked-files=no')) === '';
   }
 
-  /** A file as it was where this branch left another. */
+  /** Reads a file as it was at the merge base of HEAD and `branch`. */
   async readAtMergeBase(branch: string, file: string): Promise<SyncInput> {
     const commit = await this.#run('merge-base', '--end-of-options', branch, 'HEAD');
     const name = `${file} in ${branch}`;
@@ -23,7 +23,9 @@ export class Git {
     return new SyncInput(decodeText(bytes, name), name);
   }
 
-  /** Works on top of `base`, then puts the checkout back as it was, whatever happened. The tree must be clean. */
+  /**
+   * Runs `work` with `base` checked out, and then restores the checkout, even after a failure. The tree must be clean.
+   */
   async onTopOf(base: string, work: () => Promise<void>): Promise<void> {
     const start = (await this.#run('branch', '--show-current')) || (await this.#run('rev-parse', 'HEAD'));
     await this.#run('switch', '--quiet', '--detach', base);

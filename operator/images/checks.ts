@@ -25,7 +25,10 @@ const EVERY_IMAGE = '*';
 const RETRY_TRANSIENT_MS = 60_000;
 const RETRY_REFUSED_MS = 10 * 60_000;
 
-/** What upstream last said of an image. It holds no time, so a check that finds nothing new changes nothing. */
+/**
+ * The result of an image's last upstream check. It has no timestamp, so a check that finds nothing new causes no
+ * update.
+ */
 export interface LastCheck {
   /** Where the tag pointed. A check has either this or a `failure`. */
   readonly digest?: string;

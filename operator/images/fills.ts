@@ -51,7 +51,7 @@ export function wantsRefresh({ metadata: { annotations } }: CachedImage): boolea
 
 /** Asks the cache to complete the images that should be stored and are not. It does not wait for their CachedImages. */
 export class Fills {
-  /** Why the last fill of an image failed. It stands during retries. */
+  /** Why the last fill of each image failed. An entry is kept during retries. */
   readonly failures = new Store<Failure>();
   readonly #deps: Dependencies;
   readonly #queue = new WorkQueue();
@@ -107,7 +107,10 @@ export class Fills {
     };
   }
 
-  /** Whether an image belongs in the store. An unused image is filled only once, or eviction would be undone. */
+  /**
+   * Whether an image belongs in the store. An unused image is filled only once, so that it does not return after
+   * eviction.
+   */
   wants(image: string): boolean {
     const isNew = ({ status }: CachedImage): boolean => status?.image !== image || !status.lastSuccessfulPull;
     return (

@@ -17,7 +17,7 @@ export interface Action {
   readonly message: string;
 }
 
-/** Whether the action changed or deleted the pod, so that the copy in hand is out of date. */
+/** Whether the action changed or deleted the pod, so that the caller's copy is out of date. */
 export function changedPod({ reason }: Action): boolean {
   return reason !== 'WaitingForCache' && !gaveUp({ reason });
 }

@@ -43,7 +43,10 @@ export function chooseRemedy({ stored, served, upstream, proxy, message, stuckFo
   return proxy === 'ready' && isUpstreamFailure(message) && stuckForMs < RESTORE_AFTER_MS ? 'wait' : 'restore';
 }
 
-/** Sums up a node's proxy pods. One that has just crashed is about to be back, however old its pod is. */
+/**
+ * Returns the overall state of a node's proxy pods. A proxy that has just crashed counts as starting, however old its
+ * pod is.
+ */
 export function proxyState(
   pods: readonly ComponentPod[],
   nodeCreatedAt: number | undefined,

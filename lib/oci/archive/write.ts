@@ -116,7 +116,10 @@ async function* reported(chunks: AsyncIterable<Uint8Array>, onProgress?: Progres
   }
 }
 
-/** Lists the images. skopeo finds one by `ref.name`, so that is the tag only where no other image has the same tag. */
+/**
+ * Builds the entries of index.json. skopeo finds an image by `ref.name`, so that is the tag only when no other image
+ * shares it.
+ */
 function indexEntries(images: readonly ExportedImage[]): Descriptor[] {
   const byTag = Map.groupBy(images, ({ reference }) => reference.tag);
   return images.map(({ reference, manifest, annotations }) => {

@@ -8,7 +8,10 @@ export function asReferrer(manifest: Manifest): Descriptor {
   return { ...describe(manifest), artifactType, annotations: manifest.annotations };
 }
 
-/** Makes a pushed referrer findable. Where a registry has no referrers API, the list is a tag that clients keep. */
+/**
+ * Adds a pushed referrer to its subject's list. In a registry with no referrers API, clients keep that list under a
+ * tag.
+ */
 export async function listReferrer(images: ImageTarget, referrer: Manifest, signal?: AbortSignal): Promise<void> {
   if (!referrer.subject) return;
   const listed = (await unlessMissing(images.referrers(referrer.subject.digest, { signal }))) ?? [];

@@ -18,7 +18,10 @@ export interface TransferOptions {
   readonly recursive?: boolean;
   /** Downloads a foreign layer from one of its URLs. Without this function, foreign layers are not copied. */
   readonly fetchForeign?: (url: string, signal?: AbortSignal) => Promise<AsyncIterable<Uint8Array>>;
-  /** Children not to copy, though their index lists them. Few targets besides Larder's cache take such an index. */
+  /**
+   * Chooses children not to copy, though their index lists them. Few targets besides Larder's cache accept such an
+   * index.
+   */
   readonly omit?: (child: Descriptor) => boolean;
   readonly onProgress?: ProgressListener;
 }
@@ -82,7 +85,8 @@ export class Transfer {
       const present = await images.blobSize(blob.digest, { signal }).then(
         () => true,
         (error: unknown) => {
-          // The response to a HEAD has no body. If the registry refuses the upload too, it says why there.
+          // A refused HEAD has no body to explain it, so the upload is tried. If that is refused too, its response says
+          // why.
           if (failedWith(error, 'NotFound', 'LoginRefused', 'Rejected')) return false;
           throw error;
         },

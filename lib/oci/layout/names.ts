@@ -63,7 +63,7 @@ export function listNames(entries: readonly Descriptor[]): string[] {
   return [...new Set(names)].filter((name) => !name.includes('@') || tagIn(name)).sort();
 }
 
-/** Takes a name away from an entry. The entry stays under its other name, or is dropped if it has none. */
+/** Removes a name from an entry. The entry stays under its other name, or is dropped if it has none. */
 export function withoutName<Entry extends Annotated>(entry: Entry, name: string): Entry | undefined {
   if (!hasExactName(entry, name)) return entry;
   const { [REF_NAME]: refName, [IMAGE_NAME]: imageName, ...others } = entry.annotations ?? {};

@@ -59,7 +59,7 @@ function readSource(text: string, field: Field): Side {
 }
 
 function readDestination(text: string, field: Field): Side {
-  // What a variable stands for is checked when the run starts.
+  // A name that contains a variable can be validated only when the run starts.
   return hasVariable(text) ? split(text) : checkSide(split(text), field);
 }
 
