@@ -80,7 +80,7 @@ export class SyncRun {
   }
 
   async #wave(tasks: readonly Task[], width: number): Promise<Job[]> {
-    // An earlier wave may have added tags, so each wave starts with a fresh state.
+    // An earlier wave of steps may have added tags, so each wave starts with a fresh state.
     const copyState = new CopyState();
     const listing = { copyState, signal: this.#signal, warn: this.#warn, withRetries: this.#withRetries };
     const jobs = (await Promise.all(tasks.map((task) => this.#finder.find(task, listing)))).flat();

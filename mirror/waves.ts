@@ -1,7 +1,9 @@
 import type { Reference } from '../lib/oci/reference.ts';
 import type { Task } from './compile.ts';
 
-/** Records the last wave that accessed each registry, repository or tag. */
+/**
+ * Records the last wave that accessed each registry, repository or tag. A wave is a group of steps that run together.
+ */
 class AccessLog {
   readonly #exact = new Map<string, number>();
   readonly #descendant = new Map<string, number>();
@@ -26,13 +28,13 @@ function prefixes(path: readonly string[]): string[] {
 
 function extent({ step }: Task, { registry, repository, tag, digest }: Reference): string[] {
   if (step.type === 'registry') return [registry];
-  // Only a tag can be told apart from the rest of its repository.
+  // A step on a single tag touches only that tag. Any other is taken to touch its whole repository.
   return step.type === 'image' && tag && !digest ? [registry, repository, tag] : [registry, repository];
 }
 
 /**
- * Sorts steps into waves whose members can run together with the same outcome as one after another: a step comes
- * after every earlier one that writes what it reads or writes, or reads what it writes.
+ * Groups steps into waves that run in turn, with the same outcome as running the steps in order. When two steps touch
+ * the same images and either one writes them, the later step goes in a later wave.
  */
 export function inWaves(tasks: readonly Task[]): Task[][] {
   const [reads, writes] = [new AccessLog(), new AccessLog()];

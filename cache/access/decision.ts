@@ -109,7 +109,7 @@ function decideAnonymous(recorded: Recorded, answer: Answer, settings: Settings)
 }
 
 function decideCredential({ repository, granted }: Recorded, answer: Answer, anonymousDenied: boolean): Row {
-  // A public repository answers a wrong password too, so its answers say nothing about the credential.
+  // A public repository accepts a wrong password too, so a success there proves nothing about the credential.
   const proven = anonymousDenied || repository !== 'public';
   const close: Update[] = anonymousDenied && repository !== 'private' ? ['makeRepositoryPrivate'] : [];
   const grant: Update[] = proven ? [...close, 'grant', 'endOutage'] : [];

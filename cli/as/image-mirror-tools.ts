@@ -29,7 +29,7 @@ interface Flags extends RegistryOptions {
   readonly entry?: string;
 }
 
-/** rancher's image-mirror-tools, later artifact-mirror-tools. It works in the current directory. */
+/** Runs the command line of rancher's image-mirror-tools, later artifact-mirror-tools, in the current directory. */
 export const imageMirrorTools: Tool = (args, context) => {
   const root = addRegistryOptions(toolCommand('image-mirror-tools', context))
     .description("Keeps the files of a repository like rancher's image-mirror.")

@@ -31,7 +31,7 @@ interface Flags {
 
 const FAILURE_CODE = 255;
 
-/** Aliyun's image-syncer. */
+/** Runs the command line of Aliyun's image-syncer. */
 export const imageSyncer: Tool = (args, context) => {
   const command = toolCommand('image-syncer', context)
     .description('Copies images as a file of sources and destinations says.')

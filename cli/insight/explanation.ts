@@ -20,7 +20,7 @@ export interface PodFacts {
 }
 
 export interface ImageExplanation extends Route {
-  /** A container's name, or `volume/` and a volume's. */
+  /** A container's name, or `volume/NAME` for an image volume. */
   readonly container: string;
   /** Whether the image is in the store, or undefined when CachedImages cannot be read. */
   readonly cached?: boolean;

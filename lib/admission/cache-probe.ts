@@ -9,7 +9,7 @@ import { canonicalImage, type Reference, tagOrDigestOf } from '../oci/reference.
 import { DRY_RUN_HEADER } from '../oci/server/pull.ts';
 import { hedge } from '../upstream/hedge.ts';
 
-/** The cache's ready replicas. Without a CA it speaks HTTP. */
+/** The cache's ready replicas. They are reached over HTTP when there is no CA. */
 export interface CacheEndpoints {
   readonly addresses: readonly string[];
   readonly ca: string | undefined;

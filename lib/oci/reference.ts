@@ -1,6 +1,6 @@
 import { type Digest, isDigest } from './digest.ts';
 
-/** A repository, normalised: `docker.io` and `library/nginx`. */
+/** A normalised repository name, such as the registry `docker.io` with the repository `library/nginx`. */
 export interface RepositoryName {
   /** Host and port, in lower case. */
   readonly registry: string;
@@ -58,7 +58,7 @@ export function parseReference(text: string): Reference {
   const name = tag === undefined ? tagged : tagged.slice(0, colon);
 
   if (text.includes('://')) throw new InvalidReferenceError(text, 'it must not start with a scheme');
-  // Runtimes take both forms for the ID of an image that is already on the node.
+  // Runtimes take 64 hex digits, with or without `sha256:`, for the ID of an image that is already on the node.
   if (/^(?:sha256:)?[0-9a-f]{64}$/.test(text)) throw new InvalidReferenceError(text, 'it is an image ID');
   if (digest !== undefined && !isDigest(digest)) {
     throw new InvalidReferenceError(text, 'a digest is sha256: and 64 lower-case hex digits');

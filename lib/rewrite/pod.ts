@@ -36,7 +36,7 @@ export interface Pod {
 
 /** A place in a pod that names an image. */
 export interface PodImage {
-  /** Unique in the pod: a container's name, or `volume/` and a volume's. */
+  /** Identifies the image in the pod. It is a container's name, or `volume/NAME` for an image volume. */
   readonly key: string;
   readonly name: string;
   readonly list: (typeof CONTAINER_LISTS)[number] | 'volumes';

@@ -9,7 +9,10 @@ export type CloudCredential = (provider: NonNullable<SharedCredential['cloud']>,
 /** Where the cluster-wide credentials come from: a mounted file, or a cloud's token service. */
 export class SharedCredentials {
   readonly #cloudCredential: CloudCredential;
-  /** The cloud sources, by provider and registry, since each keeps its token. A pod can name any number of hosts under one pattern. */
+  /**
+   * The cloud sources by provider and registry, which are reused because each holds a token. The cache is bounded, as
+   * pods can name any number of hosts that match one pattern.
+   */
   readonly #cloud = new LRUCache<string, CredentialSource>({ max: 1000 });
 
   constructor(cloudCredential: CloudCredential) {

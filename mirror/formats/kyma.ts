@@ -7,7 +7,7 @@ import { isLoopbackRegistry } from './local-registry.ts';
 
 export const KYMA_PREFIX = 'europe-docker.pkg.dev/kyma-project/prod/external/';
 
-/** kyma's image-syncer. */
+/** The file format of kyma's image-syncer. */
 export const kyma: Format = {
   name: 'kyma-image-syncer',
   detect: ({ data: { value } }) =>
@@ -39,7 +39,7 @@ function readImage(image: Field, prefix: string): Step {
   const { tag, digest } = checked(field, () => parseReference(written));
   const targetTag =
     renamed ?? tag ?? (digest ? image.get('tag').fail('is required for a source with a digest') : 'latest');
-  // The name is used as written, host included. A port's colon cannot stand in a path.
+  // The target keeps the name as written, including its host. A port's colon becomes `_`, as a path cannot contain one.
   const name = written.replace(/@.*/, '').replace(/:[^/]*$/, '');
   const target = `${prefix}${name.includes('/') ? name.replaceAll(':', '_') : `library/${name}`}:${targetTag}`;
   checked(image, () => parseReference(target));

@@ -159,7 +159,7 @@ const FILE: Readers<{ version: undefined } & SyncFile> = {
   sync: listOf(readStep),
 };
 
-/** regsync's file, which with a few more keys is Larder's own. */
+/** Larder's own file format, which is regsync's with a few more keys. */
 export const native: Format = {
   name: 'regsync',
   detect: ({ data: { value } }) =>

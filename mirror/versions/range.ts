@@ -80,7 +80,10 @@ function ordered(operator: string, order: (version: Version) => number): Test {
   return (version) => ORDERS[operator]?.(order(version)) === true;
 }
 
-/** Places a version below, inside or above the span from `low` up to the next change in its first `fixed` numbers. */
+/**
+ * Compares a version with the range of those from `low` up that share its first `fixed` numbers: below, inside or
+ * above.
+ */
 function spanOrder(low: Version, fixed: number): (version: Version) => number {
   const numbers = Array.from({ length: fixed }, (_, at) => (low.numbers[at] ?? 0n) + (at === fixed - 1 ? 1n : 0n));
   const high = { numbers, prerelease: [] };

@@ -37,8 +37,8 @@ export class CopyState {
   }
 
   /**
-   * Calls `put` to store content in a repository, unless this run already did. Calls for one digest in one registry are
-   * serialised, and each is given a repository that has the content, so later ones can mount it.
+   * Calls `put` to store content in a repository, unless this run already did. Calls for one digest in one registry run
+   * one at a time, and `put` is told of a repository that has the content, so that it can mount it.
    */
   putOnce(name: RepositoryName, digest: Digest, put: (holder: string | undefined) => Promise<void>): Promise<void> {
     const key = `${name.registry}@${digest}`;

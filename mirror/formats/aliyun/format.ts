@@ -11,7 +11,10 @@ import { variablesToTemplate } from './variables.ts';
 export const ALIYUN_DEFAULTS = { parallel: 5, retries: 2 } as const;
 const SECTIONS = ['auth', 'images'];
 
-/** Aliyun's image-syncer: a map of images with an optional file of credentials, or one file that holds both. */
+/**
+ * The file format of Aliyun's image-syncer: a map of images with an optional file of credentials, or one file with
+ * both.
+ */
 export const aliyun: Format = {
   name: 'image-syncer',
   detect: (input) => isCombined(input) || entriesOf(input).some(([key, value]) => isName(value || key)),
