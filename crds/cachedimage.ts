@@ -20,9 +20,11 @@ const Spec = Type.Object({
 });
 
 const UsedBy = Type.Object({
-  count: Type.Integer({ description: 'Pods that name the image.' }),
+  count: Type.Integer({ description: 'How many pods name the image.' }),
   pods: Type.Optional(
-    Type.Array(Type.Object({ namespacedName: Type.String() }), { description: `The first ${MAX_LISTED_USERS}.` }),
+    Type.Array(Type.Object({ namespacedName: Type.String() }), {
+      description: `The first ${MAX_LISTED_USERS} of those pods.`,
+    }),
   ),
   workloads: Type.Optional(
     Type.Array(Type.String(), { description: `The first ${MAX_LISTED_USERS} workloads whose template names it.` }),
@@ -33,19 +35,19 @@ const Status = Type.Partial(
   Type.Object({
     observedGeneration: ObservedGeneration,
     image: Type.String({ description: 'The normalised form of `sourceImage`.' }),
-    phase: OneOf('The Ready condition in a word.', [...PHASES]),
+    phase: OneOf('A summary of the Ready condition.', [...PHASES]),
     isCached: Type.Boolean({ description: 'Whether the store holds the whole image now.' }),
-    digest: Type.String({ description: "Of the stored manifest or index. It equals upstream's." }),
-    sizeBytes: Type.Integer({ format: 'int64', description: 'Of the stored manifests and layers.' }),
-    size: Type.String({ description: '`sizeBytes` for people.' }),
+    digest: Type.String({ description: 'The digest of the stored manifest or index, which is the same as upstream.' }),
+    sizeBytes: Type.Integer({ format: 'int64', description: 'The total size of the stored manifests and layers.' }),
+    size: Type.String({ description: '`sizeBytes` in readable form, such as `1.0 MiB`.' }),
     platforms: Type.Array(Type.String(), { description: 'The platforms that are stored.' }),
-    private: Type.Boolean({ description: 'Whether pulling it takes a credential.' }),
-    lastSuccessfulPull: Time('When it was last stored.'),
+    private: Type.Boolean({ description: 'Whether pulling the image needs a credential.' }),
+    lastSuccessfulPull: Time('When the image was last stored.'),
     usedBy: UsedBy,
-    unusedSince: Time('When its last user went.'),
-    availableUpstream: Type.Boolean({ description: 'Whether the last check found it upstream.' }),
+    unusedSince: Time('When the last pod or workload stopped using the image.'),
+    availableUpstream: Type.Boolean({ description: 'Whether the last check found the image upstream.' }),
     upstreamDigest: Type.String({ description: 'Where the tag pointed at the last check.' }),
-    upToDate: Type.Boolean({ description: 'Whether the two digests are equal.' }),
+    upToDate: Type.Boolean({ description: 'Whether `digest` equals `upstreamDigest`.' }),
     conditions: Conditions('Ready, UpstreamAvailable, UpToDate, and while they apply, AtRisk and StoreHealthy.'),
   }),
 );
@@ -57,7 +59,8 @@ export const CachedImages = defineKind({
   kind: 'CachedImage',
   plural: 'cachedimages',
   shortName: 'ci',
-  description: 'An image that Larder keeps. The operator makes one for each image in use. Make one to pre-heat.',
+  description:
+    'An image that Larder keeps. The operator makes one for each image in use. Create one to store an image in advance.',
   spec: Spec,
   status: Status,
   columns: [

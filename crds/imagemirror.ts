@@ -10,50 +10,61 @@ function Texts(description: string): TArray<TString> {
 }
 
 const Filter = {
-  allow: Texts('RE2 patterns for the whole name. With none, every name passes.'),
-  deny: Texts('RE2 patterns that beat `allow`.'),
+  allow: Texts('RE2 patterns, one of which must match the whole name. By default every name is allowed.'),
+  deny: Texts('RE2 patterns for names to leave out, even if `allow` matches them.'),
 };
 
 const TagSet = Type.Partial(
-  Type.Object({ ...Filter, semverRange: Texts('A tag must be in one of these, such as `>=1.2 <2`.') }),
+  Type.Object({
+    ...Filter,
+    semverRange: Texts('Version ranges, one of which must contain the tag, such as `>=1.2 <2`.'),
+  }),
 );
 
 const Copying = Type.Partial(
   Type.Object({
-    platform: Type.String({ description: "Puts this platform's manifest under the target tag." }),
-    platforms: Texts('Keeps these platforms, in a new index.'),
+    platform: Type.String({ description: "Copies only this platform's manifest to the target tag." }),
+    platforms: Texts('Copies only these platforms, into a new index.'),
     existing: OneOf('What to do when a target tag has other content. The default is `overwrite`.', [
       'overwrite',
       'leave',
       'fail',
     ]),
-    backup: Type.String({ description: 'A template for the tag or reference that keeps what is overwritten.' }),
-    referrers: Type.Boolean({ description: 'Also copies what names the image as its subject.' }),
+    backup: Type.String({
+      description: 'A template for the tag or reference under which an overwritten image is kept.',
+    }),
+    referrers: Type.Boolean({ description: 'Also copies referrers, such as signatures and SBOMs.' }),
     digestTags: Type.Boolean({ description: "Also copies tags such as cosign's `sha256-<hex>.sig`." }),
   }),
 ).properties;
 
 const Step = Type.Object({
   source: Type.String({ minLength: 1, description: 'An image, repository or registry, as `type` says.' }),
-  target: Type.String({ minLength: 1, description: 'Where it goes. A template, with `.Sync.Source`.' }),
+  target: Type.String({
+    minLength: 1,
+    description: 'Where to copy to. It is a template, which may use `.Sync.Source`.',
+  }),
   type: OneOf('What the source and target are.', ['image', 'repository', 'registry']),
   ...Copying,
   ...Type.Partial(
     Type.Object({
       tags: TagSet,
-      tagSets: Type.Array(TagSet, { description: 'Joined with `tags` by union.' }),
-      tagList: Texts('`tag`, `tag@digest` or `digest`, chosen with no listing.'),
+      tagSets: Type.Array(TagSet, { description: 'Further sets of tags, which add to `tags`.' }),
+      tagList: Texts('Images to copy without listing tags, each as `tag`, `tag@digest` or `digest`.'),
       keep: Type.Partial(
         Type.Object({
           all: Texts('Patterns that every listed tag must match.'),
-          none: Texts('Patterns that none may match.'),
-          latest: Type.Integer({ minimum: 0, description: 'Only this many versions, and the tags that are none.' }),
+          none: Texts('Patterns that no listed tag may match.'),
+          latest: Type.Integer({
+            minimum: 0,
+            description: 'Keeps this many of the highest versions, and every tag that is not a version.',
+          }),
         }),
       ),
       repos: Type.Partial(Type.Object(Filter)),
       rename: Type.Object(
         { pattern: Type.String(), replacement: Type.String() },
-        { description: 'Replaces every match in `/<repository>` of a `registry` step.' },
+        { description: 'Renames the repositories of a `registry` step, by replacing every match in `/<repository>`.' },
       ),
     }),
   ).properties,
@@ -63,7 +74,7 @@ const InUse = Type.Object(
   {
     target: Type.String({ minLength: 1, description: 'Each image goes to `<target>/<registry>/<repository>`.' }),
     allow: Type.Optional(Texts('Registries or repositories to mirror, with `*` for any text. The default is all.')),
-    deny: Type.Optional(Texts('Those not to mirror.')),
+    deny: Type.Optional(Texts('Registries or repositories not to mirror.')),
     ...Copying,
   },
   { description: 'Also mirrors every image that the cluster uses or retains.' },
@@ -79,8 +90,8 @@ const Registry = Type.Object({
         'disabled',
       ]),
       regcert: Type.String({ description: 'PEM certificates to trust.' }),
-      reqPerSec: Type.Number({ minimum: 0, description: 'Paces requests.' }),
-      reqConcurrent: Type.Integer({ minimum: 1, description: 'Limits requests at once.' }),
+      reqPerSec: Type.Number({ minimum: 0, description: 'The most requests per second.' }),
+      reqConcurrent: Type.Integer({ minimum: 1, description: 'The most requests at once.' }),
       createRepositories: Type.Boolean({
         description: "Creates missing ECR repositories, with the operator's AWS identity.",
       }),
@@ -90,19 +101,27 @@ const Registry = Type.Object({
 
 const SecretRef = Type.Object({
   name: Type.String({ minLength: 1 }),
-  namespace: Type.Optional(Type.String({ description: "The default is Larder's." })),
+  namespace: Type.Optional(Type.String({ description: "The Secret's namespace. The default is Larder's." })),
 });
 
 const Spec = Type.Partial(
   Type.Object({
-    steps: Type.Array(Step, { description: 'As `sync` in a sync file.' }),
+    steps: Type.Array(Step, { description: 'What to copy, written as under `sync` in a sync file.' }),
     inUse: InUse,
-    schedule: Type.String({ description: 'A cron schedule. It beats `interval`.' }),
-    interval: Duration('Between the end of a run and the next. With neither, it runs once per change.'),
+    schedule: Type.String({ description: 'A cron schedule. It overrides `interval`.' }),
+    interval: Duration(
+      'The pause between runs. With no interval and no schedule, each change of the spec starts one run.',
+    ),
     suspend: Type.Boolean({ description: 'Stops the current run, and starts no other.' }),
     secretRefs: Type.Array(SecretRef, { description: 'Pull secrets with the credentials for sources and targets.' }),
-    registries: Type.Array(Registry, { description: "Laid over the operator's `upstreams.registries`." }),
-    parallel: Type.Integer({ minimum: 1, maximum: 16, description: 'Images copied at once. The default is 2.' }),
+    registries: Type.Array(Registry, {
+      description: "Connection settings that override the operator's `upstreams.registries`.",
+    }),
+    parallel: Type.Integer({
+      minimum: 1,
+      maximum: 16,
+      description: 'How many images are copied at once. The default is 2.',
+    }),
   }),
 );
 
@@ -114,20 +133,22 @@ const Counts = Type.Object(
     skipped: Type.Integer(),
     failed: Type.Integer(),
   },
-  { description: 'Images by outcome.' },
+  { description: 'The number of images with each outcome.' },
 );
 
 const LastRun = Type.Object({
-  generation: Type.Integer({ format: 'int64', description: 'Of the spec that ran.' }),
-  trigger: Type.Optional(Type.String({ description: `The \`${TRIGGER_ANNOTATION}\` annotation then.` })),
-  startedAt: Time('When it began.'),
-  finishedAt: Time('When it ended.'),
+  generation: Type.Integer({ format: 'int64', description: 'The generation of the spec that ran.' }),
+  trigger: Type.Optional(
+    Type.String({ description: `The value that the \`${TRIGGER_ANNOTATION}\` annotation had for this run.` }),
+  ),
+  startedAt: Time('When the run began.'),
+  finishedAt: Time('When the run ended.'),
   counts: Counts,
   uploadedBytes: Type.Integer({ format: 'int64' }),
   failures: Type.Array(Type.Object({ source: Type.String(), target: Type.String(), message: Type.String() }), {
-    description: `The first ${MAX_LISTED_FAILURES}.`,
+    description: `The first ${MAX_LISTED_FAILURES} failures.`,
   }),
-  warnings: Texts(`The first ${MAX_LISTED_FAILURES}.`),
+  warnings: Texts(`The first ${MAX_LISTED_FAILURES} warnings.`),
 });
 
 const Status = Type.Partial(
@@ -136,8 +157,8 @@ const Status = Type.Partial(
     lastRun: LastRun,
     lastSuccessAt: Time('When a run last ended with no failure.'),
     nextRunAt: Time('When the next run is due.'),
-    failedRuns: Type.Integer({ description: 'Runs in a row that had a failure.' }),
-    conditions: Conditions('Ready and Running.'),
+    failedRuns: Type.Integer({ description: 'How many runs in a row have had a failure.' }),
+    conditions: Conditions('The Ready and Running conditions.'),
   }),
 );
 

@@ -8,7 +8,7 @@ import type { ImageSource } from '../lib/oci/repository.ts';
 export interface EngineOptions {
   /** Returns a registry's connection settings, which the file's `creds` override. */
   readonly settingsFor: (registry: string) => HostSettings;
-  /** The credential for a repository that `creds` give none. */
+  /** Returns the credential for a repository that has none in the file's `creds`. */
   readonly credential: (name: RepositoryName) => Promise<Credential | undefined>;
   /** Set only if the file's author is trusted with this machine's variables, files, programs and cloud identity. */
   readonly env?: NodeJS.ProcessEnv;

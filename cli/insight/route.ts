@@ -9,7 +9,7 @@ import type { Config } from '../../lib/service/config/schema.ts';
 export interface Route {
   /** The upstream image, as `canonicalImage` writes it. */
   readonly image: string;
-  /** `missed` is an image that may be rewritten if the pod is made again. `rescued` was rewritten after a failed pull. */
+  /** A `missed` image may be rewritten if the pod is recreated. A `rescued` one was rewritten after a failed pull. */
   readonly route: 'rewritten' | 'rescued' | 'mirrored' | 'restored' | 'missed' | 'skipped';
   readonly skip?: { readonly reason: string; readonly explanation: string };
 }

@@ -26,7 +26,7 @@ export interface TransferOptions {
   readonly onProgress?: ProgressListener;
 }
 
-/** Moves content from one repository to another, byte for byte. Nothing is written before all that it points to. */
+/** Moves content from one repository to another, byte for byte. A manifest is written after its content. */
 export class Transfer {
   uploadedBytes = 0;
   readonly #source: NamedRepository;

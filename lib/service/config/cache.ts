@@ -12,11 +12,11 @@ export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
   ),
   expireAfter: Text('duration', 'How long an image with no CachedImage is kept after its last pull.', '720h'),
   supersededFor: Text('duration', 'How long the old image of a moved tag is kept for pulls under way.', '5m'),
-  verifyEvery: Text('duration', 'How often the store is checked for lost and corrupt blobs. 0s is never.', '10m'),
+  verifyEvery: Text('duration', 'How often the store is checked for lost and corrupt blobs. `0s` means never.', '10m'),
   maxDownloads: Type.Integer({
     minimum: 1,
     default: 64,
-    description: 'Downloads at once. More pass through unstored.',
+    description: 'Most concurrent downloads. Others pass through unstored.',
   }),
   maxSpool: Text('size', 'Disk for downloads in progress. What does not fit passes through unstored.', '20Gi'),
   access: Section('Who may pull what.', {
@@ -33,7 +33,7 @@ export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
     }),
     refusalOutageFor: Text(
       'duration',
-      'How long a registry that refuses everybody counts as down. After that, its refusals revoke.',
+      'How long a registry that refuses everybody counts as down. Later refusals revoke access.',
       '24h',
     ),
     public: List(
@@ -43,12 +43,12 @@ export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
     maxRefusalsPerSecond: Type.Number({
       exclusiveMinimum: 0,
       default: 10,
-      description: 'Wrong credentials per repository, above which credentials not seen before get a 429.',
+      description: 'Limits wrong credentials per repository. Above it, new credentials get a 429.',
     }),
   }),
 });
 
 export const GarbageCollection = Section('Freeing the bytes that no image uses.', {
-  schedule: Text('cron', 'When to collect. Empty leaves collections on demand and under pressure.', '0 0 * * 0'),
+  schedule: Text('cron', 'When to collect. If empty, collection runs only on demand or to make room.', '0 0 * * 0'),
   deadline: Text('duration', 'A collection that takes longer is stopped.', '10m'),
 });

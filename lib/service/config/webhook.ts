@@ -12,9 +12,9 @@ function StringMap(description: string): Type.TUnsafe<Record<string, string>> {
 }
 
 export const Webhook = Section('Which images the webhook sends through the cache.', {
-  caching: Type.Boolean({ default: true, description: 'Off, the webhook applies the rewrite rules alone.' }),
+  caching: Type.Boolean({ default: true, description: 'If false, the webhook only applies rewrite rules.' }),
   ignoredNamespaces: List(
-    "Never changed, like Larder's own namespace. kube-system is only rescued, unless it is listed.",
+    'Namespaces whose pods are never changed. Listing kube-system also stops its rescues.',
     Type.String(),
   ),
   objectSelector: Section('Pods that do not match are left alone.', {
@@ -44,7 +44,10 @@ const MappingEntry = Entry({
 
 export const Rewrite = Section('Rules that map one image to another, before caching.', {
   mapping: List('Patterns and their replacements. The first match wins.', MappingEntry),
-  registry: Type.String({ default: '', description: 'Gets every image that no mapping takes. It may have a path.' }),
+  registry: Type.String({
+    default: '',
+    description: 'The registry, with an optional path, for images that no mapping matches.',
+  }),
   dropSourceHost: Type.Boolean({
     default: false,
     description: "Leaves the image's own registry out of its path under `registry`. Names may then collide.",

@@ -56,7 +56,7 @@ spec:
       schema:
         openAPIV3Schema:
           type: object
-          description: An image that Larder keeps. The operator makes one for each image in use. Make one to pre-heat.
+          description: An image that Larder keeps. The operator makes one for each image in use. Create one to store an image in advance.
           required:
             - spec
           properties:
@@ -103,20 +103,20 @@ spec:
                     - Evicted
                     - Lost
                     - Unknown
-                  description: The Ready condition in a word.
+                  description: A summary of the Ready condition.
                 isCached:
                   type: boolean
                   description: Whether the store holds the whole image now.
                 digest:
                   type: string
-                  description: Of the stored manifest or index. It equals upstream's.
+                  description: The digest of the stored manifest or index, which is the same as upstream.
                 sizeBytes:
                   type: integer
                   format: int64
-                  description: Of the stored manifests and layers.
+                  description: The total size of the stored manifests and layers.
                 size:
                   type: string
-                  description: "`sizeBytes` for people."
+                  description: "`sizeBytes` in readable form, such as `1.0 MiB`."
                 platforms:
                   type: array
                   items:
@@ -124,11 +124,11 @@ spec:
                   description: The platforms that are stored.
                 private:
                   type: boolean
-                  description: Whether pulling it takes a credential.
+                  description: Whether pulling the image needs a credential.
                 lastSuccessfulPull:
                   type: string
                   format: date-time
-                  description: When it was last stored.
+                  description: When the image was last stored.
                 usedBy:
                   type: object
                   required:
@@ -136,7 +136,7 @@ spec:
                   properties:
                     count:
                       type: integer
-                      description: Pods that name the image.
+                      description: How many pods name the image.
                     pods:
                       type: array
                       items:
@@ -146,7 +146,7 @@ spec:
                         properties:
                           namespacedName:
                             type: string
-                      description: The first 10.
+                      description: The first 10 of those pods.
                     workloads:
                       type: array
                       items:
@@ -155,16 +155,16 @@ spec:
                 unusedSince:
                   type: string
                   format: date-time
-                  description: When its last user went.
+                  description: When the last pod or workload stopped using the image.
                 availableUpstream:
                   type: boolean
-                  description: Whether the last check found it upstream.
+                  description: Whether the last check found the image upstream.
                 upstreamDigest:
                   type: string
                   description: Where the tag pointed at the last check.
                 upToDate:
                   type: boolean
-                  description: Whether the two digests are equal.
+                  description: Whether `digest` equals `upstreamDigest`.
                 conditions:
                   type: array
                   items:

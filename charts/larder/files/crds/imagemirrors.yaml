@@ -78,7 +78,7 @@ spec:
                       target:
                         type: string
                         minLength: 1
-                        description: Where it goes. A template, with `.Sync.Source`.
+                        description: Where to copy to. It is a template, which may use `.Sync.Source`.
                       type:
                         type: string
                         enum:
@@ -88,13 +88,13 @@ spec:
                         description: What the source and target are.
                       platform:
                         type: string
-                        description: Puts this platform's manifest under the target tag.
+                        description: Copies only this platform's manifest to the target tag.
                       platforms:
                         type: array
                         items:
                           type: string
                           maxLength: 1000
-                        description: Keeps these platforms, in a new index.
+                        description: Copies only these platforms, into a new index.
                       existing:
                         type: string
                         enum:
@@ -104,10 +104,10 @@ spec:
                         description: What to do when a target tag has other content. The default is `overwrite`.
                       backup:
                         type: string
-                        description: A template for the tag or reference that keeps what is overwritten.
+                        description: A template for the tag or reference under which an overwritten image is kept.
                       referrers:
                         type: boolean
-                        description: Also copies what names the image as its subject.
+                        description: Also copies referrers, such as signatures and SBOMs.
                       digestTags:
                         type: boolean
                         description: Also copies tags such as cosign's `sha256-<hex>.sig`.
@@ -119,19 +119,19 @@ spec:
                             items:
                               type: string
                               maxLength: 1000
-                            description: RE2 patterns for the whole name. With none, every name passes.
+                            description: RE2 patterns, one of which must match the whole name. By default every name is allowed.
                           deny:
                             type: array
                             items:
                               type: string
                               maxLength: 1000
-                            description: RE2 patterns that beat `allow`.
+                            description: RE2 patterns for names to leave out, even if `allow` matches them.
                           semverRange:
                             type: array
                             items:
                               type: string
                               maxLength: 1000
-                            description: A tag must be in one of these, such as `>=1.2 <2`.
+                            description: Version ranges, one of which must contain the tag, such as `>=1.2 <2`.
                       tagSets:
                         type: array
                         items:
@@ -142,26 +142,26 @@ spec:
                               items:
                                 type: string
                                 maxLength: 1000
-                              description: RE2 patterns for the whole name. With none, every name passes.
+                              description: RE2 patterns, one of which must match the whole name. By default every name is allowed.
                             deny:
                               type: array
                               items:
                                 type: string
                                 maxLength: 1000
-                              description: RE2 patterns that beat `allow`.
+                              description: RE2 patterns for names to leave out, even if `allow` matches them.
                             semverRange:
                               type: array
                               items:
                                 type: string
                                 maxLength: 1000
-                              description: A tag must be in one of these, such as `>=1.2 <2`.
-                        description: Joined with `tags` by union.
+                              description: Version ranges, one of which must contain the tag, such as `>=1.2 <2`.
+                        description: Further sets of tags, which add to `tags`.
                       tagList:
                         type: array
                         items:
                           type: string
                           maxLength: 1000
-                        description: "`tag`, `tag@digest` or `digest`, chosen with no listing."
+                        description: Images to copy without listing tags, each as `tag`, `tag@digest` or `digest`.
                       keep:
                         type: object
                         properties:
@@ -176,11 +176,11 @@ spec:
                             items:
                               type: string
                               maxLength: 1000
-                            description: Patterns that none may match.
+                            description: Patterns that no listed tag may match.
                           latest:
                             type: integer
                             minimum: 0
-                            description: Only this many versions, and the tags that are none.
+                            description: Keeps this many of the highest versions, and every tag that is not a version.
                       repos:
                         type: object
                         properties:
@@ -189,13 +189,13 @@ spec:
                             items:
                               type: string
                               maxLength: 1000
-                            description: RE2 patterns for the whole name. With none, every name passes.
+                            description: RE2 patterns, one of which must match the whole name. By default every name is allowed.
                           deny:
                             type: array
                             items:
                               type: string
                               maxLength: 1000
-                            description: RE2 patterns that beat `allow`.
+                            description: RE2 patterns for names to leave out, even if `allow` matches them.
                       rename:
                         type: object
                         required:
@@ -206,8 +206,8 @@ spec:
                             type: string
                           replacement:
                             type: string
-                        description: Replaces every match in `/<repository>` of a `registry` step.
-                  description: As `sync` in a sync file.
+                        description: Renames the repositories of a `registry` step, by replacing every match in `/<repository>`.
+                  description: What to copy, written as under `sync` in a sync file.
                 inUse:
                   type: object
                   required:
@@ -228,16 +228,16 @@ spec:
                       items:
                         type: string
                         maxLength: 1000
-                      description: Those not to mirror.
+                      description: Registries or repositories not to mirror.
                     platform:
                       type: string
-                      description: Puts this platform's manifest under the target tag.
+                      description: Copies only this platform's manifest to the target tag.
                     platforms:
                       type: array
                       items:
                         type: string
                         maxLength: 1000
-                      description: Keeps these platforms, in a new index.
+                      description: Copies only these platforms, into a new index.
                     existing:
                       type: string
                       enum:
@@ -247,21 +247,21 @@ spec:
                       description: What to do when a target tag has other content. The default is `overwrite`.
                     backup:
                       type: string
-                      description: A template for the tag or reference that keeps what is overwritten.
+                      description: A template for the tag or reference under which an overwritten image is kept.
                     referrers:
                       type: boolean
-                      description: Also copies what names the image as its subject.
+                      description: Also copies referrers, such as signatures and SBOMs.
                     digestTags:
                       type: boolean
                       description: Also copies tags such as cosign's `sha256-<hex>.sig`.
                   description: Also mirrors every image that the cluster uses or retains.
                 schedule:
                   type: string
-                  description: A cron schedule. It beats `interval`.
+                  description: A cron schedule. It overrides `interval`.
                 interval:
                   type: string
                   pattern: ^(([0-9]+([.][0-9]*)?|[.][0-9]+)(ns|us|µs|ms|s|m|h))+$
-                  description: Between the end of a run and the next. With neither, it runs once per change.
+                  description: The pause between runs. With no interval and no schedule, each change of the spec starts one run.
                 suspend:
                   type: boolean
                   description: Stops the current run, and starts no other.
@@ -277,7 +277,7 @@ spec:
                         minLength: 1
                       namespace:
                         type: string
-                        description: The default is Larder's.
+                        description: The Secret's namespace. The default is Larder's.
                   description: Pull secrets with the credentials for sources and targets.
                 registries:
                   type: array
@@ -303,20 +303,20 @@ spec:
                       reqPerSec:
                         type: number
                         minimum: 0
-                        description: Paces requests.
+                        description: The most requests per second.
                       reqConcurrent:
                         type: integer
                         minimum: 1
-                        description: Limits requests at once.
+                        description: The most requests at once.
                       createRepositories:
                         type: boolean
                         description: Creates missing ECR repositories, with the operator's AWS identity.
-                  description: Laid over the operator's `upstreams.registries`.
+                  description: Connection settings that override the operator's `upstreams.registries`.
                 parallel:
                   type: integer
                   minimum: 1
                   maximum: 16
-                  description: Images copied at once. The default is 2.
+                  description: How many images are copied at once. The default is 2.
             status:
               type: object
               properties:
@@ -338,18 +338,18 @@ spec:
                     generation:
                       type: integer
                       format: int64
-                      description: Of the spec that ran.
+                      description: The generation of the spec that ran.
                     trigger:
                       type: string
-                      description: The `larder.dev/trigger` annotation then.
+                      description: The value that the `larder.dev/trigger` annotation had for this run.
                     startedAt:
                       type: string
                       format: date-time
-                      description: When it began.
+                      description: When the run began.
                     finishedAt:
                       type: string
                       format: date-time
-                      description: When it ended.
+                      description: When the run ended.
                     counts:
                       type: object
                       required:
@@ -369,7 +369,7 @@ spec:
                           type: integer
                         failed:
                           type: integer
-                      description: Images by outcome.
+                      description: The number of images with each outcome.
                     uploadedBytes:
                       type: integer
                       format: int64
@@ -388,13 +388,13 @@ spec:
                             type: string
                           message:
                             type: string
-                      description: The first 20.
+                      description: The first 20 failures.
                     warnings:
                       type: array
                       items:
                         type: string
                         maxLength: 1000
-                      description: The first 20.
+                      description: The first 20 warnings.
                 lastSuccessAt:
                   type: string
                   format: date-time
@@ -405,7 +405,7 @@ spec:
                   description: When the next run is due.
                 failedRuns:
                   type: integer
-                  description: Runs in a row that had a failure.
+                  description: How many runs in a row have had a failure.
                 conditions:
                   type: array
                   items:
@@ -437,7 +437,7 @@ spec:
                       observedGeneration:
                         type: integer
                         format: int64
-                  description: Ready and Running.
+                  description: The Ready and Running conditions.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
