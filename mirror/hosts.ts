@@ -73,7 +73,7 @@ export class Hosts {
     );
   }
 
-  /** Opens a repository for reading without its mirrors, which may not have what was just written. */
+  /** Opens a repository for reading without its mirrors, which might lack what was just written. */
   origin(name: RepositoryName, own?: HostSettings): NamedRepository {
     const images = isLayout(name) ? this.#layouts.reader(name) : this.#open(name, this.#creds.of(name, own), 'read');
     return { name: nameOf(name), images };

@@ -1,4 +1,4 @@
-/** The image fields of the kinds that match, in the format of reimage's rules file. */
+/** A rule that says where objects of a kind keep their images, in the format of reimage's rules file. */
 export interface FinderRule {
   /** This and `apiVersion` are RE2 patterns, and are not anchored. */
   readonly kind: string;
@@ -6,7 +6,7 @@ export interface FinderRule {
   readonly imageJSONP: readonly string[];
 }
 
-/** The images of a pod spec at any depth below `spec`. */
+/** The JSONPaths to the images of a pod spec at any depth below `spec`. */
 const POD_FIELDS = ["$.spec..['containers','initContainers'][*].image", '$.spec..volumes[*].image.reference'];
 
 /** The rules for well-known custom resources. The user's own rules are tried first. */

@@ -25,7 +25,7 @@ const NEVER_IMAGES = new Set([
   'anyPattern',
   'managedFields',
 ]);
-/** Kinds that describe other objects. Only what they write into those objects is searched. */
+/** Matches the API groups of policies and schemas. Only the values that they write into other objects are searched. */
 const POLICY_GROUP =
   /(?:^|\.)(?:kyverno\.io|gatekeeper\.sh|sigstore\.dev|kubewarden\.io|jspolicy\.com|portieris\.cloud\.ibm\.com|image\.toolkit\.fluxcd\.io|(?:admissionregistration|apiextensions)\.k8s\.io)\//;
 const WRITTEN_BY_POLICY = new Set(['patchStrategicMerge', 'generate', 'assign', 'default']);
@@ -109,7 +109,8 @@ class Search {
 
 function isSearched(key: string, parentName: string): boolean {
   if (parentName === 'metadata') return key === 'annotations';
-  // Annotations are mostly copies and prose. Some tell an injector its image, as `sidecar.istio.io/proxyImage` does.
+  // Most annotations are prose or copies of the object, so only those named like `sidecar.istio.io/proxyImage` are
+  // searched.
   if (parentName === 'annotations') return key.includes('/') && isNameOfImage(key);
   // Kyverno writes a condition as a key in parentheses.
   return parentName === 'data' || !(NEVER_IMAGES.has(key) || /^[=<X^]?\(/.test(key));

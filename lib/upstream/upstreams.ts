@@ -48,7 +48,7 @@ export class Upstreams {
   readonly #settingsFor: (registry: string) => HostSettings;
   readonly #client: RegistryClient;
   readonly #breakers = new LRUCache<string, Breaker>({ max: 500 });
-  /** Hosts that only tentative fills have named. They may not be registries at all. */
+  /** The hosts that only tentative fills have named, which might not be registries at all. */
   readonly #doubtful = new LRUCache<string, true>({ max: 500 });
   #ca: readonly string[] = [];
 

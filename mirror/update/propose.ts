@@ -66,7 +66,10 @@ async function commitUpdates(updates: readonly TaggedArtifact[], { git, configFi
   }
 }
 
-/** The first 40 bits of a hash in base 32, as in rancher's branch names, so that its pull requests are recognised. */
+/**
+ * Hashes the images as rancher does for its branch names (40 bits in base 32), so that its pull requests are
+ * recognised.
+ */
 function fingerprint(images: readonly string[]): string {
   const bits = createHash('sha256').update(images.join('')).digest().readUIntBE(0, 5);
   const digits = bits.toString(32).padStart(8, '0');

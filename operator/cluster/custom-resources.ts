@@ -16,7 +16,7 @@ export function imageOf(object: CachedImage | undefined): string | undefined {
   return reference && canonicalImage(reference);
 }
 
-/** The normalised repository of a reference. Text that does not parse stands for itself. */
+/** Returns a reference's normalised repository, or the text itself if it does not parse. */
 export function repositoryOf(text: string): string {
   const reference = tryParseReference(text);
   return reference ? formatRepository(reference) : text;
@@ -40,8 +40,8 @@ export function watchRepositories(watch: Watch): RepositoryStore {
 }
 
 /**
- * Returns metadata for a new object that stands for `text`. The usual name can be taken, if someone edited an earlier
- * object's spec.
+ * Returns metadata for a new object that stands for `text`. The name gets a number if it is already in use, which
+ * happens when someone has edited an earlier object's spec.
  */
 export function generatedMetadata(text: string, existing: Pick<Store<unknown>, 'get'>): Metadata {
   let name = objectName(text);

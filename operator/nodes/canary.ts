@@ -56,7 +56,7 @@ export function canaryController({ client, config, events, metrics, proxyPods }:
   return { name: 'canary', queue, reconcile, workers: 16 };
 
   async function reconcile(node: string, signal: AbortSignal): Promise<Outcome> {
-    // While two proxies share the port, the old one could answer, and may not know the canary.
+    // While two proxies share the port, the old one could answer, and it might not serve the canary image.
     const [known, second] = proxyPods.by('node', node);
     if (!known?.metadata.annotations?.[SERVES_CANARY_ANNOTATION] || second) return undefined;
     // The pod is read from the API server, because the informer may not yet show the last run's result.

@@ -4,7 +4,7 @@ import { tolerating } from '../../lib/kube/errors.ts';
 import type { Pod } from '../../lib/kube/resources.ts';
 
 const EXEMPT_MS = 10 * 60_000;
-/** The time that the webhook's informer gets to see the exemption. */
+/** How long to wait for the webhook's informer to see the exemption. */
 const PROPAGATION_MS = 3000;
 /** Owners that replace an evicted pod without counting it as a failure, which a Job would do. */
 const REPLACING_OWNERS = new Set(['ReplicaSet', 'ReplicationController', 'StatefulSet', 'DaemonSet']);

@@ -3,7 +3,9 @@ import type { KubeClient } from '../../lib/kube/client.ts';
 import { tolerating } from '../../lib/kube/errors.ts';
 import { type Secret, Secrets } from '../../lib/kube/resources.ts';
 
-/** Writes a pull secret of Larder's where it differs from `existing`, which the caller must know to be Larder's too. */
+/**
+ * Creates a pull secret, or updates it if it differs from `existing`. The caller must have checked that Larder owns it.
+ */
 export async function savePullSecret(
   client: KubeClient,
   existing: Secret | undefined,

@@ -25,7 +25,7 @@ export interface NodeFacts extends ProxyMetrics {
   readonly proxy?: Pod;
   /** The Events of the node's kubelet about pulls, failed or not. */
   readonly pulls: readonly Event[];
-  /** A network plugin that may not map loopback host ports. */
+  /** The name of a network plugin that might not map loopback host ports. */
   readonly plugin?: string;
 }
 
@@ -59,7 +59,9 @@ export async function checkNodes(
   });
 }
 
-/** Reads a proxy's metrics through the API server. Many control planes may not connect to a node's other ports. */
+/**
+ * Reads a proxy's metrics through the API server. That often fails, as many control planes cannot reach a node's ports.
+ */
 async function readMetrics(client: KubeClient, { metadata, spec }: Pod, signal: AbortSignal): Promise<ProxyMetrics> {
   const [, port] = /--admin-port=(\d+)/.exec(spec?.containers[0]?.args?.join(' ') ?? '') ?? [];
   const path = `${pathOf(Pods, metadata)}:${port}/proxy/metrics`;

@@ -21,7 +21,7 @@ export interface ExportedImage {
   readonly images: ImageSource;
   readonly annotations?: Descriptor['annotations'];
   readonly attachments?: readonly Attachment[];
-  /** Children to leave out, though the index stays as it is. */
+  /** Chooses children to leave out of the archive. The index still lists them. */
   readonly omit?: (child: Descriptor) => boolean;
   readonly onProgress?: ProgressListener;
 }
@@ -55,7 +55,10 @@ class ArchiveWriter {
   readonly #tar: Pack;
   readonly #signal: AbortSignal | undefined;
   readonly #written = new Set<Digest>();
-  /** The manifests whose contents were written. Some artifacts hold a manifest as a layer, which does not count. */
+  /**
+   * The manifests whose contents were written. `#written` cannot tell, because an artifact may hold a manifest as a
+   * layer.
+   */
   readonly #walked = new Set<Digest>();
 
   constructor(tar: Pack, signal: AbortSignal | undefined) {

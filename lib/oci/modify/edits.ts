@@ -57,7 +57,7 @@ export interface TimeRule {
   readonly set?: string;
   /** The label that holds the new time. */
   readonly fromLabel?: string;
-  /** If set, only later times change. */
+  /** If set, only times later than this one are changed. */
   readonly after?: string;
   /** How many of the first layers belong to the base image, and keep their times. */
   readonly baseLayers?: number;
