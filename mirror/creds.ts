@@ -79,7 +79,7 @@ export function overlay(base: HostSettings, override: HostSettings): HostSetting
   ]);
 }
 
-/** `host[/path]`, from a name that may be written as in Docker's configuration. */
+/** Normalises a name to `host[/path]`. It accepts the URLs that Docker's configuration uses as keys. */
 export function credsKey(registry: string): string {
   const [host = '', ...path] = registry
     .trim()

@@ -41,7 +41,10 @@ export function matchingCredentials(keyring: readonly KeyringEntry[], name: Repo
   ];
 }
 
-/** The entries for a registry, in the kubelet's order. It sorts keys in reverse, so long paths come first and globs last. */
+/**
+ * Returns the entries for a registry. As in the kubelet, keys are sorted in reverse, so long paths come first and globs
+ * last.
+ */
 export function entriesFor(keyring: readonly KeyringEntry[], registry: string): KeyringEntry[] {
   const keyOf = ({ host, path }: KeyringEntry): string => `${host}/${path}`;
   const sorted = keyring.toSorted((a, b) => Number(keyOf(a) < keyOf(b)) - Number(keyOf(a) > keyOf(b)));

@@ -1,7 +1,7 @@
 /**
  * Rotates certificates without an interruption. Mounted files lag behind their Secrets, so each step waits until the
- * one before has reached every pod. A new CA is trusted first and signs after `SETTLE_MS`. The old CA is removed
- * `SETTLE_MS` later.
+ * one before has reached every pod. Clients trust a new CA for `SETTLE_MS` before it signs, and the old CA is removed
+ * `SETTLE_MS` after that.
  */
 import type { X509Certificate } from 'node:crypto';
 import { readBundle } from '../../lib/service/certificates.ts';

@@ -22,8 +22,8 @@ interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' 
 const DEBOUNCE_MS = 1000;
 const RECHECK_MS = 10_000;
 /**
- * How long an image outlives its last CachedImage. A tool can recreate the object, or an uninstall delete the CRD, with
- * no image lost.
+ * How long an image is kept after its last CachedImage is deleted, so that none is lost when a tool recreates the
+ * object or an uninstall deletes the CRD.
  */
 const DELETED_GRACE_MS = 5000;
 

@@ -10,18 +10,21 @@ interface Dependencies extends Pick<Environment, 'client' | 'events'> {
 }
 
 const RETRY_MS = 1000;
-/** The longest wait for a moment at which no pod is starting on the node. A busy node may never have one. */
+/** The longest wait for a node to have no starting pods. A busy node might always have some. */
 const QUIET_WAIT_MS = 30_000;
-/** The share of nodes that may be between two proxies, so that a broken release cannot take them all. */
+/**
+ * The share of nodes whose old proxy may be deleted before the new one is ready, so that a broken release cannot stop
+ * every node's proxy.
+ */
 const MAX_REPLACING = 0.1;
 
 /**
- * Finishes a rollout of the proxy on nodes that are full. A new proxy starts beside the old one and preempts nothing, so
- * on such a node it stays Pending. Deleting the old proxy frees exactly the room that the new one needs.
+ * Finishes a rollout of the proxy on nodes that are full. A new proxy starts beside the old one and preempts nothing,
+ * so on such a node it stays Pending. Deleting the old proxy frees exactly the room that the new one needs.
  */
 export function proxyRolloutController({ client, events, proxyPods }: Dependencies): ControllerSpec {
   const queue = new WorkQueue();
-  /** The uid of the new proxy on each node whose old one was deleted here. */
+  /** The uid of the new proxy on each node whose old proxy this controller has deleted. */
   const replacing = new Map<string, string | undefined>();
   proxyPods.subscribe((_key, pod) => {
     const node = pod && targetNode(pod);

@@ -36,7 +36,7 @@ interface StuckPod {
   readonly since: number;
   /** The Events that the pod has had, so that none is repeated. */
   readonly reported: Set<string>;
-  /** When to try again for each image that could not be helped, by its key. */
+  /** When to try again for each image that could not be rescued, by the image's key. */
   readonly retryAt: Map<string, number>;
 }
 

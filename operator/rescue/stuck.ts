@@ -18,7 +18,7 @@ export interface StuckImage extends PodImage {
   readonly message: string;
 }
 
-/** The images that a pod waits for and that another name could help. */
+/** Returns the images that a pod failed to pull, and that might work under another name. */
 export function stuckImages(pod: Pod, proxy: string): StuckImage[] {
   const images = podImages(pod);
   const found = failedPulls(pod).flatMap(({ container, reason, message }): StuckImage[] => {

@@ -20,8 +20,8 @@ interface Dependencies extends Pick<Environment, 'client'> {
 }
 
 /**
- * How often a container may get the cache's name. Restores have no limit, so the container always ends on its original
- * image.
+ * How many times a container may get the cache's name. Restores have no limit, so the container always ends on its
+ * original image.
  */
 const MAX_RESCUES = 2;
 

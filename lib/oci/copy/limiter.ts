@@ -9,7 +9,7 @@ const FIRST_WAIT_MS = 125;
 
 /**
  * Limits how many requests to one registry run at once, and retries transient failures. Reads and writes need separate
- * limiters, even on one registry, because an upload holds its slot while it waits for a download's.
+ * limiters, even on one registry, because an upload holds its slot while it waits for a download to get one.
  */
 export class RegistryLimiter {
   readonly #limit: LimitFunction;

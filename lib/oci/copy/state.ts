@@ -5,8 +5,8 @@ import { formatRepository, type RepositoryName } from '../reference.ts';
 import type { NamedRepository } from './named-repository.ts';
 
 /**
- * How many small and large blobs are transferred at once. Small ones wait on round trips, while a few large ones
- * saturate a link.
+ * How many small and large blobs are transferred at once. Small ones mostly wait for round trips, while a few large
+ * ones saturate a link.
  */
 const SMALL_AT_ONCE = 16;
 const LARGE_AT_ONCE = 4;
