@@ -59,7 +59,10 @@ function knownZone(timeZone: string): string | undefined {
   }
 }
 
-/** robfig/cron rounds an interval down to whole seconds, and to at least one. */
+/**
+ * Returns a fixed-interval schedule. As in robfig/cron, the interval is rounded down to whole seconds, but not below
+ * one.
+ */
 function every(milliseconds: number): Schedule {
   if (milliseconds <= 0) throw new Error('its interval must be above zero');
   const seconds = Math.max(1, Math.floor(milliseconds / 1000));

@@ -13,7 +13,7 @@ import { PULL_SECRET_LABEL, REGISTRIES_ANNOTATION, SOURCE_SECRET_ANNOTATION } fr
 import type { Labels, Pod } from './pod.ts';
 import { type Auths, type PreviousCredential, withPrevious } from './rotation.ts';
 
-/** Holds a namespace's scoped tokens for the cluster-wide credentials. */
+/** The name of the Secret that holds a namespace's scoped tokens for the cluster-wide credentials. */
 export const SHARED_CREDENTIALS_SECRET = 'larder-shared-logins';
 
 const MAX_SECRET_NAME = 253;
@@ -74,9 +74,9 @@ export function coveredRegistries({ metadata }: Marked): string[] {
 }
 
 /**
- * The Secret that gives each rewritten name the credentials that `source` gives its upstream name, and no others. A glob
- * cannot be written in a path, so it is expanded for `registries`, and for those that `existing` already covers.
- * A credential of `existing` that `source` has replaced stays for as long as `keepPrevious` says.
+ * Builds the derived secret for `source`. It gives each rewritten name exactly the credentials that `source` gives its
+ * upstream name. A glob cannot be written in a path, so it is expanded for `registries`, and for those that `existing`
+ * already covers. A credential that `source` has replaced stays for as long as `keepPrevious` returns true for it.
  */
 export function deriveSecret(
   source: SourceSecret,

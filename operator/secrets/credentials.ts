@@ -28,7 +28,7 @@ export interface ConsumerGroup {
 const MAX_CREDENTIALS = 200;
 const MAX_PER_NAMESPACE = 10;
 
-/** Tells whether something that holds credentials has changed, without keeping them. */
+/** Hashes a value that holds credentials, so that a change can be detected without keeping them. */
 export function fingerprint(value: unknown): string {
   return hash('sha256', JSON.stringify(value), 'base64');
 }
@@ -41,7 +41,10 @@ export function distinct(credentials: Iterable<PasswordCredential>): PasswordCre
   return [...new Map(Array.from(credentials, (credential) => [credentialId(credential), credential])).values()];
 }
 
-/** Finds the credentials of an image's consumers. Any of them can fill it, so no one namespace is needed. */
+/**
+ * Finds the credentials of the pods and workloads that use an image. A fill may use any of them, so it does not depend
+ * on a single namespace.
+ */
 export class Credentials {
   readonly #deps: Dependencies;
   readonly #secrets: Store<Secret>;

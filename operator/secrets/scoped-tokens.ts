@@ -34,11 +34,11 @@ function mayBenefit({ namespaceSelector }: SharedCredential, namespace: Namespac
 }
 
 /**
- * Returns a namespace's scoped token. It is the same throughout a period, so the operator keeps no state. It is valid
- * for 20 to 30 days.
+ * Returns a namespace's scoped token, which is valid for 20 to 30 days. It is the same throughout each `PERIOD_MS`, so
+ * the operator keeps no state.
  */
-function scopedTokenFor(token: string, credential: string, namespace: string, now: number): PasswordCredential {
-  return issueScopedToken(token, credential, namespace, (Math.floor(now / PERIOD_MS) + VALID_PERIODS) * PERIOD_MS);
+function scopedTokenFor(key: string, credential: string, namespace: string, now: number): PasswordCredential {
+  return issueScopedToken(key, credential, namespace, (Math.floor(now / PERIOD_MS) + VALID_PERIODS) * PERIOD_MS);
 }
 
 /**
@@ -72,11 +72,11 @@ export function scopedTokenController(deps: Dependencies): ControllerSpec {
 
   async function reconcile(namespace: string, signal: AbortSignal): Promise<Outcome> {
     const facts = usage.namespaces.get(namespace);
-    const token = replicas.scopedTokenKey;
+    const signingKey = replicas.scopedTokenKey;
     const name = { namespace, name: SHARED_CREDENTIALS_SECRET };
     const existing = secrets.get(keyOf(name));
     const foreign = existing && existing.metadata.labels?.[PULL_SECRET_LABEL] !== 'shared';
-    if (!token || !facts || facts.terminating || foreign) return undefined;
+    if (!signingKey || !facts || facts.terminating || foreign) return undefined;
 
     const credentials = config.current.upstreams.logins.filter((credential) => mayBenefit(credential, facts));
     if (credentials.length === 0) {
@@ -87,7 +87,7 @@ export function scopedTokenController(deps: Dependencies): ControllerSpec {
     const auths = Object.fromEntries(
       credentials.map((credential) => [
         scopedTokenKey(credential, usage.proxy),
-        scopedTokenFor(token, credential.name, namespace, now),
+        scopedTokenFor(signingKey, credential.name, namespace, now),
       ]),
     );
     const metadata = { ...name, labels: { ...existing?.metadata.labels, [PULL_SECRET_LABEL]: 'shared' } };

@@ -50,7 +50,7 @@ export type Edit = (draft: Draft) => void | Promise<void>;
 
 /** Builds a changed image. New content goes to a scratch directory, and what did not change keeps its digest. */
 export class ImageEditor {
-  /** The source together with the new content. */
+  /** Reads both the source's content and the new content. */
   readonly images: ImageSource;
   readonly #scratch: string;
   readonly #layout: LayoutDirectory;
