@@ -30,7 +30,9 @@ export class Layouts implements Disposable {
     return writer;
   }
 
-  /** Completes a reference to a layout that has no tag or digest. It means `latest`, or else the only image. */
+  /**
+   * Completes a layout reference that has no tag or digest: it then names `latest`, or else the layout's only image.
+   */
   async withDefaultImage(location: Reference): Promise<Reference> {
     if (!isLayout(location) || location.tag || location.digest) return location;
     const entry = await this.reader(location).defaultEntry();

@@ -91,7 +91,8 @@ class Comparison {
 
   async run(): Promise<Differences> {
     const { tags, manifests: anchored = new Set<Digest>() } = this.#content;
-    // A record that lacks a tag or a pinned image is older than the store, so its list of garbage cannot be trusted.
+    // A record that lacks a tag or a running pod's digest is older than the store, so its list of garbage cannot be
+    // trusted.
     for (const [tag, digest] of tags) {
       if (this.#differs(tag) && (await this.#visit(digest, true))) this.#found.tags.set(tag, digest);
     }

@@ -12,7 +12,7 @@ export class Tasks {
     this.#log = log;
   }
 
-  /** Starts `work` and logs any error that it throws. Its signal aborts at shutdown, and when it has ended. */
+  /** Starts `work` and logs any error that it throws. Its signal aborts at shutdown, and when the work has ended. */
   run(work: (signal: AbortSignal) => Promise<unknown>): Promise<unknown> {
     const controller = new AbortController();
     if (this.#stopped) controller.abort(STOPPED);

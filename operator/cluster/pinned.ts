@@ -8,7 +8,7 @@ export function isPinned(usage: Usage, cachedImages: CachedImageStore, image: st
   return usage.isUsed(image) || cachedImages.by('image', image).some(({ spec }) => spec.retain);
 }
 
-/** The platforms that a pinned image is stored for, sorted: those of the nodes and those of the settings. */
+/** The platforms to store an image for, sorted: those of the nodes and those of the settings. */
 export function platformsOf(nodes: NodeStore, config: LiveConfig): string[] {
   return [...new Set([...nodes.indexValues('platform'), ...config.current.cache.platforms])].sort();
 }

@@ -38,7 +38,10 @@ export interface LastCheck {
   readonly storedDigest: string | undefined;
 }
 
-/** Checks that upstream still has each pinned image, with one HEAD request. The requests are paced per registry. */
+/**
+ * Checks with one HEAD request that upstream still has each image that is in use or retained. The requests are paced
+ * per registry.
+ */
 export class Checks {
   readonly lastChecks = new Store<LastCheck>();
   readonly #deps: Dependencies;
@@ -55,7 +58,7 @@ export class Checks {
     this.#deps = deps;
     this.#count = new Counter({
       name: 'larder_operator_checks_total',
-      help: 'Looks for an image upstream, by what they found.',
+      help: 'Upstream checks of images, by result.',
       labelNames: ['result'],
       registers: [deps.metrics],
     });

@@ -69,7 +69,7 @@ export class Fills {
     this.#turns = pLimit(config.current.operator.maxConcurrentFills);
     this.#count = new Counter({
       name: 'larder_operator_fills_total',
-      help: 'Fills that came to an end, by result: Stored, or why not.',
+      help: 'Finished fills, by result: Stored, or the reason for the failure.',
       labelNames: ['result'],
       registers: [deps.metrics],
     });

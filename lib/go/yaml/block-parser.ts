@@ -35,7 +35,8 @@ export class BlockParser {
     const cursor = this.#cursor;
     const flow = this.#flow;
     const before = cursor.offset;
-    // Properties on a line of their own belong to the whole node. On the line of a mapping's first key, they are the key's.
+    // An anchor or tag on a line of its own belongs to the whole node. On the line of a mapping's first key, it is the
+    // key's.
     let outer: Properties | undefined;
     for (;;) {
       cursor.skipToToken();
@@ -109,7 +110,7 @@ export class BlockParser {
     return atKeyIndent ? false : cursor.fail('expected "- " and an item, or less indentation');
   }
 
-  /** Parses a block mapping whose first key has been parsed, unless that starts with `? `. */
+  /** Parses a block mapping. Its first key has already been parsed, unless the mapping starts with `? `. */
   #mapping(start: number, indent: number, first: YamlNode): YamlNode {
     const cursor = this.#cursor;
     this.#flow.open();
