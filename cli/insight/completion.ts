@@ -1,16 +1,18 @@
-/** Shells and kubectl ask `larder __complete WORD...`, so the answers always follow the command tree. */
+/**
+ * Shell completion. Shells and kubectl run `larder __complete WORD...`, so the candidates always match the commands.
+ */
 import type { Command, Option } from 'commander';
 
 export const SHELLS = ['bash', 'zsh', 'fish'] as const;
 export type Shell = (typeof SHELLS)[number];
 
-/** The last line of an answer, in the protocol that kubectl speaks with its plugins. */
+/** The possible last lines of the output, which tell the shell whether to offer file names. kubectl defines them. */
 const OFFER_FILES = ':0';
 const NO_FILES = ':4';
 
 type Candidate = readonly [word: string, description?: string];
 
-/** One line for each candidate for the last of `words`, with a tab before its description. */
+/** Returns a line for each completion of the last word, with a tab before its description. */
 export function complete(program: Command, words: readonly string[]): string {
   const current = words.at(-1) ?? '';
   const candidates = candidatesAfter(program, words.slice(0, -1), current);

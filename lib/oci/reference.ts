@@ -106,7 +106,7 @@ export function formatReference(reference: Reference): string {
   return formatRepository(reference) + formatVersion(reference);
 }
 
-/** The `:tag@digest` end of a reference. */
+/** Formats the `:tag@digest` part of a reference. */
 export function formatVersion({ tag, digest }: Reference): string {
   return (tag ? `:${tag}` : '') + (digest ? `@${digest}` : '');
 }

@@ -8,9 +8,9 @@ export const APPCO = 'dp.apps.rancher.io/';
 
 /** The key that identifies an entry of config.yaml. */
 export interface ArtifactName {
-  /** A repository, as written. */
+  /** The source repository, as written. */
   readonly source: string;
-  /** What follows a repository's `BaseUrl`. */
+  /** The path that is appended to each target's `BaseUrl`. */
   readonly targetName: string;
 }
 
@@ -38,7 +38,7 @@ export function sameArtifact(a: ArtifactName, b: ArtifactName): boolean {
   return a.source === b.source && a.targetName === b.targetName;
 }
 
-/** Byte order, as Go sorts. */
+/** Compares strings in byte order, as Go sorts them. */
 export function compareText(a: string, b: string): number {
   return Number(a > b) - Number(a < b);
 }

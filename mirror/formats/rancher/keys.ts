@@ -1,7 +1,7 @@
 import { unknownKey } from '../../../lib/service/spelling.ts';
 import type { Field } from '../field.ts';
 
-/** The keys that rancher's files have renamed: today's name, then the earlier one. */
+/** The keys that rancher's files have renamed: the current name, then the former one. */
 const FORMER_NAMES = new Map([
   ['Artifacts', 'Images'],
   ['SourceArtifact', 'SourceImage'],
@@ -18,7 +18,7 @@ export function isKey(written: string, key: string): boolean {
   return [key, formerName(key)].some((name) => name.toLowerCase() === written.toLowerCase());
 }
 
-/** A mapping's fields under today's names. A key that was left out gives an absent field. */
+/** Returns a mapping's fields under the current key names. A key that was left out gives an absent field. */
 export function fieldsOf<const Key extends string>(
   mapping: Field,
   keys: readonly Key[],
