@@ -30,13 +30,13 @@ export interface Interpretation {
   readonly other?: Descriptor;
 }
 
-/** Classes the failure of a manifest request. */
+/** Works out what a failed manifest request says about the caller's access. */
 export async function interpret(error: RegistryError, followUp: FollowUp): Promise<Interpretation> {
   if (error instanceof CredentialError || !failedWith(error, 'LoginRefused', 'NotFound', 'Rejected'))
     return { answer: 'none' };
   if (followUp.isStored && (await isBlocked(error, followUp))) return { answer: 'blocked' };
 
-  // Some registries answer 401 or 403 for an image that they do not have, so a refusal alone takes nothing away.
+  // Some registries answer 401 or 403 for an image that they do not have, so a refusal alone does not revoke access.
   const other = await findOther(error, followUp);
   if (other) return { answer: 'foundOther', other };
   if (error.reason !== 'LoginRefused') return { answer: 'none' };
@@ -44,7 +44,10 @@ export async function interpret(error: RegistryError, followUp: FollowUp): Promi
   return { answer: health === 'down' || (health === 'unknown' && followUp.inOutage) ? 'refusedEverybody' : 'refused' };
 }
 
-/** Harbor blocks an image with 412, Artifactory and Nexus with 403, and ACR with 405. A 410 means that it is deleted. */
+/**
+ * Whether a policy refuses this one image. Harbor blocks an image with 412, Artifactory and Nexus with 403, and ACR
+ * with 405. A 410 means that the image is deleted.
+ */
 async function isBlocked(error: RegistryError, { origin, compare }: FollowUp): Promise<boolean> {
   if (error.reason === 'NotFound' || error.status === 401 || error.status === 410) return false;
   const [control] = await Promise.allSettled([origin.resolve(ABSENT)]);
@@ -74,7 +77,8 @@ async function firstFound(origin: ImageSource, tagsAndDigests: readonly string[]
 
 /**
  * Whether an image is public although its registry rate-limits every anonymous manifest request, as Docker Hub can.
- * `lender` has quota, and shows the image's config blob. The quota does not cover blobs, so `anonymous` asks for that.
+ * `lender`, which still has quota, reads the manifest to find the config blob. Blobs are not rate-limited, so the image
+ * is public if `anonymous` can see that blob.
  */
 export async function isPublicDespiteRateLimit(
   digest: Digest,

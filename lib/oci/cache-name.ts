@@ -26,7 +26,8 @@ export function parseCachePath(path: string, namespace?: string): RepositoryName
     return parseReference(`${namespace}/${path}`);
   }
   const ours = /^([^/_]+)_(\d{1,5})\//;
-  // kuik's dash is read only after a dotted host, as `team-1/app` is a name on Docker Hub.
+  // kuik writes a port after a dash. That is recognised only after a dotted host, as `team-1/app` is a name on Docker
+  // Hub.
   const kuiks = /^([^/]+\.[^/]+)-(\d{1,5})\//;
   return parseReference(path.replace(ours.test(path) ? ours : kuiks, '$1:$2/'));
 }

@@ -45,7 +45,7 @@ async function remove(location: Reference, flags: Flags, context: Context): Prom
     await hosts.deleteManifest(location, digest, signal);
     regclientLog(flags, context).debug(`deleted ${formatReference({ ...location, digest })}`);
   } catch (error) {
-    // A registry with no route for DELETE answers 404 too, so the manifest must really be gone.
+    // A registry with no route for DELETE answers 404 too, so a second request checks that the manifest is really gone.
     const mayIgnore = flags.ignoreMissing && failedWith(error, 'NotFound');
     if (!mayIgnore || (await unlessMissing(images.resolve(tagOrDigestOf(location), { signal })))) throw error;
   }
