@@ -36,7 +36,7 @@ export async function searchRepositories(lister: Lister, registry: string, optio
   for (let page = 1; page <= MAX_PAGES; page++) {
     const { found, more } = await readPage(page);
     names.push(...found);
-    // One past the limit tells the caller that the list was cut.
+    // More names than the limit are returned, so that the caller can tell that the list was cut.
     if (!more || names.length > limit) return names;
   }
   throw new RegistryError('BrokenReply', `the repositories of ${registry} fill more than ${MAX_PAGES} pages`);

@@ -49,7 +49,7 @@ export function explain(facts: PodFacts): Explanation {
     const route = routes.of(pod, place, namespaceLabels);
     const known = cachedImages?.get(route.image);
     const failure = failureOf(pod, place);
-    // A skipped image has a CachedImage if it can still be rescued.
+    // A skipped image has a CachedImage only if it can still be rescued, so a missing one is not reported for it.
     const storing =
       cachedImages && (known || route.route !== 'skipped') ? notStored(known, facts.events, installation) : undefined;
     const causes = [
@@ -109,7 +109,7 @@ function pullCauses(facts: PodFacts, { route }: Route, failure: Cause | undefine
     const onNode = nodeCause(facts, failure?.message);
     return onNode ? [onNode] : [missing, failure];
   }
-  // A restored pod's status no longer tells why it was restored.
+  // A restored pod's status no longer tells why it was restored, so the cause is read from its Events.
   const earlier = recent.map(({ message }) => nodeCause(facts, message)).find(Boolean);
   return failure ? [missing, failure, earlier] : [earlier ?? fromEvent('ImageRestored')];
 }

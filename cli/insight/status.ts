@@ -35,7 +35,7 @@ interface Report extends Partial<Pick<CacheStatus, 'store' | 'upstreams'>> {
   readonly traffic?: CacheStatus['traffic'] & { since: string; hitRate?: number; savedBytes: number };
   /** In mirror mode, the nodes whose container runtime does not pull through Larder. */
   readonly inertNodes: readonly string[];
-  /** What is missing from this report, or may be out of date. */
+  /** Notes on what is missing from this report, or may be out of date. */
   readonly warnings: readonly string[];
 }
 
@@ -97,8 +97,8 @@ async function buildReport(client: KubeClient, flags: StatusFlags, context: Cont
 }
 
 /**
- * Marks the uses on nodes whose runtime bypasses the proxy. Such a pod reaches the store only by a rescue, which has no
- * credential in mirror mode.
+ * Marks private images as at risk when some node's runtime bypasses the proxy. A pod there reaches the store only by a
+ * rescue, which has no credential in mirror mode.
  */
 export function withInertNodes(
   covers: readonly Cover[],
@@ -123,7 +123,7 @@ async function usesOfPods(
 ): Promise<Use[]> {
   const namespaces = await client.list(Namespaces, { metadataOnly: true }, signal);
   const labels = new Map(namespaces.map(({ metadata }) => [metadata.name, metadata.labels]));
-  // A misspelt namespace has no image at risk, so `--check` would pass.
+  // A misspelt namespace is an error, because it would have no image at risk and so pass `--check`.
   if (namespace && !labels.has(namespace)) throw new Error(`there is no namespace ${namespace}`);
   const routes = new Routes(config, release.namespace);
   const uses: Use[] = [];
@@ -139,8 +139,8 @@ async function usesOfPods(
 }
 
 /**
- * Lists the images of workload templates. A CronJob or a Deployment at zero has no pod now, but will need its image
- * later.
+ * Lists the images of workload templates. A CronJob, or a Deployment scaled to zero, has no pod now but will need its
+ * image later.
  */
 function usesOfTemplates(cachedImages: readonly CachedImage[], namespace: string | undefined): Use[] {
   return cachedImages.flatMap(({ status: { image = '', usedBy } = {} }) =>

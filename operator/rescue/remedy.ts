@@ -39,7 +39,8 @@ export function chooseRemedy({ stored, served, upstream, proxy, message, stuckFo
     if (!OUTAGES.has(upstream.failure?.reason ?? '')) return 'restore';
     return proxy === 'ready' && served ? 'retry' : 'wait';
   }
-  // While the cache is down, a working proxy goes upstream itself, and its response shows how that went.
+  // While the cache is down, a working proxy goes upstream itself, so the kubelet's error shows whether upstream is
+  // down too.
   return proxy === 'ready' && isUpstreamFailure(message) && stuckForMs < RESTORE_AFTER_MS ? 'wait' : 'restore';
 }
 

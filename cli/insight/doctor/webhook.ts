@@ -47,7 +47,9 @@ const PROBE = {
   },
 };
 
-/** Checks the webhook with a dry run of a pod, because the API server admits pods whether or not the webhook answers. */
+/**
+ * Checks the webhook with a dry run of a pod, because the API server admits pods whether or not the webhook answers.
+ */
 export async function checkWebhook(
   client: KubeClient,
   installation: Installation,
@@ -89,7 +91,7 @@ export function judgeDryRun(pod: Pod, running: Outcome, { config, pods }: Instal
   ];
 }
 
-/** Reads the webhook's registration. Release 0.1 named it after the release itself. */
+/** Reads the webhook's registration, under its current name or the one that release 0.1 gave it. */
 async function getRegistration(
   client: KubeClient,
   release: string,
@@ -116,7 +118,7 @@ export async function checkCertificate(
   ];
 }
 
-/** Judges a chain as the API server would. */
+/** Checks the webhook's certificate chain as the API server would. */
 export function judgeCertificate(chainText: string, bundle: string, host: string, now: number): Outcome {
   const chain = readBundle(chainText);
   const [own] = chain;
@@ -128,7 +130,7 @@ export function judgeCertificate(chainText: string, bundle: string, host: string
   if (!readBundle(bundle).some(({ publicKey }) => chain.some((link) => link.verify(publicKey))))
     return fault('UntrustedCertificate', "The registration's caBundle does not hold its CA.");
   const message = `trusted by the API server, and valid until ${until.toISOString().slice(0, 10)}`;
-  // An outside issuer may give certificates that never have a week to live.
+  // The margin is smaller for short-lived certificates, which an outside issuer may give for less than a week.
   const margin = Math.min(WEEK_MS, (until.getTime() - own.validFromDate.getTime()) / 10);
   return until.getTime() - now < margin
     ? warning({ reason: 'CertificateExpiring', message, next: ISSUER })

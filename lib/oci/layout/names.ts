@@ -53,13 +53,13 @@ export function soleEntry(entries: readonly Descriptor[]): Descriptor | undefine
   return entries.every(({ digest }) => digest === entries[0]?.digest) ? entries[0] : undefined;
 }
 
-/** Lists a name for every named entry: its tag where that leads to it, and otherwise its full name. */
+/** Lists a name for every named entry: its tag if a lookup of that tag finds the entry, and otherwise its full name. */
 export function listNames(entries: readonly Descriptor[]): string[] {
   const names = [...Map.groupBy(entries, entryTag)].flatMap(([tag, group]) => {
     const tagged = tag === undefined ? undefined : soleEntry(findEntries(group, tag));
     return group.flatMap((entry) => (entry.digest === tagged?.digest ? tag : entryName(entry)) ?? []);
   });
-  // A name such as `app@sha256:…` pins a digest, and registries do not list those either.
+  // Names such as `app@sha256:…` are left out, as a registry's tag list has no digests either.
   return [...new Set(names)].filter((name) => !name.includes('@') || tagIn(name)).sort();
 }
 
