@@ -12,10 +12,13 @@ import { rethrowBug, type Target } from './target.ts';
 const BLOCK = 512;
 const TOKENS = ['\0', '7', '\xff', '\x80', '../', '/', '"', '{', '}', '[', ']', ',', '-1', 'null'];
 const ODD_VALUES = [null, 0, -1, 1e21, '', '..', true, [], [null], {}, { digest: 1 }];
-/** Files, hard and symbolic links, directories, PAX headers, GNU long names and sparse files. */
+/** The tar entry types: files, hard and symbolic links, directories, PAX headers, GNU long names and sparse files. */
 const ENTRY_TYPES = ['0', '1', '2', '5', 'x', 'g', 'L', 'K', 'S'];
 
-/** A ustar entry. The header is damaged before its checksum is computed, or the reader would stop at the checksum. */
+/**
+ * Builds a ustar entry. Its header is damaged before the checksum is computed, so that the reader gets past the
+ * checksum.
+ */
 function entry(name: string, content: string, random: Random, rarity = 25): string {
   const type = random.oneIn(rarity) ? random.pick(ENTRY_TYPES) : '0';
   const size = random.oneIn(40) ? random.pick([0, 1, BLOCK, 2 ** 33 - 1]) : content.length;
@@ -38,7 +41,7 @@ function entry(name: string, content: string, random: Random, rarity = 25): stri
   return bytes.toString('latin1') + content.padEnd(Math.ceil(content.length / BLOCK) * BLOCK, '\0');
 }
 
-/** JSON in which a few values have the wrong type, and which now and then has a syntax error. */
+/** Writes JSON in which a few values have the wrong type, and which now and then has a syntax error. */
 function json(value: unknown, random: Random): string {
   const text = JSON.stringify(value, (_key, member: unknown) => (random.oneIn(60) ? random.pick(ODD_VALUES) : member));
   return random.oneIn(20) ? mutate(text, TOKENS, random) : text;
@@ -87,7 +90,7 @@ async function readEverything(input: string): Promise<void> {
 
 export const archives: Target = { input: archive, run: (input) => readEverything(input).catch(rethrowBug) };
 
-/** Changing the times in a layer, as `regctl image mod` does. */
+/** Fuzzes the code that changes the times in a layer for `regctl image mod`. */
 export const tarTimes: Target = {
   input: (random) =>
     ['a', '20 mtime=1700000000\n', mutate('13 size=5000\n12 atime=-1\n', TOKENS, random)]

@@ -10,7 +10,10 @@ export interface Target {
 /** The length of a long input, at which a parser that takes quadratic time needs seconds. */
 const LONG_INPUT = 100_000;
 
-/** Inputs that are a sample with a few edits. In one of 50, a short range is then repeated until the input is long. */
+/**
+ * Makes inputs from a sample with a few edits. In one input of 50, a short range is then repeated until the input is
+ * long.
+ */
 export function mutated(samples: readonly string[], tokens: readonly string[]): Target['input'] {
   return (random) => {
     let text = random.pick(samples);

@@ -126,7 +126,10 @@ const embeddedImages: Target = {
   },
 };
 
-/** After a rewrite, the file must read again with the new images, and a rewrite that changes nothing must keep each byte. */
+/**
+ * Fuzzes rewriting. The result must parse again with the new images, and a rewrite that changes nothing must keep each
+ * byte.
+ */
 const yamlEdits: Target = {
   input: (random) => mutated([generateManifest(random, 'a').replaceAll(IMAGE_MARK, '')], YAML_TOKENS)(random),
   run(text) {
@@ -141,7 +144,7 @@ const yamlEdits: Target = {
   },
 };
 
-/** Sync, rule and configuration files, which may also be JSON with comments. */
+/** Fuzzes the reader of sync, rule and configuration files, which may also be JSON with comments. */
 const dataFiles: Target = {
   input: mutated(
     [

@@ -22,7 +22,7 @@ export type TagChooser = (list: () => Promise<readonly string[]>) => Promise<Cho
 
 function patterns(check: Check, key: string, texts: readonly string[] = []): Test[] {
   return texts.map((text, index) => {
-    // Most patterns are plain names or versions. A file may hold thousands, and compiling them all is slow.
+    // A plain name or version is matched without a regular expression, because compiling thousands of those is slow.
     if (/^[\w.-]*$/.test(text)) return (name) => name.length === text.length && plainMatch(text, name);
     const regexp = check([key, index], () => compileRegexp(anchored(text)));
     return (name) => regexp.test(name);
@@ -63,7 +63,7 @@ export function compileTags(
   { tags, tagSets = [], tagList = [], keep = {}, targetTags }: Step,
 ): TagChooser {
   const sets = tagSets.map((set, index) => compileSet(within(check, 'tagSets', index), set));
-  // An empty `tags` beside other choices would choose everything.
+  // An empty `tags` is ignored, because it would choose every tag and so defeat `tagSets` and `tagList`.
   if (tags && [tags.allow, tags.deny, tags.semverRange].some((list) => list?.length)) {
     sets.push(compileSet(within(check, 'tags'), tags));
   }

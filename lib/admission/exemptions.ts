@@ -15,7 +15,7 @@ export interface Exemption {
 type Data = Readonly<Record<string, string>>;
 
 /**
- * The most entries, which keeps the ConfigMap far below its limit of 1 MiB. Those that expire first are dropped first.
+ * The limit on entries, which keeps the ConfigMap far below 1 MiB. Those that expire first are dropped first.
  */
 const MAX_ENTRIES = 1000;
 /** How long a process uses an entry that it wrote itself, while it waits for its watch to show the entry. */

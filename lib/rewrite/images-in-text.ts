@@ -25,7 +25,10 @@ const HOST = /^(?:localhost|[^/]*\.[a-z][a-z\d-]+|\d+(?:\.\d+){3}|[^/]+(?=:\d)|\
 const ADDRESS = /^(?:localhost|[^/]*\.[^/]*):\d+$/;
 const FILE =
   /\.(?:png|jpe?g|gif|svg|ico|webp|iso|img|qcow2|tar|t?gz|ya?ml|json|toml|conf|sock|go|py|sh|pem|crt|key)(?::|$)/;
-/** Labels, taints and extended resources, such as `kubernetes.io/os:linux`, and address ranges with a port. */
+/**
+ * Matches text that only looks like an image: a label, taint or extended resource such as `kubernetes.io/os:linux`, or
+ * an address range with a port.
+ */
 const LOOKALIKE =
   /^(?:(?:[^/]*\.)?kubernetes\.io|(?!registry\.)[^/]*k8s\.io|(?:nvidia|amd)\.com|github\.com)\/|:(?:(?:Prefer)?NoSchedule|NoExecute)$|^[\d.]+\/\d+:/;
 
@@ -57,7 +60,7 @@ export function imagesInText(text: string, name = ''): TextImage[] {
   return found;
 }
 
-/** The whole words of a text. `assignedTo` is the word before, if that mentions images and this one is its value. */
+/** Yields the words of a text. When a word is the value of a name that mentions images, `assignedTo` is that name. */
 function* wordsOf(text: string): Generator<{ written: string; start: number; assignedTo: string | undefined }> {
   let [previous, previousEnd] = ['', 0];
   for (const { 1: written, index: start } of text.matchAll(WORD)) {

@@ -14,7 +14,7 @@ export interface ComponentPod {
 
 export type ComponentPodStore = Store<ComponentPod, 'node'>;
 
-/** The pods of one component, without those that are being deleted. */
+/** Watches the pods of one component, leaving out those that are being deleted. */
 export function watchComponentPods(watch: Watch, namespace: string, component: 'cache' | 'proxy'): ComponentPodStore {
   return watch(Pods, {
     namespace,

@@ -87,7 +87,7 @@ export function imageMirrorController(deps: Dependencies): ControllerSpec {
     return writeStatus(mirror, [condition('Ready', false, reason, message), IDLE]);
   }
 
-  /** Patches the status of the latest version of the object. A run is long, and a conflict would lose its result. */
+  /** Patches the status, whatever the object's version. A run is long, and a conflict would lose its result. */
   async function writeStatus(
     { metadata }: ImageMirror,
     states: ConditionState[],

@@ -6,7 +6,7 @@ import type { Watch } from '../runtime/environment.ts';
 
 export type ProxyPodStore = Store<Pod, 'node'>;
 
-/** The proxy's pods by node, including those that are being deleted and those that wait for the scheduler. */
+/** Watches the proxy's pods by node, including those that are being deleted and those that wait for the scheduler. */
 export function watchProxyPods(watch: Watch, namespace: string): ProxyPodStore {
   return watch(Pods, {
     namespace,

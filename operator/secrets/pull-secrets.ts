@@ -4,7 +4,7 @@ import { Store } from '../../lib/kube/store.ts';
 import { DOCKER_CONFIG_JSON, DOCKERCFG } from '../../lib/rewrite/keyring.ts';
 import type { Watch } from '../runtime/environment.ts';
 
-/** The cluster's pull secrets of both types, by `namespace/name`. No other Secret is ever read. */
+/** Watches the cluster's pull secrets of both types, by `namespace/name`. No other Secret is ever read. */
 export function watchPullSecrets(watch: Watch): Store<Secret> {
   const all = new Store<Secret>();
   const informers = [DOCKER_CONFIG_JSON, DOCKERCFG].map((type) =>

@@ -80,7 +80,7 @@ export function asInteger(value: TemplateValue): number {
   return number;
 }
 
-/** Makes a function refuse any other number of arguments than it declares. */
+/** Wraps a function so that it refuses any other number of arguments than it declares. */
 export function exact(run: TemplateFunction): TemplateFunction {
   return (...values) => {
     if (values.length !== run.length) throw new TypeError(`wants ${run.length} arguments, not ${values.length}`);
