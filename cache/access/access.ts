@@ -25,7 +25,7 @@ export interface OutageAccess {
   readonly allowed: boolean;
   /** When the identity's grant expires. */
   readonly until?: number;
-  /** The registry's words, if it has blocked the image. */
+  /** The registry's message, if it has blocked the image. */
   readonly blocked?: string;
 }
 
@@ -41,7 +41,7 @@ export class Access {
     this.#throttle = new Throttle(() => deps.config.current.cache.access.maxRefusalsPerSecond);
   }
 
-  /** Throws the error for the client when none of its identities is allowed. */
+  /** Authorizes a request, or throws the error to send when none of the client's identities is allowed. */
   async authorize(
     name: RepositoryName,
     credentials: readonly Identity[],
@@ -80,7 +80,7 @@ export class Access {
     });
   }
 
-  /** Says who could pull a stored image with upstream gone. It sends no request. */
+  /** Says whether `who` could pull a stored image with upstream down. It sends no request. */
   async inOutage(name: RepositoryName, tagOrDigest: string, who: Identity | undefined): Promise<OutageAccess> {
     if (!who) return { allowed: false };
     const { response, standing } = await this.#deps.checker.fromRecord(name, who, { kind: 'manifest', tagOrDigest });
@@ -184,9 +184,9 @@ export class Access {
   }
 }
 
-/** Whether another identity might get a newer answer from upstream than the stored one that this identity may have. */
+/** Whether to try the next identity although the store could serve this one: it might get newer content upstream. */
 function mayGetFurther({ who, result, standing }: Check, request: AccessRequest): boolean {
-  // A list holds more for a caller who may see private tags.
+  // A list of tags or referrers is longer for a caller who may see private images.
   if (request.kind === 'tags' || request.kind === 'referrers')
     return who === ANONYMOUS && standing.repository !== 'public';
   if (!result?.error) return false;

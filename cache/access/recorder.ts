@@ -20,7 +20,7 @@ export interface Standing extends Recorded {
   readonly grantedUntil: number | undefined;
   /** The grant is old enough that upstream's approval would renew it. */
   readonly renewable: boolean;
-  /** The registry's words, if it has blocked the image. */
+  /** The registry's message, if it has blocked the image. */
   readonly blockedBecause: string | undefined;
 }
 
