@@ -1,4 +1,7 @@
-/** A cache in a process of its own, for the store's benchmarks. A cluster's cache would refuse an upstream on the loopback. */
+/**
+ * Runs a cache in a process of its own, for the store's benchmarks. The cluster's entry point cannot be used, as it
+ * refuses an upstream on the loopback.
+ */
 import '../lib/service/heap.ts';
 import { createServer } from 'node:http';
 import { join } from 'node:path';

@@ -8,7 +8,7 @@ import { exposure, isInaccessible, type Snapshot } from './snapshot.ts';
 
 const MAX_ROWS = 200;
 
-/** The whole page. Its script fetches it again, and swaps the parts that are marked `data-live`. */
+/** Renders the whole page. The page's script fetches it again, and swaps the parts that are marked `data-live`. */
 export function renderPage(snapshot: Snapshot, search: string): Markup {
   const { version, startedAt, store, upstreams, downloads } = snapshot.status;
   return html`<!doctype html>

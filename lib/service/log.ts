@@ -16,7 +16,8 @@ export function createLogger(stream: LogStream, level = 'info'): Logger {
       base: undefined,
       timestamp: pino.stdTimeFunctions.isoTime,
       formatters: { level: (label) => ({ level: label }) },
-      // An error's other fields can hold the request that failed, and with it a credential.
+      // Only an error's message is logged, because its other fields can hold the failed request, and with it a
+      // credential.
       serializers: { err: messageOf },
     },
     stream.isTTY ? { write: (line: string) => void stream.write(readable(line)) } : stream,

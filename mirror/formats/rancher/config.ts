@@ -26,10 +26,10 @@ export interface RancherConfig {
   readonly repositories: readonly Repository[];
 }
 
-/** rancher's config.yaml. It is copied as by `regsync once --missing`, so a mirrored tag never changes. */
+/** The format of rancher's config.yaml. Only absent tags are copied, as by `regsync once --missing`. */
 export const rancher: Format = {
   name: 'image-mirror-tools',
-  // A lower-case `images` alone is the key of two other tools.
+  // `Images` must have its capital, because two other tools' files have the key `images`.
   detect: ({ data: { value } }) =>
     isMapping(value) && Object.keys(value).some((key) => key === 'Images' || /^(?:artifacts|repositories)$/i.test(key)),
   read(input, options) {
@@ -103,7 +103,9 @@ function withoutExcluded(tags: string[], doNotMirror: Field): string[] {
   return tags.filter((tag) => !excluded.has(tag));
 }
 
-/** What `generate-regsync` writes: a step per artifact, then repository, then tag. */
+/**
+ * Builds the file that `generate-regsync` writes, with one step for each combination of artifact, repository and tag.
+ */
 export function toRegsync({ artifacts, repositories, saysImages }: RancherConfig): SyncFile {
   const hosts = repositories.flatMap(({ host }) => host ?? []);
   const distinct = new Map(hosts.map((host) => [JSON.stringify(host), host]));

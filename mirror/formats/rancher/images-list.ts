@@ -16,7 +16,7 @@ export interface Overrides {
   readonly organisation?: string;
 }
 
-/** rancher's older file, whose lines are `SOURCE DESTINATION TAG`. */
+/** The format of rancher's older file, whose lines are `SOURCE DESTINATION TAG`. */
 export const imagesList: Format = {
   name: 'images-list',
   // The pattern excludes the punctuation that a line of YAML or JSON would have.
