@@ -1,4 +1,6 @@
-/** Generates the JSON schema of the chart's values, and the tree of their keys, from which NOTES finds unknown ones. */
+/**
+ * Generates the JSON schema of the chart's values, and the tree of known keys that NOTES.txt uses to warn of others.
+ */
 import { stringify } from 'yaml';
 import { ConfigSchema } from '../lib/service/config/schema.ts';
 
@@ -24,8 +26,9 @@ const texts = list({ type: 'string' });
 const matching = (pattern: string, type: Schema['type'] = 'string'): Schema => ({ type, pattern });
 
 /**
- * A group of values. Unknown keys pass, and NOTES points them out. Helm drops a key that is set to null, so a key that
- * may not be null is required. A new value must allow null, as `helm upgrade --reuse-values` leaves it out.
+ * Builds the schema of a group of values, which allows unknown keys. Helm drops a key that is set to null, so the
+ * schema can refuse null only by requiring the key. A newly added value must therefore allow null, because `helm
+ * upgrade --reuse-values` leaves it out.
  */
 function section(properties: Record<string, Schema>): Schema {
   const required = Object.keys(properties).filter((key) => ![properties[key]?.type].flat().includes('null'));
@@ -46,7 +49,7 @@ function settings({ properties, items, required, default: _default, syntax: _syn
   };
 }
 
-/** An item of the configuration that names a Secret in place of a file. */
+/** Adapts the schema of a configuration item, so that it names a Secret in place of a file. */
 function withSecret(item: Schema | undefined, fileKey: string): Schema {
   const kept = Object.entries(item?.properties ?? {}).filter(([key]) => key !== fileKey);
   return { ...item, properties: { ...Object.fromEntries(kept), secretName: { type: 'string' } } };
@@ -194,7 +197,9 @@ const VALUES = section({
   dashboard: section({ create: flag, extraLabels: map }),
 });
 
-/** The tree of known keys. It ends in `true` where the schema refuses unknown keys itself, or takes any. */
+/**
+ * Returns the tree of known keys. A branch is just `true` where the schema refuses unknown keys itself, or allows any.
+ */
 function keysOf({ properties, additionalProperties }: Schema): object | true {
   if (!properties || additionalProperties === false) return true;
   return Object.fromEntries(Object.entries(properties).map(([key, value]) => [key, keysOf(value)]));

@@ -42,9 +42,9 @@ function scopedTokenFor(key: string, credential: string, namespace: string, now:
 }
 
 /**
- * Returns the key under which the kubelet offers a scoped token: the pattern up to its first `*`, as keys match by
- * prefix. A key that is too wide is harmless, since the cache checks the token's scope. The fragment keeps keys
- * distinct.
+ * Returns the pull secret's key for a scoped token: the credential's pattern up to its first `*`, as the kubelet
+ * matches by prefix. A key that is too wide is harmless, since the cache checks the token's scope. The `#name` suffix,
+ * which the kubelet ignores, keeps keys distinct.
  */
 function scopedTokenKey({ match, name }: SharedCredential, proxy: string): string {
   const [host = '', ...path] = match.split('/');
