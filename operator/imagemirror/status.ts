@@ -36,7 +36,10 @@ export function dueAt(mirror: ImageMirror): number | undefined {
   return nextRunAt ? Date.parse(nextRunAt) : undefined;
 }
 
-/** The status after a run that ended at `now`. One that failed is tried again, unless the schedule comes first. */
+/**
+ * Returns the status after a run that ended at `now`. A failed run is retried, unless the next scheduled run comes
+ * first.
+ */
 export function afterRun(
   mirror: ImageMirror,
   report: Report,

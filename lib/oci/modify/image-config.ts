@@ -12,7 +12,7 @@ export interface HistoryEntry {
   empty_layer?: boolean;
 }
 
-/** The fields of an image's configuration that Larder reads or changes. The value keeps all the others. */
+/** The fields of an image's configuration that Larder reads or changes. Other fields are preserved. */
 export interface ImageConfig extends Platform {
   created?: string | null;
   config?: { Labels?: Record<string, string> | null } | null;
