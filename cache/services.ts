@@ -24,6 +24,7 @@ import { Blobs } from './content/blobs.ts';
 import { Downloads } from './content/downloads.ts';
 import { Fills } from './content/fills.ts';
 import { Manifests } from './content/manifests.ts';
+import { RangeLimits } from './content/range-limits.ts';
 import { Spool } from './content/spool.ts';
 import { StoredContent } from './content/stored.ts';
 import { Tags } from './content/tags.ts';
@@ -143,7 +144,8 @@ export function createServices(options: CacheOptions): Services {
   const capacity = new Capacity({ config, metadata, store, gcRoots, collector, diskReserve });
 
   const spool = new Spool(options.spoolDirectory, config, diskReserve);
-  const downloads = new Downloads({ metadata, store, barrier, spool, capacity, tasks });
+  const rangeLimits = new RangeLimits(config);
+  const downloads = new Downloads({ metadata, store, barrier, spool, capacity, rangeLimits, tasks });
   const manifests = new Manifests({ metadata, stored, monitor });
   const countUpstream = (bytes: number): void => {
     traffic.fetched(bytes);

@@ -156,14 +156,14 @@ export class Blobs {
     range: ByteRange | undefined,
     signal: AbortSignal,
   ): Promise<ServedBlob> {
-    const { size, chunks } = await authorization.upstream.blob(digest, { range, signal });
-    return { size, chunks: this.#counted(chunks), hit: false };
+    const blob = await authorization.upstream.blob(digest, { range, signal });
+    return { ...blob, chunks: this.#counted(blob.chunks), hit: false };
   }
 
   #download(authorization: Authorization, digest: Digest, releaseRoom?: () => void): Transfer {
-    const open = (signal: AbortSignal): Promise<ServedBlob> =>
-      this.#passThrough(authorization, digest, undefined, signal);
-    return this.#deps.downloads.start(authorization.name, digest, open, releaseRoom);
+    const open = (range: ByteRange, signal: AbortSignal): Promise<ServedBlob> =>
+      this.#passThrough(authorization, digest, range, signal);
+    return this.#deps.downloads.start(authorization.name, digest, { open, ranges: 'parallel' }, releaseRoom);
   }
 
   async *#counted(chunks: Chunks): AsyncGenerator<Uint8Array> {

@@ -1,20 +1,42 @@
 import type { FileHandle } from 'node:fs/promises';
-import type { Digest } from '../../lib/oci/digest.ts';
+import { mutex } from '../../lib/async/concurrency.ts';
+import { within } from '../../lib/async/deadline.ts';
+import { BUFFER_BYTES } from '../../lib/oci/buffers.ts';
+import { CorruptContentError, type Digest } from '../../lib/oci/digest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { ByteRange } from '../../lib/oci/repository.ts';
-import type { Chunks } from '../../lib/oci/resume.ts';
 import { readSpan } from '../store/files.ts';
 import { inStore, StoreError } from '../store/store.ts';
+import { type Extent, Extents, totalLength } from './extents.ts';
 
-/** A blob on its way into a spool file, which any number of readers follow at their own pace. */
+/** Each wake-up costs every reader a read and a write, so readers are woken for a full buffer, or after this long. */
+const WAKE_AFTER_MS = 20;
+/** A reader of a range waits this long for the bytes to come by themselves, before it asks for them. */
+const RANGE_GRACE_MS = 25;
+/** A reader of the whole blob takes unverified ranges after this much silence, so that its client does not time out. */
+const LONGEST_SILENCE_MS = 5000;
+
+/**
+ * A blob on its way into a spool file, which any number of readers follow at their own pace. Its bytes come in
+ * sequence from a request for the whole blob, and out of order from range requests. A registry may answer a range
+ * wrongly, so a reader of the whole blob gets those bytes once the digest has been verified. It never gets the last
+ * byte before that.
+ */
 export class Download {
   readonly name: RepositoryName;
   readonly digest: Digest;
   size: number | undefined;
-  received = 0;
+  /** How many bytes have come in sequence from the start. */
+  sequential = 0;
+  /** Is told which bytes the reader of a range is waiting for. */
+  onWanted: ((extent: Extent) => void) | undefined;
+  #ranges = new Extents();
   #handle: FileHandle | undefined;
+  readonly #oneWriteAtATime = mutex();
   #end: { readonly error?: unknown } | undefined;
   #progress = Promise.withResolvers<void>();
+  #unannounced = 0;
+  #wakeTimer: NodeJS.Timeout | undefined;
   /** Counts the writer and the readers. The file closes when the last of them has left. */
   #users = 1;
   readonly #unused = Promise.withResolvers<void>();
@@ -28,14 +50,48 @@ export class Download {
     return this.#end !== undefined && 'error' in this.#end;
   }
 
-  /** `chunks` must hold their end back until they are verified, so that readers never get all of a wrong blob. */
-  async fill(handle: FileHandle, chunks: Chunks): Promise<void> {
+  get received(): number {
+    const stop = this.size ?? this.sequential;
+    return stop - totalLength(this.#ranges.gaps({ start: this.sequential, stop }));
+  }
+
+  attach(handle: FileHandle): void {
     this.#handle = handle;
-    for await (const chunk of chunks) {
-      await inStore(() => handle.writeFile(chunk));
-      this.received += chunk.length;
-      this.#wake();
-    }
+  }
+
+  /** Writes the next bytes in sequence, over whatever a range has put there. */
+  append(chunk: Uint8Array): Promise<void> {
+    return this.#oneWriteAtATime(async () => {
+      await this.#write(chunk, this.sequential);
+      this.sequential += chunk.length;
+      this.#announce(chunk.length);
+    });
+  }
+
+  /** Writes bytes of a range, except those that have come in sequence meanwhile. */
+  writeRange(chunk: Uint8Array, position: number): Promise<void> {
+    return this.#oneWriteAtATime(async () => {
+      const start = Math.max(position, this.sequential);
+      await this.#write(chunk.subarray(start - position), start);
+      this.#ranges.add({ start, stop: position + chunk.length });
+      this.#announce(chunk.length);
+    });
+  }
+
+  /** Reads back what the ranges have written after the sequence, for verification. */
+  async *readRanges(): AsyncGenerator<Uint8Array> {
+    const { sequential } = this;
+    if (this.#handle) yield* readSpan(this.#handle, sequential, this.#ranges.reach(sequential) - sequential);
+  }
+
+  /** Forgets the ranges because they were wrong. Readers that were given some of them fail. */
+  discardRanges(): void {
+    this.#ranges = new Extents();
+    this.#wake();
+  }
+
+  /** Says that the file is complete and matches the digest. */
+  finish(): void {
     this.size = this.received;
     this.#end = {};
     this.#wake();
@@ -58,18 +114,30 @@ export class Download {
     if (this.#users === 0) throw this.#end?.error ?? new StoreError('StoreUnavailable', 'the download is over');
     this.#users++;
     try {
+      const whole = start === 0 && end === undefined;
       const stop = end === undefined ? Number.POSITIVE_INFINITY : end + 1;
-      for (let position = start; position < stop; ) {
-        const reached = Math.min(stop, this.received);
+      let rangesUsed: Extents | undefined;
+      for (let position = start, since = performance.now(); position < stop; ) {
+        if (rangesUsed && rangesUsed !== this.#ranges)
+          throw new CorruptContentError(`a range of ${this.digest} was wrong`);
+        const silentMs = performance.now() - since;
+        const takesRanges = !whole || rangesUsed !== undefined || silentMs >= LONGEST_SILENCE_MS;
+        const reached = Math.min(stop, this.#readableFrom(position, whole, takesRanges));
         if (this.#handle && position < reached) {
+          if (!this.#end && position >= this.sequential) rangesUsed = this.#ranges;
           yield* readSpan(this.#handle, position, reached - position);
-          position = reached;
+          [position, since] = [reached, performance.now()];
         } else if (this.failed) {
           throw this.#end?.error;
         } else if (this.#end) {
           return;
-        } else {
+        } else if (whole) {
           await this.#progress.promise;
+        } else {
+          if (silentMs >= RANGE_GRACE_MS) this.onWanted?.({ start: position, stop });
+          await (silentMs < RANGE_GRACE_MS
+            ? within(RANGE_GRACE_MS, this.#progress.promise, undefined)
+            : this.#progress.promise);
         }
       }
     } finally {
@@ -77,7 +145,29 @@ export class Download {
     }
   }
 
+  #readableFrom(position: number, whole: boolean, takesRanges: boolean): number {
+    const size = this.size ?? this.sequential;
+    if (this.#end && !this.failed) return size;
+    if (position < this.sequential) return Math.min(this.sequential, size - 1);
+    if (!takesRanges) return position;
+    return Math.min(this.#ranges.reach(position), whole ? size - 1 : size);
+  }
+
+  async #write(chunk: Uint8Array, position: number): Promise<void> {
+    const handle = this.#handle;
+    for (let done = 0; handle && done < chunk.length; )
+      done += (await inStore(() => handle.write(chunk, done, chunk.length - done, position + done))).bytesWritten;
+  }
+
+  #announce(bytes: number): void {
+    this.#unannounced += bytes;
+    if (this.#unannounced >= BUFFER_BYTES) this.#wake();
+    else this.#wakeTimer ??= setTimeout(() => this.#wake(), WAKE_AFTER_MS);
+  }
+
   #wake(): void {
+    clearTimeout(this.#wakeTimer);
+    [this.#wakeTimer, this.#unannounced] = [undefined, 0];
     this.#progress.resolve();
     this.#progress = Promise.withResolvers();
   }

@@ -1,6 +1,5 @@
 import type { Digest } from '../../lib/oci/digest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
-import type { BlobStream } from '../../lib/oci/repository.ts';
 import type { Chunks } from '../../lib/oci/resume.ts';
 import type { Tasks } from '../../lib/service/tasks.ts';
 import type { Capacity } from '../gc/capacity.ts';
@@ -9,6 +8,8 @@ import { isSharable } from '../records/visibility.ts';
 import { type Store, StoreError } from '../store/store.ts';
 import type { WriteBarrier } from '../store/write-barrier.ts';
 import { Download } from './download.ts';
+import { type BlobSource, Fetcher } from './fetcher.ts';
+import type { RangeLimits } from './range-limits.ts';
 import type { Spool, SpoolFile } from './spool.ts';
 
 export interface Transfer {
@@ -25,6 +26,7 @@ interface Dependencies {
   readonly barrier: WriteBarrier;
   readonly spool: Spool;
   readonly capacity: Capacity;
+  readonly rangeLimits: RangeLimits;
   readonly tasks: Tasks;
 }
 
@@ -52,13 +54,8 @@ export class Downloads {
     });
   }
 
-  /** `open` gives the whole blob, verified. `releaseRoom` ends the reservation in the spool that was made for it. */
-  start(
-    name: RepositoryName,
-    digest: Digest,
-    open: (signal: AbortSignal) => Promise<BlobStream>,
-    releaseRoom?: () => void,
-  ): Transfer {
+  /** `releaseRoom` ends the reservation in the spool that was made for it. */
+  start(name: RepositoryName, digest: Digest, source: BlobSource, releaseRoom?: () => void): Transfer {
     const download = new Download(name, digest);
     const [opened, stored] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
     const transfer = { download, opened: opened.promise, stored: stored.promise };
@@ -69,11 +66,14 @@ export class Downloads {
     void this.#deps.tasks.run(async (signal) => {
       let file: SpoolFile | undefined;
       try {
-        const { size, chunks } = await open(signal);
+        const fetcher = new Fetcher(download, source, this.#deps.rangeLimits, signal);
+        const { size, chunks } = await fetcher.open();
         download.size = size;
         releaseRoom?.();
         file = await this.#spoolFile(size ?? 0);
-        await this.#keep(download, file, chunks, opened.resolve);
+        download.attach(file.handle);
+        opened.resolve();
+        await this.#keep(download, file, fetcher, chunks);
         stored.resolve();
       } catch (error) {
         releaseRoom?.();
@@ -97,14 +97,13 @@ export class Downloads {
     }
   }
 
-  async #keep(download: Download, file: SpoolFile, chunks: Chunks, onOpened: () => void): Promise<void> {
+  async #keep(download: Download, file: SpoolFile, fetcher: Fetcher, chunks: Chunks): Promise<void> {
     const { metadata, store, barrier, capacity } = this.#deps;
     const { name, digest } = download;
     // A blob that cannot be stored is downloaded all the same, once for all who want it now.
     using room = capacity.open(digest, download.size);
-    onOpened();
-    await download
-      .fill(file.handle, room.count(download.size === undefined ? this.#bounded(chunks) : chunks))
+    await fetcher
+      .fill(download.size === undefined ? this.#bounded(chunks) : chunks, () => room.arrived(download.received))
       .catch((error: unknown) => {
         throw this.#noted(error, download.size ?? download.received);
       });

@@ -108,7 +108,7 @@ export class Pushes {
     const hold = gcRoots.lease(name, [digest]);
     setTimeout(() => hold[Symbol.dispose](), PUSH_GRACE_MS).unref();
     const body = request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;
-    await downloads.start(name, digest, async () => ({ size, chunks: verified(body, digest, size) })).stored;
+    await downloads.start(name, digest, { open: async () => ({ size, chunks: body }), ranges: 'never' }).stored;
   }
 
   async #putManifest(name: RepositoryName, tagOrDigest: string, manifest: Manifest): Promise<void> {

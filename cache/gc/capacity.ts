@@ -5,7 +5,6 @@ import { within } from '../../lib/async/deadline.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import type { Manifest } from '../../lib/oci/manifest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
-import type { Chunks } from '../../lib/oci/resume.ts';
 import type { LiveConfig } from '../../lib/service/config/live.ts';
 import { formatSize, parseSize } from '../../lib/service/size.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
@@ -27,8 +26,8 @@ interface Dependencies {
 
 /** The room that one download takes. It is given back on disposal, by when the blob's record counts it instead. */
 export interface Room extends Disposable {
-  /** Passes the download on, and evicts for its bytes as they arrive. */
-  count(chunks: Chunks): Chunks;
+  /** Is told how many bytes have arrived so far, and evicts for them. */
+  arrived(size: number): Promise<void>;
   /** Settles once the whole blob fits in the store, and fails if it cannot. */
   secure(size: number): Promise<void>;
 }
@@ -94,7 +93,8 @@ export class Capacity {
       this.#incoming.received += bytes - counted;
       counted = bytes;
     };
-    const arrived = async (size: number, isFirst: boolean): Promise<void> => {
+    const arrived = async (size: number): Promise<void> => {
+      const isFirst = counted === 0;
       countUpTo(size);
       if (counted === 0 || evicting || (!isFirst && this.#neededBytes <= this.#lastLimit)) return;
       evicting = this.relieve().finally(() => (evicting = undefined));
@@ -104,14 +104,7 @@ export class Capacity {
     };
     this.#incoming.announced += announced;
     return {
-      async *count(chunks) {
-        let size = 0;
-        for await (const chunk of chunks) {
-          size += chunk.length;
-          await arrived(size, size === chunk.length);
-          yield chunk;
-        }
-      },
+      arrived,
       secure: async (size) => {
         countUpTo(size);
         if (!fits(size)) throw this.#tooLarge(size);

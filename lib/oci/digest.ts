@@ -34,7 +34,7 @@ export class CorruptContentError extends Error {
 export class Verifier {
   readonly #digest: Digest;
   readonly #size: number | undefined;
-  readonly #hash: Hash;
+  #hash: Hash;
   #seen = 0;
 
   constructor(digest: Digest, size?: number) {
@@ -50,6 +50,14 @@ export class Verifier {
       throw new CorruptContentError(`${this.#digest} is longer than its announced ${this.#size} bytes`);
     }
     this.#hash.update(chunk);
+  }
+
+  /** A verifier that continues from the same point, and leaves this one as it is. */
+  copy(): Verifier {
+    const copy = new Verifier(this.#digest, this.#size);
+    copy.#hash = this.#hash.copy();
+    copy.#seen = this.#seen;
+    return copy;
   }
 
   finish(): void {

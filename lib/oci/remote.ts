@@ -90,7 +90,7 @@ export class RemoteRepository implements ImageTarget {
     options: RequestOptions & { range?: ByteRange; resume?: boolean } = {},
   ): Promise<BlobStream> {
     const { range = WHOLE, signal, resume = true } = options;
-    const { size, chunks: first } = await this.#openBlob(digest, range, signal);
+    const { size, chunks: first, rangeIgnored } = await this.#openBlob(digest, range, signal);
     let reached = 0;
     let fruitless = 0;
     const chunks = resuming(first, lengthOf(range, size), async (sent, cut) => {
@@ -105,7 +105,7 @@ export class RemoteRepository implements ImageTarget {
         }
       }
     });
-    return { size, chunks: options.range ? chunks : verified(chunks, digest, size) };
+    return { size, rangeIgnored, chunks: options.range ? chunks : verified(chunks, digest, size) };
   }
 
   async tags({ signal }: RequestOptions = {}): Promise<string[]> {
@@ -189,7 +189,9 @@ export class RemoteRepository implements ImageTarget {
       await response.discard();
       throw response.broken('it sent another range than was asked for');
     }
-    return { size: sent.size, chunks: partial ? slice(response.chunks(), sent.start, range) : response.chunks() };
+    if (!partial) return { size: sent.size, chunks: response.chunks() };
+    const rangeIgnored = sent.start < range.start;
+    return { size: sent.size, rangeIgnored, chunks: slice(response.chunks(), sent.start, range) };
   }
 
   /** Gives undefined when the registry has no referrers API. */

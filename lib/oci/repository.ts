@@ -12,6 +12,8 @@ export interface BlobStream {
   readonly size: number | undefined;
   /** The caller must read this to its end, leave it with `break`, or abort the request's signal. */
   readonly chunks: AsyncIterable<Uint8Array>;
+  /** The registry sends more than the range. `chunks` is the range all the same, but it comes no sooner. */
+  readonly rangeIgnored?: boolean;
 }
 
 export interface RequestOptions {

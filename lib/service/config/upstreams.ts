@@ -56,6 +56,11 @@ export const Upstreams = Section('How registries are reached.', {
     '30s',
   ),
   stallTimeout: Text('duration', 'A download that is silent for this long is resumed on a new connection.', '15s'),
+  maxRangeRequests: Type.Integer({
+    minimum: 0,
+    default: 16,
+    description: 'Range requests that a replica has open to one registry, to fetch large layers faster. 0 sends none.',
+  }),
   caFiles: List("PEM files with CA certificates to trust beside the system's.", Type.String()),
   registries: List('Settings per registry. The first match applies.', Registry),
   logins: List('Credentials that belong to Larder rather than to a pod.', SharedCredential),
