@@ -87,6 +87,7 @@ await runService(async ({ args, env, log, signal, onStop }) => {
     peerOptions: peers
       ? {
           self: withPort(flags.address),
+          zone: env.LARDER_ZONE,
           list: () => listPeers(peers),
           client: new ControlClient({
             address: withPort(flags.address),

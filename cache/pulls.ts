@@ -3,8 +3,8 @@ import { type Digest, isDigest } from '../lib/oci/digest.ts';
 import { asRegistryError, ListTooLongError, RegistryError } from '../lib/oci/errors.ts';
 import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
 import { formatRepository, type RepositoryName } from '../lib/oci/reference.ts';
-import type { BlobStream, ByteRange, ImageSource } from '../lib/oci/repository.ts';
-import type { Pull } from '../lib/oci/server/pull.ts';
+import type { BlobStream, ByteRange } from '../lib/oci/repository.ts';
+import type { Pull, PullSource, Redirect } from '../lib/oci/server/pull.ts';
 import type { Route } from '../lib/oci/server/route.ts';
 import type { Access } from './access/access.ts';
 import { type Authorization, resolveUpstream } from './access/authorization.ts';
@@ -13,11 +13,14 @@ import { type AccessRequest, storedDigestOf } from './access/request.ts';
 import type { Blobs } from './content/blobs.ts';
 import type { Fills } from './content/fills.ts';
 import type { Manifests } from './content/manifests.ts';
+import type { Redirects } from './content/redirects.ts';
 import type { Tags } from './content/tags.ts';
 import type { GcRoots } from './gc/roots.ts';
 import type { MetadataIndex } from './metadata/metadata-index.ts';
 import { storedReferrers, storedTags } from './records/images.ts';
 import { isComplete } from './records/record.ts';
+import type { BlobCopies } from './replicas/blob-copies.ts';
+import type { Peers } from './replicas/peers.ts';
 
 interface Dependencies {
   readonly access: Access;
@@ -26,6 +29,9 @@ interface Dependencies {
   readonly manifests: Manifests;
   readonly tags: Tags;
   readonly blobs: Blobs;
+  readonly redirects: Redirects;
+  readonly copies: BlobCopies;
+  readonly peers: Peers;
   readonly fills: Fills;
   readonly gcRoots: GcRoots;
   /** The repository that a request's path stands for. */
@@ -46,7 +52,7 @@ export class Pulls {
     this.#deps = deps;
   }
 
-  readonly open = async (pull: Pull): Promise<ImageSource> => {
+  readonly open = async (pull: Pull): Promise<PullSource> => {
     const name = await this.#deps.nameOf(pull.route);
     const serve = <T>(request: () => Promise<T>): Promise<T> => this.#serve(pull, name, request);
     return {
@@ -56,6 +62,7 @@ export class Pulls {
       manifest: (tagOrDigest) => serve(() => this.#manifest(pull, name, tagOrDigest)),
       blobSize: (digest) => serve(() => this.#blobSize(pull, name, digest)),
       blob: (digest, options) => serve(() => this.#blob(pull, name, digest, options?.range)),
+      redirect: (digest, range) => serve(() => this.#redirect(pull, name, digest, range)),
       tags: () => serve(() => this.#tags(pull, name)),
       referrers: (digest) => serve(() => this.#referrers(pull, name, digest)),
     };
@@ -152,7 +159,19 @@ export class Pulls {
     return size;
   }
 
+  async #redirect(
+    pull: Pull,
+    name: RepositoryName,
+    digest: Digest,
+    range: ByteRange | undefined,
+  ): Promise<Redirect | undefined> {
+    if (!this.#deps.redirects.arePossible) return undefined;
+    return this.#deps.redirects.find(await this.#authorizeBlob(pull, name, digest), digest, range, pull);
+  }
+
   async #blob(pull: Pull, name: RepositoryName, digest: Digest, range: ByteRange | undefined): Promise<BlobStream> {
+    const owner = pull.owner && this.#deps.peers.connectionTo(pull.owner);
+    if (owner) return this.#deps.copies.read(pull, name, digest, range, owner);
     const blob = await this.#deps.blobs.read(await this.#authorizeBlob(pull, name, digest), digest, range, pull.signal);
     if (blob.hit) pull.result = 'hit';
     pull.intact = blob.intact;

@@ -25,6 +25,7 @@ import { Downloads } from './content/downloads.ts';
 import { Fills } from './content/fills.ts';
 import { Manifests } from './content/manifests.ts';
 import { RangeLimits } from './content/range-limits.ts';
+import { Redirects } from './content/redirects.ts';
 import { Spool } from './content/spool.ts';
 import { StoredContent } from './content/stored.ts';
 import { Tags } from './content/tags.ts';
@@ -42,6 +43,7 @@ import { startMaintenance } from './maintenance.ts';
 import { MetadataIndex } from './metadata/metadata-index.ts';
 import { statusPage } from './page/page.ts';
 import { Pulls } from './pulls.ts';
+import { BlobCopies } from './replicas/blob-copies.ts';
 import { ExclusiveAccess } from './replicas/exclusive-access.ts';
 import { Follower } from './replicas/follower.ts';
 import { PeerBarrier } from './replicas/peer-barrier.ts';
@@ -168,7 +170,22 @@ export function createServices(options: CacheOptions): Services {
   // In a cluster, the webhook or the runtime always names the registry.
   const hubNames = options.managed ? undefined : new HubNames(config, metadata, upstreams.resolver);
   const nameOf = (route: Route): RepositoryName | Promise<RepositoryName> => hubNames?.nameOf(route) ?? route.name;
-  const pulls = new Pulls({ access, identities, metadata, manifests, tags, blobs, fills, gcRoots, nameOf });
+  const redirects = new Redirects({ store, blobs, peers });
+  const copies = new BlobCopies({ metadata, stored, spool, rangeLimits, tasks });
+  const pulls = new Pulls({
+    access,
+    identities,
+    metadata,
+    manifests,
+    tags,
+    blobs,
+    redirects,
+    copies,
+    peers,
+    fills,
+    gcRoots,
+    nameOf,
+  });
   const images = imageCalls({
     access,
     identities,

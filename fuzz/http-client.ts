@@ -3,9 +3,11 @@ import { strictEqual } from 'node:assert';
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 import { buffer } from 'node:stream/consumers';
-import { bulkGet } from '../lib/oci/http/bulk.ts';
+import { BulkClient } from '../lib/oci/http/bulk.ts';
+import { parseCount } from '../lib/oci/http/headers.ts';
 import { mutated, rethrowBug, type Target } from './target.ts';
 
+const client = new BulkClient({ tls: {}, timeoutMs: 60_000, stallMs: 60_000 });
 let response = Buffer.alloc(0);
 let url: Promise<URL> | undefined;
 
@@ -23,6 +25,7 @@ export const httpClient: Target = {
   input: mutated(
     [
       'HTTP/1.1 200 OK\r\nContent-Length: 4\r\nA: b\r\n\r\nbody',
+      'HTTP/1.1 200 OK\r\nConnection: keep-alive\r\nContent-Length: 1\r\n\r\na',
       'HTTP/1.0 404\r\n\r\n',
       'HTTP/1.1 206 a\r\nA:\r\n\r\n\r\n\r\n',
     ],
@@ -31,9 +34,10 @@ export const httpClient: Target = {
   async run(text) {
     response = Buffer.from(text, 'latin1');
     url ??= listen();
-    const request = { headers: {}, tls: {}, timeoutMs: 60_000, signal: undefined };
-    const received = await bulkGet(await url, request).catch(rethrowBug);
-    const body = received && (await buffer(received.body));
-    if (body) strictEqual(body.compare(response.subarray(response.indexOf('\r\n\r\n') + 4)), 0);
+    const received = await client.get(await url, {}).catch(rethrowBug);
+    const body = received && (await buffer(received.body).catch(rethrowBug));
+    const length = parseCount(received?.headers['content-length']?.toString());
+    if (body) strictEqual(body.compare(response.subarray(response.indexOf('\r\n\r\n') + 4).subarray(0, length)), 0);
+    if (body) strictEqual(body.length, length ?? body.length);
   },
 };

@@ -44,6 +44,11 @@ export class Caches {
     return rankReplicas([...this.#replicas.keys()], name).flatMap((address) => this.#replicas.get(address) ?? []);
   }
 
+  /** The replica at an address that another has named. It may be too new to have been discovered. */
+  at(address: string): Replica {
+    return this.#replicas.get(address) ?? new Replica(address, () => this.#client.connection(address), this.#log);
+  }
+
   get reachable(): boolean {
     return this.#replicas.values().some(({ down }) => !down);
   }
@@ -82,10 +87,8 @@ export class Caches {
 
   #use(peers: readonly string[]): void {
     const addresses = peers.length > 0 ? peers : [this.#trust.current.address];
-    const replicaAt = (address: string): Replica =>
-      this.#replicas.get(address) ?? new Replica(address, () => this.#client.connection(address), this.#log);
     if (peers.length > 0 && peers.join() !== [...this.#replicas.keys()].join())
       this.#log.info({ replicas: peers }, 'the replicas of the cache have changed');
-    this.#replicas = new Map(addresses.map((address) => [address, replicaAt(address)]));
+    this.#replicas = new Map(addresses.map((address) => [address, this.at(address)]));
   }
 }

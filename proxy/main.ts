@@ -51,7 +51,7 @@ await runService(async ({ args, env, log, signal, onStop }) => {
   // Pulls that are draining still need to know which cache works.
   const drained = new AbortController();
   onStop(() => drained.abort());
-  const relay = createProxy({ trust, upstreams, log, metrics, signal: drained.signal });
+  const relay = createProxy({ trust, upstreams, log, metrics, zone: env.LARDER_ZONE, signal: drained.signal });
   // The TOML and tar libraries take memory on every node, so only mirror mode loads them.
   const root = flags['containerd-hosts'];
   const mirrorMode = root ? await import('./mirror-mode.ts') : undefined;

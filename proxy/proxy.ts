@@ -5,6 +5,8 @@ import type { Live } from '../lib/service/live.ts';
 import type { Logger } from '../lib/service/log.ts';
 import { pullObserver } from '../lib/upstream/pull-metrics.ts';
 import type { Upstreams } from '../lib/upstream/upstreams.ts';
+import { Bucket } from './bucket.ts';
+import { CacheBlobs } from './cache-blobs.ts';
 import { Caches, type CacheTrust } from './caches.ts';
 import { Relay } from './relay.ts';
 
@@ -13,14 +15,17 @@ export interface ProxyOptions {
   readonly upstreams: Upstreams;
   readonly log: Logger;
   readonly metrics: Registry;
+  /** The node's zone, whose replicas it prefers. */
+  readonly zone?: string;
   /** Ends its watch of the cache. */
   readonly signal: AbortSignal;
 }
 
 /** Gives the handler for the node's runtime. It serves at once, whether or not a cache has been found. */
-export function createProxy({ trust, upstreams, log, metrics, signal }: ProxyOptions): RequestListener {
+export function createProxy({ trust, upstreams, log, metrics, zone, signal }: ProxyOptions): RequestListener {
   const caches = new Caches(trust, log);
   void caches.watch(signal);
+  const blobs = new CacheBlobs(caches, new Bucket(upstreams, log), zone);
   new Gauge({
     name: 'larder_proxy_cache_up',
     help: '1 while this node can reach a cache.',
@@ -29,5 +34,6 @@ export function createProxy({ trust, upstreams, log, metrics, signal }: ProxyOpt
       this.set(Number(caches.reachable));
     },
   }).set(0);
-  return new PullHandler((pull) => new Relay(pull, caches, upstreams), pullObserver('proxy', metrics, log)).handle;
+  return new PullHandler((pull) => new Relay(pull, caches, blobs, upstreams), pullObserver('proxy', metrics, log))
+    .handle;
 }

@@ -1,30 +1,26 @@
 import { pause } from '../lib/async/sleep.ts';
 import { isScopedToken } from '../lib/control/scoped-token.ts';
 import { cachePath } from '../lib/oci/cache-name.ts';
-import { type Digest, verified } from '../lib/oci/digest.ts';
+import { CorruptContentError, type Digest, verified } from '../lib/oci/digest.ts';
 import { asRegistryError, failedWith, RegistryError } from '../lib/oci/errors.ts';
 import { parseCount } from '../lib/oci/http/headers.ts';
 import type { HttpResponse } from '../lib/oci/http/response.ts';
 import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
 import { RemoteRepository } from '../lib/oci/remote.ts';
 import type { BlobStream, ByteRange, ImageSource, RequestOptions } from '../lib/oci/repository.ts';
-import { lengthOf, remainder, resuming, WHOLE } from '../lib/oci/resume.ts';
+import { type Chunks, lengthOf, remainder, resuming, WHOLE } from '../lib/oci/resume.ts';
 import { ANONYMOUS_TOKEN } from '../lib/oci/server/authentication.ts';
 import { type Pull, PullHeader } from '../lib/oci/server/pull.ts';
 import { HEDGE_DELAY_MS } from '../lib/upstream/breaker.ts';
 import { type Attempt, hedge } from '../lib/upstream/hedge.ts';
-import { withStallDetection } from '../lib/upstream/stall.ts';
 import type { Upstreams } from '../lib/upstream/upstreams.ts';
+import type { CacheBlob, CacheBlobs, CacheRequest } from './cache-blobs.ts';
 import type { Caches } from './caches.ts';
 import type { Replica } from './replica.ts';
 
 /** One request, in the form that the cache is asked and in the form that upstream is. */
 interface Request<T> {
-  readonly ofCache: (
-    cache: RemoteRepository,
-    options: RequestOptions & { signal: AbortSignal },
-    replica: Replica,
-  ) => Promise<T>;
+  readonly ofCache: (request: CacheRequest) => Promise<T>;
   readonly ofUpstream: (upstream: ImageSource, options: RequestOptions) => Promise<T>;
   /** Upstream goes first, though the cache is up. */
   readonly avoidCache?: boolean;
@@ -46,19 +42,21 @@ const ANONYMOUS = { bearerToken: ANONYMOUS_TOKEN };
 export class Relay implements ImageSource {
   readonly #pull: Pull;
   readonly #caches: Caches;
+  readonly #blobs: CacheBlobs;
   readonly #upstreams: Upstreams;
 
-  constructor(pull: Pull, caches: Caches, upstreams: Upstreams) {
+  constructor(pull: Pull, caches: Caches, blobs: CacheBlobs, upstreams: Upstreams) {
     upstreams.assertAllowed(pull.route.name);
     this.#pull = pull;
     this.#caches = caches;
+    this.#blobs = blobs;
     this.#upstreams = upstreams;
   }
 
   /** Asks the cache with GET, as the runtime wants the body next. Upstream gets a HEAD, which Docker Hub does not count. */
   resolve(tagOrDigest: string): Promise<Descriptor> {
     return this.#ask({
-      ofCache: (cache, options) => cache.manifest(tagOrDigest, options),
+      ofCache: ({ repositoryAt, owner, signal }) => repositoryAt(owner).manifest(tagOrDigest, { signal }),
       ofUpstream: (upstream, options) => upstream.resolve(tagOrDigest, options),
     });
   }
@@ -81,16 +79,13 @@ export class Relay implements ImageSource {
 
   async blob(digest: Digest, { range }: { range?: ByteRange } = {}): Promise<BlobStream> {
     // The registry client does not verify a range. The blob is verified once below, across all of its sources.
-    const open = (part: ByteRange, avoidCache: boolean): Promise<BlobStream> =>
-      this.#ask({
+    const open = (part: ByteRange, avoidCache: boolean): Promise<CacheBlob> =>
+      this.#ask<CacheBlob>({
         avoidCache,
-        ofCache: (cache, options, replica) =>
-          withStallDetection(replica, options.signal, (signal) =>
-            cache.blob(digest, { signal, range: part, resume: false }),
-          ),
+        ofCache: (request) => this.#blobs.read(request, digest, part),
         ofUpstream: (upstream, options) => upstream.blob(digest, { ...options, range: part }),
       });
-    const { size, chunks: first } = await open(range ?? WHOLE, false);
+    const { size, chunks: first, onCorrupt } = await open(range ?? WHOLE, false);
     const { intact } = this.#pull;
 
     let reached = 0;
@@ -100,11 +95,14 @@ export class Relay implements ImageSource {
       if (++fruitless > MAX_FRUITLESS_CHANGES) throw error;
       return (await open(remainder(range ?? WHOLE, sent), fruitless > 1)).chunks;
     });
-    return { size, chunks: range || intact ? chunks : verified(chunks, digest, size) };
+    return { size, chunks: range || intact ? chunks : checked(chunks, digest, size, onCorrupt) };
   }
 
   #askAlike<T>(request: (source: ImageSource, options: RequestOptions) => Promise<T>): Promise<T> {
-    return this.#ask({ ofCache: request, ofUpstream: request });
+    return this.#ask({
+      ofCache: ({ repositoryAt, owner, signal }) => request(repositoryAt(owner), { signal }),
+      ofUpstream: request,
+    });
   }
 
   async #ask<T>(request: Request<T>): Promise<T> {
@@ -154,17 +152,20 @@ export class Relay implements ImageSource {
     const { route, credential } = this.#pull;
     const lost = new AbortController();
     let response: HttpResponse | undefined;
-    const observe = (seen: HttpResponse): void => {
+    const observe = (source: Replica, seen: HttpResponse): void => {
       response = seen;
       if (seen.status === 404) this.#pull.tryCredential = seen.header(PullHeader.tryCredential) === 'true';
       // A 5xx with no result header is the cache's own failure, and not one that it passes on from upstream.
-      if (seen.status < 500 || seen.header(PullHeader.result)) replica.heard();
-      else replica.failed(`it answers ${seen.status}`);
+      if (seen.status < 500 || seen.header(PullHeader.result)) source.heard();
+      else source.failed(`it answers ${seen.status}`);
     };
+    const repositoryAt = (source: Replica): RemoteRepository =>
+      new RemoteRepository(source.connection(), cachePath(route.name), credential ?? ANONYMOUS, (seen) =>
+        observe(source, seen),
+      );
     const run = async (signal: AbortSignal): Promise<Found<T>> => {
-      const cache = new RemoteRepository(replica.connection(), cachePath(route.name), credential ?? ANONYMOUS, observe);
       try {
-        const value = await replica.whileAlive(ofCache(cache, { signal }, replica), () => lost.abort());
+        const value = await replica.whileAlive(ofCache({ owner: replica, repositoryAt, signal }), () => lost.abort());
         return {
           value,
           result: response?.header(PullHeader.result) === 'hit' ? 'hit' : 'miss',
@@ -199,5 +200,19 @@ export class Relay implements ImageSource {
       }
     };
     return { run, hedgeDelayMs: HEDGE_DELAY_MS / 2 };
+  }
+}
+
+async function* checked(
+  chunks: Chunks,
+  digest: Digest,
+  size: number | undefined,
+  onCorrupt: CacheBlob['onCorrupt'],
+): AsyncGenerator<Uint8Array> {
+  try {
+    yield* verified(chunks, digest, size);
+  } catch (error) {
+    if (error instanceof CorruptContentError) onCorrupt?.(error);
+    throw error;
   }
 }

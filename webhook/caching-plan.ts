@@ -54,6 +54,8 @@ interface Admission extends Omit<Dependencies, 'checkAdmission'> {
   readonly isNew: boolean;
   readonly namespaceLabels: Labels | undefined;
   readonly signal: AbortSignal;
+  /** Gathers a way to start the fill of each image that the cache can serve and does not hold. */
+  readonly fills: (() => void)[];
 }
 
 /**
@@ -69,7 +71,15 @@ export async function planCaching(
   const signal = AbortSignal.timeout(DEADLINE_MS);
   const namespace = pod.metadata?.namespace ?? '';
   const namespaceLabels = await cluster.namespaceLabels(namespace, signal).catch(() => undefined);
-  const admission = { pod, isNew: operation === 'CREATE', namespaceLabels, policy, cluster, signal };
+  const admission: Admission = {
+    pod,
+    isNew: operation === 'CREATE',
+    namespaceLabels,
+    policy,
+    cluster,
+    signal,
+    fills: [],
+  };
 
   const candidates = mapped.map((decision) => applyPolicy(decision, admission));
   const decisions = await Promise.all(
@@ -85,6 +95,7 @@ export async function planCaching(
   const failure =
     (changes ? await checkAdmission(plan, signal) : undefined) ??
     (dryRun ? undefined : await derivePullSecrets(references, admission));
+  if (!failure && !dryRun) for (const startFill of admission.fills) startFill();
   if (!failure) return plan;
   return { decisions: decisions.map((it) => (isRunning(it, policy) ? it : skipFor(it, failure))), pullSecrets: [] };
 }
@@ -144,7 +155,9 @@ async function askCache(reference: Reference, admission: Admission): Promise<Ski
     return skip('PullSecret', `a pull secret could not be read: ${messageOf(error)}`);
   }
   const probing = unlessAborted(cluster.cache.probe(reference, credentials), signal);
-  return explainProbe(await probing.catch((): ProbeResult => ({ served: false })), reference);
+  const result = await probing.catch((): ProbeResult => ({ served: false }));
+  if (result.served && result.startFill) admission.fills.push(result.startFill);
+  return explainProbe(result, reference);
 }
 
 function explainProbe(result: ProbeResult, { registry }: Reference): Skip | undefined {

@@ -49,7 +49,7 @@ export class Blobs {
     digest: Digest,
     signal: AbortSignal,
   ): Promise<{ size: number | undefined; hit: boolean }> {
-    const stored = this.#holder(authorization.name, digest)?.blobs.get(digest);
+    const stored = this.holderOf(authorization.name, digest)?.blobs.get(digest);
     const size =
       stored ??
       this.#joinable(authorization.name, digest)?.download.size ??
@@ -102,6 +102,26 @@ export class Blobs {
     if (!has()) await this.#download(authorization, blob.digest, releaseRoom).stored;
   }
 
+  /** Finds the record to read a blob under: this repository's, or a public one's if a manifest here names the blob. */
+  holderOf(name: RepositoryName, digest: Digest): RepositoryRecord | undefined {
+    const { metadata, manifests } = this.#deps;
+    if (metadata.of(name).blobs.has(digest)) return metadata.of(name);
+    if (manifests.roleOf(name, digest) !== 'blob') return undefined;
+    return metadata.holdersOf(digest).find((record) => record.blobs.has(digest) && isSharable(record, digest));
+  }
+
+  /** Starts or joins the download of a blob, and gives its size. There is none if the spool cannot take the blob. */
+  async startDownload(authorization: Authorization, digest: Digest, signal: AbortSignal): Promise<number | undefined> {
+    const { download, opened } = this.#joinable(authorization.name, digest) ?? this.#download(authorization, digest);
+    try {
+      await unlessAborted(opened, signal);
+      return download.size;
+    } catch (error) {
+      if (error instanceof StoreError) return undefined;
+      throw error;
+    }
+  }
+
   #open(
     authorization: Authorization,
     digest: Digest,
@@ -140,7 +160,7 @@ export class Blobs {
     { range, signal }: { range: ByteRange | undefined; signal: AbortSignal },
   ): Promise<ServedBlob> {
     const { stored, monitor } = this.#deps;
-    const holder = this.#holder(name, digest);
+    const holder = this.holderOf(name, digest);
     if (!holder) return fromUpstream(signal);
     const fromStore = async (own: AbortSignal): Promise<ServedBlob> => ({
       ...(await withStallDetection(monitor, own, (guarded) => stored.blob(holder, digest, { range, signal: guarded }))),
@@ -171,14 +191,6 @@ export class Blobs {
       this.#deps.countUpstream(chunk.length);
       yield chunk;
     }
-  }
-
-  /** Finds the record to read a blob under: this repository's, or a public one's if a manifest here names the blob. */
-  #holder(name: RepositoryName, digest: Digest): RepositoryRecord | undefined {
-    const { metadata, manifests } = this.#deps;
-    if (metadata.of(name).blobs.has(digest)) return metadata.of(name);
-    if (manifests.roleOf(name, digest) !== 'blob') return undefined;
-    return metadata.holdersOf(digest).find((record) => record.blobs.has(digest) && isSharable(record, digest));
   }
 
   #joinable(name: RepositoryName, digest: Digest): Transfer | undefined {

@@ -49,7 +49,7 @@ export class Fetcher {
   readonly #answered = new Extents();
   readonly #requests = new Set<Promise<void>>();
   #connections = 1;
-  #onBytes: () => Promise<void> = async () => undefined;
+  #onBytes: (() => Promise<void>) | undefined;
 
   constructor(download: Download, source: BlobSource, limits: RangeLimits, signal: AbortSignal) {
     this.#download = download;
@@ -64,7 +64,7 @@ export class Fetcher {
   }
 
   /** Reads the response of `open` and all else that is needed. `onBytes` is awaited after each write. */
-  async fill(first: Chunks, onBytes: () => Promise<void>): Promise<void> {
+  async fill(first: Chunks, onBytes?: () => Promise<void>): Promise<void> {
     const download = this.#download;
     const verifier = new Verifier(download.digest, download.size);
     this.#onBytes = onBytes;
@@ -106,7 +106,7 @@ export class Fetcher {
       verifier.update(chunk);
       await download.append(chunk);
       returnBuffer(chunk);
-      await this.#onBytes();
+      await this.#onBytes?.();
       const answeredAhead = this.#answered.reach(download.sequential) - download.sequential;
       if (!this.#usesRanges || answeredAhead === 0) continue;
       if (answeredAhead > overlap) return this.#closeFirst.abort();
@@ -201,7 +201,7 @@ export class Fetcher {
       await download.writeRange(chunk, position);
       position += chunk.length;
       returnBuffer(chunk);
-      await this.#onBytes();
+      await this.#onBytes?.();
     }
     // The first request may be stalled, and nothing is left for it.
     if (download.received === download.size && download.sequential < download.size) this.#closeFirst.abort();

@@ -53,6 +53,12 @@ export class Spool {
     return parseSize(this.#config.current.cache.maxSpool) - this.#bytes;
   }
 
+  /** Whether half of the files or bytes are taken, or a fill is waiting. */
+  get crowded(): boolean {
+    const { maxDownloads } = this.#config.current.cache;
+    return this.#waiting.length > 0 || this.#files * 2 > maxDownloads || this.#bytes > this.room;
+  }
+
   /**
    * Waits until a file of this size fits, and holds the room until the result is called. A fill waits like this,
    * whereas a client's download passes through unstored. It throws for a size that could never fit.

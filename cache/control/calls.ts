@@ -71,6 +71,7 @@ export function controlCalls(deps: Dependencies): Calls {
       peers.announcedBy(from);
       return {
         collecting: exclusive.held,
+        zone: peers.zone,
         revision: metadata.written.revision,
         written: metadata.written.since(since),
       };

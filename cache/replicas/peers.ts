@@ -2,8 +2,10 @@ import { LRUCache } from 'lru-cache';
 import { pause, repeat } from '../../lib/async/sleep.ts';
 import type { Leases, ResponseOf } from '../../lib/control/api.ts';
 import type { ControlClient } from '../../lib/control/client.ts';
+import type { Connection } from '../../lib/oci/http/connection.ts';
 import { codeOf } from '../../lib/oci/http/transport.ts';
 import { messageOf } from '../../lib/service/log.ts';
+import type { ServingReplica } from './balancer.ts';
 import { PAUSE_MS, type PeerBarrier } from './peer-barrier.ts';
 
 export interface PeerOptions {
@@ -11,7 +13,8 @@ export interface PeerOptions {
   readonly self: string;
   /** The host and port of every replica, ready or not. One that is new may be missing for a while. */
   readonly list: () => Promise<string[]>;
-  readonly client: Pick<ControlClient, 'callReplica'>;
+  readonly client: Pick<ControlClient, 'callReplica' | 'connection'>;
+  readonly zone?: string;
 }
 
 /** What came of an announcement. A replica that refuses connections is gone, and is left out. */
@@ -33,6 +36,7 @@ export class Peers {
   readonly #peerBarrier: PeerBarrier;
   readonly #announced = new LRUCache<string, true>({ max: 1000, ttl: ANNOUNCEMENT.lifeMs });
   #listed: string[] = [];
+  #serving: ServingReplica[] = [];
 
   constructor(options: PeerOptions | undefined, peerBarrier: PeerBarrier) {
     this.#options = options;
@@ -43,6 +47,21 @@ export class Peers {
   get addresses(): readonly string[] {
     if (!this.#options) return [];
     return [...new Set([this.#options.self, ...this.#listed, ...this.#announced.keys()])].sort();
+  }
+
+  get zone(): string {
+    return this.#options?.zone ?? '';
+  }
+
+  /** This replica, and then the others that answered its last announcement and can serve its repositories' blobs. */
+  get serving(): readonly ServingReplica[] {
+    return this.#options ? [{ address: this.#options.self, zone: this.zone }, ...this.#serving] : [];
+  }
+
+  /** Gives undefined for any address but another replica's, because a client may have named it. */
+  connectionTo(address: string): Connection | undefined {
+    const isPeer = address !== this.#options?.self && this.addresses.includes(address);
+    return isPeer ? this.#options?.client.connection(address) : undefined;
   }
 
   announcedBy(address: string): void {
@@ -66,7 +85,11 @@ export class Peers {
         return isRefused(error) ? [] : [{ address, error }];
       }
     };
-    return (await Promise.all((await this.#others()).map(ask))).flat();
+    const answers = (await Promise.all((await this.#others()).map(ask))).flat();
+    this.#serving = answers.flatMap(({ address, response }) =>
+      response?.zone === undefined ? [] : { address, zone: response.zone },
+    );
+    return answers;
   }
 
   /**

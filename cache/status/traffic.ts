@@ -19,9 +19,9 @@ export class TrafficLog {
     return this.#history;
   }
 
-  served({ status, result, bytes }: PullReport): void {
-    this.#counts.servedBytes += bytes;
-    if (status < 300) this.#counts[result === 'hit' ? 'hits' : 'misses']++;
+  served({ status, result, bytes, redirectedBytes = 0 }: PullReport): void {
+    this.#counts.servedBytes += bytes + redirectedBytes;
+    if (status < 400) this.#counts[result === 'hit' ? 'hits' : 'misses']++;
   }
 
   fetched(bytes: number): void {

@@ -7,6 +7,7 @@ import { cachePath } from '../../lib/oci/cache-name.ts';
 import { RegistryClient } from '../../lib/oci/client.ts';
 import { CorruptContentError, type Digest, isDigest, splitDigest } from '../../lib/oci/digest.ts';
 import { asRegistryError, unlessMissing } from '../../lib/oci/errors.ts';
+import { HttpResponse } from '../../lib/oci/http/response.ts';
 import { type Descriptor, InvalidManifestError, type Manifest } from '../../lib/oci/manifest.ts';
 import { type RepositoryName, tryParseReference } from '../../lib/oci/reference.ts';
 import type { RemoteRepository } from '../../lib/oci/remote.ts';
@@ -35,6 +36,8 @@ export class DistributionStore extends DistributionState implements Store {
   readonly directory: string | undefined;
   readonly #volume: DistributionVolume | undefined;
   readonly #collect: DistributionOptions['collect'];
+  /** Distribution redirects either for every blob or for none, so it is not asked again after it has sent one. */
+  #redirects: boolean;
 
   constructor({ url, volume, collect }: DistributionOptions) {
     const { host, protocol } = new URL(url);
@@ -42,6 +45,7 @@ export class DistributionStore extends DistributionState implements Store {
     this.directory = volume;
     this.#volume = volume ? new DistributionVolume(volume) : undefined;
     this.#collect = collect;
+    this.#redirects = !volume;
   }
 
   readBlob(
@@ -55,6 +59,17 @@ export class DistributionStore extends DistributionState implements Store {
         ? readFileBlob(this.#volume.blobFile(digest), range)
         : unlessMissing(this.#images(name).blob(digest, { range, signal, resume: false })),
     );
+  }
+
+  async signedUrl(name: RepositoryName, digest: Digest): Promise<URL | undefined> {
+    if (!this.#redirects) return undefined;
+    return inStore(async () => {
+      const found = await this.#images(name).blobOrRedirect(digest, { range: { start: 0, end: 0 } });
+      if (found instanceof HttpResponse) return found.resolve(found.header('location'));
+      this.#redirects = false;
+      await Array.fromAsync(found.chunks);
+      return undefined;
+    });
   }
 
   sizeOf(name: RepositoryName, kind: 'blob' | 'manifest', digest: Digest): Promise<number | undefined> {

@@ -56,6 +56,8 @@ export interface Store {
     range: ByteRange,
     options?: RequestOptions,
   ): Promise<StoredBlob | undefined>;
+  /** A short-lived URL at which anybody can read the blob, where the store is a bucket that hands those out. */
+  signedUrl?(name: RepositoryName, digest: Digest): Promise<URL | undefined>;
   sizeOf(name: RepositoryName, kind: 'blob' | 'manifest', digest: Digest): Promise<number | undefined>;
   /** `file` has been checked against the digest. It stays where it is. */
   putBlob(name: RepositoryName, blob: Blob, file: string): Promise<void>;

@@ -4,9 +4,10 @@ import { within } from '../async/deadline.ts';
 import { cacheSettings, rankReplicas } from '../control/replicas.ts';
 import { cachePath } from '../oci/cache-name.ts';
 import { basicAuthorization, type PasswordCredential } from '../oci/credential.ts';
+import type { HttpResponse } from '../oci/http/response.ts';
 import { Transport } from '../oci/http/transport.ts';
 import { canonicalImage, type Reference, tagOrDigestOf } from '../oci/reference.ts';
-import { DRY_RUN_HEADER } from '../oci/server/pull.ts';
+import { PullHeader, RequestHeader } from '../oci/server/pull.ts';
 import { hedge } from '../upstream/hedge.ts';
 
 /** The cache's ready replicas. They are reached over HTTP when there is no CA. */
@@ -15,8 +16,12 @@ export interface CacheEndpoints {
   readonly ca: string | undefined;
 }
 
-/** Whether the cache would serve a pull. `status` is its HTTP status, and is missing when it gave no response. */
-export type ProbeResult = { readonly served: true } | { readonly served: false; readonly status?: number };
+/**
+ * Whether the cache would serve a pull. `status` is its HTTP status, and is missing when it gave no response.
+ * `startFill` has the cache fetch an image that it does not hold yet, as a node's first request would.
+ */
+export type ProbeResult =
+  { readonly served: true; readonly startFill?: () => void } | { readonly served: false; readonly status?: number };
 
 /**
  * How long a caller waits. It is longer than the 2 s that the cache waits for a silent registry before using its store.
@@ -33,7 +38,7 @@ const NO_RESPONSE: ProbeResult = { served: false };
 /** Matches a host under `.invalid`, which RFC 6761 reserves. It is never probed, and `larder doctor` relies on that. */
 const INVALID_HOST = /\.invalid(?::\d+)?$/;
 
-/** Asks the cache whether it can serve an image to the holder of some credentials. No fill starts and no pull is counted. */
+/** Asks the cache whether it can serve an image to the holder of some credentials. That starts no fill and counts as no pull. */
 export class CacheProbe {
   readonly #endpoints: () => CacheEndpoints;
   readonly #recent = new LRUCache<string, Promise<ProbeResult>>({ max: 10_000, ttl: REQUEST_TIMEOUT_MS });
@@ -87,13 +92,28 @@ export class CacheProbe {
     const transport = this.#transportFor(ca);
     const invalid = INVALID_HOST.test(reference.registry);
     const path = invalid ? '/v2/' : `/v2/${cachePath(reference)}/manifests/${tagOrDigestOf(reference)}`;
-    const headers = { [DRY_RUN_HEADER]: 'true', authorization: credential && basicAuthorization(credential) };
+    const authorization = credential && basicAuthorization(credential);
     const ask = async (address: string, attempt: AbortSignal): Promise<ProbeResult> => {
       const url = new URL(`${ca === undefined ? 'http' : 'https'}://${address}${path}`);
-      const response = await transport.send(url, { method: 'HEAD', headers, signal: attempt });
-      await response.discard();
+      const head = async (kind: string, own: AbortSignal): Promise<HttpResponse> => {
+        const response = await transport.send(url, {
+          method: 'HEAD',
+          headers: { [kind]: 'true', authorization },
+          signal: own,
+        });
+        await response.discard();
+        return response;
+      };
+      const response = await head(RequestHeader.dryRun, attempt);
       if (invalid) return { served: false, status: 404 };
-      return response.ok ? { served: true } : { served: false, status: response.status };
+      if (!response.ok) return { served: false, status: response.status };
+      if (response.header(PullHeader.result) === 'hit') return { served: true };
+      // If this request fails, the node's own request starts the fill.
+      let started: Promise<unknown> | undefined;
+      const startFill = (): void => {
+        started ??= head(RequestHeader.uncounted, AbortSignal.timeout(REQUEST_TIMEOUT_MS)).catch(() => undefined);
+      };
+      return { served: true, startFill };
     };
     const attempts = rankReplicas(addresses, reference)
       .slice(0, 2)

@@ -203,7 +203,13 @@ export interface ControlCalls {
   /** Between replicas: announces the replica at `from`, and asks which records have been written since a revision. */
   greet: {
     request: { readonly from: string; readonly since?: string };
-    response: { readonly collecting: boolean; readonly revision?: string; readonly written?: readonly string[] };
+    response: {
+      readonly collecting: boolean;
+      readonly revision?: string;
+      readonly written?: readonly string[];
+      /** The first release gives no zone, not even an empty one, and cannot serve another owner's blobs. */
+      readonly zone?: string;
+    };
   };
   status: { request: object; response: CacheStatus };
 }

@@ -1,6 +1,8 @@
 import { RegistryClient } from '../oci/client.ts';
 import { asRegistryError } from '../oci/errors.ts';
+import type { Connection } from '../oci/http/connection.ts';
 import { parseReference, type RepositoryName } from '../oci/reference.ts';
+import { RequestHeader } from '../oci/server/pull.ts';
 import {
   type CacheControl,
   type CallName,
@@ -27,6 +29,7 @@ export interface ControlOptions {
 
 const MAX_RESPONSE_BYTES = 256 * 1024 * 1024;
 const PEERS_DEADLINE_MS = 5000;
+const STALL_MS = 60_000;
 const DEADLINES_MS: Record<CallName, number> = {
   fill: 45_000,
   check: 45_000,
@@ -51,7 +54,13 @@ export class ControlClient implements CacheControl {
 
   constructor(options: ControlOptions) {
     this.#options = options;
-    this.#client = new RegistryClient(() => ({ ...cacheSettings(this.#ca), timeoutMs: DEADLINES_MS.collect }));
+    this.#client = new RegistryClient(() => ({
+      ...cacheSettings(this.#ca),
+      timeoutMs: DEADLINES_MS.collect,
+      stallMs: STALL_MS,
+      bulkBlobs: true,
+      headers: { [RequestHeader.uncounted]: 'true' },
+    }));
   }
 
   async call<Name extends CallName>(
@@ -88,13 +97,12 @@ export class ControlClient implements CacheControl {
     request: RequestOf<Name>,
     signal?: AbortSignal,
   ): Promise<ResponseOf<Name>> {
-    this.#followCa();
-    const { token, via } = this.#options;
+    const { token } = this.#options;
     const deadline = AbortSignal.timeout(DEADLINES_MS[name]);
     let refusal: unknown = new Error('there is no control token yet');
     for (const candidate of typeof token === 'string' ? [token] : token()) {
       try {
-        const response = await this.#client.connection(via?.get(address) ?? address).expect(
+        const response = await this.connection(address).expect(
           `/control/${name}`,
           {
             method: 'POST',
@@ -111,6 +119,12 @@ export class ControlClient implements CacheControl {
       }
     }
     throw refusal;
+  }
+
+  /** The connection to one replica. It sends the control token with calls only. */
+  connection(address: string): Connection {
+    this.#followCa();
+    return this.#client.connection(this.#options.via?.get(address) ?? address);
   }
 
   close(): void {

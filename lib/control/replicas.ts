@@ -29,9 +29,13 @@ export async function fetchPeers(connection: Connection, signal?: AbortSignal): 
  * hashing every caller gets the same order, and a replica that comes or goes moves only its own share.
  */
 export function rankReplicas(addresses: readonly string[], name: RepositoryName): readonly string[] {
+  return rankBy(addresses, formatRepository(name));
+}
+
+export function rankBy(addresses: readonly string[], key: string): readonly string[] {
   if (addresses.length < 2) return addresses;
   return addresses
-    .map((address) => ({ address, score: hash('sha256', `${address} ${formatRepository(name)}`) }))
+    .map((address) => ({ address, score: hash('sha256', `${address} ${key}`) }))
     .sort((a, b) => (a.score < b.score ? 1 : -1))
     .map(({ address }) => address);
 }

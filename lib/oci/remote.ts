@@ -1,9 +1,10 @@
 import { sleep } from '../async/sleep.ts';
+import { blobOfResponse, rangeHeader } from './blob-response.ts';
 import type { Credential, CredentialSource } from './credential.ts';
 import { CorruptContentError, type Digest, digestTag, isDigest, verified } from './digest.ts';
 import { asRegistryError, unlessMissing } from './errors.ts';
+import { isRedirect } from './http/authorizer.ts';
 import type { Connection } from './http/connection.ts';
-import { parseContentRange } from './http/headers.ts';
 import { pages } from './http/paging.ts';
 import type { HttpResponse } from './http/response.ts';
 import type { HttpRequest } from './http/transport.ts';
@@ -18,7 +19,7 @@ import {
 } from './manifest.ts';
 import { isTag } from './reference.ts';
 import type { BlobOpener, BlobStream, ByteRange, ImageTarget, RequestOptions } from './repository.ts';
-import { lengthOf, remainder, resuming, slice, WHOLE } from './resume.ts';
+import { lengthOf, remainder, resuming, WHOLE } from './resume.ts';
 import { uploadBlob } from './upload.ts';
 
 /** Each type is listed, since Distribution and ghcr take no wildcard. */
@@ -108,6 +109,21 @@ export class RemoteRepository implements ImageTarget {
     return { size, rangeIgnored, chunks: options.range ? chunks : verified(chunks, digest, size) };
   }
 
+  /** Gives a redirect to the caller instead of following it. A blob is neither verified nor resumed. */
+  async blobOrRedirect(
+    digest: Digest,
+    { range, headers, signal }: RequestOptions & { range: ByteRange; headers?: HttpRequest['headers'] },
+  ): Promise<BlobStream | HttpResponse> {
+    const request = { method: 'GET', signal, blob: true, redirect: 'manual' } as const;
+    const response = await this.#pull(`blobs/${digest}`, {
+      ...request,
+      headers: { ...headers, ...rangeHeader(range) },
+    });
+    if (!isRedirect(response)) return blobOfResponse(response, range);
+    await response.discard();
+    return response;
+  }
+
   async tags({ signal }: RequestOptions = {}): Promise<string[]> {
     const responses = this.#pages('tags/list', signal);
     // Artifactory lists digests among them.
@@ -177,21 +193,8 @@ export class RemoteRepository implements ImageTarget {
   }
 
   async #openBlob(digest: Digest, range: ByteRange, signal: AbortSignal | undefined): Promise<BlobStream> {
-    const partial = range.start > 0 || range.end !== undefined;
-    const headers = partial ? { range: `bytes=${range.start}-${range.end ?? ''}` } : undefined;
-    const response = await this.#pull(`blobs/${digest}`, { method: 'GET', headers, signal, blob: true });
-    // A server may ignore the range and send it all.
-    const sent =
-      response.status === 206
-        ? parseContentRange(response.header('content-range'))
-        : { start: 0, size: response.length };
-    if (!sent || sent.start > range.start) {
-      await response.discard();
-      throw response.broken('it sent another range than was asked for');
-    }
-    if (!partial) return { size: sent.size, chunks: response.chunks() };
-    const rangeIgnored = sent.start < range.start;
-    return { size: sent.size, rangeIgnored, chunks: slice(response.chunks(), sent.start, range) };
+    const request = { method: 'GET', headers: rangeHeader(range), signal, blob: true } as const;
+    return blobOfResponse(await this.#pull(`blobs/${digest}`, request), range);
   }
 
   /** Gives undefined when the registry has no referrers API. */
@@ -221,7 +224,7 @@ export class RemoteRepository implements ImageTarget {
     const url = target instanceof URL ? target : `/v2/${this.#path}/${target}`;
     const response = await this.#connection.send(url, request, { credential, scopes });
     this.#observe?.(response);
-    return this.#connection.accept(response);
+    return request.redirect === 'manual' && isRedirect(response) ? response : this.#connection.accept(response);
   }
 
   #scope(actions: string): string {

@@ -48,3 +48,7 @@ export function remainder({ start, end }: ByteRange, sent: number): ByteRange {
 }
 
 export const WHOLE: ByteRange = { start: 0 };
+
+export function isPartial({ start, end }: ByteRange): boolean {
+  return start > 0 || end !== undefined;
+}

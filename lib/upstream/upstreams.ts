@@ -4,6 +4,7 @@ import { type HostSettings, RegistryClient } from '../oci/client.ts';
 import type { CredentialSource } from '../oci/credential.ts';
 import { DockerConfig } from '../oci/docker-config.ts';
 import { RegistryError } from '../oci/errors.ts';
+import type { Connection } from '../oci/http/connection.ts';
 import type { Quota } from '../oci/http/headers.ts';
 import { isAllowed } from '../oci/name-pattern.ts';
 import { formatRepository, normalizeRegistry, type RepositoryName } from '../oci/reference.ts';
@@ -47,6 +48,7 @@ export class Upstreams {
   readonly #config: LiveConfig;
   readonly #settingsFor: (registry: string) => HostSettings;
   readonly #client: RegistryClient;
+  readonly #buckets: RegistryClient;
   readonly #breakers = new LRUCache<string, Breaker>({ max: 500 });
   /** The hosts that only tentative fills have named, which might not be registries at all. */
   readonly #doubtful = new LRUCache<string, true>({ max: 500 });
@@ -70,7 +72,8 @@ export class Upstreams {
       listLimit: LIST_LIMIT,
     });
     this.#client = new RegistryClient(this.#settingsFor);
-    config.onChange(() => this.#client.close());
+    this.#buckets = new RegistryClient((host) => ({ ...this.#settingsFor(host), bulkBlobs: true }));
+    config.onChange(() => this.close());
   }
 
   get #settings(): UpstreamConfig {
@@ -99,6 +102,11 @@ export class Upstreams {
         ]);
       });
     return new UpstreamSource(this.#endpoint(name, credentials), mirrors, optional);
+  }
+
+  /** The connection to the store's bucket, under the same CAs and address rules as one to a registry. */
+  bucketConnection(host: string): Connection {
+    return this.#buckets.connection(host);
   }
 
   /** Lends `use` a client that has no connection, challenge or token yet, and so sees a registry as a new node would. */
@@ -142,6 +150,7 @@ export class Upstreams {
 
   close(): void {
     this.#client.close();
+    this.#buckets.close();
   }
 
   #endpoint(name: RepositoryName, credentials: readonly CredentialOption[]): Endpoint {
@@ -158,5 +167,6 @@ export class Upstreams {
     if (ca.join() === this.#ca.join()) return;
     this.#ca = ca;
     this.#client.close();
+    this.#buckets.close();
   }
 }

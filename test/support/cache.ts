@@ -102,10 +102,12 @@ export type TestCache = Awaited<ReturnType<typeof startTestCache>>;
 /** The real proxy in this process, in front of the cache at `address`. */
 export async function startTestProxy(
   address: string,
-  options: Pick<TestCacheOptions, 'config' | 'overrides'> & { ca?: string } = {},
+  options: Pick<TestCacheOptions, 'config' | 'overrides'> & { ca?: string; zone?: string } = {},
 ) {
   const { lines, ...around } = await surround(options.config, options.overrides);
   onTestFinished(() => around.upstreams.close());
-  const server = await serve(createProxy({ ...around, trust: new Cell({ address, ca: options.ca }) }));
+  const server = await serve(
+    createProxy({ ...around, zone: options.zone, trust: new Cell({ address, ca: options.ca }) }),
+  );
   return { ...server, metrics: around.metrics, log: () => lines.join('') };
 }

@@ -1,69 +1,182 @@
 /**
- * The fast path for blobs between Larder's own parts. undici allocates for every chunk, which costs more than TLS
- * does. This reads into one buffer and fills borrowed ones. It speaks HTTP/1.0, so that a body is never chunked and
- * ends with its connection.
+ * The fast path for blobs from the cache and its bucket. undici allocates for every chunk, which costs more than TLS
+ * does. This reads into one buffer and fills borrowed ones. It speaks HTTP/1.0, so that a body is never chunked: it
+ * has a length, or ends with its connection.
  */
 import { validateHeaderValue } from 'node:http';
-import { connect, type OnReadOpts, type Socket } from 'node:net';
-import { Readable } from 'node:stream';
+import { connect, isIP, type LookupFunction, type OnReadOpts, type Socket } from 'node:net';
 import { type ConnectionOptions, connect as connectTls } from 'node:tls';
-import { BUFFER_BYTES, borrowBuffer } from '../buffers.ts';
+import { BulkBody } from './bulk-body.ts';
+import { parseCount } from './headers.ts';
 import { hostnameOf } from './proxy-env.ts';
 import type { RawResponse } from './response.ts';
 
-export interface BulkRequest {
-  readonly headers: Readonly<Record<string, string | undefined>>;
+export interface BulkOptions {
   readonly tls: ConnectionOptions;
+  readonly lookup?: LookupFunction;
+  /** The longest silence before a response, and within its body. */
   readonly timeoutMs: number;
-  readonly signal: AbortSignal | undefined;
+  readonly stallMs: number;
 }
 
+type Headers = Readonly<Record<string, string | undefined>>;
+
 const MAX_HEAD_BYTES = 16 * 1024;
+/** An image of many small layers would otherwise pay a TLS handshake for each. */
+const KEEP_ALIVE = { connections: 8, idleMs: 15_000 };
 /** All sockets share this read buffer, because reads are handled one at a time and copied out at once. */
 const landing = Buffer.allocUnsafeSlow(256 * 1024);
 
-export function bulkGet(url: URL, { headers, tls, timeoutMs, signal }: BulkRequest): Promise<RawResponse> {
-  const lines = Object.entries({ ...headers, host: url.host }).flatMap(([name, value]) => {
-    if (value === undefined) return [];
-    validateHeaderValue(name, value);
-    return `${name}: ${value}\r\n`;
-  });
-  const { promise, resolve, reject } = Promise.withResolvers<RawResponse>();
-  let head = Buffer.alloc(0);
-  let body: Body | undefined;
+/** A connection that the server closed before any response. */
+class ClosedError extends Error {}
 
-  const onread: OnReadOpts = {
-    buffer: landing,
-    callback(size) {
-      if (body) return body.gather(landing.subarray(0, size));
-      head = Buffer.concat([head, landing.subarray(0, size)]);
-      const end = head.indexOf('\r\n\r\n');
-      const response = end < 0 ? undefined : parseHead(head.toString('latin1', 0, end));
-      if (!response && (end >= 0 || head.length > MAX_HEAD_BYTES))
-        socket.destroy(new Error('the response is not HTTP'));
-      if (!response) return true;
-      body = new Body(socket);
-      resolve({ ...response, body });
-      return body.gather(head.subarray(end + 4));
-    },
-  };
-  const target = { host: hostnameOf(url), port: Number(url.port) || (url.protocol === 'https:' ? 443 : 80), onread };
-  const socket: Socket = url.protocol === 'https:' ? connectTls({ ...tls, ...target }) : connect(target);
-  const onAbort = (): void => void socket.destroy(new Error('the request was aborted'));
-  signal?.addEventListener('abort', onAbort);
-  socket
-    .setTimeout(timeoutMs, () => socket.isPaused() || socket.destroy(new Error(`silence for ${timeoutMs} ms`)))
-    .on('error', (error) => (body ? body.destroy(error) : reject(error)))
-    .on('end', () => body?.finish())
-    .on('close', () => {
-      signal?.removeEventListener('abort', onAbort);
-      reject(new Error('the connection closed without a response'));
-    })
-    .write(`GET ${url.pathname}${url.search} HTTP/1.0\r\n${lines.join('')}\r\n`, 'latin1');
-  return promise;
+export class BulkClient {
+  readonly #options: BulkOptions;
+  readonly #idle = new Set<BulkConnection>();
+
+  constructor(options: BulkOptions) {
+    this.#options = options;
+  }
+
+  async get(url: URL, headers: Headers, signal?: AbortSignal): Promise<RawResponse> {
+    const lines = Object.entries({ ...headers, host: url.host, connection: 'keep-alive' }).flatMap(([name, value]) => {
+      if (value === undefined) return [];
+      validateHeaderValue(name, value);
+      return `${name}: ${value}\r\n`;
+    });
+    const request = `GET ${url.pathname}${url.search} HTTP/1.0\r\n${lines.join('')}\r\n`;
+    const kept = this.#idle.values().find(({ origin }) => origin === url.origin);
+    try {
+      if (kept) return await kept.send(request, signal);
+    } catch (error) {
+      // A server may close a kept-alive connection just as it is reused.
+      if (!(error instanceof ClosedError)) throw error;
+    }
+    return new BulkConnection(url, this.#options, this.#idle).send(request, signal);
+  }
+
+  /** Closes the idle connections. Responses under way finish. */
+  close(): void {
+    for (const connection of this.#idle) connection.close();
+  }
 }
 
-function parseHead(text: string): Omit<RawResponse, 'body'> | undefined {
+/** One request and its response. */
+interface Exchange {
+  readonly response: PromiseWithResolvers<RawResponse>;
+  readonly onEnd: () => void;
+  head: Buffer;
+  body?: BulkBody;
+  /** The bytes of the body that are still to come. Without a Content-Length, it is infinite. */
+  left: number;
+  reusable: boolean;
+}
+
+/** A socket that carries one exchange at a time, and is in `idle` between them. */
+class BulkConnection {
+  readonly origin: string;
+  readonly #options: BulkOptions;
+  readonly #idle: Set<BulkConnection>;
+  readonly #socket: Socket;
+  #exchange: Exchange | undefined;
+
+  constructor(url: URL, options: BulkOptions, idle: Set<BulkConnection>) {
+    this.origin = url.origin;
+    this.#options = options;
+    this.#idle = idle;
+    const onread: OnReadOpts = {
+      buffer: landing,
+      callback: (size) => {
+        this.#receive(landing.subarray(0, size));
+        return true;
+      },
+    };
+    const [host, secure] = [hostnameOf(url), url.protocol === 'https:'];
+    const target = { host, port: Number(url.port) || (secure ? 443 : 80), lookup: options.lookup, onread };
+    const servername = isIP(host) ? undefined : host;
+    this.#socket = secure ? connectTls({ servername, ...options.tls, ...target }) : connect(target);
+    this.#socket
+      .setNoDelay()
+      .on('timeout', () => this.#socket.isPaused() || this.#fail(new Error(`silence for ${this.#socket.timeout} ms`)))
+      .on('error', (error: NodeJS.ErrnoException) =>
+        this.#fail(error.code === 'ECONNRESET' || error.code === 'EPIPE' ? new ClosedError(error.message) : error),
+      )
+      .on('end', () => this.#exchange?.body && this.#exchange.left === Number.POSITIVE_INFINITY && this.#end(false))
+      .on('close', () => this.#fail(new ClosedError('the server closed the connection')));
+  }
+
+  send(request: string, signal: AbortSignal | undefined): Promise<RawResponse> {
+    const onAbort = (): void => this.#fail(new Error('the request was aborted'));
+    signal?.addEventListener('abort', onAbort);
+    this.#idle.delete(this);
+    this.#exchange = {
+      response: Promise.withResolvers(),
+      onEnd: () => signal?.removeEventListener('abort', onAbort),
+      head: Buffer.alloc(0),
+      left: Number.POSITIVE_INFINITY,
+      reusable: false,
+    };
+    this.#socket.ref().setTimeout(this.#options.timeoutMs).write(request, 'latin1');
+    return this.#exchange.response.promise;
+  }
+
+  close(): void {
+    this.#idle.delete(this);
+    this.#socket.destroy();
+  }
+
+  #receive(bytes: Buffer): void {
+    const exchange = this.#exchange;
+    if (!exchange) return this.close();
+    if (!exchange.body) return this.#receiveHead(exchange, bytes);
+    exchange.body.gather(bytes.subarray(0, Math.min(bytes.length, exchange.left)));
+    exchange.left -= bytes.length;
+    if (exchange.left <= 0) this.#end(exchange.reusable && exchange.left === 0);
+  }
+
+  #receiveHead(exchange: Exchange, bytes: Buffer): void {
+    const head = Buffer.concat([exchange.head, bytes]);
+    const end = head.indexOf('\r\n\r\n');
+    exchange.head = head;
+    if (end < 0 && head.length <= MAX_HEAD_BYTES) return;
+    const response = end < 0 ? undefined : parseHead(head.toString('latin1', 0, end));
+    if (!response) return this.#fail(new Error('the response is not HTTP'));
+    const whileCurrent = (act: () => unknown) => (): void => void (this.#exchange === exchange && act());
+    exchange.body = new BulkBody({
+      pause: whileCurrent(() => this.#socket.pause()),
+      resume: whileCurrent(() => this.#socket.resume()),
+      destroy: whileCurrent(() => this.#fail(new Error('the body was dropped'))),
+    });
+    exchange.left = parseCount(response.headers['content-length']) ?? exchange.left;
+    exchange.reusable = response.headers.connection?.toLowerCase() === 'keep-alive';
+    exchange.response.resolve({ ...response, body: exchange.body });
+    this.#socket.setTimeout(this.#options.stallMs);
+    this.#receive(head.subarray(end + 4));
+  }
+
+  #end(reuse: boolean): void {
+    this.#leave()?.body?.finish();
+    if (!reuse || this.#idle.size >= KEEP_ALIVE.connections) return this.close();
+    this.#socket.unref().setTimeout(KEEP_ALIVE.idleMs).resume();
+    this.#idle.add(this);
+  }
+
+  #fail(error: Error): void {
+    const exchange = this.#leave();
+    this.close();
+    exchange?.response.reject(error);
+    exchange?.body?.destroy(error);
+  }
+
+  #leave(): Exchange | undefined {
+    const exchange = this.#exchange;
+    this.#exchange = undefined;
+    exchange?.onEnd();
+    return exchange;
+  }
+}
+
+function parseHead(text: string): { statusCode: number; headers: Headers } | undefined {
   const [first = '', ...lines] = text.split('\r\n');
   const status = /^HTTP\/1\.[01] (\d{3})\b/.exec(first)?.[1];
   const fields = lines.map((line): [string, string] => {
@@ -71,56 +184,4 @@ function parseHead(text: string): Omit<RawResponse, 'body'> | undefined {
     return [line.slice(0, colon).toLowerCase(), line.slice(colon + 1).trim()];
   });
   return status ? { statusCode: Number(status), headers: Object.fromEntries(fields) } : undefined;
-}
-
-/** Gathers reads into full buffers, and gives out a part-filled one as soon as the socket has no more for now. */
-class Body extends Readable {
-  readonly #socket: Socket;
-  #buffer: Buffer | undefined;
-  #filled = 0;
-  #flushing = false;
-
-  constructor(socket: Socket) {
-    // Object mode keeps the stream from joining buffers into new ones.
-    super({ objectMode: true, highWaterMark: 2 });
-    this.#socket = socket;
-  }
-
-  gather(bytes: Buffer): true {
-    for (let at = 0; at < bytes.length; ) {
-      this.#buffer ??= borrowBuffer();
-      const copied = bytes.copy(this.#buffer, this.#filled, at);
-      at += copied;
-      this.#filled += copied;
-      if (this.#filled === BUFFER_BYTES) this.#flush();
-    }
-    if (this.#flushing) return true;
-    this.#flushing = true;
-    setImmediate(() => {
-      this.#flushing = false;
-      this.#flush();
-    });
-    return true;
-  }
-
-  finish(): void {
-    this.#flush();
-    this.push(null);
-  }
-
-  override _read(): void {
-    this.#socket.resume();
-  }
-
-  override _destroy(error: Error | null, done: (error: Error | null) => void): void {
-    this.#socket.destroy();
-    done(error);
-  }
-
-  #flush(): void {
-    const chunk = this.#buffer?.subarray(0, this.#filled);
-    this.#buffer = undefined;
-    this.#filled = 0;
-    if (chunk && !this.push(chunk)) this.#socket.pause();
-  }
 }

@@ -101,7 +101,7 @@ export class Connection {
     let url = start;
     for (let hop = 0; ; hop++) {
       const response = await this.#sendOne(url, request, auth);
-      if (!isRedirect(response)) return response;
+      if (!isRedirect(response) || request.redirect === 'manual') return response;
       await response.discard();
       if (hop === MAX_REDIRECTS) throw response.broken(`more than ${MAX_REDIRECTS} redirects`);
       url = response.resolve(response.header('location'));

@@ -7,7 +7,7 @@ import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { unlessAborted } from '../../async/deadline.ts';
 import { CorruptContentError } from '../digest.ts';
 import { RegistryError } from '../errors.ts';
-import { bulkGet } from './bulk.ts';
+import { BulkClient } from './bulk.ts';
 import { type Environment, hostnameOf, proxyFor } from './proxy-env.ts';
 import { describeRequest, HttpResponse } from './response.ts';
 
@@ -28,7 +28,7 @@ export interface TransportOptions {
   readonly env?: Environment;
   /** The longest silence, while connecting, before a response, or within a body. */
   readonly timeoutMs?: number;
-  /** Fetches blobs on the fast path, which is for a server that is Larder's own, reached directly. */
+  /** Fetches blobs on the fast path, which is for the cache and its bucket. It is not used through an HTTP proxy. */
   readonly bulkBlobs?: boolean;
   /** A shorter limit for silence within a body. */
   readonly stallMs?: number;
@@ -42,6 +42,8 @@ export interface HttpRequest {
   readonly signal?: AbortSignal;
   /** A GET of a blob. */
   readonly blob?: boolean;
+  /** With `manual`, a redirect is not followed. */
+  readonly redirect?: 'manual';
 }
 
 type TlsOptions = Pick<ConnectionOptions, 'secureContext' | 'rejectUnauthorized' | 'servername'>;
@@ -58,6 +60,7 @@ export class Transport {
   /** The dispatchers, by proxy URL. The empty key connects directly. */
   readonly #dispatchers = new Map<string, Dispatcher>();
   #tls: TlsOptions | undefined;
+  #bulkClient: BulkClient | undefined;
 
   constructor(options: TransportOptions) {
     this.#options = options;
@@ -67,7 +70,7 @@ export class Transport {
     try {
       const proxy = proxyFor(url, this.#options.env ?? {});
       await this.#assertDialable(hostnameOf(url), proxy);
-      if (this.#options.bulkBlobs && request.blob) return await this.#bulk(url, request);
+      if (this.#options.bulkBlobs && request.blob && !proxy) return await this.#bulk(url, request);
       return await this.#dispatch(this.#dispatcher(proxy), url, request).catch((error: unknown) => {
         // A server may close a kept-alive connection just as it is reused.
         if (request.body === undefined && isClosedConnection(error))
@@ -83,6 +86,7 @@ export class Transport {
   async close(): Promise<void> {
     const dispatchers = [...this.#dispatchers.values()];
     this.#dispatchers.clear();
+    this.#bulkClient?.close();
     await Promise.all(dispatchers.map((dispatcher) => dispatcher.close()));
   }
 
@@ -110,8 +114,9 @@ export class Transport {
 
   async #bulk(url: URL, { headers = {}, signal }: HttpRequest): Promise<HttpResponse> {
     signal?.throwIfAborted();
-    const { timeoutMs = DEFAULT_TIMEOUT_MS } = this.#options;
-    return new HttpResponse('GET', url, await bulkGet(url, { headers, signal, timeoutMs, tls: this.#tlsOptions() }));
+    const { timeoutMs = DEFAULT_TIMEOUT_MS, stallMs = timeoutMs } = this.#options;
+    this.#bulkClient ??= new BulkClient({ timeoutMs, stallMs, tls: this.#tlsOptions(), lookup: this.#lookup });
+    return new HttpResponse('GET', url, await this.#bulkClient.get(url, headers, signal));
   }
 
   #tlsOptions(): TlsOptions {

@@ -5,7 +5,16 @@ import type { Descriptor } from '../manifest.ts';
 import type { ImageSource } from '../repository.ts';
 import { challengeFor, credentialOf, serveToken, TOKEN_PATH } from './authentication.ts';
 import { CHALLENGE, HttpError, sendJson } from './http-error.ts';
-import { DRY_RUN_HEADER, type OpenSource, type Pull, PullHeader, type PullReport, pullHeaders } from './pull.ts';
+import {
+  type OpenSource,
+  type Pull,
+  PullHeader,
+  type PullReport,
+  parseRequestHeaders,
+  pullHeaders,
+  type Redirect,
+  RequestHeader,
+} from './pull.ts';
 import { parseRoute, type Route } from './route.ts';
 import { sendBlob } from './send-blob.ts';
 import { sendReferrers, sendTags } from './send-list.ts';
@@ -66,8 +75,10 @@ export class PullHandler {
   };
 
   #answer(request: IncomingMessage, method: Pull['method'], response: ServerResponse, key: string): void {
-    const dryRun = method === 'HEAD' && request.headers[DRY_RUN_HEADER] === 'true';
-    const hot = dryRun ? undefined : this.#hot.get(key);
+    const hot =
+      request.headers[RequestHeader.dryRun] || request.headers[RequestHeader.uncounted]
+        ? undefined
+        : this.#hot.get(key);
     const freshMs = hot ? Math.floor(hot.until - performance.now()) : 0;
     if (hot && freshMs > 0) {
       hot.headers[PullHeader.freshMs] = freshMs;
@@ -81,7 +92,8 @@ export class PullHandler {
       const left = new AbortController();
       response.once('close', () => left.abort(CLIENT_LEFT));
       const route = parseRoute(request.url ?? '');
-      const served = this.#serve({ route, method, credential, dryRun, signal: left.signal }, response, key);
+      const pull = { route, method, credential, signal: left.signal, ...parseRequestHeaders(method, request.headers) };
+      const served = this.#serve(pull, response, key);
       if (hot && !this.#renewals.has(key))
         this.#renewals.set(
           key,
@@ -96,13 +108,14 @@ export class PullHandler {
     const { route, method } = pull;
     const started = performance.now();
     let bytes = 0;
+    let redirect: Redirect | undefined;
     let failure: HttpError | undefined;
     try {
       if (route.kind === 'upload') throw new HttpError(405, 'UNSUPPORTED', 'this registry can only be read');
       const source = await this.#open(pull);
       if (route.kind === 'manifest') bytes = await this.#sendManifest(source, route.tagOrDigest, pull, response, key);
       else if (route.kind === 'blob')
-        await sendBlob(source, route.tagOrDigest, pull, response, (sent) => (bytes += sent));
+        redirect = await sendBlob(source, route.tagOrDigest, pull, response, (sent) => (bytes += sent));
       else if (route.kind === 'referrers') await sendReferrers(source, route.tagOrDigest, pull, response);
       else await sendTags(source, pull, response);
     } catch (error) {
@@ -112,7 +125,8 @@ export class PullHandler {
       const challenge = credentialMayHelp(pull, failure) ? challengeFor(response.req, failure) : undefined;
       (challenge ?? failure).send(response, pullHeaders({ result: pull.result, tryCredential: pull.tryCredential }));
     }
-    if (pull.dryRun) return;
+    // The replica that a client is sent to counts the request.
+    if (pull.uncounted || redirect?.to === 'replica') return;
     const status = failure?.status ?? response.statusCode;
     this.#report({
       route,
@@ -120,6 +134,7 @@ export class PullHandler {
       status,
       result: pull.result,
       bytes,
+      redirectedBytes: redirect?.bytes,
       durationMs: performance.now() - started,
       error: failure?.message,
     });

@@ -2,23 +2,22 @@ import type { ServerResponse } from 'node:http';
 import { returnBuffer } from '../buffers.ts';
 import type { Digest } from '../digest.ts';
 import { RegistryError } from '../errors.ts';
-import type { ByteRange, ImageSource } from '../repository.ts';
-import { lengthOf, WHOLE } from '../resume.ts';
+import { isPartial, lengthOf, WHOLE } from '../resume.ts';
 import { HttpError } from './http-error.ts';
-import { type Pull, pullHeaders } from './pull.ts';
+import { type Pull, PullHeader, type PullSource, pullHeaders, type Redirect } from './pull.ts';
 import { parseRange } from './range.ts';
 
 /** A client that reads nothing for this long is dropped, so that it cannot hold a download's spool file for ever. */
 const IDLE_CLIENT_MS = 5 * 60_000;
 
-/** Answers a GET or HEAD of a blob, and tells `count` of the bytes as they leave. */
+/** Answers a GET or HEAD of a blob, and tells `count` of the bytes as they leave. It gives the redirect, if it sent one. */
 export async function sendBlob(
-  source: ImageSource,
+  source: PullSource,
   digest: Digest,
   pull: Pull,
   response: ServerResponse,
   count: (bytes: number) => void,
-): Promise<void> {
+): Promise<Redirect | undefined> {
   const { signal } = pull;
   const headers = (length: number | undefined): Record<string, string | number> => ({
     ...pullHeaders(pull),
@@ -37,7 +36,13 @@ export async function sendBlob(
   };
   const asked = parseRange(response.req.headers.range);
   const range = asked && 'last' in asked ? { start: Math.max(0, (await sizeOfBlob()) - asked.last) } : asked;
-  const { size, chunks } = await source.blob(digest, { signal, range: isPartial(range) ? range : undefined });
+  const part = range && isPartial(range) ? range : undefined;
+  const redirect = pull.redirects.length > 0 ? await source.redirect?.(digest, part) : undefined;
+  if (redirect) {
+    sendRedirect(redirect, pull, response);
+    return redirect;
+  }
+  const { size, chunks } = await source.blob(digest, { signal, range: part });
 
   if (range && size !== 0) {
     const total = size ?? (await sizeOfBlob());
@@ -55,6 +60,7 @@ export async function sendBlob(
   if (size !== 0) response.flushHeaders();
 
   await sendChunks(chunks, response, signal, count);
+  return undefined;
 }
 
 export async function sendChunks(
@@ -88,6 +94,14 @@ export async function sendChunks(
   response.end();
 }
 
-function isPartial(range: ByteRange | undefined): boolean {
-  return range !== undefined && (range.start > 0 || range.end !== undefined);
+function sendRedirect(redirect: Redirect, pull: Pull, response: ServerResponse): void {
+  const target =
+    redirect.to === 'bucket'
+      ? { location: redirect.location }
+      : {
+          location: `//${redirect.address}${response.req.url}`,
+          [PullHeader.replica]: redirect.address,
+          [PullHeader.owner]: redirect.owner,
+        };
+  response.writeHead(307, { ...pullHeaders(pull), ...target, 'cache-control': 'no-store', 'content-length': 0 }).end();
 }

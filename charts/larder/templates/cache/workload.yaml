@@ -123,7 +123,7 @@ spec:
 
 {{- /* kuik's controllers fetched the images, so their HTTP proxy is the cache's too. The last value of a name wins. */}}
 {{- define "larder.cacheEnv" -}}
-{{- $all := list (dict "name" "POD_IP" "valueFrom" (dict "fieldRef" (dict "fieldPath" "status.podIP"))) -}}
+{{- $all := list (dict "name" "POD_IP" "valueFrom" (dict "fieldRef" (dict "fieldPath" "status.podIP"))) (include "larder.zoneEnv" . | fromYaml) -}}
 {{- range .Values.controllers.env -}}
   {{- if regexMatch "(?i)^(https?|no)_proxy$" .name }}{{ $all = append $all . }}{{ end -}}
 {{- end -}}

@@ -60,6 +60,7 @@ spec:
             # It runs on every node, so freed memory goes back to the system at once.
             - name: GLIBC_TUNABLES
               value: glibc.malloc.arena_max=1:glibc.malloc.mmap_threshold=131072:glibc.malloc.trim_threshold=131072
+            - {{ include "larder.zoneEnv" . }}
           {{- with $proxy.env }}
             {{- toYaml . | nindent 12 }}
           {{- end }}
