@@ -113,7 +113,7 @@ describe('with a stored image', () => {
 
 describe('a download', () => {
   test('is shared by all, whatever one that leaves or reads nothing does', async () => {
-    const { upstream, cache, client, layer } = await setUp();
+    const { upstream, cache, client, layer } = await setUp({ upstreams: { maxRangeRequests: 0 } });
     const finish = holdHalfway(upstream, layer);
     const leaver = new AbortController();
     await client.fetch(`blobs/${layer.digest}`, { signal: leaver.signal });

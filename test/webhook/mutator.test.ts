@@ -112,6 +112,16 @@ describe('a new pod', () => {
     expect([image, pod.spec.initContainers[0].image, Object.keys(skipped)]).toEqual([CACHED, ECR, ['init']]);
   });
 
+  test("starts its image's fill, but not in a dry run or when a policy refuses the pod", async () => {
+    let fills = 0;
+    const probe = async () => ({ served: true, startFill: () => fills++ });
+    await admission({}, { probe }).admit(podOf('nginx:1'), { dryRun: true });
+    await admission({}, { probe, dryRun: async () => skip('AdmissionPolicy', 'no') }).admit(podOf('nginx:1'));
+    expect(fills).toBe(0);
+    await admission({}, { probe }).admit(podOf('nginx:1'));
+    expect(fills).toBe(1);
+  });
+
   test('is rewritten with pull policy Always, even if a node has the name preloaded', async () => {
     const given = podOf('nginx:1', { container: { imagePullPolicy: 'Always' } });
     expect((await admission({}, { preloadedOn: () => 'node1' }).admit(given)).image).toBe(CACHED);

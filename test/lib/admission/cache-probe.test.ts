@@ -4,10 +4,12 @@ import { rankReplicas } from '../../../lib/control/replicas.ts';
 import { parseReference } from '../../../lib/oci/reference.ts';
 import { startTestCache } from '../../support/cache.ts';
 import { randomImage } from '../../support/images.ts';
+import { untilStored } from '../../support/puller.ts';
 import { TestRegistry } from '../../support/registry.ts';
 
 const ANN = { username: 'ann', password: 'right' };
 const WRONG = { username: 'ann', password: 'wrong' };
+const COLD = { served: true, startFill: expect.any(Function) };
 
 async function start() {
   const upstream = await new TestRegistry({ auth: 'bearer' }).start();
@@ -23,9 +25,9 @@ async function start() {
 
 test('tells what the real cache would serve, trying each credential', async () => {
   const { probe } = await start();
-  expect(await probe('public:1')).toEqual({ served: true });
+  expect(await probe('public:1')).toEqual(COLD);
   expect(await probe('public:typo')).toEqual({ served: false, status: 404 });
-  expect(await probe('private:1', WRONG, ANN)).toEqual({ served: true });
+  expect(await probe('private:1', WRONG, ANN)).toEqual(COLD);
   expect(await probe('private:1', WRONG)).toEqual({ served: false, status: 401 });
   expect(await probe('private:1')).toEqual({ served: false, status: 401 });
 });
@@ -42,6 +44,16 @@ test('asks once for many pods, as a dry run', async () => {
   expect(seen).toEqual([['HEAD', 'true']]);
 });
 
+test('starts a fill only when told to, with the credential that worked, and counts no pull', async () => {
+  const { upstream, cache, probe } = await start();
+  const result = await probe('private:1', WRONG, ANN);
+  expect(upstream.seen('GET', 'manifest')).toEqual([]);
+  result.startFill();
+  await untilStored(cache, 'private:1', upstream.repository('private').tags.get('1'));
+  expect(await probe('private:1', ANN)).toEqual({ served: true });
+  expect(await cache.metrics.metrics()).not.toMatch(/^larder_cache_requests_total.* [1-9]/m);
+});
+
 test('takes silence for a no, and keeps a late response for the next pod', async () => {
   const { cache, probe } = await start();
   const gate = Promise.withResolvers<void>();
@@ -49,7 +61,7 @@ test('takes silence for a no, and keeps a late response for the next pod', async
   expect(await probe('public:1')).toEqual({ served: false });
   cache.intercept(() => undefined);
   gate.resolve();
-  await expect.poll(() => probe('public:1')).toEqual({ served: true });
+  await expect.poll(() => probe('public:1')).toEqual(COLD);
 });
 
 test('tells a cache that is down from a registry that is down', async () => {
@@ -73,7 +85,7 @@ test('asks a second replica when the first is down or frozen', async () => {
     upstream.add(`${owned.repository}:1`, randomImage());
     const client = new CacheProbe(() => ({ addresses, ca: undefined }));
     onTestFinished(() => client.close());
-    expect(await client.probe(owned, [])).toEqual({ served: true });
+    expect(await client.probe(owned, [])).toEqual(COLD);
   }
 });
 
