@@ -4,6 +4,7 @@ import { measureCluster } from './cluster.ts';
 import { type Row, ratio } from './measure.ts';
 import { type Comparison, measureMirror } from './mirror.ts';
 import { measureOperator } from './operator.ts';
+import { measureReplicas } from './replicas.ts';
 import { measureRewrite } from './rewrite.ts';
 import { measureServe } from './serve.ts';
 import { measureStore } from './store.ts';
@@ -48,6 +49,7 @@ async function mirrorRows(): Promise<Row[]> {
 const GROUPS = {
   cluster: measureCluster,
   serve: measureServe,
+  replicas: measureReplicas,
   store: measureStore,
   operator: operatorRows,
   mirror: mirrorRows,

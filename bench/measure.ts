@@ -1,7 +1,6 @@
 /** The measuring functions that the benchmarks share. */
-import { setTimeout as sleep } from 'node:timers/promises';
-import type { Fault } from '../e2e/support/cluster/upstream.ts';
 import type { Distribution } from '../e2e/support/distribution.ts';
+import { run as runProgram } from '../e2e/support/program.ts';
 import { RegistryClient } from '../lib/oci/client.ts';
 import { MediaType } from '../lib/oci/manifest.ts';
 import { flatten, type TestImage } from '../test/support/images.ts';
@@ -9,8 +8,6 @@ import { flatten, type TestImage } from '../test/support/images.ts';
 export const RUNS = 5;
 /** The number of runs for work of under a second, where one stall of the machine would dominate the result. */
 export const SHORT_RUNS = 15;
-const LINK_BYTES_PER_SECOND = 40e6;
-const LINK_LATENCY_MS = 20;
 
 /** One line of the report. */
 export interface Row {
@@ -24,6 +21,8 @@ export interface Row {
 }
 
 export type Run = (command: string[]) => Promise<string>;
+
+export const here: Run = ([command, ...args]) => runProgram(command!, args);
 
 export function median(values: readonly number[]): number {
   return values.toSorted((a, b) => a - b)[values.length >> 1]!;
@@ -52,21 +51,6 @@ export function ratio(
 ): Row {
   const shown = (value = 0) => `${value < 100 ? value.toFixed(2) : value.toFixed(0)}${unit}`;
   return { work, figure: ours! / baseline!, unit: '×', ...target, detail: `${shown(ours)} against ${shown(baseline)}` };
-}
-
-/** Simulates a link of 40 MB/s that all responses share, with 20 ms added to each request. */
-export function slowLink(): Fault {
-  let freeAt = 0;
-  async function* share(body: AsyncIterable<Buffer>) {
-    for await (const chunk of body) {
-      // Up to 20 ms of unused link time is carried over, so that late timers do not lower the rate.
-      freeAt = Math.max(freeAt, performance.now() - 20) + (chunk.length / LINK_BYTES_PER_SECOND) * 1000;
-      const ahead = freeAt - performance.now();
-      if (ahead > 2) await sleep(ahead);
-      yield chunk;
-    }
-  }
-  return (_request, _response, pass) => void setTimeout(() => pass(share), LINK_LATENCY_MS);
 }
 
 export async function push(
@@ -107,6 +91,12 @@ export async function download(run: Run, urls: string[], size: number): Promise<
     .map((line) => line.split(' ').map(Number));
   if (transfers.at(-1)![0] !== size) throw new Error(`${urls.at(-1)} gave ${transfers.at(-1)![0]} bytes, not ${size}`);
   return transfers.reduce((sum, [, time]) => sum + time!, 0);
+}
+
+/** Measures the seconds that curl takes here to fetch tag `1` of a repository, with its blobs. */
+export function pull(base: string, { blobs, layers }: TestImage): Promise<number> {
+  const urls = [`${base}/manifests/1`, ...blobs.map(({ digest }) => `${base}/blobs/${digest}`)];
+  return download(here, urls, layers[0]!.size);
 }
 
 /** Measures requests per second on 16 connections. It fails unless every response is a 200. */

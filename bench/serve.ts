@@ -1,36 +1,34 @@
 /** `larder serve` against Distribution, on the loopback. */
-import { mkdtemp, mkdtempDisposable, rm, writeFile } from 'node:fs/promises';
-import { createServer, get } from 'node:http';
+import { mkdtemp, mkdtempDisposable, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { pipeline } from 'node:stream/promises';
 import { Distribution } from '../e2e/support/distribution.ts';
 import { freePort } from '../e2e/support/ports.ts';
-import { run } from '../e2e/support/program.ts';
+import { checkout, run } from '../e2e/support/program.ts';
 import { footprint, startBuilt, startServe } from '../e2e/support/serve.ts';
 import { waitFor } from '../e2e/support/wait.ts';
-import { listen } from '../lib/service/listen.ts';
-import { randomImage, type TestImage } from '../test/support/images.ts';
+import { unpackFirstRelease } from '../e2e/upgrade/first-release.ts';
+import { randomImage } from '../test/support/images.ts';
+import { connectionLimit, distant, sharedLink } from './links.ts';
 import {
   download,
+  here,
   interleaved,
   manifestRate,
   median,
+  pull,
   push,
   type Row,
-  type Run,
   ratio,
   SHORT_RUNS,
   seconds,
-  slowLink,
 } from './measure.ts';
 
 const CLIENTS = 16;
-const here: Run = ([command, ...args]) => run(command!, args);
 
-async function serveFrom(host: string) {
+async function serveFrom(host: string, sources = checkout) {
   const directory = await mkdtemp(join(tmpdir(), 'larder-bench-'));
-  const larder = await startServe(directory, [`--plain-http=${host}`]);
+  const larder = await startServe(directory, [`--plain-http=${host}`], { sources });
   return {
     larder,
     base: `${larder.url}/v2/${host.replace(':', '_')}/app`,
@@ -38,62 +36,73 @@ async function serveFrom(host: string) {
   };
 }
 
-/** The registry at the far end of the slow link. */
-async function distant(origin: Distribution) {
-  const link = slowLink();
-  const counted = { bytes: 0 };
-  const server = createServer((request, response) =>
-    link(request, response, (shape) => {
-      get(origin.url + request.url, { method: request.method, headers: request.headers }, (answer) => {
-        response.writeHead(answer.statusCode!, answer.headers).on('close', () => answer.destroy());
-        const count = async function* (body: AsyncIterable<Buffer>) {
-          for await (const chunk of body) yield ((counted.bytes += chunk.length), chunk);
-        };
-        pipeline(shape!(answer), count, response).catch(() => undefined);
-      });
-    }),
-  );
-  const listener = await listen(server, { host: '127.0.0.1', port: 0 });
-  return { host: `127.0.0.1:${listener.port}`, counted, [Symbol.asyncDispose]: () => listener.close() };
-}
-
-function pull(base: string, { blobs, layers }: TestImage): Promise<number> {
-  return download(
-    here,
-    [`${base}/manifests/1`, ...blobs.map(({ digest }) => `${base}/blobs/${digest}`)],
-    layers[0]!.size,
-  );
+/** The processor time that a process has used, in seconds. */
+async function processorSeconds(pid: number | undefined): Promise<number> {
+  const fields = (await readFile(`/proc/${pid}/stat`, 'utf8')).split(') ')[1]!.split(' ');
+  return (Number(fields[11]) + Number(fields[12])) / 100;
 }
 
 async function coldPulls(): Promise<Row[]> {
   await using origin = await Distribution.start();
   const image = randomImage({ layers: [120e6] });
   await push(origin, 'app', { 1: image });
-  await using far = await distant(origin);
+  await using far = await distant(origin, sharedLink());
+  await using released = await mkdtempDisposable(join(tmpdir(), 'larder-bench-'));
+  await unpackFirstRelease(released.path);
+  await run(process.execPath, ['scripts/build.ts'], { cwd: released.path });
   const crowd = async (base: string) => {
     far.counted.bytes = 0;
     const time = await seconds(() => Promise.all(Array.from({ length: CLIENTS }, () => pull(base, image))));
     return { time, bytes: far.counted.bytes / image.layers[0]!.size };
   };
-
-  const [bytes, peaks]: number[][] = [[], []];
-  const throughLarder = async () => {
-    await using served = await serveFrom(far.host);
+  const through = async (sources: string) => {
+    await using served = await serveFrom(far.host, sources);
+    const before = await processorSeconds(served.larder.pid);
     const result = await crowd(served.base);
-    bytes!.push(result.bytes);
-    peaks!.push((await footprint(served.larder.pid)).peakMB);
-    return result.time;
+    await waitFor('the image to be stored', () => served.larder.log.includes('"stored"'));
+    const processor = (await processorSeconds(served.larder.pid)) - before;
+    return { ...result, processor, peak: (await footprint(served.larder.pid)).peakMB };
   };
-  const times = await interleaved([throughLarder, () => seconds(() => pull(`http://${far.host}/v2/app`, image))]);
+
+  const runs: Awaited<ReturnType<typeof through>>[] = [];
+  const [time, direct, releasedProcessor] = await interleaved([
+    async () => runs[runs.push(await through(checkout)) - 1]!.time,
+    () => seconds(() => pull(`http://${far.host}/v2/app`, image)),
+    async () => (await through(released.path)).processor,
+  ]);
+  const processor = median(runs.map((each) => each.processor));
   // It takes most of a minute, and the link alone decides how long, so it runs once.
   await using peer = await Distribution.start({ config: { proxy: { remoteurl: `http://${far.host}` } } });
   const theirs = await crowd(`${peer.url}/v2/app`);
   return [
-    ratio('16 cold pulls of 120 MB through `larder serve`, against one direct pull', times, ' s', { atMost: 1.25 }),
-    { work: '… upstream bytes', figure: median(bytes!), unit: '×', atMost: 1.02 },
-    { work: '… peak memory', figure: Math.max(...peaks!), unit: ' MB', atMost: 200 },
-    ratio("… the same through Distribution's pull-through mode", [theirs.time, times[1]!], ' s'),
+    ratio('16 cold pulls of 120 MB through `larder serve`, against one direct pull', [time!, direct!], ' s', {
+      atMost: 1.1,
+    }),
+    ratio('… processor time, against the first release', [processor, releasedProcessor!], ' s', { atMost: 0.5 }),
+    { work: '… upstream bytes', figure: median(runs.map(({ bytes }) => bytes)), unit: '×', atMost: 1.02 },
+    { work: '… peak memory', figure: Math.max(...runs.map(({ peak }) => peak)), unit: ' MB', atMost: 200 },
+    ratio("… the same through Distribution's pull-through mode", [theirs.time, direct!], ' s'),
     { work: '… and its upstream bytes', figure: theirs.bytes, unit: '×' },
+  ];
+}
+
+async function limitedConnections(): Promise<Row[]> {
+  await using origin = await Distribution.start();
+  const image = randomImage({ layers: [200e6] });
+  await push(origin, 'app', { 1: image });
+  await using far = await distant(origin, connectionLimit());
+  const bytes: number[] = [];
+  const throughLarder = async () => {
+    await using served = await serveFrom(far.host);
+    far.counted.bytes = 0;
+    const time = await seconds(() => pull(served.base, image));
+    bytes.push(far.counted.bytes / image.layers[0]!.size);
+    return time;
+  };
+  const times = await interleaved([throughLarder, () => seconds(() => pull(`http://${far.host}/v2/app`, image))], 3);
+  return [
+    ratio('A cold 200 MB layer at 20 MB/s per connection, against one direct pull', times, ' s', { atMost: 0.35 }),
+    { work: '… upstream bytes', figure: median(bytes), unit: '×', atMost: 1.05 },
   ];
 }
 
@@ -140,5 +149,5 @@ async function proxyStart(): Promise<Row> {
 }
 
 export async function measureServe(): Promise<Row[]> {
-  return [...(await warmPulls()), ...(await coldPulls()), await proxyStart()];
+  return [...(await warmPulls()), ...(await coldPulls()), ...(await limitedConnections()), await proxyStart()];
 }

@@ -21,8 +21,8 @@ export async function freePort(): Promise<number> {
   }
 }
 
-export async function isListening(port: number): Promise<boolean> {
-  const socket = connect(port, '127.0.0.1');
+export async function isListening(port: number, address = '127.0.0.1'): Promise<boolean> {
+  const socket = connect(port, address);
   try {
     await once(socket, 'connect');
     return true;

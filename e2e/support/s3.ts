@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { freePort, isListening } from './ports.ts';
 import { Daemon } from './program.ts';
 
-/** A real S3 server (versitygw) on loopback, with one empty bucket. */
+/** A real S3 server (versitygw) on the loopback or another address of this machine, with one empty bucket. */
 export class S3Server implements AsyncDisposable {
   readonly url: string;
   /** The bucket's objects, as files. */
@@ -14,19 +14,19 @@ export class S3Server implements AsyncDisposable {
   readonly #directory: string;
   readonly #daemon: Daemon;
 
-  static async start(): Promise<S3Server> {
+  static async start(address = '127.0.0.1'): Promise<S3Server> {
     const directory = await mkdtemp(join(tmpdir(), 'larder-s3-'));
     await mkdir(join(directory, 'images'));
     const port = await freePort();
-    const server = new S3Server(directory, port);
-    await server.#daemon.until(() => isListening(port));
+    const server = new S3Server(directory, address, port);
+    await server.#daemon.until(() => isListening(port, address));
     return server;
   }
 
-  private constructor(directory: string, port: number) {
+  private constructor(directory: string, address: string, port: number) {
     const [accesskey, secretkey] = ['test-access', 'test-secret'];
     this.#directory = directory;
-    this.url = `http://127.0.0.1:${port}`;
+    this.url = `http://${address}:${port}`;
     this.objects = join(directory, 'images');
     this.parameters = {
       bucket: 'images',
@@ -36,7 +36,7 @@ export class S3Server implements AsyncDisposable {
       accesskey,
       secretkey,
     };
-    this.#daemon = new Daemon('versitygw', ['--port', `127.0.0.1:${port}`, '--quiet', 'posix', directory], {
+    this.#daemon = new Daemon('versitygw', ['--port', `${address}:${port}`, '--quiet', 'posix', directory], {
       env: { ROOT_ACCESS_KEY: accesskey, ROOT_SECRET_KEY: secretkey },
     });
   }

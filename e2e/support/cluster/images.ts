@@ -10,6 +10,8 @@ export interface ImageOptions {
   readonly platforms?: readonly string[];
   /** Random bytes in the image's own layer. */
   readonly size?: number;
+  /** How many layers of that size it has. */
+  readonly layers?: number;
   /** Shares no layer with any other image. */
   readonly ownBase?: boolean;
 }
@@ -32,13 +34,19 @@ async function busyboxEntries(): Promise<Entry[]> {
 }
 
 /** A new image: BusyBox and a layer of its own. It sleeps until it is told to stop. */
-export async function runnableImage({ platforms, size = 1024, ownBase }: ImageOptions = {}): Promise<RunnableImage> {
+export async function runnableImage({
+  platforms,
+  size = 1024,
+  layers = 1,
+  ownBase,
+}: ImageOptions = {}): Promise<RunnableImage> {
   const id = randomUUID();
   busybox ??= busyboxEntries();
   const base = ownBase ? [] : [await (sharedBase ??= busybox.then(makeLayer))];
   const files = [...(ownBase ? await busybox : []), { path: '/id', content: id }];
+  const ownLayer = () => makeLayer([...files, { path: '/data', content: randomBytes(size) }]);
   const forPlatform = async (platform = hostPlatform()) =>
-    assembleImage(platform, [...base, await makeLayer([...files, { path: '/data', content: randomBytes(size) }])], {
+    assembleImage(platform, [...base, ...(await Promise.all(Array.from({ length: layers }, ownLayer)))], {
       Env: ['PATH=/bin'],
       Cmd: ['sh', '-c', 'trap exit TERM; while :; do sleep 3600 & wait; done'],
     });
