@@ -15,7 +15,7 @@ import { CACHE_SERVER_NAME } from '../lib/control/replicas.ts';
 /** The bridge's address, where the proxies, upstream and the bucket are. */
 export const HUB = '10.77.0.1';
 export const PROXIES = 16;
-export const LINK_BYTES_PER_SECOND = 12.5e6;
+const LINK_BYTES_PER_SECOND = 12.5e6;
 
 const ip = (args: string) => run('ip', args.split(' '));
 
@@ -27,7 +27,7 @@ export async function createBridge(): Promise<void> {
 }
 
 /** Makes a namespace whose outgoing traffic is shaped by `tbf`. */
-async function createLink(name: string, address: string): Promise<AsyncDisposable> {
+async function createLink(name: string, address: string): Promise<void> {
   await ip(`netns add ${name}`);
   await ip(`link add ${name} type veth peer name eth0 netns ${name}`);
   await ip(`link set ${name} master hub up`);
@@ -35,7 +35,6 @@ async function createLink(name: string, address: string): Promise<AsyncDisposabl
     await ip(`-n ${name} ${args}`);
   const rate = `${LINK_BYTES_PER_SECOND}bps`;
   await run('tc', `-n ${name} qdisc add dev eth0 root tbf rate ${rate} burst 256kb latency 50ms`.split(' '));
-  return { [Symbol.asyncDispose]: async () => void (await ip(`link del ${name}`).then(() => ip(`netns del ${name}`))) };
 }
 
 /** The replicas share a directory, or the bucket that `s3` describes. */
@@ -57,12 +56,18 @@ export async function startFleet(count: number, upstream: string, s3?: object) {
   await makeCertificates(path, [CACHE_SERVER_NAME]);
   for (const [name, text] of Object.entries(files)) await writeFile(join(path, name), text);
   await run('mount', ['--bind', join(path, 'hosts'), '/etc/hosts']);
-  stack.defer(async () => void (await run('umount', ['/etc/hosts'])));
+  stack.defer(async () => {
+    await run('umount', ['/etc/hosts']);
+  });
 
   const replicas: { cache: Daemon; sentBytes: () => Promise<number> }[] = [];
   for (const [index, address] of addresses.entries()) {
     const name = `replica${index}`;
-    stack.use(await createLink(name, address));
+    await createLink(name, address);
+    stack.defer(async () => {
+      await ip(`link del ${name}`);
+      await ip(`netns del ${name}`);
+    });
     const inside = async (ready: string, ...command: string[]) => {
       const daemon = stack.use(new Daemon('ip', ['netns', 'exec', name, ...command]));
       await daemon.until(() => daemon.log.includes(ready));

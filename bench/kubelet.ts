@@ -81,12 +81,8 @@ export async function warmKubeletPulls(setting: Setting): Promise<Row[]> {
   /** Gives the time that the kubelet reports for the pull, which includes unpacking. */
   const pull = (image: PushedImage, name: string, labels?: Record<string, string>) => async () => {
     const pod = await namespace.runPod(name, { node: client.name, labels });
-    const selector = `--field-selector=reason=Pulled,involvedObject.name=${pod.metadata!.name}`;
-    const events = ['get', 'events', '-n', namespace.name, selector, '-o', 'jsonpath={.items[*].message}'];
-    const took = await waitFor(
-      'the pull to be reported',
-      async () => /" in (\S+)/.exec(await cluster.kubectl(events))?.[1],
-    );
+    const reported = async () => /Successfully pulled .*" in (\S+)/.exec((await namespace.events(pod)).join('\n'))?.[1];
+    const took = await waitFor('the pull to be reported', reported);
     await namespace.deletePod(pod);
     await client.forget(image);
     return parseDuration(took) / 1000;

@@ -29,8 +29,10 @@ async function measureInNamespace(): Promise<Row[]> {
     await push(origin, repository, { 1: image });
     return { repository, image };
   };
-  const pullEverywhere = ({ proxies }: Fleet, { repository, image }: { repository: string; image: TestImage }) =>
-    proxies.map(({ url }) => pull(`${url}/v2/${far.host.replace(':', '_')}/${repository}`, image));
+  const pullEverywhere = (
+    { proxies }: Pick<Fleet, 'proxies'>,
+    { repository, image }: { repository: string; image: TestImage },
+  ) => proxies.map(({ url }) => pull(`${url}/v2/${far.host.replace(':', '_')}/${repository}`, image));
   const untilStored = ({ replicas }: Fleet, repository: string) =>
     waitFor('the image to be stored', () =>
       replicas.some(({ cache }) => cache.log.includes(`${repository}:1","digest"`)),
@@ -76,7 +78,7 @@ async function measureInNamespace(): Promise<Row[]> {
     await using s3 = await S3Server.start(HUB);
     await using fleet = await startFleet(4, far.host, s3.parameters);
     const pushed = await newImage();
-    await pullEverywhere({ ...fleet, proxies: fleet.proxies.slice(0, 1) }, pushed)[0];
+    await pullEverywhere({ proxies: fleet.proxies.slice(0, 1) }, pushed)[0];
     await untilStored(fleet, pushed.repository);
     const sent = async () =>
       (await Promise.all(fleet.replicas.map(({ sentBytes }) => sentBytes()))).reduce((sum, bytes) => sum + bytes);

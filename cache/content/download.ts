@@ -5,6 +5,7 @@ import { BUFFER_BYTES } from '../../lib/oci/buffers.ts';
 import { CorruptContentError, type Digest } from '../../lib/oci/digest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { ByteRange } from '../../lib/oci/repository.ts';
+import { isPartial } from '../../lib/oci/resume.ts';
 import { readSpan } from '../store/files.ts';
 import { inStore, StoreError } from '../store/store.ts';
 import { type Extent, Extents, totalLength } from './extents.ts';
@@ -15,6 +16,14 @@ const WAKE_AFTER_MS = 20;
 const RANGE_GRACE_MS = 25;
 /** A reader of the whole blob takes unverified ranges after this much silence, so that its client does not time out. */
 const LONGEST_SILENCE_MS = 5000;
+
+interface Reader {
+  position: number;
+  readonly stop: number;
+  readonly whole: boolean;
+  /** The unverified ranges that it has read from, if any. */
+  rangesRead?: Extents;
+}
 
 /**
  * A blob on its way into a spool file, which any number of readers follow at their own pace. Its bytes come in
@@ -110,39 +119,43 @@ export class Download {
   }
 
   /** Gives bytes as they arrive. */
-  async *read({ start, end }: ByteRange): AsyncGenerator<Uint8Array> {
+  async *read(range: ByteRange): AsyncGenerator<Uint8Array> {
     if (this.#users === 0) throw this.#end?.error ?? new StoreError('StoreUnavailable', 'the download is over');
     this.#users++;
     try {
-      const whole = start === 0 && end === undefined;
-      const stop = end === undefined ? Number.POSITIVE_INFINITY : end + 1;
-      let rangesUsed: Extents | undefined;
-      for (let position = start, since = performance.now(); position < stop; ) {
-        if (rangesUsed && rangesUsed !== this.#ranges)
-          throw new CorruptContentError(`a range of ${this.digest} was wrong`);
-        const silentMs = performance.now() - since;
-        const takesRanges = !whole || rangesUsed !== undefined || silentMs >= LONGEST_SILENCE_MS;
-        const reached = Math.min(stop, this.#readableFrom(position, whole, takesRanges));
-        if (this.#handle && position < reached) {
-          if (!this.#end && position >= this.sequential) rangesUsed = this.#ranges;
-          yield* readSpan(this.#handle, position, reached - position);
-          [position, since] = [reached, performance.now()];
-        } else if (this.failed) {
-          throw this.#end?.error;
-        } else if (this.#end) {
-          return;
-        } else if (whole) {
-          await this.#progress.promise;
-        } else {
-          if (silentMs >= RANGE_GRACE_MS) this.onWanted?.({ start: position, stop });
-          await (silentMs < RANGE_GRACE_MS
-            ? within(RANGE_GRACE_MS, this.#progress.promise, undefined)
-            : this.#progress.promise);
-        }
+      const stop = (range.end ?? Number.POSITIVE_INFINITY) + 1;
+      const reader: Reader = { position: range.start, stop, whole: !isPartial(range) };
+      while (reader.position < stop) {
+        const reached = await this.#untilReadable(reader);
+        if (!this.#handle || reached <= reader.position) return;
+        if (!this.#end && reader.position >= this.sequential) reader.rangesRead = this.#ranges;
+        yield* readSpan(this.#handle, reader.position, reached - reader.position);
+        reader.position = reached;
       }
     } finally {
       this.#leave();
     }
+  }
+
+  /** Waits until a reader has bytes to read or is at the end, and gives the position up to which it may read. */
+  async #untilReadable({ position, stop, whole, rangesRead }: Reader): Promise<number> {
+    for (const started = performance.now(); ; ) {
+      if (rangesRead && rangesRead !== this.#ranges)
+        throw new CorruptContentError(`a range of ${this.digest} was wrong`);
+      const silentMs = performance.now() - started;
+      const takesRanges = !whole || rangesRead !== undefined || silentMs >= LONGEST_SILENCE_MS;
+      const reached = Math.min(stop, this.#readableFrom(position, whole, takesRanges));
+      if (reached > position) return reached;
+      if (this.failed) throw this.#end?.error;
+      if (this.#end) return reached;
+      await (whole ? this.#progress.promise : this.#awaitRange({ start: position, stop }, silentMs));
+    }
+  }
+
+  #awaitRange(extent: Extent, silentMs: number): Promise<void> {
+    if (silentMs < RANGE_GRACE_MS) return within(RANGE_GRACE_MS, this.#progress.promise, undefined);
+    this.onWanted?.(extent);
+    return this.#progress.promise;
   }
 
   #readableFrom(position: number, whole: boolean, takesRanges: boolean): number {

@@ -1,7 +1,7 @@
 /** The store as a plain registry, for those who hold the control token: exports read it, and imports write to it. */
 import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { CorruptContentError, type Digest, isDigest, verified } from '../../lib/oci/digest.ts';
+import { CorruptContentError, type Digest, isDigest } from '../../lib/oci/digest.ts';
 import { RegistryError } from '../../lib/oci/errors.ts';
 import { parseCount } from '../../lib/oci/http/headers.ts';
 import { InvalidManifestError, MAX_MANIFEST_BYTES, type Manifest, parseManifest } from '../../lib/oci/manifest.ts';

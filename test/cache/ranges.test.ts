@@ -128,10 +128,10 @@ describe('a pull completes, and the layer is stored, when ranges are', () => {
   });
 });
 
-test('extents agree with a set of positions', () => {
+test('extents agree with a set of positions', async () => {
   const extent = fc.tuple(fc.nat(40), fc.nat(10)).map(([start, length]) => ({ start, stop: start + length }));
   const positionsOf = ({ start, stop }) => Array.from({ length: stop - start }, (_, index) => start + index);
-  fc.assert(
+  await fc.assert(
     fc.property(fc.array(extent), extent, (added, asked) => {
       const extents = new Extents();
       for (const each of added) extents.add(each);

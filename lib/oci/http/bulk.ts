@@ -141,7 +141,9 @@ class BulkConnection {
     if (end < 0 && head.length <= MAX_HEAD_BYTES) return;
     const response = end < 0 ? undefined : parseHead(head.toString('latin1', 0, end));
     if (!response) return this.#fail(new Error('the response is not HTTP'));
-    const whileCurrent = (act: () => unknown) => (): void => void (this.#exchange === exchange && act());
+    const whileCurrent = (act: () => unknown) => (): void => {
+      if (this.#exchange === exchange) act();
+    };
     exchange.body = new BulkBody({
       pause: whileCurrent(() => this.#socket.pause()),
       resume: whileCurrent(() => this.#socket.resume()),
