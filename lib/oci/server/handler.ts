@@ -119,11 +119,7 @@ export class PullHandler {
       else if (route.kind === 'referrers') await sendReferrers(source, route.tagOrDigest, pull, response);
       else await sendTags(source, pull, response);
     } catch (error) {
-      failure = pull.signal.aborted
-        ? new HttpError(499, 'ABORTED', CLIENT_LEFT.message)
-        : HttpError.from(error, UNKNOWN_CODES[route.kind]);
-      const challenge = credentialMayHelp(pull, failure) ? challengeFor(response.req, failure) : undefined;
-      (challenge ?? failure).send(response, pullHeaders({ result: pull.result, tryCredential: pull.tryCredential }));
+      failure = sendFailure(error, pull, response);
     }
     // The replica that a client is sent to counts the request.
     if (pull.uncounted || redirect?.to === 'replica') return;
@@ -171,6 +167,15 @@ export class PullHandler {
     response.writeHead(200, { ...headers, ...pullHeaders(pull) }).end(bytes);
     return pull.method === 'GET' ? size : 0;
   }
+}
+
+function sendFailure(error: unknown, pull: Pull, response: ServerResponse): HttpError {
+  const failure = pull.signal.aborted
+    ? new HttpError(499, 'ABORTED', CLIENT_LEFT.message)
+    : HttpError.from(error, UNKNOWN_CODES[pull.route.kind]);
+  const challenge = credentialMayHelp(pull, failure) ? challengeFor(response.req, failure) : undefined;
+  (challenge ?? failure).send(response, pullHeaders({ result: pull.result, tryCredential: pull.tryCredential }));
+  return failure;
 }
 
 /** A credential may have a quota of its own, or see a repository that is hidden behind a 404. */
