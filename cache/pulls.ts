@@ -13,14 +13,14 @@ import { type AccessRequest, storedDigestOf } from './access/request.ts';
 import type { Blobs } from './content/blobs.ts';
 import type { Fills } from './content/fills.ts';
 import type { Manifests } from './content/manifests.ts';
-import type { Redirects } from './content/redirects.ts';
 import type { Tags } from './content/tags.ts';
 import type { GcRoots } from './gc/roots.ts';
 import type { MetadataIndex } from './metadata/metadata-index.ts';
 import { storedReferrers, storedTags } from './records/images.ts';
 import { isComplete } from './records/record.ts';
-import type { BlobCopies } from './replicas/blob-copies.ts';
 import type { Peers } from './replicas/peers.ts';
+import type { BlobCopies } from './rollout/blob-copies.ts';
+import type { Redirects } from './rollout/redirects.ts';
 
 interface Dependencies {
   readonly access: Access;

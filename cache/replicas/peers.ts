@@ -5,7 +5,6 @@ import type { ControlClient } from '../../lib/control/client.ts';
 import type { Connection } from '../../lib/oci/http/connection.ts';
 import { codeOf } from '../../lib/oci/http/transport.ts';
 import { messageOf } from '../../lib/service/log.ts';
-import type { ServingReplica } from './balancer.ts';
 import { PAUSE_MS, type PeerBarrier } from './peer-barrier.ts';
 
 export interface PeerOptions {
@@ -15,6 +14,12 @@ export interface PeerOptions {
   readonly list: () => Promise<string[]>;
   readonly client: Pick<ControlClient, 'callReplica' | 'connection'>;
   readonly zone?: string;
+}
+
+export interface ServingReplica {
+  readonly address: string;
+  /** It is empty where the cluster does not tell a pod its zone. */
+  readonly zone: string;
 }
 
 /** What came of an announcement. A replica that refuses connections is gone, and is left out. */

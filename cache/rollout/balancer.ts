@@ -1,12 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { rankBy } from '../../lib/control/replicas.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
-
-export interface ServingReplica {
-  readonly address: string;
-  /** It is empty where the cluster does not tell a pod its zone. */
-  readonly zone: string;
-}
+import type { ServingReplica } from '../replicas/peers.ts';
 
 /** Pulls of a blob that follow each other within this time count as one rollout. */
 export const ROLLOUT_MS = 30_000;

@@ -6,10 +6,10 @@ import type { ByteRange } from '../../lib/oci/repository.ts';
 import { lengthOf, WHOLE } from '../../lib/oci/resume.ts';
 import type { Pull, Redirect } from '../../lib/oci/server/pull.ts';
 import type { Authorization } from '../access/authorization.ts';
-import { Balancer } from '../replicas/balancer.ts';
+import type { Blobs } from '../content/blobs.ts';
 import type { Peers } from '../replicas/peers.ts';
 import type { Store } from '../store/store.ts';
-import type { Blobs } from './blobs.ts';
+import { Balancer } from './balancer.ts';
 
 interface Dependencies {
   readonly store: Store;
