@@ -56,7 +56,7 @@ chaos: build ## Run the full chaos test on a real cluster
 	e2e/support/tools
 	FULL=1 $(E2E) --project cluster chaos
 
-upgrade: build ## Upgrade from the first release on a real cluster, and run the recovery page's commands
+upgrade: build ## Upgrade from the first release and roll back, and run the recovery page's commands
 	e2e/support/tools
 	vitest run --config e2e/upgrade/vitest.config.ts
 
