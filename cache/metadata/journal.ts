@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import type { Digest } from '../../lib/oci/digest.ts';
 import { type Cell, cellId, type Edit, isLater, VISIBILITY } from '../records/cells.ts';
 import { encodeEntry, encodeSnapshot } from '../records/format.ts';
 import type { RepositoryRecord } from '../records/record.ts';
@@ -13,6 +14,16 @@ const SMALLEST_ENTRY_BYTES = 256;
 /** How long a snapshot remembers when a cell was written. */
 const STAMP_LIFE_MS = 86_400_000;
 const VISIBILITY_ID = cellId(VISIBILITY);
+
+/** What a snapshot says of access. The first release replaces snapshots without seeing the journal, which must not undo that. */
+interface SnapshotAccess {
+  /** The keys of the grants. */
+  readonly grants: readonly string[];
+  /** The manifests that are private because their repository is. */
+  readonly privateManifests: readonly Digest[];
+}
+
+const NO_ACCESS: SnapshotAccess = { grants: [], privateManifests: [] };
 
 /**
  * The stored form of one record: a snapshot, and journal entries that are laid over it. No registry offers a conditional
@@ -30,6 +41,7 @@ export class Journal {
   #snapshotBytes = 0;
   /** The snapshot says `private`, and was written by the first release, which does not see the journal. */
   #privateUnstamped = false;
+  #snapshotAccess = NO_ACCESS;
 
   constructor(store: Store, key: string) {
     this.#store = store;
@@ -48,6 +60,16 @@ export class Journal {
     return this.#snapshotBytes + this.#entryBytes() <= SMALL_BYTES;
   }
 
+  /**
+   * The manifests that are private by the snapshot, and whose visibility no entry sets. A replica that makes a repository
+   * public sets it for every manifest that it knows, so in a public record these are what the first release added since.
+   */
+  get unmarkedPrivate(): Digest[] {
+    return this.#snapshotAccess.privateManifests.filter(
+      (key) => !this.cells.has(cellId({ table: 'manifests', key, field: 'visibility' })),
+    );
+  }
+
   /** Starts over from the snapshot in `parts`. */
   reset({ snapshot }: RecordParts): void {
     this.cells.clear();
@@ -55,6 +77,7 @@ export class Journal {
     this.#stamps = snapshot?.content?.stamps ?? new Map();
     this.#snapshotBytes = snapshot?.size ?? 0;
     this.#privateUnstamped = snapshot?.content?.record.visibility === 'private' && !this.#stamps.has(VISIBILITY_ID);
+    this.#snapshotAccess = snapshot?.content ? accessOf(snapshot.content.record) : NO_ACCESS;
   }
 
   /** Takes in the entries that are new, and gives the cells that win, oldest first. */
@@ -85,7 +108,10 @@ export class Journal {
       const cell = this.cells.get(id);
       if (cell) cells.set(id, cell);
     }
-    for (const edit of edits) cells.set(cellId(edit), { ...edit, at: this.#nextStamp(cellId(edit)) });
+    for (const edit of edits) {
+      const at = this.#nextStamp(cellId(edit));
+      cells.set(cellId(edit), { ...edit, at, ...(this.#renews(edit) && { renews: true }) });
+    }
 
     const name = `${Date.now()}-${randomBytes(8).toString('hex')}`;
     const bytes = encodeEntry(name, { ...record, cells: [...cells.values()] });
@@ -105,7 +131,9 @@ export class Journal {
     for (const id of edits.map(cellId)) stamps.set(id, this.#nextStamp(id));
 
     const bytes = encodeSnapshot({ record, stamps });
+    const access = accessOf(record);
     this.#version = await this.#store.writeRecord(this.#key, SNAPSHOT, bytes);
+    this.#snapshotAccess = access;
     this.#snapshotBytes = bytes.length;
     this.#stamps = stamps;
     this.cells.clear();
@@ -124,7 +152,13 @@ export class Journal {
     // The two releases may have written in either order, and only a writer that saw `private` may end it.
     if (id === VISIBILITY_ID && this.#privateUnstamped && cell.value === 'public' && cell.was !== 'private')
       return false;
+    if (cell.renews && !this.#snapshotAccess.grants.includes(cell.key)) return false;
     return cell.at > (this.#stamps.get(id) ?? -1) && isLater(cell, this.cells.get(id));
+  }
+
+  #renews({ table, key, value }: Edit): boolean {
+    const isGrant = table === 'grants' || table === 'grantDetails';
+    return isGrant && value !== undefined && this.#snapshotAccess.grants.includes(key);
   }
 
   #stampOf(id: string): number {
@@ -154,4 +188,13 @@ export class Journal {
       this.#entries.delete(name);
     }
   }
+}
+
+function accessOf({ visibility, grants, manifests }: RepositoryRecord): SnapshotAccess {
+  if (visibility !== 'private' && grants.size === 0) return NO_ACCESS;
+  const digests = visibility === 'private' ? [...manifests.keys()] : [];
+  return {
+    grants: [...grants.keys()],
+    privateManifests: digests.filter((digest) => !manifests.get(digest)?.visibility),
+  };
 }

@@ -195,6 +195,11 @@ export class Slot {
 
   #applyEntries(parts: RecordParts): void {
     for (const cell of this.#journal.add(parts)) applyCell(this.record, cell, this.#journal.cells);
+    const { visibility, manifests } = this.record;
+    for (const digest of visibility === 'public' ? this.#journal.unmarkedPrivate : []) {
+      const entry = manifests.get(digest);
+      if (entry) manifests.set(digest, { ...entry, visibility: 'private' });
+    }
   }
 }
 

@@ -20,6 +20,8 @@ export interface Edit {
 export interface Cell extends Edit {
   /** The time of the write in milliseconds, raised if needed to be later than the write that it replaces. */
   readonly at: number;
+  /** The write renews a grant that was in the snapshot. It is void once the snapshot has lost that grant. */
+  readonly renews?: boolean;
 }
 
 type Fields = Readonly<Record<string, unknown>>;

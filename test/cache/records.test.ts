@@ -4,11 +4,18 @@ import { dirname, join } from 'node:path';
 import * as fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { MetadataIndex } from '../../cache/metadata/metadata-index.ts';
-import { decodeEntry, decodeSnapshot } from '../../cache/records/format.ts';
+import { decodeEntry, decodeSnapshot, encodeSnapshot } from '../../cache/records/format.ts';
 import { setRoot } from '../../cache/records/images.ts';
 import type { Change } from '../../cache/records/record.ts';
+import {
+  isPublicManifest,
+  makeImagePublic,
+  makeRepositoryPrivate,
+  makeRepositoryPublic,
+} from '../../cache/records/visibility.ts';
 import { EmbeddedStore } from '../../cache/store/embedded.ts';
 import { StoreIdentity } from '../../cache/store/identity.ts';
+import { SNAPSHOT } from '../../cache/store/store.ts';
 import { WriteBarrier } from '../../cache/store/write-barrier.ts';
 import { TOKEN_HEADER } from '../../lib/control/api.ts';
 import { digestOf } from '../../lib/oci/digest.ts';
@@ -88,6 +95,54 @@ test("a replica's write undoes no field that another has written at the same tim
     expect(record.roots.get('1')).toMatchObject({ digest: moved, publicDigest: digest });
     expect(record.roots.get('1')?.pulledAt).toBeGreaterThan(1);
   }
+});
+
+/** Replaces the snapshot as the first release does, which sees no journal. */
+async function rewriteSnapshot(store: EmbeddedStore, change: Change) {
+  const snapshot = decodeSnapshot((await store.readRecord(store.recordKey(APP), SNAPSHOT))!)!;
+  change(snapshot.record);
+  await store.writeRecord(store.recordKey(APP), SNAPSHOT, encodeSnapshot(snapshot));
+}
+
+test('a renewal in the journal does not bring back a grant that the snapshot has lost', async () => {
+  const { store, open } = await openStore();
+  const metadata = await open(true);
+  const approve = (keys: string[], at: number) =>
+    metadata.change(APP, 'grants', ({ grants }) => {
+      for (const key of keys) grants.set(key, at);
+    });
+  approve(['kept', 'ended'], 1);
+  await metadata.saveNow(APP, { compact: true });
+  approve(['kept', 'ended', 'new'], 2);
+  await metadata.saveNow(APP);
+
+  await rewriteSnapshot(store, ({ grants }) => void grants.delete('ended'));
+  await metadata.sync();
+  expect(Object.fromEntries(metadata.of(APP).grants)).toEqual({ kept: 2, new: 2 });
+  approve(['ended'], 3);
+  await metadata.saveNow(APP);
+  expect(Object.fromEntries((await open(true)).of(APP).grants)).toEqual({ kept: 2, new: 2, ended: 3 });
+});
+
+test('an image that is added to a private snapshot stays private under a journal that says public', async () => {
+  const { store, open } = await openStore();
+  const metadata = await open(true);
+  metadata.change(APP, 'visibility', makeRepositoryPrivate);
+  await metadata.saveNow(APP, { compact: true });
+  metadata.change(APP, 'visibility', makeRepositoryPublic);
+  metadata.change(APP, 'image', addImage('open'));
+  await metadata.saveNow(APP);
+  const arePublic = async () => {
+    const record = (await open(true)).of(APP);
+    return ['open', 'closed'].map((tag) => isPublicManifest(record, digestOf(tag)));
+  };
+
+  await rewriteSnapshot(store, addImage('closed'));
+  expect(await arePublic()).toEqual([true, false]);
+  await metadata.sync();
+  metadata.change(APP, 'opened', makeImagePublic(digestOf('closed')));
+  await metadata.saveNow(APP);
+  expect(await arePublic()).toEqual([true, true]);
 });
 
 test.for([false, true])('ten times the tags write about ten times the bytes (shared: %s)', async (shared) => {
