@@ -9,7 +9,10 @@ import { Install } from '../e2e/apiserver/operator/install.ts';
 import { Distribution } from '../e2e/support/distribution.ts';
 import { freePort, isListening } from '../e2e/support/ports.ts';
 import { checkout, Daemon } from '../e2e/support/program.ts';
+import { waitFor } from '../e2e/support/wait.ts';
 import { ControlClient } from '../lib/control/client.ts';
+import { parseDuration } from '../lib/go/duration.ts';
+import { configOf } from '../lib/service/config/load.ts';
 import { randomImage } from '../test/support/images.ts';
 import { TestRegistry } from '../test/support/registry.ts';
 import { interleaved, type Row, ratio, seconds } from './measure.ts';
@@ -18,7 +21,8 @@ const SCALE = Number(process.env.STORE_SCALE ?? 1);
 const SIZES = { 'the embedded store': 1000 * SCALE, Distribution: 200 * SCALE };
 const SHAPES = { repositories: (n: number) => `app-${n}:1`, 'tags of one repository': (n: number) => `app:${n}` };
 const TOKEN = 'bench';
-const IDLE_SECONDS = 60;
+/** The idle time includes one of the cache's periodic checks of its store. */
+const IDLE_SECONDS = (parseDuration(configOf({}).cache.verifyEvery) / 1000) * SCALE;
 const BURST = { images: 1000 * SCALE, atOnce: 50 };
 /** Linux reports processor time in hundredths of a second. */
 const TICKS_PER_SECOND = 100;
@@ -132,15 +136,26 @@ function idleCache({ pids, control }: Bench, revision: string | undefined): Prom
   });
 }
 
-async function idleOperator({ directory }: Bench): Promise<number> {
+async function idleOperator({ directory }: Bench, count: number): Promise<number> {
   await using install = await Install.start();
   await cp(directory, join(install.directory, 'store'), { recursive: true });
   const operator = await install.startOperator([join(checkout, 'dist/operator.js')]);
-  await using _ = await InstalledCache.start(install);
+  await using cache = await InstalledCache.start(install);
+  const { images } = cache.calls;
+  let polls = 0;
+  const counted: typeof images = (request) => {
+    if (request.since) polls++;
+    return images(request);
+  };
+  Object.assign(cache.calls, { images: counted });
 
   // The first list is the only complete one, and is no part of idling.
-  await sleep(15_000);
-  return await idleShare([operator.process.pid], () => sleep(IDLE_SECONDS * 1000));
+  await waitFor('the operator to ask for changes', () => polls > 0);
+  const share = await idleShare([operator.process.pid], () => sleep(IDLE_SECONDS * 1000));
+  const listed = (await images({})).images.length;
+  if (listed < count || polls < IDLE_SECONDS / 4)
+    throw new Error(`the operator polled ${listed} images ${polls} times`);
+  return share;
 }
 
 export async function fullStoreRows(): Promise<Row[]> {
@@ -155,7 +170,7 @@ export async function fullStoreRows(): Promise<Row[]> {
     101,
   );
   const { revision } = await full.control.call('images', {});
-  const [cache, operator] = await Promise.all([idleCache(full, revision), idleOperator(full)]);
+  const [cache, operator] = await Promise.all([idleCache(full, revision), idleOperator(full, count)]);
   const burst = await pLimit(BURST.atOnce).map(Array.from({ length: BURST.images }), () => full.pullCold());
   const longest = Math.max(...burst.map(({ manifest }) => manifest));
   return [
