@@ -34,7 +34,7 @@ const CLOSE_WITHIN_MS = 5000;
 export async function startCache(options: CacheOptions): Promise<Cache> {
   const { store, upstreams, log } = options;
   const services = createServices(options);
-  const { metadata, barrier, tasks, traffic, peers, calls, page } = services;
+  const { metadata, departure, tasks, traffic, calls, page } = services;
   const close = async (): Promise<void> => {
     const saved = tasks.stop().then(async () => {
       await metadata.saveDue(Number.POSITIVE_INFINITY);
@@ -46,12 +46,7 @@ export async function startCache(options: CacheOptions): Promise<Cache> {
   };
 
   const leave = async (): Promise<void> => {
-    if (!options.peerOptions) return;
-    await within(CLOSE_WITHIN_MS, Promise.allSettled([metadata.saveDue(Number.POSITIVE_INFINITY)]), undefined);
-    await within(CLOSE_WITHIN_MS, barrier.pause().drained, undefined);
-    // The last replica to leave merges the journals, so that the first release can open the store again.
-    const compacted = peers.announce().then((others) => (others.length === 0 ? metadata.compactAll() : undefined));
-    await within(CLOSE_WITHIN_MS, Promise.allSettled([compacted]), undefined);
+    if (options.peerOptions) await departure.run();
   };
 
   await services.start().catch(async (error: unknown) => {

@@ -42,6 +42,7 @@ import { startMaintenance } from './maintenance.ts';
 import { MetadataIndex } from './metadata/metadata-index.ts';
 import { statusPage } from './page/page.ts';
 import { Pulls } from './pulls.ts';
+import { Departure } from './replicas/departure.ts';
 import { ExclusiveAccess } from './replicas/exclusive-access.ts';
 import { Follower } from './replicas/follower.ts';
 import { PeerBarrier } from './replicas/peer-barrier.ts';
@@ -85,7 +86,7 @@ export interface Services {
   readonly page: RequestListener;
   readonly peers: Peers;
   readonly metadata: MetadataIndex;
-  readonly barrier: WriteBarrier;
+  readonly departure: Departure;
   readonly traffic: TrafficLog;
   readonly tasks: Tasks;
   /** Reads the store and starts the periodic tasks. */
@@ -109,6 +110,7 @@ export function createServices(options: CacheOptions): Services {
   const peers = new Peers(peerOptions, peerBarrier);
   const follower = peerOptions && new Follower(peers, metadata);
   const exclusive = new ExclusiveAccess({ config, barrier, peerBarrier, peers });
+  const departure = new Departure({ metadata, barrier, exclusive, peers, log });
 
   const gcRoots = new GcRoots(config, options.managed ?? false);
   const onDamage = (needsSweep: boolean): void => {
@@ -226,6 +228,7 @@ export function createServices(options: CacheOptions): Services {
       peers,
       follower,
       exclusive,
+      departure,
       verifier,
       monitor,
       status,
@@ -233,7 +236,7 @@ export function createServices(options: CacheOptions): Services {
     page: statusPage({ metadata, gcRoots, status }),
     peers,
     metadata,
-    barrier,
+    departure,
     traffic,
     tasks,
     async start() {

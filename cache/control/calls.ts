@@ -4,6 +4,7 @@ import type { Collector } from '../gc/collector.ts';
 import type { GcRoots } from '../gc/roots.ts';
 import type { Verifier } from '../integrity/verify.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
+import type { Departure } from '../replicas/departure.ts';
 import type { ExclusiveAccess } from '../replicas/exclusive-access.ts';
 import type { Follower } from '../replicas/follower.ts';
 import type { PeerBarrier } from '../replicas/peer-barrier.ts';
@@ -26,6 +27,7 @@ interface Dependencies {
   readonly peers: Peers;
   readonly follower: Follower | undefined;
   readonly exclusive: ExclusiveAccess;
+  readonly departure: Departure;
   readonly verifier: Verifier;
   readonly monitor: StoreMonitor;
   readonly status: () => CacheStatus;
@@ -71,6 +73,7 @@ export function controlCalls(deps: Dependencies): Calls {
       peers.announcedBy(from);
       return {
         collecting: exclusive.held,
+        leaving: deps.departure.begun,
         zone: peers.zone,
         revision: metadata.written.revision,
         written: metadata.written.since(since),

@@ -207,10 +207,19 @@ export class MetadataIndex {
     if (slot?.copy.isSaved) this.#saveBy.delete(slot);
   }
 
-  /** Merges every journal into its snapshot, which the first release can read. No other replica may be running. */
-  async compactAll(): Promise<void> {
-    const journaled = this.#tracked.values().filter(({ slot }) => slot.hasJournal);
-    await pLimit(RECORDS_AT_ONCE).map(journaled, ({ slot }) => this.saveNow(slot.record, { compact: true }));
+  /**
+   * Merges every journal into its snapshot, which the first release can read. No other replica may be writing, and the
+   * records must have been read since one last did.
+   */
+  async compactAll(signal?: AbortSignal): Promise<void> {
+    const limit = pLimit(RECORDS_AT_ONCE);
+    const compact = (slot: Slot): Promise<void> => {
+      signal?.throwIfAborted();
+      return this.saveNow(slot.record, { compact: true });
+    };
+    const journaled = [...this.#tracked.values()].filter(({ slot }) => slot.hasJournal);
+    await allEnded(journaled.map(({ slot }) => limit(compact, slot)));
+    signal?.throwIfAborted();
     if (this.loaded) await this.#slotDeps.format.remove();
   }
 

@@ -2,6 +2,7 @@
  * A replica of the cache, from the sources of either release. It starts and stops as `cache/main.ts` does, which cannot
  * be used because it refuses an upstream on the loopback.
  */
+import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
@@ -49,9 +50,8 @@ const cache = await startCache({
 });
 const listener = await listen(createServer(cache.handle), { host: '127.0.0.1', port });
 
-process.once('SIGTERM', async () => {
-  await cache.leave();
-  await listener.close();
-  await cache.close();
-  process.exit(0);
-});
+await once(process, 'SIGTERM');
+await cache.leave();
+await listener.close();
+await cache.close();
+process.exit(0);

@@ -205,6 +205,7 @@ export interface ControlCalls {
     request: { readonly from: string; readonly since?: string };
     response: {
       readonly collecting: boolean;
+      readonly leaving?: boolean;
       readonly revision?: string;
       readonly written?: readonly string[];
       /** The first release gives no zone, not even an empty one, and cannot serve another owner's blobs. */

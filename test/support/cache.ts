@@ -80,6 +80,7 @@ export async function startTestCache(options: TestCacheOptions = {}) {
     secrets,
     calls: cache.calls,
     page: cache.page,
+    leave: () => cache.leave(),
     openStored: cache.openStored,
     metrics: around.metrics,
     log: () => lines.join(''),
