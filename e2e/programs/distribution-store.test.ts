@@ -4,7 +4,7 @@ import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
 import { conformance } from '../../test/cache/conformance.ts';
 import { checkHistories } from '../../test/cache/model.ts';
 import { recovery } from '../../test/cache/recovery.ts';
-import { startTestCache } from '../../test/support/cache.ts';
+import { servedBytes, startTestCache, startTestProxy } from '../../test/support/cache.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { Puller, untilStored } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
@@ -12,11 +12,11 @@ import { Distribution } from '../support/distribution.ts';
 import { toolsDirectory } from '../support/program.ts';
 import { S3Server } from '../support/s3.ts';
 
-async function storeOn(storage: 'a volume' | 'S3') {
+async function storeOn(storage: 'a volume' | 'S3', redirect = {}) {
   const s3 = storage === 'S3' ? await S3Server.start() : undefined;
   onTestFinished(() => s3?.close());
   const distribution = await Distribution.start(
-    s3 && { config: { storage: { s3: s3.parameters, delete: { enabled: true } } } },
+    s3 && { config: { storage: { s3: s3.parameters, redirect, delete: { enabled: true } } } },
   );
   onTestFinished(() => distribution.close());
   const collect = registryGarbageCollect(distribution.configFile, {}, `${toolsDirectory}/registry`);
@@ -53,4 +53,24 @@ describe.for(['a volume', 'S3'] as const)('Distribution on %s', (storage) => {
       await untilStored(cache, 'app:cold', cold.digest);
     },
   );
+});
+
+test.for([
+  ['go from the bucket to the proxy', false, 0],
+  ['come through the cache when redirects are disabled', true, 1],
+] as const)('on S3, stored bytes %s', async ([, disable, copies]) => {
+  const { openStore } = await storeOn('S3', { disable });
+  const upstream = await startRegistry();
+  const { layers } = upstream.add('app:1', randomImage({ layers: [2e6] }));
+  const cache = await startTestCache({ openStore });
+  await cache.calls.fill({ image: `${upstream.host}/app:1` });
+  await upstream.stop();
+
+  const proxy = await startTestProxy(cache.host);
+  const client = new Puller(proxy, upstream, 'app');
+  await client.pull('1');
+  const range = await client.fetch(`blobs/${layers[0].digest}`, { headers: { range: 'bytes=10-19' } });
+  expect(Buffer.from(await range.arrayBuffer())).toEqual(layers[0].bytes.subarray(10, 20));
+  expect((await servedBytes(cache)) / 2e6).toBeCloseTo(copies, 2);
+  expect(proxy.log() + cache.log()).not.toMatch(/X-Amz|the bucket cannot be read/);
 });

@@ -4,7 +4,7 @@ import { EmbeddedStore } from '../../cache/store/embedded.ts';
 import type { Store } from '../../cache/store/store.ts';
 import { ControlClient } from '../../lib/control/client.ts';
 import { rankReplicas } from '../../lib/control/replicas.ts';
-import { startTestCache, startTestProxy, type TestCache, TOKEN } from '../support/cache.ts';
+import { servedBytes, startTestCache, startTestProxy, type TestCache, TOKEN } from '../support/cache.ts';
 import { scratchDirectory } from '../support/directory.ts';
 import { serve } from '../support/http.ts';
 import { randomImage } from '../support/images.ts';
@@ -17,11 +17,6 @@ function withChanges(store: Store, changes: Partial<Store>) {
   return new Proxy(changes as Store, {
     get: (target, key) => (key in target ? target[key] : (store[key]?.bind?.(store) ?? store[key])),
   });
-}
-
-async function servedBytes(cache: TestCache) {
-  const { values } = await cache.metrics.getSingleMetric('larder_cache_served_bytes_total')!.get();
-  return values.reduce((sum, { value }) => sum + value, 0);
 }
 
 describe('with several replicas', () => {

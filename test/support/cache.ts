@@ -100,6 +100,11 @@ export async function startTestCache(options: TestCacheOptions = {}) {
 
 export type TestCache = Awaited<ReturnType<typeof startTestCache>>;
 
+export async function servedBytes(cache: TestCache) {
+  const { values } = await cache.metrics.getSingleMetric('larder_cache_served_bytes_total')!.get();
+  return values.reduce((sum, { value }) => sum + value, 0);
+}
+
 /** The real proxy in this process, in front of the cache at `address`. */
 export async function startTestProxy(
   address: string,
