@@ -9,9 +9,12 @@ import { isPartial } from '../../lib/oci/resume.ts';
 import { readSpan } from '../store/files.ts';
 import { inStore, StoreError } from '../store/store.ts';
 import { type Extent, Extents, totalLength } from './extents.ts';
+import { type Block, Tail } from './tail.ts';
 
-/** Each wake-up costs every reader a read and a write, so readers are woken for a full buffer, or after this long. */
+/** Each wake-up costs every reader a write to its socket, so readers are woken for a full buffer, or after this long. */
 const WAKE_AFTER_MS = 20;
+/** While a download has readers, this many of its newest blocks stay in memory for them. */
+const TAIL_BLOCKS = 4;
 /** A reader of a range waits this long for the bytes to come by themselves, before it asks for them. */
 const RANGE_GRACE_MS = 25;
 /** A reader of the whole blob takes unverified ranges after this much silence, so that its client does not time out. */
@@ -35,10 +38,9 @@ export class Download {
   readonly name: RepositoryName;
   readonly digest: Digest;
   size: number | undefined;
-  /** How many bytes have come in sequence from the start. */
-  sequential = 0;
   /** Is told which bytes the reader of a range is waiting for. */
   onWanted: ((extent: Extent) => void) | undefined;
+  readonly #tail = new Tail();
   #ranges = new Extents();
   #handle: FileHandle | undefined;
   readonly #oneWriteAtATime = mutex();
@@ -59,6 +61,11 @@ export class Download {
     return this.#end !== undefined && 'error' in this.#end;
   }
 
+  /** How many bytes have come in sequence from the start. */
+  get sequential(): number {
+    return this.#tail.end;
+  }
+
   get received(): number {
     const stop = this.size ?? this.sequential;
     return stop - totalLength(this.#ranges.gaps({ start: this.sequential, stop }));
@@ -69,12 +76,11 @@ export class Download {
   }
 
   /** Writes the next bytes in sequence, over whatever a range has put there. */
-  append(chunk: Uint8Array): Promise<void> {
-    return this.#oneWriteAtATime(async () => {
-      await this.#write(chunk, this.sequential);
-      this.sequential += chunk.length;
-      this.#announce(chunk.length);
-    });
+  async append(chunk: Uint8Array): Promise<void> {
+    const full = this.#tail.append(chunk);
+    this.#announce(chunk.length);
+    for (const block of full) await this.#writeBlock(block);
+    this.#tail.keep(this.#users > 1 ? TAIL_BLOCKS : 1);
   }
 
   /** Writes bytes of a range, except those that have come in sequence meanwhile. */
@@ -99,8 +105,11 @@ export class Download {
     this.#wake();
   }
 
-  /** Says that the file is complete and matches the digest. */
-  finish(): void {
+  /** Completes the file, whose bytes have been found to match the digest. */
+  async finish(): Promise<void> {
+    const { unfinished } = this.#tail;
+    if (unfinished) await this.#writeBlock(unfinished);
+    this.#tail.keep(0);
     this.size = this.received;
     this.#end = {};
     this.#wake();
@@ -129,12 +138,27 @@ export class Download {
         const reached = await this.#untilReadable(reader);
         if (!this.#handle || reached <= reader.position) return;
         if (!this.#end && reader.position >= this.sequential) reader.rangesRead = this.#ranges;
-        yield* readSpan(this.#handle, reader.position, reached - reader.position);
-        reader.position = reached;
+        for await (const chunk of this.#readSome(this.#handle, reader.position, reached)) {
+          reader.position += chunk.length;
+          yield chunk;
+        }
       }
     } finally {
       this.#leave();
     }
+  }
+
+  /** Reads from memory, or from the file up to where the bytes in memory begin. */
+  async *#readSome(handle: FileHandle, position: number, stop: number): AsyncGenerator<Uint8Array> {
+    const inMemory = this.#tail.read(position, stop);
+    if (inMemory) return yield inMemory;
+    const length = (position < this.#tail.start ? Math.min(stop, this.#tail.start) : stop) - position;
+    let read = 0;
+    for await (const chunk of readSpan(handle, position, length)) {
+      read += chunk.length;
+      yield chunk;
+    }
+    if (read < length) throw new StoreError('StoreUnavailable', 'the spool file has been cut short');
   }
 
   /** Waits until a reader has bytes to read or is at the end, and gives the position up to which it may read. */
@@ -164,6 +188,10 @@ export class Download {
     if (position < this.sequential) return Math.min(this.sequential, size - 1);
     if (!takesRanges) return position;
     return Math.min(this.#ranges.reach(position), whole ? size - 1 : size);
+  }
+
+  #writeBlock({ buffer, filled, start }: Block): Promise<void> {
+    return this.#oneWriteAtATime(() => this.#write(buffer.subarray(0, filled), start));
   }
 
   async #write(chunk: Uint8Array, position: number): Promise<void> {

@@ -87,7 +87,7 @@ export class Fetcher {
       this.#closeRanges.abort();
       await Promise.all(this.#requests);
     }
-    download.finish();
+    await download.finish();
   }
 
   get #usesRanges(): boolean {

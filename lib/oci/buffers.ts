@@ -5,17 +5,27 @@
 export const BUFFER_BYTES = 512 * 1024;
 const MAX_SPARE = 16;
 
-const borrowed = new WeakSet<ArrayBufferLike>();
+/** How many holders each borrowed buffer has. */
+const holders = new WeakMap<ArrayBufferLike, number>();
 const spare: ArrayBufferLike[] = [];
 
 /** Takes an uninitialised buffer from the pool. The caller passes it on as one chunk and must not use it afterwards. */
 export function borrowBuffer(): Buffer {
   const memory = spare.pop() ?? Buffer.allocUnsafeSlow(BUFFER_BYTES).buffer;
-  borrowed.add(memory);
+  holders.set(memory, 1);
   return Buffer.from(memory);
+}
+
+/** Adds a holder to a chunk's buffer. The buffer goes back to the pool once each holder has returned it. */
+export function shareBuffer<Chunk extends Uint8Array>(chunk: Chunk): Chunk {
+  const count = holders.get(chunk.buffer);
+  if (count) holders.set(chunk.buffer, count + 1);
+  return chunk;
 }
 
 /** Returns a chunk's buffer to the pool. Chunks that did not come from the pool are ignored. */
 export function returnBuffer({ buffer: memory }: Uint8Array): void {
-  if (borrowed.delete(memory) && spare.length < MAX_SPARE) spare.push(memory);
+  const count = holders.get(memory);
+  if (count) holders.set(memory, count - 1);
+  if (count === 1 && spare.length < MAX_SPARE) spare.push(memory);
 }

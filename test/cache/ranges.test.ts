@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import * as fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { Extents } from '../../cache/content/extents.ts';
+import { Tail } from '../../cache/content/tail.ts';
 import { startTestCache, startTestProxy } from '../support/cache.ts';
 import { randomBlob, randomImage } from '../support/images.ts';
 import { Puller, untilStored } from '../support/puller.ts';
@@ -138,6 +139,24 @@ test('extents agree with a set of positions', async () => {
       const set = new Set(added.flatMap(positionsOf));
       expect(extents.gaps(asked).flatMap(positionsOf)).toEqual(positionsOf(asked).filter((at) => !set.has(at)));
       expect(extents.reach(asked.start)).toBe(positionsOf({ ...asked, stop: 60 }).find((at) => !set.has(at)));
+    }),
+  );
+});
+
+test("a download's tail gives back what was appended, also to a reader that holds a block after it has left", async () => {
+  const lengths = fc.array(fc.nat(700_000), { minLength: 1, maxLength: 8 });
+  await fc.assert(
+    fc.property(lengths, (chunks) => {
+      const tail = new Tail();
+      const held: [number, Buffer][] = [];
+      for (const length of chunks) {
+        const start = tail.end;
+        tail.append(layer.bytes.subarray(start, start + length));
+        if (length > 0) held.push([start, tail.read(start, tail.end)!]);
+        tail.keep(1);
+      }
+      for (const [start, bytes] of held)
+        expect(bytes.equals(layer.bytes.subarray(start, start + bytes.length))).toBe(true);
     }),
   );
 });
