@@ -151,7 +151,10 @@ export class Download {
   /** Reads from memory, or from the file up to where the bytes in memory begin. */
   async *#readSome(handle: FileHandle, position: number, stop: number): AsyncGenerator<Uint8Array> {
     const inMemory = this.#tail.read(position, stop);
-    if (inMemory) return yield inMemory;
+    if (inMemory) {
+      yield inMemory;
+      return;
+    }
     const length = (position < this.#tail.start ? Math.min(stop, this.#tail.start) : stop) - position;
     let read = 0;
     for await (const chunk of readSpan(handle, position, length)) {
