@@ -89,7 +89,7 @@ export async function startFleet(count: number, upstream: string, s3?: object) {
     await writeFile(config, JSON.stringify({ upstreams, proxy: { port } }));
     const flags = [`--config=${config}`, `--trust=${path}`, '--listen=127.0.0.1', '--admin-port=0'];
     const proxy = stack.use(await startBuilt('proxy', port, flags));
-    await waitFor('a proxy to find the replicas', () => proxy.log.includes(`${addresses.at(-1)}:7443`));
+    if (count > 1) await waitFor('a proxy to find the replicas', () => proxy.log.includes(`${addresses.at(-1)}:7443`));
     proxies.push(proxy);
   }
   return Object.assign(stack.move(), { replicas, proxies });
