@@ -28,6 +28,8 @@ const MEASURE_MS = 200;
 const WORTH_ADDING_MS = 1000;
 /** When the first connection falls below this share of its rate alone, the link is the limit and not the connection. */
 const SATURATED = 0.7;
+/** While the event loop is busier than this, the process is the limit and not the connection. */
+const BUSY = 0.6;
 /** One measurement may be noise, so a step that was taken back is tried again after this long. */
 const RETRY_MS = { first: 2000, most: 60_000 };
 /** Closing a connection wastes the bytes in flight, so the first one reads through this share of a blob twice instead. */
@@ -150,9 +152,10 @@ export class Fetcher {
   async #addConnections(): Promise<void> {
     const download = this.#download;
     for (let alone = 0, setbacks = 0; this.#usesRanges && !this.#closeFirst.signal.aborted; ) {
-      const [before, started] = [download.sequential, performance.now()];
+      const [before, started, load] = [download.sequential, performance.now(), performance.eventLoopUtilization()];
       await sleep(MEASURE_MS);
       const rate = (download.sequential - before) / (performance.now() - started);
+      if (this.#connections === 1 && performance.eventLoopUtilization(load).utilization > BUSY) continue;
       if (this.#connections === 1) alone = rate;
       if (rate < alone * SATURATED) {
         this.#connections /= 2;

@@ -14,7 +14,10 @@ export class Balancer {
   /** The copies of each blob that each replica has been given to send. */
   readonly #copies = new LRUCache<Digest, Map<string, number>>({ max: 10_000, ttl: ROLLOUT_MS, updateAgeOnGet: true });
 
-  /** `owner` is this replica, and wins a tie. While the blob is `cold`, it also sends one copy to each replica chosen. */
+  /**
+   * `owner` is this replica. While the blob is `cold`, it also sends one copy to each replica chosen. It wins a tie,
+   * which saves a hop, except once those copies flow: every other replica's nodes wait for them.
+   */
   choose(
     digest: Digest,
     owner: ServingReplica,
@@ -32,7 +35,9 @@ export class Balancer {
     );
     const fewest = Math.min(...candidates.map(copiesOf));
     const leastLoaded = candidates.filter((address) => copiesOf(address) === fewest);
-    const chosen = leastLoaded.includes(owner.address) ? owner.address : (leastLoaded[0] ?? owner.address);
+    const prefersOwner = !cold || fewest === 0;
+    const chosen =
+      leastLoaded.find((address) => (address === owner.address) === prefersOwner) ?? leastLoaded[0] ?? owner.address;
     if (cold && chosen !== owner.address && fewest === 0) copies.set(owner.address, copiesOf(owner.address) + 1);
     copies.set(chosen, fewest + 1);
     return chosen;

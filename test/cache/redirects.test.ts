@@ -62,7 +62,7 @@ describe('with several replicas', () => {
     for (const response of responses) expect(Buffer.from(await response.arrayBuffer()).equals(layer.bytes)).toBe(true);
     expect(upstream.seen('GET', 'blob', layer.digest)).toHaveLength(1);
     // The owner also sends one copy to each of the others.
-    await expect.poll(async () => (await copies()).toSorted()).toEqual([2, 4, 5, 5]);
+    await expect.poll(copies).toEqual([1, 5, 5, 5]);
   });
 
   test('a stored layer is dealt out evenly, with upstream gone', async () => {
