@@ -11,7 +11,7 @@ import { createBridge, HUB, PROXIES, startFleet } from './fleet.ts';
 import { distant, sharedLink } from './links.ts';
 import { median, pull, push, type Row, ratio, seconds } from './measure.ts';
 
-const LAYER_BYTES = 25e6;
+const LAYER_BYTES = 40e6;
 
 type Fleet = Awaited<ReturnType<typeof startFleet>>;
 
@@ -89,7 +89,7 @@ async function measureInNamespace(): Promise<Row[]> {
 
   const [one, four, bucket] = [await fromOne(), await fromFour(), await fromBucket()];
   return [
-    ratio('25 MB to 16 proxies from four replicas, against one: cold', [four.cold, one.cold], ' s', { atMost: 0.33 }),
+    ratio('40 MB to 16 proxies from four replicas, against one: cold', [four.cold, one.cold], ' s', { atMost: 0.33 }),
     ratio('… warm', [four.warm, one.warm], ' s', { atMost: 0.33 }),
     { work: '… upstream bytes', figure: four.bytes, unit: '×', atMost: 1.02 },
     { work: '… pulls that fail when a replica is killed, of 32', figure: four.failed, unit: '', atMost: 0 },
