@@ -5,7 +5,7 @@ SHELL := /usr/bin/env bash
 INSTALLED := node_modules/.installed
 E2E := vitest run --config e2e/vitest.config.ts
 
-.PHONY: help install run build test lint format generate image deploy demo e2e chaos soak upgrade bench fuzz
+.PHONY: help install run build test lint format generate image deploy demo e2e chaos soak upgrade spegel bench fuzz
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile
@@ -59,6 +59,10 @@ chaos: build ## Run the full chaos test on a real cluster
 upgrade: build ## Upgrade from the first release and roll back, and run the recovery page's commands
 	e2e/support/tools
 	vitest run --config e2e/upgrade/vitest.config.ts
+
+spegel: build ## Run Larder beside the real Spegel on a real cluster
+	e2e/support/tools cluster spegel
+	vitest run --config e2e/spegel/vitest.config.ts
 
 soak: build ## Run the full soak test
 	FULL=1 $(E2E) --project programs soak

@@ -43,11 +43,22 @@ export async function readHostDirectory(path: string): Promise<HostDirectory | u
   return { text, permissions: { mode: mode & 0o7777, uid, gid }, otherFiles, linked: linked || link.isSymbolicLink() };
 }
 
-/** Replaces or adds the file in a directory that exists. */
-export function replaceHostsFile(path: string, text: string, permissions?: Permissions): Promise<void> {
+/**
+ * Replaces or adds the file in a directory that exists. Throws when the file is no longer as it was `found`, since
+ * another program may have been in the middle of writing it, and would lose its entries.
+ */
+export function replaceHostsFile(
+  path: string,
+  found: HostDirectory,
+  text: string,
+  permissions: Permissions | undefined,
+): Promise<void> {
+  const file = join(path, FILE);
   return withTemporaryName(path, async (temporary) => {
     await writeWithPermissions(temporary, text, permissions);
-    await rename(temporary, join(path, FILE));
+    if ((await unlessAbsent(readFile(file, 'latin1'))) !== found.text)
+      throw new Error('another program is changing it');
+    await rename(temporary, file);
   });
 }
 

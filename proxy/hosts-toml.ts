@@ -11,9 +11,13 @@ const END = '# END larder';
 const CREATED_FILE = '# larder made this file';
 const EXISTING_DIRECTORY = '# the directory was here before';
 const BLOCK = new RegExp(`\\n?${BEGIN}\\n[^]*?${END}\\n`);
+const TABLE_START = /(?<=^|\n)(?=[ \t]*\[)/g;
 const PROXY_HOST = { capabilities: ['pull', 'resolve'] };
 /** What containerd assumes for a host that names no capabilities. */
 const ALL_CAPABILITIES = ['pull', 'resolve', 'push'];
+
+/** Where the proxy goes among a file's hosts, which containerd tries in order. */
+export type Position = 'first' | 'second';
 
 /** Throws when the text is not TOML. The error leaves the text out, as a file may hold a credential. */
 export function parseHosts(text: string): TomlTable {
@@ -26,44 +30,61 @@ export function parseHosts(text: string): TomlTable {
 }
 
 /**
- * Adds the proxy to one of the node's own files, as the first host that containerd tries. Each possible position is
- * tried until the result parses to the same settings and that one host more. Throws when no position does.
+ * Adds the proxy to one of the node's own files. Each possible offset is tried until the result parses to the same
+ * settings and that one host more. Throws when no offset does.
  */
-export function withMirror(text: string, port: number): string {
+export function withMirror(text: string, port: number, position: Position = 'first'): string {
   const original = text.replace(BLOCK, '');
   const settings = parseHosts(original);
   const url = proxyUrl(port);
   if (url in hostsOf(settings)) return original;
 
-  const expected = { ...settings, host: { [url]: PROXY_HOST, ...hostsOf(settings) } };
+  const expected = { ...settings, host: hostsWithProxy(Object.entries(hostsOf(settings)), url, position) };
   const block = `\n${BEGIN}\n${proxyTable(port)}\n${END}\n`;
-  const tableStarts = [...original.matchAll(/(?<=^|\n)[ \t]*\[/g)].map(({ index }) => index);
-  for (const at of [...tableStarts, original.length]) {
+  const offsets = [...[...original.matchAll(TABLE_START)].map(({ index }) => index), original.length];
+  // containerd would try the first host twice if the proxy came between it and its `header` table.
+  for (const at of position === 'first' ? offsets : offsets.toReversed()) {
     const candidate = original.slice(0, at) + block + original.slice(at);
     if (parsesTo(candidate, expected)) return candidate;
   }
-  throw new Error('its hosts are not written as [host."URL"] tables, so the proxy cannot be put first');
+  throw new Error(`its hosts are not written as [host."URL"] tables, so the proxy cannot be put ${position}`);
 }
 
-/** A file that is Larder's alone: the proxy, followed by `settings`. Throws when the result would not parse to that. */
-export function createHosts(settings: TomlTable, port: number, inExistingDirectory: boolean): string {
+/** Removes Larder's block, and any other tables for the proxy, from a file that a program generated. */
+export function withoutProxyTables(text: string, port: number): string {
+  const original = text.replace(BLOCK, '');
+  const header = new RegExp(`^\\s*\\[host\\.['"]${proxyUrl(port)}['"]`);
+  const tables = original.split(TABLE_START);
+  const others = tables.filter((table) => !header.test(table));
+  return others.length === tables.length ? original : others.join('').trimEnd();
+}
+
+/** A file that is Larder's alone, with `settings` and the proxy. Throws when the result would not parse to that. */
+export function createHosts(
+  settings: TomlTable,
+  port: number,
+  inExistingDirectory: boolean,
+  position: Position = 'first',
+): string {
   const { host: _hosts, ...serverSettings } = settings;
   const url = proxyUrl(port);
   // containerd takes the hosts from their table headers, and a table with no key of its own would be written without one.
   const others = Object.entries(hostsOf(settings))
     .filter(([name]) => name !== url)
     .map(([name, entry]): [string, TomlTable] => [name, { capabilities: ALL_CAPABILITIES, ...tableOf(entry) }]);
+  const hosts = hostsWithProxy(others, url, position);
   const lines = [
     BEGIN,
     CREATED_FILE,
     inExistingDirectory ? EXISTING_DIRECTORY : '',
     stringify(serverSettings).trim(),
-    proxyTable(port),
-    ...others.map(([name, entry]) => stringify({ host: { [name]: entry } }).trim()),
+    ...Object.entries(hosts).map(([name, entry]) =>
+      name === url ? proxyTable(port) : stringify({ host: { [name]: entry } }).trim(),
+    ),
     END,
   ];
   const text = Buffer.from(`\n${lines.filter(Boolean).join('\n')}\n`).toString('latin1');
-  if (parsesTo(text, { ...serverSettings, host: { [url]: PROXY_HOST, ...Object.fromEntries(others) } })) return text;
+  if (parsesTo(text, { ...serverSettings, host: hosts })) return text;
   throw new Error('the settings that apply to this registry cannot be copied');
 }
 
@@ -112,11 +133,15 @@ function proxyTable(port: number): string {
   return `[host."${proxyUrl(port)}"]\n  capabilities = ["pull", "resolve"]`;
 }
 
-function tableOf(value: TomlValue | undefined): TomlTable {
+function hostsWithProxy(others: readonly [string, TomlValue][], url: string, position: Position): TomlTable {
+  return Object.fromEntries(others.toSpliced(position === 'first' ? 0 : 1, 0, [url, PROXY_HOST]));
+}
+
+export function tableOf(value: TomlValue | undefined): TomlTable {
   return typeof value === 'object' && !Array.isArray(value) && !(value instanceof Date) ? (value as TomlTable) : {};
 }
 
-function hostsOf(settings: TomlTable): TomlTable {
+export function hostsOf(settings: TomlTable): TomlTable {
   return tableOf(settings.host);
 }
 

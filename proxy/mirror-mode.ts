@@ -8,7 +8,7 @@ import { type Logger, messageOf } from '../lib/service/log.ts';
 import { canaryImage } from './canary.ts';
 import { type FallbackRoot, registerMirror, restoreHosts, type Skipped } from './containerd-hosts.ts';
 
-/** Distributions such as k3s and Talos rewrite the files, and administrators add some. */
+/** Spegel and distributions such as k3s and Talos rewrite the files, and administrators add some. */
 const REGISTER_EVERY_MS = 2000;
 
 interface Options {
@@ -61,6 +61,8 @@ export async function stayRegistered(options: Options, signal: AbortSignal): Pro
   const registering = repeat(() => REGISTER_EVERY_MS, signal, register);
   return async () => {
     await registering;
+    // Spegel may have copied the proxy's table since the last time, and only Larder's own block is removed.
+    await register();
     for (const [directory, reason] of await restoreHosts(root))
       log.error({ directory, reason }, 'cannot restore a hosts file');
   };

@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import * as fc from 'fast-check';
 import { parse } from 'smol-toml';
 import { describe, expect, test } from 'vitest';
@@ -8,37 +8,12 @@ import { digestOf } from '../../lib/oci/digest.ts';
 import { hostPlatform } from '../../lib/oci/platform.ts';
 import { exitProgram } from '../../proxy/canary.ts';
 import { registerMirror, restoreHosts } from '../../proxy/containerd-hosts.ts';
+import { readHostDirectory, replaceHostsFile } from '../../proxy/host-directory.ts';
 import { withMirror, withoutMirror } from '../../proxy/hosts-toml.ts';
 import { withCanary } from '../../proxy/mirror-mode.ts';
 import { scratchDirectory } from '../support/directory.ts';
 import { serve } from '../support/http.ts';
-
-const PROXY = 'http://localhost:7439';
-const THEIRS = 'server = "https://quay.test"\n\n[host."https://mirror.test"]\n  capabilities = ["pull"]\n';
-
-/** A root of `config_path`. A name that ends in a slash is an empty directory. */
-function rootWith(files: Record<string, string | Buffer>) {
-  const root = scratchDirectory();
-  for (const [name, content] of Object.entries(files)) {
-    fs.mkdirSync(name.endsWith('/') ? join(root, name) : dirname(join(root, name)), { recursive: true });
-    if (!name.endsWith('/')) fs.writeFileSync(join(root, name), content);
-  }
-  return root;
-}
-
-function snapshot(root: string) {
-  return fs
-    .readdirSync(root, { recursive: true })
-    .sort()
-    .map((name) => {
-      const stats = fs.lstatSync(join(root, name));
-      return [name, stats.mode, stats.uid, stats.gid, stats.isFile() && fs.readFileSync(join(root, name), 'latin1')];
-    });
-}
-
-const settingsIn = (root: string, name: string) => parse(fs.readFileSync(join(root, name, 'hosts.toml'), 'utf8'));
-const hostsIn = (root: string, name: string) => Object.keys(settingsIn(root, name).host);
-const modeOf = (root: string, name: string) => fs.statSync(join(root, name, 'hosts.toml')).mode & 0o777;
+import { hostsIn, modeOf, PROXY, rootWith, settingsIn, snapshot, THEIRS } from './hosts-files.ts';
 
 describe("a node's own file", () => {
   const keys = fc.subarray([
@@ -100,6 +75,18 @@ describe("a node's own file", () => {
     expect([...(await registerMirror(root, [], 7439)).keys()]).toEqual(['a.test', 'b.test']);
     await restoreHosts(root);
     expect(snapshot(root)).toEqual(before);
+  });
+
+  test.each([
+    ['absent', { 'quay.test/': '' }],
+    ['empty', { 'quay.test/hosts.toml': '' }],
+  ])('that was %s when it was read, and has been written since, is not replaced', async (_, files) => {
+    const path = join(rootWith(files), 'quay.test');
+    const found = await readHostDirectory(path);
+    fs.writeFileSync(join(path, 'hosts.toml'), THEIRS);
+    const before = snapshot(path);
+    await expect(replaceHostsFile(path, found, withMirror('', 7439), undefined)).rejects.toThrow('another program');
+    expect(snapshot(path)).toEqual(before);
   });
 
   test('keeps what was added to it meanwhile, and is restored when its registry is no longer mirrored', async () => {

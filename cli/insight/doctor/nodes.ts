@@ -1,6 +1,7 @@
 import pLimit from 'p-limit';
 import { type KubeClient, pathOf } from '../../../lib/kube/client.ts';
 import { DaemonSets, type Event, Events, type Node, Nodes, type Pod, Pods } from '../../../lib/kube/resources.ts';
+import { formatAddress } from '../../../lib/service/network.ts';
 import { targetNode } from '../../../operator/nodes/proxy-pods.ts';
 import { isReady } from '../../cluster/release.ts';
 import { type Cause, cause, insecureEntry, runtimeCause, timeOf } from '../causes.ts';
@@ -99,7 +100,7 @@ function checkPulls(facts: NodeFacts, proxy: Pod, { port, mode }: Installation['
     return failed({ reason: 'RuntimeNotMirrored', message, next: 'Set the chart value `proxy.mode=rewrite`.' });
   }
   const last = lastPull(facts.pulls, proxy, port);
-  const fault = last && failedPullCause(last, port, proxy);
+  const fault = last && failedPullCause(last, port, node, proxy);
   if (fault) return failed(fault);
   // Whether the proxy reaches the cache does not matter on a node whose runtime never asks it.
   const mirror = mode === 'mirror' ? checkMirror(facts, proxy) : undefined;
@@ -117,9 +118,12 @@ function healthy({ reachesCache }: ProxyMetrics): Outcome {
   return ok(reachesCache ? 'ready, and reaches the cache' : 'ready; not asked whether it reaches the cache');
 }
 
-function failedPullCause({ message = '' }: Event, port: number, proxy: Pod): Cause | undefined {
+function failedPullCause({ message = '' }: Event, port: number, node: Node, proxy: Pod): Cause | undefined {
   // containerd applies `_default` to the proxy's address too, and then names that address as `ns` in its requests.
   if (!message.includes(`ns=localhost%3A${port}`)) return runtimeCause(message, port, proxy);
+  // Spegel listens on the node's own address. containerd goes on from there to the proxy, but quotes the first failure.
+  const addresses = node.status?.addresses ?? [];
+  if (addresses.some(({ address }) => message.includes(`http://${formatAddress(address, '')}`))) return undefined;
   return {
     reason: 'RuntimeMirrorsLoopback',
     message: "containerd sends pulls for the proxy to the mirror in the node's `_default` hosts file.",

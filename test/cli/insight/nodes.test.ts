@@ -22,12 +22,19 @@ describe('doctor', () => {
     };
     const node = {
       metadata: { name: 'a', labels },
-      status: { nodeInfo: { containerRuntimeVersion: 'containerd://2.2.0', ...nodeInfo } },
+      status: {
+        addresses: [{ address: '10.0.0.1' }, { address: 'fd00::1' }],
+        nodeInfo: { containerRuntimeVersion: 'containerd://2.2.0', ...nodeInfo },
+      },
     };
     return judgeNode({ node, proxy, pulls: [], ...facts }, { release: {}, config: configOf({ proxy: { mode } }) });
   }
   const message =
     'Failed to pull image "localhost:7439/a.test/app:1": Head "https://site.test/v2/a.test/app/manifests/1?ns=localhost%3A7439": EOF';
+  const failedAt = (origin: string) => ({
+    mode: 'rewrite',
+    pulls: [{ metadata: {}, message: message.replace('https://site.test', origin), lastTimestamp: checkedAt }],
+  });
 
   test.each([
     ['whose canary came through', { state: 'Active' }, 'ok undefined'],
@@ -38,11 +45,10 @@ describe('doctor', () => {
     ['with a hosts file that was left alone', { state: 'Active', skippedHostsFiles: 1 }, 'warning HostsFileSkipped'],
     ['of Fargate', { proxy: undefined, labels: { 'eks.amazonaws.com/compute-type': 'fargate' } }, 'ok undefined'],
     ['of a virtual kubelet', { proxy: undefined, labels: { type: 'virtual-kubelet' } }, 'ok undefined'],
-    [
-      'whose `_default` has a server',
-      { mode: 'rewrite', pulls: [{ metadata: {}, message, lastTimestamp: checkedAt }] },
-      'failed RuntimeMirrorsLoopback',
-    ],
+    ['whose `_default` has a server', failedAt('https://site.test'), 'failed RuntimeMirrorsLoopback'],
+    ['whose `_default` names another machine', failedAt('http://10.0.0.12:5000'), 'failed RuntimeMirrorsLoopback'],
+    ["whose failed pull quotes Spegel's answer", failedAt('http://10.0.0.1:30020'), 'ok undefined'],
+    ['with Spegel on IPv6', failedAt('http://[fd00::1]:30020'), 'ok undefined'],
   ])('judges a node %s', (_, facts, expected) => {
     const { state, reason } = judge(facts);
     expect(`${state} ${reason}`).toBe(expected);
