@@ -39,7 +39,7 @@ export async function openOffline(directory: string): Promise<{ verifier: Verifi
     stored,
     exclusive,
     log,
-    pinned: () => [],
+    needed: () => [],
     onRebuilt: () => undefined,
   });
   return {

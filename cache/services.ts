@@ -127,7 +127,7 @@ export function createServices(options: CacheOptions): Services {
     stored,
     exclusive,
     log,
-    pinned: () => gcRoots.needed ?? [],
+    needed: () => gcRoots.needed ?? [],
     onRebuilt: () => metrics.rebuiltRecords.inc(),
   });
   const audit = new Audit({ metadata, store, stored, rebuilder });

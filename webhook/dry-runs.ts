@@ -40,8 +40,8 @@ type DryRunResult =
   | { readonly admitted: false; readonly message: string; readonly duplicates: boolean };
 
 /**
- * Finds out whether admission treats a rewritten pod as it would have treated the original. The registration keeps
- * the webhook's own requests from the webhook, so each dry run shows what the rest of the cluster does.
+ * Finds out whether admission treats a rewritten pod as it would have treated the original. The API server does
+ * not call this webhook for its own dry runs, so each one shows what the rest of the cluster does.
  */
 export class DryRuns {
   readonly #connection: Pick<Connection, 'send' | 'reload'>;
@@ -82,7 +82,7 @@ export class DryRuns {
 
   /**
    * Sends one dry run. The pod has passed the other mutators once, so an injector that is not idempotent adds a second
-   * sidecar.
+   * sidecar. If the pod is then refused for duplicate names, it is sent again with its containers renamed.
    */
   async #dryRun(pod: Pod, signal: AbortSignal): Promise<DryRunResult> {
     const result = await this.#create(pod, signal);

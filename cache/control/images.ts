@@ -59,7 +59,10 @@ export function imageCalls(deps: Dependencies): ImageCalls {
   };
 }
 
-/** The operator may use every cluster-wide credential. A grant to one helps only those who hold its scoped token. */
+/**
+ * Gives the identities to try for the operator: the request's credentials and every cluster-wide one. A grant to a
+ * cluster-wide credential helps only those who hold its scoped token.
+ */
 function identitiesFor({ identities }: Dependencies, name: RepositoryName, { logins = [] }: ImageRequest): Identity[] {
   const all = [...identities.of(name, logins), ...identities.shared(name)];
   return [...new Map(all.map((identity) => [identity.key, identity])).values()];
@@ -113,7 +116,7 @@ async function complete(deps: Dependencies, request: FillRequest): Promise<void>
   }
 }
 
-/** Upstream or a mirror may still have the missing parts of a tag that is gone, so `known` stands in for that. */
+/** Gives the digest that upstream has for a tag. If upstream has none, it gives `known`, whose parts may still be there. */
 async function currentDigest(
   authorization: Authorization,
   tagOrDigest: string,

@@ -12,7 +12,7 @@ import type { ExclusiveAccess } from '../replicas/exclusive-access.ts';
 import type { StoreIdentity } from '../store/identity.ts';
 import { type Store, unlessFull } from '../store/store.ts';
 import type { WriteBarrier } from '../store/write-barrier.ts';
-import { assertKeepsPinned, decideRetention, type RetentionPlan } from './retention.ts';
+import { assertKeepsNeeded, decideRetention, type RetentionPlan } from './retention.ts';
 import type { GcRoots } from './roots.ts';
 
 interface Dependencies {
@@ -100,7 +100,7 @@ export class Collector {
     const before = metadata.usedBytes;
     const policy = gcRoots.policy(targetBytes(), leases);
     const plan = decideRetention(metadata.all(), policy);
-    assertKeepsPinned(metadata.all(), plan, policy.pinned);
+    assertKeepsNeeded(metadata.all(), plan, policy.needed);
     for (const image of plan.evicted) log.info({ image }, 'evicted');
     for (const record of metadata.all()) this.#prune(record, plan);
     // A full disk must not stop the sweep that relieves it. The record in memory is right, and is saved afterwards.

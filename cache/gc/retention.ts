@@ -12,7 +12,7 @@ import { attachmentsOf, contentOf, type RepositoryRecord, type Root, subjectOfTa
 export interface Policy {
   readonly now: number;
   /** Images, as `canonicalImage` writes them, that stay whatever it costs. */
-  readonly pinned: ReadonlySet<string>;
+  readonly needed: ReadonlySet<string>;
   /** Images that may be evicted, but do not expire. */
   readonly tracked: ReadonlySet<string>;
   /** Digests that fills under way have stored, by repository. */
@@ -73,14 +73,14 @@ export function decideRetention(records: readonly RepositoryRecord[], policy: Po
   return { live, liveBytes, evicted };
 }
 
-/** Throws if the plan drops any stored part of a pinned image. It works that out anew, apart from `decideRetention`. */
-export function assertKeepsPinned(
+/** Throws if the plan drops any stored part of a needed image. It works that out anew, apart from `decideRetention`. */
+export function assertKeepsNeeded(
   records: readonly RepositoryRecord[],
   plan: RetentionPlan,
-  pinned: ReadonlySet<string>,
+  needed: ReadonlySet<string>,
 ): void {
   const byName = new Map(records.map((record) => [formatRepository(record), record]));
-  for (const image of pinned) {
+  for (const image of needed) {
     const reference = tryParseReference(image);
     const record = reference && byName.get(formatRepository(reference));
     if (!reference || !record) continue;
@@ -100,17 +100,17 @@ function rootsIn(record: RepositoryRecord, policy: Policy): GcRoot[] {
   const attachments = attachmentsOf(record);
   const repository = formatRepository(record);
   // Running pods may have a digest that no tag points to any more.
-  const pinned = [...record.manifests.keys()].filter(
-    (digest) => policy.keepsAllManifests || policy.pinned.has(`${repository}@${digest}`),
+  const needed = [...record.manifests.keys()].filter(
+    (digest) => policy.keepsAllManifests || policy.needed.has(`${repository}@${digest}`),
   );
   const inFills = [...(policy.leased.get(repository) ?? [])];
-  const content = contentOf(record, [...pinned, ...inFills], attachments);
+  const content = contentOf(record, [...needed, ...inFills], attachments);
   for (const digest of inFills) if (record.blobs.has(digest)) content.set(digest, record.blobs.get(digest) ?? 0);
 
   const gcRoots: GcRoot[] = [{ record, content }];
   for (const [tagOrDigest, root] of record.roots) {
     const image = formatReference(withTagOrDigest(record, tagOrDigest));
-    const kept = policy.pinned.has(image);
+    const kept = policy.needed.has(image);
     if (!kept && !policy.tracked.has(image) && (subjectOfTag(record, tagOrDigest) || hasExpired(root, policy)))
       continue;
     gcRoots.push({

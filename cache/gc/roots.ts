@@ -18,7 +18,7 @@ export class GcRoots {
   inaccessible: ReadonlySet<string> | undefined;
   readonly #config: LiveConfig;
   readonly #leases = new Set<Leases[number]>();
-  #retention: { pinned: Set<string>; tracked: Set<string>; platforms: Platform[] } | undefined;
+  #retention: { needed: Set<string>; tracked: Set<string>; platforms: Platform[] } | undefined;
 
   constructor(config: LiveConfig, managed: boolean) {
     this.#config = config;
@@ -27,14 +27,14 @@ export class GcRoots {
   }
 
   setRetentionSet({ keep, known, platforms, inaccessible }: RetentionSet): void {
-    this.#retention = { pinned: new Set(keep), tracked: new Set(known), platforms: platforms.map(parsePlatform) };
+    this.#retention = { needed: new Set(keep), tracked: new Set(known), platforms: platforms.map(parsePlatform) };
     this.inaccessible = new Set(inaccessible);
     this.revision++;
   }
 
   /** The images that must be kept, once an operator has said which they are. */
   get needed(): ReadonlySet<string> | undefined {
-    return this.#retention?.pinned;
+    return this.#retention?.needed;
   }
 
   /** The platforms to store, in an order that is the same for the same set. */
@@ -71,7 +71,7 @@ export class GcRoots {
     const digestsOf = (leases: Leases): Set<Digest> => new Set(leases.flatMap(({ digests }) => digests));
     return {
       now: Date.now(),
-      pinned: this.#retention?.pinned ?? new Set(),
+      needed: this.#retention?.needed ?? new Set(),
       tracked: this.#retention?.tracked ?? new Set(),
       leased: new Map(byRepository.entries().map(([repository, leases]) => [repository, digestsOf(leases)])),
       keepsAllManifests: uninformed,

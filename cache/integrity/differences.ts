@@ -16,7 +16,7 @@ export interface CompareOptions {
   /** Also reads every manifest that the record lists, to see whether the record describes it rightly. */
   readonly deep: boolean;
   /** The digests that running pods have in this repository. */
-  readonly pinned?: readonly Digest[];
+  readonly needed?: readonly Digest[];
 }
 
 export interface Differences {
@@ -97,7 +97,7 @@ class Comparison {
       if (this.#differs(tag) && (await this.#visit(digest, true))) this.#found.tags.set(tag, digest);
     }
     const rooted = new Set(this.#record.roots.values().map(({ digest }) => digest));
-    for (const digest of new Set(this.#options.pinned).intersection(anchored).difference(rooted))
+    for (const digest of new Set(this.#options.needed).intersection(anchored).difference(rooted))
       await this.#visit(digest, true);
     for (const digest of [...rooted, ...this.#record.manifests.keys(), ...anchored]) await this.#visit(digest, false);
 

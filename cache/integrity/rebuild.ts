@@ -20,7 +20,7 @@ interface Dependencies {
   readonly exclusive: ExclusiveAccess;
   readonly log: Logger;
   /** The images that must be kept. Their repositories are looked for by name, in case a listing leaves one out. */
-  readonly pinned: () => Iterable<string>;
+  readonly needed: () => Iterable<string>;
   readonly onRebuilt: () => void;
 }
 
@@ -40,8 +40,8 @@ export class Rebuilder {
 
   /** Every repository that has content, a record, or an image that must be kept. */
   async repositories(): Promise<RepositoryName[]> {
-    const { store, metadata, pinned } = this.#deps;
-    const wanted = [...pinned()].flatMap((image) => tryParseReference(image) ?? []);
+    const { store, metadata, needed } = this.#deps;
+    const wanted = [...needed()].flatMap((image) => tryParseReference(image) ?? []);
     const names = [...(await store.listRepositories()), ...metadata.all(), ...wanted];
     return [
       ...new Map(
@@ -76,11 +76,11 @@ export class Rebuilder {
 
   /** Repairs every record, and checks it against its manifests. The caller has the store to itself. */
   async repairAll(signal: AbortSignal): Promise<void> {
-    const references = [...this.#deps.pinned()].flatMap((image) => tryParseReference(image) ?? []);
+    const references = [...this.#deps.needed()].flatMap((image) => tryParseReference(image) ?? []);
     const byRepository = Map.groupBy(references, formatRepository);
     await eachOf(await this.repositories(), signal, (name) => {
-      const pinned = byRepository.get(formatRepository(name))?.map(tagOrDigestOf).filter(isDigest);
-      return this.#repair(name, { deep: true, compact: true, pinned });
+      const needed = byRepository.get(formatRepository(name))?.map(tagOrDigestOf).filter(isDigest);
+      return this.#repair(name, { deep: true, compact: true, needed });
     });
     await this.#adoptUnattributed(signal, true);
     await this.#deps.metadata.dropNameless();
@@ -92,7 +92,7 @@ export class Rebuilder {
     return false;
   }
 
-  async #repair(name: RepositoryName, options: { deep: boolean; compact: boolean; pinned?: Digest[] }): Promise<void> {
+  async #repair(name: RepositoryName, options: { deep: boolean; compact: boolean; needed?: Digest[] }): Promise<void> {
     const { store, metadata, stored, log, onRebuilt } = this.#deps;
     await metadata.read(name, options.deep);
     metadata.dirty.delete(formatRepository(name));

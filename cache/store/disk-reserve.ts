@@ -20,7 +20,7 @@ export class DiskReserve {
     this.#storeDirectory = storeDirectory;
   }
 
-  /** Throws unless downloads of this many bytes fit. In a store on the same disk, each is there twice for a moment. */
+  /** Throws unless downloads of this many bytes fit. A store on the spool's disk briefly holds a second copy of each. */
   async assertRoomFor(spooledBytes: number): Promise<void> {
     const disk = await this.#measure();
     if (!disk || spooledBytes * (disk.holdsStore ? 2 : 1) <= disk.free - disk.reserved) return;

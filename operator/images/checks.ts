@@ -6,7 +6,7 @@ import { Store } from '../../lib/kube/store.ts';
 import { isQuotaLow } from '../../lib/oci/http/headers.ts';
 import type { CachedImageStore } from '../cluster/custom-resources.ts';
 import { imageOf } from '../cluster/custom-resources.ts';
-import { isPinned } from '../cluster/pinned.ts';
+import { isNeeded } from '../cluster/needs.ts';
 import type { Usage } from '../cluster/usage.ts';
 import type { Environment } from '../runtime/environment.ts';
 import { type Credentials, fingerprint } from '../secrets/credentials.ts';
@@ -165,7 +165,7 @@ export class Checks {
     let first: { image: string; at: number } | undefined;
     for (const [image, checkedAt] of this.#checkedAt.get(registry) ?? []) {
       const at = checkedAt + this.#validFor(image, everyMs);
-      if ((!first || at < first.at) && isPinned(this.#deps.usage, this.#deps.cachedImages, image))
+      if ((!first || at < first.at) && isNeeded(this.#deps.usage, this.#deps.cachedImages, image))
         first = { image, at };
     }
     return first;

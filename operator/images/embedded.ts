@@ -4,7 +4,7 @@ import { atEarliest, type ControllerSpec, type Outcome } from '../../lib/kube/co
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import { type CachedImageStore, generatedMetadata, imageOf } from '../cluster/custom-resources.ts';
 import type { NodeStore } from '../cluster/nodes.ts';
-import { platformsOf } from '../cluster/pinned.ts';
+import { platformsOf } from '../cluster/needs.ts';
 import type { Usage } from '../cluster/usage.ts';
 import type { Environment } from '../runtime/environment.ts';
 import { type Credentials, fingerprint } from '../secrets/credentials.ts';

@@ -12,7 +12,7 @@ import { Store } from '../../lib/kube/store.ts';
 import type { CachedImageStore } from '../cluster/custom-resources.ts';
 import { imageOf } from '../cluster/custom-resources.ts';
 import type { NodeStore } from '../cluster/nodes.ts';
-import { isPinned, platformsOf } from '../cluster/pinned.ts';
+import { isNeeded, platformsOf } from '../cluster/needs.ts';
 import type { Usage } from '../cluster/usage.ts';
 import type { Environment } from '../runtime/environment.ts';
 import { type Credentials, fingerprint } from '../secrets/credentials.ts';
@@ -114,7 +114,7 @@ export class Fills {
   wants(image: string): boolean {
     const isNew = ({ status }: CachedImage): boolean => status?.image !== image || !status.lastSuccessfulPull;
     return (
-      isPinned(this.#deps.usage, this.#deps.cachedImages, image) ||
+      isNeeded(this.#deps.usage, this.#deps.cachedImages, image) ||
       this.#deps.cachedImages.by('image', image).some(isNew)
     );
   }
@@ -157,7 +157,7 @@ export class Fills {
     if (!stored) return this.wants(image);
     const isStored = (wanted: string): boolean => stored.platforms.some((has) => `${has}/`.startsWith(`${wanted}/`));
     const complete = platforms.every(isStored) || this.#filledFor.get(image) === [stored.digest, ...platforms].join();
-    return !complete && isPinned(this.#deps.usage, this.#deps.cachedImages, image);
+    return !complete && isNeeded(this.#deps.usage, this.#deps.cachedImages, image);
   }
 
   #rest(image: string): Outcome {

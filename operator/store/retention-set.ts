@@ -7,7 +7,7 @@ import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import type { CachedImageStore } from '../cluster/custom-resources.ts';
 import type { NodeStore } from '../cluster/nodes.ts';
-import { isPinned, platformsOf } from '../cluster/pinned.ts';
+import { isNeeded, platformsOf } from '../cluster/needs.ts';
 import type { Usage } from '../cluster/usage.ts';
 import type { Environment } from '../runtime/environment.ts';
 import type { Replicas } from './replicas.ts';
@@ -74,7 +74,7 @@ export function retentionSetController(deps: Dependencies): ControllerSpec & { r
 function retentionSetOf(deps: Dependencies): RetentionSet {
   const { config, usage, nodes, cachedImages } = deps;
   const named = cachedImages.indexValues('image');
-  const retained = named.filter((image) => isPinned(usage, cachedImages, image));
+  const retained = named.filter((image) => isNeeded(usage, cachedImages, image));
   const keep = new Set([...usage.indexValues('image'), ...usage.indexValues('running'), ...retained]);
   return {
     keep: [...keep].sort(),

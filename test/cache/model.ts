@@ -65,7 +65,7 @@ class Cluster {
   readonly #client = new ControlClient({ address: '', via: this.#via, token: TOKEN });
   readonly #faults: StoreFaults = {};
   readonly #images = { public: someImages(), private: someImages() };
-  /** For each pinned name, the images of which it must have one. A write that was cut short allows a second. */
+  /** For each needed name, the images of which it must have one. A write that was cut short allows a second. */
   readonly #model = new Map<string, TestImage[]>();
   /** A copy of each record from an earlier step. */
   readonly #backups = new Map<string, Map<string, Buffer>>();
@@ -141,7 +141,7 @@ class Cluster {
         expect(images.map(({ digest }) => digest)).toContain(await puller.pull(tagOrDigest));
     }
 
-    // Faults may have brought expired images back. Once all that is not pinned has expired, nothing else may stay.
+    // Faults may have brought expired images back. Once all that is not needed has expired, nothing else may stay.
     cache.configure({ cache: { expireAfter: '0s', supersededFor: '0s' } });
     // The other replica may be repairing a record just then.
     await expect.poll(async () => (await cache.calls.collect({ trigger: 'demand' })).error).toBeUndefined();

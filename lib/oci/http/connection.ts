@@ -21,7 +21,7 @@ export interface HostSettings extends TransportOptions {
   readonly preemptiveBasic?: boolean;
   /** Reads manifests with GET where HEAD would do. */
   readonly disableHead?: boolean;
-  /** Blobs above this size are uploaded in chunks. Others are, once a single request has failed. */
+  /** Blobs above this size are uploaded in chunks. A smaller one is sent in chunks if sending it whole fails. */
   readonly chunkAbove?: number;
   readonly chunkSize?: number;
   /** The most that one list of tags, referrers or repositories may hold over all of its pages. */

@@ -4,7 +4,7 @@ import type { NodeStore } from './nodes.ts';
 import type { Usage } from './usage.ts';
 
 /** Whether an image must be in the store, because it is in use or retained. */
-export function isPinned(usage: Usage, cachedImages: CachedImageStore, image: string): boolean {
+export function isNeeded(usage: Usage, cachedImages: CachedImageStore, image: string): boolean {
   return usage.isUsed(image) || cachedImages.by('image', image).some(({ spec }) => spec.retain);
 }
 
