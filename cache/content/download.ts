@@ -38,6 +38,8 @@ export class Download {
   readonly name: RepositoryName;
   readonly digest: Digest;
   size: number | undefined;
+  /** Whether any client has read from it. */
+  wasRead = false;
   /** Is told which bytes the reader of a range is waiting for. */
   onWanted: ((extent: Extent) => void) | undefined;
   readonly #tail = new Tail();
@@ -131,6 +133,7 @@ export class Download {
   async *read(range: ByteRange): AsyncGenerator<Uint8Array> {
     if (this.#users === 0) throw this.#end?.error ?? new StoreError('StoreUnavailable', 'the download is over');
     this.#users++;
+    this.wasRead = true;
     try {
       const stop = (range.end ?? Number.POSITIVE_INFINITY) + 1;
       const reader: Reader = { position: range.start, stop, whole: !isPartial(range) };

@@ -1,3 +1,4 @@
+import { pause } from '../../lib/async/sleep.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import type { Chunks } from '../../lib/oci/resume.ts';
@@ -29,6 +30,19 @@ interface Dependencies {
   readonly rangeLimits: RangeLimits;
   readonly tasks: Tasks;
 }
+
+/** A download's first response, with the fetcher that sent the request. */
+interface Source {
+  readonly fetcher: Fetcher;
+  readonly chunks: Chunks;
+  readonly signal: AbortSignal;
+}
+
+/**
+ * Nodes unpack a layer as soon as they have it. The upload of a large one to Distribution waits about that long, so
+ * that it does not compete with them for the disk, the processor or the link. Clients read the spool file meanwhile.
+ */
+const UPLOAD_DELAY = { fromBytes: 64 * 1024 * 1024, bytesPerMs: 80_000, mostMs: 10_000 };
 
 /** Brings blobs into the store, each once however many want it. A download outlives the client that began it. */
 export class Downloads {
@@ -73,7 +87,7 @@ export class Downloads {
         file = await this.#spoolFile(size ?? 0);
         download.attach(file.handle);
         opened.resolve();
-        await this.#keep(download, file, fetcher, chunks);
+        await this.#keep(download, file, { fetcher, chunks, signal });
         stored.resolve();
       } catch (error) {
         releaseRoom?.();
@@ -97,7 +111,7 @@ export class Downloads {
     }
   }
 
-  async #keep(download: Download, file: SpoolFile, fetcher: Fetcher, chunks: Chunks): Promise<void> {
+  async #keep(download: Download, file: SpoolFile, { fetcher, chunks, signal }: Source): Promise<void> {
     const { metadata, store, barrier, capacity } = this.#deps;
     const { name, digest } = download;
     // A blob that cannot be stored is downloaded all the same, once for all who want it now.
@@ -108,6 +122,8 @@ export class Downloads {
         throw this.#noted(error, download.size ?? download.received);
       });
     const size = download.received;
+    if (store.kind === 'distribution' && download.wasRead && size >= UPLOAD_DELAY.fromBytes)
+      await pause(Math.min(UPLOAD_DELAY.mostMs, size / UPLOAD_DELAY.bytesPerMs), signal);
     await room.secure(size);
     await barrier.run(async () => {
       await store.putBlob(name, { digest, size }, file.path);
