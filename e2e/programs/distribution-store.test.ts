@@ -12,7 +12,7 @@ import { Distribution } from '../support/distribution.ts';
 import { toolsDirectory } from '../support/program.ts';
 import { S3Server } from '../support/s3.ts';
 
-async function storeOn(storage: 'a volume' | 'S3', redirect = {}) {
+async function storeOn(storage: 'a volume' | 'S3', redirect = { disable: false }) {
   const s3 = storage === 'S3' ? await S3Server.start() : undefined;
   onTestFinished(() => s3?.close());
   const distribution = await Distribution.start(
