@@ -107,10 +107,9 @@ class StoreCheck {
 
   /** Runs the first check. It fails only for a store that a later release has written. */
   async start(): Promise<void> {
-    const { metadata, barrier, rebuilder, tasks } = this.#deps;
+    const { metadata, rebuilder, tasks } = this.#deps;
     try {
       await metadata.checkFormat();
-      if (!barrier.paused) await writeMarker(this.#deps).catch(() => undefined);
       await this.#sync();
     } catch (error) {
       if (error instanceof NewerFormatError) throw error;
@@ -154,7 +153,9 @@ class StoreCheck {
   }
 
   async #sync(): Promise<void> {
-    const { metadata, identity, log } = this.#deps;
+    const { metadata, identity, barrier, log } = this.#deps;
+    // The marker comes first, because a new one starts another epoch, which would void what this check finds.
+    if (!barrier.paused) await writeMarker(this.#deps).catch(() => undefined);
     const { epoch } = identity;
     if (this.#syncedEpoch !== undefined)
       log.warn('the store has been wiped, replaced or put back; reading its records anew');

@@ -43,7 +43,8 @@ export function commitImage(
     }
     for (const manifest of manifests) {
       const known = metadata.of(name).manifests.get(manifest.digest);
-      if (!known) await store.putManifest(name, manifest);
+      const isStored = known && (await store.sizeOf(name, 'manifest', manifest.digest)) !== undefined;
+      if (!isStored) await store.putManifest(name, manifest);
       const platform = known?.platform ?? (await readPlatform(manifest, (digest) => stored.blob(name, digest)));
       metadata.change(name, `manifest ${manifest.digest}`, addManifest(manifest, platform));
     }

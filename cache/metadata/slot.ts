@@ -189,7 +189,7 @@ export class Slot {
       this.#applyEntries(parts);
     });
     this.damaged = isDamaged(parts);
-    if (previous) this.copy.change('restore', { change: restore(previous) });
+    if (previous) this.copy.change('restore', { change: restore(previous), storeSpecific: true });
     else if (this.damaged) this.copy.change('close', { change: close });
   }
 

@@ -8,6 +8,7 @@ export class StoreIdentity {
   /** The marker as it was last read. A store without one is new, or has gone away. */
   marker: Marker | undefined;
   readonly #store: Store;
+  #writing: Promise<void> | undefined;
 
   constructor(store: Store) {
     this.#store = store;
@@ -20,9 +21,14 @@ export class StoreIdentity {
     this.marker = marker;
   }
 
-  /** Writes the marker. A store that has one keeps its ID. */
-  async write(): Promise<void> {
-    await this.#store.writeMarker();
-    await this.check();
+  /** Writes the marker. A store that has one keeps its ID, and calls that overlap share one write. */
+  write(): Promise<void> {
+    this.#writing ??= this.#store
+      .writeMarker()
+      .then(() => this.check())
+      .finally(() => {
+        this.#writing = undefined;
+      });
+    return this.#writing;
   }
 }

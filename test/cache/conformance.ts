@@ -3,6 +3,7 @@ import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { filesBelow } from '../../cache/store/files.ts';
+import { sleep } from '../../lib/async/sleep.ts';
 import { digestTag } from '../../lib/oci/digest.ts';
 import { startTestCache, type TestCacheOptions } from '../support/cache.ts';
 import {
@@ -366,6 +367,20 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       await upstream.stop();
       await cache.restart();
       expect(await client().pull('1')).toBe(image.digest);
+    });
+
+    test('a wiped store that is slow to take its new marker is read anew once, so its losses stand', async () => {
+      const { upstream, store, cache, fill } = await setUp();
+      await fill('app:1', randomImage());
+      await expect.poll(() => cache.log()).toContain('"stored"');
+      const writeMarker = cache.store.writeMarker.bind(cache.store);
+      cache.store.writeMarker = () => sleep(1200).then(writeMarker);
+      for (const file of (await filesBelow(store.data)).keys()) rmSync(file, { force: true });
+
+      await expect.poll(() => storedIn(cache), { interval: 5 }).toEqual({});
+      expect(await cache.store.readMarker()).toBeDefined();
+      expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
+      expect(cache.log().match(/reading its records anew/g)).toHaveLength(1);
     });
   });
 }
