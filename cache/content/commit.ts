@@ -1,3 +1,4 @@
+import type { Digest } from '../../lib/oci/digest.ts';
 import type { Manifest } from '../../lib/oci/manifest.ts';
 import { type RepositoryName } from '../../lib/oci/reference.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';
@@ -35,12 +36,9 @@ export function commitImage(
   const { metadata, store, barrier, stored } = deps;
   const rootManifest = manifests.at(-1);
   return barrier.run(async () => {
-    for (const { digest } of manifests.flatMap(storedBlobsOf)) {
-      if (!metadata.of(name).blobs.has(digest)) throw new MissingBlobError(digest);
-      if ((await store.sizeOf(name, 'blob', digest)) !== undefined) continue;
-      await stored.lost(name, digest);
-      throw new MissingBlobError(digest);
-    }
+    if (!metadata.isRead(name)) await metadata.read(name);
+    const [missing] = await missingBlobs(deps, name, manifests);
+    if (missing) throw new MissingBlobError(missing);
     for (const manifest of manifests) {
       const known = metadata.of(name).manifests.get(manifest.digest);
       const isStored = known && (await store.sizeOf(name, 'manifest', manifest.digest)) !== undefined;
@@ -52,4 +50,20 @@ export function commitImage(
       metadata.change(name, `root ${tagOrDigest}`, setRoot(tagOrDigest, rootManifest.digest, Date.now()));
     await metadata.saveNow(name);
   });
+}
+
+/** Each blob that the store has lost is also taken off the record, so that one more attempt fetches them all. */
+async function missingBlobs(
+  { metadata, store, stored }: Dependencies,
+  name: RepositoryName,
+  manifests: readonly Manifest[],
+): Promise<Digest[]> {
+  const missing: Digest[] = [];
+  for (const { digest } of manifests.flatMap(storedBlobsOf)) {
+    const isListed = metadata.of(name).blobs.has(digest);
+    if (isListed && (await store.sizeOf(name, 'blob', digest)) !== undefined) continue;
+    if (isListed) await stored.lost(name, digest);
+    missing.push(digest);
+  }
+  return missing;
 }

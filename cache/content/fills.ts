@@ -44,6 +44,8 @@ interface Dependencies {
 const BLOBS_AT_ONCE = 16;
 const BLOBS_AT_ONCE_PER_IMAGE = 4;
 const MAX_FILLS = 1000;
+/** A commit that finds blobs missing is tried again after they have been fetched. */
+const COMMIT_ATTEMPTS = 4;
 
 /** Completes images in the store. A runtime skips the layers that its node has, so pulls alone would leave holes. */
 export class Fills {
@@ -150,7 +152,7 @@ export class Fills {
       try {
         return await commitImage(this.#deps, authorization.name, plan, isLatest() ? tagOrDigest : undefined);
       } catch (error) {
-        if (!(error instanceof MissingBlobError) || attempt > needed.length) throw error;
+        if (!(error instanceof MissingBlobError) || attempt === COMMIT_ATTEMPTS) throw error;
       }
     }
   }

@@ -360,7 +360,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
     test('a wiped store is noticed, refilled, and complete after a restart', async () => {
       const { upstream, store, cache, client, fill } = await setUp();
       const image = await fill('app:1', randomImage());
-      await expect.poll(() => cache.store.readMarker()).toBeDefined();
+      await expect.poll(() => cache.log()).toContain('"stored"');
       for (const file of (await filesBelow(store.data)).keys()) rmSync(file, { force: true });
       await expect.poll(() => storedIn(cache)).toEqual({});
       expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
@@ -381,6 +381,18 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       expect(await cache.store.readMarker()).toBeDefined();
       expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
       expect(cache.log().match(/reading its records anew/g)).toHaveLength(1);
+    });
+
+    test('a fill fetches again all the layers that the store has lost unnoticed', async () => {
+      const { upstream, store, cache, client, fill } = await setUp();
+      const first = await fill('app:1', randomImage({ layers: [10, 10, 10, 10, 10, 10] }));
+      const files = await filesIn(store.data);
+      for (const { digest } of first.layers) rmSync(files.get(digest)!);
+      const second = upstream.add('app:2', withFields(first, { annotations: { build: '2' } }));
+
+      expect(await cache.calls.fill({ image: `${upstream.host}/app:2` })).toMatchObject({ state: 'stored' });
+      await upstream.stop();
+      expect(await client().pull('2')).toBe(second.digest);
     });
   });
 }
