@@ -361,6 +361,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       const { upstream, store, cache, client, fill } = await setUp();
       const image = await fill('app:1', randomImage());
       await expect.poll(() => cache.log()).toContain('"stored"');
+      await expect.poll(() => cache.store.readMarker()).toBeDefined();
       for (const file of (await filesBelow(store.data)).keys()) rmSync(file, { force: true });
       await expect.poll(() => storedIn(cache)).toEqual({});
       expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
