@@ -8,6 +8,7 @@ import { createMetrics, serveAdmin } from '../lib/service/admin.ts';
 import { watchConfig } from '../lib/service/config/live.ts';
 import { runService } from '../lib/service/lifecycle.ts';
 import { type Listener, listen } from '../lib/service/listen.ts';
+import { VERSION } from '../lib/service/version.ts';
 import { watchFiles } from '../lib/service/watched-files.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { Handover } from './handover.ts';
@@ -47,7 +48,8 @@ await runService(async ({ args, env, log, signal, onStop }) => {
     signal,
   });
   const metrics = createMetrics('proxy');
-  const upstreams = await Upstreams.start(config, { env }, { log, signal });
+  // The user agent lets a registry's log tell a pull that went around the cache from the cache's own download.
+  const upstreams = await Upstreams.start(config, { env, userAgent: `larder/${VERSION} (proxy)` }, { log, signal });
   // Pulls that are draining still need to know which cache works.
   const drained = new AbortController();
   onStop(() => drained.abort());

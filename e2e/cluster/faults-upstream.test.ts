@@ -74,7 +74,7 @@ describe.concurrent('a download', () => {
     ['stalls', () => new Promise(() => {})],
   ])('that %s is resumed from the byte reached', async ([, fail], { cluster, namespace, upstream, expect }) => {
     const image = await upstream.push('app:1', { size: SIZE });
-    const ranges = [];
+    const ranges = { cache: [], proxy: [] };
     async function* half(body) {
       let sent = 0;
       for await (const chunk of body) {
@@ -83,12 +83,18 @@ describe.concurrent('a download', () => {
         if ((sent += chunk.length) > SIZE / 2) await receiving(cluster, 'node2', image).then(fail);
       }
     }
-    upstream.fault = ({ method, url, headers }, _, pass) =>
-      pass(method === 'GET' && url.endsWith(layerOf(image)) && ranges.push(headers.range) === 1 ? half : undefined);
+    upstream.fault = ({ method, url, headers }, _, pass) => {
+      if (method !== 'GET' || !url.endsWith(layerOf(image))) return pass();
+      const sender = headers['user-agent'].endsWith('(proxy)') ? 'proxy' : 'cache';
+      pass(ranges[sender].push(headers.range) === 1 && sender === 'cache' ? half : undefined);
+    };
 
     await expectCleanPull(namespace, image);
     await cluster.larder.cached(image.name);
-    expect(ranges.slice(1)).toEqual([expect.stringMatching(/^bytes=[1-9]\d*-/)]);
+    const resumed = expect.stringMatching(/^bytes=[1-9]\d*-/);
+    expect(ranges.cache).toEqual([undefined, resumed]);
+    // The proxy probes the cache throughout the silence. If a busy cache misses a probe, the proxy resumes by itself too.
+    expect(ranges.proxy).toBeOneOf([[], [resumed]]);
   });
 
   test('with wrong bytes is neither stored nor run, and heals', async ({ cluster, namespace, upstream, expect }) => {

@@ -12,7 +12,7 @@ export type UpstreamConfig = Config['upstreams'];
 export type RegistryConfig = UpstreamConfig['registries'][number];
 
 /** The network settings that come from the process and not from the configuration file. */
-export interface NetworkOptions extends Pick<HostSettings, 'ca' | 'env' | 'resolver'> {
+export interface NetworkOptions extends Pick<HostSettings, 'ca' | 'env' | 'resolver' | 'userAgent'> {
   /**
    * Allows a loopback address for a registry that the configuration names. It is never set in a cluster, where the
    * store listens on the loopback.
@@ -54,13 +54,13 @@ export function hostSettings(config: UpstreamConfig, registry: string, network: 
   const loopback = namedLoopback && (own !== undefined || isMirror);
   const refused = [NEVER, networks(config.denyAddresses), ...(loopback ? [] : [LOOPBACK])];
   return {
+    userAgent: `larder/${VERSION}`,
     ...reach,
     plainHttp: own?.plainHttp || (own?.insecure && 'fallback'),
     insecure: own?.insecure,
     requestsPerSecond: own?.requestsPerSecond,
     timeoutMs: parseDuration(config.responseTimeout),
     stallMs: parseDuration(config.stallTimeout),
-    userAgent: `larder/${VERSION}`,
     // A block list also matches an IPv4 address that is written as IPv6.
     mayDial: (address) => !refused.some((list) => list.check(address, familyOf(address))),
   };
