@@ -1,13 +1,15 @@
-/** Fuzzes the proxy's HTTP/1.0 client, with a server on the loopback that sends the input as its response. */
-import { strictEqual } from 'node:assert';
+/** Fuzzes the HTTP client for blobs against Node's own, with a server on the loopback that sends the input as its response. */
+import { deepStrictEqual } from 'node:assert';
 import { once } from 'node:events';
+import { get } from 'node:http';
 import { type AddressInfo, createServer } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { BulkClient } from '../lib/oci/http/bulk.ts';
-import { parseCount } from '../lib/oci/http/headers.ts';
 import { mutated, rethrowBug, type Target } from './target.ts';
 
-const client = new BulkClient({ tls: {}, timeoutMs: 60_000, stallMs: 60_000 });
+type Received = readonly [status: number | undefined, body: Buffer];
+
+const client = new BulkClient({ tls: {}, connectMs: 60_000, timeoutMs: 60_000, stallMs: 60_000 });
 let response = Buffer.alloc(0);
 let url: Promise<URL> | undefined;
 
@@ -21,23 +23,37 @@ async function listen(): Promise<URL> {
   return new URL(`http://127.0.0.1:${(server.address() as AddressInfo).port}/blob`);
 }
 
+async function readWithLarder(from: URL): Promise<Received> {
+  const { statusCode, body } = await client.get(from, {});
+  return [statusCode, await buffer(body)];
+}
+
+/** Gives undefined for a response that Node refuses. */
+function readWithNode(from: URL): Promise<Received | undefined> {
+  return new Promise((resolve) => {
+    const refused = (): void => resolve(undefined);
+    get(from, { agent: false }, (message) => {
+      buffer(message).then((body) => resolve([message.statusCode, body]), refused);
+    }).on('error', refused);
+  });
+}
+
 export const httpClient: Target = {
   input: mutated(
     [
       'HTTP/1.1 200 OK\r\nContent-Length: 4\r\nA: b\r\n\r\nbody',
-      'HTTP/1.1 200 OK\r\nConnection: keep-alive\r\nContent-Length: 1\r\n\r\na',
+      'HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 1\r\n\r\na',
+      'HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2;a=b\r\nbo\r\nA\r\n0123456789\r\n0\r\nA: b\r\n\r\n',
       'HTTP/1.0 404\r\n\r\n',
       'HTTP/1.1 206 a\r\nA:\r\n\r\n\r\n\r\n',
     ],
-    ['\r\n', '\r\n\r\n', '\n', ':', ' ', '\0', '__proto__: a\r\n', 'HTTP/1.1 100 Continue\r\n\r\n', 'a'],
+    ['\r\n', '\r\n\r\n', '\n', ':', ' ', '\0', '__proto__: a\r\n', 'HTTP/1.1 100 Continue\r\n\r\n', 'a', '0', '1'],
   ),
   async run(text) {
     response = Buffer.from(text, 'latin1');
     url ??= listen();
-    const received = await client.get(await url, {}).catch(rethrowBug);
-    const body = received && (await buffer(received.body).catch(rethrowBug));
-    const length = parseCount(received?.headers['content-length']?.toString());
-    if (body) strictEqual(body.compare(response.subarray(response.indexOf('\r\n\r\n') + 4).subarray(0, length)), 0);
-    if (body) strictEqual(body.length, length ?? body.length);
+    const ours = await readWithLarder(await url).catch(rethrowBug);
+    const nodes = ours && (await readWithNode(await url));
+    if (nodes) deepStrictEqual(ours, nodes);
   },
 };

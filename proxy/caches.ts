@@ -30,7 +30,6 @@ export class Caches {
     this.#client = new RegistryClient(() => ({
       ...cacheSettings(trust.current.ca),
       timeoutMs: 90_000,
-      bulkBlobs: true,
     }));
     this.#use([]);
     trust.onChange(() => {

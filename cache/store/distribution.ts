@@ -1,8 +1,6 @@
-import { createReadStream } from 'node:fs';
 import { readFile, rm, stat } from 'node:fs/promises';
 import pLimit from 'p-limit';
 import { allEnded } from '../../lib/async/concurrency.ts';
-import { BUFFER_BYTES } from '../../lib/oci/buffers.ts';
 import { cachePath } from '../../lib/oci/cache-name.ts';
 import { RegistryClient } from '../../lib/oci/client.ts';
 import { CorruptContentError, type Digest, isDigest, splitDigest } from '../../lib/oci/digest.ts';
@@ -15,7 +13,7 @@ import type { ByteRange, RequestOptions } from '../../lib/oci/repository.ts';
 import { type RepositoryRecord, storedBlobsOf } from '../records/record.ts';
 import { DistributionState, manifestHolding, STATE_PREFIX } from './distribution-state.ts';
 import { DistributionVolume } from './distribution-volume.ts';
-import { readFileBlob, unlessAbsent } from './files.ts';
+import { readFileBlob, readFileSpan, unlessAbsent } from './files.ts';
 import { type Blob, inStore, type RepositoryContent, type Store, type StoredBlob } from './store.ts';
 
 export interface DistributionOptions {
@@ -81,9 +79,7 @@ export class DistributionStore extends DistributionState implements Store {
   }
 
   async putBlob(name: RepositoryName, blob: Blob, file: string): Promise<void> {
-    await inStore(() =>
-      this.#images(name).putBlob(blob, () => createReadStream(file, { highWaterMark: BUFFER_BYTES })),
-    );
+    await inStore(() => this.#images(name).putBlob(blob, () => readFileSpan(file, 0, blob.size)));
   }
 
   async linkBlob(name: RepositoryName, blob: Blob, from: RepositoryName): Promise<void> {

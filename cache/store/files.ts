@@ -27,19 +27,20 @@ export async function namesIn(directory: string): Promise<string[]> {
   return (await unlessAbsent(readdir(directory))) ?? [];
 }
 
-/** The file is opened when its first chunk is asked for, so a result that is never read holds nothing. */
 export async function readFileBlob(file: string, range: ByteRange): Promise<StoredBlob | undefined> {
   const found = await unlessAbsent(stat(file));
   if (!found) return undefined;
-  async function* chunks(length: number): AsyncGenerator<Uint8Array> {
-    await using handle = await open(file);
-    yield* readSpan(handle, range.start, length);
-  }
   return {
     size: found.size,
     stamp: stampOf(found),
-    chunks: chunks(lengthOf(range, found.size) ?? 0),
+    chunks: readFileSpan(file, range.start, lengthOf(range, found.size) ?? 0),
   };
+}
+
+/** Works like `readSpan`. The file is opened when its first chunk is asked for, so a result that is never read holds nothing. */
+export async function* readFileSpan(file: string, start: number, length: number): AsyncGenerator<Uint8Array> {
+  await using handle = await open(file);
+  yield* readSpan(handle, start, length);
 }
 
 /** Reads `length` bytes from `start`, or as many as the file has. Each chunk is read while the one before is sent. */

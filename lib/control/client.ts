@@ -58,7 +58,6 @@ export class ControlClient implements CacheControl {
       ...cacheSettings(this.#ca),
       timeoutMs: DEADLINES_MS.collect,
       stallMs: STALL_MS,
-      bulkBlobs: true,
       headers: { [RequestHeader.uncounted]: 'true' },
     }));
   }

@@ -29,3 +29,19 @@ export function returnBuffer({ buffer: memory }: Uint8Array): void {
   if (count) holders.set(memory, count - 1);
   if (count === 1 && spare.length < MAX_SPARE) spare.push(memory);
 }
+
+/**
+ * Passes chunks to a writer that respects a socket's backpressure but does not say when a chunk has left. The socket
+ * queues far less than `BUFFER_BYTES`, so a chunk is returned to the pool once the writer is that far past it.
+ */
+export async function* returnedOnceSent(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+  let [earlier, latest, latestBytes]: [Uint8Array[], Uint8Array[], number] = [[], [], 0];
+  for await (const chunk of chunks) {
+    yield chunk;
+    latest.push(chunk);
+    latestBytes += chunk.length;
+    if (latestBytes < BUFFER_BYTES) continue;
+    for (const sent of earlier) returnBuffer(sent);
+    [earlier, latest, latestBytes] = [latest, [], 0];
+  }
+}

@@ -48,7 +48,6 @@ export class Upstreams {
   readonly #config: LiveConfig;
   readonly #settingsFor: (registry: string) => HostSettings;
   readonly #client: RegistryClient;
-  readonly #buckets: RegistryClient;
   readonly #breakers = new LRUCache<string, Breaker>({ max: 500 });
   /** The hosts that only tentative fills have named, which might not be registries at all. */
   readonly #doubtful = new LRUCache<string, true>({ max: 500 });
@@ -72,7 +71,6 @@ export class Upstreams {
       listLimit: LIST_LIMIT,
     });
     this.#client = new RegistryClient(this.#settingsFor);
-    this.#buckets = new RegistryClient((host) => ({ ...this.#settingsFor(host), bulkBlobs: true }));
     config.onChange(() => this.close());
   }
 
@@ -106,7 +104,7 @@ export class Upstreams {
 
   /** The connection to the store's bucket, under the same CAs and address rules as one to a registry. */
   bucketConnection(host: string): Connection {
-    return this.#buckets.connection(host);
+    return this.#client.connection(host);
   }
 
   /** Lends `use` a client that has no connection, challenge or token yet, and so sees a registry as a new node would. */
@@ -150,7 +148,6 @@ export class Upstreams {
 
   close(): void {
     this.#client.close();
-    this.#buckets.close();
   }
 
   #endpoint(name: RepositoryName, credentials: readonly CredentialOption[]): Endpoint {
@@ -167,6 +164,5 @@ export class Upstreams {
     if (ca.join() === this.#ca.join()) return;
     this.#ca = ca;
     this.#client.close();
-    this.#buckets.close();
   }
 }

@@ -1,5 +1,5 @@
-import { Readable } from 'node:stream';
-import { BUFFER_BYTES, borrowBuffer } from '../buffers.ts';
+import { BUFFER_BYTES, borrowBuffer, returnBuffer } from '../buffers.ts';
+import type { ResponseBody } from './response.ts';
 
 /** What a body may do to the socket that it comes from. */
 export interface Flow {
@@ -8,16 +8,24 @@ export interface Flow {
   destroy(): void;
 }
 
-/** Gathers reads into full buffers, and gives out a part-filled one as soon as the socket has no more for now. */
-export class BulkBody extends Readable {
+/** The socket pauses while this many chunks wait for the reader. */
+const READ_AHEAD = 2;
+/** Each chunk costs work in every later stage, so a buffer gets this long to fill before it is passed on. */
+const FILL_MS = 15;
+/** A smaller chunk is copied out of its buffer, or a server that drips bytes would pin a whole buffer with each. */
+const MIN_POOLED_BYTES = 16 * 1024;
+
+/** A response's body, which gathers the socket's small reads into borrowed buffers. */
+export class BulkBody implements ResponseBody {
   readonly #flow: Flow;
+  readonly #chunks: Buffer[] = [];
   #buffer: Buffer | undefined;
   #filled = 0;
-  #flushing = false;
+  #fillTimer: NodeJS.Timeout | undefined;
+  #end: { readonly error?: Error } | undefined;
+  #wakeReader: (() => void) | undefined;
 
   constructor(flow: Flow) {
-    // Object mode keeps the stream from joining buffers into new ones.
-    super({ objectMode: true, highWaterMark: 2 });
     this.#flow = flow;
   }
 
@@ -29,32 +37,49 @@ export class BulkBody extends Readable {
       this.#filled += copied;
       if (this.#filled === BUFFER_BYTES) this.#flush();
     }
-    if (this.#flushing) return;
-    this.#flushing = true;
-    setImmediate(() => {
-      this.#flushing = false;
-      this.#flush();
-    });
+    if (this.#buffer) this.#fillTimer ??= setTimeout(() => this.#flush(), FILL_MS);
   }
 
-  finish(): void {
+  /** Ends the body. The reader gets the bytes that have arrived before it gets the error, so a resume keeps them. */
+  end(error?: Error): void {
+    this.#end ??= { error };
     this.#flush();
-    this.push(null);
   }
 
-  override _read(): void {
-    this.#flow.resume();
-  }
-
-  override _destroy(error: Error | null, done: (error: Error | null) => void): void {
+  destroy(error: Error): void {
+    this.#end = { error };
+    this.#flush();
+    for (const chunk of this.#chunks.splice(0)) returnBuffer(chunk);
     this.#flow.destroy();
-    done(error);
+  }
+
+  async *[Symbol.asyncIterator](): AsyncGenerator<Buffer> {
+    try {
+      for (;;) {
+        const chunk = this.#chunks.shift();
+        if (this.#chunks.length < READ_AHEAD) this.#flow.resume();
+        if (chunk) yield chunk;
+        else if (this.#end?.error) throw this.#end.error;
+        else if (this.#end) return;
+        else await new Promise<void>((resolve) => (this.#wakeReader = resolve));
+      }
+    } finally {
+      this.#flow.destroy();
+    }
   }
 
   #flush(): void {
     const chunk = this.#buffer?.subarray(0, this.#filled);
-    this.#buffer = undefined;
-    this.#filled = 0;
-    if (chunk && !this.push(chunk)) this.#flow.pause();
+    clearTimeout(this.#fillTimer);
+    [this.#buffer, this.#filled, this.#fillTimer] = [undefined, 0, undefined];
+    if (chunk) this.#chunks.push(chunk.length < MIN_POOLED_BYTES ? copiedOut(chunk) : chunk);
+    if (this.#chunks.length >= READ_AHEAD) this.#flow.pause();
+    this.#wakeReader?.();
   }
+}
+
+function copiedOut(chunk: Buffer): Buffer {
+  const copy = Buffer.from(chunk);
+  returnBuffer(chunk);
+  return copy;
 }

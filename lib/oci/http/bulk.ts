@@ -1,34 +1,37 @@
 /**
- * The fast path for blobs from the cache and its bucket. undici allocates for every chunk, which costs more than TLS
- * does. This reads into one buffer and fills borrowed ones. It speaks HTTP/1.0, so that a body is never chunked: it
- * has a length, or ends with its connection.
+ * The HTTP/1.1 client for downloads of blobs. undici allocates for every chunk, which costs more than TLS does. This
+ * reads into one buffer and fills borrowed ones.
  */
-import { validateHeaderValue } from 'node:http';
+import { validateHeaderName, validateHeaderValue } from 'node:http';
 import { connect, isIP, type LookupFunction, type OnReadOpts, type Socket } from 'node:net';
 import { type ConnectionOptions, connect as connectTls } from 'node:tls';
 import { BulkBody } from './bulk-body.ts';
-import { parseCount } from './headers.ts';
 import { hostnameOf } from './proxy-env.ts';
 import type { RawResponse } from './response.ts';
+import { MalformedResponseError, type ResponseHead, ResponseParser } from './response-parser.ts';
 
 export interface BulkOptions {
   readonly tls: ConnectionOptions;
   readonly lookup?: LookupFunction;
-  /** The longest silence before a response, and within its body. */
+  /** The time for connecting, with the TLS handshake. */
+  readonly connectMs: number;
+  /** The time from then until the response's headers are complete. */
   readonly timeoutMs: number;
+  /** The longest silence within a body. */
   readonly stallMs: number;
 }
 
 type Headers = Readonly<Record<string, string | undefined>>;
 
-const MAX_HEAD_BYTES = 16 * 1024;
 /** An image of many small layers would otherwise pay a TLS handshake for each. */
-const KEEP_ALIVE = { connections: 8, idleMs: 15_000 };
+const KEEP_ALIVE = { connections: 16, idleMs: 15_000 };
 /** All sockets share this read buffer, because reads are handled one at a time and copied out at once. */
 const landing = Buffer.allocUnsafeSlow(256 * 1024);
 
-/** A connection that the server closed before any response. */
-class ClosedError extends Error {}
+/** A connection that the server closed before its response was complete. */
+class ClosedError extends Error {
+  readonly code = 'ECONNRESET';
+}
 
 export class BulkClient {
   readonly #options: BulkOptions;
@@ -39,12 +42,7 @@ export class BulkClient {
   }
 
   async get(url: URL, headers: Headers, signal?: AbortSignal): Promise<RawResponse> {
-    const lines = Object.entries({ ...headers, host: url.host, connection: 'keep-alive' }).flatMap(([name, value]) => {
-      if (value === undefined) return [];
-      validateHeaderValue(name, value);
-      return `${name}: ${value}\r\n`;
-    });
-    const request = `GET ${url.pathname}${url.search} HTTP/1.0\r\n${lines.join('')}\r\n`;
+    const request = formatRequest(url, headers);
     const kept = this.#idle.values().find(({ origin }) => origin === url.origin);
     try {
       if (kept) return await kept.send(request, signal);
@@ -52,6 +50,7 @@ export class BulkClient {
       // A server may close a kept-alive connection just as it is reused.
       if (!(error instanceof ClosedError)) throw error;
     }
+    signal?.throwIfAborted();
     return new BulkConnection(url, this.#options, this.#idle).send(request, signal);
   }
 
@@ -61,15 +60,24 @@ export class BulkClient {
   }
 }
 
+function formatRequest(url: URL, headers: Headers): string {
+  const fields = new Map([['host', url.host]]);
+  for (const [name, value] of Object.entries(headers)) {
+    if (value === undefined) continue;
+    validateHeaderName(name);
+    validateHeaderValue(name, value);
+    fields.set(name.toLowerCase(), value);
+  }
+  const lines = [...fields].map(([name, value]) => `${name}: ${value}\r\n`);
+  return `GET ${url.pathname}${url.search} HTTP/1.1\r\n${lines.join('')}\r\n`;
+}
+
 /** One request and its response. */
 interface Exchange {
+  readonly parser: ResponseParser;
   readonly response: PromiseWithResolvers<RawResponse>;
+  readonly body: BulkBody;
   readonly onEnd: () => void;
-  head: Buffer;
-  body?: BulkBody;
-  /** The bytes of the body that are still to come. Without a Content-Length, it is infinite. */
-  left: number;
-  reusable: boolean;
 }
 
 /** A socket that carries one exchange at a time, and is in `idle` between them. */
@@ -79,6 +87,8 @@ class BulkConnection {
   readonly #idle: Set<BulkConnection>;
   readonly #socket: Socket;
   #exchange: Exchange | undefined;
+  /** Bounds the wait for the connection, and then for the headers. An idle timeout would let a server drip them. */
+  #deadline: NodeJS.Timeout | undefined;
 
   constructor(url: URL, options: BulkOptions, idle: Set<BulkConnection>) {
     this.origin = url.origin;
@@ -92,32 +102,55 @@ class BulkConnection {
       },
     };
     const [host, secure] = [hostnameOf(url), url.protocol === 'https:'];
-    const target = { host, port: Number(url.port) || (secure ? 443 : 80), lookup: options.lookup, onread };
+    const port = Number(url.port) || (secure ? 443 : 80);
+    const target = { host, port, lookup: options.lookup, autoSelectFamily: true, onread };
     const servername = isIP(host) ? undefined : host;
-    this.#socket = secure ? connectTls({ servername, ...options.tls, ...target }) : connect(target);
+    this.#socket = secure
+      ? connectTls({ servername, ALPNProtocols: ['http/1.1'], ...options.tls, ...target })
+      : connect(target);
     this.#socket
       .setNoDelay()
-      .on('timeout', () => this.#socket.isPaused() || this.#fail(new Error(`silence for ${this.#socket.timeout} ms`)))
+      .once(secure ? 'secureConnect' : 'connect', () => this.#setDeadline('response', options.timeoutMs))
+      .on('timeout', () => this.#fail(new Error(`silence for ${this.#socket.timeout} ms`)))
       .on('error', (error: NodeJS.ErrnoException) =>
         this.#fail(error.code === 'ECONNRESET' || error.code === 'EPIPE' ? new ClosedError(error.message) : error),
       )
-      .on('end', () => this.#exchange?.body && this.#exchange.left === Number.POSITIVE_INFINITY && this.#end(false))
-      .on('close', () => this.#fail(new ClosedError('the server closed the connection')));
+      .on('end', () => (this.#exchange?.parser.endsWithConnection ? this.#end() : this.#closedByServer()))
+      .on('close', () => this.#closedByServer());
   }
 
   send(request: string, signal: AbortSignal | undefined): Promise<RawResponse> {
-    const onAbort = (): void => this.#fail(new Error('the request was aborted'));
-    signal?.addEventListener('abort', onAbort);
-    this.#idle.delete(this);
-    this.#exchange = {
-      response: Promise.withResolvers(),
-      onEnd: () => signal?.removeEventListener('abort', onAbort),
-      head: Buffer.alloc(0),
-      left: Number.POSITIVE_INFINITY,
-      reusable: false,
+    const whileCurrent = (act: () => void) => (): void => {
+      if (this.#exchange?.body === body) act();
     };
-    this.#socket.ref().setTimeout(this.#options.timeoutMs).write(request, 'latin1');
-    return this.#exchange.response.promise;
+    const body: BulkBody = new BulkBody({
+      // A slow reader's silence is not the server's, so the timeout stops with the socket.
+      pause: whileCurrent(() => this.#socket.pause().setTimeout(0)),
+      resume: whileCurrent(() => this.#socket.isPaused() && this.#socket.resume().setTimeout(this.#options.stallMs)),
+      destroy: whileCurrent(() => this.#fail(new Error('the body was dropped'))),
+    });
+    const response = Promise.withResolvers<RawResponse>();
+    const onHead = (head: ResponseHead): void => {
+      clearTimeout(this.#deadline);
+      this.#socket.setTimeout(this.#options.stallMs);
+      response.resolve({ ...head, body });
+    };
+    const onAbort = (): void => {
+      const error = new Error('the request was aborted');
+      this.#fail(error);
+      body.destroy(error);
+    };
+    signal?.addEventListener('abort', onAbort);
+    this.#exchange = {
+      parser: new ResponseParser({ onHead, onBody: (bytes) => body.gather(bytes) }),
+      response,
+      body,
+      onEnd: () => signal?.removeEventListener('abort', onAbort),
+    };
+    if (this.#idle.delete(this)) this.#setDeadline('response', this.#options.timeoutMs);
+    else this.#setDeadline('connection', this.#options.connectMs);
+    this.#socket.ref().setTimeout(0).write(request, 'latin1');
+    return response.promise;
   }
 
   close(): void {
@@ -125,65 +158,47 @@ class BulkConnection {
     this.#socket.destroy();
   }
 
+  #setDeadline(awaited: 'connection' | 'response', ms: number): void {
+    clearTimeout(this.#deadline);
+    this.#deadline = setTimeout(() => this.#fail(new Error(`timeout: no ${awaited} within ${ms} ms`)), ms);
+  }
+
   #receive(bytes: Buffer): void {
-    const exchange = this.#exchange;
-    if (!exchange) return this.close();
-    if (!exchange.body) return this.#receiveHead(exchange, bytes);
-    exchange.body.gather(bytes.subarray(0, Math.min(bytes.length, exchange.left)));
-    exchange.left -= bytes.length;
-    if (exchange.left <= 0) this.#end(exchange.reusable && exchange.left === 0);
+    const parser = this.#exchange?.parser;
+    if (!parser) return this.close();
+    try {
+      parser.parse(bytes);
+    } catch (error) {
+      if (!(error instanceof MalformedResponseError)) throw error;
+      return this.#fail(error);
+    }
+    if (parser.done) this.#end();
   }
 
-  #receiveHead(exchange: Exchange, bytes: Buffer): void {
-    const head = Buffer.concat([exchange.head, bytes]);
-    const end = head.indexOf('\r\n\r\n');
-    exchange.head = head;
-    if (end < 0 && head.length <= MAX_HEAD_BYTES) return;
-    const response = end < 0 ? undefined : parseHead(head.toString('latin1', 0, end));
-    if (!response) return this.#fail(new Error('the response is not HTTP'));
-    const whileCurrent = (act: () => unknown) => (): void => {
-      if (this.#exchange === exchange) act();
-    };
-    exchange.body = new BulkBody({
-      pause: whileCurrent(() => this.#socket.pause()),
-      resume: whileCurrent(() => this.#socket.resume()),
-      destroy: whileCurrent(() => this.#fail(new Error('the body was dropped'))),
-    });
-    exchange.left = parseCount(response.headers['content-length']) ?? exchange.left;
-    exchange.reusable = response.headers.connection?.toLowerCase() === 'keep-alive';
-    exchange.response.resolve({ ...response, body: exchange.body });
-    this.#socket.setTimeout(this.#options.stallMs);
-    this.#receive(head.subarray(end + 4));
-  }
-
-  #end(reuse: boolean): void {
-    this.#leave()?.body?.finish();
-    if (!reuse || this.#idle.size >= KEEP_ALIVE.connections) return this.close();
+  #end(): void {
+    const exchange = this.#leave();
+    exchange?.body.end();
+    if (!exchange?.parser.reusable || this.#idle.size >= KEEP_ALIVE.connections) return this.close();
     this.#socket.unref().setTimeout(KEEP_ALIVE.idleMs).resume();
     this.#idle.add(this);
+  }
+
+  #closedByServer(): void {
+    this.#fail(new ClosedError('the server closed the connection'));
   }
 
   #fail(error: Error): void {
     const exchange = this.#leave();
     this.close();
     exchange?.response.reject(error);
-    exchange?.body?.destroy(error);
+    exchange?.body.end(error);
   }
 
   #leave(): Exchange | undefined {
     const exchange = this.#exchange;
     this.#exchange = undefined;
+    clearTimeout(this.#deadline);
     exchange?.onEnd();
     return exchange;
   }
-}
-
-function parseHead(text: string): { statusCode: number; headers: Headers } | undefined {
-  const [first = '', ...lines] = text.split('\r\n');
-  const status = /^HTTP\/1\.[01] (\d{3})\b/.exec(first)?.[1];
-  const fields = lines.map((line): [string, string] => {
-    const colon = line.indexOf(':');
-    return [line.slice(0, colon).toLowerCase(), line.slice(colon + 1).trim()];
-  });
-  return status ? { statusCode: Number(status), headers: Object.fromEntries(fields) } : undefined;
 }

@@ -1,12 +1,16 @@
-import type { Readable } from 'node:stream';
 import { readUpTo } from '../../async/body.ts';
 import { type FailureReason, RegistryError } from '../errors.ts';
 import { parseCount, parseRetryAfter } from './headers.ts';
 
+export interface ResponseBody extends AsyncIterable<Buffer> {
+  /** Closes the connection, and fails the reader with this error. */
+  destroy(error: Error): void;
+}
+
 export interface RawResponse {
   readonly statusCode: number;
   readonly headers: Readonly<Record<string, string | string[] | undefined>>;
-  readonly body: Readable;
+  readonly body: ResponseBody;
 }
 
 const MAX_ERROR_BYTES = 64 * 1024;
@@ -32,8 +36,6 @@ export class HttpResponse {
     this.status = response.statusCode;
     this.#request = describeRequest(method, url);
     this.#response = response;
-    // An error on a body that nobody reads must not end the process. A reader still gets the error.
-    response.body.on('error', () => undefined);
   }
 
   get ok(): boolean {
@@ -59,7 +61,7 @@ export class HttpResponse {
 
   async *chunks(): AsyncGenerator<Buffer> {
     try {
-      yield* this.#response.body as AsyncIterable<Buffer>;
+      yield* this.#response.body;
     } catch (cause) {
       throw new RegistryError('Unreachable', `${this.#request}: the response was cut: ${(cause as Error).message}`, {
         cause,

@@ -1,15 +1,17 @@
 import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { isIP, type LookupFunction } from 'node:net';
-import { Readable } from 'node:stream';
+import type { Readable } from 'node:stream';
 import { type ConnectionOptions, createSecureContext, getCACertificates, type SecureContext } from 'node:tls';
 import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { unlessAborted } from '../../async/deadline.ts';
+import { returnedOnceSent } from '../buffers.ts';
 import { CorruptContentError } from '../digest.ts';
 import { RegistryError } from '../errors.ts';
-import { BulkClient } from './bulk.ts';
+import { BulkClient, type BulkOptions } from './bulk.ts';
 import { type Environment, hostnameOf, proxyFor } from './proxy-env.ts';
 import { describeRequest, HttpResponse } from './response.ts';
+import { MAX_HEADER_BYTES, MalformedResponseError } from './response-parser.ts';
 
 export type Resolver = (hostname: string) => Promise<readonly LookupAddress[]>;
 
@@ -28,8 +30,6 @@ export interface TransportOptions {
   readonly env?: Environment;
   /** The longest silence, while connecting, before a response, or within a body. */
   readonly timeoutMs?: number;
-  /** Fetches blobs on the fast path, which is for the cache and its bucket. It is not used through an HTTP proxy. */
-  readonly bulkBlobs?: boolean;
   /** A shorter limit for silence within a body. */
   readonly stallMs?: number;
 }
@@ -40,7 +40,7 @@ export interface HttpRequest {
   /** A stream is given by a function, so that the request can be sent again. */
   readonly body?: string | Uint8Array | (() => AsyncIterable<Uint8Array> | Promise<AsyncIterable<Uint8Array>>);
   readonly signal?: AbortSignal;
-  /** A GET of a blob. */
+  /** A GET of a blob, which takes the bulk client unless it goes through an HTTP proxy. */
   readonly blob?: boolean;
   /** With `manual`, a redirect is not followed. */
   readonly redirect?: 'manual';
@@ -52,7 +52,6 @@ const DEFAULT_TIMEOUT_MS = 30_000;
 const CONNECT_TIMEOUT_MS = 10_000;
 /** A registry may hash or move a whole blob before it answers an upload. */
 const UPLOAD_TIMEOUT_MS = 600_000;
-const MAX_HEADER_BYTES = 64 * 1024;
 
 /** Sends single HTTP requests over kept-alive connections, and turns their faults into `RegistryError`s. */
 export class Transport {
@@ -70,7 +69,7 @@ export class Transport {
     try {
       const proxy = proxyFor(url, this.#options.env ?? {});
       await this.#assertDialable(hostnameOf(url), proxy);
-      if (this.#options.bulkBlobs && request.blob && !proxy) return await this.#bulk(url, request);
+      if (request.blob && !proxy) return await this.#bulk(url, request);
       return await this.#dispatch(this.#dispatcher(proxy), url, request).catch((error: unknown) => {
         // A server may close a kept-alive connection just as it is reused.
         if (request.body === undefined && isClosedConnection(error))
@@ -101,7 +100,8 @@ export class Transport {
       path: url.pathname + url.search,
       method,
       headers,
-      body: typeof body === 'function' ? Readable.from(await body(), { objectMode: false }) : body,
+      // undici documents async iterables as bodies, though its types leave them out.
+      body: typeof body === 'function' ? (returnedOnceSent(await body()) as unknown as Readable) : body,
       signal,
       highWaterMark: 1024 * 1024,
       headersTimeout: method === 'PUT' || method === 'PATCH' ? UPLOAD_TIMEOUT_MS : undefined,
@@ -109,14 +109,21 @@ export class Transport {
       reset: method === 'HEAD' ? false : undefined,
     });
     // undici notices an abort only once it has a connection, which takes long when packets are dropped.
-    return new HttpResponse(method, url, await unlessAborted(pending, signal));
+    const response = await unlessAborted(pending, signal);
+    // An error on a body that nobody reads must not end the process. A reader still gets the error.
+    response.body.on('error', () => undefined);
+    return new HttpResponse(method, url, response);
   }
 
   async #bulk(url: URL, { headers = {}, signal }: HttpRequest): Promise<HttpResponse> {
     signal?.throwIfAborted();
-    const { timeoutMs = DEFAULT_TIMEOUT_MS, stallMs = timeoutMs } = this.#options;
-    this.#bulkClient ??= new BulkClient({ timeoutMs, stallMs, tls: this.#tlsOptions(), lookup: this.#lookup });
+    this.#bulkClient ??= new BulkClient({ ...this.#timeouts(), tls: this.#tlsOptions(), lookup: this.#lookup });
     return new HttpResponse('GET', url, await this.#bulkClient.get(url, headers, signal));
+  }
+
+  #timeouts(): Pick<BulkOptions, 'connectMs' | 'timeoutMs' | 'stallMs'> {
+    const { timeoutMs = DEFAULT_TIMEOUT_MS, stallMs = timeoutMs } = this.#options;
+    return { connectMs: Math.min(timeoutMs, CONNECT_TIMEOUT_MS), timeoutMs, stallMs };
   }
 
   #tlsOptions(): TlsOptions {
@@ -160,9 +167,8 @@ export class Transport {
   #dispatcher(proxy = ''): Dispatcher {
     let dispatcher = this.#dispatchers.get(proxy);
     if (dispatcher) return dispatcher;
-    const { timeoutMs = DEFAULT_TIMEOUT_MS, stallMs = timeoutMs } = this.#options;
+    const { connectMs: timeout, timeoutMs, stallMs } = this.#timeouts();
     const tls = this.#tlsOptions();
-    const timeout = Math.min(timeoutMs, CONNECT_TIMEOUT_MS);
     // HTTP/2 would put all blobs on one connection, whose window is then the limit.
     const shared = {
       headersTimeout: timeoutMs,
@@ -214,7 +220,6 @@ function explain(cause: unknown, request: string): Error {
     const limit = `the response's headers are larger than the limit of ${MAX_HEADER_BYTES} bytes`;
     return new RegistryError('BrokenReply', `${request}: ${limit}`, { cause });
   }
-  return new RegistryError(code.startsWith('HPE_') ? 'BrokenReply' : 'Unreachable', `${request}: ${message}`, {
-    cause,
-  });
+  const malformed = cause instanceof MalformedResponseError || code.startsWith('HPE_');
+  return new RegistryError(malformed ? 'BrokenReply' : 'Unreachable', `${request}: ${message}`, { cause });
 }
