@@ -11,10 +11,12 @@ import { inStore, StoreError } from '../store/store.ts';
 import { type Extent, Extents, totalLength } from './extents.ts';
 import { type Block, Tail } from './tail.ts';
 
-/** Each wake-up costs every reader a write to its socket, so readers are woken for a full buffer, or after this long. */
+/** Each wake-up costs every reader a write to its socket, so readers are woken for a full block, or after this long. */
 const WAKE_AFTER_MS = 20;
 /** While a download has readers, this many of its newest blocks stay in memory for them. */
 const TAIL_BLOCKS = 4;
+/** A reader that keeps up may be writing one block while the next fills. */
+const BEHIND_BYTES = 2 * BUFFER_BYTES;
 /** A reader of a range waits this long for the bytes to come by themselves, before it asks for them. */
 const RANGE_GRACE_MS = 25;
 /** A reader of the whole blob takes unverified ranges after this much silence, so that its client does not time out. */
@@ -48,10 +50,12 @@ export class Download {
   readonly #oneWriteAtATime = mutex();
   #end: { readonly error?: unknown } | undefined;
   #progress = Promise.withResolvers<void>();
-  #unannounced = 0;
+  /** Readers are given the sequence up to here, so that while it flows each of their writes is a whole block. */
+  #announced = 0;
   #wakeTimer: NodeJS.Timeout | undefined;
-  /** Counts the writer and the readers. The file closes when the last of them has left. */
-  #users = 1;
+  readonly #readers = new Set<Reader>();
+  #retired = false;
+  /** Settles when the writer and all readers have left, and the file can be closed. */
   readonly #unused = Promise.withResolvers<void>();
 
   constructor(name: RepositoryName, digest: Digest) {
@@ -68,6 +72,12 @@ export class Download {
     return this.#tail.end;
   }
 
+  /** Whether it has readers and all of them are well behind the sequence, so that none would gain from a faster one. */
+  get isAheadOfReaders(): boolean {
+    const isBehind = ({ position }: Reader): boolean => position < this.sequential - BEHIND_BYTES;
+    return this.#readers.size > 0 && this.#readers.values().every(isBehind);
+  }
+
   get received(): number {
     const stop = this.size ?? this.sequential;
     return stop - totalLength(this.#ranges.gaps({ start: this.sequential, stop }));
@@ -80,9 +90,10 @@ export class Download {
   /** Writes the next bytes in sequence, over whatever a range has put there. */
   async append(chunk: Uint8Array): Promise<void> {
     const full = this.#tail.append(chunk);
-    this.#announce(chunk.length);
+    if (full.length > 0) this.#wake(this.#tail.unfinished?.start);
+    this.#wakeSoon();
     for (const block of full) await this.#writeBlock(block);
-    this.#tail.keep(this.#users > 1 ? TAIL_BLOCKS : 1);
+    this.#tail.keep(this.#readers.size > 0 ? TAIL_BLOCKS : 1);
   }
 
   /** Writes bytes of a range, except those that have come in sequence meanwhile. */
@@ -91,7 +102,8 @@ export class Download {
       const start = Math.max(position, this.sequential);
       await this.#write(chunk.subarray(start - position), start);
       this.#ranges.add({ start, stop: position + chunk.length });
-      this.#announce(chunk.length);
+      if (Math.floor(position / BUFFER_BYTES) < Math.floor((position + chunk.length) / BUFFER_BYTES)) this.#wake();
+      else this.#wakeSoon();
     });
   }
 
@@ -124,19 +136,20 @@ export class Download {
 
   /** Called by the writer when it is done with the file. Settles once the readers are too. */
   async retire(): Promise<void> {
-    this.#leave();
+    this.#retired = true;
+    if (this.#isUnused) this.#unused.resolve();
     await this.#unused.promise;
     await this.#handle?.close();
   }
 
   /** Gives bytes as they arrive. */
   async *read(range: ByteRange): AsyncGenerator<Uint8Array> {
-    if (this.#users === 0) throw this.#end?.error ?? new StoreError('StoreUnavailable', 'the download is over');
-    this.#users++;
+    if (this.#isUnused) throw this.#end?.error ?? new StoreError('StoreUnavailable', 'the download is over');
+    const stop = (range.end ?? Number.POSITIVE_INFINITY) + 1;
+    const reader: Reader = { position: range.start, stop, whole: !isPartial(range) };
+    this.#readers.add(reader);
     this.wasRead = true;
     try {
-      const stop = (range.end ?? Number.POSITIVE_INFINITY) + 1;
-      const reader: Reader = { position: range.start, stop, whole: !isPartial(range) };
       while (reader.position < stop) {
         const reached = await this.#untilReadable(reader);
         if (!this.#handle || reached <= reader.position) return;
@@ -147,8 +160,13 @@ export class Download {
         }
       }
     } finally {
-      this.#leave();
+      this.#readers.delete(reader);
+      if (this.#isUnused) this.#unused.resolve();
     }
+  }
+
+  get #isUnused(): boolean {
+    return this.#retired && this.#readers.size === 0;
   }
 
   /** Reads from memory, or from the file up to where the bytes in memory begin. */
@@ -191,7 +209,7 @@ export class Download {
   #readableFrom(position: number, whole: boolean, takesRanges: boolean): number {
     const size = this.size ?? this.sequential;
     if (this.#end && !this.failed) return size;
-    if (position < this.sequential) return Math.min(this.sequential, size - 1);
+    if (position < this.sequential) return Math.min(this.#announced, size - 1);
     if (!takesRanges) return position;
     return Math.min(this.#ranges.reach(position), whole ? size - 1 : size);
   }
@@ -206,20 +224,14 @@ export class Download {
       done += (await inStore(() => handle.write(chunk, done, chunk.length - done, position + done))).bytesWritten;
   }
 
-  #announce(bytes: number): void {
-    this.#unannounced += bytes;
-    if (this.#unannounced >= BUFFER_BYTES) this.#wake();
-    else this.#wakeTimer ??= setTimeout(() => this.#wake(), WAKE_AFTER_MS);
+  #wakeSoon(): void {
+    this.#wakeTimer ??= setTimeout(() => this.#wake(), WAKE_AFTER_MS);
   }
 
-  #wake(): void {
+  #wake(announced = this.sequential): void {
     clearTimeout(this.#wakeTimer);
-    [this.#wakeTimer, this.#unannounced] = [undefined, 0];
+    [this.#wakeTimer, this.#announced] = [undefined, announced];
     this.#progress.resolve();
     this.#progress = Promise.withResolvers();
-  }
-
-  #leave(): void {
-    if (--this.#users === 0) this.#unused.resolve();
   }
 }

@@ -148,7 +148,10 @@ export class Fetcher {
     void this.#fetch(extent).then(() => slot[Symbol.dispose]());
   }
 
-  /** Doubles the connections for as long as that does not slow the first one, and takes back the step that does. */
+  /**
+   * Doubles the connections for as long as that does not slow the first one, and takes back the step that does. It adds
+   * none while the clients are slower than upstream, as that would only waste the bytes in flight when the first closes.
+   */
   async #addConnections(): Promise<void> {
     const download = this.#download;
     for (let alone = 0, setbacks = 0; this.#usesRanges && !this.#closeFirst.signal.aborted; ) {
@@ -163,6 +166,7 @@ export class Fetcher {
         continue;
       }
       if (this.#connections === MAX_CONNECTIONS) return;
+      if (download.isAheadOfReaders) continue;
       if (totalLength(this.#unrequested) <= rate * this.#connections * WORTH_ADDING_MS) continue;
       this.#connections *= 2;
       for (let index = this.#connections / 2; index < this.#connections; index++) void this.#workBackwards(index);

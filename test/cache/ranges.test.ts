@@ -1,10 +1,16 @@
 /** Range requests to upstream: for a client that waits for a range, and to fetch a large layer faster. */
+import { open } from 'node:fs/promises';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import * as fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { Download } from '../../cache/content/download.ts';
 import { Extents } from '../../cache/content/extents.ts';
+import { Fetcher } from '../../cache/content/fetcher.ts';
 import { Tail } from '../../cache/content/tail.ts';
+import { WHOLE } from '../../lib/oci/resume.ts';
 import { startTestCache, startTestProxy } from '../support/cache.ts';
+import { scratchDirectory } from '../support/directory.ts';
 import { randomBlob, randomImage } from '../support/images.ts';
 import { Puller, untilStored } from '../support/puller.ts';
 import { refuse, type Seen, startRegistry } from '../support/registry.ts';
@@ -159,4 +165,32 @@ test("a download's tail gives back what was appended, also to a reader that hold
         expect(bytes.equals(layer.bytes.subarray(start, start + bytes.length))).toBe(true);
     }),
   );
+});
+
+test('no connection is added while every client is slower than upstream', async () => {
+  const [download, ranges, stop] = [
+    new Download({ registry: 'a.test', repository: 'app' }, layer.digest),
+    [],
+    new AbortController(),
+  ];
+  await using file = await open(join(scratchDirectory(), 'spool'), 'w+');
+  download.size = layer.size;
+  download.attach(file);
+  async function* crawling() {
+    yield layer.bytes.subarray(0, 4 * MIB);
+    for (let at = 4 * MIB; ; at += 1024) yield await sleep(5, layer.bytes.subarray(at, at + 1024), stop);
+  }
+  const openRange = (range) => Promise.reject(new Error(`range ${ranges.push(range)} is refused`));
+  const limits = { tryAcquire: () => new DisposableStack(), suspend: () => undefined };
+  const client = download.read(WHOLE);
+  const firstChunk = client.next();
+  const filling = new Fetcher(download, { open: openRange, ranges: 'parallel' }, limits, stop.signal).fill(crawling());
+  await firstChunk;
+  // That many bytes take several of the fetcher's measurements.
+  await expect.poll(() => download.sequential).toBeGreaterThan(4 * MIB + 200 * 1024);
+  expect(ranges).toEqual([]);
+
+  for await (const _ of client) if (ranges.length > 0) break;
+  stop.abort();
+  await expect(filling).rejects.toThrow('aborted');
 });
