@@ -99,6 +99,21 @@ export function pull(base: string, { blobs, layers }: TestImage): Promise<number
   return download(here, urls, layers[0]!.size);
 }
 
+/**
+ * Measures the seconds until one curl for each repository has fetched tag `1`, with its blobs. A shell starts them,
+ * because each fork of this large process would stop the links that it simulates for about 15 ms.
+ */
+export async function pullAtOnce(bases: string[], { blobs, layers }: TestImage): Promise<number> {
+  const paths = ['manifests/1', ...blobs.map(({ digest }) => `blobs/${digest}`)];
+  const urls = paths.map((path) => `-o /dev/null "$base/${path}"`).join(' ');
+  const script = `for base; do curl -sSf -H '${ACCEPT}' -w '%{size_download}\\n' ${urls} & done; wait`;
+  let output = '';
+  const time = await seconds(async () => (output = await here(['sh', '-c', script, 'sh', ...bases])));
+  const complete = output.split('\n').filter((size) => Number(size) === layers[0]!.size).length;
+  if (complete !== bases.length) throw new Error(`only ${complete} of ${bases.length} pulls got the layer`);
+  return time;
+}
+
 /** Measures requests per second on 16 connections. It fails unless every response is a 200. */
 export async function manifestRate(run: Run, url: string): Promise<number> {
   const output = await run(['wrk', '-t1', '-c16', '-d2s', '-H', ACCEPT, url]);

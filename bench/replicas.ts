@@ -9,7 +9,7 @@ import { waitFor } from '../e2e/support/wait.ts';
 import { randomImage, type TestImage } from '../test/support/images.ts';
 import { createBridge, HUB, PROXIES, startFleet } from './fleet.ts';
 import { distant, sharedLink } from './links.ts';
-import { median, pull, push, type Row, ratio, seconds } from './measure.ts';
+import { median, pull, pullAtOnce, push, type Row, ratio } from './measure.ts';
 
 const LAYER_BYTES = 40e6;
 
@@ -29,10 +29,10 @@ async function measureInNamespace(): Promise<Row[]> {
     await push(origin, repository, { 1: image });
     return { repository, image };
   };
-  const pullEverywhere = (
-    { proxies }: Pick<Fleet, 'proxies'>,
-    { repository, image }: { repository: string; image: TestImage },
-  ) => proxies.map(({ url }) => pull(`${url}/v2/${far.host.replace(':', '_')}/${repository}`, image));
+  const basesOf = ({ proxies }: Fleet, repository: string) =>
+    proxies.map(({ url }) => `${url}/v2/${far.host.replace(':', '_')}/${repository}`);
+  const rollOut = (fleet: Fleet, { repository, image }: { repository: string; image: TestImage }) =>
+    pullAtOnce(basesOf(fleet, repository), image);
   const untilStored = ({ replicas }: Fleet, repository: string) =>
     waitFor('the image to be stored', () =>
       replicas.some(({ cache }) => cache.log.includes(`${repository}:1","digest"`)),
@@ -40,11 +40,11 @@ async function measureInNamespace(): Promise<Row[]> {
   const coldAndWarm = async (fleet: Fleet) => {
     const pushed = await newImage();
     far.counted.bytes = 0;
-    const cold = await seconds(() => Promise.all(pullEverywhere(fleet, pushed)));
+    const cold = await rollOut(fleet, pushed);
     await untilStored(fleet, pushed.repository);
     // The wait outlasts the replicas' copies of the layer, so that the warm rollout starts from the store.
     if (fleet.replicas.length > 1) await sleep(ROLLOUT_MS);
-    const warm = await seconds(() => Promise.all(pullEverywhere(fleet, pushed)));
+    const warm = await rollOut(fleet, pushed);
     return { cold, warm, bytes: far.counted.bytes / LAYER_BYTES };
   };
 
@@ -63,7 +63,7 @@ async function measureInNamespace(): Promise<Row[]> {
       const before = await Promise.all(alive.map(({ sentBytes }) => sentBytes()));
       const sent = () => Promise.all(alive.map(async ({ sentBytes }, index) => (await sentBytes()) - before[index]!));
       const pushed = await newImage();
-      const pulls = Promise.allSettled(pullEverywhere(fleet, pushed));
+      const pulls = Promise.allSettled(basesOf(fleet, pushed.repository).map((base) => pull(base, pushed.image)));
       await waitFor('the rollout to be under way', async () => Math.min(...(await sent())) > LAYER_BYTES);
       const isOwner = ({ cache }: Fleet['replicas'][number]) => cache.log.includes(`${pushed.repository}:1"`);
       const index = alive.findIndex((replica) => isOwner(replica) === (victim === 'the owner'));
@@ -78,12 +78,12 @@ async function measureInNamespace(): Promise<Row[]> {
     await using s3 = await S3Server.start(HUB);
     await using fleet = await startFleet(4, far.host, s3.parameters);
     const pushed = await newImage();
-    await pullEverywhere({ proxies: fleet.proxies.slice(0, 1) }, pushed)[0];
+    await pull(basesOf(fleet, pushed.repository)[0]!, pushed.image);
     await untilStored(fleet, pushed.repository);
     const sent = async () =>
       (await Promise.all(fleet.replicas.map(({ sentBytes }) => sentBytes()))).reduce((sum, bytes) => sum + bytes);
     const before = await sent();
-    const time = await seconds(() => Promise.all(pullEverywhere(fleet, pushed)));
+    const time = await rollOut(fleet, pushed);
     return { time, share: ((await sent()) - before) / (PROXIES * LAYER_BYTES) };
   }
 

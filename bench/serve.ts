@@ -17,6 +17,7 @@ import {
   manifestRate,
   median,
   pull,
+  pullAtOnce,
   push,
   type Row,
   ratio,
@@ -52,7 +53,7 @@ async function coldPulls(): Promise<Row[]> {
   await run(process.execPath, ['scripts/build.ts'], { cwd: released.path });
   const crowd = async (base: string) => {
     far.counted.bytes = 0;
-    const time = await seconds(() => Promise.all(Array.from({ length: CLIENTS }, () => pull(base, image))));
+    const time = await pullAtOnce(Array(CLIENTS).fill(base), image);
     return { time, bytes: far.counted.bytes / image.layers[0]!.size };
   };
   const through = async (sources: string) => {
@@ -67,7 +68,7 @@ async function coldPulls(): Promise<Row[]> {
   const runs: Awaited<ReturnType<typeof through>>[] = [];
   const [time, direct, releasedProcessor] = await interleaved([
     async () => runs[runs.push(await through(checkout)) - 1]!.time,
-    () => seconds(() => pull(`http://${far.host}/v2/app`, image)),
+    () => pullAtOnce([`http://${far.host}/v2/app`], image),
     async () => (await through(released.path)).processor,
   ]);
   const processor = median(runs.map((each) => each.processor));
