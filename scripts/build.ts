@@ -39,6 +39,28 @@ const lazyBuiltins: Plugin = {
   },
 };
 
+/**
+ * undici's index evaluates fetch, WebSocket, its caches and its mocks, which is a fifth of a command's start-up. This
+ * plugin gives the registry client only the two agents, and adds their methods as the index does.
+ */
+const undiciAgents: Plugin = {
+  name: 'undici-agents',
+  setup(bundler) {
+    bundler.onResolve({ filter: /^undici$/ }, ({ path, importer }) =>
+      importer === join(root, 'lib/oci/http/transport.ts') ? { path, namespace: 'agents' } : undefined,
+    );
+    bundler.onLoad({ filter: /./, namespace: 'agents' }, () => ({
+      contents: `
+        import api from 'undici/lib/api/index.js';
+        import Dispatcher from 'undici/lib/dispatcher/dispatcher.js';
+        export { default as Agent } from 'undici/lib/dispatcher/agent.js';
+        export { default as ProxyAgent } from 'undici/lib/dispatcher/proxy-agent.js';
+        Object.assign(Dispatcher.prototype, api);`,
+      resolveDir: root,
+    }));
+  },
+};
+
 export const BUNDLING: BuildOptions = {
   bundle: true,
   splitting: true,
@@ -53,7 +75,7 @@ export const BUNDLING: BuildOptions = {
   banner: {
     js: "import{createRequire as __createRequire}from'node:module';const require=__createRequire(import.meta.url);",
   },
-  plugins: [namedProxyAgent, lazyBuiltins],
+  plugins: [namedProxyAgent, lazyBuiltins, undiciAgents],
   logLevel: 'warning',
 };
 

@@ -6,10 +6,10 @@ import type { NamedRepository } from './named-repository.ts';
 
 /**
  * How many small and large blobs are transferred at once. Small ones mostly wait for round trips, while a few large
- * ones saturate a link.
+ * ones saturate a link. Six large ones is also skopeo's default.
  */
 const SMALL_AT_ONCE = 16;
-const LARGE_AT_ONCE = 4;
+const LARGE_AT_ONCE = 6;
 const LARGE_BYTES = 4 * 1024 * 1024;
 
 /**
