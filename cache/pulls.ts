@@ -21,6 +21,7 @@ import { isComplete } from './records/record.ts';
 import type { Peers } from './replicas/peers.ts';
 import type { BlobCopies } from './rollout/blob-copies.ts';
 import type { Redirects } from './rollout/redirects.ts';
+import type { ReplicaPriority } from './rollout/replica-priority.ts';
 
 interface Dependencies {
   readonly access: Access;
@@ -31,6 +32,7 @@ interface Dependencies {
   readonly blobs: Blobs;
   readonly redirects: Redirects;
   readonly copies: BlobCopies;
+  readonly priority: ReplicaPriority;
   readonly peers: Peers;
   readonly fills: Fills;
   readonly gcRoots: GcRoots;
@@ -170,12 +172,19 @@ export class Pulls {
   }
 
   async #blob(pull: Pull, name: RepositoryName, digest: Digest, range: ByteRange | undefined): Promise<BlobStream> {
-    const owner = pull.owner && this.#deps.peers.connectionTo(pull.owner);
-    if (owner) return this.#deps.copies.read(pull, name, digest, range, owner);
-    const blob = await this.#deps.blobs.read(await this.#authorizeBlob(pull, name, digest), digest, range, pull.signal);
+    const { peers, copies, blobs, priority } = this.#deps;
+    const owner = pull.owner && peers.connectionTo(pull.owner);
+    if (owner) return copies.read(pull, name, digest, range, owner);
+    const blob = await blobs.read(await this.#authorizeBlob(pull, name, digest), digest, range, pull.signal);
     if (blob.hit) pull.result = 'hit';
     pull.intact = blob.intact;
-    return blob;
+    if (blob.hit || range || peers.serving.length < 2) return blob;
+    // Any client can send the header, and a false replica that read slowly would hold up the nodes.
+    const isReplica = pull.uncounted && peers.hasIp(pull.remoteAddress);
+    return {
+      ...blob,
+      chunks: isReplica ? priority.toReplica(digest, blob.chunks) : priority.toNode(digest, blob.chunks),
+    };
   }
 
   async #tags(pull: Pull, name: RepositoryName): Promise<string[]> {

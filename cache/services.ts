@@ -49,6 +49,7 @@ import { PeerBarrier } from './replicas/peer-barrier.ts';
 import { type PeerOptions, Peers } from './replicas/peers.ts';
 import { BlobCopies } from './rollout/blob-copies.ts';
 import { Redirects } from './rollout/redirects.ts';
+import { ReplicaPriority } from './rollout/replica-priority.ts';
 import { type CacheSecrets, scopedTokenKeys } from './secrets.ts';
 import { CacheMetrics } from './status/metrics.ts';
 import { statusOf } from './status/status.ts';
@@ -183,6 +184,7 @@ export function createServices(options: CacheOptions): Services {
     blobs,
     redirects,
     copies,
+    priority: new ReplicaPriority(),
     peers,
     fills,
     gcRoots,

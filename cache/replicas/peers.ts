@@ -5,6 +5,7 @@ import type { ControlClient } from '../../lib/control/client.ts';
 import type { Connection } from '../../lib/oci/http/connection.ts';
 import { codeOf } from '../../lib/oci/http/transport.ts';
 import { messageOf } from '../../lib/service/log.ts';
+import { formatAddress } from '../../lib/service/network.ts';
 import { PAUSE_MS, type PeerBarrier } from './peer-barrier.ts';
 
 export interface PeerOptions {
@@ -67,6 +68,12 @@ export class Peers {
   connectionTo(address: string): Connection | undefined {
     const isPeer = address !== this.#options?.self && this.addresses.includes(address);
     return isPeer ? this.#options?.client.connection(address) : undefined;
+  }
+
+  /** Whether a socket's remote address is a replica's. A dual-stack listener gives IPv4 addresses in their IPv6 form. */
+  hasIp(remoteAddress: string | undefined): boolean {
+    const prefix = remoteAddress && formatAddress(remoteAddress.replace(/^::ffff:/, ''), '');
+    return !!prefix && this.addresses.some((address) => address.startsWith(prefix));
   }
 
   announcedBy(address: string): void {

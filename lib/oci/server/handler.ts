@@ -92,7 +92,8 @@ export class PullHandler {
       const left = new AbortController();
       response.once('close', () => left.abort(CLIENT_LEFT));
       const route = parseRoute(request.url ?? '');
-      const pull = { route, method, credential, signal: left.signal, ...parseRequestHeaders(method, request.headers) };
+      const client = { credential, remoteAddress: request.socket.remoteAddress, signal: left.signal };
+      const pull = { route, method, ...client, ...parseRequestHeaders(method, request.headers) };
       const served = this.#serve(pull, response, key);
       if (hot && !this.#renewals.has(key))
         this.#renewals.set(
