@@ -1,9 +1,16 @@
-import { basename } from 'node:path';
+import { existsSync } from 'node:fs';
+import { enableCompileCache } from 'node:module';
+import { basename, join } from 'node:path';
 import { stopSignal } from '../lib/service/lifecycle.ts';
-import { run } from './program.ts';
 
 const [, script = 'larder', ...args] = process.argv;
 const { stdin, stdout, stderr, env } = process;
+
+// Node's compile cache saves a fifth of the start-up. Its default place is the shared temporary directory, where
+// another user could plant code. A missing cache home is not created, and Node does without one that is read-only.
+const cacheHome = env.XDG_CACHE_HOME || (env.HOME && join(env.HOME, '.cache'));
+if (cacheHome && existsSync(cacheHome)) enableCompileCache(join(cacheHome, 'larder', 'compile-cache'));
+const { run } = await import('./program.ts');
 
 // A reader such as `head` may close the pipe early, which is not a failure.
 stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
