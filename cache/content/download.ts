@@ -154,10 +154,10 @@ export class Download {
         const reached = await this.#untilReadable(reader);
         if (!this.#handle || reached <= reader.position) return;
         if (!this.#end && reader.position >= this.sequential) reader.rangesRead = this.#ranges;
-        for await (const chunk of this.#readSome(this.#handle, reader.position, reached)) {
-          reader.position += chunk.length;
-          yield chunk;
-        }
+        const inMemory = this.#tail.read(reader.position, reached);
+        reader.position += inMemory?.length ?? 0;
+        if (inMemory) yield inMemory;
+        else yield* this.#readFile(this.#handle, reader, reached);
       }
     } finally {
       this.#readers.delete(reader);
@@ -169,20 +169,14 @@ export class Download {
     return this.#retired && this.#readers.size === 0;
   }
 
-  /** Reads from memory, or from the file up to where the bytes in memory begin. */
-  async *#readSome(handle: FileHandle, position: number, stop: number): AsyncGenerator<Uint8Array> {
-    const inMemory = this.#tail.read(position, stop);
-    if (inMemory) {
-      yield inMemory;
-      return;
-    }
-    const length = (position < this.#tail.start ? Math.min(stop, this.#tail.start) : stop) - position;
-    let read = 0;
-    for await (const chunk of readSpan(handle, position, length)) {
-      read += chunk.length;
+  /** Reads from the file up to `reached`, or to where the bytes in memory begin. */
+  async *#readFile(handle: FileHandle, reader: Reader, reached: number): AsyncGenerator<Uint8Array> {
+    const stop = reader.position < this.#tail.start ? Math.min(reached, this.#tail.start) : reached;
+    for await (const chunk of readSpan(handle, reader.position, stop - reader.position)) {
+      reader.position += chunk.length;
       yield chunk;
     }
-    if (read < length) throw new StoreError('StoreUnavailable', 'the spool file has been cut short');
+    if (reader.position < stop) throw new StoreError('StoreUnavailable', 'the spool file has been cut short');
   }
 
   /** Waits until a reader has bytes to read or is at the end, and gives the position up to which it may read. */

@@ -44,14 +44,15 @@ export class BulkClient {
   async get(url: URL, headers: Headers, signal?: AbortSignal): Promise<RawResponse> {
     const request = formatRequest(url, headers);
     const kept = this.#idle.values().find(({ origin }) => origin === url.origin);
+    const open = (): BulkConnection => new BulkConnection(url, this.#options, this.#idle);
     try {
-      if (kept) return await kept.send(request, signal);
+      return await (kept ?? open()).send(request, signal);
     } catch (error) {
-      // A server may close a kept-alive connection just as it is reused.
+      // A server may close a connection just as it is used, above all a kept-alive one.
       if (!(error instanceof ClosedError)) throw error;
     }
     signal?.throwIfAborted();
-    return new BulkConnection(url, this.#options, this.#idle).send(request, signal);
+    return open().send(request, signal);
   }
 
   /** Closes the idle connections. Responses under way finish. */

@@ -96,8 +96,11 @@ test('a body without a length ends with its connection', async () => {
   expect(await read()).toBe('layer');
 });
 
-test('a request is sent again when the server closes a connection as it is reused', async () => {
-  const { read } = await setUp((socket, _, index) => (index === 1 ? socket.destroy() : socket.write(PLAIN)));
+test.for([
+  ['new', 0],
+  ['reused', 1],
+])('a request is sent again when the server closes a %s connection', async ([, closed]) => {
+  const { read } = await setUp((socket, _, index) => (index === closed ? socket.destroy() : socket.write(PLAIN)));
   expect([await read(), await read()]).toEqual(['layer', 'layer']);
 });
 
