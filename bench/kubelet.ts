@@ -16,7 +16,8 @@ import { interleaved, median, type Row, ratio, seconds } from './measure.ts';
 
 export const NODES = ['node1', 'node2'];
 const NEXT_DOOR_PORT = 5998;
-const WARM_RUNS = 9;
+/** One pull varies by a fifth with the disk, which is twice the margin of the target. */
+const WARM_RUNS = 25;
 
 export async function coldRollout(
   { cluster, namespace, upstream }: Setting,
