@@ -1,10 +1,11 @@
 /** Fuzzes the HTTP client for blobs against Node's own, with a server on the loopback that sends the input as its response. */
-import { deepStrictEqual } from 'node:assert';
+import { deepStrictEqual, strictEqual } from 'node:assert';
 import { once } from 'node:events';
 import { get } from 'node:http';
 import { type AddressInfo, createServer } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { BulkClient } from '../lib/oci/http/bulk.ts';
+import { parseCount } from '../lib/oci/http/headers.ts';
 import { mutated, rethrowBug, type Target } from './target.ts';
 
 type Received = readonly [status: number | undefined, body: Buffer];
@@ -23,9 +24,15 @@ async function listen(): Promise<URL> {
   return new URL(`http://127.0.0.1:${(server.address() as AddressInfo).port}/blob`);
 }
 
-async function readWithLarder(from: URL): Promise<Received> {
-  const { statusCode, body } = await client.get(from, {});
-  return [statusCode, await buffer(body)];
+/** Gives undefined for a response that Larder refuses. Any other must have the length that it announces. */
+async function readWithLarder(from: URL): Promise<Received | undefined> {
+  const received = await client.get(from, {}).catch(rethrowBug);
+  const body = received && (await buffer(received.body).catch(rethrowBug));
+  if (!received || !body) return undefined;
+  const { statusCode, headers } = received;
+  const length = [204, 304].includes(statusCode) ? 0 : parseCount(headers['content-length']?.toString());
+  strictEqual(body.length, length ?? body.length);
+  return [statusCode, body];
 }
 
 /** Gives undefined for a response that Node refuses. */
@@ -52,7 +59,7 @@ export const httpClient: Target = {
   async run(text) {
     response = Buffer.from(text, 'latin1');
     url ??= listen();
-    const ours = await readWithLarder(await url).catch(rethrowBug);
+    const ours = await readWithLarder(await url);
     const nodes = ours && (await readWithNode(await url));
     if (nodes) deepStrictEqual(ours, nodes);
   },
