@@ -68,8 +68,8 @@ describe("a node's own file", () => {
   });
 
   test('that is a symbolic link stays one, even when its target is not mounted', async () => {
-    const root = rootWith({ 'shared.toml': THEIRS, 'a.test/': '', 'b.test/': '' });
-    fs.symlinkSync('../shared.toml', join(root, 'a.test/hosts.toml'));
+    const root = rootWith({ 'common.toml': THEIRS, 'a.test/': '', 'b.test/': '' });
+    fs.symlinkSync('../common.toml', join(root, 'a.test/hosts.toml'));
     fs.symlinkSync(join(root, 'absent.toml'), join(root, 'b.test/hosts.toml'));
     const before = snapshot(root);
     expect([...(await registerMirror(root, [], 7439)).keys()]).toEqual(['a.test', 'b.test']);
