@@ -12,7 +12,7 @@ import { failedWith } from '../lib/oci/errors.ts';
 import type { Descriptor, Manifest } from '../lib/oci/manifest.ts';
 import { formatReference, formatRepository, type Reference, tagOrDigestOf } from '../lib/oci/reference.ts';
 import type { ImageSource, ImageTarget } from '../lib/oci/repository.ts';
-import { messageOf } from '../lib/service/log.ts';
+import { messageOf } from '../lib/service/message.ts';
 import type { Task } from './compile.ts';
 import type { Hosts } from './hosts.ts';
 import type { Job } from './jobs.ts';

@@ -9,7 +9,7 @@
  */
 import { join } from 'node:path';
 import type { TomlTable } from 'smol-toml';
-import { messageOf } from '../lib/service/log.ts';
+import { messageOf } from '../lib/service/message.ts';
 import {
   createHostDirectory,
   type HostDirectory,

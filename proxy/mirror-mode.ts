@@ -4,7 +4,8 @@ import { repeat } from '../lib/async/sleep.ts';
 import { PullHandler } from '../lib/oci/server/handler.ts';
 import { CANARY } from '../lib/service/canary.ts';
 import type { LiveConfig } from '../lib/service/config/live.ts';
-import { type Logger, messageOf } from '../lib/service/log.ts';
+import type { Logger } from '../lib/service/log.ts';
+import { messageOf } from '../lib/service/message.ts';
 import { canaryImage } from './canary.ts';
 import { type FallbackRoot, registerMirror, restoreHosts, type Skipped } from './containerd-hosts.ts';
 

@@ -12,7 +12,7 @@ import { delimiter, join } from 'node:path';
 import { openRegistries } from '../cli/registry-options.ts';
 import { loadKubeConfig } from '../lib/kube/kubeconfig.ts';
 import { parseReference } from '../lib/oci/reference.ts';
-import { messageOf } from '../lib/service/log.ts';
+import { messageOf } from '../lib/service/message.ts';
 import { pushImage, saveImage } from './image/assemble.ts';
 import { buildLarderImage, type LarderImage } from './image/larder.ts';
 import { checkout, toolsDirectory, toolsScript } from './paths.ts';

@@ -15,7 +15,7 @@ import {
   sourceSecretNames,
 } from '../lib/rewrite/pull-secret.ts';
 import { type Skip, type SkipReason, skip } from '../lib/rewrite/skip.ts';
-import { messageOf } from '../lib/service/log.ts';
+import { messageOf } from '../lib/service/message.ts';
 import { type ImageDecision, skipFor } from './image-decision.ts';
 import type { Nodes } from './nodes.ts';
 import type { PullSecrets } from './pull-secrets.ts';

@@ -7,7 +7,7 @@ import type { Connection } from '../lib/kube/connection.ts';
 import { Pods } from '../lib/kube/resources.ts';
 import { CONTAINER_LISTS, type Pod, podImages } from '../lib/rewrite/pod.ts';
 import { type Skip, skip } from '../lib/rewrite/skip.ts';
-import { messageOf } from '../lib/service/log.ts';
+import { messageOf } from '../lib/service/message.ts';
 import { parsePod } from './review.ts';
 
 const REMEMBER_MS = 5000;

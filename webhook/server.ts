@@ -6,7 +6,7 @@ import { sleep } from '../lib/async/sleep.ts';
 import { InputError } from '../lib/service/input.ts';
 import type { Service } from '../lib/service/lifecycle.ts';
 import { listen } from '../lib/service/listen.ts';
-import { messageOf } from '../lib/service/log.ts';
+import { messageOf } from '../lib/service/message.ts';
 import { watchFiles } from '../lib/service/watched-files.ts';
 import type { RequestResult, WebhookMetrics } from './metrics.ts';
 import type { Mutator } from './mutator.ts';

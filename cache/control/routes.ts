@@ -4,7 +4,7 @@ import { readBody } from '../../lib/async/body.ts';
 import { type CallName, TOKEN_HEADER } from '../../lib/control/api.ts';
 import { InvalidReferenceError } from '../../lib/oci/reference.ts';
 import { HttpError, sendJson } from '../../lib/oci/server/http-error.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import type { Calls } from './calls.ts';
 import { isCallName, parseRequest } from './requests.ts';
 

@@ -2,7 +2,7 @@ import pLimit from 'p-limit';
 import { allEnded } from '../../lib/async/concurrency.ts';
 import type { StoreProblem, Verification } from '../../lib/control/api.ts';
 import { formatReference, formatRepository, type RepositoryName, withTagOrDigest } from '../../lib/oci/reference.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import type { Tasks } from '../../lib/service/tasks.ts';
 import type { StoredContent } from '../content/stored.ts';
 import type { MetadataIndex } from '../metadata/metadata-index.ts';

@@ -4,7 +4,7 @@ import type { Leases, ResponseOf } from '../../lib/control/api.ts';
 import type { ControlClient } from '../../lib/control/client.ts';
 import type { Connection } from '../../lib/oci/http/connection.ts';
 import { codeOf } from '../../lib/oci/http/transport.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import { formatAddress } from '../../lib/service/network.ts';
 import { PAUSE_MS, type PeerBarrier } from './peer-barrier.ts';
 

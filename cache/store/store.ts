@@ -7,7 +7,7 @@ import type { Descriptor, Manifest } from '../../lib/oci/manifest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { ByteRange, RequestOptions } from '../../lib/oci/repository.ts';
 import type { Chunks } from '../../lib/oci/resume.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import type { RepositoryRecord } from '../records/record.ts';
 
 export type Blob = Pick<Descriptor, 'digest' | 'size'>;

@@ -1,4 +1,5 @@
-import { messageOf, silentLogger } from '../../lib/service/log.ts';
+import { silentLogger } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import { watchFiles } from '../../lib/service/watched-files.ts';
 import { readDregsy } from '../../mirror/formats/dregsy/format.ts';
 import { type Filter, readFilter } from '../../mirror/formats/dregsy/tags.ts';

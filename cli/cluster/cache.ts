@@ -5,7 +5,7 @@ import type { KubeClient } from '../../lib/kube/client.ts';
 import { loadKubeConfig } from '../../lib/kube/kubeconfig.ts';
 import { secretText } from '../../lib/kube/objects.ts';
 import { Pods, Secrets } from '../../lib/kube/resources.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import { formatAddress } from '../../lib/service/network.ts';
 import { CacheStore } from '../../mirror/cache-store.ts';
 import type { Context } from '../context.ts';

@@ -4,7 +4,7 @@ import type { KubeClient } from '../../lib/kube/client.ts';
 import { ConfigMaps, type Node, type Pod, Pods } from '../../lib/kube/resources.ts';
 import { parseConfig } from '../../lib/service/config/load.ts';
 import type { Config } from '../../lib/service/config/schema.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import { statusesOf } from '../../operator/cluster/pull-failures.ts';
 import { connectToCache } from '../cluster/cache.ts';
 import type { ClusterOptions } from '../cluster/options.ts';

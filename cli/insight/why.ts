@@ -2,7 +2,7 @@ import { CachedImages } from '../../crds/cachedimage.ts';
 import type { KubeClient } from '../../lib/kube/client.ts';
 import { parseKey } from '../../lib/kube/objects.ts';
 import { Events, Namespaces, Pods } from '../../lib/kube/resources.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import { findRelease, openCluster } from '../cluster/release.ts';
 import { type Context, UsageError } from '../context.ts';
 import { printJson } from '../mirror/reporting.ts';

@@ -4,7 +4,7 @@ import { type Pod, Pods } from '../../lib/kube/resources.ts';
 import { RegistryLimiter } from '../../lib/oci/copy/limiter.ts';
 import type { NamedRepository } from '../../lib/oci/copy/named-repository.ts';
 import { isRegistry, type RepositoryName, tryParseReference } from '../../lib/oci/reference.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import type { ClusterOptions } from '../cluster/options.ts';
 import { isReady } from '../cluster/release.ts';
 import { openTunnel } from '../cluster/tunnel.ts';

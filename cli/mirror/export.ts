@@ -15,7 +15,7 @@ import {
   tagOrDigestOf,
   tryParseReference,
 } from '../../lib/oci/reference.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import type { Hosts } from '../../mirror/hosts.ts';
 import { isLayout } from '../../mirror/location.ts';
 import { compilePlatforms } from '../../mirror/platforms.ts';

@@ -1,6 +1,6 @@
 import { dirname, join } from 'node:path';
 import { InputError } from '../../lib/service/input.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import { nearest } from '../../lib/service/spelling.ts';
 import { detectFormat } from '../../mirror/formats/detect.ts';
 import type { ReadOptions, SyncInput } from '../../mirror/formats/format.ts';

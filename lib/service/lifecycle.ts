@@ -1,4 +1,6 @@
-import { batching, createLogger, type Logger, messageOf } from './log.ts';
+import { batching, createLogger, type Logger } from './log.ts';
+import { messageOf } from './message.ts';
+import { stopSignal, untilAborted } from './signals.ts';
 
 /** The arguments, logger and shutdown hooks that a long-running process starts with. */
 export interface Service {
@@ -9,21 +11,6 @@ export interface Service {
   readonly signal: AbortSignal;
   /** Registers a step of the shutdown. Steps run one at a time, the last registered first. */
   readonly onStop: (step: () => unknown) => void;
-}
-
-export function untilAborted(signal: AbortSignal): Promise<void> {
-  return new Promise((resolve) => {
-    if (signal.aborted) resolve();
-    else signal.addEventListener('abort', () => resolve(), { once: true });
-  });
-}
-
-/** Aborts on SIGTERM or SIGINT. A second signal ends the process at once. */
-export function stopSignal(): AbortSignal {
-  const stop = new AbortController();
-  const onSignal = (): void => (stop.signal.aborted ? process.exit(1) : stop.abort());
-  process.on('SIGTERM', onSignal).on('SIGINT', onSignal);
-  return stop.signal;
 }
 
 /** Starts a service, waits for its signal, and shuts it down. If the start fails, the shutdown steps run first. */

@@ -1,5 +1,6 @@
 import { styleText } from 'node:util';
 import { type Logger, pino } from 'pino';
+import { messageOf } from './message.ts';
 
 export type { Logger };
 
@@ -46,10 +47,6 @@ export function batching(stream: LogStream): LogStream {
 
 export function silentLogger(): Logger {
   return createLogger({ write: () => true }, 'silent');
-}
-
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
 }
 
 const COLOURS: Record<string, 'red' | 'yellow'> = { fatal: 'red', error: 'red', warn: 'yellow' };

@@ -4,7 +4,7 @@ import { failedWith } from '../../lib/oci/errors.ts';
 import type { Connection } from '../../lib/oci/http/connection.ts';
 import { parseReference, type RepositoryName, tagOrDigestOf } from '../../lib/oci/reference.ts';
 import type { ImageSource } from '../../lib/oci/repository.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import { HUB_API } from '../listers.ts';
 
 export interface SourceAccess {

@@ -11,7 +11,7 @@ import { tolerating } from '../../lib/kube/errors.ts';
 import { formatTime } from '../../lib/kube/objects.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import { parseReference } from '../../lib/oci/reference.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import type { CachedImageStore, RepositoryStore } from '../cluster/custom-resources.ts';
 import { generatedMetadata, imageOf, repositoryOf } from '../cluster/custom-resources.ts';
 import type { Environment } from '../runtime/environment.ts';

@@ -2,7 +2,7 @@ import { type CachedImage, type CachedImageStatus, MAX_LISTED_USERS } from '../.
 import { type ConditionState, condition, conditionOf, toConditions } from '../../lib/kube/conditions.ts';
 import { formatTime } from '../../lib/kube/objects.ts';
 import { canonicalImage, parseReference } from '../../lib/oci/reference.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import { formatSize } from '../../lib/service/size.ts';
 import { type Health, OVER_CAP, type Stored } from '../store/poller.ts';
 import type { ImageAccess } from './access.ts';

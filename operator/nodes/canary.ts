@@ -8,7 +8,7 @@ import { type Pod, Pods } from '../../lib/kube/resources.ts';
 import { formatReference } from '../../lib/oci/reference.ts';
 import { CACHING_LABEL } from '../../lib/rewrite/markers.ts';
 import { CANARY } from '../../lib/service/canary.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import { failedPulls } from '../cluster/pull-failures.ts';
 import type { Environment } from '../runtime/environment.ts';
 import { MIRROR_STATES, type MirrorResult, mirrorResultOf, mirrorResultPatch } from './mirror-result.ts';

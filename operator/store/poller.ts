@@ -12,7 +12,7 @@ import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import { Store } from '../../lib/kube/store.ts';
 import { Cell } from '../../lib/service/live.ts';
-import { messageOf } from '../../lib/service/log.ts';
+import { messageOf } from '../../lib/service/message.ts';
 import { repositoryOf } from '../cluster/custom-resources.ts';
 import type { Environment } from '../runtime/environment.ts';
 import type { Replicas } from './replicas.ts';

@@ -1,4 +1,4 @@
-import { messageOf } from '../../../lib/service/log.ts';
+import { messageOf } from '../../../lib/service/message.ts';
 import { findRelease, openCluster } from '../../cluster/release.ts';
 import { type Context, ReportedFailure } from '../../context.ts';
 import { printJson } from '../../mirror/reporting.ts';
