@@ -1,6 +1,6 @@
 /** Bundles each process into dist/, and writes bin/larder. */
 import { chmod, copyFile, mkdir, rm } from 'node:fs/promises';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { type BuildOptions, build, type Plugin } from 'esbuild';
 
 const PROCESSES = { larder: 'cli', proxy: 'proxy', cache: 'cache', webhook: 'webhook', operator: 'operator' };
@@ -25,17 +25,24 @@ const namedProxyAgent: Plugin = {
 
 /**
  * Importing a built-in module evaluates all its exports, which loads the lazy ones, including Node's own copy of
- * undici. This plugin uses `process.getBuiltinModule` instead.
+ * undici. This plugin reads only the exports in use, from `process.getBuiltinModule`. Each importer gets a module of
+ * its own, because a shared one would become a chunk, and every chunk adds to the start-up.
  */
 const lazyBuiltins: Plugin = {
   name: 'lazy-builtins',
   setup(bundler) {
-    bundler.onResolve({ filter: /^node:/ }, ({ kind, path }) =>
-      kind === 'import-statement' ? { path, namespace: 'builtin' } : undefined,
+    bundler.onResolve({ filter: /^node:/ }, ({ kind, path, importer }) =>
+      kind === 'import-statement' ? { path, namespace: 'builtin', suffix: `?${relative(root, importer)}` } : undefined,
     );
-    bundler.onLoad({ filter: /./, namespace: 'builtin' }, ({ path }) => ({
-      contents: `module.exports = process.getBuiltinModule('${path}');`,
-    }));
+    bundler.onLoad({ filter: /./, namespace: 'builtin' }, ({ path }) => {
+      const builtin = `process.getBuiltinModule('${path}')`;
+      const exported = (name: string, value: string): string =>
+        `const _${name} = /* @__PURE__ */ (() => ${value})(); export { _${name} as ${name} };`;
+      const named = Object.keys(process.getBuiltinModule(path) ?? {}).map((name) =>
+        exported(name, `${builtin}.${name}`),
+      );
+      return { contents: [exported('default', builtin), ...named].join('\n') };
+    });
   },
 };
 
