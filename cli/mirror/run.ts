@@ -1,4 +1,5 @@
 import { devNull } from 'node:os';
+import { tuneForBlobs } from '../../lib/service/v8-flags.ts';
 import { Engine } from '../../mirror/engine.ts';
 import type { SyncFile } from '../../mirror/model.ts';
 import type { Report } from '../../mirror/report.ts';
@@ -6,7 +7,6 @@ import { type ServerOutcome, serve } from '../../mirror/server.ts';
 import type { Action, Observer } from '../../mirror/sync-run.ts';
 import type { Context } from '../context.ts';
 import { openRegistries, type RegistryOptions } from '../registry-options.ts';
-import { tuneHeapForBlobs } from './heap.ts';
 import { type SyncLog, syncLog } from './log.ts';
 import { Progress } from './progress.ts';
 import { logResult, summaryOf } from './result-lines.ts';
@@ -30,7 +30,7 @@ export async function openEngine(
   options: RegistryOptions,
   warn: (message: string) => void,
 ): Promise<Engine> {
-  tuneHeapForBlobs();
+  tuneForBlobs();
   // Docker's configuration must not even be read when the file says to skip it.
   const env = file.defaults?.skipDockerConfig ? { ...context.env, DOCKER_CONFIG: devNull } : context.env;
   const { settingsFor, docker } = await openRegistries(options, { ...context, env });
