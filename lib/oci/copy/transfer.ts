@@ -113,7 +113,9 @@ export class Transfer {
       download = new AbortController();
       onProgress?.({ due: 0, sent: -sent });
       sent = 0;
-      return counted(await this.#read(blob, AbortSignal.any([download.signal, ...(signal ? [signal] : [])])));
+      const ended = AbortSignal.any([download.signal, ...(signal ? [signal] : [])]);
+      await this.#copyState.turnToDownload(blob.size, ended);
+      return counted(await this.#read(blob, ended));
     };
     onProgress?.({ due: blob.size, sent: 0 });
     try {
