@@ -1,4 +1,3 @@
-import { backoff } from '../../lib/async/backoff.ts';
 import { pause, sleep } from '../../lib/async/sleep.ts';
 import { returnBuffer } from '../../lib/oci/buffers.ts';
 import { CorruptContentError, Verifier } from '../../lib/oci/digest.ts';
@@ -6,6 +5,7 @@ import { RegistryError } from '../../lib/oci/errors.ts';
 import type { BlobStream, ByteRange } from '../../lib/oci/repository.ts';
 import { type Chunks, slice, WHOLE } from '../../lib/oci/resume.ts';
 import { StoreError } from '../store/store.ts';
+import { ConnectionTuner, type Measurement } from './connection-tuner.ts';
 import type { Download } from './download.ts';
 import { type Extent, Extents, totalLength } from './extents.ts';
 import type { RangeLimits } from './range-limits.ts';
@@ -20,18 +20,9 @@ export interface BlobSource {
 const MIB = 1024 * 1024;
 /** A smaller blob is done before more connections could help. */
 const MIN_PARALLEL_BYTES = 16 * MIB;
-const MAX_CONNECTIONS = 8;
 /** A connection's first range is small, because it may be no more than a trial. Each further one is twice as large. */
 const RANGE_BYTES = { first: 2 * MIB, wanted: 8 * MIB, most: 64 * MIB };
-/** The rate is measured over this interval, and connections are added only while the rest would take a second. */
 const MEASURE_MS = 200;
-const WORTH_ADDING_MS = 1000;
-/** When the first connection falls below this share of its rate alone, the link is the limit and not the connection. */
-const SATURATED = 0.7;
-/** While the event loop is busier than this, the process is the limit and not the connection. */
-const BUSY = 0.6;
-/** One measurement may be noise, so a step that was taken back is tried again after this long. */
-const RETRY_MS = { first: 2000, most: 60_000 };
 /** Closing a connection wastes the bytes in flight, so the first one reads through this share of a blob twice instead. */
 const OVERLAP = 0.02;
 
@@ -50,7 +41,7 @@ export class Fetcher {
   readonly #requested = new Extents();
   readonly #answered = new Extents();
   readonly #requests = new Set<Promise<void>>();
-  #connections = 1;
+  readonly #tuner = new ConnectionTuner();
   #onBytes: (() => Promise<void>) | undefined;
 
   constructor(download: Download, source: BlobSource, limits: RangeLimits, signal: AbortSignal) {
@@ -148,39 +139,37 @@ export class Fetcher {
     void this.#fetch(extent).then(() => slot[Symbol.dispose]());
   }
 
-  /**
-   * Doubles the connections for as long as that does not slow the first one, and takes back the step that does. It adds
-   * none while the clients are slower than upstream, as that would only waste the bytes in flight when the first closes.
-   */
+  /** Opens the connections that the tuner asks for. One that it takes back ends after its range. */
   async #addConnections(): Promise<void> {
-    const download = this.#download;
-    for (let alone = 0, setbacks = 0; this.#usesRanges && !this.#closeFirst.signal.aborted; ) {
-      const [before, started, load] = [download.sequential, performance.now(), performance.eventLoopUtilization()];
-      await sleep(MEASURE_MS);
-      const rate = (download.sequential - before) / (performance.now() - started);
-      if (this.#connections === 1 && performance.eventLoopUtilization(load).utilization > BUSY) continue;
-      if (this.#connections === 1) alone = rate;
-      if (rate < alone * SATURATED) {
-        this.#connections /= 2;
-        await pause(backoff(++setbacks, RETRY_MS.first, RETRY_MS.most), this.#closeRanges.signal);
-        continue;
-      }
-      if (this.#connections === MAX_CONNECTIONS) return;
-      if (download.isAheadOfReaders) continue;
-      if (totalLength(this.#unrequested) <= rate * this.#connections * WORTH_ADDING_MS) continue;
-      this.#connections *= 2;
-      for (let index = this.#connections / 2; index < this.#connections; index++) void this.#workBackwards(index);
+    const tuner = this.#tuner;
+    while (!tuner.done && this.#usesRanges && !this.#closeFirst.signal.aborted) {
+      const before = tuner.connections;
+      const waitMs = tuner.adjust(await this.#measure());
+      for (let index = before; index < tuner.connections; index++) void this.#workBackwards(index);
+      await pause(waitMs, this.#closeRanges.signal);
     }
+  }
+
+  async #measure(): Promise<Measurement> {
+    const download = this.#download;
+    const [before, started, load] = [download.sequential, performance.now(), performance.eventLoopUtilization()];
+    await sleep(MEASURE_MS);
+    return {
+      rate: (download.sequential - before) / (performance.now() - started),
+      load: performance.eventLoopUtilization(load).utilization,
+      unrequested: totalLength(this.#unrequested),
+      isAheadOfReaders: download.isAheadOfReaders,
+    };
   }
 
   async #workBackwards(index: number): Promise<void> {
     using slot = this.#limits.tryAcquire(this.#download.name.registry, false);
-    for (let bytes = RANGE_BYTES.first; slot && index < this.#connections && this.#usesRanges; bytes *= 2) {
+    for (let bytes = RANGE_BYTES.first; slot && index < this.#tuner.connections && this.#usesRanges; bytes *= 2) {
       const gaps = this.#unrequested;
       const last = gaps.at(-1);
       if (!last) return;
       // Ranges shrink towards the end, so that all connections finish together.
-      const share = Math.max(MIB, Math.ceil(totalLength(gaps) / this.#connections));
+      const share = Math.max(MIB, Math.ceil(totalLength(gaps) / this.#tuner.connections));
       const start = Math.max(last.start, last.stop - Math.min(bytes, share, RANGE_BYTES.most));
       await this.#fetch({ start, stop: last.stop });
     }
