@@ -93,23 +93,27 @@ export async function download(run: Run, urls: string[], size: number): Promise<
   return transfers.reduce((sum, [, time]) => sum + time!, 0);
 }
 
+/** What a pull of tag `1` requests, below its repository. */
+function pathsOf({ blobs }: TestImage): string[] {
+  return ['manifests/1', ...blobs.map(({ digest }) => `blobs/${digest}`)];
+}
+
 /** Measures the seconds that curl takes here to fetch tag `1` of a repository, with its blobs. */
-export function pull(base: string, { blobs, layers }: TestImage): Promise<number> {
-  const urls = [`${base}/manifests/1`, ...blobs.map(({ digest }) => `${base}/blobs/${digest}`)];
-  return download(here, urls, layers[0]!.size);
+export function pull(base: string, image: TestImage): Promise<number> {
+  const urls = pathsOf(image).map((path) => `${base}/${path}`);
+  return download(here, urls, image.layers[0]!.size);
 }
 
 /**
  * Measures the seconds until one curl for each repository has fetched tag `1`, with its blobs. A shell starts them,
  * because each fork of this large process would stop the links that it simulates for about 15 ms.
  */
-export async function pullAtOnce(bases: string[], { blobs, layers }: TestImage): Promise<number> {
-  const paths = ['manifests/1', ...blobs.map(({ digest }) => `blobs/${digest}`)];
-  const urls = paths.map((path) => `-o /dev/null "$base/${path}"`).join(' ');
-  const script = `for base; do curl -sSf -H '${ACCEPT}' -w '%{size_download}\\n' ${urls} & done; wait`;
+export async function pullAtOnce(bases: string[], image: TestImage): Promise<number> {
+  const urls = pathsOf(image).map((path) => `-o /dev/null "$base/${path}"`);
+  const script = `for base; do curl -sSf -H '${ACCEPT}' -w '%{size_download}\\n' ${urls.join(' ')} & done; wait`;
   let output = '';
   const time = await seconds(async () => (output = await here(['sh', '-c', script, 'sh', ...bases])));
-  const complete = output.split('\n').filter((size) => Number(size) === layers[0]!.size).length;
+  const complete = output.split('\n').filter((size) => Number(size) === image.layers[0]!.size).length;
   if (complete !== bases.length) throw new Error(`only ${complete} of ${bases.length} pulls got the layer`);
   return time;
 }

@@ -1,6 +1,7 @@
 import { parseCount } from './headers.ts';
 
 export const MAX_HEADER_BYTES = 64 * 1024;
+export const HEADERS_TOO_LARGE = `the response's headers are larger than the limit of ${MAX_HEADER_BYTES} bytes`;
 
 /** A response that is not valid HTTP/1.1. */
 export class MalformedResponseError extends Error {}
@@ -82,8 +83,7 @@ export class ResponseParser {
     const feed = bytes.indexOf(LINE_FEED, at);
     const stop = feed < 0 ? bytes.length : feed + 1;
     this.#lineBytes += stop - at;
-    if (this.#lineBytes > MAX_HEADER_BYTES)
-      throw new MalformedResponseError(`the response's headers are larger than the limit of ${MAX_HEADER_BYTES} bytes`);
+    if (this.#lineBytes > MAX_HEADER_BYTES) throw new MalformedResponseError(HEADERS_TOO_LARGE);
     this.#line += bytes.toString('latin1', at, stop);
     if (feed < 0) return stop;
     const line = this.#line.slice(0, this.#line.endsWith('\r\n') ? -2 : -1);

@@ -11,7 +11,7 @@ import { RegistryError } from '../errors.ts';
 import { BulkClient, type BulkOptions } from './bulk.ts';
 import { type Environment, hostnameOf, proxyFor } from './proxy-env.ts';
 import { describeRequest, HttpResponse } from './response.ts';
-import { MAX_HEADER_BYTES, MalformedResponseError } from './response-parser.ts';
+import { HEADERS_TOO_LARGE, MAX_HEADER_BYTES, MalformedResponseError } from './response-parser.ts';
 
 export type Resolver = (hostname: string) => Promise<readonly LookupAddress[]>;
 
@@ -216,10 +216,8 @@ function explain(cause: unknown, request: string): Error {
   const message = first instanceof Error ? first.message.trim() : String(first);
   if (/CERT|TLS|SSL|SIGNATURE|ISSUER/.test(code))
     return new RegistryError('TLSFailure', `${request}: ${message}`, { cause });
-  if (code.endsWith('HEADERS_OVERFLOW')) {
-    const limit = `the response's headers are larger than the limit of ${MAX_HEADER_BYTES} bytes`;
-    return new RegistryError('BrokenReply', `${request}: ${limit}`, { cause });
-  }
+  if (code.endsWith('HEADERS_OVERFLOW'))
+    return new RegistryError('BrokenReply', `${request}: ${HEADERS_TOO_LARGE}`, { cause });
   const malformed = cause instanceof MalformedResponseError || code.startsWith('HPE_');
   return new RegistryError(malformed ? 'BrokenReply' : 'Unreachable', `${request}: ${message}`, { cause });
 }
