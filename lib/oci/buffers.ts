@@ -4,6 +4,11 @@
  */
 export const BUFFER_BYTES = 512 * 1024;
 const MAX_SPARE = 16;
+/**
+ * malloc puts a large block 16 bytes past the start of a page, where the kernel copies a file's pages at half speed on
+ * AMD's Zen 3. Skipping this many bytes aligns the buffer with a cache line.
+ */
+const PADDING = 48;
 
 /** How many holders each borrowed buffer has. */
 const holders = new WeakMap<ArrayBufferLike, number>();
@@ -11,9 +16,9 @@ const spare: ArrayBufferLike[] = [];
 
 /** Takes an uninitialised buffer from the pool. The caller passes it on as one chunk and must not use it afterwards. */
 export function borrowBuffer(): Buffer {
-  const memory = spare.pop() ?? Buffer.allocUnsafeSlow(BUFFER_BYTES).buffer;
+  const memory = spare.pop() ?? Buffer.allocUnsafeSlow(PADDING + BUFFER_BYTES).buffer;
   holders.set(memory, 1);
-  return Buffer.from(memory);
+  return Buffer.from(memory, PADDING);
 }
 
 /** Adds a holder to a chunk's buffer. The buffer goes back to the pool once each holder has returned it. */
