@@ -43,14 +43,11 @@ async function processorSeconds(pid: number | undefined): Promise<number> {
   return (Number(fields[11]) + Number(fields[12])) / 100;
 }
 
-async function coldPulls(): Promise<Row[]> {
+async function coldPulls(released: string): Promise<Row[]> {
   await using origin = await Distribution.start();
   const image = randomImage({ layers: [120e6] });
   await push(origin, 'app', { 1: image });
   await using far = await distant(origin, sharedLink());
-  await using released = await mkdtempDisposable(join(tmpdir(), 'larder-bench-'));
-  await unpackFirstRelease(released.path);
-  await run(process.execPath, ['scripts/build.ts'], { cwd: released.path });
   const crowd = async (base: string) => {
     far.counted.bytes = 0;
     const time = await pullAtOnce(Array(CLIENTS).fill(base), image);
@@ -69,7 +66,7 @@ async function coldPulls(): Promise<Row[]> {
   const [time, direct, releasedProcessor] = await interleaved([
     async () => runs[runs.push(await through(checkout)) - 1]!.time,
     () => pullAtOnce([`http://${far.host}/v2/app`], image),
-    async () => (await through(released.path)).processor,
+    async () => (await through(released)).processor,
   ]);
   const processor = median(runs.map((each) => each.processor));
   // It takes most of a minute, and the link alone decides how long, so it runs once.
@@ -107,24 +104,31 @@ async function limitedConnections(): Promise<Row[]> {
   ];
 }
 
-async function warmPulls(): Promise<Row[]> {
+async function warmPulls(released: string): Promise<Row[]> {
   await using direct = await Distribution.start();
   await using old = await Distribution.start({ program: 'docker-registry' });
   const image = randomImage({ layers: [500e6] });
   await push(direct, 'app', { 1: image });
   await push(old, 'app', { 1: randomImage() });
   await using served = await serveFrom(direct.host);
-  await pull(served.base, image);
-  await waitFor('the image to be stored', () => served.larder.log.includes('"stored"'));
+  await using servedByRelease = await serveFrom(direct.host, released);
+  for (const { base, larder } of [served, servedByRelease]) {
+    await pull(base, image);
+    await waitFor('the image to be stored', () => larder.log.includes('"stored"'));
+  }
 
   const { digest, size } = image.layers[0]!;
   const blob = (base: string) => () => download(here, [`${base}/blobs/${digest}`], size);
-  const times = await interleaved([blob(served.base), blob(`${direct.url}/v2/app`)], SHORT_RUNS);
+  const bases = [served.base, `${direct.url}/v2/app`, servedByRelease.base];
+  const [time, directTime, releasedTime] = await interleaved(bases.map(blob), SHORT_RUNS);
   const rates = await interleaved(
     [served.base, `${old.url}/v2/app`].map((base) => () => manifestRate(here, `${base}/manifests/1`)),
   );
   return [
-    ratio('A warm 500 MB blob from `larder serve`, against Distribution 3', times, ' s', { atMost: 1.25 }),
+    ratio('A warm 500 MB blob from `larder serve`, against Distribution 3', [time!, directTime!], ' s', {
+      atMost: 1.25,
+    }),
+    ratio('… against the first release', [time!, releasedTime!], ' s'),
     ratio('Warm manifests by tag from `larder serve`, against Distribution 2.8', rates, '/s', { atLeast: 8 }),
     {
       work: '… peak memory, with the download of that blob',
@@ -150,5 +154,13 @@ async function proxyStart(): Promise<Row> {
 }
 
 export async function measureServe(): Promise<Row[]> {
-  return [...(await warmPulls()), ...(await coldPulls()), ...(await limitedConnections()), await proxyStart()];
+  await using released = await mkdtempDisposable(join(tmpdir(), 'larder-bench-'));
+  await unpackFirstRelease(released.path);
+  await run(process.execPath, ['scripts/build.ts'], { cwd: released.path });
+  return [
+    ...(await warmPulls(released.path)),
+    ...(await coldPulls(released.path)),
+    ...(await limitedConnections()),
+    await proxyStart(),
+  ];
 }
