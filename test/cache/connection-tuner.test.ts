@@ -25,11 +25,11 @@ test.each([1, 2, 4])('a link that %i connections fill keeps no more for longer t
   expect(counts.filter((count, step) => count > enough && counts[step - 1] > enough)).toEqual([]);
 });
 
-test('a slow start or a brief stall does not make a full link seem to have room', () => {
+test('a slow start or a brief stall does not make a full link seem to have room', async () => {
   const share = fc.integer({ min: 1, max: 100 }).map((percent) => percent / 100);
   const slowStart = share.map((last) => [last / 8, last / 4, last / 2, last]);
   const stall = fc.tuple(fc.nat(4), share).map(([before, low]) => [...Array(before).fill(1), low]);
-  fc.assert(
+  await fc.assert(
     fc.property(fc.oneof(slowStart, stall), (start) => {
       const counts = tune({ link: RATE, start });
       expect(counts.filter((count, step) => count > 1 && counts[step - 1] > 1)).toEqual([]);
