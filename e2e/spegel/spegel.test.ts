@@ -28,8 +28,9 @@ const VALUES = {
 const spegel = new Spegel(shared, await chooseBackend());
 const node = shared.node('node2');
 const everything = () => node.run(['sh', '-c', 'find $0 | sort; find $0 -type f | sort | xargs -r cat', DIRECTORY]);
-const defaultHosts = async () =>
-  Object.keys(parseToml(await node.run(['cat', `${DIRECTORY}/_default/hosts.toml`])).host);
+const hostsFor = async (registry: string) =>
+  Object.keys(parseToml(await node.run(['cat', `${DIRECTORY}/${registry}/hosts.toml`])).host);
+const defaultHosts = () => hostsFor('_default');
 
 async function blobRequests(nodeName: string): Promise<number> {
   const [proxy] = await podsOf(shared, 'proxy', nodeName);
@@ -44,23 +45,12 @@ async function doctor(...flags: string[]): Promise<unknown[]> {
 }
 const HEALTHY = [{ check: 'proxy', state: 'ok', message: expect.stringMatching(/^node1, node2: /) }];
 
-beforeAll(async () => {
-  await shared.larder.uninstall();
-  await node.run(['sh', '-c', 'mkdir -p $0 && cat >$0/hosts.toml', `${DIRECTORY}/own.test`], OWN_MIRROR);
-  return () => node.run(['rm', '-r', `${DIRECTORY}/own.test`]);
-});
+async function uninstallBoth(): Promise<void> {
+  await Promise.all([spegel.uninstall(), shared.larder.uninstall()]);
+}
 
-describe.for([
-  ['rewrite', 'Larder', "the manual's values"],
-  ['rewrite', 'Spegel', "Spegel's own hosts settings"],
-  ['mirror', 'Larder', "the manual's values"],
-  ['mirror', 'Spegel', "the manual's values"],
-  ['mirror', 'Larder', "Spegel's own hosts settings"],
-] as const)('in %s mode, with %s first and %s', ([mode, first, values]) => {
-  const mirrors = mode === 'mirror';
-  const bothHosts = () => [spegel.url(node.name), ...(mirrors ? [PROXY] : [])];
-  let before: string;
-
+/** `mirrors` says that Larder is in mirror mode, where a pod keeps its image's name. */
+function pullChecks(mirrors: boolean) {
   async function expectCleanPull(namespace: TestNamespace, image: PushedImage, on: string, name = image.name) {
     const pod = await namespace.runPod(name, { node: on });
     expect((await namespace.events(pod)).filter((event) => event.startsWith('Failed:'))).toEqual([]);
@@ -80,6 +70,27 @@ describe.for([
     expect(upstream.requests.filter(({ userAgent }) => userAgent.startsWith('containerd'))).toEqual([]);
   }
 
+  return { expectCleanPull, expectSpread };
+}
+
+beforeAll(async () => {
+  await shared.larder.uninstall();
+  await node.run(['sh', '-c', 'mkdir -p $0 && cat >$0/hosts.toml', `${DIRECTORY}/own.test`], OWN_MIRROR);
+  return () => node.run(['rm', '-r', `${DIRECTORY}/own.test`]);
+});
+
+describe.for([
+  ['rewrite', 'Larder', "the manual's values"],
+  ['rewrite', 'Spegel', "Spegel's own hosts settings"],
+  ['mirror', 'Larder', "the manual's values"],
+  ['mirror', 'Spegel', "the manual's values"],
+  ['mirror', 'Larder', "Spegel's own hosts settings"],
+] as const)('in %s mode, with %s first and %s', ([mode, first, values]) => {
+  const mirrors = mode === 'mirror';
+  const { expectCleanPull, expectSpread } = pullChecks(mirrors);
+  const bothHosts = () => [spegel.url(node.name), ...(mirrors ? [PROXY] : [])];
+  let before: string;
+
   beforeAll(async () => {
     before = await everything();
     const installs = [() => shared.larder.install(mirrors ? mirrorMode : {}), () => spegel.install(VALUES[values])];
@@ -89,7 +100,7 @@ describe.for([
       return true;
     });
   });
-  afterAll(() => Promise.all([spegel.uninstall(), shared.larder.uninstall()]));
+  afterAll(uninstallBoth);
 
   test("a second node's pull takes no layer from Larder", ({ namespace, upstream }) =>
     expectSpread({ namespace, upstream }));
@@ -161,3 +172,29 @@ describe.for([
     expect(await everything()).toBe(before);
   });
 });
+
+test.for(['Larder', 'Spegel'])(
+  'with proxy.mirrorRegistries and %s first, both serve the listed registry and leave no trace',
+  async (first, { cluster, namespace, upstream, onTestFinished }) => {
+    const { expectCleanPull, expectSpread } = pullChecks(true);
+    const before = await everything();
+    onTestFinished(uninstallBoth);
+    const values = { ...mirrorMode, config: { proxy: { mirrorRegistries: [upstream.host] } } };
+    const installs = [() => shared.larder.install(values), () => spegel.install(manual)];
+    for (const install of first === 'Larder' ? installs : installs.toReversed()) await install();
+    // Spegel's start deletes the registry's directory, and the proxy creates it again.
+    await spegel.stop();
+    await spegel.start();
+    await expect.poll(() => hostsFor(upstream.host)).toEqual([spegel.url(node.name), PROXY]);
+    expect(await defaultHosts()).toEqual([spegel.url(node.name)]);
+
+    await expectSpread({ namespace, upstream });
+    const stored = await storedImage({ cluster, namespace, upstream }, { ownBase: true });
+    upstream.stop();
+    await expectCleanPull(namespace, stored, 'node2');
+
+    const removals = [() => shared.larder.uninstall(), () => spegel.uninstall()];
+    for (const remove of first === 'Larder' ? removals : removals.toReversed()) await remove();
+    expect(await everything()).toBe(before);
+  },
+);
