@@ -52,7 +52,7 @@ test('every entry point takes the arguments of every variant', async () => {
       const { command, args } = chart.pod(component).containers[0];
       expect(command).toEqual([
         'node',
-        ...(component === 'proxy' ? ['--max-semi-space-size=2'] : []),
+        ...(component === 'proxy' ? ['--max-semi-space-size=2', '--no-concurrent-recompilation'] : []),
         `/app/${component}.js`,
       ]);
       commands.set([component, ...args.map((arg) => arg.split('=')[0])].join(' '), [component, args]);

@@ -97,7 +97,8 @@ startupProbe:
 {{ $key }}:
   {{- mergeOverwrite $probe (omit (get $values $key | default dict) "httpGet" "tcpSocket" "exec" "grpc") | toYaml | nindent 2 }}
 {{- end }}
-command: [node, {{ if eq (last .) "proxy" }}--max-semi-space-size=2, {{ end }}/app/{{ last . }}.js]
+{{- /* The proxy runs on every node, so it saves memory. On a busy node, V8's queue of functions to optimise takes 10 MB. */}}
+command: [node, {{ if eq (last .) "proxy" }}--max-semi-space-size=2, --no-concurrent-recompilation, {{ end }}/app/{{ last . }}.js]
 args:
   - --config=/etc/larder/config.yaml
   - --admin-port={{ $port }}
