@@ -7,8 +7,10 @@ export interface Backend {
   up(): Promise<void>;
   /** Removes the cluster. It also works on a cluster that is partly started, or absent. */
   down(): Promise<void>;
-  /** Starts a node that has never pulled anything, and has it join. */
-  addNode(name: string): Promise<void>;
+  /** Starts a node that has never pulled anything. Its container runtime runs, but it is not in the cluster yet. */
+  startNode(name: string): Promise<void>;
+  /** Has a started node's kubelet register with the cluster. */
+  joinNode(name: string): Promise<void>;
   removeNode(name: string): Promise<void>;
   /** The command line that runs a command as root inside a node, with stdin passed on. */
   inside(node: string): [string, ...string[]];

@@ -125,8 +125,10 @@ export class Cluster implements AsyncDisposable {
     while (taken.has(`node${number}`)) number++;
     const node = this.node(`node${number}`);
     this.#made.defer(() => this.removeNode(node));
-    await this.#backend.addNode(node.name);
+    await this.#backend.startNode(node.name);
+    // The image comes first, because a kubelet that has found it missing takes 10 s or more to look again.
     if (preload) await node.load(await readFile(larderArchive));
+    await this.#backend.joinNode(node.name);
     await this.nodeReady(node.name);
     return node;
   }

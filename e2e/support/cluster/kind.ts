@@ -123,12 +123,16 @@ export const kind: Backend = {
     await attempt('kind', ['delete', 'cluster', '--name', NAME, '--kubeconfig', kubeconfig]);
   },
 
-  async addNode(node) {
+  async startNode(node) {
     const name = container(node);
     await docker('run', '--name', name, '--hostname', node, ...(await workerArguments()));
     await waitFor(`${name} to boot`, async () => CGROUPS_READY.test(await docker('logs', name)));
     await waitFor(`containerd on ${name}`, () => docker('exec', name, 'ctr', 'version'));
     await prepare(name);
+  },
+
+  async joinNode(node) {
+    const name = container(node);
     const token = await docker('exec', CONTROL_PLANE, 'kubeadm', 'token', 'create');
     const config = joinConfig(node, await networkSetting(name, 'IPAddress'), token);
     await shell(name, 'cat >/kind/kubeadm.conf; kubeadm join --config /kind/kubeadm.conf', config);

@@ -48,7 +48,13 @@ async function start(): Promise<void> {
   );
   await backend.up();
   await using cluster = new Cluster(backend);
-  await Promise.all(NODES.map((name) => backend.addNode(name).then(() => cluster.nodeReady(name))));
+  await Promise.all(
+    NODES.map(async (name) => {
+      await backend.startNode(name);
+      await backend.joinNode(name);
+      await cluster.nodeReady(name);
+    }),
+  );
   await cluster.apply(...(await Promise.all(Array.from({ length: VOLUMES }, (_, number) => volume(number)))));
 }
 

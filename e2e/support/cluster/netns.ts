@@ -39,7 +39,8 @@ export const netns: Backend = {
   },
 
   down: () => script('down'),
-  addNode: (name) => script('add-node', numberOf(name)),
+  startNode: (name) => script('start-node', numberOf(name)),
+  joinNode: (name) => script('join-node', numberOf(name)),
   removeNode: (name) => script('remove-node', numberOf(name)),
   inside: (node) => [...SCRIPT, 'on', numberOf(node)],
 
