@@ -2,10 +2,17 @@
  * The kubelet reports a failed pull only as the container runtime's error text, so this file has to read that text.
  * Anything that the cache can tell is asked of the cache instead.
  */
+import { canonicalImage, tryParseReference } from '../../lib/oci/reference.ts';
 
-/** Runtimes quote the image, with `latest` filled in and without the tag beside a digest. */
+/** Whether the error quotes this image. Runtimes fill in the registry and `latest`, and drop a tag beside a digest. */
 export function namesImage(message: string, image: string): boolean {
-  return [image, `${image}:latest`, image.replace(/:[^:/@]+@/, '@')].some((name) => message.includes(`"${name}"`));
+  const wanted = canonical(image);
+  return message.matchAll(/"([^"\s]+)"/g).some(([, quoted = '']) => canonical(quoted) === wanted);
+}
+
+/** Whether the error says which image it is about. A back-off always does, but "pull QPS exceeded" does not. */
+export function namesAnyImage(message: string): boolean {
+  return /\bimage "[^"]+"/.test(message);
 }
 
 /** Whether the proxy answered with a status that it gives when upstream has failed it. */
@@ -21,4 +28,9 @@ export function isConnectionFailure(message: string): boolean {
 /** Whether the node's image policy rejected the image. During the back-off, only the message still says so. */
 export function isSignatureFailure(reason: string, message: string): boolean {
   return /SignatureValidationFailed|Source image rejected/.test(`${reason} ${message}`);
+}
+
+function canonical(text: string): string {
+  const reference = tryParseReference(text);
+  return reference ? canonicalImage(reference) : text;
 }

@@ -1,10 +1,10 @@
 import type { Pod } from '../../lib/kube/resources.ts';
-import { cachePath, fromProxyReference } from '../../lib/oci/cache-name.ts';
+import { fromProxyReference } from '../../lib/oci/cache-name.ts';
 import { type Reference, tryParseReference } from '../../lib/oci/reference.ts';
-import { rescuedContainers, upstreamImage } from '../../lib/rewrite/markers.ts';
+import { rescuedContainers, restoredContainers, upstreamImage } from '../../lib/rewrite/markers.ts';
 import { type PodImage, podImages } from '../../lib/rewrite/pod.ts';
 import { failedPulls } from '../cluster/pull-failures.ts';
-import { isSignatureFailure, namesImage } from './kubelet-messages.ts';
+import { isSignatureFailure, namesAnyImage, namesImage } from './kubelet-messages.ts';
 
 /** An image of a pod that could not be pulled. */
 export interface StuckImage extends PodImage {
@@ -29,17 +29,24 @@ export function stuckImages(pod: Pod, proxy: string): StuckImage[] {
     );
     const place = volume ?? own;
     const reference = place && upstreamReference(place.image, proxy);
-    if (!place || !reference) return [];
+    if (!place || !reference || !isAboutCurrentImage(pod, place, message)) return [];
 
     const original = upstreamImage(pod, place, proxy);
-    // After a change of image, the status shows the other name's failure until the kubelet has tried the new one.
-    const aboutProxy = message.includes(`${proxy}/${cachePath(reference)}`);
-    const stale = original ? !aboutProxy && rescuedContainers(pod).includes(place.key) : aboutProxy;
     // A node's signature policy goes by name, so the cache's name would get around it.
-    if (stale || (!original && isSignatureFailure(reason, message))) return [];
+    if (!original && isSignatureFailure(reason, message)) return [];
     return [{ ...place, rewritten: !!original, reference, original: original ?? place.image, message }];
   });
   return [...new Map(found.map((stuck) => [stuck.key, stuck])).values()];
+}
+
+/**
+ * After a change of image, a pod's status keeps the old image's error until the kubelet has tried the new one. An error
+ * that names no image could be about either, so a container that Larder renamed waits for its back-off, which names one.
+ */
+function isAboutCurrentImage(pod: Pod, { key, image }: PodImage, message: string): boolean {
+  if (namesImage(message, image)) return true;
+  const renamed = [...rescuedContainers(pod), ...restoredContainers(pod)].includes(key);
+  return !renamed && !namesAnyImage(message);
 }
 
 /** Returns the upstream image for either its own name or the cache's name for it. */

@@ -53,6 +53,7 @@ function stuck(state: object, image = app, annotations = {}) {
   const pod = { metadata: { name: 'p', annotations }, spec, status: { containerStatuses: [{ name: 'main', state }] } };
   return stuckImages(pod, proxy).map(({ key, original }) => `${key} ${original}`);
 }
+const pullError = (message: string) => ({ waiting: { reason: 'ErrImagePull', message } });
 const backOff = (image: string) => ({
   waiting: { reason: 'ImagePullBackOff', message: `Back-off pulling image "${image}"` },
 });
@@ -82,9 +83,39 @@ test("the other name's failure does not count after a change of image", () => {
   expect(stuck(backOff(app), 'app:1')).toEqual([]);
 });
 
+test.each([
+  'pull QPS exceeded',
+  'context canceled',
+  `reading blob: Get "http://${proxy}/v2/docker.io/library/app/blobs/sha256:0": EOF`,
+])('an error that names no image counts only until Larder has renamed the container: %s', (message) => {
+  expect(stuck(pullError(message))).toHaveLength(1);
+  expect(stuck(pullError(message), 'app:1')).toHaveLength(1);
+  expect(stuck(pullError(message), 'app:1', { 'larder.dev/restored': '["main"]' })).toEqual([]);
+  expect(stuck(pullError(message), app, { 'larder.dev/rescued': '["main"]' })).toEqual([]);
+  expect(stuck(pullError(message), app, { 'larder.dev/restored': '["other"]' })).toHaveLength(1);
+});
+
+const digest = `sha256:${'a'.repeat(64)}`;
+
+test.each([
+  ['app', 'app:latest'],
+  ['app', 'docker.io/library/app:latest'],
+  ['app:1', 'docker.io/library/app:1'],
+  [`app:1@${digest}`, `docker.io/library/app@${digest}`],
+])('a restored %s is stuck again when the runtime fails to pull %s', (image, quoted) => {
+  const state = pullError(`failed to pull and unpack image "${quoted}": not found`);
+  expect(stuck(state, image, { 'larder.dev/restored': '["main"]' })).toEqual([`main ${image}`]);
+});
+
+test("an earlier image's failure does not count, whoever changed the image", () => {
+  expect(stuck(backOff(`${proxy}/docker.io/library/app:typo`))).toEqual([]);
+  expect(stuck(backOff('typo:1'), 'app:1')).toEqual([]);
+  expect(stuck(backOff(app), `${app}@${digest}`)).toEqual([]);
+});
+
 test('a failure of the proxy as a mirror counts for the original name', () => {
   const message = `Head "http://${proxy}/v2/library/app/manifests/1?ns=docker.io": EOF`;
-  expect(stuck({ waiting: { reason: 'ErrImagePull', message } }, 'app:1')).toEqual(['main app:1']);
+  expect(stuck(pullError(message), 'app:1')).toEqual(['main app:1']);
 });
 
 test.each([

@@ -49,6 +49,9 @@ test('in an outage, a pod on a new node waits for its proxy and then tries the s
   await expect.poll(current).toBe(`${image}@${content.digest}`);
   lift();
   await expect.poll(current).toBe(named(`outage:1@${content.digest}`));
+  await expect.poll(() => install.events(pod)).toContain('ImageRestored');
+  await rounds('web', 1);
+  expect(await current()).toBe(named(`outage:1@${content.digest}`));
   await install.remove(Pods, pod);
   await install.configure(settings({ expiryDelay: '1s' }));
   await expect.poll(() => install.cachedImage(named(`outage@${content.digest}`))).toBeUndefined();
