@@ -12,7 +12,7 @@ import { scratchDirectory } from '../../test/support/directory.ts';
 import { serve } from '../../test/support/http.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { Puller } from '../../test/support/puller.ts';
-import { startRegistry } from '../../test/support/registry.ts';
+import { isAttachmentLookup, startRegistry } from '../../test/support/registry.ts';
 import { Distribution } from '../support/distribution.ts';
 import { toolsDirectory } from '../support/program.ts';
 import { S3Server } from '../support/s3.ts';
@@ -44,6 +44,8 @@ test('a redirect to object storage is a hit', async () => {
   const inStore = new Puller(distribution, upstream, 'app');
   expect((await inStore.fetch(`blobs/${image.layers[0].digest}`, { redirect: 'manual' })).status).toBe(307);
 
+  // The fill ends with six lookups: the referrers API, its fallback tag, and four tags of attachments.
+  await expect.poll(() => upstream.requests.filter(isAttachmentLookup)).toHaveLength(6);
   await client.resolve('1');
   const before = upstream.requests.length;
   expect(await client.pull('1')).toBe(image.digest);

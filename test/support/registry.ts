@@ -241,6 +241,11 @@ export class TestRegistry {
   }
 }
 
+/** Whether a request looks for an image's signatures or other referrers. The cache does so in the background after a fill. */
+export function isAttachmentLookup({ kind, tagOrDigest }: Seen) {
+  return kind === 'referrers' || tagOrDigest.startsWith('sha256-');
+}
+
 /** Answers with an error in the registry format. As a fault's result, it says that the request is dealt with. */
 export function refuse(
   response: ServerResponse,

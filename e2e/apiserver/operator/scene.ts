@@ -4,7 +4,7 @@ import { CachedImages } from '../../../crds/cachedimage.ts';
 import { Repositories } from '../../../crds/repository.ts';
 import { ConfigMaps, CronJobs, Nodes } from '../../../lib/kube/resources.ts';
 import { randomImage } from '../../../test/support/images.ts';
-import { TestRegistry } from '../../../test/support/registry.ts';
+import { isAttachmentLookup, TestRegistry } from '../../../test/support/registry.ts';
 import { waitFor } from '../../support/wait.ts';
 import { InstalledCache } from './cache.ts';
 import { Install, NAMESPACE, type Operator } from './install.ts';
@@ -75,7 +75,8 @@ export function preheat(name: string, spec: object) {
 
 /** Returns after the operator has been round all its images a few times. */
 export async function rounds(name: string, count: number) {
-  const checks = () => upstream.seen('HEAD', 'manifest').filter((seen) => seen.repository === name).length;
+  const checks = () =>
+    upstream.seen('HEAD', 'manifest').filter((seen) => seen.repository === name && !isAttachmentLookup(seen)).length;
   const before = checks();
   await expect.poll(checks).toBeGreaterThanOrEqual(before + count);
 }
