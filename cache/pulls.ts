@@ -6,6 +6,7 @@ import { formatRepository, type RepositoryName } from '../lib/oci/reference.ts';
 import type { BlobStream, ByteRange } from '../lib/oci/repository.ts';
 import type { Pull, PullSource, Redirect } from '../lib/oci/server/pull.ts';
 import type { Route } from '../lib/oci/server/route.ts';
+import type { Upstreams } from '../lib/upstream/upstreams.ts';
 import type { Access } from './access/access.ts';
 import { type Authorization, resolveUpstream } from './access/authorization.ts';
 import type { Identities } from './access/identity.ts';
@@ -27,6 +28,7 @@ import type { StoredPullListener } from './status/outage-pulls.ts';
 
 interface Dependencies {
   readonly access: Access;
+  readonly upstreams: Upstreams;
   readonly identities: Identities;
   readonly metadata: MetadataIndex;
   readonly manifests: Manifests;
@@ -87,7 +89,8 @@ export class Pulls {
   }
 
   #authorize(pull: Pull, name: RepositoryName, request: AccessRequest): Promise<Authorization> {
-    const { access, identities } = this.#deps;
+    const { access, identities, upstreams } = this.#deps;
+    if (request.kind === 'manifest') upstreams.assertAllowed(name, request.tagOrDigest);
     pull.result = 'miss';
     const namespace = identities.namespaceOf(pull.credential);
     if (namespace) return access.authorizeNamespace(name, namespace, request, { dryRun: pull.dryRun });

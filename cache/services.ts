@@ -154,7 +154,7 @@ export function createServices(options: CacheOptions): Services {
 
   const spool = new Spool(options.spoolDirectory);
   const downloads = new Downloads({ config, metadata, store, barrier, spool, diskReserve, capacity, tasks });
-  const manifests = new Manifests({ metadata, stored, monitor });
+  const manifests = new Manifests({ metadata, stored, monitor, upstreams });
   const countUpstream = (digest: string, bytes: number): void => {
     traffic.fetched(digest, bytes);
     metrics.upstreamBytes.inc(bytes);
@@ -184,6 +184,7 @@ export function createServices(options: CacheOptions): Services {
   const pulls = new Pulls({
     onStoredPull: watchOutagePulls({ metadata, upstreams, lastCopies, count: countOutagePull }),
     access,
+    upstreams,
     identities,
     metadata,
     manifests,

@@ -55,14 +55,18 @@ export class Relay implements ImageSource {
 
   /** Asks the cache with GET, as the runtime wants the body next. Upstream gets a HEAD, which Docker Hub does not count. */
   resolve(tagOrDigest: string): Promise<Descriptor> {
-    return this.#ask({
-      ofCache: ({ repositoryAt, owner, signal }) => repositoryAt(owner).manifest(tagOrDigest, { signal }),
-      ofUpstream: (upstream, options) => upstream.resolve(tagOrDigest, options),
-    });
+    return this.#unlessDenied(tagOrDigest, () =>
+      this.#ask({
+        ofCache: ({ repositoryAt, owner, signal }) => repositoryAt(owner).manifest(tagOrDigest, { signal }),
+        ofUpstream: (upstream, options) => upstream.resolve(tagOrDigest, options),
+      }),
+    );
   }
 
   manifest(tagOrDigest: string): Promise<Manifest> {
-    return this.#askAlike((source, options) => source.manifest(tagOrDigest, options));
+    return this.#unlessDenied(tagOrDigest, () =>
+      this.#askAlike((source, options) => source.manifest(tagOrDigest, options)),
+    );
   }
 
   blobSize(digest: Digest): Promise<number | undefined> {
@@ -96,6 +100,15 @@ export class Relay implements ImageSource {
       return (await open(remainder(range ?? WHOLE, sent), fruitless > 1)).chunks;
     });
     return { size, chunks: range || intact ? chunks : checked(chunks, digest, size, onCorrupt) };
+  }
+
+  /** A tag that is allowed may still point to a digest that is not. */
+  async #unlessDenied<T extends Descriptor>(tagOrDigest: string, find: () => Promise<T>): Promise<T> {
+    const { name } = this.#pull.route;
+    this.#upstreams.assertAllowed(name, tagOrDigest);
+    const found = await find();
+    this.#upstreams.assertAllowed(name, found.digest);
+    return found;
   }
 
   #askAlike<T>(request: (source: ImageSource, options: RequestOptions) => Promise<T>): Promise<T> {

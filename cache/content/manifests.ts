@@ -3,6 +3,7 @@ import type { Digest } from '../../lib/oci/digest.ts';
 import { blobsOf, type Manifest } from '../../lib/oci/manifest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
 import { hedge } from '../../lib/upstream/hedge.ts';
+import type { Upstreams } from '../../lib/upstream/upstreams.ts';
 import type { Authorization } from '../access/authorization.ts';
 import type { MetadataIndex } from '../records/metadata-index.ts';
 import type { StoreMonitor } from '../store/monitor.ts';
@@ -12,6 +13,7 @@ interface Dependencies {
   readonly metadata: MetadataIndex;
   readonly stored: StoredContent;
   readonly monitor: StoreMonitor;
+  readonly upstreams: Upstreams;
 }
 
 /** Manifests by digest: from memory, else the store, else upstream. Memory is kept per repository, as access is. */
@@ -29,10 +31,11 @@ export class Manifests {
     this.#deps = deps;
   }
 
-  get(authorization: Authorization, digest: Digest): Promise<Manifest> {
+  async get(authorization: Authorization, digest: Digest): Promise<Manifest> {
+    this.#deps.upstreams.assertAllowed(authorization.name, digest);
     const key = keyOf(authorization.name, digest);
     const known = this.#recent.get(key) ?? this.#fetching.get(key);
-    if (known) return Promise.resolve(known);
+    if (known) return known;
     const fetching = this.#fetch(authorization, digest).finally(() => this.#fetching.delete(key));
     this.#fetching.set(key, fetching);
     return fetching;

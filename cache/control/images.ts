@@ -111,6 +111,7 @@ async function complete(deps: Dependencies, request: FillRequest): Promise<void>
   const platforms = gcRoots.platforms(request.platforms?.map(parsePlatform));
   const preauthorize = (): Promise<void> =>
     within(PREAUTHORIZE_WITHIN_MS, access.preauthorize(name, credentials, tagOrDigest), undefined);
+  deps.upstreams.assertAllowed(name, tagOrDigest);
   if (monitor.failure) throw monitor.failure;
 
   await metadata.refresh(name);

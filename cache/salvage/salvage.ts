@@ -80,7 +80,7 @@ export class Salvage {
     const { upstreams, metadata, monitor } = this.#deps;
     const { digest, namespaces } = request;
     const tagOrDigest = tagOrDigestOf(name);
-    upstreams.assertAllowed(name);
+    for (const each of [tagOrDigest, digest]) upstreams.assertAllowed(name, each);
     if (monitor.failure) throw monitor.failure;
     await metadata.refresh(name);
     if (!mayPoint(metadata.of(name), tagOrDigest, digest))

@@ -1,6 +1,8 @@
 import { type CachedImage, PREVIOUS_REVISION } from '../../crds/cachedimage.ts';
 import { isReady } from '../../lib/kube/readiness.ts';
 import type { Event } from '../../lib/kube/resources.ts';
+import { isAllowed } from '../../lib/oci/name-pattern.ts';
+import { parseReference } from '../../lib/oci/reference.ts';
 import { awaitsSalvage, type Cause, cause, notStored, riskIn } from './causes.ts';
 import { type CacheAnswer, type Installation, rewrites } from './installation.ts';
 import { copiesOf, lastCopyOf } from './last-copies.ts';
@@ -74,6 +76,8 @@ export function coverOf(uses: readonly Use[], evidence: Evidence): Cover[] {
 function verdictsOf(all: readonly Use[], cachedImage: CachedImage | undefined, evidence: Evidence): Verdict[] {
   const counted = all.filter(({ route, skip }) => route !== 'skipped' || UNWANTED.has(skip?.reason ?? ''));
   if (counted.length === 0) return [{ state: 'leftOut', ...skipOf(all), uses: all }];
+  if (isDenied(cachedImage, evidence.installation))
+    return [{ state: 'leftOut', ...cause('RegistryDenied', 'upstreams.deny lists its digest.'), uses: all }];
   const verdicts = Array.from(
     Map.groupBy(counted, ({ user }) => user.split('/')[1] ?? ''),
     ([namespace, uses]) => judge(namespace, uses, cachedImage, evidence),
@@ -88,6 +92,11 @@ function verdictsOf(all: readonly Use[], cachedImage: CachedImage | undefined, e
       ? { state, ...cause('NoAccess', message), uses: verdict.uses }
       : verdict,
   );
+}
+
+function isDenied(cachedImage: CachedImage | undefined, { config }: Installation): boolean {
+  const { image, digest } = cachedImage?.status ?? {};
+  return !!image && !isAllowed(config.upstreams, parseReference(image), digest);
 }
 
 function judge(

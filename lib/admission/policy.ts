@@ -7,6 +7,7 @@ import {
   InvalidReferenceError,
   parseReference,
   type Reference,
+  tagOrDigestOf,
 } from '../oci/reference.ts';
 import { type Labels, type Pod, type PodImage, podImages } from '../rewrite/pod.ts';
 import { type RuleSettings, Rules } from '../rewrite/rules.ts';
@@ -220,7 +221,7 @@ export class CachingPolicy {
 
   #forbidden(reference: Reference): Skip | undefined {
     if (LOOPBACK.test(reference.registry)) return skip('LocalRegistry', `${reference.registry} is the node itself`);
-    if (isAllowed(this.#settings.upstreams, reference)) return undefined;
+    if (isAllowed(this.#settings.upstreams, reference, tagOrDigestOf(reference))) return undefined;
     return skip('RegistryDenied', 'upstreams.allow or upstreams.deny keeps the cache from this image');
   }
 

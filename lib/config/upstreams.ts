@@ -53,7 +53,14 @@ export interface LabelSelector {
 
 export const Upstreams = Section('How registries are reached.', {
   allow: List('When not empty, the only registries or repositories that may be pulled.', Pattern),
-  deny: List('Registries or repositories that may not be pulled.', Pattern),
+  deny: List(
+    'Registries, repositories, or single images by tag or digest, that Larder neither serves nor stores.',
+    Pattern,
+  ),
+  offline: List(
+    'Hosts that the cache and the proxy treat as down, to rehearse an outage. `*` matches any characters.',
+    Pattern,
+  ),
   denyAddresses: List(
     'Networks that Larder never connects to, besides link-local, metadata and loopback addresses.',
     Text('cidr'),

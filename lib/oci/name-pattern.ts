@@ -1,4 +1,5 @@
-import { normalizeRegistry, type RepositoryName } from './reference.ts';
+import { isDigest } from './digest.ts';
+import { formatRepository, normalizeRegistry, type RepositoryName, tryParseReference } from './reference.ts';
 
 /** Whether `text` is `pattern`, where `*` stands for any text. It never backtracks. */
 export function matchesGlob(pattern: string, text: string): boolean {
@@ -26,11 +27,21 @@ export function matchesName(pattern: string, { registry, repository }: Repositor
   return path === '' || matchesGlob(path, repository) || matchesGlob(`${path}/*`, repository);
 }
 
-/** Applies an allow list, where an empty one allows all, and a deny list, which wins. */
+/** Whether an entry is one image's name as a pod may write it, such as `nginx:1.27`, or is its bare digest. */
+function namesImage(entry: string, name: RepositoryName, tagOrDigest: string): boolean {
+  if (!entry.endsWith(tagOrDigest)) return false;
+  if (entry === tagOrDigest) return isDigest(entry);
+  const image = tryParseReference(entry);
+  return !!image && (image.digest ?? image.tag) === tagOrDigest && formatRepository(image) === formatRepository(name);
+}
+
+/** Applies an allow list, where an empty one allows all, and a deny list, which wins and may name single images. */
 export function isAllowed(
   { allow, deny }: { readonly allow: readonly string[]; readonly deny: readonly string[] },
   name: RepositoryName,
+  tagOrDigest?: string,
 ): boolean {
   const names = (pattern: string): boolean => matchesName(pattern, name);
-  return !deny.some(names) && (allow.length === 0 || allow.some(names));
+  const denies = (entry: string): boolean => names(entry) || (!!tagOrDigest && namesImage(entry, name, tagOrDigest));
+  return !deny.some(denies) && (allow.length === 0 || allow.some(names));
 }

@@ -48,7 +48,7 @@ export async function sendTo<T>(endpoint: Endpoint, request: EndpointRequest<T>)
       try {
         const credential = await currentCredential(option);
         const key = `${request.kind} ${credential ? digestOf(JSON.stringify(credential)) : ''}`;
-        const attempt = (): Promise<T> => sendWithRetries(endpoint.open(credential), request, breaker, key);
+        const attempt = (): Promise<T> => sendWithRetries(() => endpoint.open(credential), request, breaker, key);
         const limit = breaker.rateLimit(name.registry, key);
         if (!limit) yield attempt;
         else if (request.optional) failure = limit;
@@ -85,14 +85,14 @@ export async function currentCredential(option: CredentialOption): Promise<Crede
 }
 
 async function sendWithRetries<T>(
-  source: ImageSource,
+  open: () => ImageSource,
   { send, signal, optional }: EndpointRequest<T>,
   breaker: Breaker,
   rateLimitKey: string,
 ): Promise<T> {
   for (let retries = 0; ; retries++) {
     try {
-      const value = await send(source);
+      const value = await send(open());
       breaker.record(rateLimitKey);
       return value;
     } catch (cause) {

@@ -10,8 +10,14 @@ import type { CredentialSource } from '../oci/credential.ts';
 import { RegistryError } from '../oci/errors.ts';
 import type { Connection } from '../oci/http/connection.ts';
 import type { Quota } from '../oci/http/headers.ts';
-import { isAllowed } from '../oci/name-pattern.ts';
-import { formatRepository, type RepositoryName } from '../oci/reference.ts';
+import { isAllowed, matchesGlob } from '../oci/name-pattern.ts';
+import {
+  formatReference,
+  formatRepository,
+  normalizeRegistry,
+  type RepositoryName,
+  withTagOrDigest,
+} from '../oci/reference.ts';
 import { Breaker } from './breaker.ts';
 import type { CredentialOption, Endpoint } from './endpoint.ts';
 import { hostSettings, type NetworkOptions, type UpstreamConfig } from './hosts.ts';
@@ -72,10 +78,11 @@ export class Upstreams {
     return this.#config.current.upstreams;
   }
 
-  /** Throws for a repository that the allow and deny lists rule out. */
-  assertAllowed(name: RepositoryName): void {
-    if (isAllowed(this.#settings, name)) return;
-    throw new RegistryError('Forbidden', `${formatRepository(name)} is ruled out by upstreams.allow or upstreams.deny`);
+  /** Throws for a repository, or an image of it, that the allow and deny lists rule out. */
+  assertAllowed(name: RepositoryName, tagOrDigest?: string): void {
+    if (isAllowed(this.#settings, name, tagOrDigest)) return;
+    const what = tagOrDigest ? formatReference(withTagOrDigest(name, tagOrDigest)) : formatRepository(name);
+    throw new RegistryError('Forbidden', `${what} is ruled out by upstreams.allow or upstreams.deny`);
   }
 
   open(
@@ -157,7 +164,11 @@ export class Upstreams {
       name,
       credentials,
       breaker: this.breaker(name.registry),
-      open: (credential) => this.#client.repository(name, credential),
+      open: (credential) => {
+        if (this.#settings.offline.some((host) => matchesGlob(normalizeRegistry(host), name.registry)))
+          throw new RegistryError('Unreachable', `${name.registry} counts as down, as upstreams.offline lists it`);
+        return this.#client.repository(name, credential);
+      },
     };
   }
 

@@ -71,6 +71,7 @@ describe('a new pod', () => {
     ['InvalidReference', { image: 'Not An Image' }],
     ['InvalidReference', { image: `quay.io/${'a'.repeat(240)}` }],
     ['RegistryDenied', { config: { upstreams: { deny: ['docker.io'] } } }],
+    ['RegistryDenied', { config: { upstreams: { deny: ['nginx:1'] } } }],
     ['RegistryDenied', { config: { upstreams: { allow: ['quay.io'] } } }],
     ['SystemPod', { pod: { spec: { priorityClassName: 'system-node-critical' } } }],
     ['SystemPod', { pod: { spec: { hostNetwork: true }, metadata: { ownerReferences: [{ kind: 'DaemonSet' }] } } }],
