@@ -55,7 +55,7 @@ export async function run(name: string, args: string[], context: Context): Promi
   }
 }
 
-function createProgram(name: string, context: Context): Command {
+export function createProgram(name: string, context: Context): Command {
   const program = new Command(name === 'kubectl-larder' ? 'kubectl larder' : 'larder')
     .description('Caches, mirrors and rewrites container images.')
     .version(VERSION)

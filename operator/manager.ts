@@ -4,6 +4,7 @@ import { Variable } from '../lib/base/live.ts';
 import { Controller } from '../lib/kube/controller.ts';
 import { Informer } from '../lib/kube/informer.ts';
 import type { Resource } from '../lib/kube/objects.ts';
+import { metric } from '../lib/process/metrics.ts';
 import { type Group, groupsFor, shapeOf } from './controllers.ts';
 import type { Environment, Watch } from './runtime/environment.ts';
 import { OwnObject, type WatchOwnObject } from './runtime/own-object.ts';
@@ -22,25 +23,10 @@ export class Manager {
 
   constructor(environment: Environment) {
     this.#environment = environment;
-    const registers = [environment.metrics];
-    this.#reconciles = new Counter({
-      name: 'larder_operator_reconciles_total',
-      help: 'Reconciles, by result: done, conflict or error.',
-      labelNames: ['controller', 'result'],
-      registers,
-    });
-    this.#seconds = new Histogram({
-      name: 'larder_operator_reconcile_duration_seconds',
-      help: 'How long reconciles took.',
-      labelNames: ['controller'],
-      buckets: [0.001, 0.01, 0.1, 1, 10, 100],
-      registers,
-    });
+    this.#reconciles = new Counter(metric('larder_operator_reconciles_total', environment.metrics));
+    this.#seconds = new Histogram(metric('larder_operator_reconcile_duration_seconds', environment.metrics));
     const depth: Gauge<'controller'> = new Gauge({
-      name: 'larder_operator_queue_depth',
-      help: 'Keys that wait for a worker.',
-      labelNames: ['controller'],
-      registers,
+      ...metric('larder_operator_queue_depth', environment.metrics),
       collect: () => {
         for (const { name, queue } of this.#controllers) depth.set({ controller: name }, queue.depth);
       },

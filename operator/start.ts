@@ -9,6 +9,7 @@ import { Election } from '../lib/kube/election.ts';
 import { EventRecorder } from '../lib/kube/events.ts';
 import { createMetrics, serveAdmin } from '../lib/process/admin.ts';
 import type { Service } from '../lib/process/lifecycle.ts';
+import { metric } from '../lib/process/metrics.ts';
 import { Manager } from './manager.ts';
 import { ownMetadata } from './runtime/owner.ts';
 
@@ -39,11 +40,7 @@ export async function startOperator({ args, env, log, signal, onStop }: Service)
   const events = new EventRecorder(client, 'larder-operator', log);
   onStop(() => within(5000, events.flush(), undefined));
   const metrics = createMetrics('operator');
-  const leader = new Gauge({
-    name: 'larder_operator_leader',
-    help: '1 on the replica that leads.',
-    registers: [metrics],
-  });
+  const leader = new Gauge(metric('larder_operator_leader', metrics));
 
   const install = { namespace, release: flags.release, outsideCertificate: flags['outside-certificate'], cachePort };
   const environment = {

@@ -3,6 +3,7 @@ import { Gauge, type Registry } from '@prometheus-io/client';
 import type { Live } from '../lib/base/live.ts';
 import { PullHandler } from '../lib/oci/server/handler.ts';
 import type { Logger } from '../lib/process/log.ts';
+import { metric } from '../lib/process/metrics.ts';
 import { pullObserver } from '../lib/upstream/pull-metrics.ts';
 import type { Upstreams } from '../lib/upstream/upstreams.ts';
 import { Bucket } from './bucket.ts';
@@ -27,9 +28,7 @@ export function createProxy({ trust, upstreams, log, metrics, zone, signal }: Pr
   void caches.watch(signal);
   const blobs = new CacheBlobs(caches, new Bucket(upstreams, log), zone);
   new Gauge({
-    name: 'larder_proxy_cache_up',
-    help: '1 while this node can reach a cache.',
-    registers: [metrics],
+    ...metric('larder_proxy_cache_up', metrics),
     collect() {
       this.set(Number(caches.reachable));
     },

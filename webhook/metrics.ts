@@ -1,4 +1,5 @@
 import { Counter, Gauge, Histogram, type Registry } from '@prometheus-io/client';
+import { metric } from '../lib/process/metrics.ts';
 import type { ImageDecision } from './image-decision.ts';
 
 const RESULTS = ['patched', 'unchanged', 'error', 'invalid'] as const;
@@ -19,33 +20,16 @@ export class WebhookMetrics {
 
   /** `isRewriting` is called at each scrape. */
   constructor(registry: Registry, isRewriting: () => boolean) {
-    const about = (name: string, help: string): { name: string; help: string; registers: Registry[] } => ({
-      name: `larder_webhook_${name}`,
-      help,
-      registers: [registry],
-    });
-    this.#requests = new Counter({ ...about('requests_total', 'Admission requests.'), labelNames: ['result'] });
-    this.#seconds = new Histogram({
-      ...about('request_duration_seconds', 'Time from a request to its response.'),
-      buckets: [0.001, 0.005, 0.025, 0.1, 0.5, 2.5],
-    });
-    this.#cached = new Counter(about('images_cached_total', 'Images sent through the cache.'));
-    this.#skipped = new Counter({
-      ...about('images_skipped_total', 'Images that were not sent through the cache.'),
-      labelNames: ['reason'],
-    });
-    this.#ruled = new Counter({
-      ...about('images_mapped_total', 'Images that a rewrite rule changed, or failed on.'),
-      labelNames: ['result'],
-    });
-    this.#dryRuns = new Counter(about('dry_runs_total', 'Dry runs of a pod that were sent to the API server.'));
-    this.#bindings = new Counter({
-      ...about('bindings_total', "Bindings that waited until the node's proxy was ready, or whose pod was restored."),
-      labelNames: ['result'],
-    });
+    this.#requests = new Counter(metric('larder_webhook_requests_total', registry));
+    this.#seconds = new Histogram(metric('larder_webhook_request_duration_seconds', registry));
+    this.#cached = new Counter(metric('larder_webhook_images_cached_total', registry));
+    this.#skipped = new Counter(metric('larder_webhook_images_skipped_total', registry));
+    this.#ruled = new Counter(metric('larder_webhook_images_mapped_total', registry));
+    this.#dryRuns = new Counter(metric('larder_webhook_dry_runs_total', registry));
+    this.#bindings = new Counter(metric('larder_webhook_bindings_total', registry));
     for (const result of BINDING_RESULTS) this.#bindings.inc({ result }, 0);
     new Gauge({
-      ...about('caching', '1 while pods are sent through the cache. 0 when no proxy is ready, or caching is off.'),
+      ...metric('larder_webhook_caching', registry),
       collect() {
         this.set(Number(isRewriting()));
       },

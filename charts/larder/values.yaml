@@ -1,21 +1,29 @@
 # Where kube-image-keeper (kuik) has a value, Larder has the same key with the same meaning.
-# docs/install.md explains the choices, and docs/from-kuik.md lists what differs.
+# docs/from-kuik.md lists what differs. `make generate` turns the comments below into docs/values.md.
 
 # One image holds every component. `make image` builds it, and `make deploy` sets these.
 image:
+  # Where the image is.
   repository: larder
-  tag: "" # the chart's appVersion
+  # By default, the chart's `appVersion`.
+  tag: ""
+  # Pins the image.
   digest: ""
+  # The pull policy of Larder's pods.
   pullPolicy: IfNotPresent
+# Pull secrets for Larder's own image.
 imagePullSecrets: []
 
+# Replaces the chart's name in objects' names and labels.
 nameOverride: ""
+# Replaces the prefix of objects' names.
 fullnameOverride: ""
 
-# Off, Larder is a webhook that applies `mapping` and `config.rewrite`: no proxy, cache, CRDs or access to pull secrets.
+# If false, Larder is only a webhook that applies `mapping` and `config.rewrite`, with no proxy, cache, CRDs or
+# access to pull secrets.
 caching: true
 
-# Off, Larder cannot read pull secrets, and leaves pods that have one alone.
+# If false, Larder reads no Secret outside its namespace, and leaves pods that have a pull secret alone.
 secretAccess: true
 
 # How long an image is kept after its last use: days, or a duration such as 12h.
@@ -24,13 +32,14 @@ cachedImagesExpiryDelay: 30
 # Also stores the images that containers name in arguments and variables, such as cert-manager's solver.
 cacheEmbeddedImages: false
 
-# Always stored, beside the nodes' own: amd64, or a platform such as linux/arm/v7.
+# Architectures to store beside the nodes' own, as for a node pool that is scaled to zero: `amd64`, or a platform
+# such as `linux/arm/v7`.
 architectures: []
 
 # Hosts whose certificate is not checked, or that speak plain HTTP.
 insecureRegistries: []
 
-# A Secret in Larder's namespace with CA certificates to trust.
+# A Secret in Larder's namespace with CA certificates to trust, for registries and object storage.
 rootCertificateAuthorities: {}
 #  secretName: company-ca
 #  keys: [ca.crt]
@@ -45,7 +54,7 @@ logins: []
 #    cloud: aws
 #    namespaceSelector: {matchLabels: {team: shop}} # who may pull private images with it
 
-# Where to get an image when its registry fails, in order.
+# Fallback registries: where to get an image when its own registry fails, in order.
 mirrors: {}
 #  docker.io:
 #    - host: harbor.example.com
@@ -59,7 +68,7 @@ mapping: []
 #  - pattern: docker.io/(.*)
 #    replacement: harbor.example.com/hub/$1
 
-# Pulls images onto nodes ahead of rollouts, and keeps them on pools. docs/prepull.md explains these defaults.
+# The `prePull` settings: pulling images onto nodes ahead of rollouts, and keeping them on pools.
 prePull: {}
 #  rollouts: true
 #  pools: true
@@ -71,91 +80,130 @@ prePull: {}
 # Registries that the nodes stream images from. Those images are stored, but keep their names until a pull fails.
 streamedImages: []
 
-# Any setting of docs/configuration.md. It is merged over what the other values give, and needs no restart.
+# Any of Larder's settings. They are merged over what the other values give.
 config: {}
 
-# The operator and the webhook.
+# The operator and the webhook. `proxy` and `registry` take the same keys from `env` on.
 controllers:
+  # Pods of the operator, and as many of the webhook.
   replicas: 2
-  verbosity: INFO # for every component: DEBUG, INFO, WARN or ERROR
+  # The log level of every component: DEBUG, INFO, WARN or ERROR.
+  verbosity: INFO
+  # How many images the operator asks the cache to store at once.
   maxConcurrentCachedImageReconciles: 3
   # A pod that cannot pull a stored image under its own name gets the cache's name, in kube-system too.
   rescueFromCache: true
   webhook:
-    # Rewrites a pod only if admission takes it in a dry run, both as it was and as rewritten. Needs Kubernetes 1.30.
+    # Rewrites a pod only if admission takes it in a dry run, both as it was and as rewritten.
     dryRuns: true
     # For a control plane that cannot reach pods, as on EKS with an overlay network. Each replica then needs its own node.
     hostNetwork: false
+    # The port that the control plane calls.
     port: 9443
-    metricsPort: 9444 # on the host's network only
+    # The port for probes and metrics, with `hostNetwork` only.
+    metricsPort: 9444
+    # Namespaces whose pods are never changed.
     ignoredNamespaces: []
+    # RE2 patterns for images that are not cached.
     ignoredImages: []
+    # When not empty, RE2 patterns for the only images that are cached.
     acceptedImages: []
+    # Skips containers with `imagePullPolicy: Always`.
     ignorePullPolicyAlways: false
     objectSelector:
+      # Pods whose labels fail these tests are left alone.
       matchExpressions: []
-    # With a kind and a name, cert-manager issues the webhook's certificate in the operator's stead.
+    # With a `kind` and a `name`, cert-manager issues the webhook's certificate, and not the operator.
     certificateIssuerRef: {}
+  # Requests and limits of each container.
   resources:
     requests: {cpu: 50m, memory: 96Mi}
     limits: {memory: 512Mi}
+  # A PodDisruptionBudget.
   pdb: {create: false, minAvailable: 1, maxUnavailable: ""}
+  # A PodMonitor for the Prometheus operator.
   podMonitor: {create: false, scrapeInterval: 60s, scrapeTimeout: 30s, extraLabels: {}, relabelings: []}
-  # These are the same under `proxy` and `registry`. Security contexts are merged over the chart's own.
+  # Environment variables, such as `HTTPS_PROXY`.
   env: []
+  # Further pull secrets.
   imagePullSecrets: []
+  # The pods' annotations.
   podAnnotations: {}
+  # Further labels for the pods.
   podLabels: {}
+  # Merged over the chart's own.
   podSecurityContext: {}
+  # Merged over the chart's own.
   securityContext: {}
+  # The probe's timings.
   readinessProbe: {}
+  # The probe's timings.
   livenessProbe: {}
+  # As in a pod's spec.
   nodeSelector: {}
+  # As in a pod's spec.
   affinity: {}
+  # As in a pod's spec.
   tolerations: []
+  # As in a pod's spec.
   topologySpreadConstraints: []
+  # As in a pod's spec.
   dnsConfig: {}
+  # As in a pod's spec.
   priorityClassName: ""
 
 # The DaemonSet that each node's runtime pulls from.
 proxy:
-  # rewrite: pods name the proxy in their images. mirror: containerd is told of it, and pods stay as they are.
+  # `rewrite`: pods name the proxy in their images. `mirror`: containerd is told of it, and pods stay as they are.
   mode: rewrite
+  # In mirror mode, containerd's registry `config_path`.
   containerdHostsDir: /etc/containerd/certs.d
   # The second directory of containerd's config_path, whose settings mirror mode keeps in force. "" means none.
   containerdFallbackDir: /etc/docker/certs.d
-  # Off, the proxy is reached through a host port on `hostIp`, which not every network plugin supports.
+  # If false, the proxy is reached through a host port on `hostIp`. That fails on some set-ups of Cilium, Calico eBPF,
+  # CRI-O and IPv6, and a node has no proxy for a moment in an upgrade.
   hostNetwork: true
+  # The port in rewritten image names.
   hostPort: 7439
+  # The node's address on which the proxy is reached.
   hostIp: 127.0.0.1
+  # The port for probes and metrics.
   metricsPort: 7440
+  # Requests and limits of the proxy.
   resources:
     requests: {cpu: 50m, memory: 64Mi}
     limits: {memory: 512Mi}
+  # By default, the proxy runs on every node.
   tolerations:
     - operator: Exists
   # With no class named, the proxy gets one of the chart's own, which has a high priority and never preempts a pod.
   priorityClassName: ""
+  # If false, the chart makes no PriorityClass for the proxy.
   createPriorityClass: true
   # By default, a new proxy starts beside the old one on a tenth of the nodes at a time.
   updateStrategy: {}
+  # A PodMonitor for the Prometheus operator.
   podMonitor: {create: false, scrapeInterval: 60s, scrapeTimeout: 30s, extraLabels: {}, relabelings: []}
 
 # Lets a new node get its first images from the store, over plain HTTP at a node port that serves nothing else.
 bootstrap:
+  # If false, there is no such port.
   enabled: true
   # Served beside the proxy's image, to anyone who reaches the port: pause, kube-proxy, the network plugin.
   images: []
+  # The Service of that port. Its type is NodePort or LoadBalancer.
   service: {type: NodePort, nodePort: null, annotations: {}}
 
 # The cache's container, in the pod that `registry` describes.
 cache:
-  # A share of the volume, or with none of `registry.persistence.size`, a size such as 500Gi, or "" for no cap.
-  # A share does not cap object storage.
+  # The cap on the store: a share of its volume or else of `registry.persistence.size`, a size such as 500Gi, or "" for
+  # none. A share does not cap object storage.
   maxSize: 80%
   # How much of its node's disk the cache leaves free, as a share or a size. "" is 16%, or 15% with a volume or a bucket.
   diskReserve: ""
+  # Environment variables for the cache.
   env: []
+  # Requests and limits of the cache.
   resources:
     requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 1Gi}
@@ -167,44 +215,63 @@ registry:
   # A Distribution 3 image to run in place of the one in Larder's image.
   image: {}
   persistence:
-    # Off, and with no object storage, each pod has a store on its node's disk, and copies it from the others.
+    # Puts the store on a volume. With no volume or object storage, each pod has a store on its node's disk, and
+    # copies it from the others.
     enabled: false
+    # The volume's access mode. ReadWriteMany lets replicas share it.
     accessModes: ReadWriteOnce
+    # By default, the cluster's default class.
     storageClass: null
-    size: "" # 20Gi for a volume, and otherwise 10Gi of the node's disk
+    # By default 20Gi for a volume, and otherwise 10Gi of the node's disk.
+    size: ""
+    # A claim to use in place of a new one.
     existingClaim: ""
-    # Each takes the parameters of Distribution's driver. With no keys and no Secret, the pod's identity is used.
+    # The parameters of Distribution's S3 driver. With no keys and no Secret, the pod's identity is used.
     s3: {}
-    s3ExistingSecret: "" # accessKey, secretKey
+    # A Secret with `accessKey` and `secretKey`.
+    s3ExistingSecret: ""
+    # Sends layers through the cache, and not straight from the bucket to the nodes.
     disableS3Redirections: false
+    # The parameters of Distribution's GCS driver.
     gcs: {}
-    gcsExistingSecret: "" # credentials.json
+    # A Secret with `credentials.json`.
+    gcsExistingSecret: ""
+    # The parameters of Distribution's Azure driver.
     azure: {}
-    azureExistingSecret: "" # accountname, accountkey
+    # A Secret with `accountname` and `accountkey`.
+    azureExistingSecret: ""
   garbageCollection:
+    # When to collect garbage, in cron syntax.
     schedule: 0 0 * * 0
+    # A collection that takes longer is stopped.
     activeDeadlineSeconds: 600
   service:
+    # The type of the cache's Service.
     type: ClusterIP
   # Cloud identity goes here, for storage and for `logins` alike.
   serviceAccount: {create: true, name: "", annotations: {}, extraLabels: {}}
+  # Requests and limits of Distribution.
   resources:
     requests: {cpu: 50m, memory: 64Mi}
     limits: {memory: 1Gi}
-  # With several replicas there is a budget anyway.
+  # A PodDisruptionBudget. With several replicas there is one anyway.
   pdb: {create: false, minAvailable: 1, maxUnavailable: ""}
+  # A ServiceMonitor for the Prometheus operator.
   serviceMonitor: {create: false, scrapeInterval: 60s, scrapeTimeout: 30s, extraLabels: {}, relabelings: []}
 
 # For the operator, the webhook and the proxy. With `create` off, the first two run as `name`.
 serviceAccount: {create: true, name: "", annotations: {}, extraLabels: {}}
 
 rbac:
+  # If false, you grant the rights yourself.
   create: true
 
 crds:
+  # If false, you apply the CRDs in `files/crds` yourself.
   install: true
 
 networkPolicy:
+  # Limits ingress to the ports that each component serves.
   create: false
   # The networks of the nodes and the control plane. Empty admits any address to the cache and the webhook.
   nodeCidrs: []
@@ -213,11 +280,16 @@ networkPolicy:
 
 # Alert rules for the Prometheus Operator. They need the three monitors above.
 prometheusRule:
+  # Creates the PrometheusRule.
   create: false
+  # Its labels.
   extraLabels: {}
-  disabled: [] # names of alerts to leave out
+  # Names of alerts to leave out.
+  disabled: []
 
 # A ConfigMap with a Grafana dashboard, under the label that Grafana's sidecar looks for.
 dashboard:
+  # Creates the ConfigMap.
   create: false
+  # Its labels.
   extraLabels: {grafana_dashboard: "1"}

@@ -2,6 +2,7 @@ import { createServer, type RequestListener } from 'node:http';
 import type { ListenOptions } from 'node:net';
 import { collectDefaultMetrics, Gauge, Registry } from '@prometheus-io/client';
 import { type Listener, listen } from './listen.ts';
+import { metric } from './metrics.ts';
 import { VERSION } from './version.ts';
 
 /** A health check. It returns the cause of a failure, or undefined when the check passes. */
@@ -17,12 +18,7 @@ export interface AdminOptions {
 export function createMetrics(component: string): Registry {
   const registry = new Registry();
   collectDefaultMetrics({ register: registry, eventLoopMonitoringPrecision: 100 });
-  new Gauge({
-    name: 'larder_build_info',
-    help: 'Always 1. Its labels give the component and the version.',
-    labelNames: ['part', 'version'],
-    registers: [registry],
-  }).set({ part: component, version: VERSION }, 1);
+  new Gauge(metric('larder_build_info', registry)).set({ part: component, version: VERSION }, 1);
   return registry;
 }
 

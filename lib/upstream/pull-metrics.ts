@@ -3,29 +3,13 @@ import { isDigest } from '../oci/digest.ts';
 import { formatReference, formatRepository, withTagOrDigest } from '../oci/reference.ts';
 import type { PullReport } from '../oci/server/pull.ts';
 import type { Logger } from '../process/log.ts';
+import { metric } from '../process/metrics.ts';
 
 /** Turns ended requests into the metrics and log lines that the proxy and the cache share. */
 export function pullObserver(part: 'proxy' | 'cache', metrics: Registry, log: Logger): (report: PullReport) => void {
-  const registers = [metrics];
-  const requests = new Counter({
-    name: `larder_${part}_requests_total`,
-    help: 'Requests by kind and result: hit, miss, bypass, refused (4xx), aborted or error.',
-    labelNames: ['kind', 'result'],
-    registers,
-  });
-  const bytes = new Counter({
-    name: `larder_${part}_served_bytes_total`,
-    help: 'Bytes sent to clients.',
-    labelNames: ['result'],
-    registers,
-  });
-  const seconds = new Histogram({
-    name: `larder_${part}_request_duration_seconds`,
-    help: 'Time until the last byte of an answer.',
-    labelNames: ['kind'],
-    buckets: [0.005, 0.025, 0.1, 0.5, 2, 10, 60, 300],
-    registers,
-  });
+  const requests = new Counter(metric(`larder_${part}_requests_total`, metrics));
+  const bytes = new Counter(metric(`larder_${part}_served_bytes_total`, metrics));
+  const seconds = new Histogram(metric(`larder_${part}_request_duration_seconds`, metrics));
   for (const result of ['hit', 'miss', 'bypass', 'error']) {
     for (const kind of ['manifest', 'blob']) requests.inc({ kind, result }, 0);
     bytes.inc({ result }, 0);

@@ -14,6 +14,7 @@ import {
   type Service,
   Services,
 } from '../../lib/kube/resources.ts';
+import { metric } from '../../lib/process/metrics.ts';
 import type { Environment, Watch } from '../runtime/environment.ts';
 import type { OwnObject, WatchOwnObject } from '../runtime/own-object.ts';
 import { type Files, rotate, TRUSTED_SINCE } from './rotation.ts';
@@ -46,11 +47,7 @@ export function certificateController(deps: Dependencies): ControllerSpec {
     ...(outsideCertificate ? [] : [webhookHolder(deps, enqueue)]),
     ...(caching ? [cacheHolder(ownObject, enqueue)] : []),
   ];
-  const expiry = new Gauge({
-    name: 'larder_operator_certificate_expiry_timestamp_seconds',
-    help: "When the first of the operator's certificates expires.",
-    registers: [metrics],
-  });
+  const expiry = new Gauge(metric('larder_operator_certificate_expiry_timestamp_seconds', metrics));
   for (const secret of [ca, ...holders.map((holder) => holder.secret)]) secret.onChange(enqueue);
   enqueue();
   return { name: 'certificates', queue, reconcile };

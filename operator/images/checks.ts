@@ -4,6 +4,7 @@ import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
 import { Indexer } from '../../lib/kube/indexer.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import { isQuotaLow } from '../../lib/oci/http/headers.ts';
+import { metric } from '../../lib/process/metrics.ts';
 import type { CachedImageStore } from '../cluster/custom-resources.ts';
 import { imageOf } from '../cluster/custom-resources.ts';
 import { isNeeded } from '../cluster/needs.ts';
@@ -56,12 +57,7 @@ export class Checks {
 
   constructor(deps: Dependencies) {
     this.#deps = deps;
-    this.#count = new Counter({
-      name: 'larder_operator_checks_total',
-      help: 'Upstream checks of images, by result.',
-      labelNames: ['result'],
-      registers: [deps.metrics],
-    });
+    this.#count = new Counter(metric('larder_operator_checks_total', deps.metrics));
     deps.usage.onImage((image) => this.#track(image));
     deps.cache.images.subscribe((image) => this.#track(image));
     deps.cachedImages.subscribe((_name, now, before) => {

@@ -6,6 +6,7 @@ import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
 import { hasCode } from '../../lib/kube/errors.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
+import { metric } from '../../lib/process/metrics.ts';
 import type { CachedImageInformer } from '../cluster/custom-resources.ts';
 import { imageOf } from '../cluster/custom-resources.ts';
 import type { Usage } from '../cluster/usage.ts';
@@ -43,11 +44,7 @@ export function expiryController(deps: Dependencies): ControllerSpec {
   /** When to ask upstream again about an image that is due, and that it did not say it has. */
   const postponed = new Map<string, number>();
   const expiredUids = new Set<string | undefined>();
-  const expired = new Counter({
-    name: 'larder_operator_images_expired_total',
-    help: 'CachedImages deleted because nothing used them.',
-    registers: [metrics],
-  });
+  const expired = new Counter(metric('larder_operator_images_expired_total', metrics));
 
   const queue = new WorkQueue();
   const enqueue = (): void => queue.add('all', DEBOUNCE_MS);

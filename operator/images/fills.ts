@@ -9,6 +9,7 @@ import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
 import { tolerating } from '../../lib/kube/errors.ts';
 import { Indexer } from '../../lib/kube/indexer.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
+import { metric } from '../../lib/process/metrics.ts';
 import type { CachedImageStore } from '../cluster/custom-resources.ts';
 import { imageOf, repositoryOf } from '../cluster/custom-resources.ts';
 import { hasPlatform, isNeeded, platformsOf, withSelectedPlatforms } from '../cluster/needs.ts';
@@ -67,12 +68,7 @@ export class Fills {
     const { usage, cachedImages, cache, nodes, config, credentials } = deps;
     this.#deps = deps;
     this.#turns = pLimit(config.current.operator.maxConcurrentFills);
-    this.#count = new Counter({
-      name: 'larder_operator_fills_total',
-      help: 'Finished fills, by result: Stored, or the reason for the failure.',
-      labelNames: ['result'],
-      registers: [deps.metrics],
-    });
+    this.#count = new Counter(metric('larder_operator_fills_total', deps.metrics));
 
     const queue = this.#queue;
     const enqueueAll = (): void => {

@@ -1,5 +1,6 @@
 import { Gauge } from '@prometheus-io/client';
 import { type CachedImage, isFailedRollout, PHASES } from '../../crds/cachedimage.ts';
+import { type MetricName, metric } from '../../lib/process/metrics.ts';
 import type { CachedImageStore } from '../cluster/custom-resources.ts';
 import type { Environment } from '../runtime/environment.ts';
 import type { CachePoller } from '../store/poller.ts';
@@ -31,18 +32,11 @@ const STORE_FAILURES = ['CacheUnreachable', 'StoreUnavailable', 'StoreFull', 'St
 
 /** Registers gauges that are computed at each scrape. They always report every label value, even at zero. */
 export function measureImages({ cachedImages, cache, metrics }: Dependencies): void {
-  function gauge(
-    name: string,
-    help: string,
-    label: string,
-    values: readonly string[],
-    read: () => Iterable<string | undefined>,
-  ): void {
-    new Gauge({
-      name: `larder_operator_${name}`,
-      help,
-      labelNames: [label],
-      registers: [metrics],
+  function gauge(name: MetricName, values: readonly string[], read: () => Iterable<string | undefined>): void {
+    const options = metric(name, metrics);
+    const [label = ''] = options.labelNames;
+    new Gauge<string>({
+      ...options,
       collect() {
         const found = Map.groupBy(read(), (value) => value);
         for (const value of values) this.set({ [label]: value }, found.get(value)?.length ?? 0);
@@ -50,15 +44,9 @@ export function measureImages({ cachedImages, cache, metrics }: Dependencies): v
     });
   }
 
-  gauge('images', 'CachedImages, by phase.', 'phase', PHASES, () =>
-    cachedImages.values().map(({ status }) => status?.phase),
-  );
-  gauge('image_warnings', 'Images in use or retained that have an early warning, by reason.', 'reason', WARNINGS, () =>
-    cachedImages.values().flatMap(warningsOf),
-  );
-  gauge('store_trouble', '1 for what is wrong with the store.', 'reason', STORE_FAILURES, () => [
-    failureOf(cache.health.current)?.reason,
-  ]);
+  gauge('larder_operator_images', PHASES, () => cachedImages.values().map(({ status }) => status?.phase));
+  gauge('larder_operator_image_warnings', WARNINGS, () => cachedImages.values().flatMap(warningsOf));
+  gauge('larder_operator_store_trouble', STORE_FAILURES, () => [failureOf(cache.health.current)?.reason]);
 }
 
 function warningsOf({ status }: CachedImage): string[] {

@@ -8,6 +8,7 @@ import { WorkQueue } from '../../lib/kube/queue.ts';
 import { readySince } from '../../lib/kube/readiness.ts';
 import { type Pod, Pods } from '../../lib/kube/resources.ts';
 import { formatReference } from '../../lib/oci/reference.ts';
+import { metric } from '../../lib/process/metrics.ts';
 import { failedPulls } from '../cluster/pull-failures.ts';
 import type { Environment } from '../runtime/environment.ts';
 import { MIRROR_STATES, type MirrorResult, mirrorResultOf, mirrorResultPatch } from './mirror-result.ts';
@@ -47,10 +48,7 @@ export function canaryController({
 }: Dependencies): ControllerSpec {
   const queue = new WorkQueue();
   const gauge: Gauge<'state'> = new Gauge({
-    name: 'larder_operator_mirror_nodes',
-    help: 'In mirror mode, nodes by the result of their last canary pull: Active, Inert or Unknown.',
-    labelNames: ['state'],
-    registers: [metrics],
+    ...metric('larder_operator_mirror_nodes', metrics),
     collect() {
       const states = Array.from(proxyPods.values(), (pod) => mirrorResultOf(pod)?.state);
       for (const state of MIRROR_STATES) gauge.set({ state }, states.filter((each) => each === state).length);

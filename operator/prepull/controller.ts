@@ -6,6 +6,7 @@ import { Indexer } from '../../lib/kube/indexer.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import { isReady } from '../../lib/kube/readiness.ts';
 import type { Pod } from '../../lib/kube/resources.ts';
+import { metric } from '../../lib/process/metrics.ts';
 import type { NodeState, Placement } from '../cluster/placement.ts';
 import type { Environment, Watch } from '../runtime/environment.ts';
 import { Attempts } from './attempts.ts';
@@ -90,17 +91,9 @@ export class PrePuller {
     config.onChange(enqueue);
     enqueue();
 
-    const registers = [metrics];
-    this.#count = new Counter({
-      name: 'larder_operator_prepulls_total',
-      help: 'Finished pre-pulls, by result: Pulled, or the reason for the failure.',
-      labelNames: ['result'],
-      registers,
-    });
+    this.#count = new Counter(metric('larder_operator_prepulls_total', metrics));
     const waiting: Gauge = new Gauge({
-      name: 'larder_operator_prepulls_pending',
-      help: 'Pre-pulls that are under way or waiting, one for each image and node.',
-      registers,
+      ...metric('larder_operator_prepulls_pending', metrics),
       collect: () => waiting.set(this.#work.values().reduce((sum, { lacking }) => sum + lacking.size, 0)),
     });
   }

@@ -6,6 +6,7 @@ import type { Indexer } from '../../lib/kube/indexer.ts';
 import { parseKey } from '../../lib/kube/objects.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import { type Pod, Pods, type Secret } from '../../lib/kube/resources.ts';
+import { metric } from '../../lib/process/metrics.ts';
 import { podImages } from '../../lib/rewrite/pod.ts';
 import type { ComponentPodStore } from '../cluster/component-pods.ts';
 import type { CachedImageStore } from '../cluster/custom-resources.ts';
@@ -69,12 +70,7 @@ export function rescueController(deps: Dependencies): ControllerSpec {
   const toUpstream = new ToUpstream({ client, log, usage, nodes, proxies, exemptions, storedImages });
   const copies = new NodeCopies(usage.proxy);
   const toCache = new ToCache({ client, usage, nodes, copies, proxies, exemptions, storedImages });
-  const rescues = new Counter({
-    name: 'larder_operator_rescues_total',
-    help: 'What was done for images that could not be pulled, by the reason of its Event.',
-    labelNames: ['reason'],
-    registers: [metrics],
-  });
+  const rescues = new Counter(metric('larder_operator_rescues_total', metrics));
   for (const reason of ACTION_REASONS) rescues.inc({ reason }, 0);
 
   const stuckPods = new Map<string, StuckPod>();

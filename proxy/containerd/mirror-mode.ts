@@ -6,6 +6,7 @@ import type { LiveConfig } from '../../lib/config/live.ts';
 import { CANARY } from '../../lib/control/canary.ts';
 import { PullHandler } from '../../lib/oci/server/handler.ts';
 import type { Logger } from '../../lib/process/log.ts';
+import { metric } from '../../lib/process/metrics.ts';
 import { canaryImage } from './canary.ts';
 import { type FallbackRoot, registerMirror, restoreHosts, type Skipped } from './containerd-hosts.ts';
 
@@ -38,11 +39,7 @@ export async function withCanary(next: RequestListener): Promise<RequestListener
 export async function stayRegistered(options: Options, signal: AbortSignal): Promise<() => Promise<void>> {
   const { root, fallback, config, metrics, log } = options;
   const { port } = config.current.proxy;
-  const gauge = new Gauge({
-    name: 'larder_proxy_hosts_files_skipped',
-    help: "In mirror mode, the directories of containerd's hosts files in which the proxy could not register.",
-    registers: [metrics],
-  });
+  const gauge = new Gauge(metric('larder_proxy_hosts_files_skipped', metrics));
   let reported: Skipped = new Map();
 
   async function register(): Promise<void> {

@@ -81,22 +81,6 @@ function resourceFields(checkout: string): string[] {
   });
 }
 
-/**
- * Finds metric names in the source, as the operator starts only with an API server. The monitoring test under e2e/
- * checks the recorded names against what the running components serve.
- */
-function metricNames(code: string): string[] {
-  const complete = matches(code, /'(larder_[a-z][a-z_]+)'/g);
-  const shared = matches(code, /`larder_\$\{\w+\}_([a-z_]+)`/g);
-  // A file with a template such as `larder_cache_${name}` passes each name to a helper, followed by its help text.
-  const suffixes = matches(code, /\(\s*'([a-z_]+)',\s*['"`][A-Z0-9]/g);
-  return [
-    ...complete,
-    ...shared.flatMap((suffix) => [`larder_proxy_${suffix}`, `larder_cache_${suffix}`]),
-    ...matches(code, /`(larder_[a-z]+_)\$\{/g).flatMap((prefix) => suffixes.map((suffix) => prefix + suffix)),
-  ];
-}
-
 /** The places where code only looks at a reason that other code gives. */
 const USES = /[=!]== "\w+"|case "\w+":|\.(?:has|includes|startsWith)\(["`]\w+|new Set\(\[[^\]]*\]\)/g;
 
@@ -117,16 +101,16 @@ function reasons(checkout: string): string[] {
 
 export async function publicNames(checkout: string): Promise<string[]> {
   const { ConfigSchema } = await import(join(checkout, 'lib/config/schema.ts'));
+  const { METRICS } = await import(join(checkout, 'lib/process/metrics.ts'));
   const [values] = readAll(checkout, `${CHART}/values.schema.json`);
   const [alerts] = readAll(checkout, `${CHART}/files/alerts.yaml`);
-  const code = readCode(checkout);
-  const codeAndChart = [...code, ...readAll(checkout, `${CHART}/templates/**/*.*`)].join('\n');
+  const codeAndChart = [...readCode(checkout), ...readAll(checkout, `${CHART}/templates/**/*.*`)].join('\n');
   const names = [
     ...(await commandsAndFlags(checkout)),
     ...fieldPaths(JSON.parse(values!)).map((path) => `value ${path}`),
     ...fieldPaths(JSON.parse(JSON.stringify(ConfigSchema))).map((path) => `setting ${path}`),
     ...resourceFields(checkout),
-    ...code.flatMap(metricNames).map((name) => `metric ${name}`),
+    ...Object.keys(METRICS).map((name) => `metric ${name}`),
     ...matches(alerts!, /alert: (\w+)/g).map((name) => `alert ${name}`),
     ...matches(codeAndChart, /[\w.-]*(?:larder\.dev|enix\.io)\/(?!v\d)[\w-]+/g).map(
       (key) => `label-or-annotation ${key}`,

@@ -1,6 +1,7 @@
 /** Generates the reference page of the configuration file from its schema. */
-import type { Syntax } from '../lib/config/fields.ts';
-import { ConfigSchema } from '../lib/config/schema.ts';
+import type { Syntax } from '../../lib/config/fields.ts';
+import { ConfigSchema } from '../../lib/config/schema.ts';
+import { code, page, table } from './markdown.ts';
 
 interface Setting {
   readonly type: 'object' | 'array' | 'string' | 'boolean' | 'integer' | 'number';
@@ -16,14 +17,12 @@ interface Setting {
   readonly required?: readonly string[];
 }
 
-const INTRODUCTION = `<!-- Generated from lib/config by \`make generate\`. -->
-
-# Configuration
+const INTRODUCTION = `# Settings
 
 Every component of Larder reads the same YAML or JSON file, in which each section is optional. \`larder serve\` and
-\`larder rewrite\` take it with \`--config\`. The chart makes it from [its values](install.md#values), with the value
-\`config\` merged over them. It refuses \`webhook.caching\`, \`operator.secretAccess\`, \`proxy.port\` and \`proxy.mode\` there,
-since they also decide what is installed, and names the value to set instead.
+\`larder rewrite\` take it with \`--config\`. The chart makes it from [its values](values.md), with the value
+\`config\` merged over them. There it refuses the few settings that also decide what is installed, such as \`proxy.mode\`,
+and names the value to set instead.
 
 \`\`\`yaml
 cache:
@@ -61,14 +60,6 @@ const TYPES = {
   number: 'number',
 };
 
-const code = (text: string): string => `\`${text}\``;
-
-function table(heads: readonly string[], rows: readonly (readonly string[])[]): string {
-  const line = (cells: readonly string[]): string =>
-    `| ${cells.map((cell) => cell.replaceAll('|', '\\|')).join(' | ')} |`;
-  return [line(heads), `${'|---'.repeat(heads.length)}|`, ...rows.map(line)].join('\n');
-}
-
 function typeOf({ type, syntax, enum: values, items, minimum, exclusiveMinimum, maximum }: Setting): string {
   if (values) return values.map(code).join(', ');
   if (items && !items.properties) return items.enum ? `list of ${typeOf(items)}` : `${typeOf(items)}[]`;
@@ -94,7 +85,7 @@ function rowsOf({ properties = {}, required }: Setting, prefix = ''): string[][]
   });
 }
 
-export function configReference(): Record<string, string> {
+export function settingsReference(): Record<string, string> {
   const { properties = {} } = JSON.parse(JSON.stringify(ConfigSchema)) as Setting;
   const sections = Object.entries(properties).flatMap(([name, section]) => [
     `## ${code(name)}`,
@@ -102,5 +93,5 @@ export function configReference(): Record<string, string> {
     table(['Key', 'Type', 'Default', 'Meaning'], rowsOf(section)),
   ]);
   const syntaxes = table(['Type', 'Written'], Object.entries(SYNTAXES));
-  return { 'docs/configuration.md': `${[INTRODUCTION, syntaxes, ...sections].join('\n\n')}\n` };
+  return { 'docs/configuration.md': page('lib/config', INTRODUCTION, syntaxes, ...sections) };
 }
