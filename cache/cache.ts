@@ -1,7 +1,7 @@
 import type { RequestListener } from 'node:http';
 import { within } from '../lib/base/deadline.ts';
 import { repeat } from '../lib/base/sleep.ts';
-import { PEERS_PATH } from '../lib/control/replicas.ts';
+import { NO_REPLICAS, PEERS_PATH } from '../lib/control/replicas.ts';
 import { PullHandler } from '../lib/oci/server/handler.ts';
 import { HttpError, sendJson } from '../lib/oci/server/http-error.ts';
 import { pullObserver } from '../lib/upstream/pull-metrics.ts';
@@ -95,7 +95,7 @@ function router(services: Services, { metrics, log, secrets, config, upstreams }
     const { url = '', method } = request;
     const isCall = url.startsWith('/control/');
     if (url === PEERS_PATH) {
-      const { addresses = [], oneOwner } = copier?.members ?? {};
+      const { addresses, oneOwner } = copier?.members ?? NO_REPLICAS;
       sendJson(response, 200, { peers: addresses, oneOwner });
     } else if (!holdsToken(request, secrets.current.token)) {
       if (isCall) new HttpError(403, 'DENIED', 'this needs the control token', { connection: 'close' }).send(response);

@@ -113,7 +113,7 @@ export function createServices(options: CacheOptions): Services {
   const follower = shared ? new Follower(peers, metadata) : undefined;
   const exclusive = new ExclusiveAccess({ config, barrier, peerBarrier, peers });
 
-  const installs = new Installs({ store, identity, barrier, sharable: !store.directory || shared });
+  const installs = new Installs({ store, metadata, identity, barrier, sharable: !store.directory || shared });
   const gcRoots = new GcRoots(config, options.managed ?? false, installs);
   const lastCopies: LastCopies = new LastCopies({ metadata, check: (request) => images.check(request) });
   const onDamage = (needsSweep: boolean): void => {
@@ -166,7 +166,18 @@ export function createServices(options: CacheOptions): Services {
   const imageCopies = new ImageCopies({ metadata, store, barrier, downloads, gcRoots });
   const copier =
     peerOptions &&
-    new Copier({ options: peerOptions, peers, metadata, identity, gcRoots, images: imageCopies, tasks, log });
+    new Copier({
+      options: peerOptions,
+      peers,
+      metadata,
+      identity,
+      monitor,
+      barrier,
+      gcRoots,
+      images: imageCopies,
+      tasks,
+      log,
+    });
 
   const tokenKeys = scopedTokenKeys(options.secrets);
   const identities = new Identities(config, tokenKeys, options.cloudCredential);
@@ -232,6 +243,7 @@ export function createServices(options: CacheOptions): Services {
       barrier,
       collector,
       installs,
+      gcRoots,
       traffic,
       upstreams,
       downloads,

@@ -2,10 +2,11 @@
 
 import type { Config } from '../lib/config/schema.ts';
 import type { ControllerSpec } from '../lib/kube/controller.ts';
+import { ConfigMaps, Services } from '../lib/kube/resources.ts';
 import { bindingConditionController } from './admission/binding-conditions.ts';
 import { watchExemptions } from './admission/exemptions.ts';
 import { certificateController } from './certificates/controller.ts';
-import { watchComponentPods } from './cluster/component-pods.ts';
+import { componentPodsOf } from './cluster/component-pods.ts';
 import { watchCachedImages, watchRepositories } from './cluster/custom-resources.ts';
 import { watchNodes } from './cluster/nodes.ts';
 import { Usage } from './cluster/usage.ts';
@@ -40,6 +41,7 @@ import { SalvagedImages } from './secrets/salvaged-images.ts';
 import { scopedTokenController } from './secrets/scoped-tokens.ts';
 import { garbageCollectionController } from './store/garbage-collection.ts';
 import { handoverController } from './store/handover.ts';
+import { outagePullController } from './store/outage-pulls.ts';
 import { CachePoller } from './store/poller.ts';
 import { Replicas } from './store/replicas.ts';
 import { retentionSetController } from './store/retention-set.ts';
@@ -68,7 +70,17 @@ const caching: Group = (environment, watch, ownObject) => {
   const fills = new Fills({ client, config, events, metrics, usage, nodes, cachedImages, cache, credentials, checks });
   const access = new AccessMonitor({ config, usage, cache, credentials });
   const volume = watchVolume(watch, namespace, environment.storeClaim);
-  const retentionSet = retentionSetController({ ...environment, volume, usage, nodes, cachedImages, replicas });
+  const [service, storeState] = [ownObject(Services, 'cache'), ownObject(ConfigMaps, 'store')];
+  const retentionSet = retentionSetController({
+    ...environment,
+    volume,
+    service,
+    storeState,
+    usage,
+    nodes,
+    cachedImages,
+    replicas,
+  });
   const proxyPods = watchProxyPods(watch, namespace);
   const canaries = new NodePods(environment, watch, 'canary');
   const prePuller = new PrePuller({
@@ -120,10 +132,11 @@ const caching: Group = (environment, watch, ownObject) => {
       config,
       events,
       metrics,
-      ownObject,
+      storeState,
       cache,
       sendRetentionSet: retentionSet.send,
     }),
+    outagePullController({ client, storeState, cache }),
     bootstrapController({
       client,
       events,
@@ -138,7 +151,7 @@ const caching: Group = (environment, watch, ownObject) => {
     canaryController({ client, config, events, metrics, proxyPods, canaries }),
     canaries.controller,
   ];
-  const proxies = watchComponentPods(watch, namespace, 'proxy');
+  const proxies = componentPodsOf(proxyPods);
   const { exemptions, controller: exemptionController } = watchExemptions({ client, ownObject });
   controllers.push(
     exemptionController,

@@ -1,6 +1,6 @@
 import type { Live } from '../lib/base/live.ts';
 import { repeat } from '../lib/base/sleep.ts';
-import { cacheSettings, fetchPeers, type ReplicaSet, rankReplicas } from '../lib/control/replicas.ts';
+import { cacheSettings, fetchPeers, NO_REPLICAS, type ReplicaSet, rankReplicas } from '../lib/control/replicas.ts';
 import { RegistryClient } from '../lib/oci/client.ts';
 import type { RepositoryName } from '../lib/oci/reference.ts';
 import type { Logger } from '../lib/process/log.ts';
@@ -36,19 +36,18 @@ export class Caches {
       timeoutMs: 90_000,
     }));
     this.#discovery = new RegistryClient(() => cacheSettings(trust.current.ca));
-    this.#use({ addresses: [] });
+    this.#use(NO_REPLICAS);
     trust.onChange(() => {
       this.#client.close();
       this.#discovery.close();
-      this.#use({ addresses: [] });
+      this.#use(NO_REPLICAS);
     });
   }
 
   /** Gives the replicas in rendezvous order, with the repository's owner first. */
   for(name: RepositoryName): Replica[] {
-    return rankReplicas([...this.#replicas.keys()], name, this.#oneOwner).flatMap(
-      (address) => this.#replicas.get(address) ?? [],
-    );
+    const replicas = { addresses: [...this.#replicas.keys()], oneOwner: this.#oneOwner };
+    return rankReplicas(replicas, name).flatMap((address) => this.#replicas.get(address) ?? []);
   }
 
   /** The replica at an address that another has named. It may be too new to have been discovered. */
@@ -94,7 +93,7 @@ export class Caches {
     }
   }
 
-  #use({ addresses: peers, oneOwner = false }: ReplicaSet): void {
+  #use({ addresses: peers, oneOwner }: ReplicaSet): void {
     this.#oneOwner = oneOwner;
     const addresses = peers.length > 0 ? peers : [this.#trust.current.address];
     if (peers.length > 0 && peers.join() !== [...this.#replicas.keys()].join())

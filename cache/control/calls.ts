@@ -87,7 +87,10 @@ export function controlCalls(deps: Dependencies): Calls {
       return {};
     },
     collect: ({ trigger }) => collector.collect(trigger),
-    verify: ({ start, repair = false }) => ({ verification: start ? verifier.start(repair) : verifier.progress }),
+    verify: ({ start, repair = false }) => ({
+      verification: start ? verifier.start(repair) : verifier.progress,
+      node: copier?.greeting.node,
+    }),
     async pause({ by, forMs }) {
       await (forMs > 0 ? peerBarrier.pause(by, forMs) : peerBarrier.resume(by));
       return { holds: gcRoots.leases };

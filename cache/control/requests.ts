@@ -26,6 +26,8 @@ const SCHEMAS: Record<CallName, TSchema> = {
   claim: Fields({}),
   needs: Fields({
     install: Optional(Text()),
+    installedAt: Optional(Text()),
+    outagePulls: Optional(Type.Number()),
     keep: Texts,
     known: Texts,
     revisions: Optional(Texts),

@@ -1,4 +1,5 @@
 import { hash } from 'node:crypto';
+import type { MetadataIndex } from '../records/metadata-index.ts';
 import type { StoreIdentity } from '../store/identity.ts';
 import { MARKER_KEY } from '../store/marker.ts';
 import type { Store } from '../store/store.ts';
@@ -6,6 +7,7 @@ import type { WriteBarrier } from '../store/write-barrier.ts';
 
 interface Dependencies {
   readonly store: Store;
+  readonly metadata: MetadataIndex;
   readonly identity: StoreIdentity;
   readonly barrier: WriteBarrier;
   /** Whether another install could have the store open at the same time, as with a bucket. */
@@ -23,6 +25,8 @@ interface Heartbeat {
 export const TAKE_OVER_AFTER_MS = 7 * 24 * 3_600_000;
 const BEAT_EVERY_MS = 3_600_000;
 const READ_EVERY_MS = 60_000;
+/** Stands for whoever wrote records and no heartbeat. Its silence says nothing, so only a claim ends it. */
+const UNKNOWN: Heartbeat = { part: 'install-unknown-0', install: 'unknown', at: Number.POSITIVE_INFINITY };
 
 /**
  * Tracks which installs of Larder use the store. They know neither each other's images in use nor each other's uploads,
@@ -31,6 +35,7 @@ const READ_EVERY_MS = 60_000;
 export class Installs {
   readonly #deps: Dependencies;
   #own: string | undefined;
+  #installedAt = 0;
   #heartbeats: readonly Heartbeat[] = [];
   #checked: { readonly state: string; readonly at: number } | undefined;
 
@@ -39,7 +44,8 @@ export class Installs {
   }
 
   /** Says which install this is. All its replicas give the same name. */
-  identify(install: string): void {
+  identify(install: string, installedAt = ''): void {
+    this.#installedAt = Date.parse(installedAt) || 0;
     this.#own = hash('sha256', install).slice(0, 32);
   }
 
@@ -65,8 +71,8 @@ export class Installs {
     await this.#read();
     const earlier = this.#heartbeats.filter(({ install }) => install === own);
     if (!earlier.some(({ at }) => now - at < BEAT_EVERY_MS)) {
-      const part = `install-${own}-${now}`;
-      await barrier.run(() => store.writeRecord(MARKER_KEY, part, Buffer.from(part)));
+      for (const part of [...(this.#heartbeats.includes(UNKNOWN) ? [UNKNOWN.part] : []), `install-${own}-${now}`])
+        await barrier.run(() => store.writeRecord(MARKER_KEY, part, Buffer.from(part)));
       await this.#delete([...earlier, ...this.#heartbeats.filter(({ at }) => now - at >= TAKE_OVER_AFTER_MS)]);
     }
     this.#checked = { state, at: now };
@@ -74,6 +80,7 @@ export class Installs {
 
   /** Takes the store over without waiting. An install that still runs is back within a minute. */
   async takeOver(): Promise<void> {
+    await this.beat();
     await this.#read();
     await this.#delete(this.#heartbeats.filter(({ install }) => install !== this.#own));
     await this.#read();
@@ -82,10 +89,19 @@ export class Installs {
   async #read(): Promise<void> {
     if (!this.#deps.sharable) return;
     const { journal } = await this.#deps.store.statRecord(MARKER_KEY);
-    this.#heartbeats = journal.flatMap((part) => {
+    const heartbeats = journal.flatMap((part) => {
+      if (part === UNKNOWN.part) return UNKNOWN;
       const [, install, at] = /^install-(\w+)-(\d{1,15})$/.exec(part) ?? [];
       return install ? { part, install, at: Number(at) } : [];
     });
+    this.#heartbeats = heartbeats.length === 0 && (await this.#predatesInstall()) ? [UNKNOWN] : heartbeats;
+  }
+
+  async #predatesInstall(): Promise<boolean> {
+    const { metadata } = this.#deps;
+    if (!metadata.loaded) await metadata.sync();
+    const roots = metadata.all().flatMap((record) => [...record.roots.values()]);
+    return roots.some(({ storedAt, unowned }) => !unowned && storedAt < this.#installedAt);
   }
 
   async #delete(heartbeats: readonly Heartbeat[]): Promise<void> {

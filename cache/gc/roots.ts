@@ -21,6 +21,8 @@ export class GcRoots {
   lastCopies: ReadonlyMap<string, number> = new Map();
   /** The capacity of the store's claim, once an operator has said. */
   volumeBytes: number | undefined;
+  /** The operator's count of the pulls that were served while upstream failed. */
+  outagePulls: number | undefined;
   readonly #config: LiveConfig;
   readonly #installs: Installs;
   readonly #leases = new Set<Leases[number]>();
@@ -35,7 +37,7 @@ export class GcRoots {
 
   setRetentionSet(set: RetentionSet): void {
     const { install, keep, known, revisions, platforms, inaccessible, lastCopies = {}, volumeBytes } = set;
-    if (install) this.#installs.identify(install);
+    if (install) this.#installs.identify(install, set.installedAt);
     this.#retention = {
       needed: new Set(keep),
       tracked: new Set(known),
@@ -45,6 +47,7 @@ export class GcRoots {
     this.inaccessible = new Set(inaccessible);
     this.lastCopies = new Map(Object.entries(lastCopies));
     this.volumeBytes = volumeBytes;
+    this.outagePulls = set.outagePulls;
     this.revision++;
   }
 

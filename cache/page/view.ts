@@ -1,6 +1,14 @@
 import { formatSize } from '../../lib/base/size.ts';
 import type { DownloadStatus, StoredImage, UpstreamStatus } from '../../lib/control/api.ts';
-import { describeCollection, describeQuota, describeSharing, hitRate, percent, savedBytes } from '../status/figures.ts';
+import {
+  describeCollection,
+  describeQuota,
+  hitRate,
+  outagePullsOf,
+  percent,
+  savedBytes,
+  storeNotes,
+} from '../status/figures.ts';
 import { SCRIPT, STYLE } from './assets.ts';
 import { html, Markup } from './html.ts';
 import { requestsPlot, storePlot } from './plots.ts';
@@ -30,7 +38,7 @@ export function renderPage(snapshot: Snapshot, search: string): Markup {
     <div id="overview" data-live>
       ${store.failure && html`<p class="alarm"><b>${store.failure.reason}</b> ${store.failure.message}</p>`}
       ${store.overCap && html`<p class="alarm"><b>OverCap</b> What must be kept is larger than the cap.</p>`}
-      ${describeSharing(store).map((note) => html`<p><small>${note}</small></p>`)}
+      ${storeNotes(store).map((note) => html`<p><small>${note}</small></p>`)}
       <section class="tiles" aria-label="Summary">${tiles(snapshot)}</section>
       <div class="pair">${requestsPlot(snapshot)}${storePlot(snapshot)}</div>
       <div class="pair">
@@ -75,7 +83,7 @@ function tiles(snapshot: Snapshot): Markup[] {
       formatSize(usedBytes),
       maxBytes ? `${percent(usedBytes / maxBytes)} of ${formatSize(maxBytes)}` : 'no cap',
     ),
-    tile('In outages', traffic.outagePulls.toLocaleString('en'), 'pulls served while upstream failed'),
+    tile('In outages', outagePullsOf(snapshot.status).toLocaleString('en'), 'pulls served while upstream failed'),
     tile('Hit rate', percent(hitRate(traffic)), `of ${(traffic.hits + traffic.misses).toLocaleString('en')} requests`),
     tile('Saved', formatSize(savedBytes(traffic)), `of ${formatSize(traffic.servedBytes)} served`),
     html`<div class="card" title="${describeCollection(last)}"><h2>Last collection</h2>

@@ -1,7 +1,7 @@
 import { within } from '../../lib/base/deadline.ts';
 import { pause, repeat } from '../../lib/base/sleep.ts';
-import type { RecordList, ReplicaState, RequestOf, ResponseOf, StoreStatus } from '../../lib/control/api.ts';
-import { fetchPeers, type ReplicaSet } from '../../lib/control/replicas.ts';
+import type { RecordList, ReplicaState, RequestOf, ResponseOf, Shortfall, StoreStatus } from '../../lib/control/api.ts';
+import { fetchPeers, NO_REPLICAS, type ReplicaSet } from '../../lib/control/replicas.ts';
 import { formatRepository, parseReference } from '../../lib/oci/reference.ts';
 import type { Logger } from '../../lib/process/log.ts';
 import type { Tasks } from '../../lib/process/tasks.ts';
@@ -11,7 +11,9 @@ import { ChangeLog } from '../records/change-log.ts';
 import { encodeSnapshot } from '../records/format.ts';
 import type { MetadataIndex } from '../records/metadata-index.ts';
 import type { StoreIdentity } from '../store/identity.ts';
+import type { StoreMonitor } from '../store/monitor.ts';
 import { StoreError } from '../store/store.ts';
+import type { WriteBarrier } from '../store/write-barrier.ts';
 import type { ImageCopies } from './image-copies.ts';
 import { OtherStore } from './other-store.ts';
 import type { PeerOptions, Peers } from './peers.ts';
@@ -21,6 +23,8 @@ interface Dependencies {
   readonly peers: Peers;
   readonly metadata: MetadataIndex;
   readonly identity: StoreIdentity;
+  readonly monitor: StoreMonitor;
+  readonly barrier: WriteBarrier;
   readonly gcRoots: GcRoots;
   readonly images: ImageCopies;
   readonly tasks: Tasks;
@@ -72,6 +76,7 @@ export class Copier {
   #startedEmpty = true;
   #wasReady = false;
   #inheritedAt: string | undefined;
+  #shortfall: Shortfall | undefined;
 
   constructor(deps: Dependencies) {
     this.#deps = deps;
@@ -79,38 +84,44 @@ export class Copier {
   }
 
   /** What the other replicas need to know of this one. */
-  get greeting(): Pick<Greeting, 'state' | 'sharedStore' | 'node'> {
+  get greeting(): Pick<Greeting, 'state' | 'sharedStore' | 'node' | 'shortfall'> {
     const { options, peers, identity } = this.#deps;
     return {
       state: this.state,
       sharedStore: peers.shared ? (identity.marker?.id ?? '') : undefined,
       node: options.node,
+      shortfall: this.#shortfall,
     };
   }
 
   /** Why this replica is not ready. */
   get fault(): string | undefined {
-    if (this.state !== 'filling') return this.state === 'leaving' ? 'stopping' : undefined;
+    if (this.state === 'leaving') return 'stopping';
+    if (this.state === 'ready')
+      return this.#serving.includes(this.#deps.options.self) ? undefined : this.#shortfall?.message;
     const backlog = this.#sources.values().reduce((sum, { store }) => sum + store.backlog, 0);
     return backlog > 0 ? `${backlog} images are yet to be copied` : 'waiting for the records of the other replicas';
   }
 
-  /** The replicas that nodes should use: those that are ready, or else those that are waiting for a successor. */
+  /** The replicas that nodes should use. */
   get members(): ReplicaSet {
-    const { peers, options } = this.#deps;
-    const stateOf = (address: string): ReplicaState | undefined =>
-      address === options.self ? this.state : (this.#known.get(address)?.state ?? (peers.shared ? 'ready' : undefined));
-    const { ready, leaving = [] } = Object.groupBy(peers.addresses, (address) => stateOf(address) ?? 'filling');
-    const addresses = ready ?? leaving;
+    const { options } = this.#deps;
+    const addresses = this.#serving;
     // The Service outlives the address of a volume's only pod.
-    if (options.store === 'volume' && addresses.length === 1) return { addresses: [] };
+    if (options.store === 'volume' && addresses.length === 1) return NO_REPLICAS;
     return { addresses, oneOwner: options.store === 'ephemeral' };
   }
 
   /** What this replica adds to the status of its store. A store is as old as the oldest that it has copied. */
-  get storeStatus(): Pick<StoreStatus, 'ephemeral' | 'createdAt'> {
+  get storeStatus(): Pick<StoreStatus, 'ephemeral' | 'createdAt' | 'stalledCopies'> {
     const { options, identity } = this.#deps;
-    return { ephemeral: options.store === 'ephemeral', createdAt: this.#inheritedAt ?? identity.marker?.createdAt };
+    return {
+      ephemeral: options.store === 'ephemeral',
+      createdAt: this.#inheritedAt ?? identity.marker?.createdAt,
+      stalledCopies: [...this.#known].flatMap(([address, { node = address, shortfall }]) =>
+        shortfall ? { node, message: shortfall.message } : [],
+      ),
+    };
   }
 
   async start(): Promise<void> {
@@ -174,7 +185,34 @@ export class Copier {
     while (!mayGo() && (await pause(this.#times.pollMs / 4, signal)));
   }
 
+  /** The replicas that are ready, or else those that wait for a successor. Of these, a store that falls behind stands aside. */
+  get #serving(): string[] {
+    const { peers, options } = this.#deps;
+    const all = peers.addresses.flatMap((address) => {
+      const greeting = address === options.self ? this.greeting : this.#known.get(address);
+      const state = greeting?.state ?? (peers.shared ? 'ready' : 'filling');
+      // Nothing stands aside for a replica that is silent.
+      const isSilent = this.#shortfall && this.#sources.get(address)?.answers === false;
+      return isSilent ? [] : { address, state, lacks: greeting?.shortfall?.images ?? -1 };
+    });
+    const { ready, leaving = [] } = Object.groupBy(all, ({ state }) => state);
+    const least = Math.min(...(ready ?? leaving).map(({ lacks }) => lacks));
+    return (ready ?? leaving).filter(({ lacks }) => lacks === least).map(({ address }) => address);
+  }
+
+  /** A store that has refused a write stays behind until it takes writes again and has copied what it missed. */
+  #findShortfall(): Shortfall | undefined {
+    const { options, monitor, barrier } = this.#deps;
+    if (options.store !== 'ephemeral') return undefined;
+    if (monitor.failure) return { message: monitor.failure.message, images: Number.MAX_SAFE_INTEGER };
+    const stores = Array.from(this.#sources.values(), ({ store }) => store);
+    const refusal = barrier.failure?.reason === 'StoreUnavailable' ? undefined : barrier.failure;
+    const { message } = refusal ?? (stores.some(({ backlog }) => backlog > 0) ? this.#shortfall : undefined) ?? {};
+    return message === undefined ? undefined : { message, images: Math.max(0, ...stores.map(({ failed }) => failed)) };
+  }
+
   async #step(): Promise<void> {
+    this.#shortfall = this.#findShortfall();
     const { peers, metadata } = this.#deps;
     // Replicas that only share a store greet each other anyway, as they follow each other's writes.
     if (!peers.shared || this.state !== 'ready' || this.#sources.size > 0) {

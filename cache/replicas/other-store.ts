@@ -66,6 +66,11 @@ export class OtherStore {
     return this.#wanted.size;
   }
 
+  /** How many images of the backlog have been tried in vain. */
+  get failed(): number {
+    return this.#wanted.values().reduce((sum, { failures }) => sum + Math.sign(failures), 0);
+  }
+
   get repositories(): Iterable<string> {
     return this.#records.keys();
   }

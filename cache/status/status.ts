@@ -7,6 +7,7 @@ import type { Downloads } from '../download/downloads.ts';
 import type { Capacity } from '../gc/capacity.ts';
 import type { Collector } from '../gc/collector.ts';
 import type { Installs } from '../gc/installs.ts';
+import type { GcRoots } from '../gc/roots.ts';
 import { countUnowned } from '../gc/unowned.ts';
 import type { Rebuilder } from '../integrity/rebuild.ts';
 import { isPublic } from '../record.ts';
@@ -27,6 +28,7 @@ interface Dependencies {
   readonly barrier: WriteBarrier;
   readonly collector: Collector;
   readonly installs: Installs;
+  readonly gcRoots: GcRoots;
   readonly traffic: TrafficLog;
   readonly upstreams: Upstreams;
   readonly downloads: Downloads;
@@ -37,6 +39,10 @@ interface Dependencies {
 
 function plain(failure: Failure | undefined): Failure | undefined {
   return failure && { reason: failure.reason, message: failure.message };
+}
+
+function isoTime(ms: number | undefined): string | undefined {
+  return ms === undefined ? undefined : new Date(ms).toISOString();
 }
 
 export function statusOf(deps: Dependencies): CacheStatus {
@@ -58,10 +64,11 @@ export function statusOf(deps: Dependencies): CacheStatus {
       lastCollection: collector.last,
       rebuiltRecords: rebuilder.rebuilt,
       unownedImages: countUnowned(metadata.all()),
-      sharedUntil: sharedUntil === undefined ? undefined : new Date(sharedUntil).toISOString(),
+      sharedUntil: sharedUntil === Number.POSITIVE_INFINITY ? 'claimed' : isoTime(sharedUntil),
     },
     scopedTokenKeyId: key && scopedTokenKeyId(key),
     traffic: traffic.counts,
+    allOutagePulls: deps.gcRoots.outagePulls,
     upstreams: upstreams.breakers().map(([registry, { failure, checkedAt }]) => ({
       registry,
       failure: plain(failure),

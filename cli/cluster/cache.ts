@@ -49,8 +49,8 @@ export async function connectToCache(options: ClusterOptions, context: Context):
   const via = new Map(
     tunnels.map(({ address }, index) => [formatAddress(pods[index]?.status?.podIP ?? '', CACHE_PORT), address]),
   );
-  const oneOwner = (): boolean => pods.some(({ metadata }) => hasEphemeralStore(metadata));
-  const access = { replicas: [...via.keys()], via, oneOwner, ca, token };
+  const oneOwner = pods.some(({ metadata }) => hasEphemeralStore(metadata));
+  const access = { replicas: { addresses: [...via.keys()], oneOwner }, via, ca, token };
   const control = opened.adopt(new ControlClient({ address: '', ...access }), (own) => own.close());
   const store = opened.use(new CacheStore(access));
   try {

@@ -1,11 +1,12 @@
 import {
   describeCollection,
   describeQuota,
-  describeSharing,
   describeUse,
   hitRate,
+  outagePullsOf,
   percent,
   savedBytes,
+  storeNotes,
 } from '../../cache/status/figures.ts';
 import { type CachedImage, CachedImages } from '../../crds/cachedimage.ts';
 import { formatSize } from '../../lib/base/size.ts';
@@ -85,7 +86,7 @@ async function buildReport(client: KubeClient, flags: StatusFlags, context: Cont
     .sort();
   const images = withInertNodes(coverOf(uses, { installation, cache, cachedImages, pulls }), cachedImages, inertNodes);
   const count = (state: Cover['state']): number => images.filter((image) => image.state === state).length;
-  const { traffic, startedAt: since = '', store, upstreams } = cache.status ?? {};
+  const { store, upstreams, silentStores = [] } = cache.status ?? {};
   const inUse = new Set(uses.map(({ image }) => image));
   const lastCopies = [...byImage(cachedImages).values()]
     .flatMap((object) => lastCopyOf(object, installation) ?? [])
@@ -95,11 +96,11 @@ async function buildReport(client: KubeClient, flags: StatusFlags, context: Cont
   return {
     release,
     counts: { safe: count('safe'), atRisk: count('atRisk'), leftOut: count('leftOut') },
-    conclusive: !!cache.status && operatorIsUp,
+    conclusive: !!cache.status && silentStores.length === 0 && operatorIsUp,
     images,
     lastCopies,
     store,
-    traffic: traffic && { ...traffic, since, hitRate: hitRate(traffic), savedBytes: savedBytes(traffic) },
+    traffic: cache.status && trafficOf(cache.status),
     upstreams,
     inertNodes,
     warnings: [
@@ -107,6 +108,7 @@ async function buildReport(client: KubeClient, flags: StatusFlags, context: Cont
         ? [`Mirror mode has no effect on ${someOf(inertNodes)}. \`larder doctor\` says how to fix that.`]
         : []),
       ...(cache.status ? [] : [`The cache was not asked: ${cache.fault}`]),
+      ...silentStores.map((address) => `The cache at ${address} does not answer, so its copies may be lost.`),
       ...(operatorIsUp ? [] : ['No operator is ready, so this may be out of date.']),
     ],
   };
@@ -170,6 +172,12 @@ function usesOfTemplates(cachedImages: readonly CachedImage[], namespace: string
   );
 }
 
+function trafficOf(status: CacheStatus): Report['traffic'] {
+  const { traffic, startedAt: since } = status;
+  const outagePulls = outagePullsOf(status);
+  return { ...traffic, outagePulls, since, hitRate: hitRate(traffic), savedBytes: savedBytes(traffic) };
+}
+
 function imageLines({ counts: { safe, atRisk, leftOut }, conclusive, images }: Report, all = false): Line[] {
   const share = `${safe} of ${safe + atRisk} images in use`;
   const headline = conclusive
@@ -207,14 +215,14 @@ function cacheLines({ store, images, traffic, upstreams = [], warnings }: Report
   const failure = store.failure?.message ?? (store.overCap ? 'what must be kept is larger than the cap' : '');
   const single = images.filter(({ state, copies }) => state === 'safe' && copies < 2 && store.ephemeral).length;
   const singleNote = `Only one pod holds ${single} of the safe images. If it goes, they are fetched from upstream again.`;
-  const storeNotes = [...(single > 0 ? [singleNote] : []), ...describeSharing(store)];
+  const remarks = [...(single > 0 ? [singleNote] : []), ...storeNotes(store)];
   const width = Math.max(0, ...upstreams.map(({ registry }) => registry.length)) + 2;
   return [
     [],
     row('Store', describeUse(store), '  ', ['red', failure]),
-    ...storeNotes.map((note) => row('', ['yellow', note])),
-    row('In outages', `${traffic.outagePulls} pulls served while upstream failed, since ${traffic.since}`),
-    row('Hit rate', `${percent(traffic.hitRate)} of ${traffic.hits + traffic.misses} requests`),
+    ...remarks.map((note) => row('', ['yellow', note])),
+    row('In outages', `${traffic.outagePulls} pulls served while upstream failed`),
+    row('Hit rate', `${percent(traffic.hitRate)} of ${traffic.hits + traffic.misses} requests since ${traffic.since}`),
     row('Saved', `${formatSize(traffic.savedBytes)} of ${formatSize(traffic.servedBytes)} served`),
     row('Collection', describeCollection(store.lastCollection)),
     ...upstreams.map(({ registry, failure, quota }, index) =>

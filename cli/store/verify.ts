@@ -81,22 +81,26 @@ function progressOn(stream: Output): Disposable & { show(verification: Verificat
   };
 }
 
-function report({ problems, incomplete, repair, images, repositories, checkedBytes, error }: Verification): Line[] {
+function report(verification: Verification): Line[] {
+  const { problems, incomplete, repair, stores, images, repositories, checkedBytes, error } = verification;
   const count = (number: number, one: string, many = `${one}s`): string => `${number} ${number === 1 ? one : many}`;
-  const lines = problems.flatMap(({ kind, repository, digest, images: affected }): Line[] => [
-    [['red', repository], `: ${PROBLEMS[kind]}${digest ? `: ${digest}` : ''}`],
+  const lines = problems.flatMap(({ kind, repository, digest, node, images: affected }): Line[] => [
+    [['red', repository], `${node ? ` on ${node}` : ''}: ${PROBLEMS[kind]}${digest ? `: ${digest}` : ''}`],
     ...(affected.length > 0 ? [[`  affects ${someOf(affected)}`]] : []),
   ]);
   if (error) return lines;
   lines.push([
-    `Checked ${count(images, 'image')} in ${count(repositories, 'repository', 'repositories')}, and hashed ${formatSize(checkedBytes)}.`,
+    `Checked ${count(images, 'image')} in ${count(repositories, 'repository', 'repositories')}${stores ? ` of ${stores} stores` : ''}, and hashed ${formatSize(checkedBytes)}.`,
   ]);
   if (problems.length === 0) lines.push([['green', 'No problems found.']]);
   else if (repair) lines.push([['green', `Repaired ${count(problems.length, 'problem')}.`]]);
   else lines.push([['red', `Found ${count(problems.length, 'problem')}.`], ' Run again with --repair.']);
   if (incomplete.length > 0)
     lines.push([
-      ['yellow', `${count(incomplete.length, 'image')} must be fetched from upstream again:`],
+      [
+        'yellow',
+        `${count(incomplete.length, 'image')} must be fetched from ${stores ? 'another store or ' : ''}upstream again:`,
+      ],
       ` ${someOf(incomplete, 10)}`,
     ]);
   return lines;

@@ -44,7 +44,7 @@ async function pushForEach(upstream: Upstream, options = {}) {
     replicas.map(async (replica) => {
       const name = { registry: upstream.host, repository: '' };
       do name.repository = uniqueName('app');
-      while (rankReplicas(replicas.map(addressOf), name)[0] !== addressOf(replica));
+      while (rankReplicas({ addresses: replicas.map(addressOf), oneOwner: false }, name)[0] !== addressOf(replica));
       return { ...(await upstream.push(`${name.repository}:1`, options)), replica };
     }),
   );

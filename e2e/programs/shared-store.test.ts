@@ -16,7 +16,7 @@ async function setUp() {
   onTestFinished(() => distribution.close());
   const upstream = await startRegistry();
   const collect = registryGarbageCollect(distribution.configFile, {}, `${toolsDirectory}/registry`);
-  const install = async (name: string, keep: string[] = []) => {
+  const install = async (name: string | undefined, keep: string[] = [], installedAt = new Date().toISOString()) => {
     const cache = await startTestCache({
       managed: true,
       config: {
@@ -25,7 +25,7 @@ async function setUp() {
       openStore: async () => new DistributionStore({ url: distribution.url, collect }),
     });
     const images = keep.map((image) => `${upstream.host}/${image}`);
-    await cache.calls.needs({ install: name, keep: images, known: [], platforms: [] });
+    await cache.calls.needs({ install: name, installedAt, keep: images, known: [], platforms: [] });
     for (const image of images) await cache.calls.fill({ image });
     return cache;
   };
@@ -72,6 +72,29 @@ test('the same install goes on deleting after a restart, and another does so at 
   expect(await afterCollecting(rebuilt)).toEqual(['app:2']);
   await rebuilt.calls.claim({});
   expect(await afterCollecting(rebuilt)).toEqual([]);
+});
+
+test('an install that leaves no heartbeat keeps its images until a claim, unless it is this one before an upgrade', async () => {
+  const { upstream, install, afterCollecting, heartbeats } = await setUp();
+  upstream.add('app:1', randomImage());
+  await (await install(undefined, ['app:1'])).stop();
+  const green = await install('green');
+  await green.calls.remove({ image: `${upstream.host}/app:1` });
+  expect(await afterCollecting(green)).toEqual(['app:1']);
+  await expect.poll(() => heartbeats(green)).toBe(2);
+
+  vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + 10 * TAKE_OVER_AFTER_MS, shouldAdvanceTime: true });
+  onTestFinished(() => void vi.useRealTimers());
+  expect(await afterCollecting(green)).toEqual(['app:1']);
+  expect((await green.calls.status({})).store.sharedUntil).toBe('claimed');
+  await green.calls.claim({});
+  expect(await afterCollecting(green)).toEqual([]);
+
+  const own = await setUp();
+  own.upstream.add('app:1', randomImage());
+  const installedAt = new Date().toISOString();
+  await (await own.install(undefined, ['app:1'])).stop();
+  expect(await afterCollecting(await own.install('upgraded', [], installedAt))).toEqual([]);
 });
 
 test("another program's images are served and never deleted, while Larder's own beside them expire", async () => {

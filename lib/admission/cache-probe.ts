@@ -86,8 +86,8 @@ export class CacheProbe {
     credential: PasswordCredential | undefined,
     signal: AbortSignal,
   ): Promise<ProbeResult> {
-    const { addresses, oneOwner, ca } = this.#endpoints();
-    if (addresses.length === 0) return NO_RESPONSE;
+    const { ca, ...replicas } = this.#endpoints();
+    if (replicas.addresses.length === 0) return NO_RESPONSE;
     const transport = this.#transportFor(ca);
     const invalid = INVALID_HOST.test(reference.registry);
     const path = invalid ? '/v2/' : `/v2/${cachePath(reference)}/manifests/${tagOrDigestOf(reference)}`;
@@ -114,7 +114,7 @@ export class CacheProbe {
       };
       return { served: true, startFill };
     };
-    const attempts = rankReplicas(addresses, reference, oneOwner)
+    const attempts = rankReplicas(replicas, reference)
       .slice(0, 2)
       .map((address) => ({ run: (attempt: AbortSignal) => ask(address, attempt), hedgeDelayMs: NEXT_REPLICA_MS }));
     return hedge(attempts, { signal }).catch(() => NO_RESPONSE);

@@ -87,6 +87,8 @@ export interface AccessReport {
 export interface RetentionSet {
   /** Tells this install from others that use the same store, in this cluster or another. */
   readonly install?: string;
+  /** When it was installed. What was stored earlier was stored by another. */
+  readonly installedAt?: string;
   /** Never evicted or expired: what is in use or retained, and the digests that running pods have. */
   readonly keep: readonly string[];
   /** Unused images that have a CachedImage: evicted under pressure, but expired by the operator alone. */
@@ -101,6 +103,8 @@ export interface RetentionSet {
   readonly lastCopies?: Readonly<Record<string, number>>;
   /** Stored images that some of their pods could not pull with upstream gone. The status page shows them. */
   readonly inaccessible?: readonly string[];
+  /** The pulls that all replicas, past and present, have served while upstream failed. */
+  readonly outagePulls?: number;
 }
 
 /** Content that no image owns yet, and that fills or imports under way need. */
@@ -118,6 +122,8 @@ export interface StoreProblem {
   readonly kind: 'DamagedRecord' | 'StaleRecord' | 'MissingTag' | 'MissingContent' | 'CorruptContent';
   readonly repository: string;
   readonly digest?: Digest;
+  /** Which store has it, where each replica has its own. */
+  readonly node?: string;
   /** The images that it affects. */
   readonly images: readonly string[];
 }
@@ -127,12 +133,14 @@ export interface Verification {
   readonly startedAt: string;
   readonly repair: boolean;
   readonly running: boolean;
+  /** How many stores are read, where each replica has its own. */
+  readonly stores?: number;
   readonly repositories: number;
   readonly images: number;
   readonly checkedBytes: number;
   readonly totalBytes: number;
   readonly problems: readonly StoreProblem[];
-  /** The images that lack a part, and must be fetched from upstream again. */
+  /** The images that lack a part, and must be fetched again. */
   readonly incomplete: readonly string[];
   /** Why the verification could not be finished. */
   readonly error?: string;
@@ -156,8 +164,13 @@ export interface StoreStatus {
   readonly rebuiltRecords?: number;
   /** How many images were found in the store with no record. They are never deleted. */
   readonly unownedImages?: number;
-  /** Another install uses the store, so nothing is deleted. That ends at this time if the other stays silent. */
+  /**
+   * Another install uses the store, so nothing is deleted. That ends at this time if the other stays silent. It is
+   * `claimed` if the other leaves no sign of life.
+   */
   readonly sharedUntil?: string;
+  /** The other replicas whose own stores take no more images. */
+  readonly stalledCopies?: readonly { readonly node: string; readonly message: string }[];
 }
 
 export interface UpstreamStatus {
@@ -195,6 +208,10 @@ export interface CacheStatus {
   /** A fingerprint of the replica's scoped-token key, by which the operator sees that a new key has reached it. */
   readonly scopedTokenKeyId?: string;
   readonly traffic: Traffic;
+  /** The operator's count of `outagePulls`, which outlasts restarts and lags by a few seconds. */
+  readonly allOutagePulls?: number;
+  /** The replicas that have a store of their own and gave no status. */
+  readonly silentStores?: readonly string[];
   readonly upstreams: readonly UpstreamStatus[];
   readonly downloads: readonly DownloadStatus[];
   /** Oldest first. */
@@ -203,6 +220,13 @@ export interface CacheStatus {
 
 /** A replica is `filling` until it has what the others' stores hold, and `leaving` while it waits for a successor. */
 export type ReplicaState = 'filling' | 'ready' | 'leaving';
+
+/** Why a replica's own store falls behind the others'. */
+export interface Shortfall {
+  readonly message: string;
+  /** How many images it has failed to copy. A store that does not answer lacks all. */
+  readonly images: number;
+}
 
 /** A record as it is stored: the text of its snapshot and of its journal entries. */
 export interface RecordCopy {
@@ -251,7 +275,7 @@ export interface ControlCalls {
   /** Reports on the running or last verification of the store. With `start`, one begins unless one is running. */
   verify: {
     request: { readonly start?: boolean; readonly repair?: boolean };
-    response: { readonly verification?: Verification };
+    response: { readonly verification?: Verification; readonly node?: string };
   };
   /** Between replicas: stops writes for that long, and answers once those under way have ended. Zero resumes. */
   pause: { request: { readonly by: string; readonly forMs: number }; response: { readonly holds: Leases } };
@@ -268,6 +292,7 @@ export interface ControlCalls {
       /** The ID of a store that replicas share. It is empty while that cannot be read. */
       readonly sharedStore?: string;
       readonly node?: string;
+      readonly shortfall?: Shortfall;
     };
   };
   /**

@@ -14,8 +14,8 @@ import {
   type ResponseOf,
   TOKEN_HEADER,
 } from './api.ts';
-import { mergeStatuses } from './merge.ts';
-import { cacheSettings, fetchPeers, type ReplicaSet, rankReplicas } from './replicas.ts';
+import { mergeStatuses, mergeVerifications } from './merge.ts';
+import { cacheSettings, fetchPeers, NO_REPLICAS, type ReplicaSet, rankReplicas } from './replicas.ts';
 
 export interface ControlOptions {
   /** Host and port of the cache's Service, or of one replica. */
@@ -25,9 +25,7 @@ export interface ControlOptions {
   /** A function gives the tokens to try in turn, so that calls go on while a new token reaches the replicas. */
   readonly token: string | (() => readonly string[]);
   /** Given, these are all the replicas, and the cache is not asked for its peers. */
-  readonly replicas?: readonly string[];
-  /** Whether one of `replicas` owns every repository. */
-  readonly oneOwner?: () => boolean;
+  readonly replicas?: ReplicaSet;
   /** Where to dial a replica that is reached through a tunnel. Its own address still decides what it owns. */
   readonly via?: ReadonlyMap<string, string>;
 }
@@ -61,7 +59,7 @@ export class ControlClient implements CacheControl {
   /** Sends the control token with every request. */
   readonly #storeClient: RegistryClient;
   #ca: string | undefined;
-  #peers: ReplicaSet = { addresses: [] };
+  #peers = NO_REPLICAS;
 
   constructor(options: ControlOptions) {
     this.#options = options;
@@ -85,33 +83,42 @@ export class ControlClient implements CacheControl {
     request: RequestOf<Name>,
     signal?: AbortSignal,
   ): Promise<ResponseOf<Name>> {
-    const { addresses: replicas, oneOwner } = await this.#replicas();
+    const replicas = await this.#replicas();
+    const { addresses, oneOwner } = replicas;
+    const ownStores = oneOwner && addresses.length > 1;
     if (name === 'images')
-      return (await this.#images(
-        { addresses: replicas, oneOwner },
-        (request as RequestOf<'images'>).since,
-        signal,
-      )) as ResponseOf<Name>;
+      return (await this.#images(replicas, (request as RequestOf<'images'>).since, signal)) as ResponseOf<Name>;
     if (name === 'status') {
-      const [first, ...others] = await this.#askAll(replicas, 'status', () => ({}), signal);
-      return mergeStatuses(first.answer, ...others.map(({ answer }) => answer)) as ResponseOf<Name>;
+      const answers = await this.#askAll(addresses, 'status', () => ({}), signal);
+      const [first, ...others] = answers;
+      const silentStores = addresses.filter((each) => ownStores && !answers.some(({ address }) => address === each));
+      return {
+        ...mergeStatuses(first.answer, ...others.map(({ answer }) => answer)),
+        silentStores,
+      } as ResponseOf<Name>;
     }
-    if (name === 'needs' || name === 'claim' || (name === 'remove' && oneOwner))
-      return (await this.#askAll(replicas, name, () => request, signal))[0].answer;
-    if (name === 'collect')
-      return (await this.#collect(replicas, request as RequestOf<'collect'>, signal)) as ResponseOf<Name>;
-    return this.#askOwner({ addresses: replicas, oneOwner }, name, request, signal);
+    if (name === 'needs' || name === 'claim' || (name === 'remove' && ownStores))
+      return (await this.#askAll(addresses, name, () => request, signal))[0].answer;
+    if (name === 'collect' && ownStores)
+      return (await this.#collect(addresses, request as RequestOf<'collect'>, signal)) as ResponseOf<Name>;
+    if (name === 'verify' && ownStores) {
+      // A store that gives no answer fails the call, or it would pass for a sound one.
+      const verify = (address: string): Promise<ResponseOf<'verify'>> =>
+        this.callReplica(address, 'verify', request as RequestOf<'verify'>, signal);
+      return { verification: mergeVerifications(await Promise.all(addresses.map(verify))) } as ResponseOf<Name>;
+    }
+    return this.#askOwner(replicas, name, request, signal);
   }
 
   async #askOwner<Name extends CallName>(
-    { addresses: replicas, oneOwner }: ReplicaSet,
+    replicas: ReplicaSet,
     name: Name,
     request: RequestOf<Name>,
     signal?: AbortSignal,
   ): Promise<ResponseOf<Name>> {
     const subject = subjectOf(request);
     let failure: unknown;
-    for (const replica of subject ? rankReplicas(replicas, subject, oneOwner) : replicas) {
+    for (const replica of subject ? rankReplicas(replicas, subject) : replicas.addresses) {
       try {
         return await this.callReplica(replica, name, request, signal);
       } catch (error) {
@@ -183,8 +190,8 @@ export class ControlClient implements CacheControl {
   }
 
   async #replicas(): Promise<ReplicaSet> {
-    const { address, replicas, oneOwner } = this.#options;
-    if (replicas) return { addresses: replicas, oneOwner: oneOwner?.() };
+    const { address, replicas } = this.#options;
+    if (replicas) return replicas;
     this.#followCa();
     try {
       this.#peers = await fetchPeers(this.#client.connection(address), AbortSignal.timeout(PEERS_DEADLINE_MS));
@@ -192,20 +199,16 @@ export class ControlClient implements CacheControl {
       // The Service may have led to a replica that has just gone.
       if (this.#peers.addresses.length === 0) throw error;
     }
-    return this.#peers.addresses.length > 0 ? this.#peers : { addresses: [address] };
+    return this.#peers.addresses.length > 0 ? this.#peers : { addresses: [address], oneOwner: true };
   }
 
-  /** One replica collects a shared store, and each collects a store of its own. A failure comes first in the result. */
+  /** Has each replica collect its own store. A failure comes first in the result. */
   async #collect(
     replicas: readonly string[],
     request: RequestOf<'collect'>,
     signal?: AbortSignal,
   ): Promise<Collection> {
-    const statuses = replicas.length > 1 ? await this.#askAll(replicas, 'status', () => ({}), signal) : [];
-    if (!statuses.some(({ answer }) => answer.store.ephemeral))
-      return this.#askOwner({ addresses: replicas }, 'collect', request, signal);
-    const answering = statuses.map(({ address }) => address);
-    const collections = (await this.#askAll(answering, 'collect', () => request, signal)).map(({ answer }) => answer);
+    const collections = (await this.#askAll(replicas, 'collect', () => request, signal)).map(({ answer }) => answer);
     const latest = collections.reduce((one, other) => (other.startedAt > one.startedAt ? other : one));
     return { ...latest, error: collections.find(({ error }) => error)?.error };
   }
@@ -233,7 +236,7 @@ export class ControlClient implements CacheControl {
       return this.#images({ addresses: answering, oneOwner }, undefined, signal);
 
     const owns = (address: string, name: string): boolean =>
-      answering.length === 1 || rankReplicas(answering, parseReference(name), oneOwner)[0] === address;
+      answering.length === 1 || rankReplicas({ addresses: answering, oneOwner }, parseReference(name))[0] === address;
     const revisions = answers.map(({ address, answer }): [string, string] => [address, answer.revision]);
     return {
       images: answers.flatMap(({ address, answer }) => answer.images.filter(({ image }) => owns(address, image))),

@@ -18,8 +18,10 @@ export function cacheSettings(ca: string | undefined): HostSettings {
 export interface ReplicaSet {
   readonly addresses: readonly string[];
   /** The replicas have a store each. One then owns every repository, so that a layer they share is downloaded once. */
-  readonly oneOwner?: boolean;
+  readonly oneOwner: boolean;
 }
+
+export const NO_REPLICAS: ReplicaSet = { addresses: [], oneOwner: false };
 
 export async function fetchPeers(connection: Connection, signal?: AbortSignal): Promise<ReplicaSet> {
   const response = await connection.expect(
@@ -35,7 +37,7 @@ export async function fetchPeers(connection: Connection, signal?: AbortSignal): 
  * Orders replicas for a repository. The first that answers owns it, so all nodes share one download. With rendezvous
  * hashing every caller gets the same order, and a replica that comes or goes moves only its own share.
  */
-export function rankReplicas(addresses: readonly string[], name: RepositoryName, oneOwner = false): readonly string[] {
+export function rankReplicas({ addresses, oneOwner }: ReplicaSet, name: RepositoryName): readonly string[] {
   return rankBy(addresses, oneOwner ? '' : formatRepository(name));
 }
 

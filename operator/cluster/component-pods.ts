@@ -1,5 +1,5 @@
 import { componentSelector, hasEphemeralStore } from '../../crds/names.ts';
-import type { Indexer } from '../../lib/kube/indexer.ts';
+import { Indexer } from '../../lib/kube/indexer.ts';
 import { type Readiness, readinessOf } from '../../lib/kube/readiness.ts';
 import { type Pod, Pods } from '../../lib/kube/resources.ts';
 import type { Watch } from '../runtime/environment.ts';
@@ -16,14 +16,19 @@ export interface ComponentPod extends Readiness {
 
 export type ComponentPodStore = Indexer<ComponentPod, 'node'>;
 
-/** Watches the pods of one component, leaving out those that are being deleted. */
-export function watchComponentPods(watch: Watch, namespace: string, component: 'cache' | 'proxy'): ComponentPodStore {
-  return watch(Pods, {
-    namespace,
-    labelSelector: componentSelector(component),
-    transform: componentPodOf,
-    indexes: { node: ({ node }) => (node ? [node] : []) },
-  });
+const INDEXES = { node: ({ node }: ComponentPod): string[] => (node ? [node] : []) };
+
+/** Watches the cache's pods, leaving out those that are being deleted. */
+export function watchCachePods(watch: Watch, namespace: string): ComponentPodStore {
+  const labelSelector = componentSelector('cache');
+  return watch(Pods, { namespace, labelSelector, transform: componentPodOf, indexes: INDEXES });
+}
+
+/** The same view of pods that are watched already. It changes far less often than they do. */
+export function componentPodsOf(pods: Indexer<Pod, 'node'>): ComponentPodStore {
+  const view: ComponentPodStore = new Indexer(INDEXES);
+  pods.subscribe((key, pod) => view.set(key, pod && componentPodOf(pod)));
+  return view;
 }
 
 export function componentPodOf(pod: Pod): ComponentPod | undefined {

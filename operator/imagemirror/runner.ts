@@ -74,10 +74,8 @@ export class Runner {
   }
 
   #cache(): CacheStore | undefined {
-    const { addresses: replicas, token, ca } = this.#deps.replicas;
-    return token && replicas.length > 0
-      ? new CacheStore({ replicas, oneOwner: () => this.#deps.replicas.oneOwner, token, ca })
-      : undefined;
+    const { endpoints: replicas, token, ca } = this.#deps.replicas;
+    return token && replicas.addresses.length > 0 ? new CacheStore({ replicas, token, ca }) : undefined;
   }
 
   async #engineOptions({ secretRefs = [] }: ImageMirrorSpec, signal: AbortSignal): Promise<EngineOptions> {

@@ -7,13 +7,13 @@ import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import { type ConfigMap, ConfigMaps } from '../../lib/kube/resources.ts';
 import type { Environment } from '../runtime/environment.ts';
-import type { WatchOwnObject } from '../runtime/own-object.ts';
+import type { OwnObject } from '../runtime/own-object.ts';
 import type { CachePoller } from './poller.ts';
 import { failureOf, type Health } from './poller.ts';
 import type { SendRetentionSet } from './retention-set.ts';
 
 interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' | 'metrics'> {
-  readonly ownObject: WatchOwnObject;
+  readonly storeState: OwnObject<ConfigMap>;
   readonly cache: CachePoller;
   readonly sendRetentionSet: SendRetentionSet;
 }
@@ -31,11 +31,10 @@ const RETRY_AFTER_MS = 60_000;
  * a ConfigMap and is written after the work, so a new leader makes up for a collection that was missed or cut short.
  */
 export function garbageCollectionController(deps: Dependencies): ControllerSpec {
-  const { client, config, events, metrics, ownObject, cache, sendRetentionSet } = deps;
-  const configMap = ownObject(ConfigMaps, 'store');
+  const { client, config, events, metrics, storeState: configMap, cache, sendRetentionSet } = deps;
   const measure = collectionMetrics(metrics);
-  /** The version before this controller's last write, until the watch shows that write. Acting on it would collect twice. */
-  let outdated: string | undefined;
+  /** The version of this controller's last write. Acting on an earlier one would collect twice. */
+  let written = 0;
   let failure: string | undefined;
 
   const queue = new WorkQueue();
@@ -50,7 +49,7 @@ export function garbageCollectionController(deps: Dependencies): ControllerSpec 
   async function reconcile(_key: string, signal: AbortSignal): Promise<Outcome> {
     const state = configMap.current;
     if (!state) return configMap.write(undefined, {}, signal).then(() => undefined);
-    if (state.metadata.resourceVersion === outdated) return undefined;
+    if (Number(state.metadata.resourceVersion) < written) return undefined;
     reportHealth(state, cache.health.current);
     if (!cache.isUp) return undefined;
 
@@ -92,7 +91,7 @@ export function garbageCollectionController(deps: Dependencies): ControllerSpec 
       ...(answers.demanded && { metadata: { annotations: { [COLLECT_ANNOTATION]: null } } }),
     };
     const saved = await client.patch(ConfigMaps, configMap.name, { type: 'merge', body }, signal);
-    if (saved.metadata.resourceVersion !== state.metadata.resourceVersion) outdated = state.metadata.resourceVersion;
+    written = Number(saved.metadata.resourceVersion);
 
     measure(collection);
     const summary = `freed ${formatSize(bytesFreed)} in ${seconds} s (trigger: ${trigger})`;

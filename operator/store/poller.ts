@@ -60,6 +60,8 @@ export class CachePoller {
   readonly health = new Variable<Health>({ state: 'unsure' });
   /** The last collection that each replica ran, by address. */
   readonly collections = new Indexer<Collection>();
+  /** How many pulls each replica has served while upstream failed, by address. */
+  readonly outagePulls = new Indexer<{ readonly since: string; readonly count: number }>();
   readonly controller: ControllerSpec;
   readonly #config: Environment['config'];
   readonly #log: Environment['log'];
@@ -133,11 +135,13 @@ export class CachePoller {
 
   /** Returns the statuses of the replicas that answer, and throws if none does. */
   async #askReplicas(signal: AbortSignal): Promise<CacheStatus[]> {
-    const { addresses, starts, keyIds } = this.replicas;
+    const { starts, keyIds } = this.replicas;
+    const addresses = this.replicas.addresses();
     const forget = (address: string): void => {
       starts.set(address, undefined);
       keyIds.set(address, undefined);
       this.collections.set(address, undefined);
+      this.outagePulls.set(address, undefined);
     };
     for (const address of starts.keys()) if (!addresses.includes(address)) forget(address);
 
@@ -149,6 +153,7 @@ export class CachePoller {
           starts.set(address, status.startedAt);
           keyIds.set(address, status.scopedTokenKeyId);
           this.collections.set(address, status.store.lastCollection);
+          this.outagePulls.set(address, { since: status.startedAt, count: status.traffic.outagePulls });
           return [status];
         } catch (error) {
           cause = error;

@@ -1,11 +1,12 @@
 import type { CacheEndpoints } from '../../lib/admission/cache-probe.ts';
 import { formatAddress } from '../../lib/base/network.ts';
 import { ControlClient } from '../../lib/control/client.ts';
+import type { ReplicaSet } from '../../lib/control/replicas.ts';
 import { scopedTokenKeyId } from '../../lib/control/scoped-token.ts';
 import { Indexer } from '../../lib/kube/indexer.ts';
 import { secretText } from '../../lib/kube/objects.ts';
 import { type Secret, Secrets } from '../../lib/kube/resources.ts';
-import { type ComponentPodStore, watchComponentPods } from '../cluster/component-pods.ts';
+import { type ComponentPodStore, watchCachePods } from '../cluster/component-pods.ts';
 import type { Environment, Watch } from '../runtime/environment.ts';
 import type { OwnObject, WatchOwnObject } from '../runtime/own-object.ts';
 
@@ -32,17 +33,18 @@ export class Replicas {
 
   constructor({ namespace, cachePort, watch, ownObject }: Dependencies) {
     this.#port = cachePort;
-    this.#pods = watchComponentPods(watch, namespace, 'cache');
+    this.#pods = watchCachePods(watch, namespace);
     this.#secret = ownObject(Secrets, 'cache-tls');
-    const { starts } = this;
+    const answering = (): ReplicaSet => {
+      if (this.starts.size === 0) throw new Error('no replica of the cache answers');
+      return { addresses: [...this.starts.keys()].sort(), oneOwner: this.endpoints.oneOwner };
+    };
     this.client = new ControlClient({
       address: '',
       token: () => this.#tokensToTry(),
       ca: () => this.ca ?? '',
-      oneOwner: () => this.oneOwner,
       get replicas() {
-        if (starts.size === 0) throw new Error('no replica of the cache answers');
-        return [...starts.keys()].sort();
+        return answering();
       },
     });
   }
@@ -69,18 +71,16 @@ export class Replicas {
     return secretText(this.#secret.current, 'ca.crt');
   }
 
-  /** The addresses of the pods that are ready. */
-  get addresses(): string[] {
-    return [...this.#pods.values()].flatMap(({ ip, ready }) => (ip && ready ? [formatAddress(ip, this.#port)] : []));
+  /** The addresses of the pods that are ready, or else of those that are not. */
+  addresses(ready = true): string[] {
+    const pods = [...this.#pods.values()].filter((pod) => pod.ready === ready);
+    return pods.flatMap(({ ip }) => (ip ? formatAddress(ip, this.#port) : []));
   }
 
   /** What a probe needs to ask the replica that the nodes ask. Any other would download the image a second time. */
   get endpoints(): CacheEndpoints {
-    return { addresses: this.addresses, oneOwner: this.oneOwner, ca: this.ca ?? '' };
-  }
-
-  get oneOwner(): boolean {
-    return this.#pods.values().some(({ ready, ephemeral }) => ready && ephemeral);
+    const oneOwner = this.#pods.values().some(({ ready, ephemeral }) => ready && ephemeral);
+    return { addresses: this.addresses(), oneOwner, ca: this.ca ?? '' };
   }
 
   /** Calls `listener` when `scopedTokenKey` may have changed. */

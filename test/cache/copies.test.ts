@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { EmbeddedStore } from '../../cache/store/embedded.ts';
 import { StoreError } from '../../cache/store/store.ts';
 import { TOKEN_HEADER } from '../../lib/control/api.ts';
+import { rankReplicas } from '../../lib/control/replicas.ts';
 import { parseReference } from '../../lib/oci/reference.ts';
 import { startTestCache, startTestProxy } from '../support/cache.ts';
 import { serve } from '../support/http.ts';
@@ -158,7 +159,112 @@ describe('a replica that leaves', () => {
   });
 });
 
+describe('a replica whose store takes nothing', () => {
+  /** Two replicas whose stores fail on demand. The first is the one that the nodes ask. */
+  async function setUpPair() {
+    const start = async (fleet: Fleet, node: string) => {
+      const disk: { fails?: 'putBlob' | 'readMarker' } = {};
+      const openStore = async (directory) => {
+        const store = await EmbeddedStore.open(directory);
+        for (const [method, reason] of [
+          ['putBlob', 'StoreFull'],
+          ['readMarker', 'StoreUnavailable'],
+        ] as const) {
+          const real = store[method].bind(store);
+          store[method] = (...args) =>
+            disk.fails === method ? Promise.reject(new StoreError(reason, 'no luck')) : real(...args);
+        }
+        return store;
+      };
+      return { ...(await fleet.startReady({ openStore, node })), disk, node };
+    };
+    const scene = await setUp((fleet) => start(fleet, 'a'));
+    const both = [scene.first, await start(scene.fleet, 'b')] as Awaited<ReturnType<typeof start>>[];
+    await expect.poll(() => Promise.all(both.map(peersOf))).toMatchObject([{ length: 2 }, { length: 2 }]);
+    const name = parseReference(`${scene.upstream.host}/new`);
+    const [first] = rankReplicas({ addresses: both.map(({ self }) => self), oneOwner: true }, name);
+    const [owner, other] = both[0].self === first ? both : both.toReversed();
+    const image = scene.upstream.add('new:1', randomImage());
+    for (const each of both) await scene.keep(each, 'app:1', 'own:1', 'new:1');
+    const fillNew = () => owner.control.call('fill', { image: `${scene.upstream.host}/new:1` });
+    return { ...scene, owner, other, image, fillNew };
+  }
+
+  test('leaves the nodes to one with room, and is back once it has caught up', async () => {
+    const { upstream, owner, other, image, fillNew } = await setUpPair();
+    owner.disk.fails = 'putBlob';
+    expect(await fillNew()).toMatchObject({ failure: { reason: 'StoreFull' } });
+    await expect.poll(() => Promise.all([owner, other].map(peersOf))).toEqual([[other.self], [other.self]]);
+    expect([owner.fault(), other.fault()]).toEqual(['no luck', undefined]);
+    expect(await fillNew()).toMatchObject({ state: 'stored' });
+    expect(await copiesIn(other)).toEqual({ 'app:1': 2, 'own:1': 2, 'new:1': 1 });
+    const { failure, stalledCopies } = (await owner.control.call('status', {})).store;
+    expect([failure, stalledCopies]).toEqual([undefined, [{ node: owner.node, message: 'no luck' }]]);
+
+    await upstream.stop();
+    const proxy = await startTestProxy(owner.host);
+    await expect.poll(() => proxy.log()).toContain('the replicas of the cache have changed');
+    expect(await new Puller(proxy, upstream, 'new').pull('1')).toBe(image.digest);
+
+    owner.disk.fails = undefined;
+    await expect.poll(() => owner.fault(), { interval: 5 }).toBeUndefined();
+    expect(await storedIn(owner)).toHaveProperty('new:1');
+  });
+
+  test('serves what it has when the one with room is cut off', async () => {
+    const { fleet, owner, other, fillNew, expectServed } = await setUpPair();
+    owner.disk.fails = 'putBlob';
+    await fillNew();
+    await expect.poll(() => owner.fault()).toBeDefined();
+    fleet.cutOff.add(other.self);
+    await expect.poll(() => peersOf(owner)).toEqual([owner.self]);
+    expect(owner.fault()).toBeUndefined();
+    await expectServed(owner);
+  });
+
+  test('leaves the nodes to one that is full too, if that has more', async () => {
+    const { upstream, owner, other, fill } = await setUpPair();
+    owner.disk.fails = 'putBlob';
+    await fill(other, 'new:1');
+    await expect.poll(() => owner.log()).toContain('cannot copy the image');
+    other.disk.fails = 'putBlob';
+    upstream.add('more:1', randomImage());
+    await fill(other, 'more:1');
+    await expect.poll(async () => (await owner.calls.status({})).store.stalledCopies).toHaveLength(1);
+    expect(await Promise.all([owner, other].map(peersOf))).toEqual([[other.self], [other.self]]);
+    expect((await owner.control.call('status', {})).store.failure?.reason).toBe('StoreFull');
+  });
+
+  test('leaves the nodes to the other while its store does not answer', async () => {
+    const { owner, other } = await setUpPair();
+    owner.disk.fails = 'readMarker';
+    await expect.poll(() => peersOf(other)).toEqual([other.self]);
+    expect(owner.fault()).toBe('no luck');
+  });
+});
+
 describe('two replicas', () => {
+  test('are both verified, and one that is silent passes neither for sound nor for a copy', async () => {
+    const { fleet, first, images } = await setUp((fleet) => fleet.startReady({ node: 'a' }));
+    const second = await fleet.startReady({ node: 'b' });
+    await expect.poll(() => peersOf(first)).toHaveLength(2);
+    const { digest } = images.own.layers[0];
+    for (const { store } of [first, second]) await store.discard(digest);
+    await first.control.call('verify', { start: true });
+    await expect
+      .poll(async () => (await first.control.call('verify', {})).verification)
+      .toMatchObject({ running: false, stores: 2, images: 2 });
+    const { problems } = (await first.control.call('verify', {})).verification;
+    expect(problems.map(({ node, kind }) => `${node} ${kind}`).sort()).toEqual([
+      'a MissingContent',
+      'b MissingContent',
+    ]);
+
+    second.intercept((_, response) => response.writeHead(500).end());
+    await expect(first.control.call('verify', { start: true })).rejects.toThrow('500');
+    expect((await first.control.call('status', {})).silentStores).toEqual([second.self]);
+  });
+
   test('download a layer once, though many repositories share it', async () => {
     const { fleet, first, upstream } = await setUp();
     const second = await fleet.startReady();

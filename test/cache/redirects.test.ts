@@ -30,7 +30,10 @@ describe('with several replicas', () => {
     onTestFinished(() => client.close());
     const reserved = await Promise.all(zones.map(() => serve(() => undefined)));
     const hosts = reserved.map(({ host }) => host);
-    const addresses = rankReplicas(hosts, { registry: upstream.host, repository: 'app' });
+    const addresses = rankReplicas(
+      { addresses: hosts, oneOwner: false },
+      { registry: upstream.host, repository: 'app' },
+    );
     const replicas: TestCache[] = [];
     // The owner starts last, and so knows of the others from its first announcement.
     for (const [index, self] of [...addresses.entries()].reverse()) {

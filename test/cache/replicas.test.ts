@@ -12,6 +12,8 @@ import { randomImage } from '../support/images.ts';
 import { Puller, storedIn, untilStored } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
 
+const BOTH = { addresses: ['a:1', 'b:1'], oneOwner: false };
+
 /** Replicas on one store. They have fixed names, which `via` leads to their ports. */
 async function setUp({ pauseMs }: { pauseMs?: number } = {}) {
   const store = await EmbeddedStore.open(scratchDirectory());
@@ -123,7 +125,7 @@ test("with upstream down, a replica serves and lists a dead one's images, althou
   const { start, upstream, store, via } = await setUp();
   const statRecord = (key) => setTimeout(1500).then(() => store.statRecord(key));
   const [a, b] = [await start('a:1'), await start('b:1', { statRecord })];
-  const control = new ControlClient({ address: '', replicas: ['a:1', 'b:1'], via, token: TOKEN });
+  const control = new ControlClient({ address: '', replicas: BOTH, via, token: TOKEN });
   onTestFinished(() => control.close());
   await control.call('images', {});
   const image = upstream.add('app:1', randomImage());
@@ -217,7 +219,7 @@ test('a silent replica fails a collection without pausing the others, and the co
 test('the list of images gives only the images that have changed', async () => {
   const { start, upstream, via, store } = await setUp();
   const [, b] = [await start('a:1'), await start('b:1')];
-  const control = new ControlClient({ address: '', replicas: ['a:1', 'b:1'], via, token: TOKEN });
+  const control = new ControlClient({ address: '', replicas: BOTH, via, token: TOKEN });
   onTestFinished(() => control.close());
   const [old, fresh, damaged] = ['old', 'new', 'damaged'].map((tag) => `${upstream.host}/app:${tag}`);
   const [, , { layers }] = ['old', 'new', 'damaged'].map((tag) => upstream.add(`app:${tag}`, randomImage()));
@@ -251,7 +253,7 @@ test('a replica that cannot list its images does not make the others read every 
   };
   await start('b:1', { listRecords: () => Promise.reject(new Error('the listing fails')) });
   const a = await start('a:1', { listRecords });
-  const control = new ControlClient({ address: '', replicas: ['a:1', 'b:1'], via, token: TOKEN });
+  const control = new ControlClient({ address: '', replicas: BOTH, via, token: TOKEN });
   onTestFinished(() => control.close());
   upstream.add('app:1', randomImage());
   await a.calls.fill({ image: `${upstream.host}/app:1` });
@@ -292,8 +294,8 @@ test('two replicas that meet a private repository at once both let its owner in'
 });
 
 test("through tunnels, a repository's owner is the one that the nodes use", () => {
-  const replicas = ['10.0.0.1:7443', '10.0.0.2:7443'];
-  const via = new Map(replicas.map((address, index) => [address, `127.0.0.1:${index + 1}`]));
+  const replicas = { addresses: ['10.0.0.1:7443', '10.0.0.2:7443'], oneOwner: false };
+  const via = new Map(replicas.addresses.map((address, index) => [address, `127.0.0.1:${index + 1}`]));
   using cache = new CacheStore({ replicas, via, ca: undefined, token: TOKEN });
   for (const repository of 'abcdefghijkl') {
     const name = { registry: 'example.test', repository };

@@ -12,7 +12,7 @@ import { startRegistry } from './registry.ts';
 
 /** A test cache as the command line sees a cluster's. */
 export function asClusterCache({ host, control }: TestCache): any {
-  const store = new CacheStore({ replicas: [host], ca: undefined, token: TOKEN });
+  const store = new CacheStore({ replicas: { addresses: [host], oneOwner: true }, ca: undefined, token: TOKEN });
   onTestFinished(() => store[Symbol.dispose]());
   return { control, store };
 }

@@ -15,6 +15,7 @@ import type { Install } from './install.ts';
 /** The real cache in this process, on its embedded store, with the operator's certificate. Every host is the loopback. */
 export class InstalledCache implements AsyncDisposable {
   calls!: Cache['calls'];
+  handle!: Cache['handle'];
   /** The cache's mounted Secret. Setting it stands for the kubelet's update of the files. */
   readonly secrets = new Variable<CacheSecrets>({});
   readonly #install: Install;
@@ -61,6 +62,7 @@ export class InstalledCache implements AsyncDisposable {
     });
     running.defer(() => cache.close());
     this.calls = cache.calls;
+    this.handle = cache.handle;
     const listener = await listen(createServer({ cert, key }, cache.handle), {
       host: '127.0.0.1',
       port: this.#install.cachePort,

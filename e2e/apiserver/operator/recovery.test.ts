@@ -1,5 +1,6 @@
-import { beforeAll, expect, test } from 'vitest';
+import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { ConfigMaps, Leases, Pods } from '../../../lib/kube/resources.ts';
+import { serve } from '../../../test/support/http.ts';
 import { randomImage } from '../../../test/support/images.ts';
 import { recoveryCommands } from '../../../test/support/manual.ts';
 import { refuse } from '../../../test/support/registry.ts';
@@ -55,6 +56,19 @@ test('in an outage, a pod on a new node waits for its proxy and then tries the s
   await install.remove(Pods, pod);
   await install.configure(settings({ expiryDelay: '1s' }));
   await expect.poll(() => install.cachedImage(named(`outage@${content.digest}`))).toBeUndefined();
+});
+
+test('the count of pulls that were served while upstream failed outlasts the cache', async () => {
+  const { url } = await serve((request, response) => cache.handle(request, response));
+  const counted = async () => (await cache.calls.status({})).allOutagePulls ?? 0;
+  const before = await counted();
+  onTestFinished(upstream.inject(({ repository }, response) => repository === 'gone' && refuse(response, 404)));
+  const pull = () => fetch(`${url}/v2/up.test_${upstream.port}/gone/manifests/1`, { method: 'HEAD' });
+  expect((await pull()).status).toBe(200);
+  await expect.poll(counted).toBe(before + 1);
+  await cache.restart();
+  expect((await pull()).status).toBe(200);
+  await expect.poll(counted).toBe(before + 2);
 });
 
 test('when what must be kept exceeds the cap, a condition and an Event say so', async () => {

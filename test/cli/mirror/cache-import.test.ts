@@ -23,7 +23,7 @@ test('an index and its referrer are imported into a cache, and a second import c
   await upstream.stop();
 
   const { host } = await startTestCache();
-  using store = new CacheStore({ replicas: [host], ca: undefined, token: TOKEN });
+  using store = new CacheStore({ replicas: { addresses: [host], oneOwner: true }, ca: undefined, token: TOKEN });
   await using archive = await openArchive(file);
   const jobs = archive.images.map((image) => ({
     image,
@@ -50,7 +50,11 @@ test("the signatures of a stored platform cross an air gap, from one cluster's c
   const image = `${upstream.host}/app:1`;
   async function cluster() {
     const cache = await startTestCache();
-    const store = new CacheStore({ replicas: [cache.host], ca: undefined, token: TOKEN });
+    const store = new CacheStore({
+      replicas: { addresses: [cache.host], oneOwner: true },
+      ca: undefined,
+      token: TOKEN,
+    });
     onTestFinished(() => store[Symbol.dispose]());
     return { ...cache, store, client: { list: async () => [{ spec: { sourceImage: image } }] } };
   }

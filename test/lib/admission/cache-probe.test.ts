@@ -17,7 +17,7 @@ async function start() {
   for (const name of ['public:1', 'private:1']) upstream.add(name, randomImage());
   upstream.protect('private', { ann: ANN.password });
   const cache = await startTestCache();
-  const client = new CacheProbe(() => ({ addresses: [cache.host], ca: undefined }));
+  const client = new CacheProbe(() => ({ addresses: [cache.host], oneOwner: false, ca: undefined }));
   onTestFinished(() => client.close());
   const probe = (name: string, ...credentials) => client.probe(parseReference(`${upstream.host}/${name}`), credentials);
   return { upstream, cache, client, probe };
@@ -35,7 +35,7 @@ test('tells what the real cache would serve, trying each credential', async () =
 test('forgets a yes when the replica that gave it has gone', async () => {
   const { upstream, cache } = await start();
   let addresses = [cache.host];
-  const client = new CacheProbe(() => ({ addresses, ca: undefined }));
+  const client = new CacheProbe(() => ({ addresses, oneOwner: false, ca: undefined }));
   onTestFinished(() => client.close());
   const probe = () => client.probe(parseReference(`${upstream.host}/public:1`), []);
   expect(await probe()).toEqual(COLD);
@@ -91,10 +91,10 @@ test('asks a second replica when the first is down or frozen', async () => {
   for (const broken of [frozen, down]) {
     const addresses = [cache.host, broken.host];
     const owned = Array.from({ length: 64 }, (_, index) => parseReference(`${upstream.host}/app-${index}:1`)).find(
-      (reference) => rankReplicas(addresses, reference)[0] === broken.host,
+      (reference) => rankReplicas({ addresses, oneOwner: false }, reference)[0] === broken.host,
     );
     upstream.add(`${owned.repository}:1`, randomImage());
-    const client = new CacheProbe(() => ({ addresses, ca: undefined }));
+    const client = new CacheProbe(() => ({ addresses, oneOwner: false, ca: undefined }));
     onTestFinished(() => client.close());
     expect(await client.probe(owned, [])).toEqual(COLD);
   }
