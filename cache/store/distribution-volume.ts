@@ -1,12 +1,12 @@
-import { mkdir, readdir, readFile, rm, rmdir } from 'node:fs/promises';
+import { mkdir, readdir, readFile, rm, rmdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { unlessAbsent } from '../../lib/base/files.ts';
 import { type Digest, isDigest, splitDigest } from '../../lib/oci/digest.ts';
-import { filesBelow, namesIn } from './files.ts';
+import { adoptFile, filesBelow, namesIn, storeFile } from './files.ts';
 
 /**
- * Distribution's directory, when it keeps its data on a volume that the cache has mounted too. Reading blobs from there
- * saves a copy through a socket, and it is the only way to be rid of a corrupt one, which an upload does not replace.
+ * Distribution's directory, when it keeps its data on a volume that the cache has mounted too. Reading and writing blobs
+ * there saves a copy through a socket, and it is the only way to be rid of a corrupt one, which an upload does not replace.
  */
 export class DistributionVolume {
   readonly #root: string;
@@ -18,6 +18,15 @@ export class DistributionVolume {
   blobFile(digest: Digest): string {
     const { algorithm, hex } = splitDigest(digest);
     return join(this.#root, 'blobs', algorithm, hex.slice(0, 2), hex, 'data');
+  }
+
+  /** Does what an upload of this verified file to a repository would. */
+  async putBlob(path: string, digest: Digest, file: string): Promise<void> {
+    const { algorithm, hex } = splitDigest(digest);
+    const repository = join(this.#root, 'repositories', path);
+    const scratch = join(repository, '_uploads');
+    await adoptFile(file, this.blobFile(digest), scratch);
+    await storeFile(join(repository, '_layers', algorithm, hex, 'link'), scratch, (draft) => writeFile(draft, digest));
   }
 
   async usedBytes(): Promise<number> {

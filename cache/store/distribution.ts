@@ -95,7 +95,10 @@ export class DistributionStore extends DistributionState implements Store {
   }
 
   async putBlob(name: RepositoryName, blob: Blob, file: string): Promise<void> {
-    await inStore(() => this.#images(name).putBlob(blob, () => readFileSpan(file, 0, blob.size)));
+    await inStore(async () => {
+      if (this.#volume) await this.#volume.putBlob(cachePath(name), blob.digest, file);
+      else await this.#images(name).putBlob(blob, () => readFileSpan(file, 0, blob.size));
+    });
   }
 
   async linkBlob(name: RepositoryName, blob: Blob, from: RepositoryName): Promise<void> {
@@ -127,7 +130,7 @@ export class DistributionStore extends DistributionState implements Store {
     return inStore(() =>
       put().catch(async (error: unknown) => {
         if (!this.#volume || asRegistryError(error).status !== 400) throw error;
-        // The volume has the blobs, and the repository has lost its links to them. Uploading them restores the links.
+        // The volume has the blobs, and the repository has lost its links to them. Putting them again restores the links.
         for (const blob of storedBlobsOf(manifest)) await this.putBlob(name, blob, this.#volume.blobFile(blob.digest));
         await put();
       }),

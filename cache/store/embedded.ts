@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { copyFile, link, mkdir, readFile, rm, rmdir, stat, writeFile } from 'node:fs/promises';
+import { mkdir, readFile, rm, rmdir, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { mapBounded } from '../../lib/base/concurrency.ts';
 import { unlessAbsent } from '../../lib/base/files.ts';
@@ -10,7 +10,7 @@ import { formatRepository, type RepositoryName } from '../../lib/oci/reference.t
 import type { ByteRange } from '../../lib/oci/repository.ts';
 import { deletable, type RepositoryRecord } from '../record.ts';
 import { lockDirectory } from './directory-lock.ts';
-import { namesIn, readFileBlob, stampOf, storeFile } from './files.ts';
+import { adoptFile, namesIn, readFileBlob, stampOf, storeFile } from './files.ts';
 import { hasOtherEntries, type IndexUpdate, LayoutIndex } from './layout-index.ts';
 import { newMarker, parseMarker } from './marker.ts';
 import type { Marker } from './store.ts';
@@ -51,9 +51,7 @@ export class EmbeddedStore implements Store {
   }
 
   putBlob(_: RepositoryName, { digest }: Blob, file: string): Promise<void> {
-    return this.#replace(this.#blobFile(digest), (temporary) =>
-      link(file, temporary).catch(() => copyFile(file, temporary)),
-    );
+    return inStore(() => adoptFile(file, this.#blobFile(digest), this.spool));
   }
 
   async linkBlob(_: RepositoryName, { digest }: Blob): Promise<void> {
@@ -195,11 +193,7 @@ export class EmbeddedStore implements Store {
   }
 
   #write(file: string, content: string | Buffer): Promise<void> {
-    return this.#replace(file, (temporary) => writeFile(temporary, content));
-  }
-
-  #replace(file: string, make: (temporary: string) => Promise<void>): Promise<void> {
-    return inStore(() => storeFile(file, this.spool, make));
+    return inStore(() => storeFile(file, this.spool, (draft) => writeFile(draft, content)));
   }
 }
 

@@ -1,5 +1,5 @@
 import type { Stats } from 'node:fs';
-import { type FileHandle, mkdir, open, readdir, stat } from 'node:fs/promises';
+import { copyFile, type FileHandle, link, mkdir, open, readdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { replaceFile, unlessAbsent } from '../../lib/base/files.ts';
 import type { ByteRange } from '../../lib/oci/repository.ts';
@@ -57,6 +57,11 @@ export async function* readSpan(handle: FileHandle, start: number, length: numbe
 export async function storeFile(file: string, scratch: string, make: (draft: string) => Promise<void>): Promise<void> {
   await Promise.all([mkdir(dirname(file), { recursive: true }), mkdir(scratch, { recursive: true })]);
   await replaceFile(file, make, { scratch });
+}
+
+/** Gives a finished file a name in a store. Its bytes are copied only if it is on another mount. */
+export function adoptFile(source: string, file: string, scratch: string): Promise<void> {
+  return storeFile(file, scratch, (draft) => link(source, draft).catch(() => copyFile(source, draft)));
 }
 
 /** The sizes of all files below a directory, by path. What is deleted meanwhile is left out. */

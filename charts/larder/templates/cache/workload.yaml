@@ -80,7 +80,8 @@ spec:
             {{- if include "larder.signsUrls" . }}
             - --signer=http://127.0.0.1:5002
             {{- end }}
-            - --spool=/var/spool/larder
+            {{- /* On the store's own mount, a download enters the store with no copy. A claim's room is left to the store. */}}
+            - --spool={{ eq $storage.kind "none" | ternary "/var/lib/registry/spool" "/var/spool/larder" }}
             - --disk-reserve={{ include "larder.diskReserve" . }}
             {{- with $bootstrap }}
             - --bootstrap-port=7444
@@ -112,7 +113,9 @@ spec:
             - {name: config, mountPath: /etc/larder, readOnly: true}
             {{- include "larder.storageMounts" . | nindent 12 }}
             - {name: tls, mountPath: /run/larder/tls, readOnly: true}
+            {{- if ne $storage.kind "none" }}
             - {name: spool, mountPath: /var/spool/larder}
+            {{- end }}
             - {name: files, mountPath: /run/larder/logins, readOnly: true}
             - {name: files, mountPath: /run/larder/authorities, readOnly: true}
       volumes:
@@ -133,10 +136,8 @@ spec:
         - name: tls
           secret:
             secretName: {{ $name }}-tls
-        - {name: spool, emptyDir: {}}
-        {{- if eq $storage.kind "none" }}
-        - {name: data, emptyDir: {}}
-        {{- else if eq $storage.kind "volume" }}
+        - {name: {{ eq $storage.kind "none" | ternary "data" "spool" }}, emptyDir: {}}
+        {{- if eq $storage.kind "volume" }}
         - name: data
           persistentVolumeClaim:
             claimName: {{ $persistence.existingClaim | default $name | quote }}
