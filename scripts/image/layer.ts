@@ -31,7 +31,7 @@ function tar(entries: readonly Entry[]): Promise<Buffer> {
   return buffer(archive);
 }
 
-export async function makeLayer(entries: readonly Entry[]): Promise<Layer> {
+export async function makeLayer(entries: readonly Entry[], level = 3): Promise<Layer> {
   const plain = await tar(entries);
-  return { compressed: await promisify(gzip)(plain, { level: 3 }), diffId: digestOf(plain) };
+  return { compressed: await promisify(gzip)(plain, { level }), diffId: digestOf(plain) };
 }

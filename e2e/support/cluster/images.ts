@@ -42,9 +42,11 @@ export async function runnableImage({
 }: ImageOptions = {}): Promise<RunnableImage> {
   const id = randomUUID();
   busybox ??= busyboxEntries();
-  const base = ownBase ? [] : [await (sharedBase ??= busybox.then(makeLayer))];
+  const base = ownBase ? [] : [await (sharedBase ??= busybox.then((entries) => makeLayer(entries)))];
   const files = [...(ownBase ? await busybox : []), { path: '/id', content: id }];
-  const ownLayer = () => makeLayer([...files, { path: '/data', content: randomBytes(size) }]);
+  // gzip stores random bytes as they are at any level, and takes seconds to find that out for a large layer.
+  const ownLayer = () =>
+    makeLayer([...files, { path: '/data', content: randomBytes(size) }], size > 20e6 ? 0 : undefined);
   const forPlatform = async (platform = hostPlatform()) =>
     assembleImage(platform, [...base, ...(await Promise.all(Array.from({ length: layers }, ownLayer)))], {
       Env: ['PATH=/bin'],
