@@ -14,6 +14,15 @@ export function describeRequest(method: string, url: URL): string {
   return `${method} ${url.origin}${url.pathname}`;
 }
 
+/** The queries of the URLs that responses have named, as they were written. */
+const writtenQueries = new WeakMap<URL, string>();
+
+/** The path and query to send. `URL` escapes an apostrophe in a query, which would break a signature over it. */
+export function requestTarget(url: URL): string {
+  const written = writtenQueries.get(url);
+  return url.pathname + (written?.replaceAll("'", '%27') === url.search ? written : url.search);
+}
+
 /** An HTTP response whose body has not been read. Exactly one of its methods must consume it. */
 export class HttpResponse {
   readonly url: URL;
@@ -48,6 +57,7 @@ export class HttpResponse {
     const url = target ? URL.parse(target, this.url.href) : null;
     if (url?.protocol !== 'https:' && url?.protocol !== 'http:')
       throw this.broken('it names no usable URL to go on to');
+    writtenQueries.set(url, /\?[^#]*/.exec(target ?? '')?.[0] ?? '');
     return url;
   }
 

@@ -11,7 +11,7 @@ import { RegistryError } from '../errors.ts';
 import { readSize } from '../transit.ts';
 import { dial } from './dial.ts';
 import { type Environment, hostnameOf, proxyFor } from './proxy-env.ts';
-import { describeRequest, HttpResponse } from './response.ts';
+import { describeRequest, HttpResponse, requestTarget } from './response.ts';
 
 export type Resolver = (hostname: string) => Promise<readonly LookupAddress[]>;
 
@@ -97,7 +97,7 @@ export class Transport {
     signal?.throwIfAborted();
     const pending = dispatcher.request({
       origin: url.origin,
-      path: url.pathname + url.search,
+      path: requestTarget(url),
       method,
       headers,
       // undici documents async iterables as bodies, though its types leave them out.

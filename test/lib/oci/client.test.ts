@@ -104,6 +104,15 @@ test('never sends a credential to the host that a redirect names, even when that
   expect(storage.requests.filter(({ headers }) => headers.authorization?.startsWith('Basic'))).toEqual([]);
 });
 
+test.for(["name=it's", 'name=it%27s', "a='&b=%27"])('sends the signed query %s as it was written', async (query) => {
+  const { registry, layer, read } = await setUp();
+  registry.inject(({ kind }, response) => {
+    if (kind === 'blob') return !!response.writeHead(307, { location: `/signed?${query}` }).end();
+    return !!response.writeHead(response.req.url === `/signed?${query}` ? 200 : 403).end(layer.bytes);
+  });
+  expect(await read()).toEqual(layer.bytes);
+});
+
 test('follows a redirect of a manifest to another host', async () => {
   const { registry, image, open } = await setUp();
   const backend = await startRegistry({ auth: 'bearer' });
