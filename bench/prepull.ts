@@ -28,6 +28,7 @@ interface Scene {
 interface Case extends WorkloadOptions {
   readonly work: string;
   readonly upstream: Upstream;
+  readonly keepsName?: boolean;
 }
 
 const secondsOf = (starts: PodStart[]) => starts.map(({ seconds }) => seconds);
@@ -36,7 +37,10 @@ async function forget(cluster: Cluster, images: PushedImage[]): Promise<void> {
   for (const node of await cluster.nodes()) for (const image of images) await node.forget(image);
 }
 
-/** Gives the median time of the pods after the first, and the bytes that upstream sent for each byte of the images. */
+/**
+ * Gives the median time of the pods after the first. It also gives the bytes that upstream sent for each byte of the
+ * images, to Larder and to nodes. A first pod that keeps its name pulls by itself, before any pre-pull can reach its node.
+ */
 async function rollouts(
   { cluster, namespace }: Scene,
   { upstream, ...options }: Case,
@@ -46,7 +50,7 @@ async function rollouts(
     ...options,
     labels,
   });
-  const [images, times, before] = [[] as PushedImage[], [] as number[], upstream.bytes];
+  const [images, times, before] = [[] as PushedImage[], [] as number[], upstream.requests.length];
   for (let run = 0; run < ROLLOUTS; run++) {
     const image = await upstream.push(`${uniqueName('app')}:1`, await programImage());
     images.push(image);
@@ -57,10 +61,12 @@ async function rollouts(
     times.push(...starts.slice(1));
   }
   const size = images.flatMap(({ manifest }) => manifest.blobs).reduce((sum, blob) => sum + blob.size, 0);
-  const bytes = (upstream.bytes - before) / size;
+  const sent = { toLarder: 0, toNodes: 0 };
+  for (const { userAgent, bytes } of upstream.requests.slice(before))
+    sent[userAgent.startsWith('containerd') ? 'toNodes' : 'toLarder'] += bytes / size;
   await workload.delete();
   await forget(cluster, images);
-  return { seconds: median(times), bytes };
+  return { seconds: median(times), ...sent };
 }
 
 /** Starts pods one at a time on the nodes. The first on each node is the one that counts. */
@@ -145,7 +151,7 @@ export function measureRollouts(): Promise<Row[]> {
     const cases: Case[] = [
       { work: 'a DaemonSet', upstream },
       { work: 'a private StatefulSet', upstream: guarded, kind: 'StatefulSet', podSpec: { imagePullSecrets } },
-      { work: 'a system DaemonSet', upstream, podSpec: { priorityClassName: 'system-node-critical' } },
+      { work: 'a system DaemonSet', upstream, keepsName: true, podSpec: { priorityClassName: 'system-node-critical' } },
     ];
     const results = [];
     for (const each of cases)
@@ -162,7 +168,8 @@ export function measureRollouts(): Promise<Row[]> {
       rows.push(
         ratio(work, [ours.seconds, optedOut.seconds], ' s', { atMost: 0.25 }),
         ratio('… against Spegel', [ours.seconds, peers.seconds], ' s', { atMost: 0.5 }),
-        { work: '… upstream bytes', figure: ours.bytes, unit: '×', atMost: 1.02 },
+        { work: '… upstream bytes to Larder', figure: ours.toLarder, unit: '×', atMost: 1.02 },
+        { work: '… upstream bytes to nodes', figure: ours.toNodes, unit: '×', atMost: each.keepsName ? 1.02 : 0.02 },
       );
     }
     await spegel.uninstall();
