@@ -8,10 +8,10 @@ import { totalmem } from 'node:os';
 const READ_BYTES = { least: 16_000, most: 512 * 1024 };
 /** A process with no memory limit behaves as it would under this one. */
 const ASSUMED_LIMIT = 1024 ** 3;
-/** The budget is an eighth of the limit. A stream holds up to four reads: one ahead, one being sent, and two in TLS. */
-const LIMIT_PER_READ_BYTE = 32;
+/** The budget is a twelfth of the limit. A stream holds up to four reads: one ahead, one being sent, and two in TLS. */
+const LIMIT_PER_READ_BYTE = 48;
 /** With about this many holders, a read is a quarter of the size that it has with none. */
-const MANY = 64;
+const MANY = 40;
 
 /** The memory that the kernel allows this process. */
 export const MEMORY_LIMIT =

@@ -11,7 +11,7 @@ test.for([64, 256, 512, 1024, 8192])(
   (mib) => {
     const sizes = Array.from({ length: 10_000 }, (_, others) => readSize(others + 1, mib * MIB));
     const aboveLeast = sizes.filter((size) => size > 16_000).reduce((sum, size) => sum + size, 0);
-    expect(aboveLeast).toBeLessThan((mib * MIB) / 32);
+    expect(aboveLeast).toBeLessThan((mib * MIB) / 48);
     expect(sizes.at(-1)).toBe(16_000);
   },
 );
