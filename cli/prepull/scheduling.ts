@@ -1,8 +1,10 @@
 /** Which nodes a pod could run on, by the rules that do not depend on other pods. */
+
 import { Ajv } from 'ajv';
 import Type, { type Static } from 'typebox';
 import { matchesSelector } from '../../lib/admission/label-selector.ts';
 import type { Node } from '../../lib/kube/resources.ts';
+import { tolerates } from '../../lib/kube/taints.ts';
 
 const Requirements = Type.Optional(
   Type.Array(
@@ -46,31 +48,19 @@ export function canRun(constraints: Constraints, node: Node): boolean {
   if (nodeName) return nodeName === name;
   const terms = affinity?.nodeAffinity?.requiredDuringSchedulingIgnoredDuringExecution?.nodeSelectorTerms;
   const devices = containers.flatMap(({ resources }) => Object.keys(resources?.limits ?? {})).filter(isExtended);
+  // The taints that stand for a node's conditions pass, and a DaemonSet tolerates them unasked.
+  const taints = (node.spec?.taints ?? []).filter(({ key }) => !key.startsWith('node.kubernetes.io/'));
   return (
     matchesSelector({ matchLabels: nodeSelector }, labels) &&
     (terms?.some((term) => matchesTerm(term, name, labels)) ?? true) &&
     devices.every((device) => (node.status?.allocatable?.[device] ?? '0') !== '0') &&
     // Clouds give a pod that asks for a device the toleration for the taint of that name.
-    tolerates([...tolerations, ...devices.map((key) => ({ key, operator: 'Exists' }))], node)
+    tolerates([...tolerations, ...devices.map((key) => ({ key, operator: 'Exists' }))], taints)
   );
 }
 
 function isExtended(resource: string): boolean {
   return resource.includes('/');
-}
-
-/** The taints that stand for a node's conditions are left out. They pass, and a DaemonSet tolerates them unasked. */
-function tolerates(tolerations: readonly Static<typeof Toleration>[], { spec }: Node): boolean {
-  return (spec?.taints ?? [])
-    .filter(({ key, effect }) => effect !== 'PreferNoSchedule' && !key.startsWith('node.kubernetes.io/'))
-    .every(({ key, value = '', effect }) =>
-      tolerations.some(
-        (toleration) =>
-          [effect, '', undefined].includes(toleration.effect) &&
-          [key, '', undefined].includes(toleration.key) &&
-          (toleration.operator === 'Exists' || (toleration.value ?? '') === value),
-      ),
-    );
 }
 
 /** As in Kubernetes, a term with no requirement matches no node. */

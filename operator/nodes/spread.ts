@@ -1,10 +1,12 @@
 import { hostname } from 'node:os';
 import { componentSelector } from '../../crds/names.ts';
+import { matchesSelector } from '../../lib/admission/label-selector.ts';
 import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
 import { withoutManagedFields } from '../../lib/kube/informer.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import { isReady } from '../../lib/kube/readiness.ts';
 import { type Node, Nodes, type Pod, Pods } from '../../lib/kube/resources.ts';
+import { type Taints, tolerates } from '../../lib/kube/taints.ts';
 import type { Environment, Watch } from '../runtime/environment.ts';
 
 interface Dependencies extends Pick<Environment, 'client' | 'events' | 'namespace'> {
@@ -15,7 +17,7 @@ interface Dependencies extends Pick<Environment, 'client' | 'events' | 'namespac
 export interface OpenNode {
   readonly name: string;
   readonly labels: Readonly<Record<string, string>>;
-  readonly taints: NonNullable<NonNullable<Node['spec']>['taints']>;
+  readonly taints: Taints;
 }
 
 export interface Move {
@@ -71,8 +73,7 @@ export function spreadController({ client, events, namespace, watch }: Dependenc
 
 export function openNodeOf(node: Node): OpenNode | undefined {
   if (!isReady(node) || node.spec?.unschedulable) return undefined;
-  const taints = node.spec?.taints?.filter(({ effect }) => effect !== 'PreferNoSchedule') ?? [];
-  return { name: node.metadata.name, labels: node.metadata.labels ?? {}, taints };
+  return { name: node.metadata.name, labels: node.metadata.labels ?? {}, taints: node.spec?.taints ?? [] };
 }
 
 /** Whether all the pods are ready, and no rollout is under way. */
@@ -92,14 +93,5 @@ export function findMove(pods: readonly Pod[], nodes: readonly OpenNode[], self:
 }
 
 function admits({ labels, taints }: OpenNode, { spec }: Pod): boolean {
-  const isTolerated = (taint: OpenNode['taints'][number]): boolean =>
-    (spec?.tolerations ?? []).some(
-      ({ key, operator, value = '', effect }) =>
-        (!effect || effect === taint.effect) &&
-        (!key || key === taint.key) &&
-        (operator === 'Exists' || value === (taint.value ?? '')),
-    );
-  return (
-    Object.entries(spec?.nodeSelector ?? {}).every(([key, value]) => labels[key] === value) && taints.every(isTolerated)
-  );
+  return matchesSelector({ matchLabels: spec?.nodeSelector }, labels) && tolerates(spec?.tolerations ?? [], taints);
 }
