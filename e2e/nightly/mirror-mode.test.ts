@@ -1,8 +1,11 @@
 /** The proxy as a mirror of containerd, from its installation to its removal, so the tests follow on from each other. */
+
 import { beforeAll, describe, expect } from 'vitest';
 import { larder } from '../../test/support/cli.ts';
+import { pulledAhead } from '../support/cluster/prepulls.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import type { Upstream } from '../support/cluster/upstream.ts';
+import { Workload } from '../support/cluster/workload.ts';
 import { podsOf, removeProxy } from '../support/faults/parts.ts';
 import { digestOf, imageOf, layerOf, storedImage } from '../support/faults/pulls.ts';
 import { installForFaults } from '../support/faults/release.ts';
@@ -55,6 +58,25 @@ describe.concurrent('a pod stays as it is, and starts in an outage, with an imag
     expect([imageOf(pod), digestOf(pod)]).toEqual([image.name, image.digest]);
     expect(pod.spec.imagePullSecrets).toEqual([{ name: 'credential' }]);
   });
+});
+
+test('a private rollout is pulled ahead under its own name, and upstream sends its layer once', async ({
+  cluster,
+  namespace,
+}) => {
+  const upstream = await cluster.upstream({ credentials: [CREDENTIAL] });
+  const [old, next] = await Promise.all([upstream.push('agent:1'), upstream.push('agent:2')]);
+  const podSpec = { imagePullSecrets: [{ name: await namespace.pullSecret('credential', upstream.host, CREDENTIAL) }] };
+  const spec = { updateStrategy: { type: 'OnDelete' } };
+  const workload = await Workload.start(cluster, namespace, old.name, { spec, podSpec });
+  await workload.setImage(next.name);
+  await pulledAhead(cluster, next);
+  for (const { pod } of await workload.replacePods(next.name))
+    await expect
+      .poll(() => namespace.events(pod))
+      .toContainEqual(expect.stringContaining(`"${next.name}" already present`));
+  expect(upstream.downloads(layerOf(next))).toHaveLength(1);
+  await workload.delete();
 });
 
 test("the node's own mirror still serves what Larder cannot get", async ({ namespace }) => {
