@@ -25,7 +25,7 @@ interface Dependencies {
   readonly log: Logger;
   readonly metrics: Pick<WebhookMetrics, 'countBinding'>;
   readonly cluster: {
-    readonly nodes: Pick<Nodes, 'exists' | 'proxyFault' | 'waitForProxy'>;
+    readonly nodes: Pick<Nodes, 'proxyFault' | 'waitForProxy'>;
     readonly copies: Pick<NodeCopies, 'nodesWithCacheName'>;
     readonly exemptions: Pick<Exemptions, 'get'>;
     /** How many replicas of the webhook answer. */
@@ -97,8 +97,7 @@ export class Bindings {
       await this.#hold(node);
       if (!nodes.proxyFault(node)) metrics.countBinding('held');
     }
-    // Anyone can post a review, and a node that does not exist would always lack a proxy.
-    if (needsLook() && nodes.exists(node)) await this.#restore(name, node);
+    if (needsLook()) await this.#restore(name, node);
   }
 
   #mayHold(): boolean {

@@ -21,7 +21,6 @@ import type { PasswordCredential } from '../lib/oci/credential.ts';
 import { parseReference, type Reference } from '../lib/oci/reference.ts';
 import type { Labels, Pod } from '../lib/rewrite/pod.ts';
 import { askForBindings } from './bindings.ts';
-import type { Deletions } from './deletions.ts';
 import { type ImageDecision, skipFor } from './image-decision.ts';
 import type { Nodes } from './nodes.ts';
 import type { PullSecrets } from './pull-secrets.ts';
@@ -38,7 +37,6 @@ export interface Cluster {
   readonly exemptions: Pick<Exemptions, 'get' | 'set'>;
   readonly pullSecrets: Pick<PullSecrets, 'credentials' | 'derive' | 'salvaged'>;
   readonly copies: Pick<NodeCopies, 'nodesWithCacheName'>;
-  readonly deletions: Pick<Deletions, 'announce' | 'counted'>;
   readonly cache: Pick<CacheProbe, 'probe'>;
   namespaceLabels(namespace: string, signal: AbortSignal): Promise<Labels>;
 }
@@ -80,7 +78,6 @@ export async function planCaching(
   const signal = AbortSignal.timeout(DEADLINE_MS);
   const namespace = pod.metadata?.namespace ?? '';
   const namespaceLabels = await cluster.namespaceLabels(namespace, signal).catch(() => undefined);
-  await cluster.deletions.counted(pod);
   const admission: Admission = {
     pod,
     isNew: operation === 'CREATE',

@@ -31,6 +31,7 @@ export interface ImageDecision {
 export function applyRules(pod: Pod, before: Pod | undefined, policy: CachingPolicy): ImageDecision[] {
   const earlier = new Map(podImages(before ?? {}).map(({ key, image }) => [key, image]));
   const recorded = readByImage(pod, ORIGINAL_IMAGES_ANNOTATION);
+  const recordedBefore = readByImage(before ?? {}, ORIGINAL_IMAGES_ANNOTATION);
   const excluded = policy.exclusion(pod) !== undefined;
 
   function afterRules(written: string): Pick<ImageDecision, 'written' | 'mapped' | 'chosen' | 'ruleFailure'> {
@@ -40,7 +41,13 @@ export function applyRules(pod: Pod, before: Pod | undefined, policy: CachingPol
     return { written, mapped, chosen: mapped === image ? undefined : image, ruleFailure: failure };
   }
 
-  function names({ key, image }: PodImage): ReturnType<typeof afterRules> {
+  /** The image that the request brought. An earlier call for it may have taken the proxy out of the name. */
+  function requested({ key, image }: PodImage): string {
+    const claim = recorded.get(key);
+    return claim && claim !== recordedBefore.get(key) && policy.withoutProxy(claim) === image ? claim : image;
+  }
+
+  function names(key: string, image: string): ReturnType<typeof afterRules> {
     const upstream = policy.withoutProxy(image);
     const claim = recorded.get(key);
     // The annotation is believed only if it leads to the real image, as it does when the webhook is called again.
@@ -53,8 +60,8 @@ export function applyRules(pod: Pod, before: Pod | undefined, policy: CachingPol
   }
 
   return podImages(pod)
-    .filter(({ key, image }) => earlier.get(key) !== image)
-    .map((place) => ({ place, previous: earlier.get(place.key), ...names(place) }));
+    .filter((place) => earlier.get(place.key) !== requested(place))
+    .map((place) => ({ place, previous: earlier.get(place.key), ...names(place.key, requested(place)) }));
 }
 
 /** Keeps an image that was going to be cached on its upstream name, if there is a reason to. */

@@ -1,6 +1,7 @@
 import jsonPatch, { type Operation } from 'fast-json-patch';
 import type { Logger } from 'pino';
 import type { CachingPolicy } from '../lib/admission/policy.ts';
+import { countDeletion } from '../lib/admission/recreate-loops.ts';
 import { formatSkip, type Skip } from '../lib/admission/skip.ts';
 import type { Pod } from '../lib/rewrite/pod.ts';
 import { type CachingPlan, type Cluster, planCaching } from './caching-plan.ts';
@@ -10,6 +11,8 @@ import { applyRules, type ImageDecision } from './image-decision.ts';
 import type { WebhookMetrics } from './metrics.ts';
 import { patchImages, patchMetadata, patchPullSecrets } from './patch.ts';
 import { type AdmissionRequest, type Mutation, parsePod, UNCHANGED } from './review.ts';
+
+const SAVE_DELETION_MS = 2000;
 
 /** Everything that follows from the configuration. It is replaced as a whole, so one request sees one version. */
 export interface Setup {
@@ -35,8 +38,9 @@ export class Mutator {
 
   async mutate(request: AdmissionRequest): Promise<Mutation> {
     if (!canChangeImages(request)) return UNCHANGED;
-    const { policy, extraMetadata, cluster, dryRuns } = this.#setup();
-    await announceDeletion(request, cluster);
+    const setup = this.#setup();
+    const { policy, extraMetadata, cluster, dryRuns } = setup;
+    if (request.operation === 'DELETE') await this.#countDeletion(request, setup);
     if (!request.object) return UNCHANGED;
 
     const object = parsePod(request.object);
@@ -66,6 +70,24 @@ export class Mutator {
     return { patch, warnings: plan.decisions.flatMap((decision) => warningsFor(decision, ephemeral)) };
   }
 
+  async #countDeletion(request: AdmissionRequest, { policy, cluster }: Setup): Promise<void> {
+    if (!cluster || !request.oldObject || request.dryRun) return;
+    const pod = inNamespace(parsePod(request.oldObject), request);
+    const user = request.userInfo?.username ?? '';
+    const about = { namespace: request.namespace, pod: pod.metadata?.name, user };
+    const signal = AbortSignal.timeout(SAVE_DELETION_MS);
+    try {
+      if (await countDeletion({ pod, user, at: Date.now() }, policy.proxy, cluster.exemptions, signal)) {
+        this.#log.warn(
+          about,
+          'a rewritten pod keeps being deleted and made again: its successors will not be rewritten',
+        );
+      }
+    } catch (error) {
+      this.#log.warn({ ...about, err: error }, 'cannot save the count of a deletion, so only this replica knows it');
+    }
+  }
+
   #record({ metadata }: Pod, decisions: readonly ImageDecision[]): void {
     for (const decision of decisions) {
       const { place, written, cached, skip, ruleFailure } = decision;
@@ -75,14 +97,6 @@ export class Mutator {
       else this.#log.debug({ ...about, cached: cached !== undefined, skip }, 'image admitted');
     }
   }
-}
-
-async function announceDeletion(request: AdmissionRequest, cluster: Cluster | undefined): Promise<void> {
-  if (request.operation !== 'DELETE' || !request.oldObject || request.dryRun) return;
-  await cluster?.deletions.announce(
-    inNamespace(parsePod(request.oldObject), request),
-    request.userInfo?.username ?? '',
-  );
 }
 
 function canChangeImages({ kind, subResource }: AdmissionRequest): boolean {

@@ -74,10 +74,6 @@ export class Nodes {
     await Promise.all([this.#proxies.run(signal), this.#nodes.run(signal)]);
   }
 
-  exists(node: string): boolean {
-    return this.#nodes.get(node) !== undefined;
-  }
-
   /** Why a pull through a node's proxy would fail now, if it would. */
   proxyFault(node: string): Skip | undefined {
     const ready = this.#readyTimes(node);

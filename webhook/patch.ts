@@ -48,8 +48,9 @@ export function patchMetadata(
     else delete annotations[annotation];
   };
   record(ORIGINAL_IMAGES_ANNOTATION, (decision) => {
-    const { written, mapped, chosen } = decision;
-    return (chosen ? mapped : finalImage(decision, proxy)) === written ? undefined : written;
+    const { written, mapped, chosen, cached } = decision;
+    if ((chosen ? mapped : finalImage(decision, proxy)) !== written) return written;
+    return cached ? undefined : chosen;
   });
   record(UNSERVED_ANNOTATION, ({ unserved }) => unserved && formatSkip(unserved));
   record(SKIPPED_ANNOTATION, ({ skip }) => skip && formatSkip(skip));

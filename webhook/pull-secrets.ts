@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Logger } from 'pino';
-import { PULL_SECRET_LABEL, UNCLAIMED_ANNOTATION } from '../lib/admission/markers.ts';
+import { PULL_SECRET_LABEL } from '../lib/admission/markers.ts';
 import {
   coveredRegistries,
   derivedSecretName,
@@ -156,8 +156,7 @@ export class PullSecrets {
       if (!(await hasRoomForSecret(this.#client, secret.metadata.namespace ?? '', signal))) {
         throw new Error(`the namespace's quota has room for fewer than ${SPARE_TO_CREATE} more Secrets`);
       }
-      const annotations = { ...secret.metadata.annotations, [UNCLAIMED_ANNOTATION]: new Date().toISOString() };
-      return this.#client.create(Secrets, { ...secret, metadata: { ...secret.metadata, annotations } }, signal);
+      return this.#client.create(Secrets, secret, signal);
     }
     return this.#client.replace(Secrets, { ...secret, metadata: { ...existing.metadata, ...secret.metadata } }, signal);
   }

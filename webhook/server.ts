@@ -9,7 +9,6 @@ import { watchFiles } from '../lib/config/watched-files.ts';
 import type { Service } from '../lib/process/lifecycle.ts';
 import { listen } from '../lib/process/listen.ts';
 import type { RequestResult, WebhookMetrics } from './metrics.ts';
-import type { Mutator } from './mutator.ts';
 import { type AdmissionReview, formatResponse, parseReview, type ReviewHandler } from './review.ts';
 
 /** The size limit for a review. It holds two versions of an object, and the API server takes objects of up to 3 MiB. */
@@ -25,10 +24,8 @@ export interface Endpoint {
   readonly port: number;
   readonly certFile: string;
   readonly keyFile: string;
-  /** Where reviews of pods are posted. */
-  readonly paths: readonly string[];
-  /** Handlers for reviews of other kinds, by path. These are not counted as admission requests. */
-  readonly otherHandlers?: Readonly<Record<string, ReviewHandler>>;
+  /** Gives the handler for the reviews that are posted to a path, if there is one. */
+  readonly handlerAt: (path: string) => ReviewHandler | undefined;
   /** How long to go on answering after the signal to stop, while the Service's endpoints catch up. */
   readonly drainMs: number;
 }
@@ -38,22 +35,15 @@ interface ReviewResponse {
   readonly body: string;
   /** Set for every request that was meant as a review. */
   readonly result?: RequestResult;
+  /** A binding may be held on purpose, so it is not counted with the admissions. */
+  readonly isBinding?: boolean;
 }
 
 /** Answers reviews over HTTPS until the service stops, with whichever certificate is on disk. Resolves to the port. */
-export async function serveReviews(
-  service: Service,
-  endpoint: Endpoint,
-  mutator: Mutator,
-  metrics: WebhookMetrics,
-): Promise<number> {
+export async function serveReviews(service: Service, endpoint: Endpoint, metrics: WebhookMetrics): Promise<number> {
   const { log, signal, onStop } = service;
   const { certFile, keyFile, host, port } = endpoint;
   const pair = await watchFiles([certFile, keyFile], ([cert, key]) => checkedPair({ cert, key }, endpoint), service);
-
-  const mutate: ReviewHandler = (request) => mutator.mutate(request);
-  const handlers = new Map(Object.entries(endpoint.otherHandlers ?? {}));
-  for (const path of endpoint.paths) handlers.set(path, mutate);
 
   async function admit(review: AdmissionReview, handler: ReviewHandler): Promise<ReviewResponse> {
     try {
@@ -69,13 +59,14 @@ export async function serveReviews(
 
   async function route(request: IncomingMessage, path: string): Promise<ReviewResponse> {
     if (request.method === 'GET' && (path === '/' || path === '/healthz')) return { status: 200, body: 'ok\n' };
-    const handler = handlers.get(path);
+    const handler = endpoint.handlerAt(path);
     if (!handler) return { status: 404, body: 'not found\n' };
     if (request.method !== 'POST') return { status: 405, body: 'reviews are sent with POST\n' };
     try {
       const body = await readBody(request, MAX_BODY_BYTES);
       if (body === undefined) return { status: 413, body: 'a review may have 7 MiB at most\n', result: 'invalid' };
-      return await admit(parseReview(body.toString()), handler);
+      const review = parseReview(body.toString());
+      return { ...(await admit(review, handler)), isBinding: review.request.kind?.kind === 'Binding' };
     } catch (error) {
       return { status: 400, body: `this is not an AdmissionReview: ${messageOf(error)}\n`, result: 'invalid' };
     }
@@ -85,11 +76,11 @@ export async function serveReviews(
   const server = createServer(options, (request, response) => {
     const started = performance.now();
     const path = request.url?.split('?')[0] ?? '';
-    void route(request, path).then(({ status, body, result }) => {
+    void route(request, path).then(({ status, body, result, isBinding }) => {
       const type = status === 200 && result ? 'application/json' : 'text/plain';
       // While draining, each response moves the API server on to another replica.
       response.writeHead(status, { 'content-type': type, ...(signal.aborted && { connection: 'close' }) }).end(body);
-      if (result && endpoint.paths.includes(path)) metrics.countRequest(result, (performance.now() - started) / 1000);
+      if (result && !isBinding) metrics.countRequest(result, (performance.now() - started) / 1000);
     });
   });
   pair.onChange((renewed) => server.setSecureContext(renewed));

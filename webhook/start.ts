@@ -1,8 +1,10 @@
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
+import { NEW_NODES_WEBHOOK, OTHER_NODES_WEBHOOK } from '../lib/admission/registration.ts';
 import { watchConfig } from '../lib/config/live.ts';
 import { createMetrics, serveAdmin } from '../lib/process/admin.ts';
 import type { Service } from '../lib/process/lifecycle.ts';
+import { callerAt } from './callers.ts';
 import { WebhookMetrics } from './metrics.ts';
 import { Mutator } from './mutator.ts';
 import { type ReviewHandler, UNCHANGED } from './review.ts';
@@ -48,21 +50,28 @@ export async function startWebhook(service: Service): Promise<{ port: number; ad
   });
   service.onStop(() => admin.close());
 
-  const prepareBinding =
-    (hold: boolean): ReviewHandler =>
-    async (request) => {
-      await setup.current.bindings?.prepare(request, { hold });
+  const mutator = new Mutator(() => setup.current, service.log, metrics);
+  const rulesAlone = new Mutator(() => ({ ...setup.current, cluster: undefined }), service.log, metrics);
+  function handlerAt(path: string): ReviewHandler | undefined {
+    const caller = callerAt(path, setup.current.cluster?.registration);
+    if (!caller) return undefined;
+    const { trusted, webhook } = caller;
+    if (webhook !== NEW_NODES_WEBHOOK && webhook !== OTHER_NODES_WEBHOOK) {
+      return (request) => (trusted ? mutator : rulesAlone).mutate(request);
+    }
+    return async (request) => {
+      await setup.current.bindings?.prepare(request, { hold: webhook === NEW_NODES_WEBHOOK });
       return UNCHANGED;
     };
+  }
   const endpoint = {
     host,
     port: Number(flags.port),
     certFile: join(tls, 'tls.crt'),
     keyFile: join(tls, 'tls.key'),
-    paths: ['/mutate'],
-    otherHandlers: { '/bind-to-new-node': prepareBinding(true), '/bind': prepareBinding(false) },
+    handlerAt,
     drainMs: Number(flags['drain-seconds']) * 1000,
   };
-  port = await serveReviews(service, endpoint, new Mutator(() => setup.current, service.log, metrics), metrics);
+  port = await serveReviews(service, endpoint, metrics);
   return { port, adminPort: admin.port };
 }

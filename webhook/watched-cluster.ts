@@ -3,15 +3,23 @@ import { componentSelector, hasEphemeralStore } from '../crds/names.ts';
 import { CacheProbe } from '../lib/admission/cache-probe.ts';
 import { Exemptions } from '../lib/admission/exemptions.ts';
 import { NodeCopies, sightingOfPod } from '../lib/admission/node-copies.ts';
+import { registrationName } from '../lib/admission/registration.ts';
 import { formatAddress } from '../lib/base/network.ts';
 import type { KubeClient } from '../lib/kube/client.ts';
-import { Informer } from '../lib/kube/informer.ts';
-import { keyOf, type ObjectName } from '../lib/kube/objects.ts';
+import { Informer, withoutManagedFields } from '../lib/kube/informer.ts';
+import { keyOf } from '../lib/kube/objects.ts';
 import { isReady } from '../lib/kube/readiness.ts';
-import { ConfigMaps, type Namespace, Namespaces, type Pod, Pods } from '../lib/kube/resources.ts';
+import {
+  ConfigMaps,
+  type MutatingWebhookConfiguration,
+  MutatingWebhookConfigurations,
+  type Namespace,
+  Namespaces,
+  type Pod,
+  Pods,
+} from '../lib/kube/resources.ts';
 import type { Labels } from '../lib/rewrite/pod.ts';
 import type { Cluster } from './caching-plan.ts';
-import { Deletions } from './deletions.ts';
 import { Nodes } from './nodes.ts';
 import { PullSecrets, WITHOUT_SECRET_ACCESS } from './pull-secrets.ts';
 
@@ -37,9 +45,9 @@ export class WatchedCluster implements Cluster {
   readonly exemptions: Exemptions;
   readonly pullSecrets: Cluster['pullSecrets'];
   readonly copies: NodeCopies;
-  readonly deletions: Deletions;
   readonly cache: CacheProbe;
   readonly #webhooks: Informer<Pod, true>;
+  readonly #registrations: Informer<MutatingWebhookConfiguration>;
   readonly #client: KubeClient;
   readonly #namespaces: Informer<Namespace, Labels>;
   readonly #watches: Watch[] = [];
@@ -69,8 +77,11 @@ export class WatchedCluster implements Cluster {
     this.nodes = new Nodes({ client, log, namespace, exemptions, copies });
     const pods = new Informer(client, Pods, { log, fieldSelector: 'status.phase!=Pending', transform: sightingOfPod });
     pods.subscribe((_key, now, before) => copies.update(now, before));
-    const readPod = (name: ObjectName, signal: AbortSignal): Promise<Pod | undefined> => client.get(Pods, name, signal);
-    this.deletions = new Deletions({ log, proxy, exemptions, readPod });
+    this.#registrations = new Informer(client, MutatingWebhookConfigurations, {
+      log,
+      fieldSelector: `metadata.name=${registrationName(release)}`,
+      transform: withoutManagedFields,
+    });
     this.#webhooks = new Informer(client, Pods, {
       log,
       namespace,
@@ -98,6 +109,7 @@ export class WatchedCluster implements Cluster {
       this.nodes,
       pods,
       this.#webhooks,
+      this.#registrations,
       replicas,
       this.#namespaces,
       ...(secrets ? [secrets.informer] : []),
@@ -107,6 +119,10 @@ export class WatchedCluster implements Cluster {
 
   get synced(): boolean {
     return this.#watches.every((watch) => watch.synced);
+  }
+
+  get registration(): MutatingWebhookConfiguration | undefined {
+    return this.#registrations.values().next().value;
   }
 
   /** How many replicas of the webhook answer. */

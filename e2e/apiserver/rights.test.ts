@@ -273,13 +273,14 @@ describe('the operator', () => {
 
   test('keeps the registration current, but cannot widen or redirect it', async () => {
     await allowed(register({ clientConfig: { caBundle: btoa('ca') } }));
-    await allowed(
-      register({ matchConditions: [{ name: 'node', expression: 'false' }] }, 'new-nodes.bindings.larder.dev'),
-    );
+    await allowed(register({ clientConfig: { service: { path: '/secret' } } }, 'caching.larder.dev'));
+    await allowed(register({ matchConditions: [{ name: 'node', expression: 'false' }] }, 'new-nodes.larder.dev'));
     const rules = [{ apiGroups: [''], apiVersions: ['v1'], resources: ['secrets'], operations: ['CREATE'] }];
     const elsewhere = { clientConfig: { service: { namespace: 'shop', name: 'mine' } } };
     const wider = { matchConditions: [{ name: 'outside-system-namespaces', expression: 'true' }] };
-    for (const change of [{ rules }, elsewhere, wider, { failurePolicy: 'Fail' }]) await refused(register(change));
+    const otherPort = { clientConfig: { service: { port: 444 } } };
+    for (const change of [{ rules }, elsewhere, otherPort, wider, { failurePolicy: 'Fail' }])
+      await refused(register(change));
     await refused(register({ ...elsewhere, sideEffects: 'None', admissionReviewVersions: ['v1'] }, 'one.more.test'));
   });
 

@@ -1,17 +1,14 @@
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { exemptionKey } from '../../lib/admission/exemptions.ts';
-import { matchingCredentials, readKeyring } from '../../lib/credentials/keyring.ts';
 import type { KubeClient } from '../../lib/kube/client.ts';
-import { ConfigMaps, Namespaces, Nodes, Pods, Secrets } from '../../lib/kube/resources.ts';
-import { parseReference } from '../../lib/oci/reference.ts';
-import { podOf, review } from '../../test/webhook/reviews.ts';
-import { imagePolicy, mutatingWebhook } from '../support/admission.ts';
+import { Nodes, Pods, Secrets } from '../../lib/kube/resources.ts';
+import { podOf, requestOf, review, send } from '../../test/webhook/reviews.ts';
+import { mutatingWebhook } from '../support/admission.ts';
 import type { ApiServer } from '../support/apiserver.ts';
 import { chartDirectory, render } from '../support/chart.ts';
 import { run } from '../support/program.ts';
 import { setSecretQuota } from '../support/quota.ts';
 import { waitFor } from '../support/wait.ts';
-import { InstalledWebhook, OWN } from './webhook/installed.ts';
+import { InstalledWebhook, imageOf, skipOf, withCredential } from './webhook/installed.ts';
 
 let webhook: InstalledWebhook;
 let api: ApiServer;
@@ -24,39 +21,8 @@ beforeAll(async () => {
 });
 afterAll(() => webhook?.[Symbol.asyncDispose]());
 
-const imageOf = (pod) => pod.spec.containers[0].image;
-const skipOf = (pod) => JSON.parse(pod.metadata.annotations?.['larder.dev/skipped'] ?? '{}').app;
-const withCredential = { spec: { imagePullSecrets: [{ name: 'login' }] } };
-
-const exempt = (data) =>
-  kube.patch(ConfigMaps, { namespace: OWN, name: 'larder-exempt' }, { type: 'merge', body: { data } });
-
-const exemptions = async () =>
-  JSON.stringify((await kube.get(ConfigMaps, { namespace: OWN, name: 'larder-exempt' })).data ?? {});
-
-async function newNamespace(labels = {}) {
-  const namespace = `test-${count++}`;
-  await kube.create(Namespaces, { metadata: { name: namespace, labels } });
-  const auths = { '*.reg.io': { username: 'glob', password: 'p' }, 'eu.reg.io': { username: 'exact', password: 'p' } };
-  const stringData = { '.dockerconfigjson': JSON.stringify({ auths }) };
-  await kube.create(Secrets, {
-    metadata: { namespace, name: 'login' },
-    type: 'kubernetes.io/dockerconfigjson',
-    stringData,
-  });
-  const derived = () => kube.get(Secrets, { namespace, name: 'larder-login' });
-  return {
-    namespace,
-    derived,
-    create: (image, { metadata, ...more } = {}) =>
-      kube.create(Pods, podOf(image, { metadata: { namespace, name: `pod-${count++}`, ...metadata }, ...more })),
-    usersFor: async (pod) =>
-      matchingCredentials(readKeyring(await derived()), parseReference(imageOf(pod))).map(({ username }) => username),
-  };
-}
-
 test('pods that arrive together all have their credentials before they exist', async () => {
-  const { create, derived, usersFor } = await newNamespace();
+  const { create, usersFor } = await webhook.newNamespace();
   const hosts = ['eu', 'us', 'asia', 'eu', 'us', 'asia', 'a', 'b', 'c', 'd'];
   const pods = await Promise.all(hosts.map((host) => create(`${host}.reg.io/app`, withCredential)));
   expect(pods.map(skipOf).filter(Boolean)).toEqual([]);
@@ -64,18 +30,17 @@ test('pods that arrive together all have their credentials before they exist', a
     hosts.map((host) => (host === 'eu' ? ['exact', 'glob'] : ['glob'])),
   );
   expect(pods[0].spec.imagePullSecrets).toEqual([{ name: 'login' }, { name: 'larder-login' }]);
-  expect((await derived()).metadata.annotations).toHaveProperty(['larder.dev/unclaimed-since']);
 });
 
 test('a dry run shows the rewrite, and makes no Secret', async () => {
-  const { namespace, derived } = await newNamespace();
+  const { namespace, derived } = await webhook.newNamespace();
   const args = ['create', '-n', namespace, '--dry-run=server', '-o', 'json', '-f', '-'];
   const pod = JSON.parse(await api.kubectl(args, JSON.stringify(podOf('eu.reg.io/app', withCredential))));
   expect([imageOf(pod), await derived()]).toEqual(['localhost:7439/eu.reg.io/app', undefined]);
 });
 
 test("someone else's Secret of that name is not overwritten", async () => {
-  const { namespace, create, derived } = await newNamespace();
+  const { namespace, create, derived } = await webhook.newNamespace();
   const theirs = await kube.create(Secrets, { metadata: { namespace, name: 'larder-login' }, stringData: { a: 'b' } });
   const pod = await create('eu.reg.io/app', withCredential);
   expect([imageOf(pod), skipOf(pod)]).toEqual(['eu.reg.io/app', expect.stringContaining('Larder did not make it')]);
@@ -86,7 +51,7 @@ test.each([
   [2, 'eu.reg.io/app'],
   [1000, 'localhost:7439/eu.reg.io/app'],
 ])('with a quota of %i Secrets, the tenant can make its next one, and the pod gets %s', async (limit, image) => {
-  const { namespace, create } = await newNamespace();
+  const { namespace, create } = await webhook.newNamespace();
   await setSecretQuota(kube, namespace, limit, 1);
   const pod = await create('eu.reg.io/app', withCredential);
   await kube.create(Secrets, { metadata: { namespace, name: 'next' } });
@@ -97,39 +62,19 @@ test.each([
 });
 
 test('a missing or malformed pull secret spoils no other', async () => {
-  const { namespace, create, usersFor } = await newNamespace();
+  const { namespace, create, usersFor } = await webhook.newNamespace();
   await kube.create(Secrets, { metadata: { namespace, name: 'opaque' }, stringData: { a: 'b' } });
   const imagePullSecrets = ['missing', 'opaque', 'not/a name', '..', 'login'].map((name) => ({ name }));
   expect(await usersFor(await create('us.reg.io/app', { spec: { imagePullSecrets } }))).toEqual(['glob']);
 });
 
-test('a pod with a pull secret is still rewritten when the first call finds no webhook', async ({ onTestFinished }) => {
-  const { create, usersFor } = await newNamespace();
-  const setUrl = (value) =>
-    api.kubectl([
-      'patch',
-      'mutatingwebhookconfiguration/zzz-larder',
-      '--type=json',
-      '-p',
-      JSON.stringify([{ op: 'replace', path: '/webhooks/0/clientConfig/url', value }]),
-    ]);
-  const isRewritten = async () => imageOf(await create('a.io/b')) !== 'a.io/b';
-  onTestFinished(async () => {
-    await setUrl(`https://127.0.0.1:${webhook.address.port}/mutate`);
-    await waitFor('the webhook to be called again', isRewritten);
-  });
-  await setUrl(`https://127.0.0.1:${webhook.address.port}/nowhere`);
-  await expect.poll(isRewritten).toBe(false);
-  expect(await usersFor(await create('us.reg.io/app', withCredential))).toEqual(['glob']);
-});
-
 test("a namespace's opt-out holds from its first pod", async () => {
-  const { create } = await newNamespace({ 'larder.dev/caching': 'ignore' });
+  const { create } = await webhook.newNamespace({ 'larder.dev/caching': 'ignore' });
   expect(skipOf(await create('a.io/b'))).toMatch(/^OptedOut: the namespace/);
 });
 
 test('rewriting stops while no proxy is ready, and resumes', async () => {
-  const { create } = await newNamespace();
+  const { create } = await webhook.newNamespace();
   await webhook.setProxy('settled', false);
   await expect.poll(async () => skipOf(await create('a.io/b'))).toMatch(/^NoHealthyProxy/);
   await webhook.setProxy('settled', true);
@@ -137,9 +82,9 @@ test('rewriting stops while no proxy is ready, and resumes', async () => {
 });
 
 test('an owner that the operator has exempted is left upstream until the time given', async () => {
-  const { create } = await newNamespace();
+  const { create } = await webhook.newNamespace();
   const data = { now: new Date(Date.now() + 600_000).toISOString(), past: new Date(0).toISOString() };
-  await exempt(data);
+  await webhook.exempt(data);
   const ownedBy = (uid) =>
     create('a.io/b', {
       metadata: { ownerReferences: [{ apiVersion: 'apps/v1', kind: 'ReplicaSet', name: 'a', uid }] },
@@ -149,7 +94,7 @@ test('an owner that the operator has exempted is left upstream until the time gi
 });
 
 test('a new image and an ephemeral container are rewritten', async () => {
-  const { namespace, create } = await newNamespace();
+  const { namespace, create } = await webhook.newNamespace();
   const { metadata } = await create('a.io/b:1', withCredential);
   await api.kubectl(['set', 'image', '-n', namespace, `pod/${metadata.name}`, 'app=a.io/b:2']);
   await api.kubectl(['debug', '-n', namespace, metadata.name, '--image=us.reg.io/tools', '--profile=general']);
@@ -161,14 +106,14 @@ test('a new image and an ephemeral container are rewritten', async () => {
 });
 
 test('an operator that recreates a pod until its image is right gets there, across a restart', async () => {
-  const { namespace, create } = await newNamespace();
+  const { namespace, create } = await webhook.newNamespace();
   const ownerReferences = [{ apiVersion: 'db.test/v1', kind: 'Cluster', name: 'db', uid: 'db-1', controller: true }];
   let pod = await create('a.io/db', { metadata: { ownerReferences } });
   let deletions = 0;
   for (; imageOf(pod) !== 'a.io/db' && deletions < 10; deletions++) {
     await kube.delete(Pods, pod.metadata);
     if (deletions === 1) {
-      await expect.poll(exemptions).toContain(`2 ${namespace}/db-1`);
+      await expect.poll(() => webhook.exemptions()).toContain(`2 ${namespace}/db-1`);
       await webhook.restart();
     }
     pod = await create('a.io/db', { metadata: { ownerReferences } });
@@ -176,37 +121,128 @@ test('an operator that recreates a pod until its image is right gets there, acro
   expect([deletions, skipOf(pod)]).toEqual([3, expect.stringMatching(/^RecreateLoop/)]);
 });
 
-test('reviews that the API server did not send count no deletion, and restore no pod', async () => {
-  const { namespace, create } = await newNamespace();
-  const ownerReferences = [{ apiVersion: 'db.test/v1', kind: 'Cluster', name: 'db', uid: 'db-2', controller: true }];
-  const pod = await create('a.io/db', { metadata: { ownerReferences } });
-  const userInfo = { username: 'system:serviceaccount:db:operator' };
-  for (const name of ['one', 'two', 'three', pod.metadata.name]) {
-    const oldObject = { ...pod, metadata: { ...pod.metadata, name, creationTimestamp: new Date().toISOString() } };
-    await review(webhook.address, null, { namespace, operation: 'DELETE', oldObject, userInfo });
-  }
-  const binding = { namespace, name: pod.metadata.name, kind: { kind: 'Binding' } };
-  await review({ ...webhook.address, path: '/bind' }, { target: { name: 'nowhere' } }, binding);
-
-  expect(imageOf(await create('a.io/db', { metadata: { ownerReferences } }))).toBe('localhost:7439/a.io/db');
-  expect(await exemptions()).not.toContain('db-2');
-  expect(await kube.get(Pods, pod.metadata)).toEqual(pod);
-});
-
 test('with the API server frozen, the webhook answers in time and leaves the pod upstream', async () => {
-  const { namespace } = await newNamespace();
+  const { namespace } = await webhook.newNamespace();
   onTestFinished(() => api.thaw());
   api.freeze();
-  const { pod } = await review(webhook.address, podOf('us.reg.io/app'), { namespace });
+  const { pod } = await review(webhook.asApiServer('caching.larder.dev'), podOf('us.reg.io/app'), { namespace });
   expect([imageOf(pod), skipOf(pod)]).toEqual([
     'us.reg.io/app',
     expect.stringMatching(/^(DryRunFailed|NamespaceUnknown)/),
   ]);
 });
 
+describe('a review that the API server did not send', () => {
+  test.each([
+    '/',
+    '/mutate',
+    '/bind',
+    '/caching.larder.dev',
+    '//caching.larder.dev',
+    `/${crypto.randomUUID()}/other-nodes.larder.dev`,
+  ])('to %s reaches no cache, Secret, pod or count', async (path) => {
+    const { namespace, create, derived } = await webhook.newNamespace();
+    const ownerReferences = [
+      { apiVersion: 'db.test/v1', kind: 'Cluster', name: 'db', uid: namespace, controller: true },
+    ];
+    const pod = await create('a.io/db', { metadata: { ownerReferences } });
+    const asked = [];
+    webhook.cacheStatus = (url) => asked.push(url) && 200;
+    onTestFinished(() => void (webhook.cacheStatus = () => 200));
+    const userInfo = { username: 'system:serviceaccount:db:operator' };
+    const requests = [
+      requestOf(podOf(`eu.reg.io/${namespace}`, withCredential), { namespace }),
+      requestOf(null, { namespace, operation: 'DELETE', oldObject: pod, userInfo }),
+      requestOf({ target: { name: 'nowhere' } }, { namespace, name: pod.metadata.name, kind: { kind: 'Binding' } }),
+    ];
+    const effects = async (addressOf) => {
+      for (const request of requests) await send(addressOf(request), JSON.stringify({ request }));
+      const isRestored = imageOf(await kube.get(Pods, pod.metadata)) === 'a.io/db';
+      const isCounted = (await webhook.exemptions()).includes(`${namespace}/${namespace}`);
+      return [asked.length > 0, !!(await derived()), isCounted, isRestored];
+    };
+    expect(await effects(() => ({ ...webhook.address, path }))).toEqual([false, false, false, false]);
+    const genuine = ({ kind }) => webhook.asApiServer(`${kind.kind === 'Pod' ? 'caching' : 'other-nodes'}.larder.dev`);
+    expect(await effects(genuine)).toEqual([true, true, true, true]);
+  });
+});
+
+test('a pod with a pull secret is still rewritten when the first call finds no webhook', async () => {
+  const { create, usersFor } = await webhook.newNamespace();
+  await using _ = await webhook.cutOff(/^caching/);
+  expect(await usersFor(await create('us.reg.io/app', withCredential))).toEqual(['glob']);
+});
+
+describe('a pod that names the proxy', () => {
+  const BANNED = 'localhost:7439/banned.io/app';
+  const underDenyList = () => webhook.underPolicy("!image.startsWith('banned.io/')", 'banned.io/x');
+  const optedOut = { labels: { 'larder.dev/caching': 'ignore' } };
+  const claiming = (app) => ({ annotations: { 'larder.dev/original-images': JSON.stringify({ app }) } });
+
+  test.each(['create', 'createAsTenant'])('meets a deny-list, and is taken if restored or copied (%s)', async (how) => {
+    const scene = await underDenyList();
+    const create = scene[how];
+    for (const host of ['localhost:7439', '127.0.0.1:7439', '[::1]:7439']) {
+      const image = `${host}/banned.io/app`;
+      for (const metadata of [{}, optedOut, claiming(image), claiming('a.io/b')]) {
+        await expect(create(image, { metadata })).rejects.toThrow('image not allowed');
+      }
+    }
+    const { metadata, spec } = await create('eu.reg.io/app', withCredential);
+    const restored = await create('', { metadata: { annotations: metadata.annotations }, spec });
+    const copied = await create('', { metadata: optedOut, spec });
+    expect([restored.spec, copied.spec]).toEqual([spec, spec]);
+    const update = ['-n', scene.namespace, 'set', 'image', `pod/${metadata.name}`, `app=${BANNED}`];
+    await expect(api.kubectl(update)).rejects.toThrow('image not allowed');
+  });
+
+  test('keeps the name that its tenant gives it by hand', async () => {
+    const { createAsTenant, tenant } = await underDenyList();
+    const { metadata } = await createAsTenant('a.io/b', { metadata: optedOut });
+    await tenant(['set', 'image', `pod/${metadata.name}`, 'app=localhost:7439/a.io/b']);
+    expect(imageOf(await kube.get(Pods, metadata))).toBe('localhost:7439/a.io/b');
+  });
+
+  test('meets a deny-list when only the first call arrives', async () => {
+    const { createAsTenant } = await underDenyList();
+    await using _ = await webhook.cutOff(/^(?!proxy-names)/);
+    await expect(createAsTenant(BANNED)).rejects.toThrow('image not allowed');
+    expect(imageOf(await createAsTenant('localhost:7439/a.io/b'))).toBe('a.io/b');
+  });
+
+  test('waits for a webhook that is down, which no other pod, update or restore does', async () => {
+    const { create, createAsTenant, tenant } = await underDenyList();
+    const { metadata, spec } = await createAsTenant('a.io/b');
+    const name = `pod/${metadata.name}`;
+    await using _ = await webhook.cutOff(/./);
+    const hosts = [
+      'localhost:7439',
+      'LocalHost:07439',
+      'a.localhost:7439',
+      '127.1.2.3:7439',
+      '[::1]:7439',
+      '0.0.0.0:7439',
+    ];
+    const attempts = [
+      ...hosts.map((host) => () => createAsTenant(`${host}/banned.io/app`, { metadata: claiming('a.io/b') })),
+      () => createAsTenant('a.io/b', { spec: { initContainers: [{ name: 'first', image: BANNED }] } }),
+      () => tenant(['set', 'image', name, `app=${BANNED}`]),
+      () => tenant(['debug', metadata.name, `--image=${BANNED}`, '--profile=general']),
+    ];
+    for (const attempt of attempts) {
+      const refusal = await attempt().then(() => 'admitted', String);
+      expect(refusal).toContain('failed calling webhook "proxy-names.larder.dev"');
+      expect(refusal).not.toContain(webhook.secret);
+    }
+    for (const image of ['a.io/b', 'localhost:5000/b', '10.0.0.1:7439/b']) await createAsTenant(image);
+    await tenant(['label', name, 'tier=web']);
+    expect((await create('', { metadata: { annotations: metadata.annotations }, spec })).spec).toEqual(spec);
+  });
+});
+
 describe('the cache', () => {
   test("is asked with the pod's own credential, and with the new one after a rotation", async () => {
-    const { namespace, create } = await newNamespace();
+    const { namespace, create } = await webhook.newNamespace();
     webhook.cacheStatus = (_, user) => (user === 'rotated' ? 200 : 401);
     onTestFinished(() => void (webhook.cacheStatus = () => 200));
     expect(skipOf(await create('eu.reg.io/rotating', withCredential))).toMatch(/^NodeIdentity/);
@@ -219,14 +255,14 @@ describe('the cache', () => {
   });
 
   test('that does not answer leaves the pod upstream', async () => {
-    const { create } = await newNamespace();
+    const { create } = await webhook.newNamespace();
     webhook.cacheStatus = () => undefined;
     onTestFinished(() => void (webhook.cacheStatus = () => 200));
     expect(skipOf(await create('a.io/silent'))).toMatch(/^CacheUnreachable/);
   });
 
   test("is not relied on for a name that was loaded onto a node, whatever upstream's image is", async () => {
-    const { create } = await newNamespace();
+    const { create } = await webhook.newNamespace();
     const images = [['a.io/loaded:1'], ['a.io/pulled:1', `a.io/pulled@sha256:${'a'.repeat(64)}`]].map((names) => ({
       names,
     }));
@@ -241,22 +277,8 @@ describe('the cache', () => {
 });
 
 describe('admission', () => {
-  /** A namespace under a policy that is already in force, which `refused` shows. */
-  async function underPolicy(allowed: string, refused: string) {
-    const scene = await newNamespace();
-    await api.apply(...imagePolicy(scene.namespace, allowed));
-    const optedOut = { metadata: { labels: { 'larder.dev/caching': 'ignore' } } };
-    await waitFor('the policy', () =>
-      scene.create(refused, optedOut).then(
-        () => false,
-        () => true,
-      ),
-    );
-    return scene;
-  }
-
   test('with an allow-list takes the pod unchanged, and no Secret is made', async () => {
-    const { create, derived } = await underPolicy("image.startsWith('eu.reg.io/')", 'b.io/x');
+    const { create, derived } = await webhook.underPolicy("image.startsWith('eu.reg.io/')", 'b.io/x');
     const pod = await create('eu.reg.io/app', withCredential);
     expect([imageOf(pod), pod.spec.imagePullSecrets, await derived()]).toEqual([
       'eu.reg.io/app',
@@ -267,12 +289,12 @@ describe('admission', () => {
   });
 
   test("with an allow-list that has the cache's names too takes the rewritten pod", async () => {
-    const { create } = await underPolicy("image.matches('^(localhost:7439/)?a.io/')", 'b.io/x');
+    const { create } = await webhook.underPolicy("image.matches('^(localhost:7439/)?a.io/')", 'b.io/x');
     expect(imageOf(await create('a.io/b'))).toBe('localhost:7439/a.io/b');
   });
 
   test('with a deny-list still refuses a banned image, in a new pod, an update and a debug container', async () => {
-    const { namespace, create } = await underPolicy("!image.startsWith('banned.io/')", 'banned.io/x');
+    const { namespace, create } = await webhook.underPolicy("!image.startsWith('banned.io/')", 'banned.io/x');
     await expect(create('banned.io/app')).rejects.toThrow('image not allowed');
     const { metadata, spec } = await create('a.io/b');
     expect(spec.containers[0].image).toBe('localhost:7439/a.io/b');
@@ -284,26 +306,8 @@ describe('admission', () => {
     }
   });
 
-  test('with a deny-list refuses a banned image under any name of the proxy, and takes a restored pod', async () => {
-    const { namespace, create } = await underPolicy("!image.startsWith('banned.io/')", 'banned.io/x');
-    const optedOut = { labels: { 'larder.dev/caching': 'ignore' } };
-    for (const host of ['localhost:7439', '127.0.0.1:7439', '[::1]:7439']) {
-      const image = `${host}/banned.io/app`;
-      const claiming = (app) => ({ annotations: { 'larder.dev/original-images': JSON.stringify({ app }) } });
-      for (const metadata of [{}, optedOut, claiming(image), claiming('a.io/b')]) {
-        await expect(create(image, { metadata })).rejects.toThrow('image not allowed');
-      }
-    }
-    const { metadata, spec } = await create('eu.reg.io/app', withCredential);
-    const restored = await create('', { metadata: { annotations: metadata.annotations }, spec });
-    const copied = await create('', { spec });
-    expect([restored.spec, copied.spec]).toEqual([spec, spec]);
-    const update = ['-n', namespace, 'set', 'image', `pod/${metadata.name}`, 'app=localhost:7439/banned.io/app'];
-    await expect(api.kubectl(update)).rejects.toThrow('image not allowed');
-  });
-
   test("makes a handful of dry runs for a workload's 500 pods", async () => {
-    const { create } = await newNamespace();
+    const { create } = await webhook.newNamespace();
     const dryRuns = () => webhook.metric('larder_webhook_dry_runs_total');
     const [before, started] = [await dryRuns(), performance.now()];
     for (let batch = 0; batch < 25; batch++) {
@@ -332,7 +336,7 @@ describe('admission', () => {
 
 describe('another mutating webhook', () => {
   async function beside(name: string, mutate, more = {}) {
-    const scene = await newNamespace();
+    const scene = await webhook.newNamespace();
     const seen = [];
     const { url, caBundle } = await webhook.serve(mutatingWebhook(seen, mutate));
     const selector = { matchLabels: { 'kubernetes.io/metadata.name': scene.namespace } };
@@ -377,98 +381,6 @@ describe('another mutating webhook', () => {
   });
 });
 
-describe('a binding', () => {
-  async function bind({ metadata }, node: string) {
-    const binding = { apiVersion: 'v1', kind: 'Binding', metadata: { name: metadata.name }, target: { name: node } };
-    const path = `/api/v1/namespaces/${metadata.namespace}/pods/${metadata.name}/binding`;
-    const headers = { 'content-type': 'application/json' };
-    const { statusCode, body } = await kube.connection.send({
-      method: 'POST',
-      path,
-      headers,
-      body: JSON.stringify(binding),
-    });
-    expect(statusCode, await body.text()).toBe(201);
-    return kube.get(Pods, metadata);
-  }
-
-  test('to a new node waits for its proxy, and is restored if the proxy does not start', async () => {
-    const { create } = await newNamespace();
-    await Promise.all(['late', 'broken'].map((node) => webhook.setProxy(node, false)));
-    const optedOut = { metadata: { labels: { 'larder.dev/caching': 'ignore' } } };
-    const [waiting, abandoned, plain] = await Promise.all([
-      create('a.io/b'),
-      create('a.io/b'),
-      create('a.io/b', optedOut),
-    ]);
-    const bound = Promise.all([bind(waiting, 'late'), bind(abandoned, 'broken')]);
-    expect((await bind(plain, 'late')).spec.nodeName).toBe('late');
-    expect(skipOf(await create('a.io/b', { spec: { nodeName: 'late' } }))).toMatch(/^NoHealthyProxy: the node late/);
-    expect((await kube.get(Pods, waiting.metadata)).spec.nodeName).toBeUndefined();
-
-    await webhook.setProxy('late', true);
-    const [held, restored] = await bound;
-    expect([held.spec.nodeName, imageOf(held)]).toEqual(['late', 'localhost:7439/a.io/b']);
-    expect([restored.spec.nodeName, imageOf(restored)]).toEqual(['broken', 'a.io/b']);
-    expect(restored.metadata.annotations).toEqual({ 'larder.dev/skipped': expect.stringContaining('NoHealthyProxy') });
-  });
-
-  test("is held for at most 12 pods, which leaves some of the scheduler's 16 slots to others", async () => {
-    const { create } = await newNamespace();
-    await webhook.setProxy('crowded', false);
-    const pods = await Promise.all(Array.from({ length: 16 }, () => create('a.io/b')));
-    const bound = [];
-    const binding = Promise.all(pods.map(async (pod) => bound.push(imageOf(await bind(pod, 'crowded')))));
-    await expect.poll(() => bound).toEqual(Array(4).fill('a.io/b'));
-    await webhook.setProxy('crowded', true);
-    await binding;
-    expect(bound.slice(4)).toEqual(Array(12).fill('localhost:7439/a.io/b'));
-  });
-
-  test('gives a pod the name that its node has, while the cache cannot serve the image', async () => {
-    const { namespace, create } = await newNamespace();
-    await webhook.setProxy('other', true);
-    const earlier = await create('a.io/kept:1', { spec: { nodeName: 'settled' } });
-    const imageID = `localhost:7439/a.io/kept@sha256:${'a'.repeat(64)}`;
-    const running = { name: 'app', image: '', imageID, ready: true, restartCount: 0, state: { running: {} } };
-    const body = { status: { phase: 'Running', containerStatuses: [running] } };
-    await kube.patch(Pods, earlier.metadata, { type: 'merge', subresource: 'status', body });
-    await kube.delete(Pods, { namespace, name: earlier.metadata.name });
-    webhook.cacheStatus = () => 404;
-    onTestFinished(() => void (webhook.cacheStatus = () => 200));
-
-    // The cache has not been asked about this spelling, so no earlier answer is remembered.
-    const pinned = imageID.replace('localhost:7439/', '');
-    const first = await waitFor('the webhook to know of the copy', async () => {
-      const pod = await create(pinned);
-      return imageOf(pod) === imageID && pod;
-    });
-    expect(await exemptions()).toContain(`bindings.${namespace}`);
-    expect(imageOf(await bind(first, 'settled'))).toBe(imageID);
-    const elsewhere = await bind(await create(pinned), 'other');
-    expect([imageOf(elsewhere), elsewhere.metadata.annotations]).toEqual([
-      pinned,
-      { 'larder.dev/skipped': expect.stringContaining('CacheCannotServe') },
-    ]);
-  });
-
-  test('to a node that runs no proxy restores the pod', async () => {
-    const { create } = await newNamespace();
-    await kube.create(Nodes, { metadata: { name: 'virtual', labels: { type: 'virtual-kubelet' } } });
-    expect(imageOf(await bind(await create('a.io/b'), 'virtual'))).toBe('a.io/b');
-  });
-
-  test('to a node whose runtime could not reach its proxy restores the pod', async () => {
-    const { create } = await newNamespace();
-    const since = await webhook.setProxy('firewalled', true);
-    await exempt({ [exemptionKey.proxy('firewalled', since)]: '2999-01-01T00:00:00Z firewalled' });
-    await expect
-      .poll(async () => skipOf(await create('a.io/b', { spec: { nodeName: 'firewalled' } })))
-      .toContain('could not connect');
-    expect(imageOf(await bind(await create('a.io/b'), 'firewalled'))).toBe('a.io/b');
-  });
-});
-
 test('the registration applies again after AKS and the operator have changed it', async () => {
   const { find } = await render();
   const registration = { ...find('MutatingWebhookConfiguration', 'webhook'), metadata: { name: 'upgraded' } };
@@ -486,7 +398,7 @@ test('the registration applies again after AKS and the operator have changed it'
   const target = 'mutatingwebhookconfiguration/upgraded';
   await api.kubectl(['patch', target, '--field-manager=admissionsenforcer', '-p', JSON.stringify({ webhooks })]);
   await apply();
-  const after = JSON.parse(await api.kubectl(['get', target, '-o', 'json'])).webhooks[1];
+  const after = JSON.parse(await api.kubectl(['get', target, '-o', 'json'])).webhooks[2];
   expect(after.namespaceSelector).toEqual({ matchExpressions });
   expect(after.matchConditions).toContainEqual({ name: 'node', expression: 'false' });
 });

@@ -143,10 +143,14 @@ describe.concurrent('in an outage', () => {
 test('a plain upgrade works after AKS has changed the registration', async ({ cluster, expect }) => {
   const registration = 'mutatingwebhookconfiguration/zzz-larder';
   const namespaceSelector = { matchExpressions: [{ key: 'control-plane', operator: 'NotIn', values: ['true'] }] };
-  const patch = JSON.stringify({ webhooks: [{ name: 'pods.larder.dev', namespaceSelector }] });
+  const patch = JSON.stringify({ webhooks: [{ name: 'caching.larder.dev', namespaceSelector }] });
   await cluster.kubectl(['patch', registration, '--field-manager=admissionsenforcer', '-p', patch]);
   await cluster.larder.helm(['upgrade', 'larder', chartDirectory, '--reuse-values', '--wait']);
   const { webhooks } = JSON.parse(await cluster.kubectl(['get', registration, '-o', 'json']));
-  expect(webhooks[0].namespaceSelector).toEqual(namespaceSelector);
-  expect(webhooks[1].matchConditions.map(({ name }) => name)).toContain('node');
+  const named = (wanted: string) => webhooks.find(({ name }) => name === wanted);
+  expect(named('caching.larder.dev')).toMatchObject({
+    namespaceSelector,
+    clientConfig: { service: { path: expect.any(String) } },
+  });
+  expect(named('new-nodes.larder.dev').matchConditions.map(({ name }) => name)).toContain('node');
 });

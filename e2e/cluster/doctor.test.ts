@@ -103,9 +103,8 @@ test('a webhook that the API server cannot reach', async ({ cluster }) => {
       'patch',
       'mutatingwebhookconfiguration',
       'zzz-larder',
-      '--type=json',
       '-p',
-      JSON.stringify([{ op: 'replace', path: '/webhooks/0/clientConfig/service/port', value: port }]),
+      JSON.stringify({ webhooks: [{ name: 'caching.larder.dev', clientConfig: { service: { port } } }] }),
     ]);
   const { checks } = await json('doctor');
   expect(checks.filter(({ check }) => check !== 'upstreams').map(({ check, state }) => `${check} ${state}`)).toEqual(

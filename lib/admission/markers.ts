@@ -34,8 +34,6 @@ export const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
 export const PULL_SECRET_LABEL = 'larder.dev/pull-secret';
 /** The annotation that names a derived secret's source. */
 export const SOURCE_SECRET_ANNOTATION = 'larder.dev/source';
-/** The annotation with the time at which the webhook made a derived secret. It goes once a pod is seen to name the Secret. */
-export const UNCLAIMED_ANNOTATION = 'larder.dev/unclaimed-since';
 /** The annotation that lists the registries for which a derived secret's globs were expanded, separated by commas. */
 export const REGISTRIES_ANNOTATION = 'larder.dev/registries';
 

@@ -52,7 +52,7 @@ export async function countDeletion(
   if (!isSuspect(deletion, proxy) || !(at - createdAt < ROUND_MS)) return false;
 
   const { rounds, deletedAt } = readChain(pod, exemptions, at);
-  // Creation times are in whole seconds.
+  // A pod whose deletion was refused is older than that deletion, so it counts once. Creation times are in whole seconds.
   if (rounds >= ROUNDS || createdAt + 1000 <= deletedAt) return false;
   const complete = rounds + 1 === ROUNDS;
   const entry = { until: at + (complete ? REMEMBER_MS : ROUND_MS), detail: `${rounds + 1} ${ownerKey(pod)}` };
@@ -70,7 +70,7 @@ function readChain(pod: Pod, exemptions: Pick<Exemptions, 'get'>, now: number): 
 }
 
 /** Whether a deletion could be part of a loop. */
-export function isSuspect({ pod, user }: Omit<Deletion, 'at'>, proxy: string): boolean {
+function isSuspect({ pod, user }: Deletion, proxy: string): boolean {
   const rewritten = podImages(pod).some(({ image }) => image.startsWith(`${proxy}/`));
   const kind = controllerOf(pod)?.kind;
   if (isEnding(pod) || !rewritten || KUBERNETES_ITSELF.test(user) || INTERCHANGEABLE.has(kind ?? '')) return false;
@@ -89,6 +89,6 @@ function controllerOf({ metadata }: Pod): { kind: string; uid?: string } | undef
 }
 
 /** Identifies a pod and its successors. */
-export function ownerKey(pod: Pod): string {
+function ownerKey(pod: Pod): string {
   return `${pod.metadata?.namespace}/${controllerOf(pod)?.uid ?? pod.metadata?.name}`;
 }

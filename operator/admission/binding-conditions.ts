@@ -1,5 +1,5 @@
 import { type Exemptions, exemptionKey } from '../../lib/admission/exemptions.ts';
-import { registrationName } from '../../lib/admission/registration.ts';
+import { NEW_NODES_WEBHOOK, OTHER_NODES_WEBHOOK, registrationName } from '../../lib/admission/registration.ts';
 import { atEarliest, type ControllerSpec, type Outcome } from '../../lib/kube/controller.ts';
 import { withoutManagedFields } from '../../lib/kube/informer.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
@@ -45,8 +45,8 @@ export function bindingConditions(
   const notSettled = `!(${among([...ready, ...withoutProxy])})`;
   const asked = namespaces.length > 0 ? ` || request.namespace in ${JSON.stringify(namespaces.toSorted())}` : '';
   return new Map([
-    ['new-nodes.bindings.larder.dev', [notSettled, among(fresh)].find(fits) ?? 'true'],
-    ['other-nodes.bindings.larder.dev', [among(withoutProxy) + asked].find(fits) ?? 'true'],
+    [NEW_NODES_WEBHOOK, [notSettled, among(fresh)].find(fits) ?? 'true'],
+    [OTHER_NODES_WEBHOOK, [among(withoutProxy) + asked].find(fits) ?? 'true'],
   ]);
 }
 

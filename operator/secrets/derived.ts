@@ -1,4 +1,4 @@
-import { SOURCE_SECRET_ANNOTATION, UNCLAIMED_ANNOTATION } from '../../lib/admission/markers.ts';
+import { SOURCE_SECRET_ANNOTATION } from '../../lib/admission/markers.ts';
 import { derivedSecretName, deriveSecret, isDerivedFrom } from '../../lib/admission/pull-secret.ts';
 import { hasRoomForSecret } from '../../lib/admission/secret-quota.ts';
 import { matchingCredentials, readKeyring } from '../../lib/credentials/keyring.ts';
@@ -8,7 +8,7 @@ import { atEarliest, type ControllerSpec, type Outcome } from '../../lib/kube/co
 import type { Indexer } from '../../lib/kube/indexer.ts';
 import { keyOf, parseKey } from '../../lib/kube/objects.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
-import { type Secret, Secrets } from '../../lib/kube/resources.ts';
+import type { Secret } from '../../lib/kube/resources.ts';
 import { cachePath } from '../../lib/oci/cache-name.ts';
 import { parseReference } from '../../lib/oci/reference.ts';
 import type { Usage } from '../cluster/usage.ts';
@@ -32,8 +32,6 @@ interface Dependencies extends Pick<Environment, 'client' | 'config'> {
  * sets of registries would replace each other for ever.
  */
 const MAX_REGISTRIES = 100;
-/** How long a copy that the webhook made waits for its pod. The review may have been forged, or the pod refused. */
-const UNCLAIMED_MS = 2 * 60_000;
 
 /**
  * Keeps each derived pull secret in sync with its source. It also creates those that the webhook could not, because the
@@ -53,11 +51,8 @@ export function derivedSecretController(deps: Dependencies): ControllerSpec {
   });
   usage.subscribe((_key, consumer) => {
     const { namespace, pullSecrets = [] } = consumer ?? {};
-    const isSettled = (name: string): boolean => {
-      const copy = secrets.get(keyOf({ namespace, name: derivedSecretName(name) }));
-      return !!copy && !copy.metadata.annotations?.[UNCLAIMED_ANNOTATION];
-    };
-    const awaited = pullSecrets.filter((name) => pullSecrets.includes(derivedSecretName(name)) && !isSettled(name));
+    const exists = (name: string): boolean => !!secrets.get(keyOf({ namespace, name: derivedSecretName(name) }));
+    const awaited = pullSecrets.filter((name) => pullSecrets.includes(derivedSecretName(name)) && !exists(name));
     for (const name of awaited) queue.add(keyOf({ namespace, name }));
   });
   const recheckRotations = (): void => {
@@ -78,20 +73,12 @@ export function derivedSecretController(deps: Dependencies): ControllerSpec {
     const ours = existing ? isDerivedFrom(existing, name) : isNamed;
     if (!ours || usage.namespaces.get(namespace)?.terminating) return undefined;
     if (!existing && !(await hasRoomForSecret(client, namespace, signal))) return QUOTA_RETRY;
-    if (existing?.metadata.annotations?.[UNCLAIMED_ANNOTATION] && !isNamed) return expire(existing, signal);
     return update(
       source,
       existing,
       [key, derivedKey].flatMap((secret) => secretUsage.imagesOf(secret)),
       signal,
     );
-  }
-
-  async function expire({ metadata }: Secret, signal: AbortSignal): Promise<Outcome> {
-    const due = Date.parse(metadata.annotations?.[UNCLAIMED_ANNOTATION] ?? '') + UNCLAIMED_MS;
-    if (due > Date.now()) return atEarliest(due);
-    await client.delete(Secrets, metadata, signal);
-    return undefined;
   }
 
   async function update(
@@ -111,7 +98,6 @@ export function derivedSecretController(deps: Dependencies): ControllerSpec {
       return kept;
     };
     const wanted = deriveSecret(source, [...registries].sort().slice(0, MAX_REGISTRIES), usage.proxy, existing, keep);
-    delete wanted.metadata.annotations[UNCLAIMED_ANNOTATION];
     if (expiries.length > 0) rotating.add(keyOf(source.metadata));
     await savePullSecret(client, existing, wanted, signal);
     return atEarliest(...expiries.filter((expiry) => expiry > Date.now()));

@@ -4,7 +4,6 @@ import { NodeCopies } from '../../lib/admission/node-copies.ts';
 import { CachingPolicy } from '../../lib/admission/policy.ts';
 import { configOf } from '../../lib/config/load.ts';
 import { silentLogger } from '../../lib/process/log.ts';
-import { Deletions } from '../../webhook/deletions.ts';
 import { parseExtraMetadata } from '../../webhook/extra-metadata.ts';
 import { WebhookMetrics } from '../../webhook/metrics.ts';
 import { Mutator } from '../../webhook/mutator.ts';
@@ -39,7 +38,6 @@ export function admission(settings = {}, facts = {}) {
     dryRun = async () => undefined,
     exempt,
     sightings,
-    readPod,
   } = facts;
   const exemptions = exemptionsOn(exempt);
   const copies = new NodeCopies(PROXY);
@@ -48,7 +46,6 @@ export function admission(settings = {}, facts = {}) {
     nodes: { hasReadyProxy, proxyFault, preloadedOn },
     exemptions,
     copies,
-    deletions: new Deletions({ log: silentLogger(), proxy: PROXY, exemptions, readPod }),
     pullSecrets: { credentials, derive, salvaged },
     cache: { probe },
     namespaceLabels,

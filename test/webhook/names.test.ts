@@ -35,6 +35,18 @@ describe('a pod that names the proxy', () => {
     expect((await admission({}, facts).admit(podOf('localhost:7439/nginx:1', { metadata }))).patch).toEqual([]);
   });
 
+  test('has its upstream name between the call for the rules and the call for caching', async () => {
+    const [rules, caching] = [admission({ proxy: { mode: 'mirror' } }), admission()];
+    const optedOut = { metadata: { labels: { 'larder.dev/caching': 'ignore' }, annotations: {} } };
+    for (const more of [{}, { operation: 'UPDATE', oldObject: podOf(OWN, optedOut) }]) {
+      const between = await rules.admit(podOf(CACHED, optedOut), more);
+      expect([between.image, (await caching.admit(between.pod, more)).pod]).toEqual([OWN, podOf(CACHED, optedOut)]);
+      // If the second call is lost, a later update must not restart the container.
+      const later = { operation: 'UPDATE', oldObject: between.pod };
+      expect((await caching.admit(between.pod, later)).patch).toEqual([]);
+    }
+  });
+
   test('is left alone by a webhook that has no proxy', async () => {
     expect((await admission({ webhook: { caching: false } }).admit(podOf(CACHED))).patch).toEqual([]);
   });

@@ -37,31 +37,25 @@ test.each([
 });
 
 test('a loop ends after three rounds, for that owner alone', async () => {
-  let stored;
-  const { admit } = admission({}, { readPod: async () => stored });
+  const { admit } = admission();
   const create = (uid) => admit(podOf('a.io/b:1', { metadata: ownedBy('Cluster', uid) }));
   let rounds = 0;
   let made = await create('o-1');
   for (; made.image !== 'a.io/b:1' && rounds < 10; rounds++) {
     made.pod.metadata.creationTimestamp = new Date().toISOString();
-    stored = { ...made.pod, metadata: { ...made.pod.metadata, namespace: 'shop' } };
     await admit(null, { operation: 'DELETE', oldObject: made.pod, userInfo: { username: OPERATOR } });
-    stored = undefined;
     made = await create('o-1');
   }
   expect([rounds, made.skipped.app]).toEqual([3, expect.stringMatching('^RecreateLoop')]);
   expect((await create('o-2')).image).toBe('localhost:7439/a.io/b:1');
 });
 
-test('a deletion that the API server does not carry out is not counted', async () => {
-  const metadata = { namespace: 'shop', creationTimestamp: new Date().toISOString(), ...ownedBy('Cluster') };
-  const pod = podOf('localhost:7439/a.io/b:1', { metadata });
-  const exempt = {};
-  const { admit } = admission({}, { exempt, readPod: async ({ name }) => (name === 'web' ? pod : undefined) });
-  for (const name of ['made-up', 'web']) {
-    const oldObject = { ...pod, metadata: { ...metadata, name } };
+test('a pod whose deletion is refused again and again makes no loop', async () => {
+  const metadata = { creationTimestamp: new Date(Date.now() - 5000).toISOString(), ...ownedBy('Cluster') };
+  const oldObject = podOf('localhost:7439/a.io/b:1', { metadata });
+  const { admit } = admission();
+  for (let round = 0; round < 5; round++) {
     await admit(null, { operation: 'DELETE', oldObject, userInfo: { username: OPERATOR } });
-    await admit(podOf('a.io/b:1', { metadata }));
   }
-  expect(exempt).toEqual({});
+  expect((await admit(podOf('a.io/b:1', { metadata }))).image).toBe('localhost:7439/a.io/b:1');
 });

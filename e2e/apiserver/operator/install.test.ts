@@ -57,6 +57,41 @@ test("the cache's Secret follows the logins that the values name, and lacks one 
   await expect.poll(files).toBeUndefined();
 });
 
+test("the webhook's paths become secret once its rollout is over, and stay so through an upgrade", async () => {
+  const name = { name: 'zzz-larder' };
+  const { metadata, webhooks } = (await install.client.get(MutatingWebhookConfigurations, name))!;
+  const paths = async () =>
+    (await install.client.get(MutatingWebhookConfigurations, name))!.webhooks!.map(
+      (it) => it.clientConfig.service!.path,
+    );
+  const isPublic = (webhook: string) => ['proxy-names.larder.dev', 'pods.larder.dev'].includes(webhook);
+  const wanted = webhooks!.map((it) => (isPublic(it.name) ? '/mutate' : `/${metadata.uid}/${it.name}`));
+  await expect.poll(paths).toEqual(wanted);
+  await install.applyChart();
+  expect(await paths()).toEqual(wanted);
+
+  const labels = { 'app.kubernetes.io/name': 'larder', 'app.kubernetes.io/component': 'webhook' };
+  const [old] = await Promise.all(
+    ['old', 'new'].map((it) =>
+      install.pod(NAMESPACE, it, 'larder', { labels: { ...labels, 'pod-template-hash': it } }),
+    ),
+  );
+  const restored = `/${crypto.randomUUID()}/caching.larder.dev`;
+  const body = [
+    { op: 'replace', path: '/webhooks/1/clientConfig/service/path', value: restored },
+    { op: 'remove', path: '/webhooks/1/clientConfig/caBundle' },
+  ];
+  await install.client.patch(MutatingWebhookConfigurations, name, { type: 'json', body });
+  // The bundle's return shows that the operator has seen the change.
+  await waitFor(
+    'the bundle',
+    async () => (await install.client.get(MutatingWebhookConfigurations, name))!.webhooks![1]!.clientConfig.caBundle,
+  );
+  expect(await paths()).toContain(restored);
+  await install.remove(Pods, old!);
+  await expect.poll(paths).toEqual(wanted);
+});
+
 describe('certificates', () => {
   const registration = () => install.client.get(MutatingWebhookConfigurations, { name: 'zzz-larder' });
   const trusted = async () =>
@@ -149,25 +184,6 @@ describe('pull secrets', () => {
     await expect.poll(() => secret(last!, 'larder-login')).toBeDefined();
     expect(await secret(taken!, 'larder-login')).toEqual(theirs);
     expect(await secret(older!, 'larder-login')).toBeUndefined();
-  });
-
-  test('a copy that no pod has come to name is deleted, and one that a pod names is kept', async () => {
-    const [forged, real] = await Promise.all(['forged', 'real'].map((name) => install.namespace(name)));
-    for (const [namespace, since] of [
-      [real, Date.now()],
-      [forged, 0],
-    ]) {
-      const copy = deriveSecret(await create(namespace, 'login', 'one'), ['eu.corp.test'], 'localhost:7439');
-      copy.metadata.annotations['larder.dev/unclaimed-since'] = new Date(since).toISOString();
-      await install.client.create(Secrets, copy);
-    }
-    await expect.poll(() => secret(forged!, 'larder-login')).toBeUndefined();
-    const { uid } = (await secret(real!, 'larder-login'))!.metadata;
-    await rewritten(real!);
-    await expect
-      .poll(async () => (await secret(real!, 'larder-login'))?.metadata.annotations)
-      .not.toHaveProperty(['larder.dev/unclaimed-since']);
-    expect((await secret(real!, 'larder-login'))!.metadata.uid).toBe(uid);
   });
 
   test('a copy gives way before its tenant needs the whole quota', async () => {

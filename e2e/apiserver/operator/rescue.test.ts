@@ -168,7 +168,7 @@ test('the webhook is called for bindings to new nodes, and to nodes whose proxy 
   const conditions = async () => {
     const { webhooks } = await install.client.get(MutatingWebhookConfigurations, { name: 'zzz-larder' });
     return webhooks
-      .slice(0, 3)
+      .slice(1, 4)
       .map(({ matchConditions }) => matchConditions.find(({ name }) => name === 'node')?.expression);
   };
   await addNode('joining', 'amd64');

@@ -9,11 +9,11 @@ resourceRules:
     resources: [mutatingwebhookconfigurations]
     operations: [UPDATE]
 validations:
-  - message: Larder may change only the caBundle and the list of nodes in its webhook's registration
+  - message: Larder may change only the caBundle, the paths and the list of nodes in its webhook's registration
     expression: >-
       size(object.webhooks) == size(oldObject.webhooks) &&
       object.webhooks.all(now, oldObject.webhooks.exists(was, now.name == was.name &&
       {{ include "larder.policy.unchanged" (list "now" "was" $fields) }} &&
-      {{ include "larder.policy.unchanged" (list "now.clientConfig" "was.clientConfig" "service url") }} &&
+      {{ include "larder.policy.unchanged" (list "now.clientConfig" "was.clientConfig" "url service.?namespace service.?name service.?port") }} &&
       was.?matchConditions.orValue([]).all(it, it.name == 'node' || it in now.?matchConditions.orValue([]))))
 {{- end }}

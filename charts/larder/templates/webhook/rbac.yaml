@@ -16,6 +16,10 @@
 {{- end }}
 
 {{- define "larder.webhook.clusterRules" }}
+- apiGroups: [admissionregistration.k8s.io]
+  resources: [mutatingwebhookconfigurations]
+  resourceNames: [{{ include "larder.registrationName" . }}]
+  verbs: [list, watch]
 - apiGroups: [""]
   resources: [namespaces]
   verbs: [get, list, watch]
