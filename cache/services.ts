@@ -162,7 +162,7 @@ export function createServices(options: CacheOptions): Services {
   const blobs = new Blobs({ config, metadata, store, barrier, stored, manifests, downloads, monitor, countUpstream });
   const attachments = new Attachments({ config, metadata, upstreams, log });
   const fills = new Fills({ metadata, store, barrier, stored, manifests, blobs, attachments, capacity, tasks, log });
-  const tags = new Tags({ config, metadata, manifests, fills, gcRoots });
+  const tags = new Tags({ metadata, manifests, fills, gcRoots });
   const imageCopies = new ImageCopies({ metadata, store, barrier, downloads, gcRoots });
   const copier =
     peerOptions &&

@@ -7,10 +7,10 @@ import type { Upstreams } from '../../lib/upstream/upstreams.ts';
 import type { MetadataIndex } from '../records/metadata-index.ts';
 import type { Authorization } from './authorization.ts';
 import { type Check, Checker, type CheckOptions } from './check.ts';
-import { inOutage, sourcesFor } from './decision.ts';
+import { type Attempt, inOutage, nextStep, sourcesFor } from './decision.ts';
 import { ANONYMOUS, type Identities, type Identity, kindOf } from './identity.ts';
 import { OutageDetector } from './outage.ts';
-import { isDenial, Prober } from './prober.ts';
+import { isDenial, type ProbeResult, Prober } from './prober.ts';
 import { AccessRecorder, type Standing } from './recorder.ts';
 import type { AccessRequest } from './request.ts';
 import { authorizeNamespace } from './salvaged.ts';
@@ -35,7 +35,7 @@ export interface OutageAccess {
 
 const PROBES_AT_ONCE = 4;
 
-/** Authorizes requests. It tries each of a caller's identities in turn, and `decide` gives the result for each. */
+/** Authorizes requests. It tries each of a caller's identities in turn, and decision.ts says what comes of each. */
 export class Access {
   readonly #deps: Dependencies & {
     readonly recorder: AccessRecorder;
@@ -66,12 +66,14 @@ export class Access {
     const checks: Check[] = [];
     for (const who of await this.#inOrder(name, credentials, request)) {
       const check = await this.#check(name, who, request, options);
-      if (check.response === 'allow' && !mayGetFurther(check, request)) {
-        if (checks.every((each) => each.who !== ANONYMOUS)) await this.#noticeIfPublic(name, check, options);
+      const step = nextStep(check.standing, attemptOf(check, request));
+      const wasAnonymous = checks.some((each) => each.who === ANONYMOUS);
+      if (step === 'serve') {
+        if (!wasAnonymous) await this.#noticeIfPublic(name, check, options);
         return this.#authorization(name, check, credentials, request, options);
       }
       checks.push(check);
-      if (who !== ANONYMOUS && isUnreachable(check.error) && checks.some((each) => each.who === ANONYMOUS)) break;
+      if (step === 'giveUp' && wasAnonymous) break;
     }
     const allowed = checks.find(({ response }) => response === 'allow');
     if (allowed) return this.#authorization(name, allowed, credentials, request, options);
@@ -228,20 +230,21 @@ export class Access {
   }
 }
 
-/** Whether to try the next identity although the store could serve this one: it might get newer content upstream. */
-function mayGetFurther({ who, probe, standing }: Check, request: AccessRequest): boolean {
-  // A list of tags or referrers is longer for a caller who may see private images.
-  if (request.kind === 'tags' || request.kind === 'referrers')
-    return who === ANONYMOUS && standing.repository !== 'public';
-  const result = probe?.timely;
-  if (!result?.error) return false;
-  return failedWith(result.error, 'LoginRefused', 'RateLimited') || (who === ANONYMOUS && isDenial(result));
+function attemptOf({ who, response, error, probe }: Check, { kind }: AccessRequest): Attempt {
+  // An allowed blob has no newer content that another identity could get.
+  const miss = response === 'allow' && !probe ? undefined : missOf(probe?.timely ?? { answer: 'none', error });
+  return { kind: kindOf(who), response, miss, isList: kind === 'tags' || kind === 'referrers' };
+}
+
+function missOf(result: ProbeResult): Attempt['miss'] {
+  const { error } = result;
+  if (failedWith(error, 'LoginRefused', 'RateLimited')) return 'turnedAway';
+  if (isDenial(result)) return 'notFound';
+  return failedWith(error, 'Unreachable', 'TLSFailure') && !(error instanceof CredentialError)
+    ? 'unreachable'
+    : undefined;
 }
 
 function isDue(standing: Standing | undefined): boolean {
   return !!standing && standing.repository !== 'public' && (standing.renewable || standing.earlierOwners);
-}
-
-function isUnreachable(error: RegistryError | undefined): boolean {
-  return failedWith(error, 'Unreachable', 'TLSFailure') && !(error instanceof CredentialError);
 }

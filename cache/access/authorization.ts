@@ -9,6 +9,8 @@ export interface SeenProbe {
   readonly timely: ProbeResult;
   /** The result, however long upstream takes. It never rejects. */
   readonly result: Promise<ProbeResult>;
+  /** When the request has waited as long as it may for a tag's new image. */
+  readonly staleAt: number;
   /** When the result stops being fresh, on the `performance.now()` clock. */
   readonly freshUntil: number;
 }

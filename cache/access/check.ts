@@ -105,17 +105,24 @@ export class Checker {
     const breaker = upstreams.breaker(name.registry);
     const storeCanAnswer = hasAlternative || (this.#inOutage(asked) === 'allow' && standing.content !== 'notStored');
     const freshMs = refresh ? 0 : parseDuration(isDigest(tagOrDigest) ? access.recheckAfter : freshFor);
+    const wait = this.#waitFor(asked, storeCanAnswer, !isDigest(tagOrDigest), options);
+    const patienceMs = parseDuration(staleAfter);
     const arrived = performance.now();
+    const staleAt = arrived + patienceMs;
 
     const probe = await this.#probes.get(`${formatRepository(name)} ${tagOrDigest} ${who.key}`, {
-      wait: this.#waitFor(asked, storeCanAnswer, !isDigest(tagOrDigest), options),
+      wait,
       breaker,
-      patienceMs: parseDuration(staleAfter),
+      patienceMs,
+      staleAt,
       isFresh: ({ result, check }, at) =>
         !!result.descriptor && performance.now() < at + freshMs && this.#stillHolds(name, check.standing),
-      mayStart: () => refresh || !storeCanAnswer || breaker.allowsTrial(),
+      // A pull by tag always asks, as it would without Larder, since the registry may have come back a moment ago.
+      mayStart: () => refresh || !storeCanAnswer || (wait === 'patiently' && !background) || breaker.allowsTrial(),
       send: async () => {
+        const sentAt = performance.now();
         const result = await prober.probe(name, who, tagOrDigest, standing, background || storeCanAnswer);
+        breaker.took(name.registry, performance.now() - sentAt);
         return { result, check: await this.#decide(await this.#read(asked, result.ownerSince), result) };
       },
       onSilence: () => breaker.tooSlow(name.registry),
@@ -129,6 +136,7 @@ export class Checker {
     };
     const seen = {
       timely,
+      staleAt,
       result: probe.outcome.then(({ result }) => result),
       freshUntil: settled && timely.descriptor ? settled.at + freshMs : 0,
     };

@@ -91,6 +91,48 @@ export function inOutage(recorded: Recorded, kind: Caller['kind'], settings: Set
   return recorded.blocked ? 'block' : 'allow';
 }
 
+/** What came of asking as one of a caller's identities. */
+export interface Attempt {
+  readonly kind: Caller['kind'];
+  readonly response: Decision['response'];
+  /** Why upstream gave no manifest: it wants another credential or has no quota, has no such name, or is away. */
+  readonly miss: 'turnedAway' | 'notFound' | 'unreachable' | undefined;
+  /** The request is for a list of tags or referrers. */
+  readonly isList: boolean;
+}
+
+/**
+ * Decides whether to go on to the caller's next identity. One that the store can serve is enough, unless another might get
+ * more. If no later one is enough either, the first that was allowed is served.
+ */
+export function nextStep(
+  { repository }: Recorded,
+  { kind, response, miss, isList }: Attempt,
+): 'serve' | 'tryNext' | 'giveUp' {
+  if (response !== 'allow') return kind === 'credential' && miss === 'unreachable' ? 'giveUp' : 'tryNext';
+  // A list is longer for a caller who may see private images.
+  if (isList) return kind === 'anonymous' && repository !== 'public' ? 'tryNext' : 'serve';
+  // Some registries turn an anonymous client away with a 404.
+  return miss === 'turnedAway' || (miss === 'notFound' && kind === 'anonymous') ? 'tryNext' : 'serve';
+}
+
+/** What ties a credential to a repository's stored private images. Each time is an `ownerSince`. */
+export interface Ties {
+  /** The repository has none, so there is no earlier owner to protect. */
+  readonly nothingPrivate: boolean;
+  /** That of the credential's own grant, and of earlier credentials with its user name. */
+  readonly account: number;
+  /** That of a stored private image which upstream gives it. */
+  readonly image: number;
+  /** That of another credential which upstream still approves. */
+  readonly witness: number;
+}
+
+/** Decides whose private images an approved credential opens. With no tie, it is a new owner's from `now` on. */
+export function ownerSinceFor({ nothingPrivate, account, image, witness }: Ties, now: number): number {
+  return nothingPrivate ? 0 : Math.min(now, account, image, witness);
+}
+
 /** Whether nothing that upstream says can take the content from an anonymous client. */
 export function isOpenForGood({ declared, content }: Recorded, { keepPublic }: Settings): boolean {
   return declared === 'content' || (content === 'public' && keepPublic);

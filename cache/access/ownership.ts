@@ -8,6 +8,7 @@ import type { Upstreams } from '../../lib/upstream/upstreams.ts';
 import type { RepositoryRecord } from '../record.ts';
 import type { MetadataIndex } from '../records/metadata-index.ts';
 import { isPublicManifest } from '../records/visibility.ts';
+import { ownerSinceFor, type Ties } from './decision.ts';
 import { firstFound } from './follow-up.ts';
 import { ownerSinceOfAccount } from './grants.ts';
 import { ANONYMOUS, type Identity } from './identity.ts';
@@ -22,11 +23,12 @@ interface Dependencies {
 }
 
 const MAX_IMAGES_TO_TRY = 3;
+const NO_TIE = Number.POSITIVE_INFINITY;
 
 /** The `ownerSince` of a stored private manifest. Any other proves nothing, since anyone could have pushed it. */
 function ownerSinceOf(record: RepositoryRecord, digest: Digest): number {
   const entry = isPublicManifest(record, digest) ? undefined : record.manifests.get(digest);
-  return entry ? (entry.ownerSince ?? 0) : Number.POSITIVE_INFINITY;
+  return entry ? (entry.ownerSince ?? 0) : NO_TIE;
 }
 
 /** Whether the record has a private manifest from before `ownerSince`. */
@@ -34,38 +36,38 @@ export function hasEarlierImages(record: RepositoryRecord, ownerSince: number): 
   return ownerSince > 0 && record.manifests.keys().some((digest) => ownerSinceOf(record, digest) < ownerSince);
 }
 
-/**
- * Gives the earliest `ownerSince` that a credential has a right to, now that upstream has given it the manifest `given`.
- * It shares that of its account, of a stored private manifest that upstream gives it, and of another credential that
- * upstream still approves. With none of these, it is a new owner's from now on.
- */
-export async function proveOwnership(
+/** Finds a credential's ties, now that upstream has given it the manifest `given`. It asks upstream only while that could open more. */
+export async function findTies(
   { upstreams, metadata, recorder, witnesses }: Dependencies,
   name: RepositoryName,
   who: Identity,
   given: Digest,
-  { ownerSince: recorded = Date.now(), renewable, earlierOwners }: Standing,
-): Promise<number> {
-  if (recorded === 0) return 0;
+  { ownerSince = NO_TIE, renewable, earlierOwners }: Standing,
+): Promise<Ties> {
   const record = (): RepositoryRecord => metadata.of(name);
-  let earliest = Math.min(recorded, ownerSinceOfAccount(record(), who), ownerSinceOf(record(), given));
-  if (!hasEarlierImages(record(), Number.POSITIVE_INFINITY) && metadata.isKnown(name)) return 0;
-  if (!renewable && !earlierOwners) return earliest;
+  const ties = {
+    nothingPrivate: ownerSince > 0 && !hasEarlierImages(record(), NO_TIE) && metadata.isKnown(name),
+    account: ownerSince && Math.min(ownerSince, ownerSinceOfAccount(record(), who)),
+    image: ownerSinceOf(record(), given),
+    witness: NO_TIE,
+  };
+  const earliest = (): number => ownerSinceFor(ties, Date.now());
+  if (earliest() === 0 || (!renewable && !earlierOwners)) return ties;
 
   const newestFirst = [...record().roots.values()].sort((a, b) => b.storedAt - a.storedAt).map(({ digest }) => digest);
-  const earlier = [...new Set(newestFirst)].filter((digest) => ownerSinceOf(record(), digest) < earliest);
+  const earlier = [...new Set(newestFirst)].filter((digest) => ownerSinceOf(record(), digest) < earliest());
   const origin = upstreams.open(name, [who.credential], { mirrors: 'none' });
   const found = await firstFound(origin, earlier.slice(0, MAX_IMAGES_TO_TRY));
-  if (found) earliest = Math.min(earliest, ownerSinceOf(record(), found.digest));
+  if (found) ties.image = Math.min(ties.image, ownerSinceOf(record(), found.digest));
 
-  for (const { who: other } of hasEarlierImages(record(), earliest) ? witnesses.besides(name, who) : []) {
-    const { granted, ownerSince = earliest } = await recorder.read(name, other, {
+  for (const { who: other } of hasEarlierImages(record(), earliest()) ? witnesses.besides(name, who) : []) {
+    const { granted, ownerSince: theirs = NO_TIE } = await recorder.read(name, other, {
       kind: 'manifest',
       tagOrDigest: given,
     });
-    const proves = granted && ownerSince < earliest && (await witnesses.gets(name, other, given));
+    const isApproved = granted && theirs < earliest() && (await witnesses.gets(name, other, given));
     // A repository that has just turned public approves any credential.
-    if (proves && !(await witnesses.gets(name, ANONYMOUS, given))) earliest = ownerSince;
+    if (isApproved && !(await witnesses.gets(name, ANONYMOUS, given))) ties.witness = theirs;
   }
-  return earliest;
+  return ties;
 }

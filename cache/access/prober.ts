@@ -8,11 +8,11 @@ import type { MirrorUse } from '../../lib/upstream/mirrors.ts';
 import type { OpenOptions, Upstreams } from '../../lib/upstream/upstreams.ts';
 import type { MetadataIndex } from '../records/metadata-index.ts';
 import { EVERYTHING, storedDigestOf } from '../records/visibility.ts';
-import { type Answer, type Caller, mirrorsForProbe, provesCredential } from './decision.ts';
+import { type Answer, type Caller, mirrorsForProbe, ownerSinceFor, provesCredential } from './decision.ts';
 import { type Interpretation, interpret, isPublicDespiteRateLimit } from './follow-up.ts';
 import { ANONYMOUS, type Identities, type Identity, kindOf } from './identity.ts';
 import type { OutageDetector } from './outage.ts';
-import { proveOwnership } from './ownership.ts';
+import { findTies } from './ownership.ts';
 import type { AccessRecorder, Standing } from './recorder.ts';
 import { Witnesses } from './witnesses.ts';
 
@@ -84,11 +84,7 @@ export class Prober {
       const mirrors = this.#mirrorsFor(name, who, standing);
       const { other, ...result } = await this.#ask(name, who, tagOrDigest, standing, { optional, mirrors });
       const given = result.answer === 'found' ? result.descriptor : other;
-      const proves = given && provesCredential(standing, this.callerOf(name, who));
-      const unproven = given && who !== ANONYMOUS ? (standing.ownerSince ?? Date.now()) : undefined;
-      const ownerSince = proves
-        ? await proveOwnership({ ...this.#deps, witnesses: this.#witnesses }, name, who, given.digest, standing)
-        : unproven;
+      const ownerSince = given && who !== ANONYMOUS ? await this.#ownerSince(name, who, given, standing) : undefined;
       if (result.error?.reason !== 'Unreachable')
         this.#lastAnswers.set(`${formatRepository(name)} ${who.key}`, { ...result, at: performance.now() });
       return { ...result, ownerSince };
@@ -105,6 +101,14 @@ export class Prober {
     const notIssued = error instanceof CredentialError && error.reason === 'LoginRefused';
     const upstreamSilent = !notIssued && !this.#witnesses.anyLately(name, who);
     return { kind: 'credential', anonymousDenied: fresh && isDenial(last), upstreamSilent };
+  }
+
+  async #ownerSince(name: RepositoryName, who: Identity, { digest }: Descriptor, standing: Standing): Promise<number> {
+    if (!provesCredential(standing, this.callerOf(name, who))) return standing.ownerSince ?? Date.now();
+    return ownerSinceFor(
+      await findTies({ ...this.#deps, witnesses: this.#witnesses }, name, who, digest, standing),
+      Date.now(),
+    );
   }
 
   async #ask(

@@ -22,6 +22,9 @@ export interface Probe<Outcome> {
 export interface ProbeRequest<Outcome> {
   readonly wait: Wait;
   readonly breaker: Breaker;
+  /** When a request that waits patiently stops waiting. */
+  readonly staleAt: number;
+  /** How long a probe has before it is overdue. */
   readonly patienceMs: number;
   /** Whether the outcome of a probe that was sent before the request came will do. */
   readonly isFresh: (outcome: Outcome, at: number) => boolean;
@@ -44,7 +47,7 @@ export class SharedProbes<Outcome> {
     let probe = this.#probes.get(key);
     if (probe?.hasTurn) {
       await waitFor(probe, probe.turn, request);
-      if (!probe.settled && request.wait !== 'fully') return probe;
+      if (!probe.settled && request.wait === 'briefly') return probe;
     }
     if (probe?.settled && request.isFresh(probe.settled.outcome, probe.settled.at)) return probe;
     probe = this.#probes.get(key);
@@ -61,7 +64,7 @@ export class SharedProbes<Outcome> {
       probe.hasTurn = false;
       return value;
     });
-    const turn = within(breaker.silent ? breaker.hedgeDelayMs : patienceMs, outcome, undefined).then(() => {
+    const turn = within(breaker.patienceMs(patienceMs), outcome, undefined).then(() => {
       probe.hasTurn = false;
       if (!probe.settled && breaker.checkedAt === checkedAt) onSilence();
     });
@@ -74,9 +77,9 @@ export class SharedProbes<Outcome> {
 async function waitFor<Outcome>(
   probe: Probe<Outcome>,
   end: Promise<unknown>,
-  { wait, breaker }: ProbeRequest<Outcome>,
+  { wait, breaker, staleAt }: ProbeRequest<Outcome>,
 ): Promise<void> {
-  const leftMs = probe.sentAt + breaker.hedgeDelayMs - performance.now();
-  if (wait !== 'briefly') await end;
+  const leftMs = (wait === 'briefly' ? probe.sentAt + breaker.hedgeDelayMs : staleAt) - performance.now();
+  if (wait === 'fully') await end;
   else if (leftMs > 0) await within(leftMs, end, undefined);
 }

@@ -1,6 +1,4 @@
 import { within } from '../../lib/base/deadline.ts';
-import type { LiveConfig } from '../../lib/config/live.ts';
-import { parseDuration } from '../../lib/go/duration.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
 import { failedWith } from '../../lib/oci/errors.ts';
 import type { Manifest } from '../../lib/oci/manifest.ts';
@@ -14,7 +12,6 @@ import type { Fill, Fills } from './fills.ts';
 import type { Manifests } from './manifests.ts';
 
 interface Dependencies {
-  readonly config: LiveConfig;
   readonly metadata: MetadataIndex;
   readonly manifests: Manifests;
   readonly fills: Fills;
@@ -36,7 +33,7 @@ export class Tags {
   }
 
   async get(authorization: Authorization, tag: string): Promise<TaggedManifest> {
-    const { config, metadata, manifests, fills } = this.#deps;
+    const { metadata, manifests, fills } = this.#deps;
     const { name, probe, seesFrom } = authorization;
     const record = metadata.of(name);
     const stored = storedDigestOf(record, tag, seesFrom);
@@ -52,7 +49,7 @@ export class Tags {
     if (answered === stored) return { manifest: await manifests.get(authorization, stored), rateLimited: false };
     const moved = this.#ifMoved(authorization, stored);
     const usable = answered && moved.then((manifest) => manifest && this.#unlessBroken(authorization, tag, manifest));
-    const patienceMs = parseDuration(config.current.cache.staleAfter);
+    const patienceMs = Math.max(0, (probe?.staleAt ?? 0) - performance.now());
     const [outcome] = usable ? await within(patienceMs, Promise.allSettled([usable]), []) : [];
     if (outcome?.status === 'fulfilled' && outcome.value) return { manifest: outcome.value, rateLimited: false };
 

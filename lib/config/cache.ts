@@ -5,8 +5,8 @@ export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
   freshFor: Text('duration', 'How long a tag is served without asking upstream where it points.', '0s'),
   staleAfter: Text(
     'duration',
-    'How long a pull by tag waits for an answer from upstream before it gets the stored image.',
-    '6s',
+    'How long a pull by tag waits for upstream before it gets the stored image. containerd itself gives up after 30 s.',
+    '25s',
   ),
   searchAgainAfter: Text(
     'duration',

@@ -7,6 +7,10 @@ const FAILURES_TO_OPEN = 3;
 const TRIAL_EVERY_MS = 2000;
 /** How long a pull waits for a trial request, so that a registry which is back is used at once. */
 const TRIAL_HEDGE_DELAY_MS = 100;
+/** How long a registry that kept a pull waiting in vain is remembered as silent, unless it answers. */
+const SILENT_FOR_MS = 5 * 60_000;
+/** The most that a pull waits for a silent registry. */
+const LONGEST_USUAL_MS = 5000;
 /** Failures say nothing about a registry once this long has passed without another. */
 const OPEN_FOR_MS = 30_000;
 const LONGEST_RETRY_AFTER_MS = 10 * 60_000;
@@ -21,7 +25,9 @@ export class Breaker {
   #failures = 0;
   #failedAt = 0;
   #nextTrial = 0;
-  #answered = true;
+  #silentUntil = 0;
+  /** How long the registry's slower answers have lately taken. */
+  #slowestMs: number | undefined;
   /** The keys of requests that have just been answered with 429. */
   readonly #justLimited = new LRUCache<string, true>({ max: 1000, ttl: TRIAL_EVERY_MS });
   /** When each Retry-After ends, by key. Quotas are per credential, and differ between manifests and blobs. */
@@ -31,9 +37,20 @@ export class Breaker {
     return this.#failures >= FAILURES_TO_OPEN && performance.now() - this.#failedAt < OPEN_FOR_MS;
   }
 
-  /** Whether waiting for the registry has lately been in vain. One that fails with a status costs no wait. */
-  get silent(): boolean {
-    return this.open && !this.#answered;
+  /**
+   * How long to wait for an answer that nothing else can give. That is `limitMs`, unless waiting has lately been in vain.
+   * Then it is long enough for a registry that is back at its usual speed.
+   */
+  patienceMs(limitMs: number): number {
+    if (performance.now() >= this.#silentUntil) return limitMs;
+    const usualMs = TRIAL_HEDGE_DELAY_MS + 1.5 * (this.#slowestMs ?? HEDGE_DELAY_MS / 3);
+    return Math.min(limitMs, usualMs, LONGEST_USUAL_MS);
+  }
+
+  /** Notes how long a request took from start to finish, with its token and its retries. */
+  took(registry: string, ms: number): void {
+    if (!this.failure) this.#slowestMs = Math.max(ms, 0.9 * (this.#slowestMs ?? 0));
+    else if (ms > HEDGE_DELAY_MS && this.failure.reason !== 'RateLimited') this.tooSlow(registry);
   }
 
   get hedgeDelayMs(): number {
@@ -52,7 +69,7 @@ export class Breaker {
   tooSlow(registry: string): void {
     this.failure ??= new RegistryError('Unreachable', `${registry} did not answer in time`);
     this.#failures = FAILURES_TO_OPEN;
-    this.#answered = false;
+    this.#silentUntil = performance.now() + SILENT_FOR_MS;
     this.#failedAt = performance.now();
     this.#nextTrial = performance.now() + TRIAL_EVERY_MS;
   }
@@ -76,7 +93,7 @@ export class Breaker {
     const limited = error?.reason === 'RateLimited';
     this.failure = failed ? error : undefined;
     this.#failures = failed && !limited ? this.#failures + 1 : 0;
-    this.#answered = !failed || error.status !== undefined;
+    if (!failed) this.#silentUntil = 0;
     if (failed) this.#failedAt = performance.now();
     this.checkedAt = new Date();
     this.#justLimited.set(rateLimitKey, limited || undefined);

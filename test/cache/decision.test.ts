@@ -1,7 +1,7 @@
 /** The access decision, against the table of docs/security.md. */
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { decide, inOutage } from '../../cache/access/decision.ts';
+import { decide, inOutage, nextStep, ownerSinceFor } from '../../cache/access/decision.ts';
 
 const ANSWERS = ['found', 'foundOther', 'blocked', 'refused', 'refusedEverybody', 'none'] as const;
 const SETTINGS = { keepPublic: true, refusalOutageMs: 1000 };
@@ -41,9 +41,19 @@ function* inputs() {
       for (const answer of ANSWERS) yield { recorded, caller, answer };
 }
 
-test('the table in the manual gives the responses of the code', () => {
+/** The first word of each cell of a table, without its first column. */
+function tableInManual(start: string, columns: number) {
   const page = readFileSync(new URL('../../docs/security.md', import.meta.url), 'utf8');
-  const table = page.slice(page.indexOf('| Upstream answers')).split('\n\n')[0].split('\n').slice(2);
+  const rows = page.slice(page.indexOf(start)).split('\n\n')[0].split('\n').slice(2);
+  return rows.map((row) =>
+    row
+      .split('|')
+      .slice(2, 2 + columns)
+      .map((cell) => /\w+/.exec(cell)![0]),
+  );
+}
+
+test('the table in the manual gives the responses of the code', () => {
   const words = { allow: 'Served', deny: 'Refused', block: 'Blocked' };
   const columns = [
     [PUBLIC, ANONYMOUS],
@@ -52,14 +62,7 @@ test('the table in the manual gives the responses of the code', () => {
     [PRIVATE, CREDENTIAL],
     [NEW_OWNER, CREDENTIAL],
   ] as const;
-  expect(
-    table.map((row) =>
-      row
-        .split('|')
-        .slice(2, 7)
-        .map((cell) => /\w+/.exec(cell)![0]),
-    ),
-  ).toEqual(
+  expect(tableInManual('| Upstream answers', 5)).toEqual(
     ANSWERS.map((answer) =>
       columns.map(([recorded, caller]) => words[decide(recorded, caller, answer, SETTINGS).response]),
     ),
@@ -97,4 +100,26 @@ test('what was stored while public is never refused, unless keepPublic is off', 
     if (recorded.content === 'public') expect(decide(recorded, ANONYMOUS, answer, SETTINGS).response).not.toBe('deny');
   }
   expect(decide(PUBLIC, ANONYMOUS, 'refused', { ...SETTINGS, keepPublic: false }).response).toBe('deny');
+});
+
+test('the second table in the manual says when the next identity is tried', () => {
+  const words = { serve: 'Served', tryNext: 'Next', giveUp: 'Refused' };
+  const columns = [
+    { kind: 'anonymous', response: 'allow' },
+    { kind: 'credential', response: 'allow' },
+    { kind: 'anonymous', response: 'deny' },
+    { kind: 'credential', response: 'deny' },
+  ] as const;
+  const misses = ['turnedAway', 'notFound', 'unreachable', undefined] as const;
+  expect(tableInManual('| Upstream says', 4)).toEqual(
+    misses.map((miss) => columns.map((column) => words[nextStep(PUBLIC, { ...column, miss, isList: false })])),
+  );
+  const list = { kind: 'anonymous', response: 'allow', miss: undefined, isList: true } as const;
+  expect([nextStep(PUBLIC, list), nextStep(PRIVATE, list)]).toEqual(['serve', 'tryNext']);
+});
+
+test("each tie opens its owner's images, and a credential with none is a new owner's", () => {
+  const none = { nothingPrivate: false, account: Infinity, image: Infinity, witness: Infinity };
+  const ties = [{}, { account: 5 }, { image: 5 }, { witness: 5 }, { account: 7, image: 5 }, { nothingPrivate: true }];
+  expect(ties.map((tie) => ownerSinceFor({ ...none, ...tie }, 9))).toEqual([9, 5, 5, 5, 5, 0]);
 });

@@ -5,13 +5,13 @@ import { expect, test } from 'vitest';
 import { startTestCache, startTestProxy } from '../support/cache.ts';
 import { randomImage } from '../support/images.ts';
 import { Puller, untilStored } from '../support/puller.ts';
-import { isAttachmentLookup, refuse, startRegistry } from '../support/registry.ts';
+import { type Fault, isAttachmentLookup, refuse, startRegistry } from '../support/registry.ts';
 
 const OWNER = { username: 'owner', password: 'secret' };
 
-async function setUp(credential?: typeof OWNER) {
+async function setUp(credential?: typeof OWNER, config = {}) {
   const upstream = await startRegistry({ auth: 'bearer' });
-  const cache = await startTestCache();
+  const cache = await startTestCache({ config });
   const client = new Puller(await startTestProxy(cache.host), upstream, 'app', credential);
   const first = upstream.add('app:1', randomImage());
   if (credential) upstream.protect('app', { [credential.username]: credential.password });
@@ -118,4 +118,29 @@ test('a slow registry that fails other requests is still waited for', async () =
   for (let n = 0; n < 3; n++) await client.status('manifests/broken');
   const next = upstream.add('app:1', randomImage());
   expect(await client.resolve('1')).toBe(next.digest);
+});
+
+test.for<[string, Fault]>([
+  ['hung', () => true],
+  ['given 503', (_, response) => refuse(response, 503)],
+  ['reset its connections', (_, response) => !!response.destroy()],
+])('the first pull after a registry has %s gets the new image', async ([, fault]) => {
+  const { upstream, client, first } = await setUp(undefined, { cache: { staleAfter: '1s' } });
+  // The registry is far away, so it never answers in the time that a trial gets.
+  upstream.inject((seen) => seen.tagOrDigest === '1' && setTimeout(150));
+  await client.resolve('1');
+  const heal = upstream.inject((seen, response) => seen.tagOrDigest === '1' && fault(seen, response));
+  for (let n = 0; n < 3; n++) expect(await client.resolve('1')).toBe(first.digest);
+  heal();
+  const next = upstream.add('app:1', randomImage());
+  expect(await client.resolve('1')).toBe(next.digest);
+});
+
+test('the waits for a tag and for its new manifest together last no longer than cache.staleAfter', async () => {
+  const { upstream, client, first } = await setUp(undefined, { cache: { staleAfter: '1500ms' } });
+  upstream.add('app:1', randomImage());
+  upstream.inject(({ method }) => method === 'GET' || setTimeout(1300));
+  const started = performance.now();
+  expect(await client.resolve('1')).toBe(first.digest);
+  expect(performance.now() - started).toBeLessThan(2700);
 });
