@@ -5,6 +5,7 @@ import type { ControllerSpec } from '../lib/kube/controller.ts';
 import { ConfigMaps, Services } from '../lib/kube/resources.ts';
 import { bindingConditionController } from './admission/binding-conditions.ts';
 import { watchExemptions } from './admission/exemptions.ts';
+import { secretPathController } from './admission/secret-paths.ts';
 import { certificateController } from './certificates/controller.ts';
 import { componentPodsOf } from './cluster/component-pods.ts';
 import { watchCachedImages, watchRepositories } from './cluster/custom-resources.ts';
@@ -157,6 +158,7 @@ const caching: Group = (environment, watch, ownObject) => {
     exemptionController,
     rescueController({
       client,
+      config,
       events,
       log,
       metrics,
@@ -175,6 +177,7 @@ const caching: Group = (environment, watch, ownObject) => {
   if (config.current.proxy.mode === 'mirror') return controllers;
 
   controllers.push(
+    secretPathController({ client, namespace, release: environment.release, watch }),
     bindingConditionController({ client, release: environment.release, watch, nodes, proxies, exemptions }),
   );
   if (!secrets) return controllers;

@@ -271,6 +271,25 @@ describe('the operator', () => {
     },
   );
 
+  test('deletes a pod with pull secrets that cannot pull and has an owner, and no other with pull secrets', async () => {
+    const ownerReferences = [{ apiVersion: 'apps/v1', kind: 'ReplicaSet', name: 'a', uid: 'a', controller: true }];
+    const spec = { nodeName: 'node', imagePullSecrets: [{ name: 'login' }] };
+    const missed = { ...stuck, spec, metadata: { ownerReferences } };
+    const remove = async (more: object) =>
+      as.operator.delete(Pods, (await makePod('a.io/b', { ...missed, ...more })).metadata);
+    await allowed(remove({}));
+    const starting = { waiting: { reason: 'ContainerCreating' } };
+    for (const more of [
+      { metadata: {} },
+      stuck,
+      { state: running.state },
+      { state: starting },
+      { namespace: 'kube-system' },
+    ]) {
+      await refused(remove(more));
+    }
+  });
+
   test('keeps the registration current, but cannot widen or redirect it', async () => {
     await allowed(register({ clientConfig: { caBundle: btoa('ca') } }));
     await allowed(register({ clientConfig: { service: { path: '/secret' } } }, 'caching.larder.dev'));

@@ -23,7 +23,7 @@ import { type Causes, rememberCauses, type StuckImage, stuckImages, upstreamRefe
 import { ToCache } from './to-cache.ts';
 import { ToUpstream } from './to-upstream.ts';
 
-interface Dependencies extends Pick<Environment, 'client' | 'events' | 'log' | 'metrics'> {
+interface Dependencies extends Pick<Environment, 'client' | 'config' | 'events' | 'log' | 'metrics'> {
   readonly usage: Usage;
   readonly nodes: NodeStore;
   readonly proxies: ComponentPodStore;
@@ -69,7 +69,7 @@ export function rescueController(deps: Dependencies): ControllerSpec {
   const storedImages = new StoredImages({ cachedImages, cache, replicas, checks, secrets });
   const toUpstream = new ToUpstream({ client, log, usage, nodes, proxies, exemptions, storedImages });
   const copies = new NodeCopies(usage.proxy);
-  const toCache = new ToCache({ client, usage, nodes, copies, proxies, exemptions, storedImages });
+  const toCache = new ToCache({ client, config: deps.config, usage, nodes, copies, proxies, exemptions, storedImages });
   const rescues = new Counter(metric('larder_operator_rescues_total', metrics));
   for (const reason of ACTION_REASONS) rescues.inc({ reason }, 0);
 

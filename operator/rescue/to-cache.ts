@@ -1,9 +1,17 @@
+import { LRUCache } from 'lru-cache';
 import type { Exemptions } from '../../lib/admission/exemptions.ts';
 import { isMutable, patchPodImages } from '../../lib/admission/image-patch.ts';
-import { RESCUED_ANNOTATION, rescuedContainers, restoredContainers } from '../../lib/admission/markers.ts';
+import {
+  RESCUED_ANNOTATION,
+  readByImage,
+  rescuedContainers,
+  restoredContainers,
+  SKIPPED_ANNOTATION,
+} from '../../lib/admission/markers.ts';
 import type { NodeCopies } from '../../lib/admission/node-copies.ts';
+import { derivedSecretName, pullSecretNames, sourceSecretNames } from '../../lib/admission/pull-secret.ts';
 import { recreateLoop } from '../../lib/admission/recreate-loops.ts';
-import type { Pod } from '../../lib/kube/resources.ts';
+import { type Pod, Pods } from '../../lib/kube/resources.ts';
 import { toProxyReference } from '../../lib/oci/cache-name.ts';
 import type { Reference } from '../../lib/oci/reference.ts';
 import type { Pod as AnyPod } from '../../lib/rewrite/pod.ts';
@@ -14,10 +22,11 @@ import type { Usage } from '../cluster/usage.ts';
 import type { Environment } from '../runtime/environment.ts';
 import { type Action, refusedByAdmission } from './actions.ts';
 import { lacksCause } from './kubelet-messages.ts';
+import { replacingOwner } from './replace.ts';
 import type { StoredImages } from './stored-images.ts';
 import type { StuckImage } from './stuck.ts';
 
-interface Dependencies extends Pick<Environment, 'client'> {
+interface Dependencies extends Pick<Environment, 'client' | 'config'> {
   readonly usage: Pick<Usage, 'policy' | 'namespaces'>;
   readonly nodes: NodeStore;
   readonly copies: NodeCopies;
@@ -31,10 +40,14 @@ interface Dependencies extends Pick<Environment, 'client'> {
  * original image.
  */
 const MAX_RESCUES = 2;
+/** Kubernetes takes a little less than this to stop calling a replica whose node is lost. */
+const REPLACE_AGAIN_MS = 60_000;
 
 /** Handles an image that could not be pulled under its own name: it gets the cache's name if the store or its node has it. */
 export class ToCache {
   readonly #deps: Dependencies;
+  /** When each owner's pods began to be replaced. */
+  readonly #replacedAt = new LRUCache<string, number>({ max: 10_000, ttl: REPLACE_AGAIN_MS });
 
   constructor(deps: Dependencies) {
     this.#deps = deps;
@@ -78,9 +91,35 @@ export class ToCache {
     if (!hasUsableProxy(pod.spec?.nodeName ?? '', proxies, exemptions)) return undefined;
     const probe = await storedImages.probe(pod, stuck.reference, usage.policy.proxy);
     if (probe.served) return this.#rename(pod, stuck, 'the stored', signal);
-    return probe.status === 401
-      ? cannotRescue("the pod's pull secrets do not open it under the cache's name.")
-      : undefined;
+    if (probe.status !== 401) return undefined;
+    const owner = this.#wasMissed(pod, stuck) ? replacingOwner(pod) : undefined;
+    return owner
+      ? this.#replace(pod, owner, signal)
+      : cannotRescue("the pod's pull secrets do not open it under the cache's name.");
+  }
+
+  /** Deletes a pod. A successor that the webhook has missed too waits a while, since the webhook is then still away. */
+  async #replace({ metadata }: Pod, owner: string, signal: AbortSignal): Promise<Action | undefined> {
+    const createdAt = Date.parse(metadata.creationTimestamp ?? '');
+    const replacedAt = this.#replacedAt.get(owner);
+    // Creation times are in whole seconds.
+    if (replacedAt !== undefined && createdAt + 1000 > replacedAt) return undefined;
+    if (replacedAt === undefined) this.#replacedAt.set(owner, Date.now());
+    await this.#deps.client.delete(Pods, metadata, signal);
+    return {
+      reason: 'PodReplaced',
+      message: 'lacks the pull secret for the stored copy, which the next pod will get.',
+    };
+  }
+
+  /** Whether the webhook would have given the pod derived pull secrets, which only a new pod can get, had it been reached. */
+  #wasMissed(pod: Pod, stuck: StuckImage): boolean {
+    const { policy, namespaces } = this.#deps.usage;
+    const names = pullSecretNames(pod);
+    const lacksSecret = sourceSecretNames(pod).some((source) => !names.includes(derivedSecretName(source)));
+    const judged = policy.judge(pod, stuck, namespaces.get(pod.metadata.namespace ?? '')?.labels);
+    const rewrites = this.#deps.config.current.proxy.mode === 'rewrite' && 'reference' in judged;
+    return rewrites && lacksSecret && !readByImage(pod, SKIPPED_ANNOTATION).has(stuck.key);
   }
 
   async #rename(pod: Pod, stuck: StuckImage, whose: string, signal: AbortSignal): Promise<Action> {

@@ -11,9 +11,9 @@ import type { Environment } from '../runtime/environment.ts';
 import { type Action, refusedByAdmission } from './actions.ts';
 import { isConnectionFailure } from './kubelet-messages.ts';
 import { chooseRemedy, proxyState } from './remedy.ts';
+import { replacePod } from './replace.ts';
 import type { StoredImages } from './stored-images.ts';
 import type { StuckImage } from './stuck.ts';
-import { replacePod } from './volumes.ts';
 
 interface Dependencies extends Pick<Environment, 'client' | 'log'> {
   readonly usage: Pick<Usage, 'proxy'>;

@@ -155,6 +155,24 @@ test('a private image is rescued only for a pod that has its derived pull secret
   }
 });
 
+test('a pod that the webhook missed is replaced for the sake of its pull secret, if its owner loses nothing', async () => {
+  const missed = (kind: string, more = {}) =>
+    stuckPod(named('private:1'), {
+      imagePullSecrets: [{ name: 'team' }],
+      ownerReferences: [{ apiVersion: 'apps/v1', kind, name: 'a', uid: kind, controller: true }],
+      ...more,
+    });
+  const seen = { annotations: { 'larder.dev/skipped': '{"main":"PullSecret: no room"}' } };
+  const options = [seen, { namespace: 'kube-system' }, { priorityClassName: 'system-node-critical' }];
+  for (const pod of await Promise.all([missed('Job'), ...options.map((more) => missed('DaemonSet', more))])) {
+    await expect.poll(() => install.events(pod)).toEqual(['CannotRescue']);
+  }
+  const first = await missed('ReplicaSet');
+  await expect.poll(() => install.events(first)).toEqual(['PodReplaced']);
+  expect(await current(first)).toBeUndefined();
+  await expectUntouched(await missed('ReplicaSet'));
+});
+
 test('a restore exempts the repository, until the pull fails upstream too', async () => {
   await use('odd:1');
   const pod = await stuckPod(proxied('odd:1'));

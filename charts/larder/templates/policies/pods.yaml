@@ -53,11 +53,14 @@ validations:
     expression: >-
       !variables.isUpdate || !variables.atHome || (variables.component == 'proxy' &&
       variables.renames.map(names, names.map(name, name.find('^([^@]*/)?[^:@]*'))).all(names, names[1] == names[0]))
-  - message: Larder may delete only its components' pods, the pods that it makes, and a pod that waits for a rewritten image volume
+  - message: Larder may delete only its components' pods, the pods that it makes, and a pod that waits for a rewritten image volume or lacks its pull secrets
     expression: >-
       variables.isUpdate ||
       variables.component in {{ include "larder.policy.ownPods" . | fromYaml | keys | sortAlpha | concat (list "proxy" "cache" "operator" "webhook") | toJson }} ||
       (oldObject.status.phase == 'Pending' &&
       oldObject.metadata.?ownerReferences.orValue([]).exists(owner, owner.?controller.orValue(false)) &&
-      oldObject.spec.?volumes.orValue([]).exists(it, dyn(it).?image.?reference.orValue('').startsWith('{{ $proxy }}')))
+      (oldObject.spec.?volumes.orValue([]).exists(it, dyn(it).?image.?reference.orValue('').startsWith('{{ $proxy }}')) ||
+      (has(oldObject.spec.imagePullSecrets) && request.namespace != 'kube-system' &&
+      (oldObject.status.?initContainerStatuses.orValue([]) + oldObject.status.?containerStatuses.orValue([]))
+      .exists(it, it.?state.?waiting.?reason.orValue('') in ['ErrImagePull', 'ImagePullBackOff']))))
 {{- end }}
