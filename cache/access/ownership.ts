@@ -38,12 +38,13 @@ export function hasEarlierImages(record: RepositoryRecord, ownerSince: number): 
 
 /** Finds a credential's ties, now that upstream has given it the manifest `given`. It asks upstream only while that could open more. */
 export async function findTies(
-  { upstreams, metadata, recorder, witnesses }: Dependencies,
+  deps: Dependencies,
   name: RepositoryName,
   who: Identity,
   given: Digest,
   { ownerSince = NO_TIE, renewable, earlierOwners }: Standing,
 ): Promise<Ties> {
+  const { upstreams, metadata } = deps;
   const record = (): RepositoryRecord => metadata.of(name);
   const ties = {
     nothingPrivate: ownerSince > 0 && !hasEarlierImages(record(), NO_TIE) && metadata.isKnown(name),
@@ -60,14 +61,28 @@ export async function findTies(
   const found = await firstFound(origin, earlier.slice(0, MAX_IMAGES_TO_TRY));
   if (found) ties.image = Math.min(ties.image, ownerSinceOf(record(), found.digest));
 
-  for (const { who: other } of hasEarlierImages(record(), earliest()) ? witnesses.besides(name, who) : []) {
-    const { granted, ownerSince: theirs = NO_TIE } = await recorder.read(name, other, {
-      kind: 'manifest',
-      tagOrDigest: given,
-    });
-    const isApproved = granted && theirs < earliest() && (await witnesses.gets(name, other, given));
-    // A repository that has just turned public approves any credential.
-    if (isApproved && !(await witnesses.gets(name, ANONYMOUS, given))) ties.witness = theirs;
-  }
+  if (hasEarlierImages(record(), earliest())) ties.witness = await findWitness(deps, name, who, given, earliest());
   return ties;
+}
+
+/** The earliest `ownerSince` below `before` of the other credentials that upstream still gives a manifest. */
+async function findWitness(
+  { recorder, witnesses }: Dependencies,
+  name: RepositoryName,
+  who: Identity,
+  digest: Digest,
+  before: number,
+): Promise<number> {
+  let earliest = NO_TIE;
+  for (const { who: other } of witnesses.besides(name, who)) {
+    const { granted, ownerSince = NO_TIE } = await recorder.read(name, other, {
+      kind: 'manifest',
+      tagOrDigest: digest,
+    });
+    const isApproved =
+      granted && ownerSince < Math.min(before, earliest) && (await witnesses.gets(name, other, digest));
+    // A repository that has just turned public approves any credential.
+    if (isApproved && !(await witnesses.gets(name, ANONYMOUS, digest))) earliest = ownerSince;
+  }
+  return earliest;
 }

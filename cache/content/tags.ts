@@ -49,8 +49,9 @@ export class Tags {
     if (answered === stored) return { manifest: await manifests.get(authorization, stored), rateLimited: false };
     const moved = this.#ifMoved(authorization, stored);
     const usable = answered && moved.then((manifest) => manifest && this.#unlessBroken(authorization, tag, manifest));
-    const patienceMs = Math.max(0, (probe?.staleAt ?? 0) - performance.now());
-    const [outcome] = usable ? await within(patienceMs, Promise.allSettled([usable]), []) : [];
+    const [outcome] = usable
+      ? await within(Math.max(0, probe.staleAt - performance.now()), Promise.allSettled([usable]), [])
+      : [];
     if (outcome?.status === 'fulfilled' && outcome.value) return { manifest: outcome.value, rateLimited: false };
 
     // An answer that comes too late for this pull still moves the tag for the next.

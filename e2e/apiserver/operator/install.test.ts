@@ -1,6 +1,5 @@
 import { X509Certificate } from 'node:crypto';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { deriveSecret } from '../../../lib/admission/pull-secret.ts';
 import { readBundle } from '../../../lib/config/certificates.ts';
 import { redeemScopedToken } from '../../../lib/control/scoped-token.ts';
 import { DOCKER_CONFIG_JSON, matchingCredentials, readKeyring } from '../../../lib/credentials/keyring.ts';
