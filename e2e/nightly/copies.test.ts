@@ -1,8 +1,12 @@
 /** With default values, no single event loses an image. The tests run in turn, on the same two last copies. */
 import { afterAll, beforeAll, expect } from 'vitest';
+import { rankReplicas } from '../../lib/control/replicas.ts';
+import { json, SLOWLY } from '../support/cluster/diagnose.ts';
 import { shared, test } from '../support/cluster/test.ts';
+import { fillSpool } from '../support/faults/disk.ts';
 import { LastCopies, untilCopies } from '../support/faults/last-copies.ts';
 import { cutOffNode, drain } from '../support/faults/nodes.ts';
+import { expectCleanPull, storedImage } from '../support/faults/pulls.ts';
 import { waitFor } from '../support/wait.ts';
 
 const { larder } = shared;
@@ -68,8 +72,11 @@ test('every node is drained in turn, with no pause', async ({ cluster }) => {
 });
 
 test.for(NODES)('%s is cut off, and Kubernetes has yet to notice', async (node, { cluster, onTestFinished }) => {
+  const check = () => json('status', '--check', '-n', last.owners.name);
+  await expect.poll(check, SLOWLY).toMatchObject({ code: 0, conclusive: true });
   const undo = await cutOffNode(cluster, node);
   onTestFinished(undo);
+  expect(await check()).toMatchObject({ code: 1, conclusive: false });
   // The API server may call the webhook that is cut off, which leaves the pod to be rescued.
   await last.expectKept(
     NODES.find((other) => other !== node),
@@ -78,6 +85,27 @@ test.for(NODES)('%s is cut off, and Kubernetes has yet to notice', async (node, 
   await undo();
   await cluster.nodeReady(node);
   await expectSpread();
+});
+
+test('the disk of the pod that the nodes ask is full', async ({ cluster, namespace, upstream, onTestFinished }) => {
+  const pods = await larder.pods('cache');
+  const addresses = pods.map(({ status }) => `${status.podIP}:7443`);
+  const [first] = rankReplicas({ addresses, oneOwner: true }, { registry: upstream.host, repository: 'app' });
+  const owner = pods[addresses.indexOf(first)];
+  const undo = await fillSpool(cluster, owner);
+  onTestFinished(undo);
+
+  const image = await storedImage({ cluster, namespace, upstream }, { size: 1e6 });
+  upstream.stop();
+  await expect
+    .poll(() => json('status', '-n', namespace.name), SLOWLY)
+    .toMatchObject({ images: [{ copies: 1 }], store: { stalledCopies: [{ node: owner.spec.nodeName }] } });
+  await expectCleanPull(namespace, image, owner.spec.nodeName);
+  await last.expectKept('node1');
+  await undo();
+  await untilCopies(cluster, [image], 2);
+  await expectSpread();
+  expect(await json('store', 'verify')).toMatchObject({ code: 0, stores: 2, problems: [] });
 });
 
 test('one replica takes over from two, and is restarted', async ({ cluster: { larder } }) => {

@@ -118,13 +118,16 @@ export class Cluster implements AsyncDisposable {
     return (await this.kube.list(Nodes)).map(({ metadata }) => this.node(metadata.name));
   }
 
-  /** Joins a node that has only pause and, with `preload`, Larder's image. It does not wait for the node's proxy. */
-  async addNode({ preload = true } = {}): Promise<ClusterNode> {
+  /**
+   * Joins a node that has only pause and, with `preload`, Larder's image. It does not wait for the node's proxy.
+   * With `keep`, the node stays when this object is closed.
+   */
+  async addNode({ preload = true, keep = false } = {}): Promise<ClusterNode> {
     const taken = new Set((await this.nodes()).map(({ name }) => name));
     let number = 1;
     while (taken.has(`node${number}`)) number++;
     const node = this.node(`node${number}`);
-    this.#made.defer(() => this.removeNode(node));
+    if (!keep) this.#made.defer(() => this.removeNode(node));
     await this.#backend.startNode(node.name);
     // The image comes first, because a kubelet that has found it missing takes 10 s or more to look again.
     if (preload) await node.load(await readFile(larderArchive));

@@ -1,10 +1,13 @@
+import type { Pod } from '../../../lib/kube/resources.ts';
 import type { Digest } from '../../../lib/oci/digest.ts';
 import type { Cluster } from '../cluster/cluster.ts';
 import { uniqueName } from '../cluster/namespace.ts';
 import type { ClusterNode } from '../cluster/node.ts';
 import { waitFor } from '../wait.ts';
+import type { Undo } from './parts.ts';
 
 const DIRECTORY = '/run/test-disk';
+const SPOOL = '/var/spool/larder';
 const CLAIM = 'test-disk';
 const ROOMY = 'rw,size=512m';
 
@@ -89,6 +92,18 @@ export class Disk {
   #shell(script: string): Promise<string> {
     return this.#node.run(['sh', '-c', script, DIRECTORY]);
   }
+}
+
+/** Leaves a pod of the cache no room for downloads, until the result is called. */
+export async function fillSpool(cluster: Cluster, { spec, status }: Pod): Promise<Undo> {
+  const node = cluster.node(spec!.nodeName!);
+  const container = status!.containerStatuses![0]!.containerID!.replace('containerd://', '');
+  const [, pid = ''] = new RegExp(`${container}\\s+(\\d+)`).exec(await node.ctr('tasks', 'list')) ?? [];
+  const mount = (options: string) => node.run(['mount', '-n', '-N', pid, '-t', 'tmpfs', '-o', options, 'tmpfs', SPOOL]);
+  await mount('size=64k,mode=777');
+  return async () => {
+    await mount(`remount,${ROOMY}`);
+  };
 }
 
 function blobFile(digest: Digest): string {
