@@ -11,10 +11,12 @@ import type { Access } from './access/access.ts';
 import { type Authorization, resolveUpstream } from './access/authorization.ts';
 import type { Identities } from './access/identity.ts';
 import type { AccessRequest } from './access/request.ts';
+import { namespaceWithLogin } from './access/salvaged.ts';
 import type { Blobs } from './content/blobs.ts';
 import type { Fills } from './content/fills.ts';
 import type { Manifests } from './content/manifests.ts';
 import type { Tags } from './content/tags.ts';
+import { failureOf } from './control/images.ts';
 import type { GcRoots } from './gc/roots.ts';
 import { isComplete } from './record.ts';
 import { storedReferrers, storedTags } from './records/images.ts';
@@ -88,15 +90,23 @@ export class Pulls {
     }
   }
 
-  #authorize(pull: Pull, name: RepositoryName, request: AccessRequest): Promise<Authorization> {
-    const { access, identities, upstreams } = this.#deps;
+  async #authorize(pull: Pull, name: RepositoryName, request: AccessRequest): Promise<Authorization> {
+    const { access, identities, metadata, upstreams } = this.#deps;
     if (request.kind === 'manifest') upstreams.assertAllowed(name, request.tagOrDigest);
+    const options = { dryRun: pull.dryRun };
     pull.result = 'miss';
     const namespace = identities.namespaceOf(pull.credential);
-    if (namespace) return access.authorizeNamespace(name, namespace, request, { dryRun: pull.dryRun });
-    return access.authorize(name, identities.of(name, pull.credential ? [pull.credential] : []), request, {
-      dryRun: pull.dryRun,
-    });
+    if (namespace) return access.authorizeNamespace(name, namespace, request, options);
+    const credentials = identities.of(name, pull.credential ? [pull.credential] : []);
+    const owner = await namespaceWithLogin(metadata.of(name), credentials[0], request);
+    if (!owner) return access.authorize(name, credentials, request, options);
+
+    const asOwner = (): Promise<Authorization> => access.authorizeNamespace(name, owner, request, options);
+    if (request.kind !== 'manifest' || isDigest(request.tagOrDigest)) return asOwner();
+    // Upstream may give this credential a newer image. If it refuses it, it may still give one to the node's own.
+    return access
+      .authorize(name, credentials, request, options)
+      .catch((error: unknown) => (failureOf(error).reason === 'LoginRefused' ? Promise.reject(error) : asOwner()));
   }
 
   async #manifest(pull: Pull, name: RepositoryName, tagOrDigest: string): Promise<Manifest> {

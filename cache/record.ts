@@ -22,7 +22,10 @@ export interface ManifestEntry extends Pick<Descriptor, 'mediaType' | 'size' | '
   /** For a private manifest, the `ownerSince` of the grant that it was stored with. */
   readonly ownerSince?: number;
   /** Set for an image that was stored on the word of the nodes that ran it. */
-  readonly salvaged?: Salvaged;
+  readonly salvaged?: Salvaged & {
+    /** The namespace of each credential that opens it, by the credential's hash with this salt. */
+    readonly logins?: { readonly salt: string; readonly namespaces: Readonly<Record<string, string>> };
+  };
   /** The registry's words, while one of its policies blocks this image. */
   readonly blocked?: string;
   /** Its attachments have been looked for, so if no referrer is stored, it had none. */

@@ -1,6 +1,4 @@
 /** The calls of the control API that store an image, check it upstream, or say who may pull it. */
-import { hash } from 'node:crypto';
-import { LRUCache } from 'lru-cache';
 import { within } from '../../lib/base/deadline.ts';
 import type {
   AccessReport,
@@ -19,7 +17,7 @@ import type { Upstreams } from '../../lib/upstream/upstreams.ts';
 import type { Access, OutageAccess } from '../access/access.ts';
 import { type Authorization, resolveUpstream } from '../access/authorization.ts';
 import { ANONYMOUS, type Identities, type Identity } from '../access/identity.ts';
-import { wasRunning } from '../access/salvaged.ts';
+import { namespaceWithLogin, wasRunning } from '../access/salvaged.ts';
 import type { Fills } from '../content/fills.ts';
 import type { Manifests } from '../content/manifests.ts';
 import { wantedChildren } from '../content/plan.ts';
@@ -31,6 +29,7 @@ import type { MetadataIndex } from '../records/metadata-index.ts';
 import { EVERYTHING, storedDigestOf } from '../records/visibility.ts';
 import type { StoreMonitor } from '../store/monitor.ts';
 import { StoreError } from '../store/store.ts';
+import { SlowCalls } from './slow-calls.ts';
 
 interface Dependencies {
   readonly access: Access;
@@ -50,21 +49,13 @@ export interface ImageCalls {
   readonly access: (request: ImageRequest) => Promise<AccessReport>;
 }
 
-/**
- * By request, the fills that outlasted their call. The next such call waits for the same one, or a failure that takes
- * longer than a call would never be reported.
- */
-type Unanswered = LRUCache<string, Promise<unknown>>;
-
-const ANSWER_WITHIN_MS = 20_000;
-const ASKED_AGAIN_WITHIN_MS = 90_000;
 /** A check answers without waiting longer for upstream to approve the remaining credentials. */
 const PREAUTHORIZE_WITHIN_MS = 5000;
 
 export function imageCalls(deps: Dependencies): ImageCalls {
-  const unanswered: Unanswered = new LRUCache({ max: 1000, ttl: ASKED_AGAIN_WITHIN_MS });
+  const slowCalls = new SlowCalls<unknown>();
   return {
-    fill: (request) => fill(deps, request, unanswered),
+    fill: (request) => fill(deps, request, slowCalls),
     check: (request) => check(deps, request),
     access: (request) => reportAccess(deps, request),
   };
@@ -83,18 +74,15 @@ export function identitiesFor(
   return [...new Map(all.map((identity) => [identity.key, identity])).values()];
 }
 
-async function fill(deps: Dependencies, request: FillRequest, unanswered: Unanswered): Promise<FillResult> {
+async function fill(deps: Dependencies, request: FillRequest, slowCalls: SlowCalls<unknown>): Promise<FillResult> {
   const reference = parseReference(request.image);
   if (request.tentative) deps.upstreams.doubt(reference.registry);
   else deps.upstreams.confirm(reference.registry);
   const stored = (): FillResult['stored'] => storedImage(deps.metadata.of(reference), tagOrDigestOf(reference));
-  const key = hash('sha256', JSON.stringify(request));
   try {
     // A part may be found damaged just as a fill that was under way ends. A second fill then fetches it.
-    const filled = unanswered.get(key) ?? complete(deps, request).then(async () => stored() ?? complete(deps, request));
-    unanswered.delete(key);
-    const late = (await within(ANSWER_WITHIN_MS, filled, 'late')) === 'late';
-    if (late) unanswered.set(key, filled);
+    const start = (): Promise<unknown> => complete(deps, request).then(async () => stored() ?? complete(deps, request));
+    const late = (await slowCalls.answer(request, start)) === 'late';
     const image = stored();
     return image && !late ? { state: 'stored', stored: image } : { state: 'filling', stored: image };
   } catch (error) {
@@ -183,11 +171,10 @@ async function reportAccess(deps: Dependencies, { image, logins = [] }: ImageReq
     inOutage(ANONYMOUS),
     Promise.all(
       logins.map(async (credential): Promise<OutageAccess> => {
-        const namespace = identities.namespaceOf(credential);
-        if (!namespace) return inOutage(identities.of(name, [credential])[0]);
-        return {
-          allowed: wasRunning(metadata.of(name), namespace, { kind: 'manifest', tagOrDigest: tagOrDigestOf(name) }),
-        };
+        const [record, [who]] = [metadata.of(name), identities.of(name, [credential])];
+        const request = { kind: 'manifest', tagOrDigest: tagOrDigestOf(name) } as const;
+        const namespace = identities.namespaceOf(credential) ?? (await namespaceWithLogin(record, who, request));
+        return namespace ? { allowed: wasRunning(record, namespace, request) } : inOutage(who);
       }),
     ),
   ]);

@@ -7,7 +7,8 @@ import { HttpError } from '../../lib/oci/server/http-error.ts';
 const { Array: List, Boolean: Flag, Object: Fields, Optional, String: Text } = Type;
 const Texts = List(Text());
 const Platforms = List(Text({ pattern: '^[^/]+/[^/]+' }));
-const IMAGE = { image: Text(), logins: Optional(List(Fields({ username: Text(), password: Text() }))) };
+const Logins = List(Fields({ username: Text(), password: Text() }));
+const IMAGE = { image: Text(), logins: Optional(Logins) };
 
 const SCHEMAS: Record<CallName, TSchema> = {
   fill: Fields({ ...IMAGE, platforms: Optional(Platforms), refresh: Optional(Flag()), tentative: Optional(Flag()) }),
@@ -15,6 +16,7 @@ const SCHEMAS: Record<CallName, TSchema> = {
     ...IMAGE,
     digest: Text({ pattern: '^(sha256:[0-9a-f]{64}|sha512:[0-9a-f]{128})$' }),
     namespaces: Texts,
+    owners: Optional(List(Fields({ namespace: Text(), credentials: Logins }))),
     platforms: Platforms,
     readers: List(Fields({ node: Text(), address: Text(), ca: Text(), token: Text() })),
   }),

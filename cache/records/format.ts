@@ -55,7 +55,13 @@ const ENTRIES: Record<Table, { key: TSchema; value: TSchema; fields?: Record<str
       subject: Optional(Digest),
       platform: Optional(Text()),
       declared: Optional(Type.Boolean()),
-      salvaged: Optional(Fields({ nodes: List(Text()), namespaces: List(Text()) })),
+      salvaged: Optional(
+        Fields({
+          nodes: List(Text()),
+          namespaces: List(Text()),
+          logins: Optional(Fields({ salt: Text(), namespaces: Type.Record(Text(), Text()) })),
+        }),
+      ),
       ownerSince: Optional(Time),
     }),
     fields: {

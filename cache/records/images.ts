@@ -23,6 +23,7 @@ export const ATTESTED = 'vnd.docker.reference.digest';
 export function storedImage(record: RepositoryRecord, tagOrDigest: string): StoredImage | undefined {
   const root = record.roots.get(tagOrDigest);
   if (!root || !isComplete(record, root.digest)) return undefined;
+  const { salvaged } = record.manifests.get(root.digest) ?? {};
   return {
     image: formatReference(withTagOrDigest(record, tagOrDigest)),
     digest: root.digest,
@@ -31,7 +32,7 @@ export function storedImage(record: RepositoryRecord, tagOrDigest: string): Stor
     private: !isPublicManifest(record, root.digest),
     access: accessSummary(record, root.digest),
     lastCopy: root.lastCopy,
-    salvaged: record.manifests.get(root.digest)?.salvaged,
+    salvaged: salvaged && { nodes: salvaged.nodes, namespaces: salvaged.namespaces },
     storedAt: new Date(root.storedAt).toISOString(),
     pulledAt: new Date(root.pulledAt).toISOString(),
   };

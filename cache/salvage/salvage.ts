@@ -1,7 +1,6 @@
-import pLimit from 'p-limit';
+import { mapBounded } from '../../lib/base/concurrency.ts';
 import { within } from '../../lib/base/deadline.ts';
 import type { SalvageRequest, SalvageResult } from '../../lib/control/api.ts';
-import type { Salvaged } from '../../lib/control/salvage.ts';
 import { type Digest, isDigest } from '../../lib/oci/digest.ts';
 import { DocumentBudget, type Share } from '../../lib/oci/document-budget.ts';
 import { BlockedError, isPolicyRefusal, RegistryError, unlessMissing } from '../../lib/oci/errors.ts';
@@ -12,14 +11,15 @@ import type { Upstreams } from '../../lib/upstream/upstreams.ts';
 import type { Access } from '../access/access.ts';
 import { resolveUpstream } from '../access/authorization.ts';
 import type { Identities, Identity } from '../access/identity.ts';
-import { withoutProbe } from '../access/salvaged.ts';
+import { hashLogins, withoutProbe } from '../access/salvaged.ts';
 import type { Blobs } from '../content/blobs.ts';
 import { commitImage } from '../content/commit.ts';
 import { planImage, wantedChildren } from '../content/plan.ts';
 import type { StoredContent } from '../content/stored.ts';
 import { failureOf, identitiesFor } from '../control/images.ts';
+import { SlowCalls } from '../control/slow-calls.ts';
 import type { Capacity } from '../gc/capacity.ts';
-import { contentOf, isComplete, type RepositoryRecord, storedBlobsOf } from '../record.ts';
+import { contentOf, isComplete, type ManifestEntry, type RepositoryRecord, storedBlobsOf } from '../record.ts';
 import { type Edit, setEntry } from '../records/cells.ts';
 import { setRoot, storedImage } from '../records/images.ts';
 import type { MetadataIndex } from '../records/metadata-index.ts';
@@ -42,7 +42,6 @@ interface Dependencies {
   readonly monitor: StoreMonitor;
 }
 
-const ANSWER_WITHIN_MS = 20_000;
 /** How long upstream may take to say whether it has an image. The fill that came before has waited longer. */
 const UPSTREAM_WITHIN_MS = 5000;
 const BLOBS_AT_ONCE = 4;
@@ -57,23 +56,20 @@ const SILENT = new RegistryError('Unreachable', 'upstream does not answer');
 export class Salvage {
   readonly #deps: Dependencies;
   readonly #manifestBudget = new DocumentBudget('of the images that are being taken from nodes');
-  readonly #running = new Map<string, Promise<SalvageResult>>();
+  readonly #slowCalls = new SlowCalls<SalvageResult>();
 
   constructor(deps: Dependencies) {
     this.#deps = deps;
   }
 
-  /** Joins the same request if it is under way. */
-  readonly call = (request: SalvageRequest): Promise<SalvageResult> => {
+  readonly call = async (request: SalvageRequest): Promise<SalvageResult> => {
     const reference = parseReference(request.image);
-    const key = [request.image, request.digest, ...request.readers.map(({ token }) => token)].join(' ');
-    const running =
-      this.#running.get(key) ??
-      this.#salvage(reference, request)
-        .catch((error: unknown): SalvageResult => ({ state: 'failed', failure: failureOf(error) }))
-        .finally(() => this.#running.delete(key));
-    this.#running.set(key, running);
-    return within(ANSWER_WITHIN_MS, running, { state: 'filling' });
+    try {
+      const result = await this.#slowCalls.answer(request, () => this.#salvage(reference, request));
+      return result === 'late' ? { state: 'filling' } : result;
+    } catch (error) {
+      return { state: 'failed', failure: failureOf(error) };
+    }
   };
 
   async #salvage(name: Reference, request: SalvageRequest): Promise<SalvageResult> {
@@ -94,7 +90,11 @@ export class Salvage {
     if (!plan || !(await this.#download(name, digest, plan, sources)))
       return { state: 'incomplete', survey: sources.survey };
 
-    const salvaged = approved ? undefined : { nodes: [...sources.usedNodes].sort(), namespaces };
+    const owners = (request.owners ?? []).flatMap(({ namespace, credentials: own }) =>
+      this.#deps.identities.of(name, own).map((who) => ({ namespace, who })),
+    );
+    const logins = await hashLogins(metadata.of(name), owners);
+    const salvaged = approved ? undefined : { nodes: [...sources.usedNodes].sort(), namespaces, logins };
     metadata.change(name, keep(metadata.of(name), tagOrDigest, digest, salvaged));
     await metadata.saveNow(name);
     const stored = storedImage(metadata.of(name), tagOrDigest);
@@ -166,7 +166,7 @@ export class Salvage {
     const origin = upstreams.open(name, [undefined], { mirrors: 'none', optional: true });
     using _ = await capacity.reserveImage(name, plan);
     const needed = new Map(plan.flatMap(storedBlobsOf).map((blob) => [blob.digest, blob]));
-    const taken = await pLimit(BLOBS_AT_ONCE).map(needed.values(), (blob) =>
+    const taken = await mapBounded(needed.values(), BLOBS_AT_ONCE, (blob) =>
       sources.takeBlob(blob.digest, (upstream) =>
         blobs.obtain({ ...withoutProbe(name, origin), upstream }, blob, image),
       ),
@@ -196,7 +196,7 @@ async function findComplete(
 
   const complete = new Map<Digest, Manifest>();
   for (const manifest of plan ?? []) {
-    const found = await pLimit(BLOBS_AT_ONCE).map(storedBlobsOf(manifest), (blob) =>
+    const found = await mapBounded(storedBlobsOf(manifest), BLOBS_AT_ONCE, (blob) =>
       sources.hasBlob(blob, blob.digest === manifest.config?.digest ? 'config' : 'layer'),
     );
     const hasImage = !isIndex(manifest) || manifest.children.some((child) => complete.has(child.digest));
@@ -212,7 +212,12 @@ function mayPoint({ roots, manifests }: RepositoryRecord, tagOrDigest: string, d
 }
 
 /** Names a stored image. One that the store already kept under any name stays open to the same clients as before. */
-function keep(record: RepositoryRecord, tagOrDigest: string, digest: Digest, salvaged: Salvaged | undefined): Edit[] {
+function keep(
+  record: RepositoryRecord,
+  tagOrDigest: string,
+  digest: Digest,
+  salvaged: ManifestEntry['salvaged'],
+): Edit[] {
   const entry = record.manifests.get(digest);
   if (!entry || !isComplete(record, digest) || !mayPoint(record, tagOrDigest, digest)) return [];
   const kept = contentOf(

@@ -1,4 +1,5 @@
 /** The control call that stores an image which only nodes still have. */
+import type { PasswordCredential } from '../oci/credential.ts';
 import type { Digest } from '../oci/digest.ts';
 
 /** A pod that serves one node's content by digest. */
@@ -16,6 +17,8 @@ export interface SalvageDetails {
   /** The namespaces of those pods, and the platforms of their nodes. */
   readonly namespaces: readonly string[];
   readonly platforms: readonly string[];
+  /** The credentials of those namespaces' pods, where a pod can present no token. They open the image too. */
+  readonly owners?: readonly { readonly namespace: string; readonly credentials: readonly PasswordCredential[] }[];
   /** With none, the image is stored only if its parts can all be had elsewhere. */
   readonly readers: readonly NodeReader[];
 }

@@ -5,6 +5,7 @@ import {
   MAX_LISTED_USERS,
   type NamespaceRisk,
 } from '../../crds/cachedimage.ts';
+import { SHARED_CREDENTIALS_SECRET } from '../../lib/admission/pull-secret.ts';
 import { messageOf } from '../../lib/base/message.ts';
 import { formatSize } from '../../lib/base/size.ts';
 import { type ConditionState, condition, conditionOf, toConditions } from '../../lib/kube/conditions.ts';
@@ -82,7 +83,10 @@ function salvagedCondition(
   const source = nodes.length > 0 ? `from ${nodes.join(', ')}` : 'by the digest that its pods run';
   const more = namespaces.length > MAX_LISTED_USERS ? ` and ${namespaces.length - MAX_LISTED_USERS} more` : '';
   const openTo = stored.private ? `pods in ${namespaces.slice(0, MAX_LISTED_USERS).join(', ')}${more}` : 'all';
-  return [condition('Salvaged', true, 'FromNodes', `It was taken ${source}, and is open to ${openTo}.`)];
+  const step = openTo.includes('kube-system')
+    ? ` A pod in kube-system must list ${SHARED_CREDENTIALS_SECRET} in its imagePullSecrets.`
+    : '';
+  return [condition('Salvaged', true, 'FromNodes', `It was taken ${source}, and is open to ${openTo}.${step}`)];
 }
 
 /** A fill that is merely under way is not a risk. */

@@ -174,6 +174,10 @@ export class Salvage {
     signal: AbortSignal,
   ): Promise<Failure | undefined> {
     const platforms = this.#platformsOf(nodes);
+    const { config, credentials } = this.#deps;
+    // In mirror mode no pod gets a token, and its own credential reaches the cache instead.
+    const consumers = config.current.proxy.mode === 'mirror' ? credentials.consumersOf(request.image) : [];
+    const owners = consumers.filter(({ namespace }) => namespaces.includes(namespace));
     const candidates = this.#choose(nodes, read);
     const readers: NodeReader[] = [];
     const unreadable: Record<string, string> = {};
@@ -189,7 +193,7 @@ export class Salvage {
         if (node) unreadable[node] = messageOf(error);
         continue;
       }
-      const result = await this.#call({ ...request, digest, namespaces, platforms, readers }, signal);
+      const result = await this.#call({ ...request, digest, namespaces, owners, platforms, readers }, signal);
       if (result.state === 'failed') return { reason: 'NotStored', message: result.failure.message };
       if (result.state === 'incomplete') survey = result.survey;
       if (result.state !== 'stored') continue;

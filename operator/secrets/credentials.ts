@@ -94,15 +94,16 @@ export class Credentials {
   /** An image's consumers, with the scoped tokens of their namespace beside their own credentials. */
   consumersOf(image: string): ConsumerGroup[] {
     const rewritten = this.#rewritten(parseReference(image));
-    return this.#groups(image).map(({ namespace, previous, credentials }) => ({
-      namespace,
-      previous,
-      credentials: [...credentials, ...this.#in(namespace, SHARED_CREDENTIALS_SECRET, rewritten)],
-    }));
+    return this.#groups(image).map(({ namespace, previous, credentials, secrets }) => {
+      // The webhook never sees a pod in kube-system, so that has the tokens only if it names them.
+      const hasTokens = namespace !== 'kube-system' || secrets.includes(SHARED_CREDENTIALS_SECRET);
+      const tokens = hasTokens ? this.#in(namespace, SHARED_CREDENTIALS_SECRET, rewritten) : [];
+      return { namespace, previous, credentials: [...credentials, ...tokens] };
+    });
   }
 
   /** Groups an image's consumers by their credentials, including those that a derived secret kept after a rotation. */
-  #groups(image: string): ConsumerGroup[] {
+  #groups(image: string): (ConsumerGroup & { readonly secrets: readonly string[] })[] {
     const name = parseReference(image);
     const rewritten = this.#rewritten(name);
     const consumers = (['image', 'embedded', 'running'] as const)
@@ -119,6 +120,7 @@ export class Credentials {
       .map(([, { namespace, secrets, previous }]) => ({
         namespace,
         previous,
+        secrets,
         credentials: distinct([
           ...secrets.flatMap((secret) => this.#in(namespace, secret, name)),
           ...secrets.flatMap((secret) => this.#in(namespace, derivedSecretName(secret), rewritten)),

@@ -32,8 +32,7 @@ export class SalvagedImages {
       const opened = stored?.private &&
         stored.salvaged && {
           names: [image, `${repositoryOf(image)}@${stored.digest}`],
-          // The webhook adds no token to a pod in kube-system, and status would take one there for access.
-          namespaces: stored.salvaged.namespaces.filter((namespace) => namespace !== 'kube-system'),
+          namespaces: stored.salvaged.namespaces,
           fate: isGone ? ('gone' as const) : ('unknown' as const),
         };
       this.#opened.set(image, opened || undefined);

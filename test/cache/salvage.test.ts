@@ -236,3 +236,33 @@ test("a replica's copy is open to the same namespaces, and to no other", async (
   expect(await new Puller(second, upstream, 'app', tokenOf('shop')).pull('1')).toBe(image.digest);
   expect(await new Puller(second, upstream, 'app', tokenOf('other')).status('manifests/1')).toBe(401);
 });
+
+test.for(['answers 404', 'answers 401', 'is down'])(
+  'when upstream %s, the credential of a pod that can get no token opens its image and nothing else',
+  async (fault) => {
+    const { upstream, cache, salvage } = await scene();
+    const [own, other] = ['own', 'other'].map((username) => ({ username, password: 'secret' }));
+    const stored = upstream.add('app:2', randomImage());
+    upstream.protect('app', { other: 'secret' });
+    await cache.calls.fill({ image: `${upstream.host}/app:2`, logins: [other] });
+    if (fault === 'answers 404') upstream.inject((_, response) => refuse(response, 404));
+    if (fault === 'is down') await upstream.stop();
+    const image = randomImage();
+    const owners = [{ namespace: 'shop', credentials: [own] }];
+    const result = await salvage('app:1', image, [await node('a', partsOf(image))], { owners });
+    expect(result.stored.salvaged).toEqual({ nodes: ['a'], namespaces: ['shop'] });
+
+    const restarted = await cache.restart();
+    const client = (credential?) => new Puller(restarted, upstream, 'app', credential);
+    expect(await client(own).pull(image.digest)).toBe(image.digest);
+    // A node's own credential may still get a newer image for a tag that upstream only refuses.
+    expect(await client(own).status('manifests/1')).toBe(fault === 'answers 401' ? 401 : 200);
+    for (const path of ['manifests/2', ...pathsOf(stored).slice(1)])
+      expect(await client(own).status(path), path).toBeOneOf([401, 404]);
+    const guess = { ...own, password: 'guess' };
+    for (const credential of [undefined, guess])
+      for (const path of pathsOf(image)) expect(await client(credential).status(path), path).toBeOneOf([401, 404]);
+    const { logins } = await restarted.calls.access({ image: `${upstream.host}/app:1`, logins: [own, guess] });
+    expect(logins).toEqual([true, false]);
+  },
+);

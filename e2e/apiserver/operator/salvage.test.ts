@@ -85,6 +85,22 @@ test('nodes are read until one has the layers, and only the namespaces that ran 
   await expect.poll(readers).toEqual([]);
 });
 
+test('kube-system gets a token too, and is at risk until its pods name it', async () => {
+  const image = randomImage({ platform: 'linux/amd64' });
+  await install.api.kubectl(['-n', 'kube-system', 'create', 'serviceaccount', 'default']).catch(() => undefined);
+  const pod = await run('kube-system', 'a', 'system:1', image);
+  await startReader('a', [image.manifest, ...image.blobs]);
+  await expect.poll(() => tokens('kube-system')).toBeDefined();
+  await expect.poll(async () => (await statusOf('system:1')).atRiskIn).toMatchObject([{ namespaces: ['kube-system'] }]);
+  expect((await salvaged('system:1')).message).toContain(`must list ${SHARED_CREDENTIALS_SECRET}`);
+
+  const imagePullSecrets = [{ name: SHARED_CREDENTIALS_SECRET }];
+  await install.pod('kube-system', 'successor', named('system:1'), { imagePullSecrets });
+  await install.remove(Pods, pod);
+  await expect.poll(async () => (await statusOf('system:1')).atRiskIn ?? []).toEqual([]);
+  await expect.poll(readers).toEqual([]);
+});
+
 test('the status says what each node has, and why another cannot be read', async () => {
   const image = randomImage({ platform: 'linux/amd64', layers: [2048] });
   await Promise.all(['a', 'c'].map((node) => run('default', node, 'bare:1', image)));
