@@ -1,5 +1,5 @@
 /** Reads the snapshot and the journal entries of one record, while other replicas may be merging them. */
-import pLimit from 'p-limit';
+import { mapBounded } from '../../lib/base/concurrency.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import { SNAPSHOT, type Store } from '../store/store.ts';
 import { decodeEntry, decodeSnapshot, type JournalEntry, type Snapshot } from './format.ts';
@@ -81,7 +81,7 @@ async function readEntries(
   names: readonly string[],
 ): Promise<[string, Part<JournalEntry>][]> {
   if (names.length === 0) return [];
-  const entries = await pLimit(4).map(names, async (name): Promise<[string, Part<JournalEntry>][]> => {
+  const entries = await mapBounded(names, 4, async (name): Promise<[string, Part<JournalEntry>][]> => {
     const bytes = await store.readRecord(key, name);
     const content = bytes && decodeEntry(bytes);
     return bytes

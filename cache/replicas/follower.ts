@@ -1,5 +1,4 @@
-import pLimit from 'p-limit';
-import { mutex } from '../../lib/base/concurrency.ts';
+import { mapBounded, mutex } from '../../lib/base/concurrency.ts';
 import { parseReference } from '../../lib/oci/reference.ts';
 import type { MetadataIndex } from '../records/metadata-index.ts';
 import type { PeerAnswer, Peers } from './peers.ts';
@@ -58,7 +57,7 @@ export class Follower {
       this.#syncedAt = performance.now();
     } else {
       const written = new Set(answers.flatMap(({ response }) => response?.written ?? []));
-      await pLimit(4).map(written, (repository) => this.#metadata.read(parseReference(repository)));
+      await mapBounded(written, 4, (repository) => this.#metadata.read(parseReference(repository)));
     }
     this.startFrom(answers);
   }

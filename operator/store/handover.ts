@@ -1,6 +1,6 @@
 import { buffer } from 'node:stream/consumers';
-import pLimit from 'p-limit';
 import { componentSelector, STORE_LABEL } from '../../crds/names.ts';
+import { mapBounded } from '../../lib/base/concurrency.ts';
 import { formatAddress } from '../../lib/base/network.ts';
 import type { RecordCopy } from '../../lib/control/api.ts';
 import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
@@ -93,7 +93,7 @@ export async function readRecords(host: string, signal: AbortSignal): Promise<Re
   };
   try {
     const paths = (await client.catalog(host)).filter((path) => RECORD_PATH.test(path));
-    return await pLimit(RECORDS_AT_ONCE).map(paths, (repository) =>
+    return await mapBounded(paths, RECORDS_AT_ONCE, (repository) =>
       read(client.repository({ registry: host, repository })),
     );
   } finally {
