@@ -6,6 +6,7 @@ import type { ControllerSpec } from '../../lib/kube/controller.ts';
 import { atEarliest, type Outcome } from '../../lib/kube/controller.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import { type ConfigMap, ConfigMaps } from '../../lib/kube/resources.ts';
+import { metric } from '../../lib/process/metrics.ts';
 import type { Environment } from '../runtime/environment.ts';
 import type { OwnObject } from '../runtime/own-object.ts';
 import type { CachePoller } from './poller.ts';
@@ -115,23 +116,9 @@ function nextRun({ metadata, data }: ConfigMap, schedule: string): number | unde
 }
 
 function collectionMetrics(metrics: Registry): (collection: Collection) => void {
-  const registers = [metrics];
-  const runs = new Counter({
-    name: 'larder_operator_collections_total',
-    help: 'Garbage collections, by what set them off, and whether they ended well.',
-    labelNames: ['trigger', 'result'],
-    registers,
-  });
-  const freed = new Counter({
-    name: 'larder_operator_collection_freed_bytes_total',
-    help: 'Bytes that garbage collections freed.',
-    registers,
-  });
-  const seconds = new Gauge({
-    name: 'larder_operator_collection_duration_seconds',
-    help: 'How long the last garbage collection took.',
-    registers,
-  });
+  const runs = new Counter(metric('larder_operator_collections_total', metrics));
+  const freed = new Counter(metric('larder_operator_collection_freed_bytes_total', metrics));
+  const seconds = new Gauge(metric('larder_operator_collection_duration_seconds', metrics));
   // A counter that starts at its first failure shows no increase, and so would raise no alert.
   for (const trigger of ['schedule', 'demand', 'pressure'])
     for (const result of ['done', 'failed']) runs.inc({ trigger, result }, 0);
