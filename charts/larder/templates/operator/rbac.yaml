@@ -1,4 +1,4 @@
-{{- /* docs/install.md gives the reason for each rule, and ../policies confines the rights to write. */}}
+{{- /* docs/permissions.md gives the reason for each rule, and ../policies confines the rights to write. */}}
 {{- include "larder.role" (list . "operator" "Role" (include "larder.operator.ownRules" .)) }}
 {{- include "larder.role" (list . "operator" "ClusterRole" (include "larder.operator.clusterRules" .)) }}
 

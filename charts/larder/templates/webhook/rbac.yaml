@@ -1,4 +1,4 @@
-{{- /* docs/install.md gives the reason for each rule, and ../policies confines the rights to write. */}}
+{{- /* docs/permissions.md gives the reason for each rule, and ../policies confines the rights to write. */}}
 {{- if include "larder.rewrites" . }}
 {{- include "larder.role" (list . "webhook" "Role" (include "larder.webhook.ownRules" .)) }}
 {{- include "larder.role" (list . "webhook" "ClusterRole" (include "larder.webhook.clusterRules" .)) }}
