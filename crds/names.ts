@@ -34,3 +34,8 @@ export function objectName(text: string): string {
     .replace(/^[.-]|[.-]$/g, '');
   return `${readable}-${createHash('sha256').update(text).digest('hex').slice(0, 10)}`;
 }
+
+/** Whether a proxy's pod serves the port that new image names get. After a change of port, the earlier pods do not. */
+export function servesPort({ labels }: { readonly labels?: Record<string, string> }, port: number): boolean {
+  return Number(labels?.['larder.dev/port'] ?? port) === port;
+}

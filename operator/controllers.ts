@@ -7,7 +7,7 @@ import { bindingConditionController } from './admission/binding-conditions.ts';
 import { watchExemptions } from './admission/exemptions.ts';
 import { secretPathController } from './admission/secret-paths.ts';
 import { certificateController } from './certificates/controller.ts';
-import { componentPodsOf } from './cluster/component-pods.ts';
+import { servingProxies } from './cluster/component-pods.ts';
 import { watchCachedImages, watchRepositories } from './cluster/custom-resources.ts';
 import { watchNodes } from './cluster/nodes.ts';
 import { Usage } from './cluster/usage.ts';
@@ -152,7 +152,7 @@ const caching: Group = (environment, watch, ownObject) => {
     canaryController({ client, config, events, metrics, proxyPods, canaries }),
     canaries.controller,
   ];
-  const proxies = componentPodsOf(proxyPods);
+  const proxies = servingProxies(proxyPods, config.current.proxy.port);
   const { exemptions, controller: exemptionController } = watchExemptions({ client, ownObject });
   controllers.push(
     exemptionController,
@@ -218,5 +218,5 @@ export function groupsFor({ webhook }: Config): readonly Group[] {
 
 /** The settings that decide what is watched. When this changes, the groups are set up anew. */
 export function shapeOf({ webhook, operator, proxy }: Config): string {
-  return [webhook.caching, operator.secretAccess, proxy.mode, proxy.port].join();
+  return [webhook.caching, operator.secretAccess, proxy.mode, proxy.port, ...proxy.formerPorts].join();
 }

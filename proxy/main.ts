@@ -60,26 +60,28 @@ await runService(async ({ args, env, log, signal, onStop }) => {
   const mirrorMode = root ? await import('./containerd/mirror-mode.ts') : undefined;
 
   // The next proxy listens on the same ports before this one leaves, so a rollout has no gap.
-  const { port } = config.current.proxy;
+  const { port, formerPorts } = config.current.proxy;
   const handover = new Handover(flags['started-file'], log, signal);
   const handle = handover.track(mirrorMode ? await mirrorMode.withCanary(relay) : relay);
   const listeners: Listener[] = [];
   onStop(() => Promise.all(listeners.map((listener) => listener.close(DRAIN_MS))));
-  for (const host of flags.listen ? [flags.listen] : ['127.0.0.1', '::1']) {
+  const serve = (host: string, port: number): Promise<Listener> =>
+    listen(createServer(SERVER_OPTIONS, handle).on('clientError', refuseMalformed), { host, port, reusePort: true });
+  const hosts = flags.listen ? [flags.listen] : ['127.0.0.1', '::1'];
+  for (const host of hosts) {
     try {
-      listeners.push(
-        await handover.take(() =>
-          listen(createServer(SERVER_OPTIONS, handle).on('clientError', refuseMalformed), {
-            host,
-            port,
-            reusePort: true,
-          }),
-        ),
-      );
+      listeners.push(await handover.take(() => serve(host, port)));
     } catch (error) {
       if (host !== '::1' || !NO_IPV6.includes((error as NodeJS.ErrnoException).code ?? '')) throw error;
     }
   }
+  // A former port may have been given up because another program has it.
+  const keepServing = (host: string, former: number): Promise<unknown> =>
+    serve(host, former).then(
+      (listener) => listeners.push(listener),
+      (err: unknown) => log.warn({ err, port: former }, 'cannot serve a former port'),
+    );
+  await Promise.all(hosts.flatMap((host) => formerPorts.map((former) => keepServing(host, former))));
 
   const { 'fallback-hosts': mountPath, 'fallback-hosts-on-node': hostPath } = flags;
   const fallback = mountPath && hostPath ? { mountPath, hostPath } : undefined;

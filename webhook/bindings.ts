@@ -26,13 +26,13 @@ interface Dependencies {
   readonly metrics: Pick<WebhookMetrics, 'countBinding'>;
   readonly cluster: {
     readonly nodes: Pick<Nodes, 'proxyFault' | 'waitForProxy'>;
-    readonly copies: Pick<NodeCopies, 'nodesWithCacheName'>;
+    readonly copies: Pick<NodeCopies, 'nodesWithCacheName' | 'nodesWithOwnNameOnly'>;
     readonly exemptions: Pick<Exemptions, 'get'>;
     /** How many replicas of the webhook answer. */
     readonly replicas: number;
   };
-  /** The proxy's host and port in image names. */
-  readonly proxy: string;
+  /** The proxy's names in images. */
+  readonly proxies: readonly string[];
   /** How long a binding waits for a new node's proxy. */
   readonly holdMs: number;
   /** Aborts when the webhook is told to stop, which ends every hold. */
@@ -135,19 +135,25 @@ export class Bindings {
   }
 
   /**
-   * Returns the original of each image that the webhook rewrote, and that the node can neither pull nor has. An image that
+   * Returns the original of each image that the webhook rewrote, and that the node can neither pull nor has, or of which it has an earlier
+   * version. An image that
    * the user pointed at the proxy is left out.
    */
   #unusableImages(pod: Pod, node: string): ImageChange[] {
-    const { cluster, proxy } = this.#deps;
+    const { cluster, proxies } = this.#deps;
     const originals = readByImage(pod, ORIGINAL_IMAGES_ANNOTATION);
     const unserved = readByImage(pod, UNSERVED_ANNOTATION);
     return podImages(pod).flatMap((place) => {
-      const image = originals.has(place.key) ? upstreamImage(pod, place, proxy) : undefined;
+      const image = originals.has(place.key) ? upstreamImage(pod, place, proxies) : undefined;
       const skip = cluster.nodes.proxyFault(node) ?? parseSkip(unserved.get(place.key));
       if (!image || !skip) return [];
-      const holders = cluster.copies.nodesWithCacheName({ pod, reference: parseReference(image), reason: skip.reason });
-      return place.pullPolicy !== 'Always' && holders.has(node) ? [] : [{ place, image, skip }];
+      const reference = parseReference(image);
+      const keeps =
+        skip.reason === 'OlderOnNode'
+          ? !cluster.copies.nodesWithOwnNameOnly(reference).has(node)
+          : place.pullPolicy !== 'Always' &&
+            cluster.copies.nodesWithCacheName({ pod, reference, reason: skip.reason }).has(node);
+      return keeps ? [] : [{ place, image, skip }];
     });
   }
 }

@@ -16,27 +16,27 @@ import { type Skip, type SkipReason, skip } from '../lib/admission/skip.ts';
 import { unlessAborted } from '../lib/base/deadline.ts';
 import { messageOf } from '../lib/base/message.ts';
 import { salvageNamespaceOf } from '../lib/control/scoped-token.ts';
-import { toProxyReference } from '../lib/oci/cache-name.ts';
 import type { PasswordCredential } from '../lib/oci/credential.ts';
+import type { Digest } from '../lib/oci/digest.ts';
 import { parseReference, type Reference } from '../lib/oci/reference.ts';
 import type { Labels, Pod } from '../lib/rewrite/pod.ts';
 import { askForBindings } from './bindings.ts';
-import { type ImageDecision, skipFor } from './image-decision.ts';
+import { type ImageDecision, runningName, skipFor } from './image-decision.ts';
 import type { Nodes } from './nodes.ts';
 import type { PullSecrets } from './pull-secrets.ts';
 import type { AdmissionRequest } from './review.ts';
 
 /** The time for all calls of one admission. The API server gives up on the webhook after 5 s. */
 const DEADLINE_MS = 4300;
-/** These pass by themselves. The pod still gets the derived pull secrets, without which it could not be rescued. */
-const TRANSIENT = new Set<SkipReason | undefined>(['NoHealthyProxy', 'CacheUnreachable']);
+/** These pass by themselves or with the node's copy. The pod still gets the derived pull secrets, without which it could not be rescued. */
+const TRANSIENT = new Set<SkipReason | undefined>(['NoHealthyProxy', 'CacheUnreachable', 'OlderOnNode']);
 
 /** What admission knows about the cluster. It answers from memory wherever it can. */
 export interface Cluster {
   readonly nodes: Pick<Nodes, 'hasReadyProxy' | 'proxyFault' | 'preloadedOn'>;
   readonly exemptions: Pick<Exemptions, 'get' | 'set'>;
   readonly pullSecrets: Pick<PullSecrets, 'credentials' | 'derive' | 'salvaged'>;
-  readonly copies: Pick<NodeCopies, 'nodesWithCacheName'>;
+  readonly copies: Pick<NodeCopies, 'nodesWithCacheName' | 'nodesWithOlderImage'>;
   readonly cache: Pick<CacheProbe, 'probe'>;
   namespaceLabels(namespace: string, signal: AbortSignal): Promise<Labels>;
 }
@@ -125,8 +125,8 @@ function applyPolicy(decision: ImageDecision, { pod, policy, namespaceLabels }: 
 }
 
 /** Whether an update names again the image that the container has under the cache's name. It must not restart. */
-function isRunning({ cached, previous }: ImageDecision, { proxy }: CachingPolicy): boolean {
-  return !!cached && toProxyReference(cached, proxy) === previous;
+function isRunning(decision: ImageDecision, { proxies }: CachingPolicy): boolean {
+  return runningName(decision, proxies) !== undefined;
 }
 
 async function findObstacle(decision: ImageDecision, admission: Admission): Promise<Skip | undefined> {
@@ -151,8 +151,9 @@ function meetObstacle(decision: ImageDecision, obstacle: Skip | undefined, { pod
   const { cached: reference, place } = decision;
   if (!obstacle || !reference || place.pullPolicy === 'Always') return skipFor(decision, obstacle);
   const { reason } = obstacle;
-  const holders = cluster.copies.nodesWithCacheName({ pod, reference, reason });
   const node = pod.spec?.nodeName;
+  if (reason === 'OlderOnNode' && !node && isMutable(place)) return { ...decision, unserved: obstacle };
+  const holders = cluster.copies.nodesWithCacheName({ pod, reference, reason });
   // A volume cannot be changed at its binding, and with no proxy anywhere the rest of Larder may be down too.
   const mayWait = passesUpstream(reason) || (isMutable(place) && reason !== 'NoHealthyProxy');
   const keeps = node ? holders.has(node) : mayWait && holders.size > 0;
@@ -191,12 +192,19 @@ async function askCache(
   const probing = unlessAborted(cluster.cache.probe(reference, credentials), signal);
   const result = await probing.catch((): ProbeResult => ({ served: false }));
   if (result.served && result.startFill) admission.fills.push(result.startFill);
-  return explainProbe(result, reference);
+  if (!result.served) return explainStatus(result.status, reference);
+  return pullPolicy === 'Always' || reference.digest ? undefined : olderOnNode(reference, result.digest, admission);
 }
 
-function explainProbe(result: ProbeResult, { registry }: Reference): Skip | undefined {
-  if (result.served) return undefined;
-  const { status } = result;
+/** Without Larder, a pod starts from its node's copy of a tag, even if the tag has moved since. */
+function olderOnNode(reference: Reference, digest: Digest | undefined, { pod, cluster }: Admission): Skip | undefined {
+  const holders = digest ? cluster.copies.nodesWithOlderImage(reference, digest) : new Set();
+  const node = pod.spec?.nodeName;
+  const applies = node ? holders.has(node) : holders.size > 0;
+  return applies ? skip('OlderOnNode', 'the node has this tag from before it moved') : undefined;
+}
+
+function explainStatus(status: number | undefined, { registry }: Reference): Skip {
   if (status === undefined) return skip('CacheUnreachable', `the cache is down, or was still waiting for ${registry}`);
   if (status === 401) {
     return skip(

@@ -2,6 +2,7 @@ import { ORIGINAL_IMAGES_ANNOTATION, readByImage } from '../lib/admission/marker
 import { isPlaceholder } from '../lib/admission/pod-checks.ts';
 import type { CachingPolicy } from '../lib/admission/policy.ts';
 import type { Skip } from '../lib/admission/skip.ts';
+import { toProxyReference } from '../lib/oci/cache-name.ts';
 import { formatReference, type Reference, tryParseReference } from '../lib/oci/reference.ts';
 import { type Pod, type PodImage, podImages } from '../lib/rewrite/pod.ts';
 
@@ -19,7 +20,7 @@ export interface ImageDecision {
   readonly ruleFailure?: string | undefined;
   /** Set when the image goes through the cache. */
   readonly cached?: Reference | undefined;
-  /** Why the cache cannot serve an image that has its name all the same, for the sake of a node's copy. */
+  /** Why the image may lose the cache's name at its binding, for the sake of a node's copy. */
   readonly unserved?: Skip | undefined;
   readonly skip?: Skip | undefined;
 }
@@ -62,6 +63,11 @@ export function applyRules(pod: Pod, before: Pod | undefined, policy: CachingPol
   return podImages(pod)
     .filter((place) => earlier.get(place.key) !== requested(place))
     .map((place) => ({ place, previous: earlier.get(place.key), ...names(place.key, requested(place)) }));
+}
+
+/** On an update that names again the image that a container has under one of the cache's names, that name. */
+export function runningName({ cached, previous }: ImageDecision, proxies: readonly string[]): string | undefined {
+  return cached && proxies.map((proxy) => toProxyReference(cached, proxy)).find((name) => name === previous);
 }
 
 /** Keeps an image that was going to be cached on its upstream name, if there is a reason to. */

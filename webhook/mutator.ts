@@ -53,10 +53,10 @@ export class Mutator {
     const ephemeral = request.subResource === 'ephemeralcontainers';
     const added = mapped.some((decision) => decision.written !== decision.mapped) ? extraMetadata : {};
     const patchFor = ({ decisions, pullSecrets }: CachingPlan): Operation[] => [
-      ...patchImages(decisions, policy.proxy),
+      ...patchImages(decisions, policy),
       ...patchPullSecrets(object, pullSecrets),
       // That subresource drops changes to metadata, so its skips are explained in warnings.
-      ...(ephemeral ? [] : patchMetadata(object, decisions, policy.proxy, added)),
+      ...(ephemeral ? [] : patchMetadata(object, decisions, policy, added)),
     ];
     const podFor = (plan: CachingPlan): Pod =>
       inNamespace(jsonPatch.applyPatch(object, patchFor(plan), false, false).newDocument, request);

@@ -1,6 +1,6 @@
 import { EventEmitter, once } from 'node:events';
 import type { Logger } from 'pino';
-import { componentSelector } from '../crds/names.ts';
+import { componentSelector, servesPort } from '../crds/names.ts';
 import { type Exemptions, exemptionKey } from '../lib/admission/exemptions.ts';
 import { type NodeCopies, type Sighting, sightingOfNode } from '../lib/admission/node-copies.ts';
 import { type Skip, skip } from '../lib/admission/skip.ts';
@@ -15,6 +15,8 @@ interface Dependencies {
   readonly log: Logger;
   /** Where Larder is installed. */
   readonly namespace: string;
+  /** The proxy's port. */
+  readonly port: number;
   readonly exemptions: Pick<Exemptions, 'get'>;
   /** Is told of the images that nodes list. */
   readonly copies: Pick<NodeCopies, 'update'>;
@@ -44,13 +46,13 @@ export class Nodes {
   readonly #exemptions: Pick<Exemptions, 'get'>;
   readonly #changes = new EventEmitter().setMaxListeners(0);
 
-  constructor({ client, log, namespace, exemptions, copies }: Dependencies) {
+  constructor({ client, log, namespace, port, exemptions, copies }: Dependencies) {
     this.#exemptions = exemptions;
     this.#proxies = new Informer(client, kinds.Pods, {
       log,
       namespace,
       labelSelector: componentSelector('proxy'),
-      transform: toProxyPod,
+      transform: (pod) => (servesPort(pod.metadata, port) ? toProxyPod(pod) : undefined),
       indexes: { node: ({ node }) => [node], ready: ({ readySince }) => [String(readySince !== undefined)] },
     });
     this.#nodes = new Informer(client, kinds.Nodes, {

@@ -5,22 +5,26 @@ import {
   SKIPPED_ANNOTATION,
   UNSERVED_ANNOTATION,
 } from '../lib/admission/markers.ts';
+import type { CachingPolicy } from '../lib/admission/policy.ts';
 import { formatSkip } from '../lib/admission/skip.ts';
 import { toProxyReference } from '../lib/oci/cache-name.ts';
 import { type Pod, podImages } from '../lib/rewrite/pod.ts';
 import type { ExtraMetadata } from './extra-metadata.ts';
-import type { ImageDecision } from './image-decision.ts';
+import { type ImageDecision, runningName } from './image-decision.ts';
 
 /** The API server refuses a pod whose annotations are larger than this in total. */
 const MAX_ANNOTATION_BYTES = 256 * 1024;
 
-function finalImage({ cached, chosen, mapped }: ImageDecision, proxy: string): string {
-  return cached ? (chosen ?? toProxyReference(cached, proxy)) : mapped;
+type Names = Pick<CachingPolicy, 'proxy' | 'proxies'>;
+
+function finalImage(decision: ImageDecision, { proxy, proxies }: Names): string {
+  const { cached, chosen, mapped } = decision;
+  return cached ? (chosen ?? runningName(decision, proxies) ?? toProxyReference(cached, proxy)) : mapped;
 }
 
-export function patchImages(decisions: readonly ImageDecision[], proxy: string): Operation[] {
+export function patchImages(decisions: readonly ImageDecision[], names: Names): Operation[] {
   return decisions.flatMap((decision) => {
-    const value = finalImage(decision, proxy);
+    const value = finalImage(decision, names);
     return value === decision.place.image ? [] : [{ op: 'replace', path: decision.place.pointer, value }];
   });
 }
@@ -36,7 +40,7 @@ export function patchPullSecrets(pod: Pod, names: readonly string[]): Operation[
 export function patchMetadata(
   pod: Pod,
   decisions: readonly ImageDecision[],
-  proxy: string,
+  names: Names,
   added: Partial<ExtraMetadata>,
 ): Operation[] {
   const annotations: Record<string, string> = { ...pod.metadata?.annotations, ...added.annotations };
@@ -49,7 +53,7 @@ export function patchMetadata(
   };
   record(ORIGINAL_IMAGES_ANNOTATION, (decision) => {
     const { written, mapped, chosen, cached } = decision;
-    if ((chosen ? mapped : finalImage(decision, proxy)) !== written) return written;
+    if ((chosen ? mapped : finalImage(decision, names)) !== written) return written;
     return cached ? undefined : chosen;
   });
   record(UNSERVED_ANNOTATION, ({ unserved }) => unserved && formatSkip(unserved));

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Logger } from 'pino';
-import { PULL_SECRET_LABEL } from '../lib/admission/markers.ts';
+import { PROXIES_ANNOTATION, PULL_SECRET_LABEL } from '../lib/admission/markers.ts';
 import {
   coveredRegistries,
   derivedSecretName,
@@ -50,13 +50,13 @@ export const WITHOUT_SECRET_ACCESS: Pick<PullSecrets, 'credentials' | 'derive' |
 export class PullSecrets {
   readonly informer: Informer<Secret, Pick<Secret, 'metadata'>>;
   readonly #client: KubeClient;
-  readonly #proxy: string;
+  readonly #proxies: readonly string[];
   readonly #batches = new Map<string, Batch>();
   readonly #keyrings = new LRUCache<string, Promise<KeyringEntry[]>>({ max: 2000, ttl: REMEMBER_UNVERSIONED_MS });
 
-  constructor(client: KubeClient, proxy: string, log: Logger) {
+  constructor(client: KubeClient, proxies: readonly string[], log: Logger) {
     this.#client = client;
-    this.#proxy = proxy;
+    this.#proxies = proxies;
     this.informer = new Informer(client, Secrets, {
       log,
       labelSelector: PULL_SECRET_LABEL,
@@ -75,7 +75,7 @@ export class PullSecrets {
     signal: AbortSignal,
   ): Promise<PasswordCredential[]> {
     const namespace = pod.metadata?.namespace ?? '';
-    const rewritten = { registry: this.#proxy, repository: cachePath(reference) };
+    const rewritten = { registry: this.#proxies[0] ?? '', repository: cachePath(reference) };
     const read = async (name: string, versionedBy: string, image: RepositoryName): Promise<PasswordCredential[]> =>
       matchingCredentials(await this.#keyring(namespace, name, versionedBy, signal), image);
     const sources = sourceSecretNames(pod);
@@ -96,7 +96,7 @@ export class PullSecrets {
   /** Makes sure that the derived secret of `source` holds its credentials for these registries, if `source` exists. */
   async derive(namespace: string, source: string, registries: readonly string[], signal: AbortSignal): Promise<void> {
     const known = this.informer.get(keyOf({ namespace, name: derivedSecretName(source) }));
-    if (known && covers(known, source, registries)) return;
+    if (known && this.#covers(known, source, registries)) return;
 
     // Pods arrive in bursts. Writes to one Secret run one at a time, and all callers that wait share the next one.
     const key = keyOf({ namespace, name: source });
@@ -140,9 +140,9 @@ export class PullSecrets {
         throw new Error(`the Secret ${existing.metadata.name} exists, and Larder did not make it`);
       }
       // The operator derives from a source that comes later. The kubelet ignores missing secrets meanwhile.
-      if (!source || (existing && covers(existing, name, registries))) return;
+      if (!source || (existing && this.#covers(existing, name, registries))) return;
       try {
-        await this.#save(deriveSecret(source, registries, this.#proxy, existing), existing, signal);
+        await this.#save(deriveSecret(source, registries, this.#proxies, existing), existing, signal);
         return;
       } catch (error) {
         // Another replica or the operator wrote first. The signal ends the attempts.
@@ -160,9 +160,14 @@ export class PullSecrets {
     }
     return this.#client.replace(Secrets, { ...secret, metadata: { ...existing.metadata, ...secret.metadata } }, signal);
   }
-}
 
-function covers(secret: Pick<Secret, 'metadata'>, source: string, registries: readonly string[]): boolean {
-  const covered = coveredRegistries(secret);
-  return isDerivedFrom(secret, source) && registries.every((registry) => covered.includes(registry));
+  #covers(secret: Pick<Secret, 'metadata'>, source: string, registries: readonly string[]): boolean {
+    const covered = coveredRegistries(secret);
+    const names = secret.metadata.annotations?.[PROXIES_ANNOTATION]?.split(',') ?? [];
+    return (
+      this.#proxies.every((proxy) => names.includes(proxy)) &&
+      isDerivedFrom(secret, source) &&
+      registries.every((registry) => covered.includes(registry))
+    );
+  }
 }

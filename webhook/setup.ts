@@ -28,8 +28,8 @@ export function followSetup(
   { env, log, onStop, signal }: Service,
 ): Live<WatchedSetup> {
   let client: KubeClient | undefined;
-  /** By `secretAccess`. Informers start when a configuration first needs them. */
-  const clusters = new Map<boolean, WatchedCluster>();
+  /** By the settings that they depend on. Informers start when a configuration first needs them. */
+  const clusters = new Map<string, WatchedCluster>();
   onStop(async () => {
     await Promise.all(clusters.values().map((cluster) => cluster.stop()));
     await client?.close();
@@ -40,11 +40,12 @@ export function followSetup(
     const rules = { policy, extraMetadata: parseExtraMetadata(settings.rewrite) };
     if (!settings.webhook.caching || settings.proxy.mode === 'mirror') return rules;
 
-    const { proxy } = policy;
     const { secretAccess } = settings.operator;
     client ??= new KubeClient({ env });
-    const cluster = clusters.get(secretAccess) ?? new WatchedCluster({ ...install, client, log, proxy, secretAccess });
-    clusters.set(secretAccess, cluster);
+    const key = [secretAccess, ...policy.proxies].join();
+    const { port } = settings.proxy;
+    const cluster = clusters.get(key) ?? new WatchedCluster({ ...install, client, log, policy, port, secretAccess });
+    clusters.set(key, cluster);
     return {
       ...rules,
       cluster,
@@ -54,7 +55,7 @@ export function followSetup(
         log,
         metrics,
         cluster,
-        proxy,
+        proxies: policy.proxies,
         holdMs: parseDuration(settings.webhook.waitForProxy),
         stopping: signal,
       }),

@@ -3,6 +3,7 @@ import { componentSelector, hasEphemeralStore } from '../crds/names.ts';
 import { CacheProbe } from '../lib/admission/cache-probe.ts';
 import { Exemptions } from '../lib/admission/exemptions.ts';
 import { NodeCopies, sightingOfPod } from '../lib/admission/node-copies.ts';
+import type { CachingPolicy } from '../lib/admission/policy.ts';
 import { registrationName } from '../lib/admission/registration.ts';
 import { formatAddress } from '../lib/base/network.ts';
 import type { KubeClient } from '../lib/kube/client.ts';
@@ -30,7 +31,9 @@ export interface WatchOptions {
   readonly namespace: string;
   readonly release: string;
   readonly cachePort: number;
-  readonly proxy: string;
+  readonly policy: Pick<CachingPolicy, 'proxy' | 'proxies'>;
+  /** The proxy's port. */
+  readonly port: number;
   readonly secretAccess: boolean;
 }
 
@@ -54,7 +57,7 @@ export class WatchedCluster implements Cluster {
   readonly #stopping = new AbortController();
   readonly #watching: Promise<unknown>;
 
-  constructor({ client, log, namespace, release, cachePort, proxy, secretAccess }: WatchOptions) {
+  constructor({ client, log, namespace, release, cachePort, policy, port, secretAccess }: WatchOptions) {
     const watchConfigMap = (name: string): (() => Record<string, string> | undefined) => {
       const fieldSelector = `metadata.name=${name}`;
       const informer = new Informer(client, ConfigMaps, {
@@ -68,13 +71,13 @@ export class WatchedCluster implements Cluster {
     };
     const trust = watchConfigMap(`${release}-trust`);
     const exempt = { namespace, name: `${release}-exempt` };
-    const secrets = secretAccess ? new PullSecrets(client, proxy, log) : undefined;
+    const secrets = secretAccess ? new PullSecrets(client, policy.proxies, log) : undefined;
 
     this.#client = client;
     this.exemptions = new Exemptions(client, exempt, watchConfigMap(exempt.name));
-    this.copies = new NodeCopies(proxy);
+    this.copies = new NodeCopies(policy.proxy);
     const { exemptions, copies } = this;
-    this.nodes = new Nodes({ client, log, namespace, exemptions, copies });
+    this.nodes = new Nodes({ client, log, namespace, port, exemptions, copies });
     const pods = new Informer(client, Pods, { log, fieldSelector: 'status.phase!=Pending', transform: sightingOfPod });
     pods.subscribe((_key, now, before) => copies.update(now, before));
     this.#registrations = new Informer(client, MutatingWebhookConfigurations, {

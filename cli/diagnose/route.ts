@@ -39,7 +39,7 @@ export class Routes {
   }
 
   of(pod: Pod, place: PodImage, namespaceLabels?: Labels): Route {
-    const proxied = fromProxyReference(place.image, this.#policy.proxy);
+    const proxied = fromProxyReference(place.image, ...this.#policy.proxies);
     const rescued = rescuedContainers(pod).includes(place.key);
     if (proxied) return { image: canonicalImage(proxied), route: rescued ? 'rescued' : 'rewritten' };
     const reference = tryParseReference(place.image);

@@ -4,6 +4,7 @@ import { within } from '../base/deadline.ts';
 import { cacheSettings, type ReplicaSet, rankReplicas } from '../control/replicas.ts';
 import { cachePath } from '../oci/cache-name.ts';
 import { basicAuthorization, type PasswordCredential } from '../oci/credential.ts';
+import { type Digest, isDigest } from '../oci/digest.ts';
 import type { HttpResponse } from '../oci/http/response.ts';
 import { Transport } from '../oci/http/transport.ts';
 import { canonicalImage, type Reference, tagOrDigestOf } from '../oci/reference.ts';
@@ -20,7 +21,8 @@ export interface CacheEndpoints extends ReplicaSet {
  * `startFill` has the cache fetch an image that it does not hold yet, as a node's first request would.
  */
 export type ProbeResult =
-  { readonly served: true; readonly startFill?: () => void } | { readonly served: false; readonly status?: number };
+  | { readonly served: true; readonly digest?: Digest; readonly startFill?: () => void }
+  | { readonly served: false; readonly status?: number };
 
 /**
  * How long a caller waits. It is longer than the 2 s that the cache waits for a silent registry before using its store.
@@ -106,13 +108,14 @@ export class CacheProbe {
       const response = await head(RequestHeader.dryRun, attempt);
       if (invalid) return { served: false, status: 404 };
       if (!response.ok) return { served: false, status: response.status };
-      if (response.header(PullHeader.result) === 'hit') return { served: true };
+      const digest = [response.header('docker-content-digest') ?? ''].find(isDigest);
+      if (response.header(PullHeader.result) === 'hit') return { served: true, digest };
       // If this request fails, the node's own request starts the fill.
       let started: Promise<unknown> | undefined;
       const startFill = (): void => {
         started ??= head(RequestHeader.uncounted, AbortSignal.timeout(REQUEST_TIMEOUT_MS)).catch(() => undefined);
       };
-      return { served: true, startFill };
+      return { served: true, digest, startFill };
     };
     const attempts = rankReplicas(replicas, reference)
       .slice(0, 2)

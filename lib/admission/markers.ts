@@ -12,8 +12,8 @@ export const ORIGINAL_IMAGES_ANNOTATION = 'larder.dev/original-images';
 /** The annotation that says why each image was skipped, as a JSON map from `PodImage.key` to `Reason: explanation`. */
 export const SKIPPED_ANNOTATION = 'larder.dev/skipped';
 /**
- * The annotation that says, in the same form, why the cache could not serve an image that got its name all the same. The
- * image keeps that name only on a node that has a copy under it.
+ * The annotation that says, in the same form, why an image's name depends on its node, although it has got the cache's.
+ * Its binding then chooses the name under which the node has a copy.
  */
 export const UNSERVED_ANNOTATION = 'larder.dev/unserved';
 /**
@@ -34,6 +34,8 @@ export const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
 export const PULL_SECRET_LABEL = 'larder.dev/pull-secret';
 /** The annotation that names a derived secret's source. */
 export const SOURCE_SECRET_ANNOTATION = 'larder.dev/source';
+/** The annotation that says for which of the proxy's names a derived secret was made, separated by commas. */
+export const PROXIES_ANNOTATION = 'larder.dev/proxies';
 /** The annotation that lists the registries for which a derived secret's globs were expanded, separated by commas. */
 export const REGISTRIES_ANNOTATION = 'larder.dev/registries';
 
@@ -61,8 +63,8 @@ function readList(pod: Pod, annotation: string): string[] {
  * Returns the upstream image behind one that points at the proxy, or undefined for any other. It is derived from the
  * pod's image. The annotation only supplies the user's spelling, and is ignored unless it names the same image.
  */
-export function upstreamImage(pod: Pod, { key, image }: PodImage, proxy: string): string | undefined {
-  const reference = fromProxyReference(image, proxy);
+export function upstreamImage(pod: Pod, { key, image }: PodImage, proxies: readonly string[]): string | undefined {
+  const reference = fromProxyReference(image, ...proxies);
   if (!reference) return undefined;
   const spelling = readByImage(pod, ORIGINAL_IMAGES_ANNOTATION).get(key) ?? '';
   const claimed = tryParseReference(spelling);

@@ -5,7 +5,8 @@
 import { LRUCache } from 'lru-cache';
 import type * as kinds from '../kube/resources.ts';
 import { toProxyReference } from '../oci/cache-name.ts';
-import { canonicalImage, type Reference, tryParseReference } from '../oci/reference.ts';
+import type { Digest } from '../oci/digest.ts';
+import { canonicalImage, formatRepository, type Reference, tryParseReference } from '../oci/reference.ts';
 import { type Pod, podImages } from '../rewrite/pod.ts';
 import { sourceSecretNames } from './pull-secret.ts';
 
@@ -92,7 +93,7 @@ export class NodeCopies {
   nodesWithCacheName({ pod, reference, reason }: Unserved): Set<string> {
     if (!UNSERVED.has(reason)) return new Set();
     const copies = this.#named(toProxyReference(reference, this.#proxy));
-    const underOwnName = new Set(this.#named(canonicalImage(reference)).map(({ node }) => node));
+    const underOwnName = this.#nodesWith(canonicalImage(reference));
     const listed = new Set(copies.filter((copy) => copy.secrets === undefined).map(({ node }) => node));
     const secrets = secretsOf(pod);
     const usable = copies.filter((copy) => {
@@ -104,6 +105,22 @@ export class NodeCopies {
       return isThere || (reason !== 'NoHealthyProxy' && !underOwnName.has(copy.node));
     });
     return new Set(usable.map(({ node }) => node));
+  }
+
+  /** The nodes that have an image under its own name, and not under the cache's. */
+  nodesWithOwnNameOnly(reference: Reference): Set<string> {
+    return this.#nodesWith(canonicalImage(reference)).difference(
+      this.#nodesWith(toProxyReference(reference, this.#proxy)),
+    );
+  }
+
+  /** Those of them on which a tag is not known to have `digest`, so that the cache's name would give a pod another image. */
+  nodesWithOlderImage(reference: Reference, digest: Digest): Set<string> {
+    return this.nodesWithOwnNameOnly(reference).difference(this.#nodesWith(`${formatRepository(reference)}@${digest}`));
+  }
+
+  #nodesWith(image: string): Set<string> {
+    return new Set(this.#named(image).map(({ node }) => node));
   }
 
   #named(image: string): Copy[] {

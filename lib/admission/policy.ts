@@ -42,7 +42,12 @@ export interface PolicySettings {
     readonly deny: readonly string[];
     readonly logins: readonly { readonly match: string; readonly namespaceSelector?: LabelSelector }[];
   };
-  readonly proxy: { readonly port: number; readonly mode: string; readonly mirrorRegistries: readonly string[] };
+  readonly proxy: {
+    readonly port: number;
+    readonly formerPorts: readonly number[];
+    readonly mode: string;
+    readonly mirrorRegistries: readonly string[];
+  };
   readonly operator: { readonly secretAccess: boolean; readonly rescueFromCache: boolean };
 }
 
@@ -60,6 +65,8 @@ const LOOPBACK =
 export class CachingPolicy {
   /** The proxy's host and port in image names, such as `localhost:7439`. */
   readonly proxy: string;
+  /** That, and then the same for each port that the proxy had before. */
+  readonly proxies: readonly string[];
   readonly rules: Rules;
   readonly #settings: PolicySettings;
   readonly #ignoredNamespaces: readonly string[];
@@ -70,6 +77,7 @@ export class CachingPolicy {
   /** Without `ownNamespace`, as under `larder as`, kube-system is treated like any other namespace. */
   constructor(settings: PolicySettings, ownNamespace?: string) {
     this.proxy = `localhost:${settings.proxy.port}`;
+    this.proxies = [this.proxy, ...settings.proxy.formerPorts.map((port) => `localhost:${port}`)];
     this.rules = new Rules(settings.rewrite);
     this.#settings = settings;
     this.#ignoredNamespaces = settings.webhook.ignoredNamespaces.concat(ownNamespace ?? []);
@@ -81,8 +89,10 @@ export class CachingPolicy {
   /** Returns the upstream name of an image that names the proxy, by any spelling of the loopback. Any other stays as it is. */
   withoutProxy(image: string): string {
     const [, host = '', port, path] = /^([^/]+):(\d+)\/(.*)$/.exec(image) ?? [];
-    const { webhook, proxy } = this.#settings;
-    const isProxy = webhook.caching && Number(port) === proxy.port && LOOPBACK.test(host.toLowerCase());
+    const isProxy =
+      this.#settings.webhook.caching &&
+      this.proxies.includes(`localhost:${Number(port)}`) &&
+      LOOPBACK.test(host.toLowerCase());
     const reference = isProxy ? fromProxyReference(`${this.proxy}/${path}`, this.proxy) : undefined;
     return reference ? this.withoutProxy(formatReference(reference)) : image;
   }
@@ -153,7 +163,7 @@ export class CachingPolicy {
   }
 
   #keep(pod: Pod, image: PodImage, namespaceLabels?: Labels): KeptImage[] {
-    const rewritten = fromProxyReference(image.image, this.proxy);
+    const rewritten = fromProxyReference(image.image, ...this.proxies);
     let decision = rewritten ? { reference: rewritten } : this.judge(pod, image, namespaceLabels);
     if ('reason' in decision) decision = this.judgeRescue(pod, image, namespaceLabels);
     if ('reason' in decision || this.#forbidden(decision.reference)) return [];

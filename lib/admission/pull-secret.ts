@@ -11,7 +11,7 @@ import {
 import { type Auths, type PreviousCredential, withPrevious } from '../credentials/rotation.ts';
 import { cachePath } from '../oci/cache-name.ts';
 import type { Labels, Pod } from '../rewrite/pod.ts';
-import { PULL_SECRET_LABEL, REGISTRIES_ANNOTATION, SOURCE_SECRET_ANNOTATION } from './markers.ts';
+import { PROXIES_ANNOTATION, PULL_SECRET_LABEL, REGISTRIES_ANNOTATION, SOURCE_SECRET_ANNOTATION } from './markers.ts';
 
 /** The name of the Secret that holds a namespace's scoped tokens for the cluster-wide credentials. */
 export const SHARED_CREDENTIALS_SECRET = 'larder-shared-logins';
@@ -81,7 +81,7 @@ export function coveredRegistries({ metadata }: Marked): string[] {
 export function deriveSecret(
   source: SourceSecret,
   registries: Iterable<string>,
-  proxy: string,
+  proxies: readonly string[],
   existing: Marked & PullSecretData = {},
   keepPrevious: (previous: PreviousCredential) => boolean = () => true,
 ): DerivedSecret {
@@ -91,7 +91,9 @@ export function deriveSecret(
   const entries = [...new Set([...covered, ...namedRegistries(keyring)])]
     .sort()
     .flatMap((host) => entriesFor(keyring, host).map((entry) => ({ ...entry, host })));
-  const auths = withPrevious(proxyAuths(entries, proxy), ownAuths(existing), Date.now(), keepPrevious);
+  const [proxy = ''] = proxies;
+  const before = underEach(ownAuths(existing), [proxy]);
+  const auths = underEach(withPrevious(proxyAuths(entries, proxy), before, Date.now(), keepPrevious), proxies);
   return {
     apiVersion: 'v1',
     kind: 'Secret',
@@ -103,12 +105,22 @@ export function deriveSecret(
         ...existing.metadata?.annotations,
         [SOURCE_SECRET_ANNOTATION]: name,
         [REGISTRIES_ANNOTATION]: covered.join(','),
+        [PROXIES_ANNOTATION]: proxies.join(','),
       },
       ownerReferences: uid ? [{ apiVersion: 'v1', kind: 'Secret', name, uid }] : [],
     },
     type: DOCKER_CONFIG_JSON,
     data: { '.dockerconfigjson': base64(JSON.stringify({ auths })) },
   };
+}
+
+/** Gives a pull secret's entries for the proxy under each of its names. */
+export function underEach<Entry>(auths: Record<string, Entry>, proxies: readonly string[]): Record<string, Entry> {
+  return Object.fromEntries(
+    proxies.flatMap((proxy) =>
+      Object.entries(auths).map(([key, entry]) => [key.replace(/^localhost:\d+/, proxy), entry]),
+    ),
+  );
 }
 
 /**

@@ -21,6 +21,7 @@ export type SkipReason =
   | 'NoHealthyProxy'
   | 'Placeholder'
   | 'Preloaded'
+  | 'OlderOnNode'
   | 'CacheUnreachable'
   | 'CacheCannotServe'
   | 'AdmissionPolicy'

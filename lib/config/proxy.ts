@@ -1,8 +1,12 @@
 import Type from 'typebox';
 import { Choice, List, Section, Text } from './fields.ts';
 
-export const Proxy = Section('The proxy on each node. A change of `port` or `mode` needs a restart.', {
+export const Proxy = Section('The proxy on each node. A change of its ports or `mode` needs a restart.', {
   port: Type.Integer({ minimum: 1, maximum: 65535, default: 7439, description: "Its port on the node's loopback." }),
+  formerPorts: List(
+    'Ports that it had before, and goes on serving for the pods that name them.',
+    Type.Integer({ minimum: 1, maximum: 65535 }),
+  ),
   mode: Choice(
     'How pulls reach it: by rewritten names, or as a mirror of containerd.',
     ['rewrite', 'mirror'],

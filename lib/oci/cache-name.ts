@@ -48,8 +48,8 @@ export function toProxyReference(reference: Reference, proxy: string): string {
 }
 
 /** Returns the upstream image behind a reference that Larder or kuik rewrote, or undefined for any other text. */
-export function fromProxyReference(text: string, proxy: string): Reference | undefined {
-  const rewritten = text.startsWith(`${proxy}/`) ? tryParseReference(text) : undefined;
+export function fromProxyReference(text: string, ...proxies: readonly string[]): Reference | undefined {
+  const rewritten = proxies.some((proxy) => text.startsWith(`${proxy}/`)) ? tryParseReference(text) : undefined;
   if (!rewritten) return undefined;
   try {
     return { ...rewritten, ...parseCachePath(rewritten.repository) };

@@ -1,4 +1,4 @@
-import { componentSelector, hasEphemeralStore } from '../../crds/names.ts';
+import { componentSelector, hasEphemeralStore, servesPort } from '../../crds/names.ts';
 import { Indexer } from '../../lib/kube/indexer.ts';
 import { type Readiness, readinessOf } from '../../lib/kube/readiness.ts';
 import { type Pod, Pods } from '../../lib/kube/resources.ts';
@@ -24,10 +24,10 @@ export function watchCachePods(watch: Watch, namespace: string): ComponentPodSto
   return watch(Pods, { namespace, labelSelector, transform: componentPodOf, indexes: INDEXES });
 }
 
-/** The same view of pods that are watched already. It changes far less often than they do. */
-export function componentPodsOf(pods: Indexer<Pod, 'node'>): ComponentPodStore {
+/** The same view of the proxies that serve `port`, whose pods are watched already. It changes far less often than they do. */
+export function servingProxies(pods: Indexer<Pod, 'node'>, port: number): ComponentPodStore {
   const view: ComponentPodStore = new Indexer(INDEXES);
-  pods.subscribe((key, pod) => view.set(key, pod && componentPodOf(pod)));
+  pods.subscribe((key, pod) => view.set(key, pod && servesPort(pod.metadata, port) ? componentPodOf(pod) : undefined));
   return view;
 }
 

@@ -6,6 +6,8 @@ import type { Indexer } from '../../lib/kube/indexer.ts';
 import { parseKey } from '../../lib/kube/objects.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
 import { type Pod, Pods, type Secret } from '../../lib/kube/resources.ts';
+import { fromProxyReference } from '../../lib/oci/cache-name.ts';
+import { tryParseReference } from '../../lib/oci/reference.ts';
 import { metric } from '../../lib/process/metrics.ts';
 import { podImages } from '../../lib/rewrite/pod.ts';
 import type { ComponentPodStore } from '../cluster/component-pods.ts';
@@ -19,7 +21,7 @@ import type { CachePoller } from '../store/poller.ts';
 import type { Replicas } from '../store/replicas.ts';
 import { ACTION_REASONS, type Action, changedPod, gaveUp } from './actions.ts';
 import { StoredImages } from './stored-images.ts';
-import { type Causes, rememberCauses, type StuckImage, stuckImages, upstreamReference } from './stuck.ts';
+import { type Causes, rememberCauses, type StuckImage, stuckImages } from './stuck.ts';
 import { ToCache } from './to-cache.ts';
 import { ToUpstream } from './to-upstream.ts';
 
@@ -103,7 +105,7 @@ export function rescueController(deps: Dependencies): ControllerSpec {
     const pod = await client.get(Pods, parseKey(key), signal);
     if (!pod || pod.metadata.deletionTimestamp) return undefined;
 
-    for (const stuck of stuckImages(pod, usage.proxy, state.causes)) {
+    for (const stuck of stuckImages(pod, usage.policy.proxies, state.causes)) {
       if ((state.retryAt.get(stuck.key) ?? 0) > Date.now()) continue;
       const action = await handle(pod, stuck, state, signal);
       if (!action) continue;
@@ -119,8 +121,8 @@ export function rescueController(deps: Dependencies): ControllerSpec {
   function concernsLarder(key: string): boolean {
     const pod = usage.pods.get(key);
     return podImages(pod ?? {}).some(({ image }) => {
-      if (image.startsWith(`${usage.proxy}/`)) return true;
-      const reference = upstreamReference(image, usage.proxy);
+      if (fromProxyReference(image, ...usage.policy.proxies)) return true;
+      const reference = tryParseReference(image);
       if (!pod || !reference) return false;
       const known = storedImages.digest(reference) ?? exemptions.get(exemptionKey.repository(reference));
       return known ?? toCache.isOnNode(pod, reference, pod.node);

@@ -34,7 +34,7 @@ function isRejected(failure: FailedPull | undefined): boolean {
 }
 
 /** Returns the images that a pod failed to pull, and that might work under another name. */
-export function stuckImages(pod: Pod, proxy: string, causes: Causes = new Map()): StuckImage[] {
+export function stuckImages(pod: Pod, proxies: readonly string[], causes: Causes = new Map()): StuckImage[] {
   const images = podImages(pod);
   const found = failedPulls(pod).flatMap((failure): StuckImage[] => {
     const { container, message } = failure;
@@ -44,10 +44,10 @@ export function stuckImages(pod: Pod, proxy: string, causes: Causes = new Map())
       ({ list, image }) => list === 'volumes' && image !== own?.image && namesImage(message, image),
     );
     const place = volume ?? own;
-    const reference = place && upstreamReference(place.image, proxy);
+    const reference = place && upstreamReference(place.image, proxies);
     if (!place || !reference || !isAboutCurrentImage(pod, place, message)) return [];
 
-    const original = upstreamImage(pod, place, proxy);
+    const original = upstreamImage(pod, place, proxies);
     // A node's signature policy goes by name, so the cache's name would get around it.
     const cause = causes.get(container);
     if (!original && (isRejected(failure) || isRejected(cause))) return [];
@@ -68,6 +68,6 @@ function isAboutCurrentImage(pod: Pod, { key, image }: PodImage, message: string
 }
 
 /** Returns the upstream image for either its own name or the cache's name for it. */
-export function upstreamReference(image: string, proxy: string): Reference | undefined {
-  return fromProxyReference(image, proxy) ?? tryParseReference(image);
+function upstreamReference(image: string, proxies: readonly string[]): Reference | undefined {
+  return fromProxyReference(image, ...proxies) ?? tryParseReference(image);
 }

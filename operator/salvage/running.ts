@@ -47,7 +47,7 @@ export function runsOf(usage: Usage, image: string): Run[] {
     return usage.policy.imagesToKeep(pod, usage.namespaces.get(namespace)?.labels).flatMap(({ key, reference }) => {
       const imageId = pod.imageIds?.[key];
       if (!imageId || pod.unconfirmed?.includes(key)) return [];
-      const digest = reference.digest ?? digestIn(reference, imageId, usage.proxy);
+      const digest = reference.digest ?? digestIn(reference, imageId, usage.policy.proxies);
       const matches = canonicalImage(reference) === image || `${formatRepository(reference)}@${digest}` === image;
       return matches ? [{ namespace, node, reference, imageId, digest }] : [];
     });
@@ -70,7 +70,7 @@ export async function findRunning(
   for (const [imageId, [run]] of unclear.entries().take(MAX_LOOKUPS)) {
     const node = await readNode(client, run?.node ?? '', signal);
     const names = node?.status?.images?.find((each) => each.names?.includes(imageId))?.names ?? [];
-    lookedUp.set(imageId, names.map((name) => digestIn(reference, name, usage.proxy)).find(isDigest));
+    lookedUp.set(imageId, names.map((name) => digestIn(reference, name, usage.policy.proxies)).find(isDigest));
   }
   const byDigest = Map.groupBy(runs, (run) => run.digest ?? lookedUp.get(run.imageId));
   byDigest.delete(undefined);
@@ -82,8 +82,8 @@ export async function findRunning(
 }
 
 /** Returns the digest in a runtime's name for an image, if that name is of the repository. */
-function digestIn(repository: Reference, name: string, proxy: string): Digest | undefined {
-  const named = fromProxyReference(name, proxy) ?? tryParseReference(name.replace(/^[\w-]+:\/\//, ''));
+function digestIn(repository: Reference, name: string, proxies: readonly string[]): Digest | undefined {
+  const named = fromProxyReference(name, ...proxies) ?? tryParseReference(name.replace(/^[\w-]+:\/\//, ''));
   return named && formatRepository(named) === formatRepository(repository) ? named.digest : undefined;
 }
 

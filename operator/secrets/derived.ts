@@ -97,7 +97,13 @@ export function derivedSecretController(deps: Dependencies): ControllerSpec {
       if (kept) expiries.push(expiry);
       return kept;
     };
-    const wanted = deriveSecret(source, [...registries].sort().slice(0, MAX_REGISTRIES), usage.proxy, existing, keep);
+    const wanted = deriveSecret(
+      source,
+      [...registries].sort().slice(0, MAX_REGISTRIES),
+      usage.policy.proxies,
+      existing,
+      keep,
+    );
     if (expiries.length > 0) rotating.add(keyOf(source.metadata));
     await savePullSecret(client, existing, wanted, signal);
     return atEarliest(...expiries.filter((expiry) => expiry > Date.now()));

@@ -1,6 +1,6 @@
 import { matchesSelector } from '../../lib/admission/label-selector.ts';
 import { PULL_SECRET_LABEL } from '../../lib/admission/markers.ts';
-import { SHARED_CREDENTIALS_SECRET } from '../../lib/admission/pull-secret.ts';
+import { SHARED_CREDENTIALS_SECRET, underEach } from '../../lib/admission/pull-secret.ts';
 import { SALVAGED_ANNOTATION } from '../../lib/admission/salvaged.ts';
 import { hasRoomForSecret } from '../../lib/admission/secret-quota.ts';
 import type { Config } from '../../lib/config/schema.ts';
@@ -104,7 +104,7 @@ export function scopedTokenController(deps: Dependencies): ControllerSpec {
     // The kubelet tries the widest key last, so a pod's own credential comes first and can find a tag that has moved.
     if (fates) auths[`${usage.proxy}#${SALVAGE_TOKEN}`] = scopedTokenFor(signingKey, SALVAGE_TOKEN, namespace, now);
     const metadata = { ...name, ...markers(existing, fates) };
-    const data = secretData({ '.dockerconfigjson': JSON.stringify({ auths }) });
+    const data = secretData({ '.dockerconfigjson': JSON.stringify({ auths: underEach(auths, usage.policy.proxies) }) });
     await savePullSecret(client, existing, { metadata, type: DOCKER_CONFIG_JSON, data }, signal);
     return atEarliest((Math.floor(now / PERIOD_MS) + 1) * PERIOD_MS);
   }

@@ -38,12 +38,12 @@ test('a derived secret keeps the first and the last password through many rotati
       ({ password }) => password,
     );
   const rotated = ['a', 'b', 'c', 'd', 'e'].reduce(
-    (before, password) => deriveSecret(secretWith(password), [], PROXY, before),
+    (before, password) => deriveSecret(secretWith(password), [], [PROXY], before),
     undefined,
   );
   expect(passwordsIn(rotated).sort()).toEqual(['a', 'd', 'e']);
-  expect(deriveSecret(secretWith('e'), [], PROXY, rotated)).toEqual(rotated);
-  expect(passwordsIn(deriveSecret(secretWith(), [], PROXY, rotated))).toEqual([]);
+  expect(deriveSecret(secretWith('e'), [], [PROXY], rotated)).toEqual(rotated);
+  expect(passwordsIn(deriveSecret(secretWith(), [], [PROXY], rotated))).toEqual([]);
 });
 
 test("only a change in a secret's images is reported, not each pod", () => {
@@ -55,4 +55,17 @@ test("only a change in a secret's images is reported, not each pod", () => {
   expect([changes, secretUsage.imagesOf('shop/registry')]).toEqual([['shop/registry'], [IMAGE]]);
   usage.set('two', undefined);
   expect([changes.length, secretUsage.imagesOf('shop/registry')]).toEqual([2, []]);
+});
+
+test('after a change of port, a derived secret has each credential for both ports, the rotated one too', () => {
+  const rotated = deriveSecret(secretWith('b'), [], [PROXY], deriveSecret(secretWith('a'), [], [PROXY]));
+  const moved = deriveSecret(secretWith('b'), [], ['localhost:7500', PROXY], rotated);
+  const text = (secret) => atob(secret.data['.dockerconfigjson']);
+  const onlyNew = deriveSecret(secretWith('b'), [], ['localhost:7500'], moved);
+  expect(text(onlyNew)).toBe(text(rotated).replaceAll(PROXY, 'localhost:7500'));
+  expect(JSON.parse(text(moved)).auths).toEqual({
+    ...JSON.parse(text(rotated)).auths,
+    ...JSON.parse(text(onlyNew)).auths,
+  });
+  expect(deriveSecret(secretWith('b'), [], ['localhost:7500', PROXY], moved)).toEqual(moved);
 });

@@ -28,12 +28,17 @@ test.for([
     const { reconcile } = derivedSecretController({
       client: { replace: async (_, secret) => secrets.set('shop/larder-login', secret) },
       config: { current: configOf() },
-      usage: { proxy: PROXY, namespaces: new Map(), subscribe: (listener) => listener('pod', consumer) },
+      usage: {
+        proxy: PROXY,
+        policy: { proxies: [PROXY] },
+        namespaces: new Map(),
+        subscribe: (listener) => listener('pod', consumer),
+      },
       secrets,
       access,
       lastChecks,
     } as any);
-    secrets.set('shop/larder-login', deriveSecret(sourceWith('old'), ['reg.test'], PROXY));
+    secrets.set('shop/larder-login', deriveSecret(sourceWith('old'), ['reg.test'], [PROXY]));
     secrets.set('shop/login', sourceWith('new'));
     access.set(IMAGE, { approved: new Map() });
     lastChecks.set(IMAGE, lastCheck);

@@ -51,7 +51,7 @@ const [app, data] = [`${proxy}/docker.io/library/app:1`, `${proxy}/r.io/data`];
 function stuck(state: object, image = app, annotations = {}) {
   const spec = { containers: [{ name: 'main', image }], volumes: [{ name: 'data', image: { reference: data } }] };
   const pod = { metadata: { name: 'p', annotations }, spec, status: { containerStatuses: [{ name: 'main', state }] } };
-  return stuckImages(pod, proxy).map(({ key, original }) => `${key} ${original}`);
+  return stuckImages(pod, [proxy]).map(({ key, original }) => `${key} ${original}`);
 }
 const pullError = (message: string) => ({ waiting: { reason: 'ErrImagePull', message } });
 const backOff = (image: string) => ({
@@ -134,7 +134,7 @@ test('a back-off that gives no cause has the last one that was given', () => {
     causes,
     [pullError(badGateway), backOff(app)].map(({ waiting }) => ({ container: 'main', ...waiting })),
   );
-  const [{ message }] = stuckImages(pod, proxy, causes);
+  const [{ message }] = stuckImages(pod, [proxy], causes);
   expect(chooseRemedy({ ...outage, upstream: undefined, message })).toBe('wait');
 });
 

@@ -52,6 +52,45 @@ describe('a pod that names the proxy', () => {
   });
 });
 
+describe('after a change of port', () => {
+  const proxy = { port: 7500, formerPorts: [7439] };
+
+  test('a restored pod gets the new port, and applying a running pod again does not restart it', async () => {
+    const { pod } = await admission().admit(podOf('nginx:1'));
+    const { admit } = admission({ proxy });
+    expect((await admit(pod)).image).toBe(`localhost:7500/${OWN}`);
+    const applied = podOf('nginx:1', { metadata: pod.metadata });
+    expect((await admit(applied, { operation: 'UPDATE', oldObject: pod })).pod).toEqual(pod);
+  });
+
+  test('the former port still meets the policies', async () => {
+    const dryRun = async () => skip('DryRunFailed', 'no');
+    expect((await admission({ proxy }, { dryRun }).admit(podOf(CACHED))).image).toBe(OWN);
+  });
+});
+
+describe('a tag that has moved', () => {
+  const [older, newer] = ['a', 'b'].map((letter) => `sha256:${letter.repeat(64)}`);
+  const ran = (image, digest, node = 'a') => ({
+    node,
+    names: [image, image.replace(/:1$/, `@${digest}`)],
+    secrets: '',
+  });
+  const probe = async () => ({ served: true, digest: newer });
+
+  test.each([
+    ['has the older image under its own name', [ran(OWN, older)], {}, 'nginx:1'],
+    ['has the newer one', [ran(OWN, newer)], {}, CACHED],
+    ["has the cache's name too", [ran(OWN, older), ran(CACHED, newer)], {}, CACHED],
+    ['has nothing, although another has', [ran(OWN, older, 'b')], {}, CACHED],
+    ['always pulls', [ran(OWN, older)], { imagePullPolicy: 'Always' }, CACHED],
+  ])('on a node that %s', async (_, sightings, container, expected) => {
+    const pod = podOf('nginx:1', { container, spec: { nodeName: 'a', imagePullSecrets: [{ name: 'a' }] } });
+    const { image, secrets } = await admission({}, { probe, sightings }).admit(pod);
+    expect([image, secrets]).toEqual([expected, ['a', 'larder-a']]);
+  });
+});
+
 describe('an image that the cache cannot serve', () => {
   const answers = (status) => ({ probe: async () => ({ served: false, status }) });
   const FAULTS = {

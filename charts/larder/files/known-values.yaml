@@ -97,6 +97,7 @@ proxy:
   updateStrategy: true
   hostNetwork: true
   hostPort: true
+  formerHostPorts: true
   hostIp: true
   metricsPort: true
   podMonitor:

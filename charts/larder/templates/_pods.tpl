@@ -14,6 +14,7 @@
   {{- $scratch = dict "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes" . -}}
 {{- end -}}
 {{- $labels := include "larder.selector" $component | fromYaml -}}
+{{- if eq (last $component) "proxy" }}{{ $_ := set $labels "larder.dev/port" ((first .).Values.proxy.hostPort | int | toString) }}{{ end -}}
 {{- if eq (last $component) "cache" }}{{ $_ := set $labels "larder.dev/store" (include "larder.storage" (first .) | fromYaml).scope }}{{ end -}}
 labels:
   {{- merge $labels ($values.podLabels | default dict) | toYaml | nindent 2 }}

@@ -100,3 +100,17 @@ test('a binding to a node whose runtime could not reach its proxy restores the p
     .toContain('could not connect');
   expect(imageOf(await bind(await create('a.io/b'), 'firewalled'))).toBe('a.io/b');
 });
+
+test('a binding to a node that has a tag from before it moved gives the pod its own name', async () => {
+  const { create } = await webhook.newNamespace();
+  await webhook.setProxy('older', true);
+  const body = { status: { images: [{ names: ['a.io/moved:1', `a.io/moved@sha256:${'a'.repeat(64)}`] }] } };
+  await webhook.kube.patch(Nodes, { name: 'older' }, { type: 'merge', subresource: 'status', body });
+  const first = await waitFor('the webhook to know of the copy', async () => {
+    const pod = await create('a.io/moved:1');
+    return 'larder.dev/unserved' in pod.metadata.annotations && pod;
+  });
+  const bound = await bind(first, 'older');
+  expect([imageOf(bound), skipOf(bound)]).toEqual(['a.io/moved:1', expect.stringMatching(/^OlderOnNode/)]);
+  expect(imageOf(await bind(await create('a.io/moved:1'), 'settled'))).toBe('localhost:7439/a.io/moved:1');
+});

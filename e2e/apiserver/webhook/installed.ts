@@ -250,7 +250,13 @@ export class InstalledWebhook implements AsyncDisposable {
     const { certificate, key } = await issueServer(ca, [CACHE_SERVER_NAME], Date.now());
     this.#cachePort = await this.#listen({ cert: String(certificate), key }, ({ url = '', headers }, response) => {
       const status = this.cacheStatus(url, parseBasicAuthorization(headers.authorization)?.username);
-      if (status) response.writeHead(status, { 'www-authenticate': 'Basic realm="larder"' }).end();
+      if (status)
+        response
+          .writeHead(status, {
+            'www-authenticate': 'Basic realm="larder"',
+            'docker-content-digest': `sha256:${'c'.repeat(64)}`,
+          })
+          .end();
     });
     const data = { 'ca.crt': String(ca.certificate) };
     await this.kube.create(ConfigMaps, { metadata: { namespace: OWN, name: 'larder-trust' }, data });

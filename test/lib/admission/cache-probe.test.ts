@@ -9,7 +9,7 @@ import { TestRegistry } from '../../support/registry.ts';
 
 const ANN = { username: 'ann', password: 'right' };
 const WRONG = { username: 'ann', password: 'wrong' };
-const COLD = { served: true, startFill: expect.any(Function) };
+const COLD = { served: true, digest: expect.stringMatching(/^sha256:/), startFill: expect.any(Function) };
 
 async function start() {
   const upstream = await new TestRegistry({ auth: 'bearer' }).start();
@@ -61,7 +61,7 @@ test('starts a fill only when told to, with the credential that worked, and coun
   expect(upstream.seen('GET', 'manifest')).toEqual([]);
   result.startFill();
   await untilStored(cache, 'private:1', upstream.repository('private').tags.get('1'));
-  expect(await probe('private:1', ANN)).toEqual({ served: true });
+  expect(await probe('private:1', ANN)).toEqual({ served: true, digest: COLD.digest });
   expect(await cache.metrics.metrics()).not.toMatch(/^larder_cache_requests_total.* [1-9]/m);
 });
 

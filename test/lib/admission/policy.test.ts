@@ -46,7 +46,7 @@ test.each([
 ])('the annotation %s restores %s', (claim, expected) => {
   const annotations = { 'larder.dev/original-images': JSON.stringify({ c0: claim }) };
   const pod = { metadata: { annotations }, spec: specOf('localhost:7439/docker.io/library/nginx:1') };
-  expect(upstreamImage(pod, podImages(pod)[0], 'localhost:7439')).toBe(expected);
+  expect(upstreamImage(pod, podImages(pod)[0], ['localhost:7439'])).toBe(expected);
 });
 
 test.each([

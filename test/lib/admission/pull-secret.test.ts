@@ -45,7 +45,7 @@ describe("the kubelet's matching", () => {
     ['*.*.*', 'nginx', false],
   ])('%s for %s: %s, before and after the rewrite', (key, image, matches) => {
     const source = secretFor(key);
-    const derived = deriveSecret(source, [parseReference(image).registry], PROXY);
+    const derived = deriveSecret(source, [parseReference(image).registry], [PROXY]);
     expect(users(source, image)).toEqual(matches ? ['u0'] : []);
     expect(users(derived, rewritten(image))).toEqual(matches ? ['u0'] : []);
   });
@@ -88,7 +88,7 @@ describe('a derived secret', () => {
     await fc.assert(
       fc.property(fc.uniqueArray(key, { maxLength: 8 }), image, image, (keys, used, other) => {
         const source = secretFor(...keys);
-        const derived = deriveSecret(source, [parseReference(used).registry], PROXY);
+        const derived = deriveSecret(source, [parseReference(used).registry], [PROXY]);
         expect(users(derived, rewritten(used)).sort()).toEqual(users(source, used).sort());
         expect(users(source, other)).toEqual(expect.arrayContaining(users(derived, rewritten(other))));
         expect(users(derived, other)).toEqual([]);
@@ -98,17 +98,17 @@ describe('a derived secret', () => {
   });
 
   test('is extended without forgetting, and follows a rotation', () => {
-    const first = deriveSecret(secretFor('*.reg.io'), ['eu.reg.io'], PROXY);
-    const second = deriveSecret(secretFor('old.io', '*.reg.io'), ['us.reg.io'], PROXY, first);
+    const first = deriveSecret(secretFor('*.reg.io'), ['eu.reg.io'], [PROXY]);
+    const second = deriveSecret(secretFor('old.io', '*.reg.io'), ['us.reg.io'], [PROXY], first);
     expect(coveredRegistries(second)).toEqual(['eu.reg.io', 'us.reg.io']);
     expect(users(second, rewritten('eu.reg.io/app'))).toEqual(['u1', 'u0']);
-    const settled = deriveSecret(secretFor('old.io', '*.reg.io'), [], PROXY, second, () => false);
+    const settled = deriveSecret(secretFor('old.io', '*.reg.io'), [], [PROXY], second, () => false);
     expect(users(settled, rewritten('eu.reg.io/app'))).toEqual(['u1']);
-    expect(deriveSecret(secretFor('old.io', '*.reg.io'), ['eu.reg.io'], PROXY, second)).toEqual(second);
+    expect(deriveSecret(secretFor('old.io', '*.reg.io'), ['eu.reg.io'], [PROXY], second)).toEqual(second);
   });
 
   test('belongs to its source', () => {
-    const derived = deriveSecret(secretFor('reg.io'), [], PROXY);
+    const derived = deriveSecret(secretFor('reg.io'), [], [PROXY]);
     expect(derived.metadata.ownerReferences).toEqual([{ apiVersion: 'v1', kind: 'Secret', name: 'login', uid: 'u-1' }]);
     expect([isDerivedFrom(derived, 'login'), isDerivedFrom(derived, 'other'), isDerivedFrom({}, 'login')]).toEqual([
       true,

@@ -4,7 +4,7 @@
 {{- end }}
 
 {{- define "larder.policy.pods" }}
-{{- $proxy := printf "localhost:%d/" (int .Values.proxy.hostPort) }}
+{{- $proxy := printf "localhost:%s/" (include "larder.anyProxyPort" .) }}
 {{- $mutable := "activeDeadlineSeconds terminationGracePeriodSeconds tolerations schedulingGates nodeSelector affinity" }}
 resourceRules:
   - {apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [UPDATE, DELETE]}
@@ -59,7 +59,7 @@ validations:
       variables.component in {{ include "larder.policy.ownPods" . | fromYaml | keys | sortAlpha | concat (list "proxy" "cache" "operator" "webhook") | toJson }} ||
       (oldObject.status.phase == 'Pending' &&
       oldObject.metadata.?ownerReferences.orValue([]).exists(owner, owner.?controller.orValue(false)) &&
-      (oldObject.spec.?volumes.orValue([]).exists(it, dyn(it).?image.?reference.orValue('').startsWith('{{ $proxy }}')) ||
+      (oldObject.spec.?volumes.orValue([]).exists(it, dyn(it).?image.?reference.orValue('').matches('^{{ $proxy }}')) ||
       (has(oldObject.spec.imagePullSecrets) && request.namespace != 'kube-system' &&
       (oldObject.status.?initContainerStatuses.orValue([]) + oldObject.status.?containerStatuses.orValue([]))
       .exists(it, it.?state.?waiting.?reason.orValue('') in ['ErrImagePull', 'ImagePullBackOff']))))

@@ -59,6 +59,9 @@ spec:
               containerPort: {{ int $proxy.hostPort }}
               hostPort: {{ int $proxy.hostPort }}
               hostIP: {{ $proxy.hostIp | quote }}
+            {{- range include "larder.formerPorts" . | fromJsonArray }}
+            - {containerPort: {{ int . }}, hostPort: {{ int . }}, hostIP: {{ $proxy.hostIp | quote }}}
+            {{- end }}
           {{- end }}
           env:
             # It runs on every node, so freed memory goes back to the system at once.

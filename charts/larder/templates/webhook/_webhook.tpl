@@ -51,7 +51,7 @@ matchConditions:
 {{/* An expression that holds if a request gives a pod an image that names the proxy, by any spelling of the loopback. */}}
 {{- define "larder.webhook.namesProxy" -}}
 {{- $loopback := `([^/]+[.])?localhost|127[.][0-9.]+|0[.]0[.]0[.]0|\[[0:]+(1|ffff:[^/]+)?\]` -}}
-{{ include "larder.webhook.images" "object" }}.exists(image, image.matches(r'(?i)^({{ $loopback }}):0*{{ int .Values.proxy.hostPort }}/') && (oldObject == null || !(image in {{ include "larder.webhook.images" "oldObject" }})))
+{{ include "larder.webhook.images" "object" }}.exists(image, image.matches(r'(?i)^({{ $loopback }}):0*{{ include "larder.anyProxyPort" . }}/') && (oldObject == null || !(image in {{ include "larder.webhook.images" "oldObject" }})))
 {{- end -}}
 
 {{- define "larder.webhook.notes" -}}
