@@ -7,7 +7,7 @@ import { waitFor } from '../wait.ts';
 import type { Undo } from './parts.ts';
 
 const DIRECTORY = '/run/test-disk';
-const SPOOL = '/var/spool/larder';
+const SPOOL = '/var/lib/registry/spool';
 const CLAIM = 'test-disk';
 const ROOMY = 'rw,size=512m';
 
@@ -94,16 +94,14 @@ export class Disk {
   }
 }
 
-/** Leaves a pod of the cache no room for downloads, until the result is called. */
+/** Leaves a pod of the default install no room for downloads, until the result is called. */
 export async function fillSpool(cluster: Cluster, { spec, status }: Pod): Promise<Undo> {
   const node = cluster.node(spec!.nodeName!);
   const container = status!.containerStatuses![0]!.containerID!.replace('containerd://', '');
   const [, pid = ''] = new RegExp(`${container}\\s+(\\d+)`).exec(await node.ctr('tasks', 'list')) ?? [];
-  const mount = (options: string) => node.run(['mount', '-n', '-N', pid, '-t', 'tmpfs', '-o', options, 'tmpfs', SPOOL]);
-  await mount('size=64k,mode=777');
-  return async () => {
-    await mount(`remount,${ROOMY}`);
-  };
+  await node.run(['mount', '-n', '-N', pid, '-t', 'tmpfs', '-o', 'size=64k,mode=777', 'tmpfs', SPOOL]);
+  let undone: Promise<string> | undefined;
+  return () => (undone ??= node.run(['umount', '-n', '--lazy', '-N', pid, SPOOL]));
 }
 
 function blobFile(digest: Digest): string {
