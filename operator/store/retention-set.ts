@@ -74,6 +74,8 @@ export function retentionSetController(deps: Dependencies): ControllerSpec & { r
         }),
       );
     };
+    const present = new Set([...replicas.starts.keys(), ...replicas.addresses(false)]);
+    for (const address of sent.keys()) if (!present.has(address)) sent.delete(address);
     const outcomes = await sendTo(replicas.starts.keys(), signal);
     // A replica that is unready because its disk is full must learn what it may evict.
     await sendTo(replicas.addresses(false), AbortSignal.any([signal, AbortSignal.timeout(UNREADY_WITHIN_MS)]));
