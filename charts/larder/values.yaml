@@ -180,7 +180,7 @@ proxy:
     - operator: Exists
   # With no class named, the proxy gets one of the chart's own, which has a high priority and never preempts a pod.
   priorityClassName: ""
-  # If false, the chart makes no PriorityClass for the proxy.
+  # If false, the chart makes no PriorityClass, for the proxy or for pre-pulls.
   createPriorityClass: true
   # By default, a new proxy starts beside the old one on a tenth of the nodes at a time.
   updateStrategy: {}

@@ -4,13 +4,12 @@ import { Choice, Entry, List, Section, Text } from './fields.ts';
 const Pattern = Type.String({ minLength: 1 });
 
 const Mirror = Entry({
-  host: Type.String({ description: 'Host and port of the mirror.' }),
-  pathPrefix: Type.String({ default: '', description: 'A path that precedes the repository on the mirror.' }),
-  loginFile: Type.Optional(Type.String({ description: "A Docker `config.json` with the mirror's credential." })),
+  host: Type.String({ description: 'Host and port of the fallback registry.' }),
+  pathPrefix: Type.String({ default: '', description: 'A path that precedes the repository there.' }),
+  loginFile: Type.Optional(Type.String({ description: 'A Docker `config.json` with its credential.' })),
   shared: Type.Boolean({
     default: false,
-    description:
-      "Lets every client pull what the mirror's credential can read, unless the origin has called it private.",
+    description: 'Lets every client pull what that credential can read, unless upstream has called it private.',
   }),
 });
 
@@ -19,7 +18,7 @@ const Registry = Entry({
   plainHttp: Type.Boolean({ default: false, description: 'Uses plain HTTP.' }),
   insecure: Type.Boolean({ default: false, description: 'Accepts any certificate, and HTTP where there is no TLS.' }),
   requestsPerSecond: Type.Optional(Type.Number({ exclusiveMinimum: 0, description: 'A rate limit for requests.' })),
-  mirrors: List('Mirrors to try in order when the registry itself fails.', Mirror),
+  mirrors: List('Fallback registries to try in order when the registry itself fails.', Mirror),
 });
 
 const MirroredPath = Entry({
@@ -27,7 +26,10 @@ const MirroredPath = Entry({
     pattern: '^[^/]+(/[a-z0-9][a-z0-9._-]*)+$',
     description: 'A host and the first steps of a repository, such as `docker.io/bitnami`.',
   }),
-  mirrors: List("Mirrors on which `pathPrefix` replaces that path. They are tried before the registry's.", Mirror),
+  mirrors: List(
+    "Fallback registries on which `pathPrefix` replaces that path. They are tried before the registry's.",
+    Mirror,
+  ),
 });
 
 const SharedCredential = Entry({

@@ -10,7 +10,7 @@ const FILE = 'charts/larder/values.yaml';
 const INTRODUCTION = `# Chart values
 
 A wrong type or an impossible combination fails the render, and the release's NOTES list unknown keys.
-[values.yaml](../${FILE}) has examples of the lists and maps, and [Install](install.md#values) says how to apply a change.`;
+[values.yaml](../${FILE}) has examples of the lists and maps, and [Install](install.md#change-a-value) says how to apply a change.`;
 
 /** A line of a description. The lines of a commented-out example have more spaces after the `#`. */
 const DESCRIPTION = /^ *# (\S.*)/;
