@@ -7,7 +7,7 @@ OLDEST_KUBERNETES := 1.30.3
 E2E := vitest run --config e2e/vitest.config.ts
 NIGHTLY := vitest run --config e2e/nightly/vitest.config.ts
 
-.PHONY: help install run build test lint format generate image deploy demo e2e nightly chaos soak upgrade released-stores oldest spegel interop bench fuzz
+.PHONY: help install run build test lint format generate image deploy demo e2e nightly chaos soak upgrade released-stores oldest spegel interop gcs bench fuzz
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile
@@ -55,7 +55,7 @@ e2e: build ## Run the tests against real programs and a real cluster
 	$(E2E)
 
 nightly: build ## Run the slow suites, most of them on a real cluster
-	e2e/support/tools cluster skopeo helm3 versitygw docker-registry conformance
+	e2e/support/tools cluster skopeo helm3 versitygw azurite docker-registry conformance
 	$(NIGHTLY)
 
 chaos: build ## Run the full chaos test on a real cluster
@@ -82,11 +82,15 @@ interop: build ## Run Docker, podman, containerd 1.6, crane, oras, cosign and sq
 	e2e/support/tools interop
 	e2e/interop/run $(ARGS)
 
+gcs: install ## Run the store's tests on an emulator of GCS, with no route out
+	e2e/support/tools registry fake-gcs-server
+	unshare --net --map-root-user sh -c 'ip link set lo up && vitest run --config e2e/gcs/vitest.config.ts $(ARGS)'
+
 soak: build ## Run the full soak test
 	FULL=1 $(NIGHTLY) --project slow soak
 
 bench: build ## Measure speed and memory against their targets
-	e2e/support/tools skopeo apiserver cluster docker-registry curl wrk time interop spegel
+	e2e/support/tools skopeo apiserver cluster docker-registry versitygw curl wrk time interop spegel
 	node bench/main.ts $(ARGS)
 
 fuzz: install ## Fuzz each parser for 10 seconds

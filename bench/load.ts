@@ -10,7 +10,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { createSecureContext } from 'node:tls';
 import { build } from 'esbuild';
 import pLimit from 'p-limit';
-import { DistributionState } from '../cache/store/distribution-state.ts';
 import { SNAPSHOT } from '../cache/store/store.ts';
 import { makeCertificates } from '../e2e/support/certificates.ts';
 import type { Fault } from '../e2e/support/cluster/upstream.ts';
@@ -39,9 +38,16 @@ async function startSite(link: Fault, upstreams = {}) {
   const directory = stack.use(await mkdtempDisposable(join(tmpdir(), 'larder-bench-'))).path;
   const origin = stack.adopt(await new TestRegistry().start(), (registry) => registry.stop());
   const far = stack.use(await distant(origin, link));
-  const { url, storage: volume, configFile } = stack.use(await Distribution.start());
+  const store = stack.use(await Distribution.start());
   const [tls, port] = [await makeCertificates(directory, [CACHE_SERVER_NAME]), await freePort()];
-  const options = { port, token: TOKEN, directory, tls, upstreams, distribution: { url, volume, configFile } };
+  const options = {
+    port,
+    token: TOKEN,
+    directory,
+    tls,
+    upstreams,
+    distribution: { url: store.url, volume: store.storage },
+  };
   // It is bundled as the product is, because loading TypeScript takes memory of its own.
   const entryPoints = [join(import.meta.dirname, 'store-cache.ts')];
   await build({ ...BUNDLING, entryPoints, outdir: directory, outExtension: { '.js': '.mjs' } });
@@ -64,7 +70,7 @@ async function startSite(link: Fault, upstreams = {}) {
     counted: far.counted,
     peakMiB: () => cache.peakMiB(),
     registry,
-    storeUrl: url,
+    openStore: () => store.openStore(),
     collect: () => control.call('collect', { trigger: 'demand' }),
     async kill(meanwhile?: () => Promise<unknown>) {
       await cache[Symbol.asyncDispose]();
@@ -292,7 +298,7 @@ async function outsizeRecord(): Promise<Row[]> {
   const subject = randomBlob().digest;
   const manifests = Object.fromEntries(Array.from({ length: 100 }, () => [randomBlob().digest, { ...entry, subject }]));
   const record = { version: 1, ...name, salt: '', grants: {}, roots: {}, blobs: {}, manifests };
-  const store = new DistributionState(site.storeUrl);
+  const store = await site.openStore();
   const key = store.recordKey(name);
   await site.kill(() => store.writeRecord(key, SNAPSHOT, Buffer.from(JSON.stringify(record))));
   await waitFor('a collection to shrink the record', async () => {

@@ -1,5 +1,6 @@
 /** Prints each figure beside its target. Arguments choose groups: `make bench ARGS="serve mirror"`. */
 import { availableParallelism, cpus } from 'node:os';
+import { measureBuckets } from './buckets.ts';
 import { measureCluster } from './cluster.ts';
 import { measureGrowth, measurePeers } from './commands.ts';
 import { growth } from './cost.ts';
@@ -68,6 +69,7 @@ const GROUPS = {
   load: measureLoad,
   replicas: measureReplicas,
   store: measureStore,
+  buckets: measureBuckets,
   operator: operatorRows,
   mirror: mirrorRows,
   commands: measureGrowth,

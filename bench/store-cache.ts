@@ -10,8 +10,9 @@ import { join } from 'node:path';
 import { Registry } from '@prometheus-io/client';
 import { startCache } from '../cache/cache.ts';
 import { DistributionStore } from '../cache/store/distribution.ts';
+import { DistributionVolume } from '../cache/store/distribution-volume.ts';
 import { EmbeddedStore } from '../cache/store/embedded.ts';
-import { registryGarbageCollect } from '../cache/store/registry-gc.ts';
+import { Bucket } from '../cache/store/storage/bucket.ts';
 import { Variable } from '../lib/base/live.ts';
 import { configOf } from '../lib/config/load.ts';
 import { ControlClient } from '../lib/control/client.ts';
@@ -28,14 +29,15 @@ const config = new Variable(
   configOf({ cache: { expireAfter: '0s' }, garbageCollection: { deadline: '1h' }, upstreams }),
 );
 const resolver = async () => [{ address: '127.0.0.1', family: 4 }];
-const collect = distribution && registryGarbageCollect(distribution.configFile, process.env);
+const openDistribution = async ({ url, volume, configFile }) =>
+  new DistributionStore({ url, storage: volume ? new DistributionVolume(volume) : await Bucket.of(configFile, {}) });
 const cache = await startCache({
   config,
   log,
   managed: true,
   secrets: new Variable({ token }),
   metrics: new Registry(),
-  store: distribution ? new DistributionStore({ ...distribution, collect }) : await EmbeddedStore.open(directory),
+  store: await (distribution ? openDistribution(distribution) : EmbeddedStore.open(directory)),
   spoolDirectory: join(directory, 'larder/spool'),
   upstreams: await Upstreams.start(config, { resolver, namedLoopback: true }, { log, signal }),
   cloudCredential: () => async () => undefined,

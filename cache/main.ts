@@ -23,7 +23,8 @@ import { startCache } from './cache.ts';
 import { lookUpService } from './replicas/discovery.ts';
 import { watchSecrets } from './secrets.ts';
 import { DistributionStore } from './store/distribution.ts';
-import { registryGarbageCollect } from './store/registry-gc.ts';
+import { DistributionVolume } from './store/distribution-volume.ts';
+import { Bucket } from './store/storage/bucket.ts';
 
 /**
  * How long the cache goes on serving after it is told to stop. Nodes send requests until they hear that it is leaving.
@@ -86,9 +87,8 @@ await runService(async ({ args, env, log, signal, onStop }) => {
     upstreams: await Upstreams.start(config, { env }, { log, signal }),
     store: new DistributionStore({
       url: flags.distribution,
-      volume: flags.volume,
+      storage: flags.volume ? new DistributionVolume(flags.volume) : await Bucket.of(flags['distribution-config'], env),
       signer: flags.signer,
-      collect: registryGarbageCollect(flags['distribution-config'], env),
     }),
     peerOptions: peers
       ? {

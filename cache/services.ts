@@ -146,7 +146,7 @@ export function createServices(options: CacheOptions): Services {
     exclusive,
     tasks,
     log,
-    repairRecords: (signal) => rebuilder.repairAll(signal),
+    repairRecords: (signal, only) => rebuilder.repairAll(signal, only),
     onCollection: (collection) => metrics.collected(collection),
   });
   const diskReserve = new DiskReserve(options.diskReserve ?? '0', options.spoolDirectory, store.directory);

@@ -9,7 +9,7 @@ import { type Edit, setEntry } from '../records/cells.ts';
 import { dropContent } from '../records/images.ts';
 import type { MetadataIndex } from '../records/metadata-index.ts';
 import type { StoreIdentity } from '../store/identity.ts';
-import { inStore, type Store, StoreError } from '../store/store.ts';
+import { type Store, StoreError } from '../store/store.ts';
 
 export interface CheckedBlob extends BlobStream {
   readonly size: number;
@@ -126,21 +126,18 @@ export class StoredContent {
   async corrupt(digest: Digest): Promise<StoreError> {
     const { metadata, store, log, onDamage } = this.#deps;
     log.error({ digest }, 'the store holds corrupt content');
-    const discarded = await inStore(() => store.discard(digest)).catch(() => false);
+    const discarded = await store.discard(digest).then(
+      () => true,
+      () => false,
+    );
     for (const record of metadata.holdersOf(digest).toArray()) this.#invalidate(record, digest, !discarded);
     onDamage(!discarded);
     return new StoreError('StoreUnavailable', `the store's copy of ${digest} is corrupt`);
   }
 
-  /** A sweep frees a blob only once no manifest names it. So with `needsSweep`, those manifests become garbage too. */
   #invalidate(name: RepositoryName, digest: Digest, needsSweep: boolean): void {
     this.#checked.delete(digest);
-    const record = this.#deps.metadata.of(name);
-    const { manifests } = record;
-    const parents = needsSweep
-      ? manifests.keys().filter((parent) => manifests.get(parent)?.blobs.includes(digest))
-      : [];
-    const edits = [digest, ...parents].flatMap((invalid) => dropContent(record, invalid, { asGarbage: needsSweep }));
+    const edits = dropContent(this.#deps.metadata.of(name), digest, { asGarbage: needsSweep });
     this.#deps.metadata.change(name, edits, { storeSpecific: true });
   }
 

@@ -3,7 +3,7 @@ import { mapBounded, mutex } from '../../lib/base/concurrency.ts';
 import { messageOf } from '../../lib/base/message.ts';
 import type { Collection, Leases } from '../../lib/control/api.ts';
 import type { Digest } from '../../lib/oci/digest.ts';
-import { formatRepository } from '../../lib/oci/reference.ts';
+import { formatRepository, parseReference, type RepositoryName } from '../../lib/oci/reference.ts';
 import type { Logger } from '../../lib/process/log.ts';
 import type { Tasks } from '../../lib/process/tasks.ts';
 import { hasContent, type RepositoryRecord } from '../record.ts';
@@ -29,8 +29,8 @@ interface Dependencies {
   readonly exclusive: Exclusive;
   readonly tasks: Tasks;
   readonly log: Logger;
-  /** Makes the records list all that is stored, or fails. */
-  readonly repairRecords: (signal: AbortSignal) => Promise<void>;
+  /** Makes these records, or all of them, list all that their repositories hold, or fails. */
+  readonly repairRecords: (signal: AbortSignal, only?: readonly RepositoryName[]) => Promise<void>;
   readonly onCollection: (collection: Collection) => void;
 }
 
@@ -111,7 +111,7 @@ export class Collector {
   }
 
   async #run(policyNow: () => Policy, signal: AbortSignal): Promise<number> {
-    const { metadata, store, identity, barrier, log, repairRecords } = this.#deps;
+    const { metadata, store, identity, barrier, log } = this.#deps;
     await metadata.sync();
     const { epoch } = identity;
     const assertSameStore = async (): Promise<void> => {
@@ -119,51 +119,72 @@ export class Collector {
       if (identity.epoch !== epoch) throw new Error('the store has been replaced or has gone away meanwhile');
       signal.throwIfAborted();
     };
-    await repairRecords(signal);
-    await assertSameStore();
-    metadata.forgetVoid();
+    const { policy, plan, repaired } = await this.#plan(policyNow, assertSameStore, signal);
+    const eachRepaired = async (work: (record: RepositoryRecord) => Promise<void>): Promise<void> => {
+      const records = metadata.all().filter((record) => repaired.has(formatRepository(record)));
+      await mapBounded(records, RECORDS_AT_ONCE, work, signal);
+    };
 
-    const before = metadata.usedBytes;
-    const policy = policyNow();
-    const plan = decideRetention(metadata.all(), policy);
     assertKeepsNeeded(metadata.all(), plan, policy.needed);
     for (const image of plan.evicted) log.info({ image }, 'evicted');
-    for (const record of metadata.all()) this.#prune(record, plan);
+    for (const record of metadata.all()) metadata.change(record, pruning(record, plan), { storeSpecific: true });
     // A full disk must not stop the sweep that relieves it. The record in memory is right, and is saved afterwards.
     const save = (record: RepositoryRecord): Promise<void> => unlessFull(metadata.saveNow(record, { compact: true }));
-    await this.#eachRecord(signal, save);
+    await eachRepaired(save);
 
     await assertSameStore();
     const records = metadata.all();
     const swept = new Map(records.map((record) => [formatRepository(record), [...record.garbage.keys()]]));
-    const freed = await store.sweep(records, signal);
-    await this.#eachRecord(signal, (record) => {
+    const bytesFreed = await store.sweep(records, signal);
+    await eachRepaired((record) => {
       this.#forgetGarbage(record, swept.get(formatRepository(record)) ?? []);
       const wanted = hasContent(record) || policy.leased.has(formatRepository(record)) || metadata.isActive(record);
       return wanted ? save(record) : metadata.drop(record);
     });
-    const bytesFreed = freed ?? before - metadata.usedBytes;
     if (bytesFreed > 0) barrier.recovered('StoreFull');
     return bytesFreed;
   }
 
-  #prune(record: RepositoryRecord, { live }: RetentionPlan): void {
-    const { digests = new Set(), tagsAndDigests = new Set() } = live.get(formatRepository(record)) ?? {};
-    const deadRoots = [...record.roots.keys()].filter((tagOrDigest) => !tagsAndDigests.has(tagOrDigest));
-    const dead = [...record.manifests.keys(), ...record.blobs.keys()].filter((digest) => !digests.has(digest));
-    const edits = [
-      ...deadRoots.flatMap((tagOrDigest) => setEntry(record, 'roots', tagOrDigest, undefined)),
-      ...dead.flatMap((digest) => dropContent(record, digest, { asGarbage: true })),
-    ];
-    this.#deps.metadata.change(record, edits, { storeSpecific: true });
+  /**
+   * Repairs the records that the plan would write or delete, and plans again, until it relies on none that is unchecked.
+   * The others cost no call to a store that knows which repositories use a blob.
+   */
+  async #plan(
+    policyNow: () => Policy,
+    assertSameStore: () => Promise<void>,
+    signal: AbortSignal,
+  ): Promise<{ policy: Policy; plan: RetentionPlan; repaired: ReadonlySet<string> }> {
+    const { metadata, store, repairRecords } = this.#deps;
+    const repaired = new Set<string>();
+    for (let due = store.linksContent ? [...metadata.dirty] : undefined; ; ) {
+      await repairRecords(signal, due?.map(parseReference));
+      for (const name of due ?? metadata.all().map(formatRepository)) repaired.add(name);
+      await assertSameStore();
+      metadata.forgetVoid();
+      const policy = policyNow();
+      const plan = decideRetention(metadata.all(), policy);
+      const changes = (record: RepositoryRecord): boolean =>
+        record.garbage.size + pruning(record, plan).length > 0 ||
+        metadata.isDamaged(record) ||
+        !(hasContent(record) || metadata.isActive(record));
+      due = [...new Set(metadata.all().filter(changes).map(formatRepository)).difference(repaired)];
+      if (due.length === 0) return { policy, plan, repaired };
+    }
   }
 
   #forgetGarbage(record: RepositoryRecord, swept: readonly Digest[]): void {
     const edits = swept.map((key): Edit => ({ table: 'garbage', key }));
     this.#deps.metadata.change(record, edits, { storeSpecific: true });
   }
+}
 
-  async #eachRecord(signal: AbortSignal, work: (record: RepositoryRecord) => Promise<void>): Promise<void> {
-    await mapBounded(this.#deps.metadata.all(), RECORDS_AT_ONCE, work, signal);
-  }
+/** The edits that leave of a record what the plan keeps, and note the rest as garbage. */
+function pruning(record: RepositoryRecord, { live }: RetentionPlan): Edit[] {
+  const { digests = new Set(), tagsAndDigests = new Set() } = live.get(formatRepository(record)) ?? {};
+  const deadRoots = [...record.roots.keys()].filter((tagOrDigest) => !tagsAndDigests.has(tagOrDigest));
+  const dead = [...record.manifests.keys(), ...record.blobs.keys()].filter((digest) => !digests.has(digest));
+  return [
+    ...deadRoots.flatMap((tagOrDigest) => setEntry(record, 'roots', tagOrDigest, undefined)),
+    ...dead.flatMap((digest) => dropContent(record, digest, { asGarbage: true })),
+  ];
 }

@@ -76,17 +76,23 @@ export class Rebuilder {
     await look;
   }
 
-  /** Repairs every record, and checks it against its manifests. The caller has the store to itself. */
-  async repairAll(signal: AbortSignal): Promise<void> {
+  /**
+   * Repairs every record, and checks it against its manifests. With `only`, it repairs those and the ones that are too
+   * damaged to have a name, and reads only the manifests that they do not explain. The caller has the store to itself.
+   */
+  async repairAll(signal: AbortSignal, only?: readonly RepositoryName[]): Promise<void> {
+    const { store, metadata } = this.#deps;
     const references = [...this.#deps.needed()].flatMap((image) => tryParseReference(image) ?? []);
     const byRepository = Map.groupBy(references, formatRepository);
     const repair = (name: RepositoryName): Promise<void> => {
       const needed = byRepository.get(formatRepository(name))?.map(tagOrDigestOf).filter(isDigest);
-      return this.#repair(name, { deep: true, compact: true, needed });
+      return this.#repair(name, { deep: !only, compact: true, needed });
     };
-    await mapBounded(await this.repositories(), REPOSITORIES_AT_ONCE, repair, signal);
+    const all = only && metadata.nameless.size === 0 ? [] : await this.repositories();
+    const names = only ? [...only, ...all.filter((name) => metadata.nameless.has(store.recordKey(name)))] : all;
+    await mapBounded(names, REPOSITORIES_AT_ONCE, repair, signal);
     await this.#adoptUnattributed(signal, true);
-    await this.#deps.metadata.dropNameless();
+    await metadata.dropNameless();
   }
 
   /** Whether the store has a manifest that no record names. */

@@ -151,7 +151,7 @@ export class MetadataIndex {
     return this.#slotDeps.format.read().catch(this.#fail);
   }
 
-  /** Reads every record. One that is known here is read by name, since a listing can leave it out. */
+  /** Reads every record that may have changed. One that is known here is read by name, since a listing can leave it out. */
   async sync(reread = false): Promise<void> {
     await this.#readAll(reread).catch(this.#fail);
     this.failure = undefined;
@@ -168,8 +168,13 @@ export class MetadataIndex {
     await this.checkFormat();
     const listed = await store.listRecords();
     const known = new Map(this.#tracked.values().map(({ slot }) => [store.recordKey(slot.record), slot]));
-    const keys = [...new Set([...listed, ...known.keys()])].filter((key) => key !== FORMAT_KEY);
-    await mapBounded(keys, RECORDS_AT_ONCE, (key) => known.get(key)?.read(reread) ?? this.#load(key));
+    const keys = [...new Set([...listed.keys(), ...known.keys()])].filter((key) => key !== FORMAT_KEY);
+    const read = async (key: string): Promise<void> => {
+      const [slot, stat] = [known.get(key), listed.get(key)];
+      if (!slot) await this.#load(key);
+      else if (reread || !stat || !slot.isCurrent(stat)) await slot.read(reread);
+    };
+    await mapBounded(keys, RECORDS_AT_ONCE, read);
     this.loaded = true;
   }
 

@@ -3,7 +3,7 @@ import type { Descriptor } from '../../lib/oci/manifest.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
 import { emptyRecord, hasContent, type RepositoryRecord } from '../record.ts';
 import type { StoreIdentity } from '../store/identity.ts';
-import type { Store } from '../store/store.ts';
+import type { RecordStat, Store } from '../store/store.ts';
 import { type Cell, missingFrom } from './cells.ts';
 import type { Snapshot } from './format.ts';
 import type { FormatRecord } from './format-record.ts';
@@ -93,6 +93,13 @@ export class Slot {
     this.copy.change([...this.record.grants.keys()].flatMap(revoke));
     this.copy.record = { ...this.record, salt };
     this.#resalted = this.#isStored;
+  }
+
+  /** Whether a listing shows that the stored record is the one that was last read or written. */
+  isCurrent({ version, journal }: RecordStat): boolean {
+    const { known } = this.#journal;
+    const hasSameEntries = new Set(journal).symmetricDifference(new Set(known.entries)).size === 0;
+    return this.isRead && version === known.version && hasSameEntries;
   }
 
   /** With `reread`, parts that seem unchanged are read again, to find damage. */

@@ -1,4 +1,4 @@
-import { readFile, rm, stat } from 'node:fs/promises';
+import { readFile, stat } from 'node:fs/promises';
 import { mapBounded } from '../../lib/base/concurrency.ts';
 import { unlessAbsent } from '../../lib/base/files.ts';
 import { cachePath } from '../../lib/oci/cache-name.ts';
@@ -7,26 +7,27 @@ import { CorruptContentError, type Digest, isDigest, splitDigest } from '../../l
 import { asRegistryError, unlessMissing } from '../../lib/oci/errors.ts';
 import { HttpResponse } from '../../lib/oci/http/response.ts';
 import { type Descriptor, InvalidManifestError, type Manifest } from '../../lib/oci/manifest.ts';
-import { type RepositoryName, tryParseReference } from '../../lib/oci/reference.ts';
+import type { RepositoryName } from '../../lib/oci/reference.ts';
 import type { RemoteRepository } from '../../lib/oci/remote.ts';
 import type { ByteRange, RequestOptions } from '../../lib/oci/repository.ts';
 import { type RepositoryRecord, storedBlobsOf } from '../record.ts';
-import { DistributionState, distributionClient, manifestHolding, STATE_PREFIX } from './distribution-state.ts';
+import { contentKey, type Listing, readListing, tagsOf, targetOf } from './distribution-layout.ts';
+import { DistributionState, distributionClient, MARKER_PREFIX, nameAt, readManifest } from './distribution-state.ts';
+import { planSweep, type ReadManifest } from './distribution-sweep.ts';
 import { DistributionVolume } from './distribution-volume.ts';
 import { readFileBlob, readFileSpan } from './files.ts';
+import type { Storage } from './storage/storage.ts';
 import { type Blob, inStore, type RepositoryContent, type Store, type StoredBlob } from './store.ts';
 
 export interface DistributionOptions {
   readonly url: string;
-  /** Distribution's root directory, if it is mounted here. */
-  readonly volume?: string;
+  /** The volume or the bucket that Distribution keeps its data in. */
+  readonly storage: Storage;
   /**
    * A second Distribution on the same bucket, which answers for a blob with a signed URL. The first never does, so
    * Larder's own reads need no right to sign and no way of their own to the bucket.
    */
   readonly signer?: string;
-  /** Runs `registry garbage-collect`. */
-  readonly collect: (signal: AbortSignal) => Promise<void>;
 }
 
 /** Distribution cannot list manifests without a tag, so each gets an anchor tag with this prefix. */
@@ -38,17 +39,16 @@ const SIGN_AGAIN_MS = 60_000;
 /** CNCF Distribution 3. Images are stored as ordinary images, and records as artifacts beside them. */
 export class DistributionStore extends DistributionState implements Store {
   readonly kind = 'distribution';
+  readonly linksContent = true;
   readonly directory: string | undefined;
   readonly #volume: DistributionVolume | undefined;
-  readonly #collect: DistributionOptions['collect'];
   readonly #signer: { readonly registry: string; readonly client: RegistryClient } | undefined;
   #signAgainAt = 0;
 
-  constructor({ url, volume, signer, collect }: DistributionOptions) {
-    super(url);
-    this.directory = volume;
-    this.#volume = volume ? new DistributionVolume(volume) : undefined;
-    this.#collect = collect;
+  constructor({ url, storage, signer }: DistributionOptions) {
+    super(url, storage);
+    this.#volume = storage instanceof DistributionVolume ? storage : undefined;
+    this.directory = this.#volume?.directory;
     this.#signer = signer ? { registry: new URL(signer).host, client: distributionClient(signer) } : undefined;
   }
 
@@ -106,10 +106,11 @@ export class DistributionStore extends DistributionState implements Store {
     await inStore(() => this.#images(name).putBlob(blob, copy, { mountFrom: cachePath(from) }));
   }
 
-  async discard(digest: Digest): Promise<boolean> {
-    const file = this.#volume?.blobFile(digest);
-    if (file) await inStore(() => rm(file, { force: true }));
-    return file !== undefined;
+  discard(digest: Digest): Promise<void> {
+    return inStore(async () => {
+      if (!this.#volume) await this.#listToDelete(MARKER_PREFIX);
+      await this.storage.remove([contentKey(digest)]);
+    });
   }
 
   readManifest(name: RepositoryName, digest: Digest, options?: RequestOptions): Promise<Buffer | undefined> {
@@ -153,21 +154,19 @@ export class DistributionStore extends DistributionState implements Store {
   }
 
   async listRepositories(): Promise<RepositoryName[]> {
-    const paths = (await this.listPaths()).filter((path) => !path.startsWith(STATE_PREFIX));
-    return paths.flatMap((path) => {
-      const name = tryParseReference(path.replace(/^([^/_]+)_(\d+)\//, '$1:$2/'));
-      // A path that Larder would not have chosen is another client's, and is left alone.
-      return name && cachePath(name) === path ? { registry: name.registry, repository: name.repository } : [];
-    });
+    const { repositories } = await this.listWithMarker('repositories/');
+    return [...repositories].flatMap(([path, { tags }]) => (tags.size > 0 && nameAt(path)) || []);
   }
 
   async listContent(name: RepositoryName): Promise<RepositoryContent> {
-    const repository = this.#images(name);
-    const all = (await inStore(() => unlessMissing(repository.tags()))) ?? [];
+    const [repository, path] = [this.#images(name), cachePath(name)];
+    const listing = await inStore(() => readListing(this.storage, `repositories/${path}/_manifests/`));
+    const listed = listing.repositories.get(path);
+    const all = tagsOf(listed);
     const { anchors = [], named = [] } = Object.groupBy(all, (tag) => (tag.startsWith(ANCHOR) ? 'anchors' : 'named'));
     const tags = new Map<string, Digest>();
     await each(named, async (tag) => {
-      const digest = await (this.#volume?.readTag(cachePath(name), tag) ?? this.resolveTag(repository, tag));
+      const digest = (listed && targetOf(listed, tag)) ?? (await this.resolveTag(repository, tag));
       if (digest) tags.set(tag, digest);
     });
     const holds = async (digest: Digest): Promise<boolean> =>
@@ -180,19 +179,16 @@ export class DistributionStore extends DistributionState implements Store {
     };
   }
 
-  /** `registry garbage-collect` frees the blobs that no manifest names, whatever the records say. */
-  sweep(records: readonly RepositoryRecord[], signal: AbortSignal): Promise<number | undefined> {
+  sweep(records: readonly RepositoryRecord[], signal: AbortSignal): Promise<number> {
+    const read: ReadManifest = (path, tagOrDigest) => readManifest(this.repositoryAt(path), tagOrDigest, { signal });
     return inStore(async () => {
-      const before = await this.#volume?.usedBytes();
-      await each(records, async (record) => {
-        signal.throwIfAborted();
-        await this.#deleteManifests(record, signal);
-        await this.#holdLooseBlobs(record);
-      });
-      await this.#volume?.removeUntagged(STATE_PREFIX);
-      await this.#volume?.tidy();
-      await this.#collect(signal);
-      return before === undefined ? undefined : Math.max(0, before - ((await this.#volume?.usedBytes()) ?? 0));
+      const { tags, content, links } = await planSweep(await this.#listToDelete('', signal), records, read, signal);
+      for (const objects of [tags, content, links])
+        await this.storage.remove(
+          objects.map(({ key }) => key),
+          signal,
+        );
+      return content.reduce((sum, { size }) => sum + size, 0);
     });
   }
 
@@ -200,28 +196,11 @@ export class DistributionStore extends DistributionState implements Store {
     return this.repositoryAt(cachePath(name));
   }
 
-  async #deleteManifests(record: RepositoryRecord, signal: AbortSignal): Promise<void> {
-    if (record.garbage.size === 0) return;
-    const repository = this.#images(record);
-    const anchors = new Set(await unlessMissing(repository.tags({ signal })));
-    const dead = [...record.garbage.keys()].filter((digest) => !record.manifests.has(digest));
-    const volume = this.#volume;
-    if (volume) return each(dead, (digest) => volume.unlinkManifest(cachePath(record), digest, anchorOf(digest)));
-    // Deleting by digest reads every tag of the repository, so the dead anchors go first. A sweep that is cut short
-    // between the two steps leaves manifests without anchors, so every digest is tried, blobs included.
-    const anchored = dead.map(anchorOf).filter((anchor) => anchors.has(anchor));
-    await each(anchored, (anchor) => unlessMissing(repository.delete('manifests', anchor, { signal })));
-    for (const digest of dead) await unlessMissing(repository.delete('manifests', digest, { signal }));
-  }
-
-  /** The layers of an image that is still being filled have no manifest yet. This gives them one until the next sweep. */
-  async #holdLooseBlobs(record: RepositoryRecord): Promise<void> {
-    const named = new Set([...record.manifests.values()].flatMap(({ blobs }) => blobs));
-    const loose: Blob[] = [];
-    for (const [digest, size] of record.blobs) {
-      if (!named.has(digest) && (await this.sizeOf(record, 'blob', digest)) !== undefined) loose.push({ digest, size });
-    }
-    if (loose.length > 0) await this.putManifest(record, manifestHolding(loose));
+  /** Only the marker shows that a bucket is Distribution's. A volume may be too full to have taken one. */
+  async #listToDelete(prefix: string, signal?: AbortSignal): Promise<Listing> {
+    const listing = await this.listWithMarker(prefix, signal);
+    if (!listing.hasMarker && !this.#volume) throw new Error('the bucket has no marker yet');
+    return listing;
   }
 }
 

@@ -21,6 +21,7 @@ const JSON_SUFFIX = '.json';
 /** A directory in OCI layout, which other tools can read. Larder's records are beside the images, in `larder/`. */
 export class EmbeddedStore implements Store {
   readonly kind = 'embedded';
+  readonly linksContent = false;
   readonly directory: string;
   /** The directory for downloads. It is on the store's file system, so that a finished one is linked and not copied. */
   readonly spool: string;
@@ -58,9 +59,8 @@ export class EmbeddedStore implements Store {
     await inStore(() => stat(this.#blobFile(digest)));
   }
 
-  async discard(digest: Digest): Promise<boolean> {
-    await inStore(() => rm(this.#blobFile(digest), { force: true }));
-    return true;
+  discard(digest: Digest): Promise<void> {
+    return inStore(() => rm(this.#blobFile(digest), { force: true }));
   }
 
   readManifest(_: RepositoryName, digest: Digest): Promise<Buffer | undefined> {
@@ -105,11 +105,12 @@ export class EmbeddedStore implements Store {
     return hash('sha256', formatRepository(name));
   }
 
-  listRecords(): Promise<string[]> {
+  listRecords(): ReturnType<Store['listRecords']> {
     return inStore(async () => {
       const snapshots = await jsonFilesIn(join(this.directory, 'larder', 'records'));
       const journals = await namesIn(join(this.directory, 'larder', 'journal'));
-      return [...new Set([...snapshots, ...journals])].filter((key) => /^[0-9a-f]{64}$/.test(key));
+      const keys = [...snapshots, ...journals].filter((key) => /^[0-9a-f]{64}$/.test(key));
+      return new Map(keys.map((key) => [key, undefined]));
     });
   }
 

@@ -38,6 +38,13 @@ export interface Marker {
   readonly createdAt?: string;
 }
 
+export interface RecordStat {
+  /** The names of the journal entries. */
+  readonly journal: string[];
+  /** A value that changes with the snapshot, if there is one. */
+  readonly version: string | undefined;
+}
+
 /** The part of a record that is its snapshot. Any other part is a journal entry. */
 export const SNAPSHOT = 'current';
 /** The media type of Larder's own blobs in a registry. A manifest with such a configuration is no image. */
@@ -51,6 +58,8 @@ export interface Store {
   readonly kind: 'embedded' | 'distribution';
   /** The directory with the content, when this process can see it. */
   readonly directory: string | undefined;
+  /** Whether the store itself knows which repositories use a blob. If not, a sweep is safe only with every record right. */
+  readonly linksContent: boolean;
 
   readBlob(
     name: RepositoryName,
@@ -65,8 +74,8 @@ export interface Store {
   putBlob(name: RepositoryName, blob: Blob, file: string): Promise<void>;
   /** Gives a repository a blob that another one has. */
   linkBlob(name: RepositoryName, blob: Blob, from: RepositoryName): Promise<void>;
-  /** Deletes corrupt content, so that it can be stored anew. The result is false when only a sweep can delete it. */
-  discard(digest: Digest): Promise<boolean>;
+  /** Deletes corrupt content, so that it can be stored anew. */
+  discard(digest: Digest): Promise<void>;
 
   /** The bytes have not been checked against the digest. */
   readManifest(name: RepositoryName, digest: Digest, options?: RequestOptions): Promise<Buffer | undefined>;
@@ -82,9 +91,9 @@ export interface Store {
 
   /** The key under which a repository's record is kept. */
   recordKey(name: RepositoryName): string;
-  listRecords(): Promise<string[]>;
-  /** The names of the journal entries, and then a value that changes with the snapshot, if there is one. */
-  statRecord(key: string): Promise<{ readonly journal: string[]; readonly version: string | undefined }>;
+  /** The key of each record, with what `statRecord` would say if the listing shows that. */
+  listRecords(): Promise<Map<string, RecordStat | undefined>>;
+  statRecord(key: string): Promise<RecordStat>;
   /** A part that exists and is too damaged to read comes back as no bytes. */
   readRecord(key: string, part: string): Promise<Buffer | undefined>;
   /** Gives the version that `statRecord` will report, if the part is the snapshot. */
@@ -93,9 +102,9 @@ export interface Store {
 
   /**
    * Deletes the garbage of these records, except for what one of them lists, and uploads that were never finished.
-   * It gives the bytes freed if it can tell. No write may run beside it.
+   * It gives the bytes freed. No write may run beside it.
    */
-  sweep(records: readonly RepositoryRecord[], signal: AbortSignal): Promise<number | undefined>;
+  sweep(records: readonly RepositoryRecord[], signal: AbortSignal): Promise<number>;
   /** A store without a marker is new, has been wiped, or is of version 1. */
   readMarker(options?: RequestOptions): Promise<Marker | undefined>;
   /** Writes the marker, with a new ID unless the store has one. */

@@ -151,7 +151,7 @@ describe('storage', () => {
     expect(JSON.stringify(rendered.objects)).toContain(`"--store-claim=${claim}"`);
   });
 
-  test('on S3 gives Distribution and the collector the same driver and keys', async () => {
+  test('on S3 gives Distribution and the cache the same driver and keys', async () => {
     const chart = await render(kuikValues['s3-replicas']);
     expect(chart.distributionConfig().storage).toMatchObject({
       s3: { bucket: 'images', regionendpoint: 'http://objects.test:9000', forcepathstyle: true, secure: false },
@@ -200,7 +200,10 @@ describe('storage', () => {
   });
 
   test.each([
-    [{ gcs: { bucket: 'b' } }, { HTTPS_PROXY: 'http://proxy.test', NO_PROXY: 'corp.test,169.254.0.0/16' }],
+    [
+      { gcs: { bucket: 'b' } },
+      { HTTPS_PROXY: 'http://proxy.test', NO_PROXY: 'corp.test,169.254.0.0/16,169.254.169.254' },
+    ],
     [{ s3: { bucket: 'b', regionendpoint: 'http://minio.storage.svc:9000' } }, {}],
   ])("on %j is reached with the controllers' HTTP proxy as %j", async (persistence, expected) => {
     const env = [
@@ -210,6 +213,10 @@ describe('storage', () => {
     ];
     const chart = await render({ controllers: { env }, registry: { persistence } });
     expect(envOf(chart.pod('cache').initContainers[0])).toEqual({ OTEL_TRACES_EXPORTER: 'none', ...expected });
+    const ofCache = envOf(chart.pod('cache').containers[0]);
+    const forBucket = (name: string) => (ofCache[`LARDER_BUCKET_${name}`] ?? ofCache[name]) || undefined;
+    expect({ HTTPS_PROXY: forBucket('HTTPS_PROXY'), NO_PROXY: forBucket('NO_PROXY') }).toEqual(expected);
+    expect(ofCache.HTTPS_PROXY).toBe('http://proxy.test');
   });
 
   test('keeps inline keys out of the ConfigMap', async () => {

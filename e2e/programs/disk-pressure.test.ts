@@ -2,15 +2,13 @@
 import { statfs, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { DistributionStore } from '../../cache/store/distribution.ts';
-import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
 import { startTestCache } from '../../test/support/cache.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { storedIn } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
 import { Distribution } from '../support/distribution.ts';
-import { run, toolsDirectory } from '../support/program.ts';
+import { run } from '../support/program.ts';
 
 const MB = 1_000_000;
 
@@ -29,8 +27,7 @@ const STORES = {
     const storage = { filesystem: { rootdirectory: volume }, delete: { enabled: true } };
     const distribution = await Distribution.start({ config: { storage } });
     onTestFinished(() => distribution.close());
-    const collect = registryGarbageCollect(distribution.configFile, {}, `${toolsDirectory}/registry`);
-    return { openStore: async () => new DistributionStore({ url: distribution.url, volume, collect }) };
+    return { openStore: () => distribution.openStore() };
   },
 };
 

@@ -2,8 +2,6 @@
 import { mkdirSync, statfsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { DistributionStore } from '../../cache/store/distribution.ts';
-import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
 import { startTestCache } from '../../test/support/cache.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { randomImage } from '../../test/support/images.ts';
@@ -11,7 +9,7 @@ import { Puller, storedIn } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
 import { render } from '../support/chart.ts';
 import { Distribution } from '../support/distribution.ts';
-import { run, toolsDirectory } from '../support/program.ts';
+import { run } from '../support/program.ts';
 
 const MB = 1_000_000;
 /** Where the kubelet starts to evict, by default. */
@@ -38,8 +36,7 @@ test.for([
     const storage = { filesystem: { rootdirectory: volume }, delete: { enabled: true } };
     const distribution = await Distribution.start({ config: { storage } });
     onTestFinished(() => distribution.close());
-    const collect = registryGarbageCollect(distribution.configFile, {}, `${toolsDirectory}/registry`);
-    const openStore = async () => new DistributionStore({ url: distribution.url, volume, collect });
+    const openStore = () => distribution.openStore();
     const cache = await startTestCache({ openStore, spoolDirectory, managed: true, diskReserve });
 
     let leastFree = 1;

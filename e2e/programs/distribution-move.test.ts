@@ -1,8 +1,6 @@
 import { cp } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { DistributionStore } from '../../cache/store/distribution.ts';
-import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
 import { startTestCache } from '../../test/support/cache.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { randomImage } from '../../test/support/images.ts';
@@ -10,13 +8,12 @@ import { recoveryCommands } from '../../test/support/manual.ts';
 import { Puller } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
 import { Distribution } from '../support/distribution.ts';
-import { run, toolsDirectory } from '../support/program.ts';
+import { run } from '../support/program.ts';
 import { S3Server } from '../support/s3.ts';
 
-function cacheOn(distribution: Distribution, volume?: string) {
+function cacheOn(distribution: Distribution) {
   onTestFinished(() => distribution.close());
-  const collect = registryGarbageCollect(distribution.configFile, {}, `${toolsDirectory}/registry`);
-  return startTestCache({ openStore: async () => new DistributionStore({ url: distribution.url, volume, collect }) });
+  return startTestCache({ openStore: () => distribution.openStore() });
 }
 
 test("a volume's files serve from a bucket, with their grants", async () => {
@@ -25,7 +22,7 @@ test("a volume's files serve from a bucket, with their grants", async () => {
   const owner = { username: 'owner', password: 'secret' };
   const image = upstream.add('app:1', randomImage());
   upstream.protect('app', { owner: 'secret' });
-  const before = await cacheOn(onVolume, onVolume.storage);
+  const before = await cacheOn(onVolume);
   await before.calls.fill({ image: `${upstream.host}/app:1`, logins: [owner] });
   await Promise.all([before.stop(), upstream.stop()]);
 

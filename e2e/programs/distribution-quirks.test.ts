@@ -4,9 +4,6 @@ import { request as forward } from 'node:http';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { DistributionStore } from '../../cache/store/distribution.ts';
-import { filesBelow } from '../../cache/store/files.ts';
-import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
 import { startTestCache } from '../../test/support/cache.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { serve } from '../../test/support/http.ts';
@@ -14,16 +11,14 @@ import { randomImage } from '../../test/support/images.ts';
 import { Puller } from '../../test/support/puller.ts';
 import { isAttachmentLookup, startRegistry } from '../../test/support/registry.ts';
 import { Distribution } from '../support/distribution.ts';
-import { toolsDirectory } from '../support/program.ts';
 import { S3Server } from '../support/s3.ts';
 
-async function setUp(distribution: Distribution, { volume, configFile = distribution.configFile, env = {} } = {}) {
+async function setUp(distribution: Distribution) {
   onTestFinished(() => distribution.close());
-  const collect = registryGarbageCollect(configFile, env, `${toolsDirectory}/registry`);
   const upstream = await startRegistry();
   const cache = await startTestCache({
     config: { cache: { freshFor: '1h' } },
-    openStore: async () => new DistributionStore({ url: distribution.url, volume, collect }),
+    openStore: () => distribution.openStore(),
   });
   const fill = async (name: string) => {
     const image = upstream.add(name, randomImage());
@@ -52,7 +47,7 @@ test('a redirect to object storage is a hit', async () => {
   expect(upstream.requests.slice(before)).toEqual([]);
 });
 
-test('S3 is reached with a web identity and no keys, by the collector too', async () => {
+test('S3 is reached with a web identity and no keys, by the cache too', async () => {
   const s3 = await S3Server.start();
   onTestFinished(() => s3.close());
   const { accesskey, secretkey, ...keyless } = s3.parameters;
@@ -85,7 +80,7 @@ test('S3 is reached with a web identity and no keys, by the collector too', asyn
   for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);
   onTestFinished(() => void vi.unstubAllEnvs());
   const storage = { s3: { ...keyless, regionendpoint: endpoint.url }, delete: { enabled: true } };
-  const { upstream, cache, fill, client } = await setUp(await Distribution.start({ config: { storage } }), { env });
+  const { upstream, cache, fill, client } = await setUp(await Distribution.start({ config: { storage } }));
 
   const image = await fill('app:1');
   expect((await cache.calls.collect({ trigger: 'demand' })).error).toBeUndefined();
@@ -98,7 +93,7 @@ test.for(['_layers/sha256', '_manifests', '_manifests/revisions/sha256', '_manif
   'a repository with only %s stops no collection',
   async (leftover) => {
     const distribution = await Distribution.start();
-    const { upstream, cache, fill, client } = await setUp(distribution, { volume: distribution.storage });
+    const { upstream, cache, fill, client } = await setUp(distribution);
     const [kept] = [await fill('app:1'), await fill('old:1')];
     await mkdir(join(distribution.storage, 'docker/registry/v2/repositories/a.test/half', leftover), {
       recursive: true,
@@ -111,26 +106,3 @@ test.for(['_layers/sha256', '_manifests', '_manifests/revisions/sha256', '_manif
     expect(await client.pull('1')).toBe(kept.digest);
   },
 );
-
-test('a collection frees an upload that was never finished', async () => {
-  const distribution = await Distribution.start();
-  const { upstream, cache, fill } = await setUp(distribution, { volume: distribution.storage });
-  await fill('app:1');
-  const begun = await new Puller(distribution, upstream, 'app').fetch('blobs/uploads/', { method: 'POST' });
-  await fetch(begun.headers.get('location')!, { method: 'PATCH', body: Buffer.alloc(100_000) });
-  const uploads = async () =>
-    [...(await filesBelow(distribution.storage)).keys()].filter((file) => file.includes('/_uploads/'));
-  expect(await uploads()).not.toEqual([]);
-  await cache.calls.collect({ trigger: 'demand' });
-  expect(await uploads()).toEqual([]);
-});
-
-test('a collector that fails is reported, and images are served and stored as before', async () => {
-  const distribution = await Distribution.start();
-  const { upstream, cache, fill, client } = await setUp(distribution, { configFile: '/nowhere/config.yml' });
-  const before = await fill('app:1');
-  expect((await cache.calls.collect({ trigger: 'demand' })).error).toContain("Distribution's collector ended with 1");
-  const after = await fill('app:2');
-  await upstream.stop();
-  expect([await client.pull('1'), await client.pull('2')]).toEqual([before.digest, after.digest]);
-});

@@ -1,49 +1,25 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { DistributionStore } from '../../cache/store/distribution.ts';
-import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
-import { conformance } from '../../test/cache/conformance.ts';
-import { checkHistories } from '../../test/cache/model.ts';
-import { recovery } from '../../test/cache/recovery.ts';
 import { servedBytes, startTestCache, startTestProxy } from '../../test/support/cache.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { Puller, untilStored } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
+import { s3Bucket } from '../support/buckets.ts';
 import { render } from '../support/chart.ts';
-import { Distribution } from '../support/distribution.ts';
+import type { Distribution } from '../support/distribution.ts';
 import { freePort, isListening } from '../support/ports.ts';
-import { Daemon, toolsDirectory } from '../support/program.ts';
-import { S3Server } from '../support/s3.ts';
+import { Daemon } from '../support/program.ts';
+import { storeOn, storeSuite } from '../support/store-suite.ts';
 
-async function storeOn(storage: 'a volume' | 'S3', parameters = {}) {
-  const s3 = storage === 'S3' ? await S3Server.start() : undefined;
-  onTestFinished(() => s3?.close());
-  const distribution = await Distribution.start(
-    s3 && {
-      config: {
-        storage: { s3: { ...s3.parameters, ...parameters }, redirect: { disable: true }, delete: { enabled: true } },
-      },
-    },
-  );
-  onTestFinished(() => distribution.close());
-  const collect = registryGarbageCollect(distribution.configFile, {}, `${toolsDirectory}/registry`);
-  const storeWith = (signer?: string) =>
-    new DistributionStore({ url: distribution.url, signer, volume: s3 ? undefined : distribution.storage, collect });
-  return { distribution, storeWith, openStore: async () => storeWith(), data: s3?.objects ?? distribution.storage };
-}
-
-describe.for(['a volume', 'S3'] as const)('Distribution on %s', (storage) => {
-  conformance(() => storeOn(storage));
-
-  recovery(() => storeOn(storage));
-
-  test.for([1, 2])('no image is lost or opened and no dead bytes stay, whatever happens to %i replicas', (replicas) =>
-    checkHistories(() => storeOn(storage), replicas, 1),
-  );
+describe.for([
+  ['a volume', undefined],
+  ['S3', s3Bucket],
+] as const)('Distribution on %s', ([, createBucket]) => {
+  storeSuite(createBucket);
 
   test.for(['stop', 'freeze'] as const)(
     'pulls go on after a %s, the status says why, and storing resumes',
     async (fault) => {
-      const { distribution, openStore } = await storeOn(storage);
+      const { distribution, openStore } = await storeOn(await createBucket?.());
       const upstream = await startRegistry();
       const cache = await startTestCache({ openStore });
       const client = new Puller(cache, upstream, 'app');
@@ -76,7 +52,7 @@ async function startSigner({ configFile }: Distribution, more: object) {
 }
 
 test("a bucket's refusal is in the status, in the bucket's words", async () => {
-  const cache = await startTestCache(await storeOn('S3', { secretkey: 'wrong' }));
+  const cache = await startTestCache(await storeOn(await s3Bucket({ secretkey: 'wrong' })));
   await expect.poll(async () => (await cache.calls.status({})).store.failure?.message).toMatch(/SignatureDoesNotMatch/);
 });
 
@@ -85,9 +61,9 @@ test.for([
   ['come through the cache when the signer fails', { REGISTRY_STORAGE_S3_SECRETKEY: 'wrong' }, 1],
   ['come through the cache when there is no signer', undefined, 1],
 ] as const)('on S3, stored bytes %s', async ([, env, copies]) => {
-  const { distribution, storeWith } = await storeOn('S3');
+  const { distribution } = await storeOn(await s3Bucket());
   const signer = env && (await startSigner(distribution, env));
-  const openStore = async () => storeWith(signer);
+  const openStore = () => distribution.openStore({ signer });
   const upstream = await startRegistry();
   const { layers } = upstream.add('app:1', randomImage({ layers: [2e6] }));
   const cache = await startTestCache({ openStore });

@@ -1,28 +1,24 @@
 /** A Distribution that holds more than this install's images, as a shared bucket does. */
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { TAKE_OVER_AFTER_MS } from '../../cache/gc/installs.ts';
-import { DistributionStore } from '../../cache/store/distribution.ts';
-import { registryGarbageCollect } from '../../cache/store/registry-gc.ts';
 import { RegistryClient } from '../../lib/oci/client.ts';
 import { startTestCache, type TestCache } from '../../test/support/cache.ts';
 import { flatten, HOST_PLATFORM, randomImage, randomIndex } from '../../test/support/images.ts';
 import { Puller, storedIn } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
-import { Distribution } from '../support/distribution.ts';
-import { toolsDirectory } from '../support/program.ts';
+import { s3Bucket } from '../support/buckets.ts';
+import { storeOn } from '../support/store-suite.ts';
 
 async function setUp() {
-  const distribution = await Distribution.start();
-  onTestFinished(() => distribution.close());
+  const { distribution, openStore } = await storeOn(await s3Bucket());
   const upstream = await startRegistry();
-  const collect = registryGarbageCollect(distribution.configFile, {}, `${toolsDirectory}/registry`);
   const install = async (name: string | undefined, keep: string[] = [], installedAt = new Date().toISOString()) => {
     const cache = await startTestCache({
       managed: true,
       config: {
         cache: { freshFor: '0s', expireAfter: '0s', supersededFor: '0s', access: { public: [upstream.host] } },
       },
-      openStore: async () => new DistributionStore({ url: distribution.url, collect }),
+      openStore,
     });
     const images = keep.map((image) => `${upstream.host}/${image}`);
     await cache.calls.needs({ install: name, installedAt, keep: images, known: [], platforms: [] });

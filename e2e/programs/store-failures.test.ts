@@ -30,7 +30,7 @@ async function setUp() {
   const images = { 'open:1': upstream.add('open:1', randomImage()), 'own:1': upstream.add('own:1', randomImage()) };
   upstream.protect('own', { [OWNER.username]: OWNER.password });
   const cache = await startTestCache({
-    openStore: async () => new DistributionStore({ url, collect: async () => {} }),
+    openStore: async () => new DistributionStore({ url, storage: await distribution.openStorage() }),
   });
   for (const name of Object.keys(images))
     await cache.calls.fill({ image: `${upstream.host}/${name}`, logins: [OWNER] });

@@ -1,6 +1,10 @@
 import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { DistributionStore } from '../../cache/store/distribution.ts';
+import { DistributionVolume } from '../../cache/store/distribution-volume.ts';
+import { Bucket } from '../../cache/store/storage/bucket.ts';
+import type { Storage } from '../../cache/store/storage/storage.ts';
 import { type CertificateFiles, makeCertificates } from './certificates.ts';
 import { freePort, isListening } from './ports.ts';
 import { Daemon, run } from './program.ts';
@@ -17,6 +21,7 @@ export interface DistributionOptions {
   readonly credentials?: readonly Credential[];
   /** Top-level keys of Distribution's configuration, which replace the defaults. */
   readonly config?: Record<string, unknown>;
+  readonly env?: Record<string, string>;
   /** `docker-registry` is Distribution 2.8. */
   readonly program?: 'registry' | 'docker-registry';
 }
@@ -33,7 +38,7 @@ export class Distribution implements AsyncDisposable {
   /** With `tls`, the CA to trust. */
   readonly caFile: string;
   readonly #directory: string;
-  readonly #program: string;
+  readonly #options: DistributionOptions;
   #daemon?: Daemon;
 
   static async start(options: DistributionOptions = {}): Promise<Distribution> {
@@ -49,7 +54,7 @@ export class Distribution implements AsyncDisposable {
 
   private constructor(directory: string, port: number, options: DistributionOptions) {
     this.#directory = directory;
-    this.#program = options.program ?? 'registry';
+    this.#options = options;
     this.port = port;
     this.host = `127.0.0.1:${port}`;
     this.url = `${options.tls ? 'https' : 'http'}://${this.host}`;
@@ -79,6 +84,17 @@ export class Distribution implements AsyncDisposable {
     return this.#daemon?.pid;
   }
 
+  /** Its volume or bucket, as the cache beside it would open that. */
+  async openStorage(abandonedAfterMs?: number): Promise<Storage> {
+    const { filesystem } = this.#config(this.#options).storage;
+    if (filesystem) return new DistributionVolume(filesystem.rootdirectory);
+    return Bucket.of(this.configFile, this.#options.env ?? {}, abandonedAfterMs);
+  }
+
+  async openStore({ signer, abandonedAfterMs }: { signer?: string; abandonedAfterMs?: number } = {}) {
+    return new DistributionStore({ url: this.url, signer, storage: await this.openStorage(abandonedAfterMs) });
+  }
+
   /** Replaces the accepted credentials, with effect from the next request. */
   async setCredentials(credentials: readonly Credential[]): Promise<void> {
     // Distribution accepts only bcrypt hashes. Node has no bcrypt, so Perl calls the system's crypt(3).
@@ -90,7 +106,8 @@ export class Distribution implements AsyncDisposable {
 
   /** Starts the registry again after `stop`, on the same port and storage. */
   async start(): Promise<void> {
-    this.#daemon = new Daemon(this.#program, ['serve', this.configFile]);
+    const { program = 'registry', env } = this.#options;
+    this.#daemon = new Daemon(program, ['serve', this.configFile], { env });
     await this.#daemon.until(() => isListening(this.port));
   }
 

@@ -1,8 +1,5 @@
 /** What the cache promises, whichever store it has. */
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { basename } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { filesBelow } from '../../cache/store/files.ts';
 import { sleep } from '../../lib/base/sleep.ts';
 import { digestTag } from '../../lib/oci/digest.ts';
 import { startTestCache, type TestCacheOptions } from '../support/cache.ts';
@@ -17,16 +14,10 @@ import {
 } from '../support/images.ts';
 import { Puller, storedIn, untilStored } from '../support/puller.ts';
 import { refuse, startRegistry } from '../support/registry.ts';
+import { contentIn, type StoreFiles } from './store-files.ts';
 
 export interface StoreUnderTest extends Pick<TestCacheOptions, 'directory' | 'openStore'> {
-  /** The directory in which the content ends up. */
-  data: string;
-}
-
-/** The files with content in a store's directory, by digest. */
-export async function filesIn(data: string) {
-  const files = [...(await filesBelow(data)).keys()].filter((file) => /\/blobs\/sha256\//.test(file));
-  return new Map(files.map((file) => [`sha256:${basename(file.replace(/\/data$/, ''))}`, file]));
+  files: StoreFiles;
 }
 
 export function digestsOf(image: TestImage) {
@@ -53,7 +44,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       return image;
     };
     const present = async (image: TestImage) => {
-      const files = await filesIn(store.data);
+      const files = await contentIn(store.files);
       return digestsOf(image).filter((digest) => files.has(digest));
     };
     const collect = async () => {
@@ -162,7 +153,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       await client().get('blobs', layer.digest);
       await remove('app:1');
       await collect();
-      expect((await filesIn(store.data)).has(layer.digest)).toBe(false);
+      expect((await contentIn(store.files)).has(layer.digest)).toBe(false);
     });
 
     test("keeps BuildKit's attestations for the platforms that it keeps", async () => {
@@ -283,7 +274,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       for (let n = 0; n < 14; n++) {
         await fill(`app:${n}`, randomImage({ layers: [3_000_000] }));
         await client('favourite').resolve('1');
-        expect((await filesBelow(store.data)).values().reduce((sum, size) => sum + size)).toBeLessThan(4_000_000);
+        expect((await store.files.list()).values().reduce((sum, size) => sum + size)).toBeLessThan(4_000_000);
       }
       expect(await storedIn(cache)).toMatchObject({ 'favourite:1': favourite.digest });
     }, 180_000);
@@ -332,9 +323,9 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
 
   describe('damage', () => {
     const harms = {
-      lost: (file: string) => rmSync(file),
-      truncated: (file: string) => writeFileSync(file, ''),
-      corrupt: (file: string) => writeFileSync(file, readFileSync(file).reverse()),
+      lost: (files: StoreFiles, file: string) => files.remove(file),
+      truncated: (files: StoreFiles, file: string) => files.write(file, Buffer.alloc(0)),
+      corrupt: async (files: StoreFiles, file: string) => files.write(file, (await files.read(file)).reverse()),
     };
 
     test.for(Object.keys(harms))(
@@ -345,7 +336,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
         await client().resolve('1');
         await untilStored(cache, 'app:1', image.digest);
         const [layer] = image.layers;
-        harms[harm]((await filesIn(store.data)).get(layer!.digest));
+        await harms[harm](store.files, (await contentIn(store.files)).get(layer!.digest));
         expect(await client().get('blobs', layer!.digest)).toEqual(layer!.bytes);
         expect((await cache.calls.fill({ image: `${upstream.host}/app:1` })) as any).not.toHaveProperty('failure');
         await upstream.stop();
@@ -358,7 +349,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       async (harm) => {
         const { store, cache, fill } = await setUp({ verifyEvery: '100ms' });
         const image = await fill('app:1', randomImage());
-        harms[harm]((await filesIn(store.data)).get(image.layers[0]!.digest));
+        await harms[harm](store.files, (await contentIn(store.files)).get(image.layers[0]!.digest));
         await expect.poll(() => storedIn(cache)).toEqual({});
       },
     );
@@ -368,7 +359,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       const image = await fill('app:1', randomImage());
       await expect.poll(() => cache.log()).toContain('"stored"');
       await expect.poll(() => cache.store.readMarker()).toBeDefined();
-      for (const file of (await filesBelow(store.data)).keys()) rmSync(file, { force: true });
+      await store.files.wipe();
       await expect.poll(() => storedIn(cache)).toEqual({});
       expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
       await upstream.stop();
@@ -384,7 +375,7 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
       await cache.calls.collect({ trigger: 'demand' });
       const writeMarker = cache.store.writeMarker.bind(cache.store);
       cache.store.writeMarker = () => sleep(1200).then(writeMarker);
-      for (const file of (await filesBelow(store.data)).keys()) rmSync(file, { force: true });
+      await store.files.wipe();
 
       await expect.poll(() => storedIn(cache), { interval: 5 }).toEqual({});
       expect(await cache.store.readMarker()).toBeDefined();
@@ -395,8 +386,8 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
     test('a fill fetches again all the layers that the store has lost unnoticed', async () => {
       const { upstream, store, cache, client, fill } = await setUp();
       const first = await fill('app:1', randomImage({ layers: [10, 10, 10, 10, 10, 10] }));
-      const files = await filesIn(store.data);
-      for (const { digest } of first.layers) rmSync(files.get(digest)!);
+      const files = await contentIn(store.files);
+      for (const { digest } of first.layers) await store.files.remove(files.get(digest)!);
       const second = upstream.add('app:2', withFields(first, { annotations: { build: '2' } }));
 
       expect(await cache.calls.fill({ image: `${upstream.host}/app:2` })).toMatchObject({ state: 'stored' });

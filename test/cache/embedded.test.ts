@@ -7,10 +7,11 @@ import { randomImage } from '../support/images.ts';
 import { Puller, untilStored } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
 import { conformance } from './conformance.ts';
+import { filesIn } from './store-files.ts';
 
 async function createStore() {
   const directory = scratchDirectory();
-  return { directory, data: directory };
+  return { directory, files: filesIn(directory) };
 }
 
 conformance(createStore);

@@ -1,7 +1,4 @@
 /** A store with faults that a test switches on, and ways to damage what a store holds. */
-import { randomUUID } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, renameSync } from 'node:fs';
-import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { SNAPSHOT, type Store, StoreError } from '../../cache/store/store.ts';
 import type { RepositoryName } from '../../lib/oci/reference.ts';
@@ -23,6 +20,7 @@ const everyOther = <T>(entries: Iterable<T>) => [...entries].filter((_, index) =
 
 function omitting(listing: StoreFaults['omit'], result: any) {
   if (listing === 'statRecord') return { ...result, journal: everyOther(result.journal) };
+  if (listing === 'listRecords') return new Map(everyOther<any>(result));
   if (listing !== 'listContent') return everyOther(result);
   return { ...result, tags: new Map(everyOther(result.tags)), manifests: new Set(everyOther(result.manifests ?? [])) };
 }
@@ -79,22 +77,4 @@ export async function cutRecord(store: Store, name: RepositoryName) {
     await store.deleteRecord(store.recordKey(name), part);
     await store.writeRecord(store.recordKey(name), part, bytes.subarray(0, -1));
   }
-}
-
-/** Empties a directory as an unmount would. The result mounts it again, which hides what was written meanwhile. */
-export function unmount(directory: string, scratch: string) {
-  const [volume, hidden] = [join(scratch, 'volume'), join(scratch, 'hidden')];
-  mkdirSync(volume);
-  mkdirSync(hidden);
-  for (const name of readdirSync(directory)) renameSync(join(directory, name), join(volume, name));
-  return () => {
-    const hide = (name: string) =>
-      existsSync(join(directory, name)) && renameSync(join(directory, name), join(hidden, randomUUID()));
-    for (const name of readdirSync(directory)) hide(name);
-    for (const name of readdirSync(volume)) {
-      // A write under way may have made the directory again.
-      hide(name);
-      renameSync(join(volume, name), join(directory, name));
-    }
-  };
 }

@@ -1,10 +1,11 @@
 import { test } from 'vitest';
 import { scratchDirectory } from '../support/directory.ts';
 import { checkHistories } from './model.ts';
+import { filesIn } from './store-files.ts';
 
 async function createStore() {
   const directory = scratchDirectory();
-  return { directory, data: directory };
+  return { directory, files: filesIn(directory) };
 }
 
 test.for([1, 2])(

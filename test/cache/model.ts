@@ -7,12 +7,12 @@ import { TOKEN_HEADER } from '../../lib/control/api.ts';
 import { ControlClient } from '../../lib/control/client.ts';
 import { digestOf } from '../../lib/oci/digest.ts';
 import { startTestCache, type TestCache, TOKEN } from '../support/cache.ts';
-import { scratchDirectory } from '../support/directory.ts';
 import { flatten, HOST_PLATFORM, randomBlob, randomImage, randomIndex, type TestImage } from '../support/images.ts';
 import { Puller, storedIn } from '../support/puller.ts';
 import { startRegistry, type TestRegistry } from '../support/registry.ts';
-import { digestsOf, filesIn, type StoreUnderTest } from './conformance.ts';
-import { cutRecord, faulty, readRecordParts, replaceRecord, type StoreFaults, unmount } from './faulty-store.ts';
+import { digestsOf, type StoreUnderTest } from './conformance.ts';
+import { cutRecord, faulty, readRecordParts, replaceRecord, type StoreFaults } from './faulty-store.ts';
+import { contentIn } from './store-files.ts';
 
 const OWNER = { username: 'owner', password: 'secret' };
 const REPOSITORIES = ['a', 'b', 'private'] as const;
@@ -158,7 +158,7 @@ class Cluster {
     await this.#check();
     const all = [...this.#images.public, ...this.#images.private];
     const kept = await Promise.all([...this.#model.keys()].map((name) => this.#exported(cache, name)));
-    const files = await filesIn(this.#options.data);
+    const files = await contentIn(this.#options.files);
     expect(new Set(all.flatMap(digestsOf).filter((digest) => files.has(digest)))).toEqual(
       new Set(kept.flatMap((image) => digestsOf(image!))),
     );
@@ -246,7 +246,7 @@ class Cluster {
   }
 
   async #vanish(cache: TestCache) {
-    const mount = unmount(this.#options.data, scratchDirectory());
+    const mount = await this.#options.files.unmount();
     for (const name of this.#model.keys()) await this.#exported(cache, name);
     await cache.calls.collect({ trigger: 'demand' });
     mount();

@@ -21,10 +21,11 @@ import { Puller, storedIn } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
 import { recovery } from './recovery.ts';
 import released from './released-store.json' with { type: 'json' };
+import { filesIn } from './store-files.ts';
 
 recovery(async () => {
   const directory = scratchDirectory();
-  return { directory, data: directory };
+  return { directory, files: filesIn(directory) };
 });
 
 const APP = { registry: 'example.test', repository: 'app' };

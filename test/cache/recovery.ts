@@ -1,14 +1,11 @@
 /** How the cache recovers from damage to its records, whichever store it has. */
-import { readFileSync, writeFileSync } from 'node:fs';
 import { describe, expect, test, vi } from 'vitest';
-import { filesBelow } from '../../cache/store/files.ts';
 import { startTestCache } from '../support/cache.ts';
-import { scratchDirectory } from '../support/directory.ts';
 import { HOST_PLATFORM, randomIndex } from '../support/images.ts';
 import { Puller, storedIn } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
-import { digestsOf, filesIn, type StoreUnderTest } from './conformance.ts';
-import { unmount } from './faulty-store.ts';
+import { digestsOf, type StoreUnderTest } from './conformance.ts';
+import { contentIn } from './store-files.ts';
 
 export function recovery(createStore: () => Promise<StoreUnderTest>) {
   async function setUp() {
@@ -18,9 +15,9 @@ export function recovery(createStore: () => Promise<StoreUnderTest>) {
     const image = upstream.add('app:1', randomIndex([HOST_PLATFORM, 'linux/s390x']));
     await cache.calls.fill({ image: `${upstream.host}/app:1` });
     const editRecords = async (edit: (text: string) => string) => {
-      for (const file of (await filesBelow(store.data)).keys()) {
-        const text = readFileSync(file, 'utf8');
-        if (text.includes('"salt"')) writeFileSync(file, edit(text));
+      for (const file of (await store.files.list()).keys()) {
+        const text = (await store.files.read(file)).toString();
+        if (text.includes('"salt"')) await store.files.write(file, Buffer.from(edit(text)));
       }
     };
     return { upstream, store, cache, image, editRecords, client: new Puller(cache, upstream, 'app') };
@@ -58,7 +55,7 @@ export function recovery(createStore: () => Promise<StoreUnderTest>) {
       await editRecords((text) => text.replace(`,"${child.layers[0].digest}"]`, `,"sha256:${'0'.repeat(64)}"]`));
       const next = await cache.restart();
       expect((await next.calls.collect({ trigger: 'demand' })).error).toBeUndefined();
-      expect([...(await filesIn(store.data)).keys()]).toEqual(expect.arrayContaining(digestsOf(child)));
+      expect([...(await contentIn(store.files)).keys()]).toEqual(expect.arrayContaining(digestsOf(child)));
       expect(await storedIn(next)).toEqual({ 'app:1': image.digest });
     });
 
@@ -66,7 +63,7 @@ export function recovery(createStore: () => Promise<StoreUnderTest>) {
       const { upstream, store, cache, image, client } = await setUp();
       const { createdAt } = (await cache.calls.status({})).store;
       await upstream.stop();
-      const mount = unmount(store.data, scratchDirectory());
+      const mount = await store.files.unmount();
       await expect.poll(() => storedIn(cache)).toEqual({});
       await expect
         .poll(async () => (await cache.calls.status({})).store.createdAt)
@@ -89,13 +86,13 @@ export function recovery(createStore: () => Promise<StoreUnderTest>) {
       expect(await storedIn(next)).toEqual({});
       await next.calls.collect({ trigger: 'demand' });
       expect((await next.calls.status({})).store.usedBytes).toBe(0);
-      expect((await filesIn(store.data)).has(image.digest)).toBe(false);
+      expect((await contentIn(store.files)).has(image.digest)).toBe(false);
     });
 
     test('a verification finds a corrupt layer, and drops it only when it is asked to repair', async () => {
       const { upstream, store, cache, image } = await setUp();
       const [layer] = image.children[0].layers;
-      writeFileSync((await filesIn(store.data)).get(layer.digest)!, Buffer.from(layer.bytes).reverse());
+      await store.files.write((await contentIn(store.files)).get(layer.digest)!, Buffer.from(layer.bytes).reverse());
       const verify = async (repair: boolean) => {
         await cache.control.call('verify', { start: true, repair });
         await expect.poll(async () => (await cache.control.call('verify', {})).verification?.running).toBe(false);

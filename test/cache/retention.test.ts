@@ -90,7 +90,7 @@ test('an image with no record is neither evicted, expired nor removed, until the
   const { cache, named, fill, collect } = await setUp({ expireAfter: '0s' });
   await fill('found:1');
   await cache.stop();
-  for (const key of await cache.store.listRecords()) await cache.store.deleteRecord(key, 'current');
+  for (const key of (await cache.store.listRecords()).keys()) await cache.store.deleteRecord(key, 'current');
   const next = await cache.restart({ config: { cache: { expireAfter: '0s', maxSize: '100k' } } });
   await next.calls.remove({ image: named('found:1') });
   await next.calls.collect({ trigger: 'pressure' });

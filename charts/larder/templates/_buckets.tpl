@@ -53,7 +53,7 @@ https://s3.{{ . }}.amazonaws.{{ hasPrefix "eusc-" . | ternary "eu" "com" }}
 
 {{/*
 The HTTP proxy of `controllers.env`, for Distribution's way to a bucket. A server in the cluster is reached directly, and so
-is the metadata service that gives the pod its identity.
+is the metadata service that gives the pod its identity. The clouds' libraries for Node need its address spelled out.
 */}}
 {{- define "larder.bucketProxyEnv" -}}
 {{- $endpoint := (include "larder.driverParameters" . | fromYaml).regionendpoint | default "" | toString -}}
@@ -68,7 +68,7 @@ is the metadata service that gives the pod its identity.
 {{- if not (or $env.NO_PROXY $env.no_proxy) }}{{ $_ := set $env "NO_PROXY" (dict "name" "NO_PROXY") }}{{ end -}}
 {{- range $name, $variable := $env -}}
   {{- if and (eq (upper $name) "NO_PROXY") (not $variable.valueFrom) -}}
-    {{- $_ := set $variable "value" (list $variable.value "169.254.0.0/16" | compact | join ",") -}}
+    {{- $_ := set $variable "value" (list $variable.value "169.254.0.0/16" "169.254.169.254" | compact | join ",") -}}
   {{- end }}
 {{ list $variable | toYaml }}
 {{- end -}}

@@ -132,7 +132,8 @@ storage:
   # The signer overrides this.
   redirect: {disable: true}
   maintenance:
-    uploadpurging: {enabled: true, age: 6h, interval: 1h, dryrun: false}
+    # Garbage collection does this, and Distribution would walk every repository for it.
+    uploadpurging: {enabled: false}
 {{- end -}}
 
 {{/* Matches the variables that would make Distribution unsafe for Larder, or unreachable. */}}
@@ -140,7 +141,7 @@ storage:
 ^REGISTRY_(STORAGE_(CACHE|DELETE|MAINTENANCE_READONLY|FILESYSTEM_ROOTDIRECTORY)|REDIS|PROXY|AUTH|VALIDATION|HTTP_(ADDR|NET|HOST|PREFIX|TLS))
 {{- end -}}
 
-{{/* For Distribution, and for the collector that the cache runs. */}}
+{{/* For Distribution, and for the cache, which lists the bucket and deletes from it. */}}
 {{- define "larder.storageEnv" -}}
 {{- $kind := (include "larder.storage" . | fromYaml).kind -}}
 {{- $secret := get .Values.registry.persistence (printf "%sExistingSecret" $kind) -}}

@@ -76,7 +76,6 @@ spec:
             - --port=7443
             - --page-port=8090
             - --distribution=http://127.0.0.1:5000
-            - --distribution-config=/etc/distribution/config.yml
             {{- if include "larder.signsUrls" . }}
             - --signer=http://127.0.0.1:5002
             {{- end }}
@@ -94,6 +93,8 @@ spec:
             {{- end }}
             {{- if $storage.onDisk }}
             - --volume=/var/lib/registry
+            {{- else }}
+            - --distribution-config=/etc/distribution/config.yml
             {{- end }}
             {{- /* Even one replica has a peer while it is rolled. */}}
             - --peers={{ $name }}-peers.{{ .Release.Namespace }}.svc
@@ -155,11 +156,22 @@ spec:
 {{- range .Values.controllers.env -}}
   {{- if regexMatch "(?i)^(https?|no)_proxy$" .name }}{{ $all = append $all . }}{{ end -}}
 {{- end -}}
+{{- $onDisk := (include "larder.storage" . | fromYaml).onDisk -}}
+{{- $ofStorage := ternary list (include "larder.storageEnv" . | fromYamlArray) $onDisk -}}
 {{- $env := list -}}
 {{- $seen := dict -}}
-{{- range concat $all (include "larder.storageEnv" . | fromYamlArray) (.Values.cache.env | default list) | reverse -}}
+{{- range concat $all $ofStorage (.Values.cache.env | default list) | reverse -}}
   {{- if not (hasKey $seen .name) }}{{ $env = prepend $env . }}{{ end -}}
   {{- $_ := set $seen .name true -}}
+{{- end -}}
+{{- /* The cache goes to a bucket as Distribution does, which may not be its own way to registries. */ -}}
+{{- $byName := dict -}}
+{{- range $ofStorage }}{{ $_ := set $byName .name . }}{{ end -}}
+{{- range $variable := ternary list $env $onDisk -}}
+  {{- $given := get $byName .name | default (dict "value" "") -}}
+  {{- if and (regexMatch "(?i)^(https?|no)_proxy$" .name) (not (deepEqual $given $variable)) -}}
+    {{- $env = append $env (merge (dict "name" (print "LARDER_BUCKET_" .name)) $given) -}}
+  {{- end -}}
 {{- end -}}
 {{- toYaml $env -}}
 {{- end -}}
