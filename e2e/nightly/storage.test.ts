@@ -108,7 +108,7 @@ async function expectPulled(namespace: TestNamespace, image: PushedImage, node: 
 }
 
 let s3: S3Server;
-/** While it is set, the stock collector waits between its marking and its sweep. */
+/** While it is set, a collection waits just before its sweep. */
 let gate: { reached: boolean; opened: Promise<void> } | undefined;
 const writes: string[] = [];
 let endpoint: string;
@@ -134,9 +134,9 @@ beforeAll(async () => {
   const { host } = await shared.serve((request, response) => {
     const pass = () => relay(request, response, s3.url);
     if (!/GET|HEAD/.test(request.method)) writes.push(`${request.method} ${request.url}`);
-    // Only the collector lists all blobs.
+    // Only a sweep lists the whole store.
     const prefix = new URL(request.url, s3.url).searchParams.get('prefix');
-    if (!gate || !prefix?.endsWith('/v2/blobs/')) return pass();
+    if (!gate || !prefix?.endsWith('/v2/')) return pass();
     gate.reached = true;
     void gate.opened.then(pass);
   });

@@ -1,4 +1,4 @@
-import type { ECR } from '@aws-sdk/client-ecr';
+import type { ECR, ECRClientConfig } from '@aws-sdk/client-ecr';
 import { decodeCredential } from '../../oci/credential.ts';
 import { formatRepository, type RepositoryName } from '../../oci/reference.ts';
 import { type CloudOptions, cloudFailure, DEADLINE_MS, ECR_HOST, type IssuedCredential } from './provider.ts';
@@ -38,19 +38,19 @@ export async function ensureEcrRepository(
   }
 }
 
-async function withEcr<T>(registry: string, options: CloudOptions, use: (ecr: ECR) => Promise<T>): Promise<T> {
-  const { region, fips } = ECR_HOST.exec(registry)?.groups ?? {};
+/** The API that serves a registry. A dual-stack registry may be on a network that has only IPv6. */
+export function ecrApiOf(registry: string): ECRClientConfig {
+  const { region, fips, dualStack } = ECR_HOST.exec(registry)?.groups ?? {};
   if (!region) throw new Error('its host is not like ACCOUNT.dkr.ecr.REGION.amazonaws.com');
+  return { region, ...(fips && { useFipsEndpoint: true }), ...(dualStack && { useDualstackEndpoint: true }) };
+}
+
+async function withEcr<T>(registry: string, options: CloudOptions, use: (ecr: ECR) => Promise<T>): Promise<T> {
+  const api = ecrApiOf(registry);
   const { ECR, proxiedHandler } = await import('./sdk/aws.ts');
   const { endpoint, awsCredentials: credentials, env = process.env } = options;
-  const requestHandler = proxiedHandler(env);
-  const ecr = new ECR({
-    region,
-    endpoint,
-    credentials,
-    requestHandler,
-    ...(fips && !endpoint && { useFipsEndpoint: true }),
-  });
+  const where = endpoint ? { region: api.region, endpoint } : api;
+  const ecr = new ECR({ ...where, credentials, requestHandler: proxiedHandler(env) });
   try {
     return await use(ecr);
   } finally {

@@ -31,7 +31,7 @@ export interface IssuedCredential {
 export const DEADLINE_MS = 30_000;
 
 export const ECR_HOST =
-  /^(?<account>\d{12})\.dkr[.-]ecr(?<fips>-fips)?\.(?<region>[a-z0-9-]+)\.(?:amazonaws\.(?:com|com\.cn|eu)|on\.aws|on\.amazonwebservices\.com\.cn)$/;
+  /^(?<account>\d{12})\.dkr[.-]ecr(?<fips>-fips)?\.(?<region>[a-z0-9-]+)\.(?:amazonaws\.(?:com|com\.cn|eu)|c2s\.ic\.gov|sc2s\.sgov\.gov|cloud\.adc-e\.uk|csp\.hci\.ic\.gov|(?<dualStack>on\.aws|on\.amazonwebservices\.com\.cn))$/;
 const GOOGLE_HOST = /^(?:(?:[a-z0-9-]+\.)?gcr\.io|(?:[a-z0-9-]+-)?docker\.pkg\.dev)$/;
 const AZURE_HOST = /^(?:[a-z0-9-]+\.)+azurecr\.(?:io|cn|us)$/;
 

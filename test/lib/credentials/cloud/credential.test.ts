@@ -6,7 +6,7 @@ import { inspect } from 'node:util';
 import { UserRefreshClient } from 'google-auth-library';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { cloudCredential, cloudOf } from '../../../../lib/credentials/cloud/credential.ts';
-import { ensureEcrRepository } from '../../../../lib/credentials/cloud/ecr.ts';
+import { ecrApiOf, ensureEcrRepository } from '../../../../lib/credentials/cloud/ecr.ts';
 
 // Every test gives both an identity and an endpoint, so no SDK looks for either.
 
@@ -37,6 +37,8 @@ test.each([
   ['123456789012.dkr.ecr.eu-west-1.amazonaws.com', 'aws'],
   ['123456789012.dkr.ecr.cn-north-1.amazonaws.com.cn', 'aws'],
   ['123456789012.dkr-ecr-fips.us-east-1.on.aws', 'aws'],
+  ['123456789012.dkr.ecr.us-iso-east-1.c2s.ic.gov', 'aws'],
+  ['123456789012.dkr.ecr.us-isob-east-1.sc2s.sgov.gov', 'aws'],
   ['gcr.io', 'google'],
   ['eu.gcr.io', 'google'],
   ['europe-west3-docker.pkg.dev', 'google'],
@@ -188,5 +190,14 @@ describe('Azure', () => {
     const credential = cloudCredential('azure', 'team.azurecr.io.example', { endpoint, azureCredential });
     await expect(credential()).rejects.toMatchObject({ reason: 'Forbidden' });
     expect(requests).toEqual([]);
+  });
+});
+
+test("an ECR host's token comes from the API of its own kind", () => {
+  expect(ecrApiOf('123456789012.dkr.ecr.eu-west-1.amazonaws.com')).toEqual({ region: 'eu-west-1' });
+  expect(ecrApiOf('123456789012.dkr-ecr-fips.us-east-1.on.aws')).toEqual({
+    region: 'us-east-1',
+    useFipsEndpoint: true,
+    useDualstackEndpoint: true,
   });
 });
