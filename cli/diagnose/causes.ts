@@ -32,7 +32,7 @@ const NEXT_STEPS: Readonly<Record<string, string>> = {
   PlatformNotStored: 'If this lasts, check that upstream has the image for that platform.',
   RunningDigestNotStored: "Keep its pods running, or restart them if the tag's present image will do.",
   MissingPullSecret: "Create that Secret in the pod's namespace.",
-  RateLimited: 'Add a credential for this registry to the chart value `logins`, or a mirror to `mirrors`.',
+  RateLimited: 'Add a credential for this registry to the chart value `logins`, or a fallback registry to `mirrors`.',
   QuotaLow: 'Add a credential for this registry to the chart value `logins`.',
   UnknownAuthority: 'Put its CA in a Secret, and name that in the chart value `rootCertificateAuthorities`.',
   NodeDistrusts: "Add the registry's CA to the node's container runtime.",

@@ -8,7 +8,7 @@ export const Proxy = Section('The proxy on each node. A change of its ports or `
     Type.Integer({ minimum: 1, maximum: 65535 }),
   ),
   mode: Choice(
-    'How pulls reach it: by rewritten names, or as a mirror of containerd.',
+    "How pulls reach it: by rewritten names, or through containerd's `hosts.toml` files.",
     ['rewrite', 'mirror'],
     'rewrite',
   ),
@@ -17,5 +17,8 @@ export const Proxy = Section('The proxy on each node. A change of its ports or `
     'How long a proxy with no successor waits for a further pull before it stops. It waits four times that at most.',
     '5s',
   ),
-  mirrorRegistries: List('In mirror mode, the registries to mirror. Empty means all.', Type.String()),
+  mirrorRegistries: List(
+    'In mirror mode, the registries whose pulls go through Larder. Empty means all.',
+    Type.String(),
+  ),
 });
