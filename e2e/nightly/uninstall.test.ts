@@ -1,22 +1,21 @@
 /** The steps of docs/uninstall.md, on a default install. The tests follow on from each other. */
-import { readFile } from 'node:fs/promises';
-import { join } from 'node:path';
 import { beforeAll, expect } from 'vitest';
+import { commandsOf } from '../../test/support/manual.ts';
 import { json } from '../support/cluster/diagnose.ts';
 import type { TestNamespace } from '../support/cluster/namespace.ts';
 import { failedPulls } from '../support/cluster/pod-starts.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import type { PushedImage } from '../support/cluster/upstream.ts';
 import { imageOf } from '../support/faults/pulls.ts';
-import { attempt, checkout } from '../support/program.ts';
+import { attempt } from '../support/program.ts';
 import { waitFor } from '../support/wait.ts';
 
 const ALICE = { username: 'alice', password: 'wonderland' };
 const { larder } = shared;
 
-const manual = await readFile(join(checkout, 'docs/uninstall.md'), 'utf8');
-const scripts = Array.from(manual.matchAll(/```sh\n(.*?)```/gs), ([, script]) => script);
-const [listing, removal, deletion] = scripts.slice(-3);
+const listing = `${commandsOf('uninstall.md#2-uninstall-and-replace-pods-at-your-own-pace')}\n`;
+const removal = commandsOf('uninstall.md#3-remove-the-rest');
+const deletion = commandsOf('uninstall.md#3-remove-the-rest', 1);
 const shell = (script: string) =>
   attempt('bash', ['-o', 'pipefail', '-c', script], { env: { KUBECONFIG: shared.kubeconfig }, timeout: 120_000 });
 

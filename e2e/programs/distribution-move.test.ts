@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { startTestCache } from '../../test/support/cache.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { randomImage } from '../../test/support/images.ts';
-import { recoveryCommands } from '../../test/support/manual.ts';
+import { commandsOf } from '../../test/support/manual.ts';
 import { Puller } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
 import { Distribution } from '../support/distribution.ts';
@@ -28,7 +28,7 @@ test("a volume's files serve from a bucket, with their grants", async () => {
 
   const cwd = scratchDirectory();
   await run('tar', ['-C', onVolume.storage, '-cf', 'store.tar', 'docker'], { cwd });
-  await run('sh', ['-ec', recoveryCommands('Move from a volume to a bucket')[0]], { cwd });
+  await run('sh', ['-ec', commandsOf('recovery.md#move-from-a-volume-to-a-bucket')], { cwd });
   await cp(join(cwd, 'bucket'), s3.objects, { recursive: true });
 
   const after = await cacheOn(

@@ -7,6 +7,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { parse } from 'yaml';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { blobOf, randomImage } from '../../test/support/images.ts';
+import { anchorOf } from '../../test/support/manual.ts';
 import { startRegistry } from '../../test/support/registry.ts';
 import { freePort, isListening } from '../support/ports.ts';
 import { checkout, Daemon, run } from '../support/program.ts';
@@ -36,7 +37,8 @@ const ELSEWHERE: Record<string, Record<string, RegExp>> = {
   'make e2e': { '.ci/run': /^make e2e$/m },
   'make deploy IMAGE=registry.example.com/larder': {
     Makefile: /^deploy:.*\n\tnode scripts\/deploy\.ts$/m,
-    'e2e/nightly/lifecycle.test.ts': /IMAGE: .*'scripts\/deploy\.ts'/s,
+    'docs/getting-started.md': /^make deploy IMAGE=registry\.example\.com\/larder$/m,
+    'e2e/nightly/guides.test.ts': /'getting-started\.md#1-install-the-chart'/,
   },
   'bin/larder status': { 'e2e/cluster/doctor.test.ts': /\('status'/ },
 };
@@ -99,7 +101,7 @@ test('make run serves the pull that it suggests, in an outage too, and the other
   expect(await skopeoDigest(`oci:${cwd}/alpine`)).toBe(image.digest);
 
   await writeFile(join(cwd, 'app.yaml'), 'apiVersion: v1\nkind: Pod\nspec:\n  containers:\n    - image: nginx:1.27\n');
-  expect(await shell(written('bin/larder rewrite'))).toContain('mirror.example.com/docker.io/library/nginx:1.27');
+  expect(await shell(written('bin/larder rewrite'))).toContain('registry.example.com/docker.io/library/nginx:1.27');
 });
 
 test('CI runs every other command', () => {
@@ -117,10 +119,8 @@ function linksOf(page: string) {
   }));
 }
 
-/** As GitHub makes them. */
 function anchorsOf(page: string): string[] {
-  const headings = [...read(page).matchAll(/^#+ (.*)/gm)].map(([, text]) => text!.toLowerCase());
-  return headings.map((text) => text.replaceAll(/[^\w -]/g, '').replaceAll(' ', '-'));
+  return [...read(page).matchAll(/^#+ (.*)/gm)].map(([, text]) => anchorOf(text));
 }
 
 test('the README lists every page, and no link of the manual is dead', async () => {
@@ -128,7 +128,7 @@ test('the README lists every page, and no link of the manual is dead', async () 
   const listed = linksOf('README.md').map(({ file }) => file);
   expect(pages.filter((page) => !listed.includes(page))).toEqual([]);
 
-  const dead = ['README.md', ...pages].flatMap((page) =>
+  const dead = ['README.md', 'CHANGELOG.md', 'SECURITY.md', ...pages].flatMap((page) =>
     linksOf(page)
       .filter(
         ({ file, heading }) => !existsSync(join(checkout, file)) || (heading && !anchorsOf(file).includes(heading)),

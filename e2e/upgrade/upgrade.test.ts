@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect } from 'vitest';
 import { Pods } from '../../lib/kube/resources.ts';
-import { recoveryCommands } from '../../test/support/manual.ts';
+import { commandsOf } from '../../test/support/manual.ts';
 import type { TestNamespace } from '../support/cluster/namespace.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import type { PushedImage } from '../support/cluster/upstream.ts';
@@ -70,19 +70,23 @@ test('public and private images outlast an upgrade and a garbage collection', as
 
 test('a backup restores the images and grants, and the store verifies', async () => {
   const helper = await (await shared.upstream()).push('busybox:1');
-  const [stop, backUp, start] = recoveryCommands('Back up');
+  const [stop, backUp, start] = [
+    commandsOf('recovery.md#back-up'),
+    commandsOf('recovery.md#back-up', 1),
+    commandsOf('recovery.md#back-up', 2),
+  ];
   await expectSuccess(
-    [stop.replace('busybox:1', helper.name), backUp, ...recoveryCommands('Restore'), start].join('\n'),
+    [stop.replace('busybox:1', helper.name), backUp, commandsOf('recovery.md#restore'), start].join('\n'),
   );
   await larder.ready();
-  for (const verify of recoveryCommands('Verify the store').slice(0, 2))
+  for (const verify of [commandsOf('recovery.md#verify-the-store'), commandsOf('recovery.md#verify-the-store', 1)])
     expect(await expectSuccess(verify)).toContain('No problems found.');
   await expectPulled();
 });
 
 test("deleting the cache's Secret heals with no restart, and ends no grant", async () => {
   const [before] = await larder.pods('cache');
-  await expectSuccess(recoveryCommands('Rotate a Secret')[3]);
+  await expectSuccess(commandsOf('recovery.md#rotate-a-secret', 3));
   // A kubelet refreshes a pod's files at once when the pod changes.
   const verifies = async () => {
     const body = { metadata: { annotations: { poke: String(Date.now()) } } };

@@ -2,7 +2,7 @@ import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { ConfigMaps, Leases, Pods } from '../../../lib/kube/resources.ts';
 import { serve } from '../../../test/support/http.ts';
 import { randomImage } from '../../../test/support/images.ts';
-import { recoveryCommands } from '../../../test/support/manual.ts';
+import { commandsOf } from '../../../test/support/manual.ts';
 import { refuse } from '../../../test/support/registry.ts';
 import { run } from '../../support/program.ts';
 import { NAMESPACE } from './install.ts';
@@ -95,8 +95,14 @@ test("each of the cache's secrets is rotated alone, and the operator reaches the
     const { token, scopedTokenKey, saltSeed } = await install.cacheFiles();
     return { token, scopedTokenKey, saltSeed };
   };
+  const commands = [
+    commandsOf('recovery.md#rotate-a-secret'),
+    commandsOf('recovery.md#rotate-a-secret', 1),
+    commandsOf('recovery.md#rotate-a-secret', 2),
+    commandsOf('recovery.md#rotate-a-secret', 3),
+  ];
   const rotate = (index: number) =>
-    run('sh', ['-ec', recoveryCommands('Rotate a Secret')[index]], { env: { KUBECONFIG: install.api.kubeconfig } });
+    run('sh', ['-ec', commands[index]], { env: { KUBECONFIG: install.api.kubeconfig } });
   let before = await mounted();
   expect(new Set(Object.values(before)).size).toBe(3);
   for (const [index, secret] of ['token', 'scopedTokenKey', 'saltSeed'].entries()) {

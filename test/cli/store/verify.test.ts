@@ -6,7 +6,7 @@ import { startTestCache } from '../../support/cache.ts';
 import { larder } from '../../support/cli.ts';
 import { scratchDirectory } from '../../support/directory.ts';
 import { randomImage } from '../../support/images.ts';
-import { recoveryCommands } from '../../support/manual.ts';
+import { commandsOf } from '../../support/manual.ts';
 import { storedIn } from '../../support/puller.ts';
 import { startRegistry } from '../../support/registry.ts';
 
@@ -46,7 +46,7 @@ test('reports a damaged record and a lost layer without touching the store, and 
   expect(found.stdout).toContain(`/two: content is missing: ${digest}\n  affects ${upstream.host}/two:1\n`);
   expect(await contents()).toEqual(before);
 
-  const [, ...args] = recoveryCommands('Verify the store')[2].split(' ');
+  const [, ...args] = commandsOf('recovery.md#verify-the-store', 2).split(' ');
   const repaired = await larder(args.map((arg) => (arg === '.larder' ? cache.directory : arg)));
   expect(repaired.code).toBe(0);
   expect(repaired.stdout).toContain(
