@@ -108,24 +108,29 @@ test('every pod but the proxy meets the restricted Pod Security standard', async
   await expect(create('proxy')).rejects.toThrow('host namespaces');
 });
 
-test('a store that is handed over only in a rolling update cannot move in the same upgrade', async () => {
-  const deployment = (await render()).find('Deployment', 'cache');
-  const [cache] = deployment.spec.template.spec.containers;
-  const upgrade = (persistence: boolean) => {
-    const flags = ['-n', 'larder-system', '--dry-run=server', '--take-ownership', `--kubeconfig=${api.kubeconfig}`];
-    return run('helm', [
-      'template',
-      'larder',
-      chartDirectory,
-      ...flags,
-      `--set=registry.persistence.enabled=${persistence}`,
-    ]);
+test('a store that is handed over only in a rolling update cannot move while its pod runs', async () => {
+  const chart = await render();
+  const { metadata, spec } = chart.find('Deployment', 'cache').spec.template;
+  const { 'larder.dev/store': _, ...closed } = metadata.labels;
+  const kubectl = (...args: string[]) => api.kubectl(['-n', 'larder-system', ...args]);
+  const runPod = async (name: string, labels: object, volumes = spec.volumes) => {
+    const pod = { metadata: { namespace: 'larder-system', name, labels }, spec: { ...spec, volumes } };
+    await api.apply({ apiVersion: 'v1', kind: 'Pod', ...pod });
+    await kubectl('patch', 'pod', name, '--subresource=status', '-p', '{"status":{"phase":"Running"}}');
   };
-  await api.apply(deployment);
-  expect(await upgrade(true)).toContain('kind: StatefulSet');
+  const upgrade = (value: string) => {
+    const flags = ['-n', 'larder-system', '--dry-run=server', '--take-ownership', `--kubeconfig=${api.kubeconfig}`];
+    return run('helm', ['template', 'larder', chartDirectory, ...flags, `--set=registry.persistence.${value}`]);
+  };
+  await api.apply(...chart.objects.filter(({ kind }) => ['ServiceAccount', 'PriorityClass'].includes(kind)));
+  const claim = { name: 'data', persistentVolumeClaim: { claimName: 'store' } };
+  await runPod('copying', metadata.labels);
+  await runPod('on-a-volume', closed, [...spec.volumes.filter(({ name }) => name !== 'data'), claim]);
+  await runPod('of-another-release', { ...closed, 'app.kubernetes.io/instance': 'other' });
+  expect(await upgrade('enabled=true')).toContain('kind: StatefulSet');
 
-  cache.args = cache.args.filter((arg) => !arg.startsWith('--peers='));
-  await api.apply(deployment);
-  await expect(upgrade(true)).rejects.toThrow('upgrade without registry.persistence first');
-  expect(await upgrade(false)).toContain('--store=ephemeral');
+  await runPod('closed', closed);
+  for (const value of ['enabled=true', 'gcs.bucket=images'])
+    await expect(upgrade(value)).rejects.toThrow('pod closed: upgrade without registry.persistence first');
+  expect(await upgrade('enabled=false')).toContain('--store=ephemeral');
 });

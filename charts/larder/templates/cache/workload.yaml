@@ -6,10 +6,12 @@
 {{- $bootstrap := include "larder.bootstrap" . | fromYaml -}}
 {{- $persistence := .Values.registry.persistence -}}
 {{- /* A pod that cannot list its records does not wait for a successor either, so only a rolling update saves its store. */}}
-{{- with (lookup "apps/v1" "Deployment" .Release.Namespace $name).spec -}}
-  {{- $isClosed := not (contains "--peers=" (toJson .template.spec.containers)) -}}
-  {{- if and $isClosed .replicas (ne $storage.scope "ephemeral") -}}
-    {{- fail "this upgrade would lose the cache's store: upgrade without registry.persistence first, and then set it" -}}
+{{- range and (ne $storage.scope "ephemeral") (lookup "v1" "Pod" .Release.Namespace "").items | default list -}}
+  {{- $labels := .metadata.labels | default dict -}}
+  {{- $isOurs := deepEqual $labels (merge (include "larder.selector" $component | fromYaml) $labels) -}}
+  {{- $isClosed := and $isOurs (not (hasKey $labels "larder.dev/store")) (eq .status.phase "Running") -}}
+  {{- if and $isClosed (has (dict "name" "data" "emptyDir" dict) .spec.volumes) -}}
+    {{- fail (printf "this upgrade would lose the store of pod %s: upgrade without registry.persistence first, and set it once that pod has gone" .metadata.name) -}}
   {{- end -}}
 {{- end -}}
 apiVersion: apps/v1
