@@ -7,7 +7,7 @@ import { mapBounded } from '../../lib/base/concurrency.ts';
 import { replaceFile, unlessAbsent } from '../../lib/base/files.ts';
 import { messageOf } from '../../lib/base/message.ts';
 import { type GatherOptions, gather } from '../../lib/oci/archive/gather.ts';
-import { type ExportedImage, writeArchive } from '../../lib/oci/archive/write.ts';
+import { type ExportedImage, writeArchive, writeArchiveFile } from '../../lib/oci/archive/write.ts';
 import { attachedTo } from '../../lib/oci/attachments.ts';
 import { attachmentsFor, searchFor } from '../../lib/oci/copy/attachments.ts';
 import { INDEX_SIGNATURES_LOST } from '../../lib/oci/copy/copy.ts';
@@ -160,5 +160,5 @@ export async function writeArchiveTo(
   if ((await stat(file).catch(() => undefined))?.isFile() === false)
     return await writeArchive(images, createWriteStream(file), options);
   if (!(await unlessAbsent(stat(dirname(file))))) throw new Error(`${dirname(file)}: no such directory`);
-  await replaceFile(file, (draft) => writeArchive(images, createWriteStream(draft), options), { flush: false });
+  await replaceFile(file, (draft) => writeArchiveFile(images, draft, options), { flush: false });
 }

@@ -57,10 +57,10 @@ export async function contentsOf(
 }
 
 /** Yields each file's bytes in order, while the blobs that follow it download. The caller aborts `signal` at the end. */
-export async function* inOrder<File extends Content>(
-  files: readonly File[],
+export async function* inOrder(
+  files: readonly Content[],
   signal: AbortSignal,
-): AsyncGenerator<[File, AsyncIterable<Uint8Array> | Uint8Array[]]> {
+): AsyncGenerator<[Content, AsyncIterable<Uint8Array> | Uint8Array[]]> {
   const slots = pLimit(REQUESTS_AT_ONCE);
   const ahead = new Map<Content, Promise<Uint8Array[]>>();
   let [next, heldBytes] = [0, 0];
@@ -69,7 +69,7 @@ export async function* inOrder<File extends Content>(
       if (!('images' in file) || file.size > READ_AHEAD_BYTES) continue;
       if (heldBytes + file.size > READ_AHEAD_BYTES || ahead.size >= 4 * REQUESTS_AT_ONCE) return;
       const blob = file;
-      const reading = slots(() => Array.fromAsync(download(blob, signal)));
+      const reading = slots(() => Array.fromAsync(chunksOf(blob, signal)));
       // A failure surfaces when the file's turn comes.
       reading.catch(() => undefined);
       ahead.set(file, reading);
@@ -78,18 +78,13 @@ export async function* inOrder<File extends Content>(
   }
   for (const file of files) {
     readAhead();
-    const content: Content = file;
-    const early = ahead.get(content);
-    if (early) yield [file, await early];
-    else yield [file, 'images' in content ? download(content, signal) : [content.bytes]];
-    if (ahead.delete(content)) heldBytes -= content.size;
+    yield [file, (await ahead.get(file)) ?? chunksOf(file, signal)];
+    if (ahead.delete(file)) heldBytes -= file.size;
   }
 }
 
-async function* download(
-  { images, digest, size }: Descriptor & { readonly images: ImageSource },
-  signal: AbortSignal,
-): AsyncGenerator<Uint8Array> {
+export async function* chunksOf(content: Content, signal: AbortSignal): AsyncGenerator<Uint8Array> {
   signal.throwIfAborted();
-  yield* sized((await images.blob(digest, { signal })).chunks, { digest, size });
+  if ('images' in content) yield* sized((await content.images.blob(content.digest, { signal })).chunks, content);
+  else yield content.bytes;
 }

@@ -1,10 +1,11 @@
+import { once } from 'node:events';
 import { createReadStream } from 'node:fs';
-import { stat, statfs, writeFile } from 'node:fs/promises';
+import { open, stat, statfs, writeFile } from 'node:fs/promises';
 import { join, posix } from 'node:path';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
-import { extract } from 'tar-stream';
+import { extract, pack } from 'tar-stream';
 import { messageOf } from '../../base/message.ts';
 import type { Files } from '../layout/reader.ts';
 import { compressionOf, decompressed, MAGIC_BYTES } from './compression.ts';
@@ -20,6 +21,9 @@ const MAX_EXPANSION = 100;
 const EXPANSION_ALLOWANCE = 256 * 1024 * 1024;
 const HEADER_BYTES = 512;
 const READ_BYTES = 1024 * 1024;
+const LISTING_BYTES = 256 * 1024;
+/** Two empty blocks end a tar. */
+export const TAR_END = Buffer.alloc(2 * HEADER_BYTES);
 
 export interface TarOptions {
   /** A directory for the unpacked tar, which the caller removes. */
@@ -30,6 +34,22 @@ export interface TarOptions {
 }
 
 type Entry = { readonly offset: number; readonly size: number } | { readonly link: string };
+
+/** Encodes what comes before a file's content. A long name, such as that of a SHA-512 digest, takes several blocks. */
+export async function tarHeader(name: string, size: number): Promise<Buffer> {
+  const tar = pack();
+  const blocks: Buffer[] = [];
+  // The entry never gets its content.
+  tar.entry({ name, size, mode: 0o644, mtime: new Date(0) }).on('error', () => undefined);
+  await once(tar, 'readable');
+  for (let block: Buffer | null; (block = tar.read() as Buffer | null); ) blocks.push(block);
+  return Buffer.concat(blocks);
+}
+
+/** The zeros that fill a file's last block. */
+export function tarPadding(size: number): Buffer {
+  return TAR_END.subarray(0, (HEADER_BYTES - (size % HEADER_BYTES)) % HEADER_BYTES);
+}
 
 /**
  * Opens a tar for reading in any order. Entries are never extracted: a name is only a key to a range of bytes, and a
@@ -106,6 +126,7 @@ async function* bounded(
 async function listEntries(file: string, signal: AbortSignal | undefined): Promise<Map<string, Entry>> {
   const entries = new Map<string, Entry>();
   const tar = extract();
+  let contentEnd = 0;
   tar.on('entry', (header, content, next) => {
     const { name, type, size } = header;
     const linkname = header.linkname ?? '';
@@ -115,7 +136,10 @@ async function listEntries(file: string, signal: AbortSignal | undefined): Promi
     }
     const path = clean(name);
     if (path.startsWith('../')) return next(new Error(`the entry ${JSON.stringify(name)} points outside it`));
-    if (type === 'file') entries.set(path, { offset: content.offset + HEADER_BYTES, size });
+    if (type === 'file') {
+      entries.set(path, { offset: content.offset + HEADER_BYTES, size });
+      contentEnd = content.offset + HEADER_BYTES + size;
+    }
     if (type === 'link') entries.set(path, { link: linkname });
     if (type === 'symlink') entries.set(path, { link: posix.resolve('/', posix.dirname(path), linkname) });
     // tar-stream never ends the content of a directory whose header states a size.
@@ -124,8 +148,29 @@ async function listEntries(file: string, signal: AbortSignal | undefined): Promi
     content.on('error', () => undefined).on('end', next);
     content.resume();
   });
-  await pipeline(createReadStream(file, { highWaterMark: READ_BYTES }), tar, { signal });
+  await pipeline(
+    withoutContent(file, () => contentEnd),
+    tar,
+    { signal },
+  );
   return entries;
+}
+
+/** Gives zeros in place of the bytes before `contentEnd`, so that listing an archive does not read its layers. */
+async function* withoutContent(file: string, contentEnd: () => number): AsyncGenerator<Uint8Array> {
+  await using handle = await open(file);
+  const { size } = await handle.stat();
+  const zeros = Buffer.alloc(16 * READ_BYTES);
+  for (let position = 0; position < size; ) {
+    let chunk = zeros.subarray(0, Math.max(0, Math.min(contentEnd(), size) - position));
+    if (chunk.length === 0) {
+      const { buffer, bytesRead } = await handle.read({ buffer: Buffer.allocUnsafe(LISTING_BYTES), position });
+      if (bytesRead === 0) return;
+      chunk = buffer.subarray(0, bytesRead);
+    }
+    position += chunk.length;
+    yield chunk;
+  }
 }
 
 function clean(name: string): string {

@@ -1,18 +1,20 @@
 import { setMaxListeners } from 'node:events';
+import { createWriteStream } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
 import type { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { createGzip } from 'node:zlib';
-import { type Pack, pack } from 'tar-stream';
 import { isImageConfig } from '../copy/config.ts';
 import { asReferrer } from '../copy/referrers.ts';
+import { CopyState } from '../copy/state.ts';
 import type { ProgressListener } from '../copy/transfer.ts';
 import { IMAGE_NAME, REF_NAME } from '../layout/names.ts';
 import { blobPath, LAYOUT_MARKER } from '../layout/reader.ts';
 import { type Descriptor, describe, type Manifest, MediaType } from '../manifest.ts';
 import { formatReference, type Reference } from '../reference.ts';
-import { type Content, inOrder } from './contents.ts';
+import { type Content, chunksOf, inOrder } from './contents.ts';
 import type { DockerEntry } from './docker-save.ts';
-import { MAX_ENTRIES } from './tar.ts';
+import { MAX_ENTRIES, TAR_END, tarHeader, tarPadding } from './tar.ts';
 
 export interface ExportedImage {
   /** The name to save the image under. */
@@ -31,50 +33,111 @@ export interface WriteOptions {
   readonly signal?: AbortSignal;
 }
 
+const BUFFERED_BYTES = 2 * 1024 * 1024;
+
 /** Streams one OCI layout tar, with each blob once. The same images always give the same bytes. */
 export async function writeArchive(
   images: readonly ExportedImage[],
   output: Writable,
   { gzip, signal, onProgress }: WriteOptions = {},
 ): Promise<void> {
-  const tar = pack();
-  const ended = new AbortController();
-  const reading = AbortSignal.any([ended.signal, ...(signal ? [signal] : [])]);
-  setMaxListeners(0, reading);
-  const filling = fill(tar, images, reading, onProgress).then(
-    () => tar.finalize(),
-    (error: Error) => tar.destroy(error),
-  );
-  try {
-    await (gzip
-      ? pipeline(tar, createGzip({ chunkSize: 256 * 1024 }), output, { signal })
-      : pipeline(tar, output, { signal }));
-  } finally {
-    ended.abort();
-    await filling;
+  using reading = new Reading(signal);
+  async function* tar(): AsyncGenerator<Uint8Array> {
+    const { listing, files } = await plan(images, onProgress);
+    yield listing;
+    for await (const [{ digest, size }, chunks] of inOrder(files, reading.signal))
+      yield* framed(await tarHeader(blobPath(digest), size), size, reported(chunks, onProgress));
+    yield TAR_END;
+  }
+  await (gzip
+    ? pipeline(tar, createGzip({ chunkSize: 256 * 1024 }), output, { signal })
+    : pipeline(tar, output, { signal }));
+}
+
+/**
+ * Writes the same bytes to a regular file. Without compression each blob's place is known beforehand, so they download
+ * side by side, however large they are.
+ */
+export async function writeArchiveFile(
+  images: readonly ExportedImage[],
+  file: string,
+  options: WriteOptions = {},
+): Promise<void> {
+  if (options.gzip) return writeArchive(images, createWriteStream(file), options);
+  const { listing, files } = await plan(images, options.onProgress);
+  await writeFile(file, listing);
+  const writeAt = (start: number, chunks: AsyncIterable<Uint8Array> | Uint8Array[]): Promise<void> =>
+    pipeline(chunks, createWriteStream(file, { flags: 'r+', start, highWaterMark: BUFFERED_BYTES }));
+  const placed = [];
+  let end = listing.length;
+  for (const content of files) {
+    const header = await tarHeader(blobPath(content.digest), content.size);
+    placed.push({ content, header, start: end });
+    end += header.length + content.size + tarPadding(content.size).length;
+  }
+  using reading = new Reading(options.signal);
+  const slots = new CopyState();
+  // The largest go first, so that none is left to download by itself at the end.
+  const writes = placed
+    .sort((a, b) => b.content.size - a.content.size)
+    .map(({ content, header, start }) =>
+      slots.withTransferSlot(content.size, async () => {
+        if (reading.signal.aborted) return;
+        const chunks = reported(chunksOf(content, reading.signal), options.onProgress);
+        await writeAt(start, framed(header, content.size, chunks)).catch((error: unknown) => reading.abort(error));
+      }),
+    );
+  await Promise.all(writes);
+  reading.signal.throwIfAborted();
+  await writeAt(end, [TAR_END]);
+}
+
+/** Ends the downloads of an archive when it is given up. The first failure is the signal's reason. */
+class Reading implements Disposable {
+  readonly signal: AbortSignal;
+  readonly #ended = new AbortController();
+
+  constructor(outer: AbortSignal | undefined) {
+    this.signal = AbortSignal.any([this.#ended.signal, ...(outer ? [outer] : [])]);
+    setMaxListeners(0, this.signal);
+  }
+
+  abort(reason?: unknown): void {
+    this.#ended.abort(reason);
+  }
+
+  [Symbol.dispose](): void {
+    this.abort();
   }
 }
 
-async function fill(
-  tar: Pack,
+/** Gives the start of the tar, which lists the images, and the files that follow it. */
+async function plan(
   images: readonly ExportedImage[],
-  signal: AbortSignal,
   onProgress?: ProgressListener,
-): Promise<void> {
-  const add = (name: string, size: number, chunks: AsyncIterable<Uint8Array> | Uint8Array[]): Promise<void> =>
-    pipeline(chunks, tar.entry({ name, size, mode: 0o644, mtime: new Date(0) }));
-  const addText = (name: string, text: string): Promise<void> =>
-    add(name, Buffer.byteLength(text), [Buffer.from(text)]);
+): Promise<{ listing: Buffer; files: Content[] }> {
   const files = [...new Map(images.flatMap((image) => image.files).map((file) => [file.digest, file])).values()];
   if (files.length + 3 > MAX_ENTRIES) throw new Error(`an archive holds at most ${MAX_ENTRIES} files: write several`);
   const manifests = [...indexEntries(images), ...attachmentEntries(images)];
   const forDocker = images.flatMap(dockerEntry);
-  await addText('oci-layout', LAYOUT_MARKER);
-  await addText('index.json', JSON.stringify({ schemaVersion: 2, mediaType: MediaType.ociIndex, manifests }));
-  if (forDocker.length > 0) await addText('manifest.json', JSON.stringify(forDocker));
+  const texts = {
+    'oci-layout': LAYOUT_MARKER,
+    'index.json': JSON.stringify({ schemaVersion: 2, mediaType: MediaType.ociIndex, manifests }),
+    ...(forDocker.length > 0 && { 'manifest.json': JSON.stringify(forDocker) }),
+  };
+  const parts: Buffer[] = [];
+  for (const [name, text] of Object.entries(texts)) {
+    const bytes = Buffer.from(text);
+    parts.push(await tarHeader(name, bytes.length), bytes, tarPadding(bytes.length));
+  }
   onProgress?.({ due: files.reduce((sum, { size }) => sum + size, 0), sent: 0 });
-  for await (const [{ digest, size }, chunks] of inOrder(files, signal))
-    await add(blobPath(digest), size, reported(chunks, onProgress));
+  return { listing: Buffer.concat(parts), files };
+}
+
+async function* framed(header: Buffer, size: number, chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+  yield header;
+  yield* chunks;
+  yield tarPadding(size);
 }
 
 async function* reported(

@@ -11,7 +11,8 @@ import { blobPath } from '../../../lib/oci/layout/reader.ts';
 import { describe } from '../../../lib/oci/manifest.ts';
 import { larder } from '../../support/cli.ts';
 import { scratchDirectory } from '../../support/directory.ts';
-import { randomBlob, randomImage, randomIndex } from '../../support/images.ts';
+import { blobOf, randomBlob, randomImage, randomIndex } from '../../support/images.ts';
+import { holdHalfway } from '../../support/registry.ts';
 import { fileOf, tagsOf, twoRegistries } from './setup.ts';
 
 type Entries = Record<string, Buffer | string | { type: 'link' | 'symlink'; linkname: string }>;
@@ -242,6 +243,27 @@ test('an export that fails leaves the earlier file alone', async () => {
     stderr: expect.stringContaining(digest),
   });
   expect([readFileSync(file, 'utf8'), readdirSync(dirname(file))]).toEqual(['earlier', ['out.tar']]);
+});
+
+test('large layers download side by side into a file, which gets the same bytes as a pipe', async () => {
+  const { from, plain, save } = await setup();
+  const odd = randomBlob(777);
+  const longNamed = { ...odd, digest: digestOf(odd.bytes, 'sha512:') };
+  const [first, second] = [blobOf(Buffer.alloc(34_000_000, 1)), blobOf(Buffer.alloc(34_000_001, 2))];
+  from.add('app:1', randomImage({ layers: [first, longNamed, 512, second] }));
+  const piped = await save('app:1');
+  expect((await entriesOf(piped))[blobPath(longNamed.digest)]).toEqual(odd.bytes);
+
+  from.requests.length = 0;
+  const releases = [first, second].map((layer) => holdHalfway(from, layer));
+  const file = join(scratchDirectory(), 'out.tar');
+  const exporting = larder(['export', `${from.host}/app:1`, '--to', file, ...plain]);
+  await expect.poll(() => [first, second].flatMap(({ digest }) => from.seen('GET', 'blob', digest)).length).toBe(2);
+  for (const release of releases) release();
+  expect([(await exporting).code, readFileSync(file).equals(piped)]).toEqual([0, true]);
+  await using archive = await openArchive(file);
+  const { images } = (await archive.images[0].open()).image;
+  expect((await buffer((await images.blob(longNamed.digest)).chunks)).equals(odd.bytes)).toBe(true);
 });
 
 test('a layout keeps tags and referrers, also when several runs write to it at once', async () => {
