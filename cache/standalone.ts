@@ -3,6 +3,7 @@ import { createServer } from 'node:http';
 import type { ListenOptions } from 'node:net';
 import { Variable } from '../lib/base/live.ts';
 import { repeat } from '../lib/base/sleep.ts';
+import { machineCertificates } from '../lib/config/certificate-directories.ts';
 import type { LiveConfig } from '../lib/config/live.ts';
 import { cloudCredential } from '../lib/credentials/cloud/credential.ts';
 import { parseSchedule } from '../lib/go/cron.ts';
@@ -10,6 +11,7 @@ import { refuseMalformed, SERVER_OPTIONS } from '../lib/oci/server/connections.t
 import { adminHandler, createMetrics } from '../lib/process/admin.ts';
 import type { Service } from '../lib/process/lifecycle.ts';
 import { listen } from '../lib/process/listen.ts';
+import type { NetworkOptions } from '../lib/upstream/hosts.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { type Cache, startCache } from './cache.ts';
 import { isPagePath } from './page/page.ts';
@@ -26,7 +28,12 @@ export async function startStandalone(
 ): Promise<number> {
   const { env, log, signal, onStop } = service;
   const metrics = createMetrics('serve');
-  const upstreams = await Upstreams.start(config, { env, namedLoopback: true }, { log, signal });
+  const network: NetworkOptions = {
+    env,
+    namedLoopback: true,
+    certificatesOf: (registry) => machineCertificates(registry, env),
+  };
+  const upstreams = await Upstreams.start(config, network, { log, signal });
   const store = await EmbeddedStore.open(directory);
   const cache = await startCache({
     config,

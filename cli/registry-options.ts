@@ -39,34 +39,42 @@ export function addAttachmentOptions(command: Command): Command {
     .option('--no-digest-tags', "leave them all out, cosign's too");
 }
 
+/** With `skipDockerConfig`, the credentials and certificates of the machine's container tools are not even read. */
 export async function openRegistries(
   { plainHttp = [], ca = [] }: RegistryOptions,
   { env, stderr }: Context,
+  { skipDockerConfig = false } = {},
 ): Promise<Registries> {
   const [
     { RegistryClient },
-    { registryOfServer },
+    { DockerConfig, registryOfServer },
     { readCertificates },
     { readDockerConfig },
-    { certificateDirectory, clientSettings },
+    { machineCertificates },
   ] = await Promise.all([
     import('../lib/oci/client.ts'),
     import('../lib/credentials/docker-config.ts'),
     import('../lib/config/certificates.ts'),
     import('./docker-credentials.ts'),
-    import('../mirror/client-settings.ts'),
+    import('../lib/config/certificate-directories.ts'),
   ]);
-  const docker = await readDockerConfig(env, (message) => stderr.write(`warning: ${message}\n`));
-  const shared = { ca: await Promise.all(ca.map(readCertificates)), env, userAgent: `larder/${VERSION}` };
+  const docker = skipDockerConfig
+    ? new DockerConfig({})
+    : await readDockerConfig(env, (message) => stderr.write(`warning: ${message}\n`));
+  const trusted = await Promise.all(ca.map(readCertificates));
   const plain = new Set(plainHttp.map(registryOfServer));
-  const settingsFor = (registry: string): HostSettings => ({
-    ...shared,
-    plainHttp: plain.has(registry),
-    credentialAt: (name) => docker.credential(name.registry, name.repository),
-  });
-  const client = new RegistryClient((registry) =>
-    clientSettings({ certDir: certificateDirectory(registry, env) }, settingsFor(registry)),
-  );
+  function settingsFor(registry: string): HostSettings {
+    const own = skipDockerConfig ? { ca: [] } : machineCertificates(registry, env);
+    return {
+      ...own,
+      ca: [...trusted, ...own.ca],
+      env,
+      userAgent: `larder/${VERSION}`,
+      plainHttp: plain.has(registry),
+      credentialAt: (name) => docker.credential(name.registry, name.repository),
+    };
+  }
+  const client = new RegistryClient(settingsFor);
   return {
     client,
     docker,

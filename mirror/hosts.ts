@@ -9,7 +9,7 @@ import type { Connection } from '../lib/oci/http/connection.ts';
 import type { Quota } from '../lib/oci/http/headers.ts';
 import { formatRepository, normalizeRegistry, type Reference, type RepositoryName } from '../lib/oci/reference.ts';
 import type { ImageSource, ImageTarget } from '../lib/oci/repository.ts';
-import { certificateDirectory, clientSettings } from './client-settings.ts';
+import { clientSettings } from './client-settings.ts';
 import { credentialSource } from './credentials.ts';
 import type { Creds } from './creds.ts';
 import type { EngineOptions } from './engine-options.ts';
@@ -187,11 +187,9 @@ export class Hosts {
       apiOpts,
     };
     return memoized(this.#clients, [registry, connection], () => {
-      const { userAgent, skipDockerConfig } = this.#defaults;
-      const { settingsFor, env } = this.#engineOptions;
-      const dockerCertDir = env && !skipDockerConfig ? certificateDirectory(registry, env) : undefined;
-      const base = { ...settingsFor(registry), ...(userAgent && { userAgent }) };
-      return new RegistryClient(() => clientSettings({ ...connection, certDir: certDir ?? dockerCertDir }, base));
+      const { userAgent } = this.#defaults;
+      const base = { ...this.#engineOptions.settingsFor(registry), ...(userAgent && { userAgent }) };
+      return new RegistryClient(() => clientSettings(connection, base));
     });
   }
 

@@ -1,4 +1,3 @@
-import { devNull } from 'node:os';
 import { tuneForBlobs } from '../../lib/process/v8-flags.ts';
 import { Engine } from '../../mirror/engine.ts';
 import type { EngineOptions } from '../../mirror/engine-options.ts';
@@ -32,9 +31,7 @@ export async function openEngine(
   warn: (message: string) => void,
 ): Promise<Engine> {
   tuneForBlobs();
-  // Docker's configuration must not even be read when the file says to skip it.
-  const env = file.defaults?.skipDockerConfig ? { ...context.env, DOCKER_CONFIG: devNull } : context.env;
-  const { settingsFor, docker } = await openRegistries(options, { ...context, env });
+  const { settingsFor, docker } = await openRegistries(options, context, file.defaults);
   return new Engine(
     file,
     {

@@ -1,5 +1,6 @@
 import { BlockList } from 'node:net';
 import { parseCidr } from '../base/network.ts';
+import type { RegistryCertificates } from '../config/certificate-directories.ts';
 import type { Config } from '../config/schema.ts';
 import { parseDuration } from '../go/duration.ts';
 import type { HostSettings } from '../oci/client.ts';
@@ -19,6 +20,11 @@ export interface NetworkOptions extends Pick<HostSettings, 'ca' | 'env' | 'resol
    * store listens on the loopback.
    */
   readonly namedLoopback?: boolean;
+  /**
+   * Gives a registry's own certificates. What a client certificate opens is open to all of the cache's clients, so it is
+   * used only for a registry that the configuration names.
+   */
+  readonly certificatesOf?: (registry: string) => RegistryCertificates;
 }
 
 /** Link-local and multicast networks, and the metadata services that lie outside them (Alibaba, Azure, AWS, Google). */
@@ -61,18 +67,26 @@ export function registryConfig({ registries }: UpstreamConfig, registry: string)
   return registries.find(({ host }) => matchesGlob(normalizeRegistry(host), registry));
 }
 
-/** The settings for a registry that a client named. They refuse internal addresses, to prevent request forgery. */
-export function hostSettings(config: UpstreamConfig, registry: string, network: NetworkOptions = {}): HostSettings {
-  const { namedLoopback, ...reach } = network;
-  const own = registryConfig(config, registry);
-  const isMirror = [...config.registries, ...config.mirroredPaths].some(({ mirrors }) =>
+function isMirror({ registries, mirroredPaths }: UpstreamConfig, registry: string): boolean {
+  return [...registries, ...mirroredPaths].some(({ mirrors }) =>
     mirrors.some(({ host }) => normalizeRegistry(host) === registry),
   );
-  const loopback = namedLoopback && (own !== undefined || isMirror);
+}
+
+/** The settings for a registry that a client named. They refuse internal addresses, to prevent request forgery. */
+export function hostSettings(config: UpstreamConfig, registry: string, network: NetworkOptions = {}): HostSettings {
+  const { namedLoopback, certificatesOf, ...reach } = network;
+  const own = registryConfig(config, registry);
+  const isNamed = own !== undefined || isMirror(config, registry);
+  const loopback = namedLoopback && isNamed;
+  const { ca, clientCertificate } = certificatesOf?.(registry) ?? { ca: [] };
   const refused = [NEVER, networks(config.denyAddresses), ...(loopback ? [] : [LOOPBACK])];
   return {
     userAgent: `larder/${VERSION}`,
     ...reach,
+    ca: [...(reach.ca ?? []), ...ca],
+    clientCertificate: isNamed ? clientCertificate : undefined,
+    mayHaveMovedTo: (host) => registryConfig(config, host) !== undefined,
     plainHttp: own?.plainHttp || (own?.insecure && 'fallback'),
     insecure: own?.insecure,
     requestsPerSecond: own?.requestsPerSecond,

@@ -83,10 +83,12 @@ export class Runner {
     const { upstreams } = config.current;
     const keyring = (await Promise.all(secretRefs.map((ref) => this.#keyring(ref, signal)))).flat();
     const ca = await Promise.all(upstreams.caFiles.map(readCertificates));
+    const credential: EngineOptions['credential'] = async (name) =>
+      matchingCredentials(keyring, name)[0] ?? this.#sharedCredential(name)?.();
     return {
       ownDefaults: true,
-      settingsFor: (registry) => hostSettings(upstreams, registry, { ca, env }),
-      credential: async (name) => matchingCredentials(keyring, name)[0] ?? this.#sharedCredential(name)?.(),
+      settingsFor: (registry) => ({ ...hostSettings(upstreams, registry, { ca, env }), credentialAt: credential }),
+      credential,
       adaptSource(name, upstream) {
         if (isAllowed(upstreams, name)) return upstream;
         throw new RegistryError('Forbidden', `upstreams.allow or upstreams.deny forbids ${formatRepository(name)}`);

@@ -1,10 +1,15 @@
 /** One table of the ways in which registries differ from the specification, for each command that reads one. */
-import { dirname } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { configOf } from '../../lib/config/load.ts';
 import { openArchive } from '../../lib/oci/archive/read.ts';
 import { digestTag } from '../../lib/oci/digest.ts';
+import { hostSettings } from '../../lib/upstream/hosts.ts';
+import { issueCa, issueServer } from '../../operator/certificates/x509.ts';
 import { startTestCache } from '../support/cache.ts';
-import { larder } from '../support/cli.ts';
+import { larder, startLarder } from '../support/cli.ts';
+import { scratchDirectory } from '../support/directory.ts';
 import { HOST_PLATFORM, randomImage, randomIndex, referrersList } from '../support/images.ts';
 import { Puller, untilStored } from '../support/puller.ts';
 import { type Fault, refuse, startRegistry, type TestRegistry } from '../support/registry.ts';
@@ -26,6 +31,16 @@ const withHeaders =
     if (kind === 'manifest')
       response.writeHead = ((status, headers) => writeHead(status, Object.fromEntries(changed(headers)))) as never;
   };
+
+async function startServe(flags: string[], env = {}) {
+  const serving = startLarder(['serve', '--listen=127.0.0.1:0', `--store=${scratchDirectory()}`, ...flags], { env });
+  onTestFinished(async () => {
+    serving.interrupt();
+    await serving.done;
+  });
+  await expect.poll(serving.stdout).toContain('listening');
+  return /http:[^,]+/.exec(serving.stdout())![0];
+}
 
 const QUIRKS: [string, (registry: TestRegistry, digest: string) => Fault][] = [
   ...[400, 403, 405, 500, 501].map((status): (typeof QUIRKS)[0] => [
@@ -137,4 +152,79 @@ test("a registry that has moved gets the new host's own login, and the longest p
   }
   const sent = moved.seen('GET', 'token').flatMap(({ headers }) => headers.authorization ?? []);
   expect(new Set(sent)).toEqual(new Set([`Basic ${btoa('b:pass')}`]));
+});
+
+describe('a private registry that has moved', () => {
+  const login = { username: 'b', password: 'pass' };
+  async function setUp(auth?: 'basic') {
+    const [old, moved] = [await startRegistry({ auth }), await startRegistry({ auth: 'bearer' })];
+    const image = moved.add('app:1', randomImage());
+    for (const registry of [old, moved]) registry.protect('app', { b: 'pass' });
+    old.inject(
+      ({ url, headers }, response) =>
+        (!auth || !!headers.authorization) && !!response.writeHead(307, { location: moved.url + url.pathname }).end(),
+    );
+    const sentLogin = () => moved.requests.some(({ headers }) => headers.authorization?.startsWith('Basic'));
+    return { old, moved, image, sentLogin };
+  }
+
+  test('is cached with the credential of the pull, and stays private', async () => {
+    const { old, moved, image } = await setUp();
+    const cache = await startTestCache();
+    const [owner, stranger] = [new Puller(cache, old, 'app', login), new Puller(cache, old, 'app')];
+    expect(await stranger.status('manifests/1')).toBe(401);
+    expect(await owner.pull('1')).toBe(image.digest);
+    await untilStored(cache, 'app:1', image.digest);
+    await moved.stop();
+    expect(await owner.pull('1')).toBe(image.digest);
+    expect(await stranger.status(`blobs/${image.layers[0].digest}`)).toBe(401);
+  });
+
+  test('gets no credential that the old host has asked for', async () => {
+    const { old, sentLogin } = await setUp('basic');
+    const cache = await startTestCache();
+    expect([await new Puller(cache, old, 'app', login).status('manifests/1'), sentLogin()]).toEqual([401, false]);
+  });
+
+  test('gets no credential unless the configuration names it', async () => {
+    const { old, sentLogin } = await setUp();
+    const url = await startServe([`--plain-http=${old.host}`]);
+    expect([await new Puller({ url }, old, 'app', login).status('manifests/1'), sentLogin()]).toEqual([401, false]);
+  });
+});
+
+test.for(['.config/containers/certs.d/HOST:PORT', '.docker/certs.d/HOST:PORT', '.config/docker/certs.d/HOST_PORT_'])(
+  'every command trusts the CA in %s',
+  async (pattern) => {
+    const HOME = scratchDirectory();
+    const ca = await issueCa(Date.now());
+    const { certificate, key } = await issueServer(ca, ['localhost'], Date.now());
+    const from = await startRegistry({ tls: { cert: certificate.toString(), key } });
+    const { digest } = from.add('app:1', randomImage());
+    const host = `localhost:${from.port}`;
+    const inspect = () => larder(['inspect', `${host}/app:1`], { env: { HOME } });
+    expect((await inspect()).stderr).toContain('certificate');
+
+    const directory = join(HOME, pattern.replace('HOST', 'localhost').replace('PORT', String(from.port)));
+    // Another tool's directory for the registry hides nothing.
+    for (const each of [directory, join(HOME, '.config/containers/certs.d', host)])
+      mkdirSync(each, { recursive: true });
+    writeFileSync(join(directory, 'ca.crt'), ca.certificate.toString());
+    expect((await inspect()).stdout).toContain(digest);
+    const stdin = `kind: Pod\nspec: {containers: [{image: "${host}/app:1"}]}`;
+    expect((await larder(['rewrite', '--pin'], { stdin, env: { HOME } })).stdout).toContain(digest);
+    const url = await startServe([`--config=${fileOf({ upstreams: { registries: [{ host }] } })}`], { HOME });
+    expect(await new Puller({ url }, { host }, 'app').pull('1')).toBe(digest);
+  },
+);
+
+test("the cache presents a client's certificate only to a registry that its configuration names", () => {
+  const clientCertificate = { cert: 'c', key: 'k' };
+  const { upstreams } = configOf({ upstreams: { registries: [{ host: 'named.test' }] } });
+  const settingsOf = (host: string) =>
+    hostSettings(upstreams, host, { certificatesOf: () => ({ ca: ['a'], clientCertificate }) });
+  expect(['named.test', 'other.test'].map(settingsOf)).toMatchObject([
+    { ca: ['a'], clientCertificate },
+    { ca: ['a'], clientCertificate: undefined },
+  ]);
 });

@@ -32,6 +32,11 @@ export interface HostSettings extends TransportOptions {
   readonly preemptiveBasic?: boolean;
   /** Gives the credential for a repository in another registry, to which this one has redirected a read. */
   readonly credentialAt?: (name: RepositoryName) => Promise<Credential | undefined>;
+  /**
+   * Stands in for `credentialAt` where the caller has only one credential. A read that is redirected to a registry that
+   * this accepts takes it along, as the kubelet's containerd does, unless the first registry has asked for it itself.
+   */
+  readonly mayHaveMovedTo?: (registry: string) => boolean;
   /** Reads manifests with GET where HEAD would do. */
   readonly disableHead?: boolean;
   /** Blobs above this size are uploaded in chunks. A smaller one is sent in chunks if sending it whole fails. */
@@ -55,6 +60,8 @@ export class Connection {
   readonly #transport: RegistryTransport;
   readonly #authorizers = new LRUCache<string, Authorizer>({ max: 32 });
   #base: URL;
+  /** The origin that this registry redirects to and that asks for the caller's credential in its place. */
+  #movedTo: string | undefined;
   readonly #rateLimit: RateLimit | undefined;
 
   constructor(registry: string, settings: HostSettings) {
@@ -69,7 +76,7 @@ export class Connection {
 
   /** Whether the registry has asked a client to authenticate. */
   get challenges(): boolean {
-    return this.#authorizers.peek(this.#base.origin)?.challenges ?? false;
+    return this.#hasChallenged(this.#base.origin) || this.#movedTo !== undefined;
   }
 
   /** Gives the final response, whatever its status. `target` is a path on the registry, or a URL that it named. */
@@ -105,7 +112,7 @@ export class Connection {
   async accept(response: HttpResponse): Promise<HttpResponse> {
     if (response.ok) return response;
     // Storage behind a redirect refuses for its own reasons, such as an expired signature.
-    const storageRefused = response.url.origin !== this.#base.origin && response.status === 403;
+    const storageRefused = ![this.#base.origin, this.#movedTo].includes(response.url.origin) && response.status === 403;
     throw await response.failure(storageRefused ? 'BrokenReply' : undefined);
   }
 
@@ -134,16 +141,24 @@ export class Connection {
     return response;
   }
 
-  /** Another origin never gets this registry's credential. If the registry has moved there, it gets its own. */
+  /** Another origin gets no credential of this registry's. If the registry has moved there, it gets its own. */
   async #sendElsewhere(url: URL, request: HttpRequest, auth: AuthRequest): Promise<HttpResponse> {
     const response = await this.#authorizer(url).send(url, request, { ...auth, credential: undefined });
     const repository = /^\/v2\/(.+)\/(?:manifests|blobs|tags|referrers)\/[^/]+$/.exec(url.pathname)?.[1];
     const isSafe = request.body === undefined && (url.protocol === 'https:' || this.#base.protocol === 'http:');
     if (![401, 403].includes(response.status) || !repository || !isSafe) return response;
-    const credential = await this.settings.credentialAt?.({ registry: normalizeRegistry(url.host), repository });
+    const registry = normalizeRegistry(url.host);
+    const { credentialAt, mayHaveMovedTo } = this.settings;
+    const followsCaller = !credentialAt && !this.#hasChallenged(this.#base.origin) && mayHaveMovedTo?.(registry);
+    if (followsCaller && response.status === 401) this.#movedTo = url.origin;
+    const credential = followsCaller ? auth.credential : await credentialAt?.({ registry, repository });
     if (!credential) return response;
     await response.discard();
     return this.#authorizer(url).send(url, request, { credential, scopes: [`repository:${repository}:pull`] });
+  }
+
+  #hasChallenged(origin: string): boolean {
+    return this.#authorizers.peek(origin)?.challenges ?? false;
   }
 
   #authorizer({ origin, protocol }: URL): Authorizer {
