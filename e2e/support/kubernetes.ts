@@ -5,11 +5,13 @@ export const kubernetesMinor = Number(kubernetesVersion.split('.')[1]);
 /** Features that are on by default from 1.35, with the first version in which each works well enough to test. */
 const EARLY_FEATURES = { ImageVolume: 33, KubeletEnsureSecretPulledImages: 34 };
 
-/** The value of `--feature-gates` that makes an older version behave like a current one. */
-export const featureGates = Object.entries(EARLY_FEATURES)
+/** The features to turn on, so that an older version behaves like a current one. */
+export const earlyFeatures = Object.entries(EARLY_FEATURES)
   .filter(([, since]) => since <= kubernetesMinor && kubernetesMinor < 35)
-  .map(([name]) => `${name}=true`)
-  .join();
+  .map(([name]) => name);
+
+/** The value of `--feature-gates` for those. */
+export const featureGates = earlyFeatures.map((name) => `${name}=true`).join();
 
 /** Older versions drop a pod's image volumes, so the tests of those are reported as skipped there. */
 export const hasImageVolumes = kubernetesMinor >= EARLY_FEATURES.ImageVolume;

@@ -1,6 +1,9 @@
 import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { createServer } from 'node:net';
+import { CACHING_LABEL } from '../../../lib/admission/markers.ts';
+import { kubernetesVersion } from '../../../scripts/paths.ts';
+import { earlyFeatures } from '../kubernetes.ts';
 import { attempt, run } from '../program.ts';
 import { waitFor } from '../wait.ts';
 import type { Backend } from './backend.ts';
@@ -21,6 +24,8 @@ const docker = async (...args: string[]) => (await run('docker', args)).trim();
 const shell = (name: string, script: string, input = '') =>
   run('docker', ['exec', '-i', name, 'sh', '-ec', script], { input });
 const kubectl = (...args: string[]) => run('kubectl', ['--kubeconfig', kubeconfig, ...args]);
+const patchSystem = (object: string, patch: object) =>
+  kubectl('-n', 'kube-system', 'patch', object, '--type=merge', '-p', JSON.stringify(patch));
 
 function networkSetting(name: string, setting: 'Gateway' | 'IPAddress'): Promise<string> {
   return docker('inspect', '-f', `{{.NetworkSettings.Networks.kind.${setting}}}`, name);
@@ -71,12 +76,17 @@ async function prepare(name: string): Promise<void> {
   await shell(name, trust, await readFile(serverCertificates.caFile, 'utf8'));
 }
 
+/** Pods resolve the cluster's names and the tests' hosts, and no others, so that none can reach a real registry. */
 async function serveHostsInDns(): Promise<void> {
-  const coredns = ['-n', 'kube-system', 'configmap', 'coredns'];
-  const original = await kubectl('get', ...coredns, '-o', 'jsonpath={.data.Corefile}');
-  const Corefile = `${original}\ntest {\n hosts /dev/null {\n${hostsFile} }\n}\n`;
-  await kubectl('patch', ...coredns, '--type=merge', '-p', JSON.stringify({ data: { Corefile } }));
-  await kubectl('-n', 'kube-system', 'delete', 'pods', '-l', 'k8s-app=kube-dns', '--wait=false');
+  const Corefile = `cluster.local {\n kubernetes\n health\n ready\n}\ntest {\n hosts /dev/null {\n${hostsFile} }\n}\n`;
+  await patchSystem('configmap/coredns', { data: { Corefile } });
+}
+
+/** The images of kind's own pods are not the tests' concern, and Larder would ask their real registries for them. */
+async function optOutSystemPods(): Promise<void> {
+  const metadata = { labels: { [CACHING_LABEL]: 'ignore' } };
+  for (const workload of ['deployment/coredns', 'daemonset/kube-proxy', 'daemonset/kindnet'])
+    await patchSystem(workload, { spec: { template: { metadata } } });
 }
 
 function joinConfig(name: string, address: string, token: string): string {
@@ -110,6 +120,8 @@ export const kind: Backend = {
     const config = {
       kind: 'Cluster',
       apiVersion: 'kind.x-k8s.io/v1alpha4',
+      nodes: [{ role: 'control-plane', image: `kindest/node:v${kubernetesVersion}` }],
+      featureGates: Object.fromEntries(earlyFeatures.map((name) => [name, true])),
       kubeadmConfigPatches: [kubelet],
       containerdConfigPatches: [containerd],
     };
@@ -118,9 +130,11 @@ export const kind: Backend = {
     });
     await prepare(CONTROL_PLANE);
     await serveHostsInDns();
+    // This also restarts CoreDNS with its new configuration.
+    await optOutSystemPods();
     await kubectl('taint', 'node', CONTROL_PLANE, '--overwrite', 'node-role.kubernetes.io/control-plane:NoSchedule');
     // Without a default StorageClass, claims bind to the tests' own volumes, as on the namespace cluster.
-    await kubectl('delete', 'storageclass', 'standard');
+    await kubectl('delete', 'storageclass/standard', 'namespace/local-path-storage', '--wait=false');
   },
 
   async down() {
