@@ -14,7 +14,7 @@ image:
 # Pull secrets for Larder's own image.
 imagePullSecrets: []
 
-# Replaces the chart's name in objects' names and labels.
+# Replaces the chart's name in objects' names.
 nameOverride: ""
 # Replaces the prefix of objects' names.
 fullnameOverride: ""

@@ -59,7 +59,7 @@ test('copy images', async () => {
     commandsOf('mirroring.md#oci-layouts'),
   );
   await user.run(commandsOf('mirroring.md#archives'));
-  await expectCopied('nginx:1.27', 'copy:1', 'mirror/hub/redis:7');
+  await expectCopied('nginx:1.27', 'copy:1', 'copies/hub/redis:7');
   expect(await user.run(`larder tags ${host}/app`)).not.toBe('');
 });
 
