@@ -86,6 +86,8 @@ export class Connection {
     const options: RequestOptions & AgentOptions = {};
     await this.#config.applyToHTTPSOptions(options);
     const headers = { ...(options.headers as Record<string, string>) };
+    // The library sends a token's file as it is, with the line break at its end.
+    if (headers.Authorization) headers.Authorization = headers.Authorization.trim();
     if (options.auth) headers.Authorization = `Basic ${Buffer.from(options.auth).toString('base64')}`;
 
     const route = this.#config.createDispatcherOptions(this.#config.getCurrentCluster(), options);

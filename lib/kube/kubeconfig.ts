@@ -1,8 +1,8 @@
 import { existsSync, readFileSync } from 'node:fs';
-import { delimiter, dirname, join } from 'node:path';
-import { KubeConfig } from '@kubernetes/client-node';
+import { delimiter, dirname, join, resolve } from 'node:path';
+import { KubeConfig, loadYaml, type User } from '@kubernetes/client-node';
 import { messageOf } from '../base/message.ts';
-import { textOf } from '../base/text.ts';
+import { invisibleIn, textOf } from '../base/text.ts';
 
 export interface ClusterChoice {
   /** The environment, from which KUBECONFIG, HOME and KUBERNETES_SERVICE_HOST are read. */
@@ -25,7 +25,7 @@ export function loadKubeConfig(choice: ClusterChoice): KubeConfig {
   if (choice.context) config.setCurrentContext(choice.context);
   if (!config.getCurrentCluster()) {
     const context = config.getCurrentContext();
-    const cause = context ? `no context "${context}" with a cluster` : 'no current context';
+    const cause = context ? `no context "${context}" with a cluster that has a server` : 'no current context';
     throw new Error(`${files.join(', ') || 'the service account'}: there is ${cause}`);
   }
   return config;
@@ -39,17 +39,32 @@ function filesOf({ env, kubeconfig }: ClusterChoice): string[] {
 
 function read(file: string): KubeConfig {
   const config = new KubeConfig();
+  let text = '';
   try {
-    const text = textOf(readFileSync(file));
-    // kubectl takes an empty file for one with no entries.
-    if (text.trim()) config.loadFromString(text);
+    text = textOf(readFileSync(file));
+    // kubectl takes a file with nothing but comments for one with no entries.
+    if (!/^\s*[^\s#]/m.test(text)) return config;
+    // Nor does it mind an incomplete entry, such as `kubectl config set-context` leaves, until that one is used.
+    config.loadFromString(text, { onInvalidEntry: 'filter' });
+    config.users = withTokenFiles(config.users, text, dirname(file));
     config.makePathsAbsolute(dirname(file));
   } catch (cause) {
     // A YAML error goes on to quote the file, which holds credentials.
     const [summary] = messageOf(cause).split('\n');
-    throw new Error(`${file} is not a usable kubeconfig: ${summary}`);
+    const invisible = invisibleIn(text);
+    throw new Error(`${file} is not a usable kubeconfig: ${summary}${invisible ? `; it holds ${invisible}` : ''}`);
   }
   return config;
+}
+
+/** The library passes over kubectl's key `tokenFile`, but follows such a file for a pod's service account. */
+function withTokenFiles(users: readonly User[], text: string, directory: string): User[] {
+  const written = loadYaml<{ users?: ({ name?: string; user?: { tokenFile?: string } } | null)[] }>(text).users;
+  return users.map((user) => {
+    const tokenFile = written?.find((entry) => entry?.name === user.name)?.user?.tokenFile;
+    if (!tokenFile) return user;
+    return { ...user, authProvider: { name: 'tokenFile', config: { tokenFile: resolve(directory, tokenFile) } } };
+  });
 }
 
 /** Merges kubeconfig files. As in kubectl, the first file that defines a name wins. */

@@ -1,10 +1,11 @@
 import { writeFileSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
-import { expect, test } from 'vitest';
-import { pathOf } from '../../../lib/kube/client.ts';
+import { delimiter, dirname, join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { KubeClient, pathOf } from '../../../lib/kube/client.ts';
 import { loadKubeConfig } from '../../../lib/kube/kubeconfig.ts';
 import { Pods } from '../../../lib/kube/resources.ts';
 import { scratchDirectory } from '../../support/directory.ts';
+import { serve } from '../../support/http.ts';
 
 function file(content: string | Buffer) {
   const path = join(scratchDirectory(), 'config');
@@ -41,6 +42,31 @@ test.each(['utf8', 'utf16le'])('reads %s with a byte-order mark', (encoding) => 
   expect(serverOf({ env: {}, kubeconfig: file(Buffer.from(`\ufeff${configFor('a', 1)}`, encoding)) })).toBe(
     'https://127.0.0.1:1',
   );
+});
+
+test('passes over a file of comments, and incomplete entries that are not used', () => {
+  const config = JSON.parse(configFor('a', 1));
+  config.contexts.push({ name: 'stale', context: { cluster: '', user: '' } });
+  config.clusters.push({ name: 'stale', cluster: { server: '' } });
+  const env = { KUBECONFIG: [file('# Nothing yet.\n'), file(JSON.stringify(config))].join(delimiter) };
+  expect(serverOf({ env })).toBe('https://127.0.0.1:1');
+  expect(() => serverOf({ env, context: 'stale' })).toThrow('no context "stale" with a cluster');
+});
+
+test('sends the token in a tokenFile beside the kubeconfig', async () => {
+  const server = await serve(({ headers }, response) => void response.end(headers.authorization));
+  const config = JSON.parse(configFor('a', 1));
+  config.clusters[0].cluster = { server: server.url, 'insecure-skip-tls-verify': true };
+  config.users[0].user = { tokenFile: 'token' };
+  const kubeconfig = file(JSON.stringify({ apiVersion: 'v1', kind: 'Config', ...config }));
+  writeFileSync(join(dirname(kubeconfig), 'token'), 'from-file\n');
+  const client = new KubeClient({ env: {}, kubeconfig });
+  onTestFinished(() => client.close());
+  expect(await (await client.connection.send({ method: 'GET', path: '/' })).body.text()).toBe('Bearer from-file');
+});
+
+test('names a no-break space that breaks the file', () => {
+  expect(() => serverOf({ env: {}, kubeconfig: file('apiVersion:\u00a0v1\nkind: Config\n') })).toThrow('U+00A0');
 });
 
 test('says what is missing, and never guesses a server', () => {
