@@ -22,6 +22,7 @@ const LONGEST_RETRY_AFTER_MS = 10 * 60_000;
 export class Breaker {
   failure: RegistryError | undefined;
   checkedAt = new Date();
+  #hasOutcome = false;
   #failures = 0;
   #failedAt = 0;
   #nextTrial = 0;
@@ -32,6 +33,11 @@ export class Breaker {
   readonly #justLimited = new LRUCache<string, true>({ max: 1000, ttl: TRIAL_EVERY_MS });
   /** When each Retry-After ends, by key. Quotas are per credential, and differ between manifests and blobs. */
   readonly #limitedUntil = new LRUCache<string, number>({ max: 1000 });
+
+  /** False until a request has ended or been too slow. No failure then does not mean that the registry works. */
+  get isKnown(): boolean {
+    return this.#hasOutcome || this.failure !== undefined;
+  }
 
   get open(): boolean {
     return this.#failures >= FAILURES_TO_OPEN && performance.now() - this.#failedAt < OPEN_FOR_MS;
@@ -96,6 +102,7 @@ export class Breaker {
     if (!failed) this.#silentUntil = 0;
     if (failed) this.#failedAt = performance.now();
     this.checkedAt = new Date();
+    this.#hasOutcome = true;
     this.#justLimited.set(rateLimitKey, limited || undefined);
     const waitMs = failed ? (error.retryAfterMs ?? 0) : 0;
     if (waitMs > 0) this.#limitedUntil.set(rateLimitKey, performance.now() + Math.min(waitMs, LONGEST_RETRY_AFTER_MS));

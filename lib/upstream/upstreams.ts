@@ -146,9 +146,9 @@ export class Upstreams {
     this.#doubtful.delete(registry);
   }
 
-  /** The breakers of the registries that have been asked, the latest first. */
+  /** The breakers of the registries that have answered or failed, the latest first. */
   breakers(): [registry: string, breaker: Breaker][] {
-    return [...this.#breakers.entries()].filter(([registry]) => !this.#doubtful.has(registry));
+    return [...this.#breakers.entries()].filter(([registry, { isKnown }]) => isKnown && !this.#doubtful.has(registry));
   }
 
   close(): void {
