@@ -34,15 +34,23 @@ export async function placeOrders(
   const placed = new Map<Order, Placed>();
   for (let attempt = 1; placed.size < orders.length; attempt++) {
     const existing = await client.list(CachedImages, {}, signal);
+    const free = Map.groupBy(existing.filter(isFree), imageOf);
+    const taken = new Map(existing.map((object) => [object.metadata.name, object]));
     for (const order of orders.filter((each) => !placed.has(each))) {
-      const object = await tolerating(attempt < ATTEMPTS ? [404, 409] : [], write(order, existing));
+      const object = await tolerating(
+        attempt < ATTEMPTS ? [404, 409] : [],
+        write(order, free.get(order.image)?.[0], taken),
+      );
       if (object) placed.set(order, { ...order, metadata: object.metadata });
     }
   }
   return [...placed.values()];
 
-  function write({ image, nodes, pullSecrets }: Order, existing: readonly CachedImage[]): Promise<CachedImage> {
-    const found = existing.find((object) => imageOf(object) === image && isFree(object));
+  function write(
+    { image, nodes, pullSecrets }: Order,
+    found: CachedImage | undefined,
+    taken: ReadonlyMap<string, CachedImage>,
+  ): Promise<CachedImage> {
     const earlier = found && wantsPrePull(found.spec) ? found.spec : undefined;
     const secrets = distinctSecrets([...pullSecrets, ...(found?.spec.pullSecrets ?? [])]);
     const spec = {
@@ -58,7 +66,6 @@ export async function placeOrders(
       const body = { metadata: { resourceVersion: found.metadata.resourceVersion, annotations }, spec };
       return client.patch(CachedImages, found.metadata, { type: 'merge', body }, signal);
     }
-    const taken = new Map(existing.map((object) => [object.metadata.name, object]));
     const metadata = { ...generatedMetadata(image, taken), annotations };
     return client.create(CachedImages, { metadata, spec: { sourceImage: image, ...spec } }, signal);
   }
