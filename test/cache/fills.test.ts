@@ -136,3 +136,11 @@ test('a dry run says whether a pull would work, and starts nothing', async () =>
   await upstream.stop();
   expect(await dryRun('1')).toEqual([200, 'hit']);
 });
+
+test('a tag list has a stored tag that upstream has deleted', async () => {
+  const { upstream, cache, client } = await setUp();
+  for (const tag of ['1', '2']) upstream.add(`app:${tag}`, randomImage());
+  await cache.calls.fill({ image: `${upstream.host}/app:1` });
+  upstream.repository('app').tags.delete('1');
+  expect((await (await client.fetch('tags/list')).json()).tags).toEqual(['1', '2']);
+});
