@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { NEW_NODES_WEBHOOK, OTHER_NODES_WEBHOOK } from '../lib/admission/registration.ts';
+import { OTHER_NODES_WEBHOOK } from '../lib/admission/registration.ts';
 import { watchConfig } from '../lib/config/live.ts';
 import { createMetrics, serveAdmin } from '../lib/process/admin.ts';
 import type { Service } from '../lib/process/lifecycle.ts';
@@ -56,11 +56,10 @@ export async function startWebhook(service: Service): Promise<{ port: number; ad
     const caller = callerAt(path, setup.current.cluster?.registration);
     if (!caller) return undefined;
     const { trusted, webhook } = caller;
-    if (webhook !== NEW_NODES_WEBHOOK && webhook !== OTHER_NODES_WEBHOOK) {
-      return (request) => (trusted ? mutator : rulesAlone).mutate(request);
-    }
+    if (!trusted) return (request) => rulesAlone.mutate(request);
     return async (request) => {
-      await setup.current.bindings?.prepare(request, { hold: webhook === NEW_NODES_WEBHOOK });
+      if (request.kind?.kind !== 'Binding') return mutator.mutate(request);
+      await setup.current.bindings?.prepare(request, { hold: webhook !== OTHER_NODES_WEBHOOK });
       return UNCHANGED;
     };
   }

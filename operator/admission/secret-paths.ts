@@ -24,6 +24,7 @@ export function secretPathController({ client, namespace, release, watch }: Depe
   const revisions = watch(Pods, {
     namespace,
     labelSelector: `${componentSelector('webhook')},pod-template-hash`,
+    fieldSelector: 'status.phase!=Failed,status.phase!=Succeeded',
     transform: ({ metadata }) => (metadata.deletionTimestamp ? undefined : metadata.labels?.['pod-template-hash']),
   });
   registrations.subscribe(() => queue.add('all'));
