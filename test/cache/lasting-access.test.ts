@@ -6,7 +6,7 @@ import { CopyState } from '../../lib/oci/copy/state.ts';
 import { digestTag } from '../../lib/oci/digest.ts';
 import { startTestCache, startTestProxy } from '../support/cache.ts';
 import { DAY_MS, movableClock } from '../support/clock.ts';
-import { randomBlob, randomImage } from '../support/images.ts';
+import { HOST_PLATFORM, randomBlob, randomImage, randomIndex } from '../support/images.ts';
 import { asClusterCache, importInto, sourceOf } from '../support/import.ts';
 import { Puller, untilStored } from '../support/puller.ts';
 import { refuse, startRegistry } from '../support/registry.ts';
@@ -142,6 +142,27 @@ describe('on a registry that refuses with 404', () => {
     },
   );
 
+  test.for(['a tag', 'a digest', 'a layer'])(
+    'after a restart, it is revoked at its next request for %s',
+    async (kind) => {
+      const { upstream, cache, as, admit, served, image } = await withMembers({
+        cache: { access: { recheckAfter: '0s' } },
+      });
+      admit(BOB);
+      await cache.restart();
+      await as(ALICE).status('manifests/1');
+      await as(BOB).resolve('1');
+      const paths = {
+        'a tag': 'manifests/1',
+        'a digest': `manifests/${image.digest}`,
+        'a layer': `blobs/${image.layers[0].digest}`,
+      };
+      expect(await as(ALICE).status(paths[kind])).not.toBe(200);
+      await upstream.stop();
+      expect([await served(ALICE, '1', image), await as(BOB).pull('1')]).toEqual([[], image.digest]);
+    },
+  );
+
   test.for(['tag', 'image', 'repository'])('all members keep an image when its %s is deleted', async (deleted) => {
     const { upstream, as, admit, image } = await withMembers();
     upstream.repository('app').tags.clear();
@@ -177,6 +198,19 @@ describe('a new credential', () => {
         expect(await (await as(credential).fetch('tags/list')).text()).not.toContain('old');
       }
     }
+  });
+
+  test("gets no image of the last owner's by pushing an index that lists it, or a tag of the same name", async () => {
+    const { upstream, cache, as, admit, served, old, name } = await withOldImage();
+    upstream.repositories.delete('app');
+    admit(NEWCOMER);
+    // The index dangles, since its author has only the digest.
+    const index = upstream.add('app:old', { ...randomIndex([{ ...old, platform: HOST_PLATFORM }]), children: [] });
+    expect(await as(NEWCOMER).resolve('old')).toBe(index.digest);
+    await cache.calls.fill({ image: `${name}:old`, logins: [NEWCOMER] });
+    expect(await served(NEWCOMER, 'none', old)).toEqual([]);
+    await upstream.stop();
+    expect(await served(NEWCOMER, 'none', old)).toEqual([]);
   });
 
   test("gains nothing if the last owner's credential has fetched its image while that was public", async () => {
