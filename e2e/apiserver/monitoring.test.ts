@@ -2,6 +2,8 @@ import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Agent, request } from 'undici';
 import { expect, test } from 'vitest';
+import { secretPath } from '../../lib/admission/registration.ts';
+import { MutatingWebhookConfigurations } from '../../lib/kube/resources.ts';
 import { released } from '../../test/compat/released.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { serve as serveHttp } from '../../test/support/http.ts';
@@ -98,9 +100,11 @@ test('Prometheus scrapes every component, and has data for every panel and every
 
   const dispatcher = made.adopt(new Agent({ connect: { ca: await readFile(caFile) } }), (agent) => agent.close());
   const admission = { method: 'POST', headers: { 'content-type': 'application/json' }, body: JSON.stringify(REVIEW) };
+  const registration = await install.client.get(MutatingWebhookConfigurations, { name: 'zzz-larder' });
+  const path = secretPath(registration!.metadata.uid!, 'caching.larder.dev');
   async function unanswered() {
     await new Puller({ url: `http://127.0.0.1:${proxyPort}` }, upstream, 'app').pull('1');
-    await (await request(`https://127.0.0.1:${webhookPort}/mutate`, { ...admission, dispatcher })).body.dump();
+    await (await request(`https://127.0.0.1:${webhookPort}${path}`, { ...admission, dispatcher })).body.dump();
     const queries = [...queriesOf(panels), ...selectors];
     const answers = await Promise.all(queries.map(ask));
     return queries.filter((_, index) => answers[index].length === 0 || answers[index].some(Number.isNaN));
