@@ -1,12 +1,13 @@
 /** Empty buckets of each kind, on servers on the loopback, that end with the test. */
 import { generateKeyPairSync, randomUUID } from 'node:crypto';
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { BlobServiceClient, StorageSharedKeyCredential } from '@azure/storage-blob';
 import { afterAll, beforeAll, onTestFinished } from 'vitest';
 import { filesIn, type StoreFiles } from '../../test/cache/store-files.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { serve } from '../../test/support/http.ts';
+import { makeCertificates } from './certificates.ts';
 import { relay } from './cluster/server.ts';
 import { freePort, isListening } from './ports.ts';
 import { Daemon } from './program.ts';
@@ -93,7 +94,22 @@ export function azureBuckets(): (parameters?: object) => Promise<TestBucket> {
   };
 }
 
-/** Distribution sends a blob of over 16 MiB to Google whatever its settings are, so use these only with no route out. */
+/**
+ * Distribution's uploads name Google's host whatever its settings are. This HTTP proxy on the loopback answers for that
+ * name itself, from `origin`, and passes nothing on.
+ */
+async function uploadProxy(origin: string) {
+  const { caFile, certFile, keyFile } = await makeCertificates(scratchDirectory(), ['www.googleapis.com']);
+  const tls = { cert: readFileSync(certFile, 'utf8'), key: readFileSync(keyFile, 'utf8') };
+  const uploads = await serve((request, response) => relay(request, response, origin), { tls });
+  const proxy = await serve((_, response) => response.writeHead(403).end());
+  proxy.server.on('connect', (_, socket) => {
+    socket.write('HTTP/1.1 200 OK\r\n\r\n');
+    uploads.server.emit('connection', socket);
+  });
+  return { HTTPS_PROXY: proxy.url, NO_PROXY: '', no_proxy: '', SSL_CERT_FILE: caFile };
+}
+
 export function gcsBuckets(): (parameters?: object) => Promise<TestBucket> {
   const flags = ['-host=127.0.0.1', '-scheme=http', '-backend=memory', '-log-level=error', '-public-host=127.0.0.1'];
   const front = emulators((port) => new Daemon('fake-gcs-server', [...flags, `-port=${port}`]));
@@ -130,7 +146,7 @@ export function gcsBuckets(): (parameters?: object) => Promise<TestBucket> {
     writeFileSync(keyfile, JSON.stringify(key));
     return {
       driver: { gcs: { bucket, keyfile, ...parameters } },
-      env: { STORAGE_EMULATOR_HOST: url },
+      env: { STORAGE_EMULATOR_HOST: url, ...(await uploadProxy(url)) },
       files: {
         ...switches,
         list: () => list(url),
