@@ -1,6 +1,7 @@
 import { hash } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { readSized } from '../../lib/base/body.ts';
+import { messageOf } from '../../lib/base/message.ts';
 import { cachePath } from '../../lib/oci/cache-name.ts';
 import { RegistryClient } from '../../lib/oci/client.ts';
 import { CorruptContentError, type Digest, digestOf } from '../../lib/oci/digest.ts';
@@ -96,16 +97,14 @@ export class DistributionState {
       const earlier = part === SNAPSHOT ? await this.resolveTag(repository, part) : undefined;
       await repository.putBlob(blob, () => Readable.from([bytes]));
       await repository.putManifest(part, manifest);
-      if (earlier && earlier !== manifest.digest) await unlessMissing(repository.delete('manifests', earlier));
+      if (earlier && earlier !== manifest.digest) await deleteManifest(repository, earlier);
       return manifest.digest;
     });
   }
 
   deleteRecord(key: string, part: string): Promise<void> {
     const repository = this.repositoryAt(STATE_PREFIX + key);
-    return inStore(async () =>
-      unlessMissing(repository.delete('manifests', (await this.resolveTag(repository, part)) ?? part)),
-    );
+    return inStore(async () => deleteManifest(repository, (await this.resolveTag(repository, part)) ?? part));
   }
 
   /** The marker is read every second, so its content is fetched only now and then, or when its digest has changed. */
@@ -180,6 +179,13 @@ export function readManifest(
     const isWrong = error instanceof CorruptContentError || error instanceof InvalidManifestError;
     if (isWrong || CANNOT_PARSE.test(asRegistryError(error).message)) return UNREADABLE;
     throw error;
+  });
+}
+
+/** One that is missing is no fault, although Distribution's driver for GCS answers 500 for it. */
+export async function deleteManifest(repository: RemoteRepository, tagOrDigest: string): Promise<void> {
+  await unlessMissing(repository.delete('manifests', tagOrDigest)).catch((error: unknown) => {
+    if (!messageOf(error).includes("gcs: storage: object doesn't exist")) throw error;
   });
 }
 

@@ -12,7 +12,14 @@ import type { RemoteRepository } from '../../lib/oci/remote.ts';
 import type { ByteRange, RequestOptions } from '../../lib/oci/repository.ts';
 import { type RepositoryRecord, storedBlobsOf } from '../record.ts';
 import { contentKey, type Listing, readListing, tagsOf, targetOf } from './distribution-layout.ts';
-import { DistributionState, distributionClient, MARKER_PREFIX, nameAt, readManifest } from './distribution-state.ts';
+import {
+  DistributionState,
+  deleteManifest,
+  distributionClient,
+  MARKER_PREFIX,
+  nameAt,
+  readManifest,
+} from './distribution-state.ts';
 import { planSweep, type ReadManifest } from './distribution-sweep.ts';
 import { DistributionVolume } from './distribution-volume.ts';
 import { readFileBlob, readFileSpan } from './files.ts';
@@ -149,7 +156,7 @@ export class DistributionStore extends DistributionState implements Store {
         // Distribution refuses to tag an image that has lost a blob. The tag must not go on naming an older image.
         if (asRegistryError(error).status !== 400) throw error;
       }
-      await unlessMissing(repository.delete('manifests', tag));
+      await deleteManifest(repository, tag);
     });
   }
 

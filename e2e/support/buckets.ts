@@ -75,6 +75,8 @@ export function azureBuckets(): (parameters?: object) => Promise<TestBucket> {
         .then(() => create(other)),
     );
     const blobs = at(url);
+    // Each of Azurite's listings goes through the blobs of all containers.
+    onTestFinished(async () => void (await blobs.delete()));
     const [serviceurl, credentials] = [`${url}/${accountname}`, { type: 'shared_key' }];
     return {
       driver: { azure: { container, accountname, accountkey, serviceurl, credentials, ...parameters } },
