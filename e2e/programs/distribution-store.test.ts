@@ -1,14 +1,15 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { contentIn } from '../../test/cache/store-files.ts';
 import { servedBytes, startTestCache, startTestProxy } from '../../test/support/cache.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { Puller, untilStored } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
-import { s3Bucket } from '../support/buckets.ts';
+import { proxyTo, s3Bucket } from '../support/buckets.ts';
 import { render } from '../support/chart.ts';
 import type { Distribution } from '../support/distribution.ts';
 import { freePort, isListening } from '../support/ports.ts';
 import { Daemon } from '../support/program.ts';
-import { storeOn, storeSuite } from '../support/store-suite.ts';
+import { expectRefusal, storeOn, storeSuite } from '../support/store-suite.ts';
 
 describe.for([
   ['a volume', undefined],
@@ -52,9 +53,24 @@ async function startSigner({ configFile }: Distribution, more: object) {
 }
 
 test("a bucket's refusal is in the status, in the bucket's words", async () => {
-  const cache = await startTestCache(await storeOn(await s3Bucket({ secretkey: 'wrong' })));
-  await expect.poll(async () => (await cache.calls.status({})).store.failure?.message).toMatch(/SignatureDoesNotMatch/);
+  await expectRefusal(await s3Bucket({ secretkey: 'wrong' }), /SignatureDoesNotMatch/);
 });
+
+test.for([false, true])(
+  'a bucket behind an HTTP proxy takes and frees an image (skipverify: %s)',
+  async (skipverify) => {
+    const { driver, files } = await s3Bucket();
+    const env = await proxyTo('bucket.test', String(driver.s3.regionendpoint));
+    const s3 = { ...driver.s3, regionendpoint: 'https://bucket.test', skipverify };
+    const store = await storeOn({ driver: { s3 }, env: skipverify ? { ...env, AWS_CA_BUNDLE: '' } : env, files });
+    const [upstream, cache] = [await startRegistry(), await startTestCache(store)];
+    const [{ digest }, image] = [upstream.add('app:1', randomImage()), `${upstream.host}/app:1`];
+    expect(await cache.calls.fill({ image })).toMatchObject({ state: 'stored' });
+    await cache.calls.remove({ image });
+    expect((await cache.calls.collect({ trigger: 'demand' })).error).toBeUndefined();
+    expect((await contentIn(files)).has(digest)).toBe(false);
+  },
+);
 
 test.for([
   ['go from the bucket to the proxy', {}, 0],

@@ -76,7 +76,7 @@ export function azureBuckets(): (parameters?: object) => Promise<TestBucket> {
     );
     const blobs = at(url);
     // Each of Azurite's listings goes through the blobs of all containers.
-    onTestFinished(async () => void (await blobs.delete()));
+    onTestFinished(() => blobs.delete().then(() => undefined));
     const [serviceurl, credentials] = [`${url}/${accountname}`, { type: 'shared_key' }];
     return {
       driver: { azure: { container, accountname, accountkey, serviceurl, credentials, ...parameters } },
@@ -96,27 +96,24 @@ export function azureBuckets(): (parameters?: object) => Promise<TestBucket> {
   };
 }
 
-/**
- * Distribution's uploads name Google's host whatever its settings are. This HTTP proxy on the loopback answers for that
- * name itself, from `origin`, and passes nothing on.
- */
-async function uploadProxy(origin: string) {
-  const { caFile, certFile, keyFile } = await makeCertificates(scratchDirectory(), ['www.googleapis.com']);
+/** An HTTP proxy on the loopback that answers for `host` itself, from `origin`, and passes nothing on. It gives its variables. */
+export async function proxyTo(host: string, origin: string) {
+  const { caFile, certFile, keyFile } = await makeCertificates(scratchDirectory(), [host]);
   const tls = { cert: readFileSync(certFile, 'utf8'), key: readFileSync(keyFile, 'utf8') };
-  const uploads = await serve((request, response) => relay(request, response, origin), { tls });
+  const target = await serve((request, response) => relay(request, response, origin), { tls });
   const proxy = await serve((_, response) => response.writeHead(403).end());
   proxy.server.on('connect', (_, socket) => {
     socket.write('HTTP/1.1 200 OK\r\n\r\n');
-    uploads.server.emit('connection', socket);
+    target.server.emit('connection', socket);
   });
-  return { HTTPS_PROXY: proxy.url, NO_PROXY: '', no_proxy: '', SSL_CERT_FILE: caFile };
+  return { HTTPS_PROXY: proxy.url, NO_PROXY: '', no_proxy: '', SSL_CERT_FILE: caFile, AWS_CA_BUNDLE: caFile };
 }
 
 export function gcsBuckets(): (parameters?: object) => Promise<TestBucket> {
   const flags = ['-host=127.0.0.1', '-scheme=http', '-backend=memory', '-log-level=error', '-public-host=127.0.0.1'];
   const front = emulators((port) => new Daemon('fake-gcs-server', [...flags, `-port=${port}`]));
   const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 2048 });
-  const call = async (url: string, method = 'GET', body?: string | Buffer) => {
+  const call = async (url: string, method = 'GET', body?: string | Uint8Array) => {
     const response = await fetch(url, { method, body });
     if (!response.ok) throw new Error(`${method} ${url}: ${response.status} ${await response.text()}`);
     return response;
@@ -148,7 +145,8 @@ export function gcsBuckets(): (parameters?: object) => Promise<TestBucket> {
     writeFileSync(keyfile, JSON.stringify(key));
     return {
       driver: { gcs: { bucket, keyfile, ...parameters } },
-      env: { STORAGE_EMULATOR_HOST: url, ...(await uploadProxy(url)) },
+      // Distribution's uploads name Google's host whatever its settings are.
+      env: { STORAGE_EMULATOR_HOST: url, ...(await proxyTo('www.googleapis.com', url)) },
       files: {
         ...switches,
         list: () => list(url),

@@ -24,6 +24,11 @@ export async function storeOn(bucket?: TestBucket) {
   return { distribution, files, openStore: () => distribution.openStore({ abandonedAfterMs: 0 }) };
 }
 
+export async function expectRefusal(bucket: TestBucket, words: RegExp) {
+  const cache = await startTestCache(await storeOn(bucket));
+  await expect.poll(async () => (await cache.calls.status({})).store.failure?.message).toMatch(words);
+}
+
 export function storeSuite(createBucket?: (parameters?: object) => Promise<TestBucket>) {
   const createStore = async () => storeOn(await createBucket?.());
 

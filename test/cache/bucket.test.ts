@@ -12,13 +12,18 @@ import { BUNDLING } from '../../scripts/build.ts';
 import { scratchDirectory } from '../support/directory.ts';
 import { serve } from '../support/http.ts';
 
-const NAME = 'root/docker/registry/v2/a';
-
+/** The first page is empty, and the second has one object. */
 const answer: RequestListener = ({ url = '' }, response) => {
-  const json = { access_token: 't', expires_in: 3600, items: [{ name: NAME, size: '1', updated: '2020-01-01' }] };
-  const ofAzure = `<EnumerationResults><Blobs><Blob><Name>${NAME}</Name><Properties/></Blob></Blobs></EnumerationResults>`;
-  const ofS3 = `<ListBucketResult><Contents><Key>${NAME}</Key></Contents></ListBucketResult>`;
-  if (/storage\/v1|token/.test(url)) response.setHeader('content-type', 'application/json').end(JSON.stringify(json));
+  const name = url.includes('=second') && 'root/docker/registry/v2/a';
+  const page = name ? { items: [{ name, size: '1', updated: '2020-01-01' }] } : { nextPageToken: 'second' };
+  const json = { access_token: 't', expires_in: 3600, ...page };
+  const ofAzure = name
+    ? `<EnumerationResults><Blobs><Blob><Name>${name}</Name><Properties/></Blob></Blobs></EnumerationResults>`
+    : '<EnumerationResults><Blobs/><NextMarker>second</NextMarker></EnumerationResults>';
+  const ofS3 = name
+    ? `<ListBucketResult><Contents><Key>${name}</Key></Contents></ListBucketResult>`
+    : '<ListBucketResult><IsTruncated>true</IsTruncated><NextContinuationToken>second</NextContinuationToken></ListBucketResult>';
+  if (/storage\/v1|\/token/.test(url)) response.setHeader('content-type', 'application/json').end(JSON.stringify(json));
   else response.setHeader('content-type', 'application/xml').end(url.includes('restype=') ? ofAzure : ofS3);
 };
 
@@ -53,7 +58,7 @@ test("each kind of bucket is listed from the bundle, through Distribution's prox
     import { Bucket } from './bucket.ts';
     for (const file of ${JSON.stringify(files)}) {
       const bucket = await Bucket.of(file, process.env);
-      for await (const [{ key }] of bucket.list('')) console.log(key);
+      for await (const page of bucket.list('')) for (const { key } of page) console.log(key);
       bucket.close();
     }`;
   const outdir = scratchDirectory();
@@ -85,8 +90,8 @@ test.for(['key', 'key\n', '0123', '//a+b/c=='])(
       REGISTRY_STORAGE_S3_ROOTDIRECTORY: 'root',
     };
     const bucket = await Bucket.of(configFile(s3At(direct.url)), env);
-    expect(await Array.fromAsync(bucket.list(''))).toMatchObject([[{ key: 'a' }]]);
-    expect(shown).toEqual([expect.stringContaining(`Credential=${key.trim()}/`)]);
+    expect(await Array.fromAsync(bucket.list(''))).toMatchObject([[], [{ key: 'a' }]]);
+    expect(shown[0]).toContain(`Credential=${key.trim()}/`);
     bucket.close();
   },
 );

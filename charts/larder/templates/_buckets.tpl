@@ -15,7 +15,7 @@
       {{- $_ := set $wrong $key "a number of bytes from 5242880 to 5368709120" -}}
     {{- end -}}
   {{- end -}}
-  {{- range $key := list "secure" "skipverify" "v4auth" "encrypt" "forcepathstyle" "usedualstack" "accelerate" -}}
+  {{- range $key := list "secure" "skipverify" "v4auth" "encrypt" "forcepathstyle" "usedualstack" "usefipsendpoint" "accelerate" -}}
     {{- if and (hasKey $given $key) (not (regexMatch "^(1|0|t|f|T|F|true|false|TRUE|FALSE|True|False)$" (get $given $key | toString))) -}}
       {{- $_ := set $wrong $key "true or false" -}}
     {{- end -}}
@@ -31,9 +31,39 @@
   {{- if and (hasKey $given "objectacl") (not (has $given.objectacl (splitList " " $acls))) -}}
     {{- $_ := set $wrong "objectacl" (printf "one of %s" $acls) -}}
   {{- end -}}
-{{- else if and (eq $kind "gcs") (hasKey $given "chunksize") -}}
+  {{- if and (hasKey $given "multipartcopymaxconcurrency") (lt (int64 $given.multipartcopymaxconcurrency) 1) -}}
+    {{- $_ := set $wrong "multipartcopymaxconcurrency" "a number from 1" -}}
+  {{- end -}}
+  {{- with $given.multipartcopythresholdsize -}}
+    {{- if or (le (int64 .) 0) (gt (int64 .) 5368709120) }}{{ $_ := set $wrong "multipartcopythresholdsize" "a number of bytes up to 5368709120" }}{{ end -}}
+  {{- end -}}
+  {{- if and $given.redirectendpoint (not (regexMatch "^[a-z]+://[^/?]+/?$" (toString $given.redirectendpoint))) -}}
+    {{- $_ := set $wrong "redirectendpoint" "a URL with no path, such as https://cdn.example" -}}
+  {{- end -}}
+{{- else if eq $kind "gcs" -}}
   {{- $bytes := int64 $given.chunksize -}}
-  {{- if or (le $bytes 0) (mod $bytes 262144) }}{{ $_ := set $wrong "chunksize" "a multiple of 262144" }}{{ end -}}
+  {{- if and (hasKey $given "chunksize") (or (le $bytes 0) (mod $bytes 262144)) }}{{ $_ := set $wrong "chunksize" "a multiple of 262144" }}{{ end -}}
+  {{- if and $given.maxconcurrency (not (regexMatch "^[0-9]+$" (toString $given.maxconcurrency))) }}{{ $_ := set $wrong "maxconcurrency" "a number" }}{{ end -}}
+{{- else if eq $kind "azure" -}}
+  {{- range $key := list "container" "accountname" "realm" "rootdirectory" "serviceurl" -}}
+    {{- if and (get $given $key) (not (kindIs "string" (get $given $key))) }}{{ $_ := set $wrong $key "text in quotes" }}{{ end -}}
+  {{- end -}}
+  {{- if and $given.skipverify (not (kindIs "bool" $given.skipverify)) }}{{ $_ := set $wrong "skipverify" "true or false, with no quotes" }}{{ end -}}
+  {{- if kindIs "string" $given.max_retries }}{{ $_ := set $wrong "max_retries" "a number, with no quotes" }}{{ end -}}
+  {{- if and $given.retry_delay (not (regexMatch "^([0-9.]+(ns|us|ms|s|m|h))+$" (toString $given.retry_delay))) -}}
+    {{- $_ := set $wrong "retry_delay" "a duration such as 100ms" -}}
+  {{- end -}}
+  {{- if and $given.accountkey (not (regexMatch "^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}[A-Za-z0-9+/=]=)?\\s*$" (toString $given.accountkey))) -}}
+    {{- fail "registry.persistence.azure.accountkey must be in base64, as Azure shows it" -}}
+  {{- end -}}
+{{- end -}}
+{{- /* These messages leave the value out, since it may hold a key. */ -}}
+{{- if and (ne $kind "s3") (hasKey $given "credentials") -}}
+  {{- if not (kindIs "map" $given.credentials) -}}
+    {{- fail (printf "registry.persistence.%s.credentials must be a map" $kind) -}}
+  {{- else if and (eq $kind "azure") (not (has $given.credentials.type (list nil "shared_key" "client_secret" "default_credentials"))) -}}
+    {{- fail "registry.persistence.azure.credentials.type must be shared_key, client_secret or default_credentials" -}}
+  {{- end -}}
 {{- end -}}
 {{- range $key, $expected := $wrong -}}
   {{- fail (printf "registry.persistence.%s.%s is %v, and must be %s" $kind $key (get $given $key) $expected) -}}
