@@ -73,7 +73,7 @@ function addArchiveCommands(program: Command, context: Context): void {
   )
     .requiredOption('--to <file>', 'the archive, or - for stdout')
     .option('--platform <platform>', PLATFORMS, repeatable)
-    .option('--compress', 'use gzip, as is done for a name that ends in .gz or .tgz')
+    .option('--compress', 'use gzip, as is done for a name that ends in .gz or .tgz; .zst chooses zstd')
     .option('--cluster', "export what the cluster's CachedImages name, from its cache")
     .action(async (images: string[], flags: ExportFlags) =>
       (await import('./export.ts')).exportImages(images, flags, context),

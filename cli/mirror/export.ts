@@ -7,7 +7,7 @@ import { mapBounded } from '../../lib/base/concurrency.ts';
 import { replaceFile, unlessAbsent } from '../../lib/base/files.ts';
 import { messageOf } from '../../lib/base/message.ts';
 import { type GatherOptions, gather } from '../../lib/oci/archive/gather.ts';
-import { type ExportedImage, writeArchive, writeArchiveFile } from '../../lib/oci/archive/write.ts';
+import { type ExportedImage, type WriteOptions, writeArchive, writeArchiveFile } from '../../lib/oci/archive/write.ts';
 import { attachedTo } from '../../lib/oci/attachments.ts';
 import { attachmentsFor, searchFor } from '../../lib/oci/copy/attachments.ts';
 import { INDEX_SIGNATURES_LOST } from '../../lib/oci/copy/copy.ts';
@@ -73,13 +73,20 @@ export async function exportImages(names: readonly string[], flags: ExportFlags,
   await save(images, [], flags, context);
 }
 
+/** A file gets the compression that its name promises. */
+function compressionFor({ to, compress }: ExportFlags): WriteOptions['compression'] {
+  if (/\.t?(?:xz|bz2)$/.test(to)) throw new UsageError('export compresses with gzip or zstd: name a .gz or .zst file');
+  if (/\.t?zst$/.test(to)) return 'zstd';
+  return compress || /\.t?gz$/.test(to) ? 'gzip' : undefined;
+}
+
 async function save(
   images: ExportedImage[],
   missing: readonly string[],
   flags: ExportFlags,
   context: Context,
 ): Promise<void> {
-  await writeArchiveTo(flags.to, images, flags.compress ?? /\.(?:gz|tgz)$/.test(flags.to), context);
+  await writeArchiveTo(flags.to, images, compressionFor(flags), context);
   const log = commandLog(flags.to === '-' ? { ...context, stdout: context.stderr } : context, flags);
   const saved = images.map(({ reference, manifest }) => ({
     image: formatReference(reference),
@@ -142,14 +149,14 @@ function nameForLayout({ repository: path, tag }: Reference): Reference {
 export async function writeArchiveTo(
   file: string,
   images: readonly ExportedImage[],
-  gzip: boolean,
+  compression: WriteOptions['compression'],
   context: Context,
 ): Promise<void> {
   if (file === '-' && context.stdout.isTTY)
     throw new UsageError('an archive is not for a terminal: name a file, or use a pipe');
   using progress = await Progress.on(context.stderr);
   progress.total = 1;
-  const options = { gzip, signal: context.signal, onProgress: progress.start(file) };
+  const options = { compression, signal: context.signal, onProgress: progress.start(file) };
   if (file === '-') {
     const through = new PassThrough();
     through.pipe(context.stdout, { end: false });

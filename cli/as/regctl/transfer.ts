@@ -100,7 +100,7 @@ async function save(name: string, file: string, flags: Flags, context: Context):
   const image = await prepareExport(location, engine.hosts, options);
   const reference = flags.name ? orLatest(parseReference(flags.name)) : image.reference;
   debug(`exporting ${formatReference(location)} (${image.manifest.digest}) as ${formatReference(reference)}`);
-  await writeArchiveTo(file, [{ ...image, reference }], flags.compress ?? false, context);
+  await writeArchiveTo(file, [{ ...image, reference }], flags.compress ? 'gzip' : undefined, context);
   debug(`wrote ${file === '-' ? 'the archive to stdout' : file}`);
 }
 

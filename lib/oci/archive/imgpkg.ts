@@ -1,10 +1,7 @@
 /** Reads the tar of Carvel's imgpkg, whose manifest.json holds manifests and configurations as text. */
-import { Readable } from 'node:stream';
-import { digestOf } from '../digest.ts';
-import { IMAGE_NAME } from '../layout/names.ts';
-import { blobPath, type Files } from '../layout/reader.ts';
-import { describe, parseManifest } from '../manifest.ts';
+import type { Files } from '../layout/reader.ts';
 import { validator } from '../validator.ts';
+import { asLayout } from './as-layout.ts';
 
 /** An image, or an index and its members. */
 interface Described {
@@ -48,24 +45,14 @@ const isImgpkg = validator<{ Image?: Described | null; ImageIndex?: Described | 
 export function imgpkgLayout(files: Files, listed: unknown): Files | undefined {
   if (!isImgpkg(listed)) return undefined;
   const roots = listed.flatMap(({ Image, ImageIndex }) => Image ?? ImageIndex ?? []);
-  const texts = roots.flatMap(textsOf).map((text) => Buffer.from(text));
-  const inline = new Map(texts.map((bytes) => [blobPath(digestOf(bytes)), bytes]));
-  const manifests = roots.map(({ Refs, Tag, Raw, Manifest }) => {
-    const descriptor = describe(parseManifest(Buffer.from(Manifest?.Raw ?? Raw ?? '')));
-    const name = Tag ? Refs?.[0]?.replace(/(?::[\w.-]+)?@.*/, `:${Tag}`) : Refs?.[0];
-    return { ...descriptor, annotations: name && { [IMAGE_NAME]: name } };
+  return asLayout(files, {
+    images: roots.map(({ Refs, Tag, Raw, Manifest }) => ({
+      bytes: Buffer.from(Manifest?.Raw ?? Raw ?? ''),
+      name: Tag ? Refs?.[0]?.replace(/(?::[\w.-]+)?@.*/, `:${Tag}`) : Refs?.[0],
+    })),
+    inline: roots.flatMap(textsOf).map((text) => Buffer.from(text)),
+    fileOf: (algorithm, hex) => `${algorithm}-${hex}.tar.gz`,
   });
-  inline.set('index.json', Buffer.from(JSON.stringify({ manifests })));
-  const layerFile = (path: string): string => path.replace(/^blobs\/(\w+)\/(\w+)$/, '$1-$2.tar.gz');
-  return {
-    label: files.label,
-    size: async (path) => inline.get(path)?.length ?? files.size(layerFile(path)),
-    read(path, range) {
-      const bytes = inline.get(path);
-      if (!bytes) return files.read(layerFile(path), range);
-      return Readable.from([bytes.subarray(range?.start, (range?.end ?? bytes.length) + 1)]);
-    },
-  };
 }
 
 function textsOf({ Raw, Manifest, Config, Images, Indexes }: Described): string[] {

@@ -11,7 +11,8 @@ import { type Descriptor, isBlobChild, isManifestType } from '../manifest.ts';
 import { isTag, type Reference, tryParseReference } from '../reference.ts';
 import { type DockerEntry, DockerSave, dockerEntries, readListing } from './docker-save.ts';
 import { imgpkgLayout } from './imgpkg.ts';
-import { openTar, type TarOptions } from './tar.ts';
+import { skopeoLayout } from './skopeo-dir.ts';
+import { openTar, type TarFiles, type TarOptions } from './tar.ts';
 
 export interface ArchivedImage {
   /** The name that the image was saved under, if the archive has more than a tag for it. */
@@ -35,7 +36,7 @@ export interface Archive extends AsyncDisposable {
 
 const ARCHIVE_NAME = { registry: 'archive:', repository: '' };
 
-/** Opens an OCI layout tar, or one from `docker save` or imgpkg, from a file or a stream, compressed or not. */
+/** Opens an OCI layout tar, or one from `docker save`, skopeo or imgpkg, from a file or a stream, compressed or not. */
 export async function openArchive(
   input: string | AsyncIterable<Uint8Array>,
   options: Omit<TarOptions, 'scratch'> = {},
@@ -44,21 +45,39 @@ export async function openArchive(
   const dispose = (): Promise<void> => rm(scratch, { recursive: true, force: true });
   try {
     const files = await openTar(input, { ...options, scratch });
-    const has = async (path: string): Promise<boolean> => (await files.size(path)) !== undefined;
-    let images = (await has('index.json')) ? await layoutImages(files) : [];
-    if (images.length === 0 && (await has('manifest.json'))) {
-      const listing = await readListing(files);
-      const layout = imgpkgLayout(files, listing);
-      images = layout
-        ? await layoutImages(layout)
-        : dockerImages(files, dockerEntries(files, listing), scratch, options.signal);
-    }
+    const images = await imagesIn(files, scratch, options.signal);
     if (images.length === 0) throw new Error(`${files.label} lists no image in an index.json or a manifest.json`);
     return { label: files.label, images, [Symbol.asyncDispose]: dispose };
   } catch (error) {
     await dispose();
     throw error;
   }
+}
+
+async function imagesIn(tar: TarFiles, scratch: string, signal: AbortSignal | undefined): Promise<ArchivedImage[]> {
+  const bySkopeo = await skopeoLayout(tar);
+  if (bySkopeo) return layoutImages(bySkopeo);
+  const root = rootOf(tar);
+  const files: Files = {
+    label: tar.label,
+    size: (path) => tar.size(root + path),
+    read: (path, range) => tar.read(root + path, range),
+  };
+  const has = async (path: string): Promise<boolean> => (await files.size(path)) !== undefined;
+  const images = (await has('index.json')) ? await layoutImages(files) : [];
+  if (images.length > 0 || !(await has('manifest.json'))) return images;
+  const listing = await readListing(files);
+  const layout = imgpkgLayout(files, listing);
+  return layout ? layoutImages(layout) : dockerImages(files, dockerEntries(files, listing), scratch, signal);
+}
+
+/** Finds the directory that holds the images. Zarf's is `images/`, and a tar of a directory has that one's name. */
+function rootOf({ label, paths }: TarFiles): string {
+  const roots = [...new Set(paths.flatMap((path) => /^(.*\/|)(?:index|manifest)\.json$/.exec(path)?.[1] ?? []))];
+  if (roots.includes('')) return '';
+  if (roots.length > 1)
+    throw new Error(`${label} holds several sets of images, in ${roots.slice(0, 3).join(' and ')}: unpack it first`);
+  return roots[0] ?? '';
 }
 
 async function layoutImages(files: Files): Promise<ArchivedImage[]> {

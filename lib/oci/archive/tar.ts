@@ -33,6 +33,10 @@ export interface TarOptions {
   readonly signal?: AbortSignal;
 }
 
+export interface TarFiles extends Files {
+  readonly paths: readonly string[];
+}
+
 type Entry = { readonly offset: number; readonly size: number } | { readonly link: string };
 
 /** Encodes what comes before a file's content. A long name, such as that of a SHA-512 digest, takes several blocks. */
@@ -55,17 +59,17 @@ export function tarPadding(size: number): Buffer {
  * Opens a tar for reading in any order. Entries are never extracted: a name is only a key to a range of bytes, and a
  * link only leads to another key, so none can reach the file system.
  */
-export async function openTar(input: string | AsyncIterable<Uint8Array>, options: TarOptions): Promise<Files> {
+export async function openTar(input: string | AsyncIterable<Uint8Array>, options: TarOptions): Promise<TarFiles> {
   const label = typeof input === 'string' ? input : 'the standard input';
   try {
     const file = await seekable(input, options);
     const entries = await listEntries(file, options.signal);
-    const root = rootOf(entries);
     return {
       label,
-      size: async (path) => follow(entries, root + path)?.size,
+      paths: [...entries.keys()],
+      size: async (path) => follow(entries, path)?.size,
       read(path, range) {
-        const { offset = 0, size = 0 } = follow(entries, root + path) ?? {};
+        const { offset = 0, size = 0 } = follow(entries, path) ?? {};
         if (size === 0) return Readable.from([]);
         const end = offset + Math.min(range?.end ?? size, size - 1);
         return createReadStream(file, { start: offset + (range?.start ?? 0), end, highWaterMark: READ_BYTES });
@@ -74,20 +78,11 @@ export async function openTar(input: string | AsyncIterable<Uint8Array>, options
   } catch (cause) {
     const { code, path } = cause as NodeJS.ErrnoException;
     if (code === 'ENOENT' && path === input) throw new Error(`${label}: no such file`, { cause });
+    if (code === 'EISDIR')
+      throw new Error(`${label} is a directory: pack it with tar, or copy from ocidir://${label}`, { cause });
     const reason = messageOf(cause);
     throw new Error(`cannot read ${label} as a tar archive: ${reason}`, { cause });
   }
-}
-
-/** Finds the directory that holds the images. Zarf's is `images/`, and a tar of a directory has that one's name. */
-function rootOf(entries: ReadonlyMap<string, Entry>): string {
-  if (entries.has('index.json') || entries.has('manifest.json')) return '';
-  const roots = new Set(
-    [...entries.keys()].flatMap((path) => /^(.*\/)(?:index|manifest)\.json$/.exec(path)?.[1] ?? []),
-  );
-  if (roots.size > 1)
-    throw new Error(`it holds several sets of images, in ${[...roots].slice(0, 3).join(' and ')}: unpack it first`);
-  return [...roots][0] ?? '';
 }
 
 async function seekable(input: string | AsyncIterable<Uint8Array>, options: TarOptions): Promise<string> {
@@ -136,10 +131,8 @@ async function listEntries(file: string, signal: AbortSignal | undefined): Promi
     }
     const path = clean(name);
     if (path.startsWith('../')) return next(new Error(`the entry ${JSON.stringify(name)} points outside it`));
-    if (type === 'file') {
-      entries.set(path, { offset: content.offset + HEADER_BYTES, size });
-      contentEnd = content.offset + HEADER_BYTES + size;
-    }
+    contentEnd = content.offset + HEADER_BYTES + (type === 'file' ? size : 0);
+    if (type === 'file') entries.set(path, { offset: content.offset + HEADER_BYTES, size });
     if (type === 'link') entries.set(path, { link: linkname });
     if (type === 'symlink') entries.set(path, { link: posix.resolve('/', posix.dirname(path), linkname) });
     // tar-stream never ends the content of a directory whose header states a size.
@@ -148,11 +141,13 @@ async function listEntries(file: string, signal: AbortSignal | undefined): Promi
     content.on('error', () => undefined).on('end', next);
     content.resume();
   });
-  await pipeline(
-    withoutContent(file, () => contentEnd),
-    tar,
-    { signal },
-  );
+  const chunks = withoutContent(file, () => contentEnd);
+  await pipeline(chunks, tar, { signal }).catch(async (error: unknown) => {
+    // tar and Go's reader ignore whatever follows the end.
+    const start = contentEnd + tarPadding(contentEnd).length;
+    const next = await buffer(createReadStream(file, { start, end: start + TAR_END.length - 1 }));
+    if (signal?.aborted || !next.equals(TAR_END)) throw error;
+  });
   return entries;
 }
 

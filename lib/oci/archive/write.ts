@@ -3,7 +3,7 @@ import { createWriteStream } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import type { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
-import { createGzip } from 'node:zlib';
+import { createGzip, createZstdCompress } from 'node:zlib';
 import { isImageConfig } from '../copy/config.ts';
 import { asReferrer } from '../copy/referrers.ts';
 import { CopyState } from '../copy/state.ts';
@@ -27,8 +27,10 @@ export interface ExportedImage {
   readonly files: readonly Content[];
 }
 
+const COMPRESSORS = { gzip: createGzip, zstd: createZstdCompress };
+
 export interface WriteOptions {
-  readonly gzip?: boolean;
+  readonly compression?: keyof typeof COMPRESSORS;
   readonly onProgress?: ProgressListener;
   readonly signal?: AbortSignal;
 }
@@ -39,7 +41,7 @@ const BUFFERED_BYTES = 2 * 1024 * 1024;
 export async function writeArchive(
   images: readonly ExportedImage[],
   output: Writable,
-  { gzip, signal, onProgress }: WriteOptions = {},
+  { compression, signal, onProgress }: WriteOptions = {},
 ): Promise<void> {
   using reading = new Reading(signal);
   async function* tar(): AsyncGenerator<Uint8Array> {
@@ -49,8 +51,8 @@ export async function writeArchive(
       yield* framed(await tarHeader(blobPath(digest), size), size, reported(chunks, onProgress));
     yield TAR_END;
   }
-  await (gzip
-    ? pipeline(tar, createGzip({ chunkSize: 256 * 1024 }), output, { signal })
+  await (compression
+    ? pipeline(tar, COMPRESSORS[compression]({ chunkSize: 256 * 1024 }), output, { signal })
     : pipeline(tar, output, { signal }));
 }
 
@@ -63,7 +65,7 @@ export async function writeArchiveFile(
   file: string,
   options: WriteOptions = {},
 ): Promise<void> {
-  if (options.gzip) return writeArchive(images, createWriteStream(file), options);
+  if (options.compression) return writeArchive(images, createWriteStream(file), options);
   const { listing, files } = await plan(images, options.onProgress);
   await writeFile(file, listing);
   const writeAt = (start: number, chunks: AsyncIterable<Uint8Array> | Uint8Array[]): Promise<void> =>

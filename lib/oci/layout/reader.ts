@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { mapBounded, mutex } from '../../base/concurrency.ts';
 import { unlessAbsent } from '../../base/files.ts';
 import { messageOf } from '../../base/message.ts';
+import { textOf } from '../../base/text.ts';
 import { listsReferrers } from '../attachments.ts';
 import { asReferrer } from '../copy/referrers.ts';
 import { CorruptContentError, type Digest, digestTag, isDigest, splitDigest, verified } from '../digest.ts';
@@ -81,7 +82,7 @@ interface LayoutIndex {
 async function readIndex(files: Files): Promise<LayoutIndex> {
   const bytes = await readSmall(files, 'index.json', 16 * MAX_MANIFEST_BYTES);
   try {
-    const fields: unknown = JSON.parse(bytes.toString());
+    const fields: unknown = JSON.parse(textOf(bytes));
     if (typeof fields !== 'object' || fields === null || Array.isArray(fields)) throw new Error('it is not an object');
     const listed = 'manifests' in fields ? fields.manifests : undefined;
     const written: readonly object[] = Array.isArray(listed) ? listed : [];

@@ -1,6 +1,8 @@
 /** Archives in the forms that other tools write. */
+import { readFileSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { buffer } from 'node:stream/consumers';
-import { constants, zstdCompressSync } from 'node:zlib';
+import { constants, zstdCompressSync, zstdDecompressSync } from 'node:zlib';
 import * as fc from 'fast-check';
 import { pack } from 'tar-stream';
 import { expect, test } from 'vitest';
@@ -24,12 +26,20 @@ function layout(entries: [TestImage, Record<string, string>][], root = '') {
   };
 }
 
-async function load(files: Record<string, string | Buffer>, path = '/mirror/') {
+async function load(files: Record<string, string | Buffer>, path = '/mirror/', after = '') {
   const { to, plain } = await twoRegistries({ to: { referrersApi: true } });
   const tar = pack();
   for (const [name, content] of Object.entries(files)) tar.entry({ name }, content);
   tar.finalize();
-  return { to, ...(await larder(['import', fileOf(await buffer(tar)), to.host + path, ...plain])) };
+  return {
+    to,
+    ...(await larder([
+      'import',
+      fileOf(Buffer.concat([await buffer(tar), Buffer.from(after)])),
+      to.host + path,
+      ...plain,
+    ])),
+  };
 }
 
 test("Zarf's package is imported under its images' names", async () => {
@@ -142,4 +152,46 @@ test('zstd is read in any number of frames, with skippable ones between them', a
     },
   );
   await fc.assert(property, { numRuns: 40 });
+});
+
+function skopeoDirectory(root: string, image: TestImage) {
+  const hex = ({ digest }) => root + digest.slice(7);
+  return Object.fromEntries([
+    [`${root}version`, 'Directory Transport Version: 1.1\n'],
+    [`${root}manifest.json`, image.manifest.bytes],
+    ...image.children.map((child) => [`${hex(child)}.manifest.json`, child.manifest.bytes]),
+    ...flatten(image).flatMap(({ blobs }) => blobs.map((blob) => [hex(blob), blob.bytes])),
+  ]);
+}
+
+test("skopeo's directories are imported under the names that its sync gives them", async () => {
+  const [a, b] = [randomIndex(['linux/amd64', 'linux/arm64']), randomImage()];
+  const { to } = await load({ ...skopeoDirectory('usb/ghcr.io/x/a:1/', a), ...skopeoDirectory('usb/b:2/', b) });
+  expect([tagsOf(to, 'mirror/x/a'), tagsOf(to, 'mirror/b')]).toEqual([{ 1: a.digest }, { 2: b.digest }]);
+  expect(tagsOf((await load(skopeoDirectory('', b), '/app:1')).to, 'app')).toEqual({ 1: b.digest });
+  const signed = await load({ ...skopeoDirectory('b:2/', b), 'b:2/signature-1': 'x' });
+  expect([signed.code, signed.stderr, writesTo(signed.to)]).toEqual([1, expect.stringContaining('signature-1'), []]);
+});
+
+test.for([5, 5000])("%i bytes after a tar's end are ignored, as is a byte-order mark in index.json", async (size) => {
+  const image = randomImage();
+  const files = layout([[image, { [REF_NAME]: '1' }]]);
+  const { to } = await load(
+    { ...files, 'index.json': `\ufeff${String(files['index.json'])}` },
+    '/app',
+    'x'.repeat(size),
+  );
+  expect(tagsOf(to, 'app')).toEqual({ 1: image.digest });
+});
+
+test("an export has the compression that its file's name promises", async () => {
+  const { from, to, plain } = await twoRegistries();
+  const { digest } = from.add('app:1', randomImage());
+  const save = (file: string) => larder(['export', `${from.host}/app:1`, `--to=${file}`, ...plain]);
+  const file = fileOf('', 'images.tar.zst');
+  await save(file);
+  await larder(['import', fileOf(zstdDecompressSync(readFileSync(file))), `${to.host}/app`, ...plain]);
+  expect(tagsOf(to, 'app')).toEqual({ 1: digest });
+  expect((await save(fileOf('', 'images.tar.xz'))).code).toBe(2);
+  expect((await larder(['import', dirname(file), `${to.host}/app`])).stderr).toContain('is a directory');
 });
