@@ -12,6 +12,8 @@ export function explainFailure(error: unknown): string {
   if (!(cause instanceof RegistryError)) return message;
   if (cause.reason === 'TLSFailure')
     return message.replace(NOT_TLS, 'it speaks HTTP, not HTTPS; allow that with --plain-http, or "tls: disabled"');
+  if (cause.transient && /\/(?:referrers\/sha\d+:|manifests\/sha\d+-)/.test(message))
+    return `${message} (that was a search for signatures; "referrers: false" and "digestTags: false", or --no-referrers and --no-digest-tags, go without them)`;
   if (cause.code !== undefined || !message.endsWith(`: ${cause.status}`)) return message;
   if (cause.reason === 'NotFound') return `${message} (it does not exist)`;
   if (cause.reason === 'LoginRefused')

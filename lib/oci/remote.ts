@@ -1,3 +1,4 @@
+import { gunzipSync } from 'node:zlib';
 import { LRUCache } from 'lru-cache';
 import { sleep } from '../base/sleep.ts';
 import { listsReferrers } from './attachments.ts';
@@ -39,7 +40,19 @@ function isWorthAGet(response: HttpResponse, { mayBeMissing }: ResolveOptions): 
   const { status } = response;
   // A 404 that is not in the registry's format may come from a router that has no route for HEAD.
   if (status === 404) return !mayBeMissing && !response.header('content-type')?.includes('json');
-  return status <= 501 && ![401, 407, 408, 429].includes(status);
+  // Nor does a 401 with no challenge come from the registry itself.
+  if (status === 401) return !response.header('www-authenticate');
+  return status <= 501 && ![407, 408, 429].includes(status);
+}
+
+/** Some servers compress a manifest although they were asked not to. Clients in Go always ask for that. */
+function decoded(bytes: Buffer, response: HttpResponse): Buffer {
+  if (response.header('content-encoding') !== 'gzip') return bytes;
+  try {
+    return gunzipSync(bytes, { maxOutputLength: MAX_MANIFEST_BYTES });
+  } catch {
+    return bytes;
+  }
 }
 
 /** The strings under `key` on every page. Nexus lists nulls among them. */
@@ -85,7 +98,7 @@ export class RemoteRepository implements ImageTarget {
       return await this.#get(tagOrDigest, options);
     } catch (error) {
       const tag = this.#resolvedTags().get(`${this.#path}@${tagOrDigest}`);
-      if (!tag || ![400, 404, 405, 500, 501].includes(asRegistryError(error).status ?? 0)) throw error;
+      if (!tag || ![400, 403, 404, 405, 500, 501].includes(asRegistryError(error).status ?? 0)) throw error;
       const manifest = await this.#get(tag, options).catch(() => undefined);
       if (manifest?.digest !== tagOrDigest) throw error;
       return manifest;
@@ -104,7 +117,7 @@ export class RemoteRepository implements ImageTarget {
       headers: { accept: ACCEPT },
       signal,
     });
-    const bytes = await response.bytes(MAX_MANIFEST_BYTES);
+    const bytes = decoded(await response.bytes(MAX_MANIFEST_BYTES), response);
     // The digest header of a tag is often wrong, so only a digest that was asked for is compared.
     const expected = isDigest(tagOrDigest) ? tagOrDigest : undefined;
     const manifest = parseManifest(bytes, response.header('content-type'), expected);

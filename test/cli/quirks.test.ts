@@ -1,6 +1,7 @@
 /** One table of the ways in which registries differ from the specification, for each command that reads one. */
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { gzipSync } from 'node:zlib';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { configOf } from '../../lib/config/load.ts';
 import { openArchive } from '../../lib/oci/archive/read.ts';
@@ -43,7 +44,7 @@ async function startServe(flags: string[], env = {}) {
 }
 
 const QUIRKS: [string, (registry: TestRegistry, digest: string) => Fault][] = [
-  ...[400, 403, 405, 500, 501].map((status): (typeof QUIRKS)[0] => [
+  ...[400, 401, 403, 405, 500, 501].map((status): (typeof QUIRKS)[0] => [
     `answers HEAD with ${status}`,
     () => refusing(status, isHead),
   ]),
@@ -52,10 +53,21 @@ const QUIRKS: [string, (registry: TestRegistry, digest: string) => Fault][] = [
     () => (seen, response) => isHead(seen) && seen.tagOrDigest === '1' && !!response.writeHead(404).end(),
   ],
   ['refuses the HEAD of a blob', () => refusing(403, ({ method, kind }) => method === 'HEAD' && kind === 'blob')],
-  ...[404, 500].map((status): (typeof QUIRKS)[0] => [
+  ...[403, 404, 500].map((status): (typeof QUIRKS)[0] => [
     `gives a manifest by tag only, and ${status} by digest`,
     (_, digest) => refusing(status, ({ tagOrDigest, kind }) => kind === 'manifest' && tagOrDigest === digest),
   ]),
+  [
+    'compresses manifests unasked',
+    (registry) =>
+      ({ method, tagOrDigest }, response) => {
+        const { manifests, tags } = registry.repository('app');
+        const manifest = method === 'GET' && manifests.get(tags.get(tagOrDigest) ?? tagOrDigest);
+        if (!manifest || response.req.url.includes('/referrers/')) return false;
+        response.writeHead(200, { 'content-type': manifest.mediaType, 'content-encoding': 'gzip' });
+        return !!response.end(gzipSync(manifest.bytes));
+      },
+  ],
   ['sends no digest', () => withHeaders({ 'docker-content-digest': undefined })],
   ['sends no length', () => withHeaders({ 'content-length': undefined })],
   ['sends a wrong type', () => withHeaders({ 'content-type': 'text/plain' })],
@@ -127,7 +139,7 @@ test('a list of referrers that fails for a while fails a copy, and is not taken 
   from.add('app:1', randomImage());
   from.inject((seen, response) => isList(seen) && refuse(response, 503, 'DOWN', { 'retry-after': '600' }));
   const args = ['copy', `${from.host}/app:1`, `${to.host}/app`, `--plain-http=${from.host}`, `--plain-http=${to.host}`];
-  expect(await larder(args)).toMatchObject({ code: 1, stderr: expect.stringContaining('/referrers/') });
+  expect(await larder(args)).toMatchObject({ code: 1, stderr: expect.stringMatching(/\/referrers\/.*--no-referrers/) });
   expect((await larder([...args, '--no-referrers'])).code).toBe(0);
 });
 
