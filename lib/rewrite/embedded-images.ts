@@ -33,9 +33,13 @@ const POLICY_GROUP =
 const WRITTEN_BY_POLICY = new Set(['patchStrategicMerge', 'generate', 'assign', 'default']);
 const UNSEARCHED_KIND = /^(?:Secret|Event)(?:List)?$/;
 const TEMPLATED_IMAGE = /\bimage"?:[ \t]{0,9}["']?[\w./:-]{0,255}(?:\{\{|\$[({])/;
-const REGISTRY_URL = /\b(?:oci|oras|docker):\/\/[\w[][^\s"'`,\\]{0,800}/g;
-/** Matches a key whose value is put before the names of images, such as Istio's `hub`. */
-const PREFIX_KEY = /^(?:hub|image_?(?:registry|repository|prefix))$/i;
+/** Matches a chart's values in a text, which give an image's repository on a line below its key. */
+const SPLIT_IMAGE = /image:[ \t]*\r?\n(?:[ \t]{1,200}\w{1,30}:[^\n]{0,255}\n){0,4}[ \t]{1,200}repository:[ \t]/i;
+const REGISTRY_URL =
+  /\b(?:(?:oci|oras|docker):\/\/[\w[]|https?:\/\/[\w.:-]{1,255}\/v2\/[\w./-]{1,255}\/(?:manifests|blobs)\/)[^\s"'`,\\]{0,800}/gi;
+/** Matches a key, variable or flag whose value is put before the names of images, such as Istio's `hub`. */
+const PREFIX_KEY =
+  /^(?:hub|registry)$|(?:image|container|docker|default)[_-]?(?:registry|hub)$|image[_-]?(?:repository|prefix)$/i;
 
 /** Whether an image is a variable, as in Argo or Tekton, which gets its value only when the workflow runs. */
 export function isPlaceholder(image: string): boolean {
@@ -65,7 +69,9 @@ class Search {
   #text(text: string, name: string): void {
     const images = imagesInText(text, name);
     if (images.length > 0) this.#visitor.images(this.#path, images);
-    if (TEMPLATED_IMAGE.test(text)) this.#visitor.partial?.(this.#path);
+    const [, flag = name, value = text] = /^--?([\w-]+)=(.*)$/.exec(text) ?? [];
+    if (TEMPLATED_IMAGE.test(text) || SPLIT_IMAGE.test(text) || isPrefix(flag.replace(/^-+/, ''), value))
+      this.#visitor.partial?.(this.#path);
     if (this.#visitor.url && text.includes('://'))
       for (const [url] of text.matchAll(REGISTRY_URL)) this.#visitor.url(this.#path, url);
   }
@@ -98,7 +104,8 @@ class Search {
   #member(mapping: Mapping, key: string, parentName: string): void {
     const value = mapping[key];
     if (typeof value !== 'string') this.value(value, key, false);
-    else if (isPartial(mapping, key, value, parentName)) this.#visitor.partial?.(this.#path);
+    else if (isReportedWithRepository(mapping, key, parentName)) return;
+    else if (isSplit(mapping, key, value, parentName)) this.#visitor.partial?.(this.#path);
     else if (isChartRegistry(mapping, key, value)) this.#visitor.url?.(this.#path, value);
     else if (key === 'image' ? CONTAINERS.test(parentName) : key === 'reference' && parentName === 'image') {
       this.#containerImage(value);
@@ -132,8 +139,8 @@ function isSplit(mapping: Mapping, key: string, value: string, parentName: strin
   return isRepository && !CONTAINERS.test(parentName) && value.lastIndexOf(':') <= value.lastIndexOf('/');
 }
 
-function isPartial(mapping: Mapping, key: string, value: string, parentName: string): boolean {
-  return isSplit(mapping, key, value, parentName) || isPrefix(key, value);
+function isReportedWithRepository({ repository }: Mapping, key: string, parentName: string): boolean {
+  return key === 'registry' && Boolean(repository) && isNameOfImage(parentName);
 }
 
 /** Argo CD writes the registry of a chart with no scheme. */
@@ -142,5 +149,8 @@ function isChartRegistry({ chart }: Mapping, key: string, value: string): boolea
 }
 
 function isPrefix(key: string, value: string): boolean {
-  return PREFIX_KEY.test(key) && /^[\w-]+(?:(?:\.[\w-]+)+(?::\d+)?|:\d+(?=\/)|(?=\/))(?:\/[\w./-]*)?$/.test(value);
+  return (
+    PREFIX_KEY.test(key.slice(-200)) &&
+    /^[\w-]+(?:(?:\.[\w-]+)+(?::\d+)?|:\d+(?=\/)|(?=\/))(?:\/[\w./-]*)?$/.test(value)
+  );
 }

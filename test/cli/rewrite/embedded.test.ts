@@ -127,9 +127,19 @@ describe('an embedded image', () => {
     object('helm.test/v1', 'Release', { spec: { values: { image: { repository: 'a.test/app', tag: 'v1' } } } }),
     object('a.test/v1', 'App', { spec: { image: 'a.test/app', version: 'v1' } }),
     object('v1', 'ConfigMap', { data: { template: 'containers:\n- image: "{{ .Hub }}/proxy"\n' } }),
+    object('v1', 'ConfigMap', { data: { values: 'image:\n  pullPolicy: Always\n  repository: a.test/app\n' } }),
+    object('a.test/v1', 'Installation', { spec: { registry: 'a.test/' } }),
+    object('a.test/v1', 'App', { spec: { env: [{ name: 'DEFAULT_REGISTRY', value: 'a.test/team' }] } }),
+    object('a.test/v1', 'App', { spec: { args: ['--image-registry=a.test:5000'] } }),
+    object('a.test/v1', 'App', { spec: { args: ['--hub', 'a.test/team'] } }),
   ])('that is put together from several values is reported and skipped (%#)', async (stdin) => {
     const stderr = expect.stringContaining('put together here from several values');
     expect(await larder(['images', '--embedded'], { stdin })).toMatchObject({ code: 0, stdout: '', stderr });
+  });
+
+  test.each(['OCI://a.test/chart', 'https://a.test/v2/team/app/manifests/1'])('is reported in %s', async (url) => {
+    const { stderr } = await larder(['images'], { stdin: object('a.test/v1', 'App', { spec: { url } }) });
+    expect(stderr).toContain(`"${url}" names registry content`);
   });
 
   test('may be a short name after a flag that is named for it', async () => {
