@@ -166,6 +166,25 @@ test("a registry that has moved gets the new host's own login, and the longest p
   expect(new Set(sent)).toEqual(new Set([`Basic ${btoa('b:pass')}`]));
 });
 
+test("a login of podman or skopeo is used, unless Docker's has the same key", async () => {
+  const from = await startRegistry({ auth: 'basic' });
+  from.add('app:1', randomImage());
+  from.protect('app', { a: 'pass' });
+  const HOME = scratchDirectory();
+  function logIn(path: string, password: string) {
+    mkdirSync(dirname(join(HOME, path)), { recursive: true });
+    writeFileSync(join(HOME, path), JSON.stringify({ auths: { [from.host]: { auth: btoa(`a:${password}`) } } }));
+    return join(HOME, path);
+  }
+  const codeWith = async (env: object) =>
+    (await larder(['tags', `${from.host}/app`, `--plain-http=${from.host}`], { env: { HOME, ...env } })).code;
+  const REGISTRY_AUTH_FILE = logIn('run/containers/auth.json', 'pass');
+  const XDG_RUNTIME_DIR = join(HOME, 'run');
+  expect([await codeWith({}), await codeWith({ XDG_RUNTIME_DIR })]).toEqual([1, 0]);
+  logIn('.docker/config.json', 'wrong');
+  expect([await codeWith({ XDG_RUNTIME_DIR }), await codeWith({ REGISTRY_AUTH_FILE })]).toEqual([1, 0]);
+});
+
 describe('a private registry that has moved', () => {
   const login = { username: 'b', password: 'pass' };
   async function setUp(auth?: 'basic') {
