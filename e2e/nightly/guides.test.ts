@@ -14,11 +14,13 @@ import { pulledAhead } from '../support/cluster/prepulls.ts';
 import { shared, test } from '../support/cluster/test.ts';
 import { faults, type PushedImage, type Upstream } from '../support/cluster/upstream.ts';
 import { digestOf, imageOf } from '../support/faults/pulls.ts';
+import { freePort } from '../support/ports.ts';
 import { Reader } from '../support/reader.ts';
 
 vi.setConfig({ testTimeout: 600_000 });
 
 const { larder } = shared;
+const INSTALL = commandsOf('getting-started.md#1-install-the-chart');
 const SLOWLY = { interval: 2000 };
 
 let user: Reader;
@@ -72,16 +74,15 @@ beforeAll(async () => {
   };
   const env = { ...(await shared.outsideEnv()), KUBECONFIG, NODE_EXTRA_CA_CERTS: shared.caFile };
   user = new Reader(cwd, names, { ...env, DOCKER_HUB_TOKEN: 'a-token' });
+  user.profile = /^export .*/m.exec(INSTALL)![0];
   await user.run(`kubectl config set-context --current --namespace=${namespace.name}`);
   return () => rm(cwd, { recursive: true });
 });
 
 test('install, and cache a first image', async () => {
-  const install = commandsOf('getting-started.md#1-install-the-chart');
   // The test's registries have a private CA, which doctor may already have found.
-  const first = await user.attempt(install);
+  const first = await user.attempt(INSTALL);
   expect(first.stdout, first.stderr).toMatch(/Larder is installed.*\nok +webhook/s);
-  user.profile = /^export .*/m.exec(install)![0];
   await user.run(commandsOf('registries.md#trust-a-self-signed-certificate'));
   await expect.poll(() => user.run('larder doctor'), SLOWLY).not.toContain('FAIL');
 
@@ -216,10 +217,10 @@ test('follow a tag, run an ImageMirror, and claim a store', async () => {
   await expect.poll(() => user.run('kubectl get im company -o jsonpath={.status.lastRun.trigger}')).toMatch(/^\d+$/);
   expect(await user.run('larder inspect registry.example.com/copy:1')).toContain(web.digest);
 
-  await user.run(
-    `larder copy nginx:1.27 ocidir://.larder:${web.name}`,
-    commandsOf('storage.md#images-that-are-not-larders-own'),
-  );
+  const serve = user.start(`larder serve --listen=127.0.0.1:${await freePort()}`);
+  await serve.until(() => serve.log.includes('skopeo'));
+  await serve.stop('SIGTERM');
+  await user.run(commandsOf('storage.md#images-that-are-not-larders-own'));
 });
 
 test('move to a volume', async () => {

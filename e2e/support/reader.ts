@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import { attempt, checkout, Daemon, type Outcome, run } from './program.ts';
 
 /** The manual's examples of registries and images, which no test may reach. */
-const REAL_NAME = /example\.com|\b(docker|ghcr|quay|k8s)\.io|(?<![\w/])(nginx|redis|alpine):/;
+const REAL_NAME = /example\.com|\b(docker|ghcr|quay|registry\.k8s)\.io|(?<![\w/])(nginx|redis|alpine):/;
 
 /** Make builds in the real checkout, and leaves its dependencies alone. */
 const PREAMBLE = `make() { command make -C "${checkout}" -o install "$@"; }\n`;
