@@ -77,7 +77,12 @@ test('Prometheus scrapes every component, and has data for every panel and every
     static_configs: [{ targets, labels: { namespace: NAMESPACE } }],
   };
   await writeFile(join(directory, 'prometheus.yaml'), JSON.stringify({ scrape_configs: [scrape] }));
-  const flags = ['--config.file=prometheus.yaml', `--web.listen-address=127.0.0.1:${prometheusPort}`];
+  // Debian's build would otherwise share one database among all runs.
+  const flags = [
+    '--config.file=prometheus.yaml',
+    '--storage.tsdb.path=data',
+    `--web.listen-address=127.0.0.1:${prometheusPort}`,
+  ];
   const prometheus = made.use(new Daemon('prometheus', flags, { cwd: directory }));
   async function ask(query: string): Promise<number[]> {
     const body = new URLSearchParams({ query });
