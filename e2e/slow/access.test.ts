@@ -40,3 +40,23 @@ test.for(['cache', 'proxy'])('a registry that takes 10 s for each manifest is wa
   const next = upstream.add('app:1', randomImage());
   expect(await client.resolve('1')).toBe(next.digest);
 });
+
+test.for([undefined, { username: 'owner', password: 'secret' }])(
+  'when a registry hangs just after a restart, %o gets the stored image before containerd gives up',
+  async (credential) => {
+    const upstream = await startRegistry({ auth: 'bearer' });
+    const cache = await startTestCache();
+    const client = new Puller(await startTestProxy(cache.host), upstream, 'app', credential);
+    const { digest } = upstream.add('app:1', randomImage());
+    if (credential) upstream.protect('app', { owner: 'secret' });
+    await client.pull('1');
+    await untilStored(cache, 'app:1', digest);
+    await cache.restart();
+    upstream.inject(() => true);
+    for (const limitMs of [30_000, 5000]) {
+      const started = performance.now();
+      expect(await client.resolve('1')).toBe(digest);
+      expect(performance.now() - started).toBeLessThan(limitMs);
+    }
+  },
+);
