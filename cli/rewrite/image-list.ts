@@ -5,8 +5,8 @@ import { tryParseReference } from '../../lib/oci/reference.ts';
 const CONTENT = /^[ \t]*([^\s#][^#\r\n]*)/gm;
 
 /**
- * Reads a list of image names: one on each line, or a YAML or JSON list of them. It returns each name with its offset,
- * or undefined for any other text.
+ * Reads a list of image names: lines of them, or a YAML or JSON list. It returns each name with its line's offset, or
+ * undefined for any other text.
  */
 export function imageList(
   text: string,
@@ -15,13 +15,19 @@ export function imageList(
 ): [string, number][] | undefined {
   const [, first = ''] = text.matchAll(CONTENT).next().value ?? [];
   if (/^[[-]\s*(?:["'\w][^\s{]*[^\s:]\s*)?$|^\[\s*"/.test(first)) return dataList(text, file);
-  if (!/^\w[\w.:/@-]*\w\s*$/.test(first)) return undefined;
-  return Array.from(text.matchAll(CONTENT), ({ 1: line = '', index }) => {
-    const name = line.trim();
-    if (tryParseReference(name)) return [name, index];
-    const cause = `${JSON.stringify(name.slice(0, 200))} is not an image name, and the file begins as a list of them`;
-    throw new InputError({ file, line: lineAt(index) }, cause);
-  });
+  if (!namesIn(first).every((name) => /^\w[\w.:/@-]*\w$/.test(name))) return undefined;
+  return [...text.matchAll(CONTENT)].flatMap(({ 1: line = '', index }) =>
+    namesIn(line).map((name): [string, number] => {
+      if (tryParseReference(name)) return [name, index];
+      const cause = `${JSON.stringify(name.slice(0, 200))} is not an image name, and the file begins as a list of them`;
+      throw new InputError({ file, line: lineAt(index) }, cause);
+    }),
+  );
+}
+
+/** kubectl's `jsonpath` puts all names on one line. A line with no tag or path in it is not split, as it may be prose. */
+function namesIn(line: string): string[] {
+  return /\w[:/]\w/.test(line) ? line.split(/[\s,]+/).filter(Boolean) : [line.trim()];
 }
 
 function dataList(text: string, file: string): [string, number][] | undefined {

@@ -8,6 +8,9 @@ export interface Platform {
 const ARCHITECTURE_ALIASES = new Map([
   ['x64', 'amd64'],
   ['x86_64', 'amd64'],
+  ['x86-64', 'amd64'],
+  ['armhf', 'arm'],
+  ['armel', 'arm'],
   ['aarch64', 'arm64'],
   ['ia32', '386'],
   ['i386', '386'],
@@ -16,6 +19,7 @@ const IMPLIED_VARIANTS = new Map([
   ['amd64', 'v1'],
   ['arm64', 'v8'],
   ['arm', 'v7'],
+  ['armel', 'v6'],
 ]);
 
 function architectureOf(name: string): string {
@@ -24,10 +28,11 @@ function architectureOf(name: string): string {
 
 /** Reads `os/architecture[/variant]`. */
 export function parsePlatform(text: string): Platform {
-  const [, os, architecture, variant] = /^(\w+)\/(\w+)(?:\/([\w.]+))?$/.exec(text.toLowerCase()) ?? [];
+  const [, os, architecture, written] = /^(\w+)\/([\w-]+)(?:\/([\w.]+))?$/.exec(text.toLowerCase()) ?? [];
   if (!os || !architecture) {
     throw new SyntaxError(`${JSON.stringify(text)} is not a platform: write it like linux/amd64 or linux/arm/v7`);
   }
+  const variant = written ?? (architecture === 'armel' ? IMPLIED_VARIANTS.get(architecture) : undefined);
   return { os, architecture: architectureOf(architecture), ...(variant && { variant }) };
 }
 
@@ -43,7 +48,7 @@ export function hostPlatform(): Platform {
 /** A platform's architecture, and its variant as a number. */
 function levelOf({ architecture: name, variant }: Platform): { architecture: string; level: number } {
   const architecture = architectureOf(name);
-  const written = variant || IMPLIED_VARIANTS.get(architecture) || '';
+  const written = variant || IMPLIED_VARIANTS.get(name) || IMPLIED_VARIANTS.get(architecture) || '';
   return { architecture, level: Number(/\d+(?:\.\d+)?/.exec(written)?.[0] ?? 0) };
 }
 

@@ -16,7 +16,9 @@ export type Readers<T> = { readonly [Key in keyof T]-?: Reader<T[Key]> };
 const TRUE = /^(?:true|yes|y|on)$/i;
 const FALSE = /^(?:false|no|n|off)$/i;
 /** The keys that keep a run from writing. One that is out of place would let it overwrite a tag. */
-const GUARDS = new Set(['existing', 'backup', 'allow', 'deny', 'semverRange']);
+const GUARDS = ['existing', 'backup', 'allow', 'deny', 'semverRange'];
+/** What users write for `existing`, after the flag `--immutable` or other tools. */
+const GUESSES = ['immutable', 'overwrite'];
 
 export function isMapping(value: unknown): value is Readonly<Record<string, unknown>> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
@@ -64,8 +66,10 @@ export class Field {
   /** Reports that this field's key is none of `known`, unless it starts with `x-`. */
   unknown(key: string, known: readonly string[]): void {
     if (key.startsWith('x-')) return;
-    if (GUARDS.has(key)) this.warn('unknown key at this level; check its indentation', true);
-    else this.warn(unknownKey(key, known), isMisspelt(key, known));
+    if (isMisspelt(key, known)) this.warn(unknownKey(key, known), true);
+    else if (isMisspelt(key, GUARDS)) this.warn('unknown key at this level; check its indentation', true);
+    else if (isMisspelt(key, GUESSES)) this.warn('unknown key; "existing: fail" or "leave" protects a tag', true);
+    else this.warn(unknownKey(key, known), false);
   }
 
   get(key: string): Field {

@@ -3,6 +3,7 @@ import { attachmentRounds, readAttachment } from '../attachments.ts';
 import { type Attachments, searchFor } from '../copy/attachments.ts';
 import type { NamedRepository } from '../copy/named-repository.ts';
 import type { CopyState } from '../copy/state.ts';
+import { foreignLayerLeft } from '../copy/transfer.ts';
 import type { Descriptor, Manifest } from '../manifest.ts';
 import { contentsOf } from './contents.ts';
 import type { ExportedImage } from './write.ts';
@@ -35,9 +36,6 @@ export async function gather(
     return manifest ? [{ manifest, tag: attachment.tag, ...(await contentsOf(images, manifest, options)) }] : [];
   });
   const attachments = read.flat();
-  for (const { digest, urls = [] } of contents.foreign) {
-    const host = URL.parse(urls[0] ?? '')?.host ?? 'its URL';
-    options.warn(`the foreign layer ${digest} is not in the archive, so a pull must reach ${host} for it`);
-  }
+  for (const layer of contents.foreign) options.warn(foreignLayerLeft(layer));
   return { attachments, files: [contents, ...attachments].flatMap(({ files }) => files) };
 }

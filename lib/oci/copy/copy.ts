@@ -29,7 +29,6 @@ export interface CopyOptions extends TransferOptions, Attachments {
   readonly beforePull?: () => Promise<void>;
   /** Runs before the tag moves away from `previous`. If it fails, the tag stays. */
   readonly beforeOverwrite?: (previous: Descriptor) => Promise<void>;
-  readonly warn?: (message: string) => void;
 }
 
 export interface CopyResult {

@@ -25,6 +25,7 @@ export interface TransferOptions {
    */
   readonly omit?: (child: Descriptor) => boolean;
   readonly onProgress?: ProgressListener;
+  readonly warn?: (message: string) => void;
 }
 
 /** Moves content from one repository to another, byte for byte. A manifest is written after its content. */
@@ -79,7 +80,10 @@ export class Transfer {
 
   async #blob(blob: Descriptor): Promise<void> {
     const { signal, fetchForeign, heldForeign } = this.#options;
-    if (blob.urls && !fetchForeign && !(heldForeign && (await holds(this.#source.images, blob, signal)))) return;
+    if (blob.urls && !fetchForeign) {
+      if (!heldForeign) return;
+      if (!(await holds(this.#source.images, blob, signal))) return this.#options.warn?.(foreignLayerLeft(blob));
+    }
     const { name, images } = this.#target;
     const sourceRepository = this.#source.name.registry === name.registry ? this.#source.name.repository : undefined;
     await this.#copyState.putOnce(name, blob.digest, async (holder) => {
@@ -151,6 +155,11 @@ export async function ifVisible<T>(request: Promise<T>): Promise<T | undefined> 
     if (failedWith(error, 'NotFound', 'LoginRefused')) return undefined;
     throw error;
   }
+}
+
+export function foreignLayerLeft({ digest, urls = [] }: Descriptor): string {
+  const host = URL.parse(urls[0] ?? '')?.host ?? 'its URL';
+  return `the source lacks the foreign layer ${digest}, so a pull must reach ${host} for it`;
 }
 
 /** Whether a repository has a foreign layer itself, as most mirrors of Windows images do. */

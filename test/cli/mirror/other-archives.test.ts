@@ -121,7 +121,7 @@ test('an export says which foreign layer it lacks, and refuses two images under 
   from.add('app:1', { manifest, digest: manifest.digest, blobs: [], layers: [], children: [] });
   const save = (...names: string[]) =>
     larder(['export', ...names.map((name) => `${from.host}/${name}`), '--to=-', ...plain]);
-  expect((await save('app:1')).stderr).toContain(`${digest} is not in the archive, so a pull must reach cdn.test`);
+  expect((await save('app:1')).stderr).toContain(`${digest}, so a pull must reach cdn.test`);
   const other = from.add('app', randomImage());
   expect(await save('app:1', `app:1@${other.digest}`)).toMatchObject({ code: 2, stdout: '' });
 });

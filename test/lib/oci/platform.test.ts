@@ -26,6 +26,9 @@ test.for([
   ['arm', 'arm/v6 arm/v7', 'arm/v7'],
   ['arm/v7', 'arm/v5 arm/v6', 'arm/v6'],
   ['arm64', 'arm/v7', undefined],
+  ['armhf', 'arm/v6 arm/v7', 'arm/v7'],
+  ['armel', 'arm/v6 arm/v7', 'arm/v6'],
+  ['x86-64', '386 amd64', 'amd64'],
 ] as const)('--platform %s, among %s, takes %s', async ([wanted, offered, taken]) => {
   const { manifest, children } = randomIndex(platformsIn(offered));
   const images = { manifest: async (digest) => children.find((child) => child.digest === digest)!.manifest };
