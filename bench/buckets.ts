@@ -74,9 +74,11 @@ async function startAndCollect(shape: Shape, count: number, callMs: number) {
   const images = Array.from({ length: count }, (_, n) => ({ ...SHAPES[shape](n), image: randomImage() }));
   seed(s3.objects, registry, images);
 
-  const bucket = { calls: 0, callMs };
+  const bucket = { calls: 0, callMs, probesInARow: 0 };
   const server = createServer((request, response) => {
     bucket.calls++;
+    const path = decodeURIComponent(request.url!);
+    if (path.includes('/repositories/')) bucket.probesInARow = path.includes('/mark/') ? bucket.probesInARow + 1 : 0;
     setTimeout(() => relay(request, response, s3.url), bucket.callMs);
   });
   const front = stack.adopt(await listen(server, { host: '127.0.0.1', port: 0 }), (own) => own.close(0));
@@ -104,8 +106,7 @@ async function startAndCollect(shape: Shape, count: number, callMs: number) {
 
   // The checks that follow a start are no part of a collection. Once they end, only the marker is still read.
   bucket.callMs = 0;
-  for (let before = 0, quiet = 0; quiet < 3; await sleep(1000))
-    [before, quiet] = [bucket.calls, bucket.calls - before < 10 ? quiet + 1 : 0];
+  while (bucket.probesInARow < 20) await sleep(200);
   const nameOf = ({ repository, tag }: Seeded) => `${registry}/${repository}:${tag}`;
   await control.call('needs', { keep: images.slice(DROPPED).map(nameOf), known: [], platforms: [] });
   bucket.calls = 0;
