@@ -1,7 +1,7 @@
 /** Works out what a sweep of Distribution's storage deletes. It only reads. */
 import { mapBounded } from '../../lib/base/concurrency.ts';
 import { cachePath } from '../../lib/oci/cache-name.ts';
-import type { Digest } from '../../lib/oci/digest.ts';
+import { type Digest, isDigest } from '../../lib/oci/digest.ts';
 import type { Manifest } from '../../lib/oci/manifest.ts';
 import { emptyRecord, lists, type RepositoryRecord } from '../record.ts';
 import { type ListedRepository, type Listing, tagsOf, targetOf } from './distribution-layout.ts';
@@ -41,7 +41,11 @@ export async function planSweep(
   const used = new Set(records.flatMap(({ manifests, blobs }) => [...manifests.keys(), ...blobs.keys()]));
 
   const sweep = async ([path, repository]: [string, ListedRepository]): Promise<void> => {
-    const readHere: Read = (tagOrDigest) => read(path, tagOrDigest);
+    // A manifest that is stored, and that Distribution does not give, may name anything.
+    const isStored = (digest: string): boolean =>
+      isDigest(digest) && repository.manifests.has(digest) && listing.content.has(digest);
+    const readHere: Read = async (tagOrDigest) =>
+      (await read(path, tagOrDigest)) ?? (isStored(tagOrDigest) ? UNREADABLE : undefined);
     const isRecord = path.startsWith(STATE_PREFIX);
     const dead = isRecord
       ? await deadParts(listing, repository, readHere, dropped)

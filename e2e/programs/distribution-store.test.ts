@@ -1,6 +1,7 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { ControlClient } from '../../lib/control/client.ts';
 import { contentIn } from '../../test/cache/store-files.ts';
-import { servedBytes, startTestCache, startTestProxy } from '../../test/support/cache.ts';
+import { servedBytes, startTestCache, startTestProxy, TOKEN } from '../../test/support/cache.ts';
 import { randomImage } from '../../test/support/images.ts';
 import { Puller, untilStored } from '../../test/support/puller.ts';
 import { startRegistry } from '../../test/support/registry.ts';
@@ -36,6 +37,36 @@ describe.for([
       await untilStored(cache, 'app:cold', cold.digest);
     },
   );
+});
+
+test('a collection asks Distribution nothing about a repository that it leaves alone, on either replica', async () => {
+  const { distribution, openStore } = await storeOn();
+  const upstream = await startRegistry();
+  const first = await startTestCache({ openStore });
+  for (const name of ['kept:1', 'dead:1']) {
+    upstream.add(name, randomImage());
+    await first.calls.fill({ image: `${upstream.host}/${name}` });
+  }
+  await first.stop();
+  const via = new Map<string, string>();
+  const client = new ControlClient({ address: '', via, token: TOKEN });
+  onTestFinished(() => client.close());
+  const start = async (self: string) => {
+    const cache = await startTestCache({ openStore, peerOptions: { self, list: async () => [...via.keys()], client } });
+    via.set(self, cache.host);
+    return cache;
+  };
+  const [{ calls, store }] = [await start('a:1'), await start('b:1')];
+  const collect = async () => expect((await calls.collect({ trigger: 'demand' })).error).toBeUndefined();
+  // The first collection deletes the old versions of both records.
+  await collect();
+
+  const before = distribution.log.length;
+  await calls.remove({ image: `${upstream.host}/dead:1` });
+  await collect();
+  await expect.poll(() => distribution.log.slice(before)).toContain('/dead/');
+  const key = store.recordKey({ registry: upstream.host, repository: 'kept' });
+  expect(distribution.log.slice(before)).not.toMatch(new RegExp(`/kept/|${key}`));
 });
 
 /** Runs the chart's signer on a Distribution's configuration, and gives its URL. */

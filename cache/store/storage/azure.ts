@@ -35,8 +35,7 @@ export function connect(parameters: Parameters, env: Environment): BucketClient 
       };
     },
     async remove(names, abortSignal) {
-      for (const name of names)
-        await container.getBlobClient(name).deleteIfExists({ deleteSnapshots: 'include', abortSignal });
+      for (const name of names) await container.getBlobClient(name).deleteIfExists({ abortSignal });
     },
   };
 }
