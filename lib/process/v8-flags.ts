@@ -8,3 +8,10 @@ export function tuneForBlobs(): void {
   setFlagsFromString('--no-wasm-dynamic-tiering');
   setFlagsFromString('--no-wasm-tier-up');
 }
+
+/** Sets V8 up for a command that does little else than move blobs. */
+export function tuneForCopying(): void {
+  tuneForBlobs();
+  // Blobs make few objects, so spent buffers would pile up until their size forced a full collection, every 30 MB or so.
+  setFlagsFromString('--minor-gc-task-trigger=20');
+}
