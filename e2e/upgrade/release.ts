@@ -25,6 +25,6 @@ export async function loadRelease(commit: string, directory: string, cluster: Cl
     await saveImage(await buildLarderImage(), 'docker.io/library/larder:at-${commit}', 'image.tar');`;
   await run(process.execPath, ['--input-type=module', '-e', script], { cwd: directory });
   const archive = await readFile(join(directory, 'image.tar'));
-  await Promise.all((await cluster.nodes()).map((node) => node.load(archive)));
+  await Promise.all((await cluster.nodes({ all: true })).map((node) => node.load(archive)));
   return { values: { image: { tag: `at-${commit}`, pullPolicy: 'Never' } }, chart: join(directory, 'charts/larder') };
 }

@@ -114,8 +114,10 @@ export class Cluster implements AsyncDisposable {
     return new ClusterNode(this.#backend, name);
   }
 
-  async nodes(): Promise<ClusterNode[]> {
-    return (await this.kube.list(Nodes)).map(({ metadata }) => this.node(metadata.name));
+  /** The nodes that take workloads. With `all`, kind's control plane too, where only Larder's proxy runs. */
+  async nodes({ all = false } = {}): Promise<ClusterNode[]> {
+    const labelSelector = all ? undefined : '!node-role.kubernetes.io/control-plane';
+    return (await this.kube.list(Nodes, { labelSelector })).map(({ metadata }) => this.node(metadata.name));
   }
 
   /**

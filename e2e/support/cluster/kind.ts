@@ -82,7 +82,7 @@ async function serveHostsInDns(): Promise<void> {
   await patchSystem('configmap/coredns', { data: { Corefile } });
 }
 
-/** The images of kind's own pods are not the tests' concern, and Larder would ask their real registries for them. */
+/** Larder cannot reach the images of kind's own pods, which would count as in use and at risk. */
 async function optOutSystemPods(): Promise<void> {
   const metadata = { labels: { [CACHING_LABEL]: 'ignore' } };
   for (const workload of ['deployment/coredns', 'daemonset/kube-proxy', 'daemonset/kindnet'])
@@ -157,6 +157,10 @@ export const kind: Backend = {
     const token = await docker('exec', CONTROL_PLANE, 'kubeadm', 'token', 'create');
     const config = joinConfig(node, await networkSetting(name, 'IPAddress'), token);
     await shell(name, 'cat >/kind/kubeadm.conf; kubeadm join --config /kind/kubeadm.conf', config);
+    // The node joins before its network is up, and stays tainted as not ready for some seconds after that.
+    await kubectl('wait', '--for=condition=Ready', '--timeout=120s', `node/${node}`);
+    const taints = () => kubectl('get', 'node', node, '-o', 'jsonpath={.spec.taints}');
+    await waitFor(`${node} to lose its taints`, async () => !(await taints()).includes('node.kubernetes.io/not-ready'));
   },
 
   async removeNode(node) {

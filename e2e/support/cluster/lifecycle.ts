@@ -22,7 +22,9 @@ export async function clusterUp({ reuse = false } = {}): Promise<void> {
   const archive = await readFile(larderArchive);
   await writeFile(larderTagFile, image.tag);
   await using cluster = new Cluster(await chooseBackend());
-  const loads = (await cluster.nodes()).map(async (node) => (await node.images()).has(name) || node.load(archive));
+  const loads = (await cluster.nodes({ all: true })).map(
+    async (node) => (await node.images()).has(name) || node.load(archive),
+  );
   await Promise.all(loads);
 }
 
