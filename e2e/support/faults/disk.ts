@@ -99,9 +99,9 @@ export async function fillSpool(cluster: Cluster, { spec, status }: Pod): Promis
   const node = cluster.node(spec!.nodeName!);
   const container = status!.containerStatuses![0]!.containerID!.replace('containerd://', '');
   const [, pid = ''] = new RegExp(`${container}\\s+(\\d+)`).exec(await node.ctr('tasks', 'list')) ?? [];
-  await node.run(['mount', '-n', '-N', pid, '-t', 'tmpfs', '-o', 'size=64k,mode=777', 'tmpfs', SPOOL]);
-  let undone: Promise<string> | undefined;
-  return () => (undone ??= node.run(['umount', '-n', '--lazy', '-N', pid, SPOOL]));
+  const mount = (options: string) => node.run(['mount', '-n', '-N', pid, '-t', 'tmpfs', '-o', options, 'tmpfs', SPOOL]);
+  await mount('size=64k,mode=777');
+  return () => mount(`remount,${ROOMY}`);
 }
 
 function blobFile(digest: Digest): string {
