@@ -47,6 +47,8 @@ export async function startFleet(count: number, upstream: string, s3?: object) {
   const storage = { ...(s3 ? { s3 } : { filesystem: { rootdirectory: volume } }), delete: { enabled: true } };
   const files = {
     token: 'control-token-for-benchmarks',
+    'scoped-token-key': 'scoped-token-key-for-benchmarks',
+    'salt-seed': 'salt-seed-for-benchmarks',
     hosts: addresses.map((address) => `${address} peers\n`).join(''),
     'cache-address': `${addresses[0]}:7443`,
     'cache.yaml': JSON.stringify({ upstreams }),
@@ -75,7 +77,7 @@ export async function startFleet(count: number, upstream: string, s3?: object) {
     };
     await inside('listening on', 'registry', 'serve', join(path, 'distribution.yaml'));
     const flags = [`--config=${path}/cache.yaml`, `--tls=${path}`, `--spool=${path}/${name}`, '--peers=peers'];
-    flags.push(`--address=${address}`, ...(s3 ? [] : [`--volume=${volume}`]));
+    flags.push(`--address=${address}`, s3 ? `--distribution-config=${path}/distribution.yaml` : `--volume=${volume}`);
     const cache = await inside('the cache is listening', process.execPath, join(checkout, 'dist/cache.js'), ...flags);
     const sentBytes = async () =>
       Number(/eth0:(?:\s+\d+){8}\s+(\d+)/.exec(await readFile(`/proc/${cache.pid}/net/dev`, 'utf8'))?.[1]);
