@@ -1,6 +1,5 @@
 import pLimit from 'p-limit';
 import { type Mutex, mutex } from '../../base/concurrency.ts';
-import { Stagger } from '../../base/stagger.ts';
 import type { Digest } from '../digest.ts';
 import { formatRepository, type RepositoryName } from '../reference.ts';
 import type { NamedRepository } from './named-repository.ts';
@@ -12,8 +11,6 @@ import type { NamedRepository } from './named-repository.ts';
 const SMALL_AT_ONCE = 16;
 const LARGE_AT_ONCE = 6;
 const LARGE_BYTES = 4 * 1024 * 1024;
-/** A smaller blob is committed so quickly that waiting for its turn would cost more than it saves. */
-const STAGGERED_BYTES = 32 * 1024 * 1024;
 
 /**
  * State that the copies of one run share, so that none repeats another's work. It must not outlive the run, because
@@ -22,7 +19,6 @@ const STAGGERED_BYTES = 32 * 1024 * 1024;
 export class CopyState {
   readonly #small = pLimit(SMALL_AT_ONCE);
   readonly #large = pLimit(LARGE_AT_ONCE);
-  readonly #stagger = new Stagger();
   readonly #locks = new Map<string, Mutex>();
   /** By registry and digest: the repositories known to hold the content. */
   readonly #holders = new Map<string, Set<string>>();
@@ -31,14 +27,6 @@ export class CopyState {
   /** Runs a transfer of `size` bytes once a slot is free, which bounds the memory of a run. */
   withTransferSlot<T>(size: number, transfer: () => Promise<T>): Promise<T> {
     return (size > LARGE_BYTES ? this.#large : this.#small)(transfer);
-  }
-
-  /**
-   * Waits until a blob's download may start. Large blobs that started together on a fast link would end together, and
-   * this process would then idle while the target commits them all. `ended` must abort when the transfer is over.
-   */
-  async turnToDownload(size: number, ended: AbortSignal): Promise<void> {
-    if (size > STAGGERED_BYTES) await this.#stagger.turn(ended);
   }
 
   /** Runs `work` once all earlier work with that key has ended. */

@@ -119,7 +119,6 @@ export class Transfer {
       onProgress?.({ due: 0, sent: -sent });
       sent = 0;
       const ended = AbortSignal.any([download.signal, ...(signal ? [signal] : [])]);
-      await this.#copyState.turnToDownload(blob.size, ended);
       return counted(sized(await this.#read(blob, ended), blob));
     };
     onProgress?.({ due: blob.size, sent: 0 });
