@@ -1,10 +1,13 @@
 import { formatSize } from '../../lib/base/size.ts';
 import type { ProgressListener } from '../../lib/oci/copy/transfer.ts';
+import { tuneForLargeBlobs } from '../../lib/process/v8-flags.ts';
 import type { Output } from '../context.ts';
 
 const BAR_WIDTH = 20;
 const MAX_BARS = 8;
 const REDRAW_MS = 100;
+/** A transfer's size is first known here, and from this size on it pays to set V8 up for it. */
+const LARGE_BYTES = 16 * 1024 * 1024;
 
 interface Screen {
   (text: string): void;
@@ -37,6 +40,7 @@ export class Progress implements Disposable {
     const bar = { due: 0, sent: 0 };
     this.#bars.set(name, bar);
     return ({ due, sent }) => {
+      if (due > LARGE_BYTES) tuneForLargeBlobs();
       bar.due += due;
       bar.sent += sent;
     };

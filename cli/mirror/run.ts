@@ -1,4 +1,4 @@
-import { tuneForCopying } from '../../lib/process/v8-flags.ts';
+import { tuneForBlobs } from '../../lib/process/v8-flags.ts';
 import { Engine } from '../../mirror/engine.ts';
 import type { EngineOptions } from '../../mirror/engine-options.ts';
 import type { SyncFile } from '../../mirror/model.ts';
@@ -30,7 +30,7 @@ export async function openEngine(
   options: RunOptions,
   warn: (message: string) => void,
 ): Promise<Engine> {
-  tuneForCopying();
+  tuneForBlobs();
   const { settingsFor, docker } = await openRegistries(options, context, file.defaults);
   return new Engine(
     file,

@@ -9,9 +9,10 @@ export function tuneForBlobs(): void {
   setFlagsFromString('--no-wasm-tier-up');
 }
 
-/** Sets V8 up for a command that does little else than move blobs. */
-export function tuneForCopying(): void {
-  tuneForBlobs();
-  // Blobs make few objects, so spent buffers would pile up until their size forced a full collection, every 30 MB or so.
+/**
+ * Collects the young generation early. Large blobs make few objects, so their spent buffers would otherwise pile up
+ * until their size forced a full collection, every 30 MB or so. It slows work on many small blobs.
+ */
+export function tuneForLargeBlobs(): void {
   setFlagsFromString('--minor-gc-task-trigger=20');
 }
