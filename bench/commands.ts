@@ -75,7 +75,10 @@ export async function measureGrowth(): Promise<Row[]> {
   return Object.keys(large).map((work) => growth(`${work}, against a tenth`, small[work]!, large[work]!));
 }
 
-/** The same job for Larder, skopeo and crane. Each import reads what that program's export wrote, which for crane is a directory. */
+/**
+ * The same job for Larder, skopeo and crane. Each import reads what that program's export wrote. For crane that is a
+ * directory, since its tar is Docker's, which does not keep an image's digest.
+ */
 function jobsOn(name: string): [string, string, string, string][] {
   const skopeo = 'copy --quiet --src-tls-verify=false --dest-tls-verify=false';
   return [
@@ -112,8 +115,9 @@ export async function measurePeers(): Promise<Row[]> {
   for (const [work, own, skopeo, crane] of jobs) {
     const runs: Cost[][] = [];
     for (let run = 0; run < RUNS; run++) {
-      // crane would keep the blobs of an earlier pull.
-      if (crane!.startsWith('pull')) await rm(join(cwd, 'crane'), { recursive: true, force: true });
+      // crane would keep the blobs of an earlier pull, and the others would pay for deleting an earlier archive.
+      if (crane!.startsWith('pull'))
+        for (const output of ['l.tar', 's.tar', 'crane']) await rm(join(cwd, output), { recursive: true, force: true });
       runs.push([await larder(own!), await measure(['skopeo'], skopeo!), await measure([CRANE], crane!)]);
     }
     const seconds = [0, 1, 2].map((program) => median(runs.map((costs) => costs[program]!.seconds)));
