@@ -13,7 +13,8 @@ import { pathOf } from '../lib/kube/client.ts';
 import { Pods } from '../lib/kube/resources.ts';
 import { randomImage } from '../test/support/images.ts';
 import { TestRegistry } from '../test/support/registry.ts';
-import { type Cost, costOf, LARDER } from './cost.ts';
+import { measureCommands } from './cluster-commands.ts';
+import type { Cost } from './cost.ts';
 
 const PODS_PER_IMAGE = 10;
 const NAMESPACES = 50;
@@ -30,7 +31,7 @@ export interface OperatorCost {
   readonly idleMB: number;
   /** The API writes in 30 idle seconds, not counting the renewals of the Lease. */
   readonly idleWrites: number;
-  /** The commands that read the cluster. */
+  /** The commands for a cluster. */
   readonly commands: Record<string, Cost>;
 }
 
@@ -72,7 +73,7 @@ export async function measureWith(pods: number, bundle: string): Promise<Operato
   const status = await readFile(`/proc/${operator.process.pid}/status`, 'utf8');
   const megabytes = (field: string) => (Number(new RegExp(`${field}:\\s+(\\d+)`).exec(status)?.[1]) * 1024) / 1e6;
   const idleWrites = install.relay.writes.length - written;
-  const commands = await measureCommands(install);
+  const commands = await measureCommands(install, operator, upstream, images);
   return {
     pods,
     images,
@@ -82,16 +83,6 @@ export async function measureWith(pods: number, bundle: string): Promise<Operato
     idleMB: megabytes('VmRSS'),
     idleWrites,
   };
-}
-
-/** This cluster has no nodes, so a command may well find a fault and exit with 1. */
-async function measureCommands({ api }: Install): Promise<Record<string, Cost>> {
-  const costs: Record<string, Cost> = {};
-  for (const line of ['status', 'why team-0/app-0-0', 'doctor'])
-    costs[line.split(' ')[0]!] = await costOf([...LARDER, ...line.split(' '), `--kubeconfig=${api.kubeconfig}`], {
-      codes: [0, 1],
-    });
-  return costs;
 }
 
 async function hasConverged({ client }: Install, images: number): Promise<boolean> {

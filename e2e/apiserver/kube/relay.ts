@@ -1,7 +1,7 @@
 import { readFile, writeFile } from 'node:fs/promises';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import { Agent, request as forward } from 'node:https';
-import { pipeline } from 'node:stream';
+import { type Duplex, pipeline } from 'node:stream';
 import { type Listener, listen } from '../../../lib/process/listen.ts';
 import type { ApiServer } from '../../support/apiserver.ts';
 
@@ -19,6 +19,8 @@ export class Relay implements AsyncDisposable {
   readonly requests: Relayed[] = [];
   connections = 0;
   kubeconfig = '';
+  /** Takes the requests for a WebSocket, which the API server would pass to a kubelet. */
+  upgrade?: (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
   readonly #api: ApiServer;
   readonly #faults = new Set<Fault>();
   readonly #watches = new Map<ServerResponse, { seen: Relayed; source: IncomingMessage }>();
@@ -29,6 +31,7 @@ export class Relay implements AsyncDisposable {
     const relay = new Relay(api);
     relay.#agent = new Agent({ ca: await readFile(api.caFile), keepAlive: true });
     const server = createServer((request, response) => void relay.#handle(request, response));
+    server.on('upgrade', (request, socket, head) => relay.upgrade?.(request, socket, head));
     server.keepAliveTimeout = 120_000;
     relay.#listener = await listen(
       server.on('connection', () => relay.connections++),
