@@ -25,7 +25,6 @@ import { storedDigestOf } from './records/visibility.ts';
 import type { BlobCopies } from './replicas/blob-copies.ts';
 import type { Peers } from './replicas/peers.ts';
 import type { Redirects } from './replicas/redirects.ts';
-import type { ReplicaPriority } from './replicas/replica-priority.ts';
 import type { StoredPullListener } from './status/outage-pulls.ts';
 
 interface Dependencies {
@@ -38,7 +37,6 @@ interface Dependencies {
   readonly blobs: Blobs;
   readonly redirects: Redirects;
   readonly copies: BlobCopies;
-  readonly priority: ReplicaPriority;
   readonly peers: Peers;
   readonly fills: Fills;
   readonly gcRoots: GcRoots;
@@ -192,19 +190,13 @@ export class Pulls {
   }
 
   async #blob(pull: Pull, name: RepositoryName, digest: Digest, range: ByteRange | undefined): Promise<BlobStream> {
-    const { peers, copies, blobs, priority } = this.#deps;
+    const { peers, copies, blobs } = this.#deps;
     const owner = pull.owner && peers.connectionTo(pull.owner);
     if (owner) return copies.read(pull, name, digest, range, owner);
     const blob = await blobs.read(await this.#authorizeBlob(pull, name, digest), digest, range, pull.signal);
     if (blob.hit) pull.result = 'hit';
     pull.intact = blob.intact;
-    if (blob.hit || range || peers.serving.length < 2) return blob;
-    // Any client can send the header, and a false replica that read slowly would hold up the nodes.
-    const isReplica = pull.uncounted && peers.hasIp(pull.remoteAddress);
-    return {
-      ...blob,
-      chunks: isReplica ? priority.toReplica(digest, blob.chunks) : priority.toNode(digest, blob.chunks),
-    };
+    return blob;
   }
 
   async #tags(pull: Pull, name: RepositoryName): Promise<string[]> {

@@ -46,7 +46,6 @@ import { ImageCopies } from './replicas/image-copies.ts';
 import { PeerBarrier } from './replicas/peer-barrier.ts';
 import { type PeerOptions, Peers, sharesStore } from './replicas/peers.ts';
 import { Redirects } from './replicas/redirects.ts';
-import { ReplicaPriority } from './replicas/replica-priority.ts';
 import { Salvage } from './salvage/salvage.ts';
 import { type CacheSecrets, scopedTokenKeys } from './secrets.ts';
 import { CacheMetrics } from './status/metrics.ts';
@@ -203,7 +202,6 @@ export function createServices(options: CacheOptions): Services {
     blobs,
     redirects,
     copies,
-    priority: new ReplicaPriority(),
     peers,
     fills,
     gcRoots,

@@ -1,6 +1,5 @@
 import { LRUCache } from 'lru-cache';
 import { messageOf } from '../../lib/base/message.ts';
-import { formatAddress } from '../../lib/base/network.ts';
 import { pause, repeat } from '../../lib/base/sleep.ts';
 import type { Leases, ResponseOf } from '../../lib/control/api.ts';
 import type { ControlClient } from '../../lib/control/client.ts';
@@ -88,12 +87,6 @@ export class Peers {
   connectionTo(address: string): Connection | undefined {
     const isPeer = address !== this.#options?.self && this.addresses.includes(address);
     return isPeer ? this.#options?.client.connection(address) : undefined;
-  }
-
-  /** Whether a socket's remote address is a replica's. A dual-stack listener gives IPv4 addresses in their IPv6 form. */
-  hasIp(remoteAddress: string | undefined): boolean {
-    const prefix = remoteAddress && formatAddress(remoteAddress.replace(/^::ffff:/, ''), '');
-    return !!prefix && this.addresses.some((address) => address.startsWith(prefix));
   }
 
   announcedBy(address: string): void {

@@ -101,7 +101,7 @@ export class PullHandler {
       const left = new AbortController();
       response.once('close', () => left.abort(CLIENT_LEFT));
       const route = parseRoute(request.url ?? '');
-      const client = { credential, remoteAddress: request.socket.remoteAddress, signal: left.signal };
+      const client = { credential, signal: left.signal };
       const pull = { route, method, ...client, ...parseRequestHeaders(method, request.headers) };
       const served = this.#serve(pull, response, key);
       if (hot && !this.#renewals.has(key))

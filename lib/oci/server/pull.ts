@@ -12,7 +12,6 @@ export interface Pull {
   readonly route: Route;
   readonly method: 'GET' | 'HEAD';
   readonly credential: PasswordCredential | undefined;
-  readonly remoteAddress: string | undefined;
   /** Aborts when the client has its answer or has left. */
   readonly signal: AbortSignal;
   /** The client only asks whether it could pull. Nothing is stored for it. */
