@@ -164,13 +164,6 @@ test('remove a bad image', async () => {
   const insistent = await namespace.createPod(bad.name, { node: 'node2', pullPolicy: 'Always' });
   expect(imageOf(insistent)).toBe(bad.name);
   await namespace.deletePod(insistent);
-
-  await shared.kubectl(['apply', '-f', '-'], user.aimed(blockOf('yaml', 'admission-policies.md#refuse-an-image')));
-  const trial = (image: string) =>
-    namespace.kubectl(['run', 'trial', `--image=${image}`, '--dry-run=server']).catch(String);
-  await expect.poll(() => trial(bad.name)).toContain('This image is withdrawn.');
-  expect(await trial(good.name)).toContain('created');
-  await shared.kubectl(['delete', 'validatingadmissionpolicy,validatingadmissionpolicybinding', 'bad-image']);
 });
 
 test('monitor, troubleshoot, and change values', async () => {

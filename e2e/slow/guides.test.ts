@@ -2,9 +2,11 @@
 
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { parse } from 'yaml';
 import { saveImage } from '../../scripts/image/assemble.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { blockOf, commandsOf } from '../../test/support/manual.ts';
+import { ApiServer } from '../support/apiserver.ts';
 import { runnableImage } from '../support/cluster/images.ts';
 import { Distribution } from '../support/distribution.ts';
 import { freePort, isListening } from '../support/ports.ts';
@@ -124,4 +126,34 @@ test('from reimage and regctl', async () => {
   await user.run(commandsOf('from/regctl.md'));
   await expectCopied('alpine:3');
   expect(await user.run(`larder as regctl image inspect ${host}/alpine:stamped`)).toContain('"team": "web"');
+});
+
+test('the admission policies judge an image alike under both of its names', async () => {
+  await using api = await ApiServer.start();
+  // These are dry runs on an API server with no nodes, so no image is pulled.
+  const admits = (image: string) =>
+    Promise.all(
+      [image, `localhost:7439/${image}`].map((name) =>
+        api.kubectl(['run', 'trial', `--image=${name}`, '--dry-run=server']).then(
+          () => true,
+          () => false,
+        ),
+      ),
+    );
+  await api.kubectl(['apply', '-f', '-'], blockOf('yaml', 'admission-policies.md#refuse-an-image'));
+  await expect.poll(() => admits('ghcr.io/acme/app:1.4')).toEqual([false, false]);
+  expect(await admits('ghcr.io/acme/app:1.3')).toEqual([true, true]);
+
+  // Kyverno is not here, and its policy has the fields of Kubernetes's own.
+  const {
+    metadata,
+    spec: { validationActions, ...spec },
+  } = parse(blockOf('yaml', 'admission-policies.md'));
+  const common = { apiVersion: 'admissionregistration.k8s.io/v1', metadata };
+  await api.apply(
+    { ...common, kind: 'ValidatingAdmissionPolicy', spec },
+    { ...common, kind: 'ValidatingAdmissionPolicyBinding', spec: { policyName: metadata.name, validationActions } },
+  );
+  await expect.poll(() => admits('ghcr.io/acme/app:1.3')).toEqual([false, false]);
+  expect(await admits('registry.example.com/app:1')).toEqual([true, true]);
 });
