@@ -1,5 +1,5 @@
 /** What the cache promises, whichever store it has. */
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { sleep } from '../../lib/base/sleep.ts';
 import { digestTag } from '../../lib/oci/digest.ts';
 import { startTestCache, type TestCacheOptions } from '../support/cache.ts';
@@ -369,6 +369,9 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
 
     test('a wiped store that is slow to take its new marker is read anew once, so its losses stand', async () => {
       const { upstream, store, cache, fill } = await setUp();
+      // The start's own check of the store comes with the first probe, and would find the losses by itself.
+      const probes = vi.spyOn(cache.store, 'readMarker');
+      await expect.poll(() => probes.mock.calls.filter(([options]) => options?.signal).length).toBeGreaterThan(1);
       await fill('app:1', randomImage());
       // A record that is still to be saved would be read from the wiped store before its marker is written.
       await expect.poll(() => cache.log()).toContain('stored the attachments');
