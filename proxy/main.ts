@@ -11,6 +11,7 @@ import { createMetrics, serveAdmin } from '../lib/process/admin.ts';
 import { runService } from '../lib/process/lifecycle.ts';
 import { type Listener, listen } from '../lib/process/listen.ts';
 import { VERSION } from '../lib/process/version.ts';
+import { tuneForLargeBlobs } from '../lib/process/v8-flags.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { Handover } from './handover.ts';
 import { createProxy } from './proxy.ts';
@@ -18,6 +19,8 @@ import { createProxy } from './proxy.ts';
 const DRAIN_MS = 95_000;
 /** The errors of a node that has no IPv6. */
 const NO_IPV6 = ['EADDRNOTAVAIL', 'EAFNOSUPPORT'];
+
+tuneForLargeBlobs();
 
 await runService(async ({ args, env, log, signal, onStop }) => {
   const { values: flags } = parseArgs({
