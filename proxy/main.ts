@@ -10,8 +10,8 @@ import { refuseMalformed, SERVER_OPTIONS } from '../lib/oci/server/connections.t
 import { createMetrics, serveAdmin } from '../lib/process/admin.ts';
 import { runService } from '../lib/process/lifecycle.ts';
 import { type Listener, listen } from '../lib/process/listen.ts';
-import { VERSION } from '../lib/process/version.ts';
 import { tuneForLargeBlobs } from '../lib/process/v8-flags.ts';
+import { VERSION } from '../lib/process/version.ts';
 import { Upstreams } from '../lib/upstream/upstreams.ts';
 import { Handover } from './handover.ts';
 import { createProxy } from './proxy.ts';
