@@ -72,7 +72,9 @@ test('after `helm uninstall`, pods keep running and can restart, also once their
   await waitFor('all but the proxy to go', async () =>
     (await larder.pods()).every(({ metadata }) => metadata.name.startsWith('larder-proxy-')),
   );
-  for (const pod of pods) expect((await namespace.pod(pod)).status).toEqual(pod.status);
+  // The kubelet of 1.37 fills in a pod's `resources` some time after the pod is ready.
+  for (const pod of pods)
+    expect({ ...(await namespace.pod(pod)).status, resources: pod.status.resources }).toEqual(pod.status);
   await expectRestarts();
 
   await larder.namespace.kubectl(['rollout', 'restart', 'daemonset/larder-proxy']);
