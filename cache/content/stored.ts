@@ -28,6 +28,8 @@ interface Dependencies {
 
 /** How long a hashed blob is trusted: long where the store would show a change to it, and short where it would not. */
 const TRUSTED_MS = { stamped: 3_600_000, unstamped: 10_000 };
+/** A blob up to this size is hashed before its first byte leaves, so upstream can still replace it within the request. */
+const CHECKED_FIRST_BYTES = 64 * 1024;
 
 /** Reads what the records list, and takes off them whatever turns out lost or corrupt. */
 export class StoredContent {
@@ -148,7 +150,8 @@ export class StoredContent {
     stamp: string | undefined,
   ): AsyncGenerator<Uint8Array> {
     try {
-      yield* verified(complete(chunks, size), digest, size);
+      const checked = verified(complete(chunks, size), digest, size);
+      yield* size <= CHECKED_FIRST_BYTES ? await Array.fromAsync(checked) : checked;
       this.#checked.set(digest, stamp ?? '', { ttl: stamp ? TRUSTED_MS.stamped : TRUSTED_MS.unstamped });
     } catch (error) {
       if (error instanceof CorruptContentError) await this.corrupt(digest);

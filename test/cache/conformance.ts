@@ -14,47 +14,12 @@ import {
 } from '../support/images.ts';
 import { Puller, storedIn, untilStored } from '../support/puller.ts';
 import { refuse, startRegistry } from '../support/registry.ts';
+import { damage } from './damage.ts';
 import { contentIn, type StoreFiles } from './store-files.ts';
-
-export interface StoreUnderTest extends Pick<TestCacheOptions, 'directory' | 'openStore'> {
-  files: StoreFiles;
-}
-
-export function digestsOf(image: TestImage) {
-  return flatten(image).flatMap((part) => [part.digest, ...part.blobs.map(({ digest }) => digest)]);
-}
-
-function withFields(image: TestImage, fields: object): TestImage {
-  const manifest = manifestOf({ ...JSON.parse(image.manifest.bytes.toString()), ...fields });
-  return { ...image, manifest, digest: manifest.digest };
-}
+import { digestsOf, type StoreUnderTest, setUpOn, withFields } from './store-under-test.ts';
 
 export function conformance(createStore: () => Promise<StoreUnderTest>) {
-  async function setUp(cacheConfig = {}, options: TestCacheOptions = {}) {
-    const upstream = await startRegistry({ auth: 'bearer', referrersApi: true });
-    const store = await createStore();
-    const config = { cache: { freshFor: '0s', supersededFor: '0s', ...cacheConfig } };
-    const cache = await startTestCache({ ...store, ...options, config });
-    const client = (repository = 'app') => new Puller(cache, upstream, repository);
-    const fill = async (name: string, image: TestImage) => {
-      const [repository, tag] = name.split(':');
-      upstream.add(name, image);
-      await client(repository).pull(tag ?? image.digest);
-      await untilStored(cache, tag ? name : `${name}@${image.digest}`, image.digest);
-      return image;
-    };
-    const present = async (image: TestImage) => {
-      const files = await contentIn(store.files);
-      return digestsOf(image).filter((digest) => files.has(digest));
-    };
-    const collect = async () => {
-      const collection = await cache.calls.collect({ trigger: 'demand' });
-      expect(collection.error).toBeUndefined();
-      return collection;
-    };
-    const remove = (image: string) => cache.calls.remove({ image: `${upstream.host}/${image}` });
-    return { upstream, store, cache, client, fill, present, collect, remove };
-  }
+  const setUp = setUpOn(createStore);
 
   describe('keeping', () => {
     test.for([false, true])(
@@ -321,81 +286,5 @@ export function conformance(createStore: () => Promise<StoreUnderTest>) {
     });
   });
 
-  describe('damage', () => {
-    const harms = {
-      lost: (files: StoreFiles, file: string) => files.remove(file),
-      truncated: (files: StoreFiles, file: string) => files.write(file, Buffer.alloc(0)),
-      corrupt: async (files: StoreFiles, file: string) => files.write(file, (await files.read(file)).reverse()),
-    };
-
-    test.for(Object.keys(harms))(
-      'a %s blob is noticed on a read, served from upstream and stored again',
-      async (harm) => {
-        const { upstream, store, cache, client } = await setUp();
-        const image = upstream.add('app:1', randomImage());
-        await client().resolve('1');
-        await untilStored(cache, 'app:1', image.digest);
-        const [layer] = image.layers;
-        await harms[harm](store.files, (await contentIn(store.files)).get(layer!.digest));
-        expect(await client().get('blobs', layer!.digest)).toEqual(layer!.bytes);
-        expect((await cache.calls.fill({ image: `${upstream.host}/app:1` })) as any).not.toHaveProperty('failure');
-        await upstream.stop();
-        expect(await client().pull('1')).toBe(image.digest);
-      },
-    );
-
-    test.for(Object.keys(harms))(
-      'a %s blob is noticed by the periodic check, and its image is no longer listed',
-      async (harm) => {
-        const { store, cache, fill } = await setUp({ verifyEvery: '100ms' });
-        const image = await fill('app:1', randomImage());
-        await harms[harm](store.files, (await contentIn(store.files)).get(image.layers[0]!.digest));
-        await expect.poll(() => storedIn(cache)).toEqual({});
-      },
-    );
-
-    test('a wiped store is noticed, refilled, and complete after a restart', async () => {
-      const { upstream, store, cache, client, fill } = await setUp();
-      const image = await fill('app:1', randomImage());
-      await expect.poll(() => cache.log()).toContain('"stored"');
-      await expect.poll(() => cache.store.readMarker()).toBeDefined();
-      await store.files.wipe();
-      await expect.poll(() => storedIn(cache)).toEqual({});
-      expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
-      await upstream.stop();
-      await cache.restart();
-      expect(await client().pull('1')).toBe(image.digest);
-    });
-
-    test('a wiped store that is slow to take its new marker is read anew once, so its losses stand', async () => {
-      const { upstream, store, cache, fill } = await setUp();
-      // The start's own check of the store comes with the first probe, and would find the losses by itself.
-      const probes = vi.spyOn(cache.store, 'readMarker');
-      await expect.poll(() => probes.mock.calls.filter(([options]) => options?.signal).length).toBeGreaterThan(1);
-      await fill('app:1', randomImage());
-      // A record that is still to be saved would be read from the wiped store before its marker is written.
-      await expect.poll(() => cache.log()).toContain('stored the attachments');
-      await cache.calls.collect({ trigger: 'demand' });
-      const writeMarker = cache.store.writeMarker.bind(cache.store);
-      cache.store.writeMarker = () => sleep(1200).then(writeMarker);
-      await store.files.wipe();
-
-      await expect.poll(() => storedIn(cache), { interval: 5 }).toEqual({});
-      expect(await cache.store.readMarker()).toBeDefined();
-      expect(await cache.calls.fill({ image: `${upstream.host}/app:1` })).toMatchObject({ state: 'stored' });
-      expect(cache.log().match(/reading its records anew/g)).toHaveLength(1);
-    });
-
-    test('a fill fetches again all the layers that the store has lost unnoticed', async () => {
-      const { upstream, store, cache, client, fill } = await setUp();
-      const first = await fill('app:1', randomImage({ layers: [10, 10, 10, 10, 10, 10] }));
-      const files = await contentIn(store.files);
-      for (const { digest } of first.layers) await store.files.remove(files.get(digest)!);
-      const second = upstream.add('app:2', withFields(first, { annotations: { build: '2' } }));
-
-      expect(await cache.calls.fill({ image: `${upstream.host}/app:2` })).toMatchObject({ state: 'stored' });
-      await upstream.stop();
-      expect(await client().pull('2')).toBe(second.digest);
-    });
-  });
+  damage(createStore);
 }

@@ -10,9 +10,9 @@ import { startTestCache, type TestCache, TOKEN } from '../support/cache.ts';
 import { flatten, HOST_PLATFORM, randomBlob, randomImage, randomIndex, type TestImage } from '../support/images.ts';
 import { Puller, storedIn } from '../support/puller.ts';
 import { startRegistry, type TestRegistry } from '../support/registry.ts';
-import { digestsOf, type StoreUnderTest } from './conformance.ts';
 import { cutRecord, faulty, readRecordParts, replaceRecord, type StoreFaults } from './faulty-store.ts';
 import { contentIn } from './store-files.ts';
+import { digestsOf, type StoreUnderTest } from './store-under-test.ts';
 
 const OWNER = { username: 'owner', password: 'secret' };
 const REPOSITORIES = ['a', 'b', 'private'] as const;

@@ -4,8 +4,8 @@ import { startTestCache } from '../support/cache.ts';
 import { HOST_PLATFORM, randomIndex } from '../support/images.ts';
 import { Puller, storedIn } from '../support/puller.ts';
 import { startRegistry } from '../support/registry.ts';
-import { digestsOf, type StoreUnderTest } from './conformance.ts';
 import { contentIn } from './store-files.ts';
+import { digestsOf, type StoreUnderTest } from './store-under-test.ts';
 
 export function recovery(createStore: () => Promise<StoreUnderTest>) {
   async function setUp() {
