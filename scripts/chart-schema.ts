@@ -144,7 +144,6 @@ const VALUES = section({
     updateStrategy: map,
     hostNetwork: { type: 'boolean' },
     hostPort: port,
-    formerHostPorts: { type: 'array', items: port },
     hostIp: { type: 'string' },
     metricsPort: port,
     podMonitor: monitor,

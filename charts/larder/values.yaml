@@ -165,8 +165,6 @@ proxy:
   hostNetwork: true
   # The port in rewritten image names.
   hostPort: 7439
-  # Earlier ports that pods still name. Helm finds them by itself, so only `helm template` and Argo CD need them here.
-  formerHostPorts: []
   # The node's address on which the proxy is reached.
   hostIp: 127.0.0.1
   # The port for probes and metrics.

@@ -205,6 +205,15 @@ describe.each(['operator', 'webhook'])('the %s', (account) => {
     }
   });
 
+  test('moves a renamed pod from a former port to the proxy, and no pod to any other port', async () => {
+    const metadata = { annotations: { 'larder.dev/original-images': '{"app":"a.io/b:1"}' } };
+    const [former, current] = ['localhost:7001/a.io/b:1', `${PROXY}/a.io/b:1`];
+    await refused(setImage(as[account], await makePod(former), current), 'another name for the same image');
+    const pod = await makePod(former, { metadata });
+    await allowed(setImage(as[account], pod, current));
+    await refused(setImage(as[account], pod, former), 'another name for the same image');
+  });
+
   test('cannot give it another image, or change anything else about it', async () => {
     const pod = await makePod(`${PROXY}/a.io/b:1`);
     for (const image of ['evil.io/b:1', 'a.io/c:1', 'a.io/b:10', 'a.io/b', 'localhost:30000/a.io/b:1']) {

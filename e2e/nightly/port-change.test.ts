@@ -18,6 +18,14 @@ const start = (node: string) =>
   Promise.all(images.map(({ name }) => namespace.runPod(name, { node, pullPolicy: 'Always', pullSecrets: ['login'] })));
 const config = () => larder.namespace.kubectl(['get', 'configmap/larder-config', '-o', 'yaml']);
 
+async function restart(pod) {
+  const [{ containerID }] = (await namespace.pod(pod)).status.containerStatuses;
+  await shared.node('node1').signal(containerID, 'SIGKILL');
+  await namespace.until(pod, ({ status }) =>
+    status.containerStatuses.some((it) => it.ready && it.containerID !== containerID),
+  );
+}
+
 beforeAll(async () => {
   await larder.install();
   namespace = await shared.namespace();
@@ -33,13 +41,7 @@ beforeAll(async () => {
 test('pods that name the old port can pull and restart, and new pods get the new one', async () => {
   await larder.install(CHANGED);
   await larder.install(CHANGED);
-  for (const pod of pods) {
-    const [{ containerID }] = (await namespace.pod(pod)).status.containerStatuses;
-    await shared.node('node1').signal(containerID, 'SIGKILL');
-    await namespace.until(pod, ({ status }) =>
-      status.containerStatuses.some((it) => it.ready && it.containerID !== containerID),
-    );
-  }
+  for (const pod of pods) await restart(pod);
   const later = await start('node2');
   expect([...pods, ...later].map(imageOf)).toEqual(
     [7439, 7500].flatMap((port) => images.map(({ name }) => `localhost:${port}/${name}`)),
@@ -53,4 +55,13 @@ test('the next upgrade gives the old port up once no pod names it', async () => 
   await Promise.all(pods.map((pod) => namespace.deletePod(pod)));
   await larder.install(CHANGED);
   expect(await config()).not.toContain('formerPorts');
+});
+
+test('after a rollback, which leaves the proxy no former port, a container that restarts gets the current one', async () => {
+  pods = await start('node1');
+  await larder.helm(['rollback', 'larder', '1', '--force-conflicts']);
+  await larder.ready();
+  await Promise.all(pods.map(restart));
+  const now = await Promise.all(pods.map((pod) => namespace.pod(pod)));
+  expect(now.map(imageOf)).toEqual(images.map(({ name }) => `localhost:7439/${name}`));
 });

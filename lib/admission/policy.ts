@@ -4,15 +4,17 @@ import { isAllowed, matchesName } from '../oci/name-pattern.ts';
 import {
   canonicalImage,
   formatReference,
+  formatRepository,
   InvalidReferenceError,
   parseReference,
   type Reference,
   tagOrDigestOf,
+  tryParseReference,
 } from '../oci/reference.ts';
 import { type Labels, type Pod, type PodImage, podImages } from '../rewrite/pod.ts';
 import { type RuleSettings, Rules } from '../rewrite/rules.ts';
 import { type LabelSelector, matchesSelector } from './label-selector.ts';
-import { MIRROR_POD_ANNOTATION } from './markers.ts';
+import { MIRROR_POD_ANNOTATION, ORIGINAL_IMAGES_ANNOTATION, readByImage } from './markers.ts';
 import {
   ignoredNamespace,
   insistsOnCaching,
@@ -97,6 +99,22 @@ export class CachingPolicy {
     return reference ? this.withoutProxy(formatReference(reference)) : image;
   }
 
+  /**
+   * The proxy's names, and those with another port that Larder once gave to this pod. `helm template` and `helm rollback`
+   * cannot tell the proxy of a former port, so there the pod's annotation tells it from a registry on the node.
+   */
+  proxiesOf(pod: Pod): readonly string[] {
+    const given = podImages(pod).flatMap(({ key, image }) => {
+      const proxy = /^localhost:\d+(?=\/)/.exec(image)?.[0];
+      const reference = proxy && !this.proxies.includes(proxy) && fromProxyReference(image, proxy);
+      const written = reference && readByImage(pod, ORIGINAL_IMAGES_ANNOTATION).get(key);
+      if (!written) return [];
+      const names = [written, this.rules.tryApply(written).image].flatMap((name) => tryParseReference(name) ?? []);
+      return names.map(formatRepository).includes(formatRepository(reference)) ? proxy : [];
+    });
+    return [...this.proxies, ...given];
+  }
+
   /** Why the webhook applies neither rules nor caching to a pod. */
   exclusion(pod: Pod): Skip | undefined {
     return this.#outOfScope(pod) ?? ignoredNamespace(pod, this.#systemNamespaces);
@@ -163,7 +181,7 @@ export class CachingPolicy {
   }
 
   #keep(pod: Pod, image: PodImage, namespaceLabels?: Labels): KeptImage[] {
-    const rewritten = fromProxyReference(image.image, ...this.proxies);
+    const rewritten = fromProxyReference(image.image, ...this.proxiesOf(pod));
     let decision = rewritten ? { reference: rewritten } : this.judge(pod, image, namespaceLabels);
     if ('reason' in decision) decision = this.judgeRescue(pod, image, namespaceLabels);
     if ('reason' in decision || this.#forbidden(decision.reference)) return [];

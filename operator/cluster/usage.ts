@@ -182,7 +182,7 @@ export function consumerOf(
     const imageId = imageIds?.[key];
     const [name = '', digest] = typeof imageId === 'string' ? imageId.replace(/^[\w-]+:\/\//, '').split('@') : [];
     if (!isDigest(digest)) return [];
-    const reported = fromProxyReference(name, ...policy.proxies) ?? tryParseReference(name);
+    const reported = fromProxyReference(name, ...policy.proxiesOf(workload)) ?? tryParseReference(name);
     const isAliased = !reported || formatRepository(reported) !== formatRepository(reference);
     return { image: canonicalImage(withTagOrDigest(reference, digest)), isAliased };
   });

@@ -1,6 +1,10 @@
 /** Pods and workloads, reduced to the fields that the operator reads, because it holds every pod in memory. */
 import type { V1Container, V1PodSpec } from '@kubernetes/client-node';
-import { IGNORE_CONTAINERS_ANNOTATION, MIRROR_POD_ANNOTATION } from '../../lib/admission/markers.ts';
+import {
+  IGNORE_CONTAINERS_ANNOTATION,
+  MIRROR_POD_ANNOTATION,
+  ORIGINAL_IMAGES_ANNOTATION,
+} from '../../lib/admission/markers.ts';
 import type { KubeObject, Resource } from '../../lib/kube/objects.ts';
 import * as kinds from '../../lib/kube/resources.ts';
 import { canonicalImage, tryParseReference } from '../../lib/oci/reference.ts';
@@ -48,6 +52,7 @@ export const WORKLOAD_KINDS: readonly Resource[] = [
 /** How many embedded names the operator tries for one workload. */
 const MAX_EMBEDDED = 500;
 
+const MARKERS = [IGNORE_CONTAINERS_ANNOTATION, MIRROR_POD_ANNOTATION, ORIGINAL_IMAGES_ANNOTATION];
 const ARCHITECTURE_LABELS = ['kubernetes.io/arch', 'beta.kubernetes.io/arch'];
 
 /**
@@ -105,9 +110,7 @@ function hasEnded({ status }: kinds.Job): boolean {
 
 /** Keeps the fields that the caching policy reads, and the architectures. */
 function essentials({ metadata = {}, spec = {} }: Pod, namespace: string): Workload {
-  const markers = Object.entries(metadata.annotations ?? {}).filter(
-    ([key]) => key === IGNORE_CONTAINERS_ANNOTATION || key === MIRROR_POD_ANNOTATION,
-  );
+  const markers = Object.entries(metadata.annotations ?? {}).filter(([key]) => MARKERS.includes(key));
   const volumes = spec.volumes?.filter(({ image }) => image);
   return {
     metadata: {

@@ -1,4 +1,10 @@
+import { patchPodImages } from '../../lib/admission/image-patch.ts';
+import { RESCUED_ANNOTATION, rescuedContainers } from '../../lib/admission/markers.ts';
+import type { KubeClient } from '../../lib/kube/client.ts';
 import { ApiError } from '../../lib/kube/errors.ts';
+import type { Pod } from '../../lib/kube/resources.ts';
+import { toProxyReference } from '../../lib/oci/cache-name.ts';
+import type { StuckImage } from './stuck.ts';
 
 /** What can be done for a stuck image. These are the reasons of Events, and the values of a metric's label. */
 export const ACTION_REASONS = [
@@ -36,4 +42,17 @@ export async function refusedByAdmission(patching: Promise<void>): Promise<strin
     if (error instanceof ApiError && [400, 403, 422].includes(error.code)) return error.message;
     throw error;
   }
+}
+
+/** Gives a container the cache's name for its image, and counts that on the pod. Resolves as `refusedByAdmission` does. */
+export function giveCacheName(
+  client: Pick<KubeClient, 'patch'>,
+  pod: Pod,
+  stuck: StuckImage,
+  proxy: string,
+  signal: AbortSignal,
+): Promise<string | undefined> {
+  const change = { place: stuck, image: toProxyReference(stuck.reference, proxy) };
+  const annotations = { [RESCUED_ANNOTATION]: JSON.stringify([...rescuedContainers(pod), stuck.name]) };
+  return refusedByAdmission(patchPodImages(client, pod, [change], { annotations, signal }));
 }

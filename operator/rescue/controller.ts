@@ -105,7 +105,7 @@ export function rescueController(deps: Dependencies): ControllerSpec {
     const pod = await client.get(Pods, parseKey(key), signal);
     if (!pod || pod.metadata.deletionTimestamp) return undefined;
 
-    for (const stuck of stuckImages(pod, usage.policy.proxies, state.causes)) {
+    for (const stuck of stuckImages(pod, usage.policy.proxiesOf(pod), state.causes)) {
       if ((state.retryAt.get(stuck.key) ?? 0) > Date.now()) continue;
       const action = await handle(pod, stuck, state, signal);
       if (!action) continue;
@@ -121,7 +121,7 @@ export function rescueController(deps: Dependencies): ControllerSpec {
   function concernsLarder(key: string): boolean {
     const pod = usage.pods.get(key);
     return podImages(pod ?? {}).some(({ image }) => {
-      if (fromProxyReference(image, ...usage.policy.proxies)) return true;
+      if (fromProxyReference(image, ...usage.policy.proxiesOf(pod ?? {}))) return true;
       const reference = tryParseReference(image);
       if (!pod || !reference) return false;
       const known = storedImages.digest(reference) ?? exemptions.get(exemptionKey.repository(reference));

@@ -20,7 +20,7 @@ import type { ComponentPodStore } from '../cluster/component-pods.ts';
 import type { NodeStore } from '../cluster/nodes.ts';
 import type { Usage } from '../cluster/usage.ts';
 import type { Environment } from '../runtime/environment.ts';
-import { type Action, refusedByAdmission } from './actions.ts';
+import { type Action, giveCacheName, refusedByAdmission } from './actions.ts';
 import { lacksCause } from './kubelet-messages.ts';
 import { replacingOwner } from './replace.ts';
 import type { StoredImages } from './stored-images.ts';
@@ -124,11 +124,7 @@ export class ToCache {
 
   async #rename(pod: Pod, stuck: StuckImage, whose: string, signal: AbortSignal): Promise<Action> {
     const { client, usage } = this.#deps;
-    const image = toProxyReference(stuck.reference, usage.policy.proxy);
-    const annotations = { [RESCUED_ANNOTATION]: JSON.stringify([...rescuedContainers(pod), stuck.name]) };
-    const refusal = await refusedByAdmission(
-      patchPodImages(client, pod, [{ place: stuck, image }], { annotations, signal }),
-    );
+    const refusal = await giveCacheName(client, pod, stuck, usage.policy.proxy, signal);
     if (refusal) return cannotRescue(`the cluster refuses the cache's name. ${refusal}`);
     return {
       reason: 'ImageRescued',

@@ -1,14 +1,21 @@
 import { type Exemptions, exemptionKey } from '../../lib/admission/exemptions.ts';
 import { isMutable, patchPodImages } from '../../lib/admission/image-patch.ts';
-import { CACHING_LABEL, RESTORED_ANNOTATION, restoredContainers } from '../../lib/admission/markers.ts';
+import {
+  CACHING_LABEL,
+  RESCUED_ANNOTATION,
+  RESTORED_ANNOTATION,
+  rescuedContainers,
+  restoredContainers,
+} from '../../lib/admission/markers.ts';
 import { skip } from '../../lib/admission/skip.ts';
 import type { Pod } from '../../lib/kube/resources.ts';
+import { fromProxyReference, toProxyReference } from '../../lib/oci/cache-name.ts';
 import { formatRepository } from '../../lib/oci/reference.ts';
 import type { ComponentPodStore } from '../cluster/component-pods.ts';
 import type { NodeStore } from '../cluster/nodes.ts';
 import type { Usage } from '../cluster/usage.ts';
 import type { Environment } from '../runtime/environment.ts';
-import { type Action, refusedByAdmission } from './actions.ts';
+import { type Action, giveCacheName, refusedByAdmission } from './actions.ts';
 import { isConnectionFailure } from './kubelet-messages.ts';
 import { chooseRemedy, proxyState } from './remedy.ts';
 import { replacePod } from './replace.ts';
@@ -16,7 +23,7 @@ import type { StoredImages } from './stored-images.ts';
 import type { StuckImage } from './stuck.ts';
 
 interface Dependencies extends Pick<Environment, 'client' | 'log'> {
-  readonly usage: Pick<Usage, 'proxy'>;
+  readonly usage: Pick<Usage, 'proxy' | 'policy'>;
   readonly nodes: NodeStore;
   readonly proxies: ComponentPodStore;
   readonly exemptions: Exemptions;
@@ -47,6 +54,7 @@ export class ToUpstream {
   async handle(pod: Pod, stuck: StuckImage, stuckForMs: number, signal: AbortSignal): Promise<Action | undefined> {
     const { usage, nodes, proxies, storedImages } = this.#deps;
     const { reference, message } = stuck;
+    if (!fromProxyReference(stuck.image, ...usage.policy.proxies)) return this.#leaveFormerPort(pod, stuck, signal);
     const node = pod.spec?.nodeName ?? '';
     const stored = storedImages.isStored(reference);
     const [{ served }, upstream] = await Promise.all([
@@ -67,6 +75,13 @@ export class ToUpstream {
     const repository = exemptionKey.repository(reference);
     if (restoredContainers(pod).includes(key) && exemptions.get(repository))
       await exemptions.delete(repository, signal);
+  }
+
+  async #leaveFormerPort(pod: Pod, stuck: StuckImage, signal: AbortSignal): Promise<Action | undefined> {
+    const { client, usage } = this.#deps;
+    if (!isMutable(stuck) || (await giveCacheName(client, pod, stuck, usage.proxy, signal)))
+      return this.#restore(pod, stuck, signal);
+    return { reason: 'ImageRescued', message: `tries again at ${usage.proxy}, as the proxy's port has changed.` };
   }
 
   async #restore(pod: Pod, stuck: StuckImage, signal: AbortSignal): Promise<Action | undefined> {

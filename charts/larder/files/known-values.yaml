@@ -97,7 +97,6 @@ proxy:
   updateStrategy: true
   hostNetwork: true
   hostPort: true
-  formerHostPorts: true
   hostIp: true
   metricsPort: true
   podMonitor:

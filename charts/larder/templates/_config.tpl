@@ -1,7 +1,7 @@
 {{/* Larder's one configuration file: what the values give, with `config` merged over it. */}}
 {{- define "larder.config" -}}
 {{- $given := deepCopy (.Values.config | default dict) -}}
-{{- range $path, $value := dict "webhook.caching" "caching" "webhook.dryRuns" "controllers.webhook.dryRuns" "operator.secretAccess" "secretAccess" "proxy.port" "proxy.hostPort" "proxy.formerPorts" "proxy.formerHostPorts" "proxy.mode" "proxy.mode" -}}
+{{- range $path, $value := dict "webhook.caching" "caching" "webhook.dryRuns" "controllers.webhook.dryRuns" "operator.secretAccess" "secretAccess" "proxy.port" "proxy.hostPort" "proxy.formerPorts" "proxy.hostPort" "proxy.mode" "proxy.mode" -}}
   {{- $keys := splitList "." $path -}}
   {{- if hasKey (get $given (first $keys) | default dict) (last $keys) -}}
     {{- fail (printf "config.%s also decides what is installed: set the value %s instead" $path $value) -}}

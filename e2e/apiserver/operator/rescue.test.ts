@@ -62,6 +62,20 @@ test("a system pod's image is stored, and the pod gets the cache's name when its
   });
 });
 
+test('a pod that was given a former port keeps its image in use, and gets the current port when it must pull', async () => {
+  upstream.add('moved:1', randomImage({ platform: 'linux/amd64' }));
+  const [image, written] = [proxied('moved:1').replace(/:\d+/, ':7001'), JSON.stringify({ main: named('moved:1') })];
+  const annotations = { 'larder.dev/original-images': written };
+  const pod = await stuckPod(image, { annotations, cause: 'connection refused' });
+  await expect.poll(imageOf(pod)).toBe(proxied('moved:1'));
+  expect((await current(pod)).metadata.annotations).toEqual({ ...annotations, 'larder.dev/rescued': '["main"]' });
+  await ready('moved:1');
+  expect(await exemptions()).toEqual([]);
+
+  const other = { 'larder.dev/original-images': JSON.stringify({ main: named('web:1') }) };
+  await expectUntouched(await stuckPod(image), await stuckPod(image, { annotations: other }));
+});
+
 test('a pod that opted out, whose owner would replace it, or whose node has no proxy is left alone', async () => {
   await addNode('bare', 'amd64');
   const ignoring = await install.namespace('ignoring', { 'larder.dev/caching': 'ignore' });

@@ -23,6 +23,11 @@ variables:
     expression: >-
       (object.spec.?initContainers.orValue([]) + object.spec.containers)
       .filter(now, !variables.before.exists(was, was.name == now.name && was.image == now.image))
+  {{- /* A pod that Larder has renamed may name a port that the chart no longer knows. */}}
+  - name: proxy
+    expression: >-
+      variables.atHome || oldObject.metadata.?annotations[?'larder.dev/original-images'].hasValue() ?
+      '^localhost:[0-9]+/' : '^{{ $proxy }}'
   {{- /* For each changed container, its old and new image as upstream names them, in Docker Hub's shortest spelling. */}}
   - name: renames
     expression: >-
@@ -30,7 +35,7 @@ variables:
       .map(container, container.image.lowerAscii())
       .map(image, !image.matches('^localhost:[0-9]+/([^/_]+_|[^/]+[.][^/]+-)[0-9]{1,5}/') ? image :
       image.replace(image.find('[_-][0-9]{1,5}/'), ':' + image.find('[_-][0-9]{1,5}/').substring(1), 1))
-      .map(image, image.substring(size(image.find(variables.atHome ? '^localhost:[0-9]+/' : '^{{ $proxy }}'))))
+      .map(image, image.substring(size(image.find(variables.proxy))))
       .map(image, image.substring(size(image.find('^((index[.]|registry-1[.])?docker[.]io/)?(library/)?')))))
 validations:
   - message: Larder's webhook may change only pods that it admits and that are not on a node yet
@@ -48,6 +53,7 @@ validations:
   - message: Larder may only give a container another name for the same image
     expression: >-
       !variables.isUpdate || variables.atHome || (size(variables.renames) > 0 &&
+      variables.changed.all(now, !now.image.lowerAscii().startsWith('localhost:') || now.image.matches('^{{ $proxy }}')) &&
       variables.renames.all(names, names[1] == names[0] || names[1].startsWith(names[0] + '@')))
   - message: In its own namespace, Larder may change only a proxy, within the repository of its image
     expression: >-
@@ -59,7 +65,7 @@ validations:
       variables.component in {{ include "larder.policy.ownPods" . | fromYaml | keys | sortAlpha | concat (list "proxy" "cache" "operator" "webhook") | toJson }} ||
       (oldObject.status.phase == 'Pending' &&
       oldObject.metadata.?ownerReferences.orValue([]).exists(owner, owner.?controller.orValue(false)) &&
-      (oldObject.spec.?volumes.orValue([]).exists(it, dyn(it).?image.?reference.orValue('').matches('^{{ $proxy }}')) ||
+      (oldObject.spec.?volumes.orValue([]).exists(it, dyn(it).?image.?reference.orValue('').matches(variables.proxy)) ||
       (has(oldObject.spec.imagePullSecrets) && request.namespace != 'kube-system' &&
       (oldObject.status.?initContainerStatuses.orValue([]) + oldObject.status.?containerStatuses.orValue([]))
       .exists(it, it.?state.?waiting.?reason.orValue('') in ['ErrImagePull', 'ImagePullBackOff']))))

@@ -6,7 +6,7 @@ changes it, and dropped by the first later one that finds no pod with it.
 {{- if not (hasKey .Release "formerPorts") -}}
   {{- $installed := (lookup "v1" "ConfigMap" .Release.Namespace (include "larder.name" (list . "config"))).data | default dict -}}
   {{- $before := (get $installed "config.yaml" | fromYaml).proxy | default dict -}}
-  {{- $ports := append .Values.proxy.formerHostPorts $before.port | compact -}}
+  {{- $ports := list $before.port | compact -}}
   {{- with $before.formerPorts -}}
     {{- $pods := (lookup "v1" "Pod" "" "").items | default list -}}
     {{- range $port := . -}}
