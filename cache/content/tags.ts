@@ -42,12 +42,12 @@ export class Tags {
         if (!stored) throw error;
         return { digest: stored };
       });
-      return { manifest: await manifests.get(authorization, digest), rateLimited: false };
+      return { manifest: await this.#announced(authorization, tag, digest), rateLimited: false };
     }
 
     const answered = probe?.timely.descriptor?.digest;
     if (answered === stored) return { manifest: await manifests.get(authorization, stored), rateLimited: false };
-    const moved = this.#ifMoved(authorization, stored);
+    const moved = this.#ifMoved(authorization, tag, stored);
     const usable = answered && moved.then((manifest) => manifest && this.#unlessBroken(authorization, tag, manifest));
     const [outcome] = usable
       ? await within(Math.max(0, probe.staleAt - performance.now()), Promise.allSettled([usable]), [])
@@ -64,11 +64,24 @@ export class Tags {
     return { manifest, rateLimited: outcome?.status === 'rejected' && failedWith(outcome.reason, 'RateLimited') };
   }
 
+  /** Upstream may not have the digest that it has announced for a tag, and then says better when it is asked again. */
+  async #announced(authorization: Authorization, tag: string, digest: Digest): Promise<Manifest> {
+    const { manifests } = this.#deps;
+    try {
+      return await manifests.get(authorization, digest);
+    } catch (error) {
+      if (!failedWith(error, 'NotFound', 'BrokenReply')) throw error;
+      const again = await authorization.upstream.resolve(tag).catch(() => undefined);
+      if (!again || again.digest === digest) throw error;
+      return manifests.get(authorization, again.digest);
+    }
+  }
+
   /** The tag's new manifest, however long upstream takes to give it. */
-  #ifMoved(authorization: Authorization, stored: Digest): Promise<Manifest | undefined> {
+  #ifMoved(authorization: Authorization, tag: string, stored: Digest): Promise<Manifest | undefined> {
     const moved = Promise.resolve(authorization.probe?.result).then((result) => {
       const digest = result?.descriptor?.digest;
-      return digest && digest !== stored ? this.#deps.manifests.get(authorization, digest) : undefined;
+      return digest && digest !== stored ? this.#announced(authorization, tag, digest) : undefined;
     });
     // The caller may look at it only after it has failed.
     moved.catch(() => undefined);

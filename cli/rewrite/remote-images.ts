@@ -47,11 +47,19 @@ export class RemoteImages {
     this.#signal = signal;
   }
 
-  /** Resolves an image with a HEAD request, which does not count against a pull quota. */
+  /**
+   * Resolves an image with HEAD requests, which do not count against a pull quota. A registry can announce a digest
+   * that it does not have, so a source's is confirmed.
+   */
   digestOf(reference: Reference, mayBeMissing = false): Promise<Digest> {
     const images = this.#registries.repository(reference);
-    const resolve = async (): Promise<Digest> =>
-      (await images.resolve(tagOrDigestOf(reference), { signal: this.#signal, mayBeMissing })).digest;
+    const [name, signal] = [tagOrDigestOf(reference), this.#signal];
+    const resolve = async (): Promise<Digest> => {
+      const { digest } = await images.resolve(name, { signal, mayBeMissing });
+      if (mayBeMissing || digest === name) return digest;
+      const confirming = images.resolve(digest, { signal, mayBeMissing: true });
+      return (await confirming.catch(() => images.manifest(name, { signal }))).digest;
+    };
     const digest = this.#digests.get(canonicalImage(reference)) ?? this.#lookupSlots(() => this.#retry(resolve));
     this.#digests.set(canonicalImage(reference), digest);
     return digest;

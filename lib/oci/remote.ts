@@ -5,7 +5,7 @@ import { listsReferrers } from './attachments.ts';
 import { blobOfResponse, rangeHeader } from './blob-response.ts';
 import type { Credential, CredentialSource } from './credential.ts';
 import { CorruptContentError, type Digest, digestTag, isDigest, verified } from './digest.ts';
-import { asRegistryError, ListTooLongError, unlessMissing } from './errors.ts';
+import { asRegistryError, ListTooLongError, RegistryError, unlessMissing } from './errors.ts';
 import { isRedirect } from './http/authorizer.ts';
 import type { Connection } from './http/connection.ts';
 import { pages } from './http/paging.ts';
@@ -14,6 +14,7 @@ import type { HttpRequest } from './http/transport.ts';
 import {
   type Descriptor,
   describe,
+  InvalidManifestError,
   isIndex,
   isManifestType,
   MAX_MANIFEST_BYTES,
@@ -32,15 +33,17 @@ const MAX_LIST_BYTES = 16 * 1024 * 1024;
 /** A download fails after this many attempts in a row to resume it have brought no byte. */
 const MAX_FRUITLESS_RESUMES = 3;
 
-/** By registry, repository and digest: the tag that last resolved to that digest. */
-const resolvedTags = new WeakMap<Connection, LRUCache<string, string>>();
+/** How often a registry must fail in the same way for that to be its way of saying that it lacks a tag. */
+const PROOF_ROUNDS = 3;
+
+/** By registry, repository and digest: the tag that last resolved to that digest, or false if the tag then held another. */
+const resolvedTags = new WeakMap<Connection, LRUCache<string, string | false>>();
 
 /** Whether a refused HEAD is repeated as a GET. Some registries serve only that, and only its response has a cause. */
 function isWorthAGet(response: HttpResponse, { mayBeMissing }: ResolveOptions): boolean {
   const { status } = response;
-  // A 404 that is not in the registry's format may come from a router that has no route for HEAD.
-  if (status === 404) return !mayBeMissing && !response.header('content-type')?.includes('json');
-  // Nor does a 401 with no challenge come from the registry itself.
+  if (status === 404) return !mayBeMissing;
+  // A 401 with no challenge does not come from the registry itself.
   if (status === 401) return !response.header('www-authenticate');
   return status <= 501 && ![407, 408, 429].includes(status);
 }
@@ -86,26 +89,56 @@ export class RemoteRepository implements ImageTarget {
   }
 
   async resolve(tagOrDigest: string, options: ResolveOptions = {}): Promise<Descriptor> {
+    try {
+      return await this.#resolve(tagOrDigest, options);
+    } catch (error) {
+      if (!options.mayBeMissing || !(await this.#meansMissing(error, tagOrDigest, options))) throw error;
+      throw new RegistryError('NotFound', `${this.#path} has no tag ${tagOrDigest}`, { cause: error });
+    }
+  }
+
+  async #resolve(tagOrDigest: string, options: ResolveOptions): Promise<Descriptor> {
     const announced = this.#connection.settings.disableHead ? undefined : await this.#head(tagOrDigest, options);
-    const descriptor = announced ?? describe(await this.#get(tagOrDigest, options));
+    const isBelieved = announced && this.#resolvedTags().get(`${this.#path}@${announced.digest}`) !== false;
+    const descriptor = isBelieved ? announced : describe(await this.#get(tagOrDigest, options));
     if (!isDigest(tagOrDigest)) this.#resolvedTags().set(`${this.#path}@${descriptor.digest}`, tagOrDigest);
     return descriptor;
   }
 
-  /** Some registries, such as Ollama's, give a manifest by its tag only. */
+  /**
+   * Some registries answer for a signature's tag that they lack with a 500 or a web page, as an outage would. It is no
+   * outage if they keep giving the image, and keep failing for this tag and for one that nothing has.
+   */
+  async #meansMissing(error: unknown, tag: string, options: ResolveOptions): Promise<boolean> {
+    const subject = /^sha256-[0-9a-f]{64}/.exec(tag)?.[0];
+    const isVague = (failure: unknown): boolean =>
+      failure instanceof InvalidManifestError || (failure instanceof RegistryError && failure.status === 500);
+    if (!subject || !isVague(error)) return false;
+    const fails = (name: string): Promise<boolean> => this.#resolve(name, options).then(() => false, isVague);
+    for (let round = 0; round < PROOF_ROUNDS; round++) {
+      const image = this.#resolve(subject.replace('-', ':'), options).catch(() => undefined);
+      if (!(await Promise.all([image, fails(tag), fails(`${subject}.absent`)])).every(Boolean)) return false;
+    }
+    return true;
+  }
+
+  /** Some registries, such as Ollama's, give a manifest by its tag only, and some announce a wrong digest for a tag. */
   async manifest(tagOrDigest: string, options: RequestOptions = {}): Promise<Manifest> {
     try {
       return await this.#get(tagOrDigest, options);
     } catch (error) {
-      const tag = this.#resolvedTags().get(`${this.#path}@${tagOrDigest}`);
-      if (!tag || ![400, 403, 404, 405, 500, 501].includes(asRegistryError(error).status ?? 0)) throw error;
+      const key = `${this.#path}@${tagOrDigest}`;
+      const tag = this.#resolvedTags().get(key);
+      const isRefused = [400, 403, 404, 405, 500, 501].includes(asRegistryError(error).status ?? 0);
+      if (!tag || !(isRefused || error instanceof CorruptContentError)) throw error;
       const manifest = await this.#get(tag, options).catch(() => undefined);
-      if (manifest?.digest !== tagOrDigest) throw error;
-      return manifest;
+      if (manifest?.digest === tagOrDigest) return manifest;
+      if (manifest) this.#resolvedTags().set(key, false);
+      throw error;
     }
   }
 
-  #resolvedTags(): LRUCache<string, string> {
+  #resolvedTags(): LRUCache<string, string | false> {
     const tags = resolvedTags.get(this.#connection) ?? new LRUCache({ maxSize: 2000, sizeCalculation: () => 1 });
     resolvedTags.set(this.#connection, tags);
     return tags;

@@ -129,7 +129,8 @@ test('a dry run says whether a pull would work, and starts nothing', async () =>
     [200, 'miss'],
     [404, 'miss'],
   ]);
-  expect([upstream.seen('GET'), await storedIn(cache)]).toEqual([[], {}]);
+  // The one GET confirms that a tag is missing.
+  expect([upstream.seen('GET').map(({ tagOrDigest }) => tagOrDigest), await storedIn(cache)]).toEqual([['2'], {}]);
   expect((await cache.calls.status({})).traffic).toMatchObject({ hits: 0, misses: 0 });
   await client.pull('1');
   await untilStored(cache, 'app:1', image.digest);

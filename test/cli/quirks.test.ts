@@ -1,17 +1,18 @@
 /** One table of the ways in which registries differ from the specification, for each command that reads one. */
+import { randomBytes } from 'node:crypto';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { configOf } from '../../lib/config/load.ts';
 import { openArchive } from '../../lib/oci/archive/read.ts';
-import { digestTag } from '../../lib/oci/digest.ts';
+import { digestOf, digestTag } from '../../lib/oci/digest.ts';
 import { hostSettings } from '../../lib/upstream/hosts.ts';
 import { issueCa, issueServer } from '../../operator/certificates/x509.ts';
 import { startTestCache } from '../support/cache.ts';
 import { larder, startLarder } from '../support/cli.ts';
 import { scratchDirectory } from '../support/directory.ts';
-import { HOST_PLATFORM, randomImage, randomIndex, referrersList } from '../support/images.ts';
+import { blobOf, randomImage, randomIndex, referrersList } from '../support/images.ts';
 import { Puller, untilStored } from '../support/puller.ts';
 import { type Fault, refuse, startRegistry, type TestRegistry } from '../support/registry.ts';
 import { fileOf, tagsOf } from './mirror/setup.ts';
@@ -22,6 +23,8 @@ const refusing =
     when(seen) && refuse(response, status);
 const isHead = ({ method, kind }) => method === 'HEAD' && kind === 'manifest';
 const isList = ({ kind }) => kind === 'referrers';
+const isMissingTag = (registry: TestRegistry, { tagOrDigest: tag }) =>
+  tag.startsWith('sha256-') && !registry.repository('app').tags.has(tag);
 
 /** Leaves out or replaces headers of each response about a manifest. */
 const withHeaders =
@@ -52,6 +55,7 @@ const QUIRKS: [string, (registry: TestRegistry, digest: string) => Fault][] = [
     'has no route for HEAD',
     () => (seen, response) => isHead(seen) && seen.tagOrDigest === '1' && !!response.writeHead(404).end(),
   ],
+  ['says that it lacks a tag to HEAD only', () => refusing(404, (seen) => isHead(seen) && seen.tagOrDigest === '1')],
   ['refuses the HEAD of a blob', () => refusing(403, ({ method, kind }) => method === 'HEAD' && kind === 'blob')],
   ...[403, 404, 500].map((status): (typeof QUIRKS)[0] => [
     `gives a manifest by tag only, and ${status} by digest`,
@@ -68,6 +72,19 @@ const QUIRKS: [string, (registry: TestRegistry, digest: string) => Fault][] = [
         return !!response.end(gzipSync(manifest.bytes));
       },
   ],
+  [
+    'compresses blobs unasked',
+    (registry) =>
+      ({ method, kind, tagOrDigest }, response) => {
+        const blob = method === 'GET' && kind === 'blob' && registry.repository('app').blobs.get(tagOrDigest);
+        return !!blob && !!response.writeHead(200, { 'content-encoding': 'gzip' }).end(gzipSync(blob));
+      },
+  ],
+  [
+    'announces a wrong digest',
+    () => (seen, response) =>
+      seen.tagOrDigest === '1' && withHeaders({ 'docker-content-digest': digestOf('other') })(seen, response),
+  ],
   ['sends no digest', () => withHeaders({ 'docker-content-digest': undefined })],
   ['sends no length', () => withHeaders({ 'content-length': undefined })],
   ['sends a wrong type', () => withHeaders({ 'content-type': 'text/plain' })],
@@ -77,10 +94,13 @@ const QUIRKS: [string, (registry: TestRegistry, digest: string) => Fault][] = [
   ]),
   ['answers the referrers API with a web page', () => (seen, response) => isList(seen) && !!response.end('<html>')],
   ['lists no tags', () => refusing(403, ({ kind }) => kind === 'tags')],
+  ...[403, 500].map((status): (typeof QUIRKS)[0] => [
+    `answers for tags that it lacks with ${status}`,
+    (registry) => refusing(status, (seen) => isMissingTag(registry, seen)),
+  ]),
   [
-    'refuses tags that it lacks',
-    (registry) =>
-      refusing(403, ({ tagOrDigest: tag }) => tag.startsWith('sha256-') && !registry.repository('app').tags.has(tag)),
+    'answers for tags that it lacks with a web page',
+    (registry) => (seen, response) => isMissingTag(registry, seen) && !!response.end('<html>'),
   ],
   [
     'takes a tag that is named after a digest for that digest',
@@ -95,8 +115,9 @@ const QUIRKS: [string, (registry: TestRegistry, digest: string) => Fault][] = [
 describe.for(QUIRKS)('a registry that %s', ([, quirk]) => {
   async function setUp() {
     const from = await startRegistry();
-    const image = from.add('app:1', randomIndex([HOST_PLATFORM]));
-    const sbom = randomImage({ subject: image, artifactType: 'a/sbom' });
+    const layers = () => [blobOf(gzipSync(randomBytes(1024)))];
+    const image = from.add('app:1', randomIndex([randomImage({ layers: layers() })]));
+    const sbom = randomImage({ layers: layers(), subject: image, artifactType: 'a/sbom' });
     from.add(`app:${digestTag(image.digest)}`, referrersList([sbom]));
     from.inject(quirk(from, image.digest));
     return { from, image, sbom, name: `${from.host}/app:1`, plain: `--plain-http=${from.host}` };
@@ -141,6 +162,21 @@ test('a list of referrers that fails for a while fails a copy, and is not taken 
   const args = ['copy', `${from.host}/app:1`, `${to.host}/app`, `--plain-http=${from.host}`, `--plain-http=${to.host}`];
   expect(await larder(args)).toMatchObject({ code: 1, stderr: expect.stringMatching(/\/referrers\/.*--no-referrers/) });
   expect((await larder([...args, '--no-referrers'])).code).toBe(0);
+});
+
+test.for([
+  ['a signature alone', (tag: string, signature: string) => tag === signature],
+  ['all but the tag', (tag: string) => tag !== '1'],
+] as const)('a registry that fails for %s fails a copy, and its image is not taken for unsigned', async ([, fails]) => {
+  const [from, to] = [await startRegistry(), await startRegistry()];
+  const signature = digestTag(from.add('app:1', randomImage()).digest, '.sig');
+  from.add(`app:${signature}`, randomImage());
+  from.inject(
+    ({ kind, tagOrDigest }, response) =>
+      kind === 'manifest' && fails(tagOrDigest, signature) && refuse(response, 500, 'DOWN', { 'retry-after': '600' }),
+  );
+  const args = ['copy', `${from.host}/app:1`, `${to.host}/app`, `--plain-http=${from.host}`, `--plain-http=${to.host}`];
+  expect(await larder(args)).toMatchObject({ code: 1, stderr: expect.stringContaining('500') });
 });
 
 test("a registry that has moved gets the new host's own login, and the longest path chooses it", async () => {

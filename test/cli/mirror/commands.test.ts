@@ -51,6 +51,8 @@ test('a failure that has only a status, or no TLS, is put in words', async () =>
   from.protect('secret', { me: 'password' });
   const copy = async (name: string, flags = plain) =>
     (await larder(['copy', `${from.host}/${name}`, `${to.host}/app`, ...flags])).stderr;
+  expect(await copy('absent:1')).toContain('404 MANIFEST_UNKNOWN');
+  from.inject(({ repository }, response) => repository === 'absent' && !!response.writeHead(404).end());
   expect(await copy('absent:1')).toContain('404 (it does not exist)');
   expect(await copy('secret:1')).toContain('401 (the credential is missing or refused');
   expect(await copy('secret:1', [])).toMatch(/manifests\/1: it speaks HTTP, not HTTPS; .*--plain-http/);

@@ -61,7 +61,8 @@ test('a failure is remembered after the step recovers, and a platform is resolve
   }
   stop.abort();
   expect(await served).toEqual({ everFailed: true, lastFailed: false });
-  expect(from.seen('GET', 'manifest')).toHaveLength(1);
+  // The first GET confirms that the tag is missing.
+  expect(from.seen('GET', 'manifest').map(({ tagOrDigest }) => tagOrDigest.slice(0, 7))).toEqual(['1', 'sha256:']);
 });
 
 test('a step that sets an interval inherits no schedule', () => {

@@ -85,14 +85,14 @@ describe('with a registry', () => {
     return { source, target, image, name: `${source.host}/team/app`, run };
   }
 
-  test('--pin adds the digest of the index, asking once per image and only with HEAD', async () => {
+  test('--pin adds the digest of the index, with one HEAD for each tag and one for its digest', async () => {
     const { source, image, name, run } = await start();
     source.add('team/app:latest', image);
     const pinned = [`${name}:1`, `${name}:1`, name, `${name}:latest`].map((text) => `${text}@${image.digest}`);
     const once = await run(podText(`${name}:1`, `${name}:1`, name, `${name}:latest`), '--pin');
     expect(once.stdout).toBe(podText(...pinned));
     expect((await run(once.stdout, '--pin')).stdout).toBe(once.stdout);
-    expect([source.seen('HEAD', 'manifest').length, source.seen('GET', 'manifest').length]).toEqual([2, 0]);
+    expect([source.seen('HEAD', 'manifest').length, source.seen('GET', 'manifest').length]).toEqual([4, 0]);
   });
 
   test('lookups run at the same time', async () => {
