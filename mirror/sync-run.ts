@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import pLimit from 'p-limit';
+import { mapBounded } from '../lib/base/concurrency.ts';
 import { retrying } from '../lib/oci/copy/retry.ts';
 import { CopyState } from '../lib/oci/copy/state.ts';
 import type { ProgressListener } from '../lib/oci/copy/transfer.ts';
@@ -103,9 +103,9 @@ export class SyncRun {
     const groups = Map.groupBy(jobs, ({ source, task }) =>
       JSON.stringify([formatReference(source), task.step.sourceCreds]),
     );
-    await pLimit(width).map(groups.values(), async (group) => {
+    await mapBounded(groups.values(), width, async (group) => {
       await using stagingHandle = group.length > 1 ? staging.open() : undefined;
-      await pLimit(width).map(group, (job) => this.#job(job, copyState, stagingHandle));
+      await mapBounded(group, width, (job) => this.#job(job, copyState, stagingHandle));
     });
     return jobs;
   }

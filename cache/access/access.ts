@@ -1,4 +1,4 @@
-import pLimit from 'p-limit';
+import { mapBounded } from '../../lib/base/concurrency.ts';
 import type { LiveConfig } from '../../lib/config/live.ts';
 import { BlockedError, CredentialError, failedWith, RegistryError } from '../../lib/oci/errors.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
@@ -105,7 +105,7 @@ export class Access {
     // A credential proves nothing while an anonymous client is let in too.
     const anonymous = await checker.check(name, ANONYMOUS, request, { background: true });
     if (anonymous.standing.repository === 'public') return;
-    await pLimit(PROBES_AT_ONCE).map(due, (who) => {
+    await mapBounded(due, PROBES_AT_ONCE, (who) => {
       const offline = upstreams.breaker(name.registry).open;
       return checker.check(name, who, request, { background: true, offline });
     });

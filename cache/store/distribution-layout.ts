@@ -32,6 +32,14 @@ export function contentKey(digest: Digest): string {
   return `blobs/${algorithm}/${hex.slice(0, 2)}/${hex}/data`;
 }
 
+export function layerLinkKey(path: string, digest: Digest): string {
+  return `repositories/${path}/_layers/${digest.replace(':', '/')}/link`;
+}
+
+export function uploadsKey(path: string): string {
+  return `repositories/${path}/_uploads`;
+}
+
 /** Takes one call for a thousand objects of a bucket, and reads none of them. What it does not know is left out. */
 export async function readListing(storage: Storage, prefix: string, signal?: AbortSignal): Promise<Listing> {
   const listing: Listing = { content: new Map(), repositories: new Map(), leftovers: [] };

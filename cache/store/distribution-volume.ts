@@ -2,8 +2,8 @@ import { readdir, rm, rmdir, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { mapBounded } from '../../lib/base/concurrency.ts';
 import { unlessAbsent } from '../../lib/base/files.ts';
-import { type Digest, splitDigest } from '../../lib/oci/digest.ts';
-import { contentKey } from './distribution-layout.ts';
+import type { Digest } from '../../lib/oci/digest.ts';
+import { contentKey, layerLinkKey, uploadsKey } from './distribution-layout.ts';
 import { adoptFile, storeFile } from './files.ts';
 import { LAYOUT_ROOT, type Storage, type StoredObject } from './storage/storage.ts';
 
@@ -29,11 +29,9 @@ export class DistributionVolume implements Storage {
 
   /** Does what an upload of this verified file to a repository would. */
   async putBlob(path: string, digest: Digest, file: string): Promise<void> {
-    const { algorithm, hex } = splitDigest(digest);
-    const repository = join(this.#root, 'repositories', path);
-    const scratch = join(repository, '_uploads');
+    const scratch = join(this.#root, uploadsKey(path));
     await adoptFile(file, this.blobFile(digest), scratch);
-    await storeFile(join(repository, '_layers', algorithm, hex, 'link'), scratch, (draft) => writeFile(draft, digest));
+    await storeFile(join(this.#root, layerLinkKey(path, digest)), scratch, (draft) => writeFile(draft, digest));
   }
 
   /** Only Larder writes to its volume, so nothing counts as recent, and a full disk is relieved at once. */

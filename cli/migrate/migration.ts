@@ -1,4 +1,4 @@
-import pLimit from 'p-limit';
+import { mapBounded } from '../../lib/base/concurrency.ts';
 import { messageOf } from '../../lib/base/message.ts';
 import { CopyState } from '../../lib/oci/copy/state.ts';
 import { formatRepository, parseReference } from '../../lib/oci/reference.ts';
@@ -72,7 +72,7 @@ async function migrateAll(run: Migration): Promise<void> {
         message: 'kuik did not store it: its path does not start with a registry',
       });
   }
-  await pLimit(REPOSITORIES_AT_ONCE).map([...repositories].sort(), async (name) => {
+  await mapBounded([...repositories].sort(), REPOSITORIES_AT_ONCE, async (name) => {
     try {
       await new RepositoryMigration(run, parseReference(name)).run();
     } catch (error) {

@@ -1,4 +1,4 @@
-import pLimit from 'p-limit';
+import { mapBounded } from '../../lib/base/concurrency.ts';
 import { messageOf } from '../../lib/base/message.ts';
 import type { CheckResult, StoredImage } from '../../lib/control/api.ts';
 import { copyImage } from '../../lib/oci/copy/copy.ts';
@@ -100,7 +100,7 @@ export class RepositoryMigration {
       const { tag = 'latest' } = reference;
       if (!tags.has(tag) && (await unlessMissing(images.resolve(tag, { signal })))) tags.add(tag);
     }
-    return pLimit(CHECKS_AT_ONCE).map([...tags].sort(), async (tag) => {
+    return mapBounded([...tags].sort(), CHECKS_AT_ONCE, async (tag) => {
       const image = canonicalImage(withTagOrDigest(this.#name, tag));
       return { tag, image, upstream: await cache.control.call('check', { image, logins: credentials }, signal) };
     });

@@ -1,18 +1,11 @@
 import { LRUCache } from 'lru-cache';
 import type { Exemptions } from '../../lib/admission/exemptions.ts';
-import { isMutable, patchPodImages } from '../../lib/admission/image-patch.ts';
-import {
-  RESCUED_ANNOTATION,
-  readByImage,
-  rescuedContainers,
-  restoredContainers,
-  SKIPPED_ANNOTATION,
-} from '../../lib/admission/markers.ts';
+import { isMutable } from '../../lib/admission/image-patch.ts';
+import { readByImage, rescuedContainers, restoredContainers, SKIPPED_ANNOTATION } from '../../lib/admission/markers.ts';
 import type { NodeCopies } from '../../lib/admission/node-copies.ts';
 import { derivedSecretName, pullSecretNames, sourceSecretNames } from '../../lib/admission/pull-secret.ts';
 import { recreateLoop } from '../../lib/admission/recreate-loops.ts';
 import { type Pod, Pods } from '../../lib/kube/resources.ts';
-import { toProxyReference } from '../../lib/oci/cache-name.ts';
 import type { Reference } from '../../lib/oci/reference.ts';
 import type { Pod as AnyPod } from '../../lib/rewrite/pod.ts';
 import { hasUsableProxy } from '../admission/binding-conditions.ts';
@@ -20,7 +13,7 @@ import type { ComponentPodStore } from '../cluster/component-pods.ts';
 import type { NodeStore } from '../cluster/nodes.ts';
 import type { Usage } from '../cluster/usage.ts';
 import type { Environment } from '../runtime/environment.ts';
-import { type Action, giveCacheName, refusedByAdmission } from './actions.ts';
+import { type Action, giveCacheName } from './actions.ts';
 import { lacksCause } from './kubelet-messages.ts';
 import { replacingOwner } from './replace.ts';
 import type { StoredImages } from './stored-images.ts';

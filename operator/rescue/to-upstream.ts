@@ -1,15 +1,9 @@
 import { type Exemptions, exemptionKey } from '../../lib/admission/exemptions.ts';
 import { isMutable, patchPodImages } from '../../lib/admission/image-patch.ts';
-import {
-  CACHING_LABEL,
-  RESCUED_ANNOTATION,
-  RESTORED_ANNOTATION,
-  rescuedContainers,
-  restoredContainers,
-} from '../../lib/admission/markers.ts';
+import { CACHING_LABEL, RESTORED_ANNOTATION, restoredContainers } from '../../lib/admission/markers.ts';
 import { skip } from '../../lib/admission/skip.ts';
 import type { Pod } from '../../lib/kube/resources.ts';
-import { fromProxyReference, toProxyReference } from '../../lib/oci/cache-name.ts';
+import { fromProxyReference } from '../../lib/oci/cache-name.ts';
 import { formatRepository } from '../../lib/oci/reference.ts';
 import type { ComponentPodStore } from '../cluster/component-pods.ts';
 import type { NodeStore } from '../cluster/nodes.ts';

@@ -1,21 +1,11 @@
 /** What the cache promises, whichever store it has. */
-import { describe, expect, test, vi } from 'vitest';
-import { sleep } from '../../lib/base/sleep.ts';
+import { describe, expect, test } from 'vitest';
 import { digestTag } from '../../lib/oci/digest.ts';
-import { startTestCache, type TestCacheOptions } from '../support/cache.ts';
-import {
-  flatten,
-  HOST_PLATFORM,
-  manifestOf,
-  randomBlob,
-  randomImage,
-  randomIndex,
-  type TestImage,
-} from '../support/images.ts';
-import { Puller, storedIn, untilStored } from '../support/puller.ts';
-import { refuse, startRegistry } from '../support/registry.ts';
+import { HOST_PLATFORM, randomBlob, randomImage, randomIndex } from '../support/images.ts';
+import { storedIn, untilStored } from '../support/puller.ts';
+import { refuse } from '../support/registry.ts';
 import { damage } from './damage.ts';
-import { contentIn, type StoreFiles } from './store-files.ts';
+import { contentIn } from './store-files.ts';
 import { digestsOf, type StoreUnderTest, setUpOn, withFields } from './store-under-test.ts';
 
 export function conformance(createStore: () => Promise<StoreUnderTest>) {

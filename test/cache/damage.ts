@@ -1,21 +1,10 @@
 /** What the cache does when its store loses or corrupts content. */
 import { describe, expect, test, vi } from 'vitest';
 import { sleep } from '../../lib/base/sleep.ts';
-import { digestTag } from '../../lib/oci/digest.ts';
-import { startTestCache, type TestCacheOptions } from '../support/cache.ts';
-import {
-  flatten,
-  HOST_PLATFORM,
-  manifestOf,
-  randomBlob,
-  randomImage,
-  randomIndex,
-  type TestImage,
-} from '../support/images.ts';
-import { Puller, storedIn, untilStored } from '../support/puller.ts';
-import { refuse, startRegistry } from '../support/registry.ts';
+import { randomImage } from '../support/images.ts';
+import { storedIn, untilStored } from '../support/puller.ts';
 import { contentIn, type StoreFiles } from './store-files.ts';
-import { digestsOf, type StoreUnderTest, setUpOn, withFields } from './store-under-test.ts';
+import { type StoreUnderTest, setUpOn, withFields } from './store-under-test.ts';
 
 export function damage(createStore: () => Promise<StoreUnderTest>) {
   const setUp = setUpOn(createStore);

@@ -1,19 +1,9 @@
 /** A cache on any store, for the suites that every store must pass. */
-import { describe, expect, test, vi } from 'vitest';
-import { sleep } from '../../lib/base/sleep.ts';
-import { digestTag } from '../../lib/oci/digest.ts';
+import { expect } from 'vitest';
 import { startTestCache, type TestCacheOptions } from '../support/cache.ts';
-import {
-  flatten,
-  HOST_PLATFORM,
-  manifestOf,
-  randomBlob,
-  randomImage,
-  randomIndex,
-  type TestImage,
-} from '../support/images.ts';
-import { Puller, storedIn, untilStored } from '../support/puller.ts';
-import { refuse, startRegistry } from '../support/registry.ts';
+import { flatten, manifestOf, type TestImage } from '../support/images.ts';
+import { Puller, untilStored } from '../support/puller.ts';
+import { startRegistry } from '../support/registry.ts';
 import { contentIn, type StoreFiles } from './store-files.ts';
 
 export interface StoreUnderTest extends Pick<TestCacheOptions, 'directory' | 'openStore'> {

@@ -2,8 +2,9 @@
 import { readFileSync } from 'node:fs';
 import { Agent as HttpAgent } from 'node:http';
 import { Agent as HttpsAgent } from 'node:https';
-import { createSecureContext, getCACertificates } from 'node:tls';
+import { createSecureContext } from 'node:tls';
 import { type Environment, proxyFor } from '../../../lib/oci/http/proxy-env.ts';
+import { trustedCas } from '../../../lib/oci/http/transport.ts';
 
 /** A storage driver's parameters, as Distribution takes them. */
 export type Parameters = Readonly<Record<string, unknown>>;
@@ -46,7 +47,7 @@ export function agentsFor(endpoint: URL, env: Environment, { skipverify }: Param
     HTTPS_PROXY: proxyFor(new URL('https://any.invalid'), env) ?? proxy,
     NO_PROXY: [env.NO_PROXY || env.no_proxy || [], ...exempt].flat().join(),
   };
-  const ca = caFile ? readFileSync(caFile) : [...new Set([...getCACertificates(), ...getCACertificates('system')])];
+  const ca = caFile ? readFileSync(caFile) : trustedCas();
   const tls = { secureContext: createSecureContext({ ca }), rejectUnauthorized: !isTrue(skipverify) };
   return {
     httpAgent: new HttpAgent({ keepAlive: true, proxyEnv }),

@@ -1,4 +1,4 @@
-import pLimit from 'p-limit';
+import { mapBounded } from '../../../lib/base/concurrency.ts';
 import { pause } from '../../../lib/base/sleep.ts';
 import { CANARY } from '../../../lib/control/canary.ts';
 import type { KubeClient } from '../../../lib/kube/client.ts';
@@ -65,7 +65,7 @@ export async function awaitCanaries(
   if (!pods.operator.some(isReady)) return installation;
   if (repeat) {
     const patch = { type: 'merge', body: mirrorResultPatch() } as const;
-    await pLimit(20).map(pods.proxy, ({ metadata }) => client.patch(Pods, metadata, patch, signal));
+    await mapBounded(pods.proxy, 20, ({ metadata }) => client.patch(Pods, metadata, patch, signal));
   }
   let [fewest, progressAt] = [Number.POSITIVE_INFINITY, 0];
   for (;;) {

@@ -1,4 +1,4 @@
-import pLimit from 'p-limit';
+import { mapBounded } from '../../../lib/base/concurrency.ts';
 import { formatAddress } from '../../../lib/base/network.ts';
 import { type KubeClient, pathOf } from '../../../lib/kube/client.ts';
 import { isReady } from '../../../lib/kube/readiness.ts';
@@ -51,7 +51,7 @@ export async function checkNodes(
   const proxies = Map.groupBy(installation.pods.proxy, targetNode);
   // While the cache is down, the proxies are not asked whether they reach it. The store's check reports that once.
   const cacheIsUp = installation.pods.cache.some(isReady);
-  const facts = await pLimit(20).map(nodes, async (node): Promise<NodeFacts> => {
+  const facts = await mapBounded(nodes, 20, async (node): Promise<NodeFacts> => {
     const own = proxies.get(node.metadata.name);
     const proxy = own?.find(isReady) ?? own?.[0];
     const metrics = proxy && isReady(proxy) && cacheIsUp ? await readMetrics(client, proxy, signal) : {};

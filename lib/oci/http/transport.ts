@@ -186,16 +186,18 @@ export class Transport {
 
 let defaultContext: SecureContext | undefined;
 
-/**
- * Trusts the system's CAs, with `SSL_CERT_FILE` and `SSL_CERT_DIR`, as clients in Go do, and Node's own too. A context
- * is built once, because reading them takes longer than a handshake.
- */
+/** The system's CAs, with `SSL_CERT_FILE` and `SSL_CERT_DIR`, as clients in Go have them, and Node's own too. */
+export function trustedCas(): string[] {
+  return [...new Set([...getCACertificates(), ...getCACertificates('system')])];
+}
+
+/** The default context is built once, because reading the CAs takes longer than a handshake. */
 function secureContext({ ca = [], servername, clientCertificate }: TransportOptions): SecureContext {
   if (servername && ca.length > 0) return createSecureContext({ ...clientCertificate, ca: [...ca] });
   const build = (): SecureContext =>
     createSecureContext({
       ...clientCertificate,
-      ca: [...new Set([...getCACertificates(), ...getCACertificates('system'), ...ca])],
+      ca: [...trustedCas(), ...ca],
     });
   return ca.length > 0 || clientCertificate ? build() : (defaultContext ??= build());
 }
