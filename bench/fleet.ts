@@ -45,6 +45,12 @@ export async function startFleet(count: number, upstream: string, s3?: object) {
   const volume = join(path, 'volume');
   const upstreams = { allow: [upstream], registries: [{ host: upstream, plainHttp: true }] };
   const storage = { ...(s3 ? { s3 } : { filesystem: { rootdirectory: volume } }), delete: { enabled: true } };
+  const distribution = (port: number, disable: boolean) =>
+    JSON.stringify({
+      version: '0.1',
+      storage: { ...storage, redirect: { disable } },
+      http: { addr: `127.0.0.1:${port}` },
+    });
   const files = {
     token: 'control-token-for-benchmarks',
     'scoped-token-key': 'scoped-token-key-for-benchmarks',
@@ -52,7 +58,8 @@ export async function startFleet(count: number, upstream: string, s3?: object) {
     hosts: addresses.map((address) => `${address} peers\n`).join(''),
     'cache-address': `${addresses[0]}:7443`,
     'cache.yaml': JSON.stringify({ upstreams }),
-    'distribution.yaml': JSON.stringify({ version: '0.1', storage, http: { addr: '127.0.0.1:5000' } }),
+    'distribution.yaml': distribution(5000, true),
+    'signer.yaml': distribution(5002, false),
   };
   await mkdir(volume);
   await makeCertificates(path, [CACHE_SERVER_NAME]);
@@ -78,6 +85,10 @@ export async function startFleet(count: number, upstream: string, s3?: object) {
     await inside('listening on', 'registry', 'serve', join(path, 'distribution.yaml'));
     const flags = [`--config=${path}/cache.yaml`, `--tls=${path}`, `--spool=${path}/${name}`, '--peers=peers'];
     flags.push(`--address=${address}`, s3 ? `--distribution-config=${path}/distribution.yaml` : `--volume=${volume}`);
+    if (s3) {
+      await inside('listening on', 'registry', 'serve', join(path, 'signer.yaml'));
+      flags.push('--signer=http://127.0.0.1:5002');
+    }
     const cache = await inside('the cache is listening', process.execPath, join(checkout, 'dist/cache.js'), ...flags);
     const sentBytes = async () =>
       Number(/eth0:(?:\s+\d+){8}\s+(\d+)/.exec(await readFile(`/proc/${cache.pid}/net/dev`, 'utf8'))?.[1]);

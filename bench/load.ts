@@ -127,7 +127,7 @@ async function slowReaders(
   return (await Promise.all(readers.map(({ done }) => done))).filter((whole) => !whole).length;
 }
 
-async function crowd(cold: boolean): Promise<Row[]> {
+async function crowd(cold: boolean, readers = 3000): Promise<Row[]> {
   const allOpen = Promise.withResolvers<void>();
   // The last third of a cold layer waits for the last reader, so that all of them read the download.
   const holdEnd = async function* (body: AsyncIterable<Buffer>) {
@@ -140,8 +140,8 @@ async function crowd(cold: boolean): Promise<Row[]> {
   await using site = await startSite((_request, _response, pass) => pass(holdEnd), { stallTimeout: '10m' });
   const layer = site.origin.add('app:1', randomImage({ layers: [1.5e6] })).layers[0]!;
   if (!cold) await site.stored('app:1');
-  const failed = await slowReaders(3000, layer, () => site.open(`app/blobs/${layer.digest}`), allOpen.resolve);
-  const work = `3,000 slow readers of one ${cold ? 'cold' : 'stored'} layer: the cache's peak memory`;
+  const failed = await slowReaders(readers, layer, () => site.open(`app/blobs/${layer.digest}`), allOpen.resolve);
+  const work = `${readers.toLocaleString('en')} slow readers of one ${cold ? 'cold' : 'stored'} layer: the cache's peak memory`;
   return [
     { work, figure: await site.peakMiB(), unit: ' MiB', atMost: 512 },
     { work: '… failed pulls', figure: failed, unit: '', atMost: 0 },
@@ -313,6 +313,7 @@ async function outsizeRecord(): Promise<Row[]> {
 const PARTS = {
   stored: () => crowd(false),
   cold: () => crowd(true),
+  few: () => crowd(true, 300),
   proxy: fullNode,
   pool: newPool,
   outages,
