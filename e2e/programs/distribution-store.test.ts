@@ -117,7 +117,8 @@ test.for([
   await cache.calls.fill({ image: `${upstream.host}/app:1` });
   await upstream.stop();
 
-  const proxy = await startTestProxy(cache.host);
+  // No setting says that the bucket speaks plain HTTP.
+  const proxy = await startTestProxy(cache.host, { config: { upstreams: { registries: [{ host: '127.0.0.1:*' }] } } });
   const client = new Puller(proxy, upstream, 'app');
   await client.pull('1');
   const range = await client.fetch(`blobs/${layers[0].digest}`, { headers: { range: 'bytes=10-19' } });

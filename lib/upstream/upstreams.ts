@@ -48,6 +48,7 @@ export class Upstreams {
   readonly #config: LiveConfig;
   readonly #settingsFor: (registry: string) => HostSettings;
   readonly #client: RegistryClient;
+  readonly #buckets: RegistryClient;
   readonly #breakers = new LRUCache<string, Breaker>({ max: 500 });
   /** The hosts that only tentative fills have named, which might not be registries at all. */
   readonly #doubtful = new LRUCache<string, true>({ max: 500 });
@@ -71,6 +72,7 @@ export class Upstreams {
       listLimit: LIST_LIMIT,
     });
     this.#client = new RegistryClient(this.#settingsFor);
+    this.#buckets = new RegistryClient((host) => ({ ...this.#settingsFor(host), transport: undefined }));
     config.onChange(() => this.close());
   }
 
@@ -107,9 +109,12 @@ export class Upstreams {
     );
   }
 
-  /** The connection to the store's bucket, under the same CAs and address rules as one to a registry. */
+  /**
+   * The connection to the store's bucket, with a registry's CAs and forbidden addresses. Its URLs come from the cache and
+   * not from a registry, so the rules for private networks do not apply.
+   */
   bucketConnection(host: string): Connection {
-    return this.#client.connection(host);
+    return this.#buckets.connection(host);
   }
 
   /** Lends `use` a client that has no connection, challenge or token yet, and so sees a registry as a new node would. */
@@ -153,6 +158,7 @@ export class Upstreams {
 
   close(): void {
     this.#client.close();
+    this.#buckets.close();
   }
 
   #mirrorEndpoint({ name, loginFile }: Mirror): Endpoint {
@@ -176,6 +182,6 @@ export class Upstreams {
     const ca = await Promise.all(this.#settings.caFiles.map(readCertificates));
     if (ca.join() === this.#ca.join()) return;
     this.#ca = ca;
-    this.#client.close();
+    this.close();
   }
 }
