@@ -1,7 +1,7 @@
 # Where kube-image-keeper (kuik) has a value, Larder has the same key with the same meaning.
 # docs/from-kuik.md lists what differs. `make generate` turns the comments below into docs/values.md.
 
-# One image holds every component. `make image` builds it, and `make deploy` sets these.
+# One image holds every component. `make image` builds it, and `make deploy` sets its name.
 image:
   # Where the image is.
   repository: larder
@@ -23,10 +23,10 @@ fullnameOverride: ""
 # access to pull secrets.
 caching: true
 
-# If false, Larder reads no Secret outside its namespace, and leaves pods that have a pull secret alone.
+# If false, Larder reads no Secret outside its namespace, and does not rewrite pods that have a pull secret.
 secretAccess: true
 
-# How long an image is kept after its last use: days, or a duration such as 12h.
+# How long an unused image is kept, unless a rollback needs it or upstream lacks it: days, or a duration such as 12h.
 cachedImagesExpiryDelay: 30
 
 # Also stores the images that containers name in arguments and variables, such as cert-manager's solver.
@@ -94,7 +94,7 @@ controllers:
   # A pod that cannot pull a stored image under its own name gets the cache's name, in kube-system too.
   rescueFromCache: true
   webhook:
-    # Rewrites a pod only if admission takes it in a dry run, both as it was and as rewritten.
+    # Rewrites a pod only if it passes a dry run, both as it was and as rewritten.
     dryRuns: true
     # For a control plane that cannot reach pods, as on EKS with an overlay network. Each replica then needs its own node.
     hostNetwork: false
@@ -102,7 +102,7 @@ controllers:
     port: 9443
     # The port for probes and metrics, with `hostNetwork` only.
     metricsPort: 9444
-    # Namespaces whose pods are never changed.
+    # Namespaces whose pods are left alone.
     ignoredNamespaces: []
     # RE2 patterns for images that are not cached.
     ignoredImages: []
@@ -159,13 +159,14 @@ proxy:
   # In mirror mode, containerd's registry `config_path`.
   containerdHostsDir: /etc/containerd/certs.d
   # The second directory of containerd's config_path, whose settings mirror mode keeps in force. "" means none.
+  # The default goes only with the default above.
   containerdFallbackDir: /etc/docker/certs.d
   # If false, the proxy is reached through a host port on `hostIp`. That fails on some set-ups of Cilium, Calico eBPF,
   # CRI-O and IPv6, and a node has no proxy for a moment in an upgrade.
   hostNetwork: true
   # The port in rewritten image names.
   hostPort: 7439
-  # The node's address on which the proxy is reached.
+  # The host port's address, without `hostNetwork`.
   hostIp: 127.0.0.1
   # The port for probes and metrics.
   metricsPort: 7440
@@ -173,21 +174,21 @@ proxy:
   resources:
     requests: {cpu: 50m, memory: 64Mi}
     limits: {memory: 512Mi}
-  # By default, the proxy runs on every node.
+  # By default, all taints.
   tolerations:
     - operator: Exists
-  # With no class named, the proxy gets one of the chart's own, which has a high priority and never preempts a pod.
+  # By default the chart's own class, which has a high priority and never preempts a pod.
   priorityClassName: ""
   # If false, the chart makes no PriorityClass, for the proxy or for pre-pulls.
   createPriorityClass: true
-  # By default, a new proxy starts beside the old one on a tenth of the nodes at a time.
+  # By default a tenth of the nodes at a time. With `hostNetwork`, the new proxy starts first.
   updateStrategy: {}
   # A PodMonitor for the Prometheus operator.
   podMonitor: {create: false, scrapeInterval: 60s, scrapeTimeout: 30s, extraLabels: {}, relabelings: []}
 
 # Lets a new node get its first images from the store, over plain HTTP at a node port that serves nothing else.
 bootstrap:
-  # If false, there is no such port.
+  # The port also needs Larder's image in a registry, or `images`.
   enabled: true
   # Served beside the proxy's image, to anyone who reaches the port: pause, kube-proxy, the network plugin.
   images: []
@@ -271,7 +272,7 @@ crds:
   install: true
 
 networkPolicy:
-  # Limits ingress to the ports that each component serves.
+  # Limits ingress to each component's ports, except on the host's network.
   create: false
   # The networks of the nodes and the control plane. Empty admits any address to the cache and the webhook.
   nodeCidrs: []

@@ -17,7 +17,7 @@ export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
   maxSize: Type.Optional(
     Text(
       'share',
-      "Cap on the store, as a size or as a share of the store's volume, such as `80%`. In a cluster, images that are in use or retained are kept beyond it.",
+      'Cap on the store. A percentage is of its volume. In a cluster, images in use or retained are kept beyond it.',
     ),
   ),
   expireAfter: Text(
@@ -26,11 +26,16 @@ export const Cache = Section('The cache, in a cluster and in `larder serve`.', {
     '720h',
   ),
   supersededFor: Text('duration', 'How long the old image of a moved tag is kept for pulls under way.', '5m'),
-  verifyEvery: Text('duration', 'How often the store is checked for lost and corrupt blobs. `0s` means never.', '10m'),
+  verifyEvery: Text(
+    'duration',
+    'How often the next part of the store is checked for lost and corrupt blobs. `0s` means never.',
+    '10m',
+  ),
   maxDownloads: Type.Integer({
     minimum: 1,
     default: 64,
-    description: 'Most downloads that run while no client waits for them. They are shared among registries and images.',
+    description:
+      'Most downloads with no waiting client, shared among registries and images. Each registry always gets one.',
   }),
   maxSpool: Text('size', 'Disk for downloads in progress. What does not fit passes through unstored.', '20Gi'),
   access: Section('Who may pull what.', {

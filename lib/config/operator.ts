@@ -2,11 +2,15 @@ import Type from 'typebox';
 import { Section, Text } from './fields.ts';
 
 export const Operator = Section('The operator.', {
-  expiryDelay: Text('duration', 'How long an image is kept after its last use.', '720h'),
+  expiryDelay: Text(
+    'duration',
+    'How long an unused image is kept, unless a rollback needs it or upstream lacks it.',
+    '720h',
+  ),
   maxConcurrentFills: Type.Integer({
     minimum: 1,
     default: 3,
-    description: 'How many images the operator asks the cache to fill at once.',
+    description: 'Fills at once, up to 64. One that takes over a minute no longer counts.',
   }),
   checkEvery: Text('duration', 'How often each image in use is checked upstream. `0s` means never.', '1h'),
   checksPerSecond: Type.Number({
@@ -35,7 +39,7 @@ export const Operator = Section('The operator.', {
   ),
   embeddedImages: Type.Boolean({
     default: false,
-    description: 'Whether to also store the images that containers name in their arguments and variables.',
+    description: 'Also stores the images that containers name in their arguments and variables.',
   }),
   secretAccess: Type.Boolean({
     default: true,

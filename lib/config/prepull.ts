@@ -12,9 +12,9 @@ function Share(description: string, initial: string): Type.TString {
 export const PrePull = Section('Pulling images onto nodes before pods need them.', {
   rollouts: Type.Boolean({
     default: true,
-    description: "Whether to pull a workload's new images onto the nodes that its rollout has not reached yet.",
+    description: "Pulls a rollout's images onto the nodes that it has yet to reach. A Deployment must opt in.",
   }),
-  pools: Type.Boolean({ default: true, description: 'Whether to act on `spec.prePull` of CachedImages.' }),
+  pools: Type.Boolean({ default: true, description: 'Acts on `spec.prePull` of CachedImages.' }),
   maxNodes: Type.Integer({ minimum: 1, default: 20, description: 'How many nodes may pre-pull at once.' }),
   diskReserve: Share("How much of a node's image disk must stay free, as a share or a size.", '15%'),
   diskBudget: Share("How much of a node's disk the images of pools may hold, as a share or a size.", '30%'),

@@ -14,11 +14,11 @@ export const Proxy = Section('The proxy on each node. A change of its ports or `
   ),
   lingerFor: Text(
     'duration',
-    'How long a proxy with no successor waits for a further pull before it stops. It waits four times that at most.',
+    'In rewrite mode, how long a proxy with no successor waits for another pull before it stops: four times that at most.',
     '5s',
   ),
   mirrorRegistries: List(
-    'In mirror mode, the registries whose pulls go through Larder. Empty means all.',
+    'In mirror mode, the exact hosts whose pulls go through Larder. Empty means all.',
     Type.String(),
   ),
 });

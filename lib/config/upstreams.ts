@@ -18,7 +18,7 @@ const Registry = Entry({
   plainHttp: Type.Boolean({ default: false, description: 'Uses plain HTTP.' }),
   insecure: Type.Boolean({ default: false, description: 'Accepts any certificate, and HTTP where there is no TLS.' }),
   requestsPerSecond: Type.Optional(Type.Number({ exclusiveMinimum: 0, description: 'A rate limit for requests.' })),
-  mirrors: List('Fallback registries to try in order when the registry itself fails.', Mirror),
+  mirrors: List('Fallback registries to try in order when it fails or is slow.', Mirror),
 });
 
 const MirroredPath = Entry({
@@ -54,17 +54,14 @@ export interface LabelSelector {
 }
 
 export const Upstreams = Section('How registries are reached.', {
-  allow: List('When not empty, the only registries or repositories that may be pulled.', Pattern),
+  allow: List('When not empty, the only registries or repositories that Larder serves.', Pattern),
   deny: List(
     'Registries, repositories, or single images by tag or digest, that Larder neither serves nor stores.',
     Pattern,
   ),
-  offline: List(
-    'Hosts that the cache and the proxy treat as down, to rehearse an outage. `*` matches any characters.',
-    Pattern,
-  ),
+  offline: List('Hosts that the cache and the proxy treat as down, to rehearse an outage.', Pattern),
   denyAddresses: List(
-    'Networks that Larder never connects to, besides link-local, metadata and loopback addresses.',
+    'Networks in which no registry is reached, besides link-local, metadata and loopback addresses. `larder serve` reaches the loopback hosts named below.',
     Text('cidr'),
   ),
   responseTimeout: Text(
@@ -80,7 +77,7 @@ export const Upstreams = Section('How registries are reached.', {
   maxRangeRequests: Type.Integer({
     minimum: 0,
     default: 16,
-    description: 'Range requests that a replica has open to one registry, to fetch large layers faster. 0 sends none.',
+    description: 'Range requests that a replica has open to one registry, to fetch large layers faster. 0 means off.',
   }),
   maxBytesPerSecond: Type.Optional(
     Text(

@@ -14,18 +14,15 @@ function StringMap(description: string): Type.TUnsafe<Record<string, string>> {
 export const Webhook = Section('Which images the webhook sends through the cache.', {
   caching: Type.Boolean({ default: true, description: 'If false, the webhook only applies rewrite rules.' }),
   ignoredNamespaces: List(
-    'Namespaces whose pods are never changed. Listing kube-system also stops its rescues.',
+    'Namespaces whose pods are left alone. Listing kube-system also stops its rescues.',
     Type.String(),
   ),
   objectSelector: Section('Pods that do not match are left alone.', {
     matchLabels: StringMap('Labels that a pod must have.'),
     matchExpressions: List('Tests that its labels must pass.', Requirement),
   }),
-  ignoredImages: List('Images that one of these RE2 patterns matches are not cached.', Text('regexp')),
-  acceptedImages: List(
-    'When not empty, only images that one of these RE2 patterns matches are cached.',
-    Text('regexp'),
-  ),
+  ignoredImages: List('Images that match are not cached.', Text('regexp')),
+  acceptedImages: List('When not empty, only images that match are cached.', Text('regexp')),
   streamedImages: List(
     'Registries or repositories that nodes stream from. Their images are stored, but keep their names until a pull fails.',
     Type.String({ minLength: 1 }),
@@ -38,7 +35,7 @@ export const Webhook = Section('Which images the webhook sends through the cache
   waitForProxy: Text('duration', "How long a pod on a new node waits for the node's proxy, up to 24s.", '24s'),
   dryRuns: Type.Boolean({
     default: true,
-    description: 'Rewrites a pod only if the API server admits it in a dry run, both as it was and as rewritten.',
+    description: 'Rewrites a pod only if it passes a dry run, both as it was and as rewritten.',
   }),
 });
 

@@ -9,7 +9,7 @@ export interface Definition {
 }
 
 const REQUESTS = {
-  help: 'Requests. `kind` is manifest, blob, tags or referrers. `result` is hit, miss, bypass (from the proxy to upstream), refused (any 4xx, including a challenge for credentials), aborted or error.',
+  help: 'Requests. `kind` is manifest, blob, tags or referrers. `result` is hit, miss, bypass (straight to upstream), refused (any 4xx, including a challenge for credentials), aborted or error.',
   labels: ['kind', 'result'],
 } as const;
 const SERVED_BYTES = { help: 'Bytes sent to clients.', labels: ['result'] } as const;
@@ -28,7 +28,7 @@ export const METRICS = {
   larder_proxy_cache_up: { help: '1 while this node can reach a cache.' },
   larder_proxy_hosts_files_skipped: { help: 'In mirror mode, the `hosts.toml` files that the proxy could not change.' },
 
-  larder_cache_requests_total: REQUESTS,
+  larder_cache_requests_total: { ...REQUESTS, help: "Requests, labelled as the proxy's are, but with no bypass." },
   larder_cache_served_bytes_total: SERVED_BYTES,
   larder_cache_request_duration_seconds: REQUEST_DURATION,
   larder_cache_store_used_bytes: { help: 'Bytes of images in the store.' },
@@ -43,7 +43,7 @@ export const METRICS = {
   larder_cache_downloads: { help: 'Downloads under way.' },
   larder_cache_upstream_bytes_total: { help: 'Bytes of blobs fetched from upstream.' },
   larder_cache_upstream_up: {
-    help: '1 if the registry answered its last request. Only the 50 latest registries are listed.',
+    help: '0 if the last request met an outage, a TLS failure or a rate limit. Only the 50 latest registries are listed.',
     labels: ['registry'],
   },
   larder_cache_upstream_quota_remaining: { help: 'Pulls left, where a registry says.', labels: ['registry'] },
@@ -52,7 +52,7 @@ export const METRICS = {
   larder_cache_collection_duration_seconds: { help: "How long this replica's last garbage collection took." },
 
   larder_webhook_requests_total: {
-    help: 'Admission requests: patched, unchanged, error or invalid. After an error the pod is admitted unchanged.',
+    help: 'Admission requests, except for bindings: patched, unchanged, error or invalid. After an error the pod is admitted unchanged.',
     labels: ['result'],
   },
   larder_webhook_request_duration_seconds: {
@@ -69,7 +69,7 @@ export const METRICS = {
     help: "Pods that waited for their node's proxy (held), or got their original images back (restored).",
     labels: ['result'],
   },
-  larder_webhook_caching: { help: '1 while caching is on and a proxy is ready.' },
+  larder_webhook_caching: { help: '1 while caching is on in rewrite mode, and a proxy is ready.' },
 
   larder_operator_leader: { help: '1 on the replica that leads, which alone has the metrics about images.' },
   larder_operator_images: { help: 'CachedImages.', labels: ['phase'] },

@@ -5,7 +5,7 @@ import { code, page, table } from './markdown.ts';
 
 const INTRODUCTION = `# Commands
 
-\`larder COMMAND --help\` adds examples. \`kubectl larder\` is the same program, once it is [on your path](install.md#the-command-line).
+\`larder COMMAND --help\` often adds examples. \`kubectl larder\` is the same program, once it is [on your path](install.md#the-command-line).
 Results go to stdout and logs to stderr. The exit code is 0 for success, 1 for a failure and 2 for bad usage, except under
 \`larder as\`, which follows the tool that it replaces.`;
 
