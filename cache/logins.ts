@@ -18,6 +18,7 @@ export function loginCheck(config: LiveConfig, upstreams: Upstreams): LoginCheck
     const hosts = config.current.upstreams.allow.map((pattern) => normalizeRegistry(pattern.split('/')[0] ?? ''));
     const [registry, other] = new Set(hosts);
     if (!registry || other || registry.includes('*') || isScopedToken(credential)) return undefined;
+    if (upstreams.isOffline(registry)) return undefined;
     const signal = AbortSignal.timeout(ANSWER_WITHIN_MS);
     try {
       await pace.take(signal);

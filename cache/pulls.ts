@@ -141,10 +141,16 @@ export class Pulls {
   /** Answers as a pull's first request would be answered, with no GET upstream, since those count against a quota. */
   async #dryRun(pull: Pull, name: RepositoryName, tagOrDigest: string): Promise<Descriptor> {
     const authorization = await this.#authorize(pull, name, { kind: 'manifest', tagOrDigest });
-    const record = this.#deps.metadata.of(name);
+    const { metadata, upstreams } = this.#deps;
+    const record = metadata.of(name);
     const digest = storedDigestOf(record, tagOrDigest, authorization.seesFrom);
-    const entry = digest && isComplete(record, digest) ? record.manifests.get(digest) : undefined;
-    if (!digest || !entry) return resolveUpstream(authorization, tagOrDigest);
+    const isServed = digest && isComplete(record, digest) && upstreams.allows(name, digest);
+    const entry = isServed ? record.manifests.get(digest) : undefined;
+    if (!digest || !entry) {
+      const found = await resolveUpstream(authorization, tagOrDigest);
+      upstreams.assertAllowed(name, found.digest);
+      return found;
+    }
     pull.result = 'hit';
     return { digest, mediaType: entry.mediaType, size: entry.size };
   }

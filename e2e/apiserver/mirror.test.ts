@@ -1,4 +1,5 @@
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { CachedImages } from '../../crds/cachedimage.ts';
 import { ImageMirrors, TRIGGER_ANNOTATION } from '../../crds/imagemirror.ts';
 import { Secrets } from '../../lib/kube/resources.ts';
 import { startRegistry } from '../../test/support/registry.ts';
@@ -49,6 +50,15 @@ test('it cannot reach the loopback or a denied source, and says so in its status
   });
   expect(registry.connections).toBe(0);
   await expect.poll(() => install.events(mirror.created)).toEqual(['CopyFailed']);
+});
+
+test('it copies no image in use from a denied repository', async () => {
+  const spec = { sourceImage: '127.0.0.1:1/denied:1', retain: true };
+  const image = await install.client.create(CachedImages, { metadata: { name: 'denied' }, spec });
+  onTestFinished(() => install.remove(CachedImages, image));
+  const mirror = await mirrorOf('in-use-denied', { inUse: { target: '127.0.0.1:1/copies' } });
+  await expect.poll(mirror.ready).toMatch(/^CopyFailed/);
+  expect((await mirror.status())?.lastRun?.failures).toMatchObject([{ message: expect.stringContaining('forbids') }]);
 });
 
 test.each([

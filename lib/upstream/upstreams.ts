@@ -80,9 +80,13 @@ export class Upstreams {
     return this.#config.current.upstreams;
   }
 
+  allows(name: RepositoryName, tagOrDigest?: string): boolean {
+    return isAllowed(this.#settings, name, tagOrDigest);
+  }
+
   /** Throws for a repository, or an image of it, that the allow and deny lists rule out. */
   assertAllowed(name: RepositoryName, tagOrDigest?: string): void {
-    if (isAllowed(this.#settings, name, tagOrDigest)) return;
+    if (this.allows(name, tagOrDigest)) return;
     const what = tagOrDigest ? formatReference(withTagOrDigest(name, tagOrDigest)) : formatRepository(name);
     throw new RegistryError('Forbidden', `${what} is ruled out by upstreams.allow or upstreams.deny`);
   }
@@ -115,6 +119,10 @@ export class Upstreams {
    */
   bucketConnection(host: string): Connection {
     return this.#buckets.connection(host);
+  }
+
+  isOffline(registry: string): boolean {
+    return this.#settings.offline.some((host) => matchesGlob(normalizeRegistry(host), registry));
   }
 
   /** Lends `use` a client that has no connection, challenge or token yet, and so sees a registry as a new node would. */
@@ -171,7 +179,7 @@ export class Upstreams {
       credentials,
       breaker: this.breaker(name.registry),
       open: (credential) => {
-        if (this.#settings.offline.some((host) => matchesGlob(normalizeRegistry(host), name.registry)))
+        if (this.isOffline(name.registry))
           throw new RegistryError('Unreachable', `${name.registry} counts as down, as upstreams.offline lists it`);
         return this.#client.repository(name, credential);
       },

@@ -58,8 +58,10 @@ export class Runner {
     // images. Upstream supplies the platforms that the cache does not store.
     using inUse = open(inUseFile(spec, cached), {
       ...engineOptions,
-      adaptSource: (name, upstream) =>
-        cache ? withMirrors(upstream, [cache.repository(name).images, upstream]) : upstream,
+      adaptSource(name, images) {
+        const upstream = engineOptions.adaptSource?.(name, images) ?? images;
+        return cache ? withMirrors(upstream, [cache.repository(name).images, upstream]) : upstream;
+      },
     });
     await onStart();
     const reports = [await steps.run({ signal }), await inUse.run({ signal })];

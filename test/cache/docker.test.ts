@@ -64,6 +64,9 @@ test('a login is checked only where one registry is allowed, and passes in an ou
   expect([await login(wrong), upstream.requests]).toEqual([200, []]);
   cache.configure({ upstreams: { allow: [`${upstream.host}/team`] } });
   expect([await login(wrong), await login({ authorization: `Basic ${btoa('me:right')}` })]).toEqual([401, 200]);
+  cache.configure({ upstreams: { allow: [upstream.host], offline: ['*'] } });
+  expect(await login(wrong)).toBe(200);
+  cache.configure({ upstreams: { allow: [upstream.host], offline: [] } });
   await upstream.stop();
   expect(await login(wrong)).toBe(200);
 });

@@ -25,6 +25,8 @@ test.for([
   expect(isAllowed({ allow: [], deny: [entry] }, parseReference('nginx'), tagOrDigest)).toBe(allowed);
 });
 
+const DRY_RUN = { method: 'HEAD', headers: { 'larder-dry-run': 'true' } };
+
 async function setUp(credential?: { username: string; password: string }) {
   const [upstream, cache] = await Promise.all([startRegistry({ auth: 'bearer' }), startTestCache()]);
   if (credential) upstream.protect('app', { [credential.username]: credential.password });
@@ -49,22 +51,26 @@ test.for(['tag', 'digest'])('an image that is denied by its %s is neither served
       for (const method of ['HEAD', 'GET']) expect(await puller.status(`manifests/${name}`, method)).toBe(403);
     expect(await puller.pull('1')).toBe(good.digest);
   };
+  const dryRun = async () => (await client.fetch('manifests/2', DRY_RUN)).status;
   await expectRefused(client);
+  expect(await dryRun()).toBe(403);
   await expectRefused(node);
 
   await cache.calls.remove({ image });
   expect((await cache.calls.collect({ trigger: 'demand' })).bytesFreed).toBeGreaterThan(0);
   expect(await cache.calls.fill({ image })).toMatchObject({ state: 'failed', failure: { reason: 'Forbidden' } });
   expect(await storedIn(cache)).toEqual({ 'app:1': good.digest });
+  expect(await dryRun()).toBe(403);
 
   await cache.stop();
   await expectRefused(node);
 });
 
 test('a tag whose digest is denied follows upstream to a new image', async () => {
-  const { upstream, bad, configure } = await setUp();
+  const { upstream, client, bad, configure } = await setUp();
   const node = await configure({ deny: [bad.digest] });
   const fixed = upstream.add('app:2', randomImage());
+  expect((await client.fetch('manifests/2', DRY_RUN)).headers.get('docker-content-digest')).toBe(fixed.digest);
   expect(await node.pull('2')).toBe(fixed.digest);
 });
 
