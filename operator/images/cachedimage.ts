@@ -1,4 +1,4 @@
-import { CachedImages, isRetained } from '../../crds/cachedimage.ts';
+import { type CachedImage, CachedImages, isRetained } from '../../crds/cachedimage.ts';
 import { isGenerated } from '../../crds/names.ts';
 import type { ControllerSpec, Outcome } from '../../lib/kube/controller.ts';
 import { WorkQueue } from '../../lib/kube/queue.ts';
@@ -30,11 +30,13 @@ export function cachedImageController(deps: Dependencies): ControllerSpec {
       await client.create(CachedImages, { metadata, spec: { sourceImage: image } }, signal);
     } else if (objects.some(({ metadata }) => !isGenerated(metadata))) {
       // A user's CachedImage replaces the generated one, unless someone has changed a setting on the generated one.
-      const spare = objects.filter(
-        (object) => isGenerated(object.metadata) && !isRetained(object.spec) && !hasOwnExpiry(object),
-      );
+      const spare = objects.filter((object) => isGenerated(object.metadata) && !isCustomised(object));
       for (const { metadata } of spare) await client.delete(CachedImages, metadata, signal);
     }
     return undefined;
   }
+}
+
+function isCustomised(object: CachedImage): boolean {
+  return isRetained(object.spec) || hasOwnExpiry(object) || !!object.spec.pullSecrets?.length;
 }

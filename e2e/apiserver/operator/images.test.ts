@@ -74,6 +74,18 @@ describe.concurrent('an image', () => {
     expect(await stored()).toContain(named('twice:1'));
   });
 
+  test('keeps its generated object beside a new one if that was given pull secrets', async ({ expect }) => {
+    await use('given:1');
+    const { metadata } = await ready('given:1');
+    const body = { spec: { pullSecrets: [{ namespace: 'default', name: 'login' }] } };
+    await install.client.patch(CachedImages, metadata, { type: 'merge', body });
+    await preheat('given', { sourceImage: named('given:1') });
+    await expect
+      .poll(async () => (await install.client.get(CachedImages, { name: 'given' }))?.status?.phase)
+      .toBe('Ready');
+    expect(await install.client.get(CachedImages, metadata)).toMatchObject(body);
+  });
+
   test('that does not parse is explained', async ({ expect }) => {
     await preheat('broken', { sourceImage: 'Not An Image' });
     await expect.poll(() => install.conditions('Not An Image')).toEqual(['Ready:InvalidReference']);
