@@ -41,7 +41,8 @@ export function adminHandler({ metrics, healthy, ready }: AdminOptions): Request
       );
     } else if (path === '/healthz' || path === '/readyz') {
       const failure = (path === '/healthz' ? healthy : ready)?.();
-      respond(failure ? 503 : 200, `${failure ?? 'ok'}\n`);
+      // kubectl shows the body of a 500, and hides that of a 503.
+      respond(failure ? 500 : 200, `${failure ?? 'ok'}\n`);
     } else {
       respond(404, 'not found\n');
     }
