@@ -4,7 +4,7 @@
  */
 import { allEnded, mapBounded } from '../base/concurrency.ts';
 import { type Digest, digestTag } from './digest.ts';
-import { failedWith, unlessMissing } from './errors.ts';
+import { unlessMissing } from './errors.ts';
 import { type Descriptor, InvalidManifestError, isBlobChild, isIndex, isRunnable, type Manifest } from './manifest.ts';
 import type { ImageSource } from './repository.ts';
 
@@ -130,14 +130,9 @@ export async function attachedTo(
   }
   const tried = (await tags?.(subject, images)) ?? [];
   const lookups = [...(referrers ? [listed(referrers.images ?? images)] : []), ...tried.map(tagged)];
-  const found = await allEnded(lookups.map((lookup) => lookup.catch(onError ?? unlessRefused)));
+  const found = await allEnded(lookups.map((lookup) => lookup.catch(onError)));
   // imgpkg tags an image after its own digest, and GitLab answers such a tag with the image.
   return found.flatMap((each) => each ?? []).filter(({ descriptor }) => descriptor.digest !== subject);
-}
-
-/** Some registries refuse a tag that they do not have, although they have just given the image. */
-function unlessRefused(error: unknown): void {
-  if (!failedWith(error, 'LoginRefused', 'Rejected')) throw error;
 }
 
 /** Reads an attachment. A list may name one that has been deleted since, which gives undefined. */

@@ -5,7 +5,7 @@ import { listsReferrers } from './attachments.ts';
 import { blobOfResponse, rangeHeader } from './blob-response.ts';
 import type { Credential, CredentialSource } from './credential.ts';
 import { CorruptContentError, type Digest, digestTag, isDigest, verified } from './digest.ts';
-import { asRegistryError, ListTooLongError, RegistryError, unlessMissing } from './errors.ts';
+import { asRegistryError, failedWith, ListTooLongError, RegistryError, unlessMissing } from './errors.ts';
 import { isRedirect } from './http/authorizer.ts';
 import type { Connection } from './http/connection.ts';
 import { pages } from './http/paging.ts';
@@ -33,7 +33,7 @@ const MAX_LIST_BYTES = 16 * 1024 * 1024;
 /** A download fails after this many attempts in a row to resume it have brought no byte. */
 const MAX_FRUITLESS_RESUMES = 3;
 
-/** How often a registry must fail in the same way for that to be its way of saying that it lacks a tag. */
+/** How often a fault must repeat for it to be a registry's way of saying that it lacks a tag. */
 const PROOF_ROUNDS = 3;
 
 /** By registry, repository and digest: the tag that last resolved to that digest, or false if the tag then held another. */
@@ -46,6 +46,12 @@ function isWorthAGet(response: HttpResponse, { mayBeMissing }: ResolveOptions): 
   // A 401 with no challenge does not come from the registry itself.
   if (status === 401) return !response.header('www-authenticate');
   return status <= 501 && ![407, 408, 429].includes(status);
+}
+
+/** Sorts the failures that some registries give in place of a 404. */
+function kindOf(error: unknown): 'refusal' | 'fault' | undefined {
+  if (failedWith(error, 'LoginRefused', 'Rejected')) return 'refusal';
+  return error instanceof InvalidManifestError || asRegistryError(error).status === 500 ? 'fault' : undefined;
 }
 
 /** Some servers compress a manifest although they were asked not to. Clients in Go always ask for that. */
@@ -106,18 +112,20 @@ export class RemoteRepository implements ImageTarget {
   }
 
   /**
-   * Some registries answer for a signature's tag that they lack with a 500 or a web page, as an outage would. It is no
-   * outage if they keep giving the image, and keep failing for this tag and for one that nothing has.
+   * Some registries answer for a signature's tag that they lack as a policy or an outage would: with a refusal, a 500 or
+   * a web page. It is neither if they give the image, and fail in the same way for a tag that nothing has.
    */
   async #meansMissing(error: unknown, tag: string, options: ResolveOptions): Promise<boolean> {
     const subject = /^sha256-[0-9a-f]{64}/.exec(tag)?.[0];
-    const isVague = (failure: unknown): boolean =>
-      failure instanceof InvalidManifestError || (failure instanceof RegistryError && failure.status === 500);
-    if (!subject || !isVague(error)) return false;
-    const fails = (name: string): Promise<boolean> => this.#resolve(name, options).then(() => false, isVague);
-    for (let round = 0; round < PROOF_ROUNDS; round++) {
-      const image = this.#resolve(subject.replace('-', ':'), options).catch(() => undefined);
-      if (!(await Promise.all([image, fails(tag), fails(`${subject}.absent`)])).every(Boolean)) return false;
+    const kind = kindOf(error);
+    if (!subject || !kind) return false;
+    const digest = subject.replace('-', ':');
+    // A registry that gives images by tag only may refuse the digest too.
+    const image = (kind === 'refusal' && this.#resolvedTags().get(`${this.#path}@${digest}`)) || digest;
+    const outcome = (name: string): Promise<unknown> => this.#resolve(name, options).then(() => 'found', kindOf);
+    for (let round = 0; round < (kind === 'refusal' ? 1 : PROOF_ROUNDS); round++) {
+      const [ofImage, ...others] = await Promise.all([image, tag, `${subject}.absent`].map(outcome));
+      if (ofImage !== 'found' || others.some((other) => other !== kind)) return false;
     }
     return true;
   }

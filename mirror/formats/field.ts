@@ -17,6 +17,8 @@ const TRUE = /^(?:true|yes|y|on)$/i;
 const FALSE = /^(?:false|no|n|off)$/i;
 /** The keys that keep a run from writing. One that is out of place would let it overwrite a tag. */
 const GUARDS = ['existing', 'backup', 'allow', 'deny', 'semverRange'];
+/** The keys that choose what is copied. One that is out of place would let a run copy everything. */
+const CHOICES = /^(?:tags|tagSets|tagList|keep|repos|platforms?|platformFilter|mediaTypes)$/i;
 /** What users write for `existing`, after the flag `--immutable` or other tools. */
 const GUESSES = ['immutable', 'overwrite'];
 
@@ -67,7 +69,8 @@ export class Field {
   unknown(key: string, known: readonly string[]): void {
     if (key.startsWith('x-')) return;
     if (isMisspelt(key, known)) this.warn(unknownKey(key, known), true);
-    else if (isMisspelt(key, GUARDS)) this.warn('unknown key at this level; check its indentation', true);
+    else if (isMisspelt(key, GUARDS) || CHOICES.test(key))
+      this.warn('unknown key at this level; check its indentation', true);
     else if (isMisspelt(key, GUESSES)) this.warn('unknown key; "existing: fail" or "leave" protects a tag', true);
     else this.warn(unknownKey(key, known), false);
   }

@@ -10,6 +10,8 @@ test.for([
   ['swapped letters', 'sync:\n- {source: a, target: b, type: repository, tgas: {}}\n- STEP', 'did you mean "tags"'],
   ['a key in another case', 'sync:\n- STEP\ndefaults: {digest_tags: true}', 'did you mean "digestTags"'],
   ['a guard at the wrong level', 'sync:\n- STEP\nexisting: leave', 'sync.yaml:3: existing: unknown key at this level'],
+  ['a filter at the wrong level', 'sync:\n- STEP\ndefaults: {tags: {allow: [a]}}', 'tags: unknown key at this level'],
+  ['a platform at the wrong level', 'sync:\n- STEP\nplatform: local', 'platform: unknown key at this level'],
   ['a second document', 'sync:\n- STEP\n---\nsync:\n- STEP', 'sync.yaml:3: a second document starts here'],
   ['a repeated list of steps', 'sync:\n- STEP\n- STEP\nsync:\n- STEP', 'sync.yaml:4: sync: is repeated'],
   ['a short line', 'FROM/app TO/app 1\nFROM/app 2', 'sync.yaml:2: is skipped'],

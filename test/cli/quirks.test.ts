@@ -165,19 +165,31 @@ test('a list of referrers that fails for a while fails a copy, and is not taken 
 });
 
 test.for([
-  ['a signature alone', (tag: string, signature: string) => tag === signature],
-  ['all but the tag', (tag: string) => tag !== '1'],
-] as const)('a registry that fails for %s fails a copy, and its image is not taken for unsigned', async ([, fails]) => {
-  const [from, to] = [await startRegistry(), await startRegistry()];
-  const signature = digestTag(from.add('app:1', randomImage()).digest, '.sig');
-  from.add(`app:${signature}`, randomImage());
-  from.inject(
-    ({ kind, tagOrDigest }, response) =>
-      kind === 'manifest' && fails(tagOrDigest, signature) && refuse(response, 500, 'DOWN', { 'retry-after': '600' }),
-  );
-  const args = ['copy', `${from.host}/app:1`, `${to.host}/app`, `--plain-http=${from.host}`, `--plain-http=${to.host}`];
-  expect(await larder(args)).toMatchObject({ code: 1, stderr: expect.stringContaining('500') });
-});
+  [500, 'a signature alone', (tag: string, signature: string) => tag === signature],
+  [403, 'a signature alone', (tag: string, signature: string) => tag === signature],
+  [500, 'all but the tag', (tag: string) => tag !== '1'],
+] as const)(
+  'a registry that answers %i for %s fails a copy, and its image is not taken for unsigned',
+  async ([status, , fails]) => {
+    const [from, to] = [await startRegistry(), await startRegistry()];
+    const signature = digestTag(from.add('app:1', randomImage()).digest, '.sig');
+    from.add(`app:${signature}`, randomImage());
+    from.inject(
+      ({ kind, tagOrDigest }, response) =>
+        kind === 'manifest' &&
+        fails(tagOrDigest, signature) &&
+        refuse(response, status, 'DOWN', { 'retry-after': '600' }),
+    );
+    const args = [
+      'copy',
+      `${from.host}/app:1`,
+      `${to.host}/app`,
+      `--plain-http=${from.host}`,
+      `--plain-http=${to.host}`,
+    ];
+    expect(await larder(args)).toMatchObject({ code: 1, stderr: expect.stringContaining(`: ${status}`) });
+  },
+);
 
 test("a registry that has moved gets the new host's own login, and the longest path chooses it", async () => {
   const [old, moved] = [await startRegistry(), await startRegistry({ auth: 'bearer' })];
