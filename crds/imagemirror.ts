@@ -10,7 +10,7 @@ function Texts(description: string): TArray<TString> {
 }
 
 const Filter = {
-  allow: Texts('RE2 patterns, one of which must match the whole name. By default every name is allowed.'),
+  allow: Texts('RE2 patterns, one of which must match between ^ and $. By default every name is allowed.'),
   deny: Texts('RE2 patterns for names to leave out, even if `allow` matches them.'),
 };
 

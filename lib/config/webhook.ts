@@ -40,7 +40,7 @@ export const Webhook = Section('Which images the webhook sends through the cache
 });
 
 const MappingEntry = Entry({
-  pattern: Text('regexp', 'An RE2 pattern for the whole of `registry/repository:tag`.'),
+  pattern: Text('regexp', 'An RE2 pattern for `registry/repository:tag`, between `^` and `$`.'),
   replacement: Type.String({ minLength: 1, description: 'The new image, with `$1` or `${repository}` filled in.' }),
 });
 

@@ -119,7 +119,7 @@ spec:
                             items:
                               type: string
                               maxLength: 1000
-                            description: RE2 patterns, one of which must match the whole name. By default every name is allowed.
+                            description: RE2 patterns, one of which must match between ^ and $. By default every name is allowed.
                           deny:
                             type: array
                             items:
@@ -142,7 +142,7 @@ spec:
                               items:
                                 type: string
                                 maxLength: 1000
-                              description: RE2 patterns, one of which must match the whole name. By default every name is allowed.
+                              description: RE2 patterns, one of which must match between ^ and $. By default every name is allowed.
                             deny:
                               type: array
                               items:
@@ -189,7 +189,7 @@ spec:
                             items:
                               type: string
                               maxLength: 1000
-                            description: RE2 patterns, one of which must match the whole name. By default every name is allowed.
+                            description: RE2 patterns, one of which must match between ^ and $. By default every name is allowed.
                           deny:
                             type: array
                             items:
