@@ -143,6 +143,8 @@ describe('a new pod', () => {
     const spec = { priorityClassName: 'system-cluster-critical' };
     const insisting = podOf('nginx:1', { spec, ...labelled({ 'larder.dev/caching': 'always' }) });
     expect((await admission().admit(insisting)).image).toBe(CACHED);
+    const recreated = podOf('nginx:1', labelled({ 'cnpg.io/podRole': 'instance', 'larder.dev/caching': 'always' }));
+    expect((await admission().admit(recreated)).image).toBe(CACHED);
     const { admit } = admission({ webhook: { cacheSystemPods: true } });
     expect((await admit(podOf('nginx:1', { spec }))).image).toBe(CACHED);
   });

@@ -69,6 +69,7 @@ test('nodes are read until one has the layers, and only the namespaces that ran 
   const [shop, stranger] = [await install.namespace('shop'), await install.namespace('stranger')];
   await install.pod(stranger, 'waiting', named('gone:1'));
   await Promise.all(['a', 'b'].map((node) => run(shop, node, 'gone:1', image)));
+  await expect.poll(() => salvaged('gone:1')).toMatchObject({ reason: 'Saving' });
   await startReader('a', [image.manifest, image.blobs[0]]);
   await startReader('b', [image.manifest, ...image.blobs]);
 
