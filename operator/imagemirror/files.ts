@@ -1,8 +1,9 @@
 import type { CachedImage } from '../../crds/cachedimage.ts';
 import type { ImageMirrorSpec } from '../../crds/imagemirror.ts';
 import { cachePath } from '../../lib/oci/cache-name.ts';
+import type { HostSettings } from '../../lib/oci/client.ts';
 import { isAllowed } from '../../lib/oci/name-pattern.ts';
-import { formatRepository, formatVersion, parseReference } from '../../lib/oci/reference.ts';
+import { formatRepository, formatVersion, normalizeRegistry, parseReference } from '../../lib/oci/reference.ts';
 import { checker } from '../../mirror/checking.ts';
 import { parseRoot } from '../../mirror/location.ts';
 import type { Locate, Step, SyncFile } from '../../mirror/model.ts';
@@ -18,6 +19,16 @@ function at(path: string): Locate {
 function syncFile({ registries = [], parallel = DEFAULT_PARALLEL }: ImageMirrorSpec, sync: Step[]): SyncFile {
   const creds = registries.map((registry, index) => ({ ...registry, at: at(`spec.registries[${index}]`) }));
   return { creds, defaults: { parallel }, sync };
+}
+
+/** Takes the configuration's choice of TLS away from a registry for which the spec makes its own. */
+export function unlessOverridden(
+  { registries = [] }: ImageMirrorSpec,
+  host: string,
+  settings: HostSettings,
+): HostSettings {
+  const hasOwn = registries.some(({ registry, tls }) => tls && normalizeRegistry(registry) === host);
+  return hasOwn ? { ...settings, plainHttp: undefined, insecure: undefined } : settings;
 }
 
 export function stepsFile(spec: ImageMirrorSpec): SyncFile {

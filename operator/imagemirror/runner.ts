@@ -21,7 +21,7 @@ import type { SyncFile } from '../../mirror/model.ts';
 import { type Report, summarize } from '../../mirror/report.ts';
 import type { Environment } from '../runtime/environment.ts';
 import type { Replicas } from '../store/replicas.ts';
-import { inUseFile, stepsFile } from './files.ts';
+import { inUseFile, stepsFile, unlessOverridden } from './files.ts';
 
 interface Dependencies extends Pick<Environment, 'client' | 'config' | 'env' | 'namespace'> {
   readonly replicas: Replicas;
@@ -80,7 +80,8 @@ export class Runner {
     return token && replicas.addresses.length > 0 ? new CacheStore({ replicas, token, ca }) : undefined;
   }
 
-  async #engineOptions({ secretRefs = [] }: ImageMirrorSpec, signal: AbortSignal): Promise<EngineOptions> {
+  async #engineOptions(spec: ImageMirrorSpec, signal: AbortSignal): Promise<EngineOptions> {
+    const { secretRefs = [] } = spec;
     const { config, env } = this.#deps;
     const { upstreams } = config.current;
     const keyring = (await Promise.all(secretRefs.map((ref) => this.#keyring(ref, signal)))).flat();
@@ -89,7 +90,10 @@ export class Runner {
       matchingCredentials(keyring, name)[0] ?? this.#sharedCredential(name)?.();
     return {
       ownDefaults: true,
-      settingsFor: (registry) => ({ ...hostSettings(upstreams, registry, { ca, env }), credentialAt: credential }),
+      settingsFor: (registry) => ({
+        ...unlessOverridden(spec, registry, hostSettings(upstreams, registry, { ca, env })),
+        credentialAt: credential,
+      }),
       credential,
       adaptSource(name, upstream) {
         if (isAllowed(upstreams, name)) return upstream;
