@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { type FileHandle, mkdir, open, readdir, readFile, rm, stat, writeFile } from 'node:fs/promises';
+import { type FileHandle, open, readdir, readFile, rm, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { LRUCache } from 'lru-cache';
-import { DRAFT_PREFIX, replaceFile } from '../../lib/base/files.ts';
+import { DRAFT_PREFIX, makeDirectory, replaceFile } from '../../lib/base/files.ts';
 import { inStore } from '../store/store.ts';
 import type { Progress } from './download.ts';
 
@@ -65,7 +65,7 @@ export class Spool {
     const reopened = leftover && (await reopen(leftover.path).catch(() => this.remove(leftover)));
     if (leftover && reopened) return { key, path: leftover.path, handle: reopened, left: leftover.progress };
     const path = join(this.#directory, randomUUID());
-    const handle = await inStore(() => mkdir(this.#directory, { recursive: true }).then(() => open(path, 'wx+')));
+    const handle = await inStore(() => makeDirectory(this.#directory).then(() => open(path, 'wx+')));
     return { key, path, handle, left: undefined };
   }
 

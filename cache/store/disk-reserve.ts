@@ -1,4 +1,5 @@
-import { mkdir, stat, statfs } from 'node:fs/promises';
+import { stat, statfs } from 'node:fs/promises';
+import { makeDirectory } from '../../lib/base/files.ts';
 import { formatSize, parseShare } from '../../lib/base/size.ts';
 import { StoreError } from './store.ts';
 
@@ -38,7 +39,7 @@ export class DiskReserve {
   async #measure(): Promise<{ free: number; reserved: number; holdsStore: boolean } | undefined> {
     if (this.#bytesOf(1) === 0) return undefined;
     try {
-      await mkdir(this.#spoolDirectory, { recursive: true });
+      await makeDirectory(this.#spoolDirectory);
       const [{ blocks, bavail, bsize }, spool, store] = await Promise.all([
         statfs(this.#spoolDirectory),
         stat(this.#spoolDirectory),

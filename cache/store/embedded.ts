@@ -1,9 +1,9 @@
 import { hash } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { mkdir, readFile, rm, rmdir, stat, writeFile } from 'node:fs/promises';
+import { readFile, rm, rmdir, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { mapBounded } from '../../lib/base/concurrency.ts';
-import { unlessAbsent } from '../../lib/base/files.ts';
+import { makeDirectory, unlessAbsent } from '../../lib/base/files.ts';
 import { type Digest, isDigest, splitDigest } from '../../lib/oci/digest.ts';
 import type { Descriptor, Manifest } from '../../lib/oci/manifest.ts';
 import { formatRepository, type RepositoryName } from '../../lib/oci/reference.ts';
@@ -32,7 +32,7 @@ export class EmbeddedStore implements Store {
     // Larder writes the index anew, which would cost another tool's images their names.
     if (!existsSync(join(directory, 'larder')) && (await hasOtherEntries(join(directory, 'index.json'))))
       throw new Error(`${directory} is another tool's OCI layout; give Larder a directory of its own`);
-    await inStore(() => mkdir(join(directory, 'larder'), { recursive: true }));
+    await inStore(() => makeDirectory(join(directory, 'larder')));
     return new EmbeddedStore(directory, await lockDirectory(directory));
   }
 

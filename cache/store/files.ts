@@ -1,7 +1,7 @@
 import type { Stats } from 'node:fs';
-import { copyFile, type FileHandle, link, mkdir, open, readdir, stat } from 'node:fs/promises';
+import { copyFile, type FileHandle, link, open, readdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { replaceFile, unlessAbsent } from '../../lib/base/files.ts';
+import { makeDirectory, replaceFile, unlessAbsent } from '../../lib/base/files.ts';
 import type { ByteRange } from '../../lib/oci/repository.ts';
 import { lengthOf } from '../../lib/oci/resume.ts';
 import { borrowBuffer, readSize } from '../../lib/oci/transit.ts';
@@ -55,7 +55,7 @@ export async function* readSpan(handle: FileHandle, start: number, length: numbe
 
 /** Replaces a file of a store, and first makes its directories, which a wipe may have removed. */
 export async function storeFile(file: string, scratch: string, make: (draft: string) => Promise<void>): Promise<void> {
-  await Promise.all([mkdir(dirname(file), { recursive: true }), mkdir(scratch, { recursive: true })]);
+  await Promise.all([makeDirectory(dirname(file)), makeDirectory(scratch)]);
   await replaceFile(file, make, { scratch });
 }
 

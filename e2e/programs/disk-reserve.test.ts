@@ -1,7 +1,10 @@
 /** The default store: Distribution and the spool together on a node's disk, which is small here. */
+
 import { mkdirSync, statfsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { DistributionVolume } from '../../cache/store/distribution-volume.ts';
+import { inStore } from '../../cache/store/store.ts';
 import { startTestCache } from '../../test/support/cache.ts';
 import { scratchDirectory } from '../../test/support/directory.ts';
 import { randomImage } from '../../test/support/images.ts';
@@ -20,16 +23,27 @@ const defaultReserve = (await render())
   .containers[0].args.find((arg) => arg.startsWith('--disk-reserve='))
   .split('=')[1];
 
+async function mountDisk(options: string): Promise<string> {
+  const disk = scratchDirectory();
+  const asRoot = (...command: string[]) => run(process.getuid() === 0 ? 'env' : 'sudo', command);
+  await asRoot('mount', '-t', 'tmpfs', '-o', `${options},mode=777`, 'tmpfs', disk);
+  onTestFinished(() => asRoot('umount', '--lazy', disk).then(() => undefined));
+  return disk;
+}
+
+test('a volume that is read-only says so for a layer of a new repository', async () => {
+  const volume = new DistributionVolume(await mountDisk('ro'));
+  const putting = inStore(() => volume.putBlob('a.test/app', randomImage().digest, import.meta.filename));
+  await expect(putting).rejects.toMatchObject({ reason: 'StoreReadOnly' });
+});
+
 test.for([
   { megabytes: 20, used: 0, layer: MB, diskReserve: '20%' },
   { megabytes: 100, used: 0.82, layer: MB / 10, diskReserve: defaultReserve },
 ])(
   'on a disk that is $used full, images in use all pull, some are stored, and the disk stays above the eviction threshold',
   async ({ megabytes, used, layer, diskReserve }) => {
-    const disk = scratchDirectory();
-    const asRoot = (...command: string[]) => run(process.getuid() === 0 ? 'env' : 'sudo', command);
-    await asRoot('mount', '-t', 'tmpfs', '-o', `size=${megabytes * MB},mode=777`, 'tmpfs', disk);
-    onTestFinished(() => asRoot('umount', '--lazy', disk).then(() => undefined));
+    const disk = await mountDisk(`size=${megabytes * MB}`);
     const [volume, spoolDirectory] = [join(disk, 'data'), join(disk, 'spool')];
     mkdirSync(volume);
     writeFileSync(join(disk, 'others'), Buffer.alloc(megabytes * MB * used));

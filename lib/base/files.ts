@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { open, rename, rm } from 'node:fs/promises';
+import { mkdir, open, rename, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 
 /** How the names of drafts begin, so that what a crash left behind can be found. */
@@ -46,4 +46,11 @@ export function replaceFile(
     }
     await rename(draft, file);
   });
+}
+
+/** Makes a directory and its parents. Node's recursive call reports a read-only disk as ENOENT, and a plain one does not. */
+export async function makeDirectory(path: string): Promise<void> {
+  if (await unlessAbsent(mkdir(path, { recursive: true }).then(() => true))) return;
+  await makeDirectory(dirname(path));
+  await mkdir(path);
 }

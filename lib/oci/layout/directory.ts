@@ -1,7 +1,7 @@
-import { mkdir, rm, stat, writeFile } from 'node:fs/promises';
+import { rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { mutex } from '../../base/concurrency.ts';
-import { replaceFile } from '../../base/files.ts';
+import { makeDirectory, replaceFile } from '../../base/files.ts';
 import { sleep } from '../../base/sleep.ts';
 import { asReferrer } from '../copy/referrers.ts';
 import { type Digest, isDigest, verified } from '../digest.ts';
@@ -108,7 +108,7 @@ export class LayoutDirectory extends LayoutReader implements ImageTarget {
     { signal }: RequestOptions = {},
   ): Promise<void> {
     const file = join(this.#root, path);
-    await mkdir(dirname(file), { recursive: true });
+    await makeDirectory(dirname(file));
     await replaceFile(file, (draft) => writeFile(draft, content, { signal }), { scratch: this.#root, flush: false });
   }
 
